@@ -1,0 +1,1 @@
+"""The reproduction number of an epidemic from badly reported counts."""
