@@ -1,0 +1,1 @@
+"""Numba on plain arrays. Imports no PyMC."""
