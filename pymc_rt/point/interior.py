@@ -4,12 +4,14 @@ import numpy as np
 from scipy import linalg
 
 from pymc_rt.arrays import Array
+from pymc_rt.errors import InputError
 from pymc_rt.kernels import interior as kernel
 from pymc_rt.kernels.interior import Point, Program, Workspace
 from pymc_rt.point.problem import Penalties, Problem, Solution, stack
 
 MAX_ITERATIONS = 300
 _SHARE_OF_LONGEST_STEP = 0.99
+_MAX_BAND_BYTES = 2e9
 
 
 class _SeriesSystem:
@@ -34,6 +36,11 @@ class _GraphSystem:
     tolerance = 1e-7
 
     def __init__(self, program: Program, size: int, bandwidth: int) -> None:
+        if (needed := 8 * size * bandwidth) > _MAX_BAND_BYTES:
+            raise InputError(
+                f"So many joined regions and days would take the interior-point solver {needed / 1e9:.0f} GB. "
+                "Use solver='chambolle-pock', or fewer days."
+            )
         cells, coefficients = program.cells, program.coefficients
         earlier, later = np.triu_indices(3)
         self.shape = (size, bandwidth + 1)
@@ -41,6 +48,7 @@ class _GraphSystem:
         self.products = coefficients[:, earlier] * coefficients[:, later]
 
     def factor(self, weights: Array) -> None:
+        self.factors = np.empty(0)  # Frees the last factor before the next is built.
         entries = (weights[:, None] * self.products).ravel()
         band = np.bincount(self.positions, entries, self.shape[0] * self.shape[1]).reshape(self.shape).T
         # A few units of rounding on the diagonal keep every pivot positive.

@@ -94,11 +94,14 @@ class Problem:
         intensity = np.clip(expected, self.counts / (1 + rate), ceiling)
         return np.maximum(intensity, _SUPPORT_MARGIN * expected) - expected
 
-    def objective(self, R: Array) -> float:
+    def misfit(self, R: Array) -> float:
+        """The objective without the penalties on R, at the best O."""
         O = self.best_outliers(R)
         fit = kl_divergence(self.counts, R * self.infectiousness + O).sum()
-        outliers = self.outlier_rate[O != 0] @ np.abs(O[O != 0])
-        return float(fit + outliers + self.penalties.rates @ np.abs(self.penalties.values(R)))
+        return float(fit + self.outlier_rate[O != 0] @ np.abs(O[O != 0]))
+
+    def objective(self, R: Array) -> float:
+        return self.misfit(R) + float(self.penalties.rates @ np.abs(self.penalties.values(R)))
 
     def resolution(self, R: Array) -> float:
         """How far rounding alone moves the objective near R. No solver can be asked for less."""

@@ -1,0 +1,226 @@
+"""The penalised estimate of one place, or of regions joined by their borders."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pymc_rt.arrays import Array
+from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.graph import border_pairs
+from pymc_rt.point import chambolle, interior
+from pymc_rt.point.problem import Problem, Solution, border_penalties, stack, trend_penalties
+from pymc_rt.series import (
+    PUBLISHED_LAMBDA_O,
+    RenewalData,
+    checked_anchors,
+    positive_number,
+    renewal_data,
+    require_identifiable,
+)
+
+Solver = Callable[[Problem], Solution]
+
+_SOLVERS = {"interior-point": interior.solve, "chambolle-pock": chambolle.solve}
+_REGIONS_NAMED_IN_WARNING = 5
+
+
+@dataclass(frozen=True)
+class _Prior:
+    """`lambda_R` is None for each region's default, and `lambda_O` is infinite without outliers."""
+
+    lambda_R: float | None
+    lambda_O: float
+    anchors: Array | None
+
+
+@dataclass(frozen=True)
+class _Region:
+    """The data of one place, and the `scale` that divides its objective."""
+
+    data: RenewalData
+    lambda_R: float
+    scale: float
+
+
+def map_estimate(
+    counts: Any,
+    *,
+    infectiousness: Any = None,
+    serial_interval: Any = None,
+    start: Any = None,
+    end: Any = None,
+    r_init: Any = None,
+    outliers: Literal["laplace"] | None = "laplace",
+    lambda_R: float | None = None,
+    lambda_O: float | None = None,
+    neighbours: Any = None,
+    lambda_space: float = 0.01,
+    solver: Literal["interior-point", "chambolle-pock"] = "interior-point",
+    max_iterations: int | None = None,
+) -> xr.Dataset:
+    """The mode of `renewal_model`: the R ≥ 0 and the outliers O that minimise
+
+        J = Σ KL(Z_t | R_t Φ_t + O_t) + (lambda_R / 4) Σ |R_t − 2 R_{t-1} + R_{t-2}| + lambda_O Σ |O_t|.
+
+    The arguments up to `lambda_O` are the model's, with numbers in place of priors. For a DataFrame
+    with a column a region, the objective is Σ J / std(Z) over the regions plus
+    `lambda_space` Σ |R_t − R'_t| over the borders in `neighbours`, a table or list of pairs of names.
+
+    Returns `R` and `O` by date, and by region for a DataFrame. The attributes are `objective`,
+    `converged` (1 or 0), `iterations` and `solver`. Stopping short also gives a ReliabilityWarning.
+    """
+    solve = _chosen_solver(solver, max_iterations)
+    prior = _checked_prior(outliers, lambda_R, lambda_O, r_init)
+    if not (isinstance(lambda_space, Real) and 0 <= float(lambda_space) < np.inf):
+        raise InputError(f"lambda_space must be a number of zero or more, not {lambda_space!r}.")
+    read = partial(renewal_data, serial_interval=serial_interval, start=start, end=end)
+    regional = isinstance(counts, pd.DataFrame)
+    if regional:
+        borders = border_pairs([] if neighbours is None else neighbours, counts.columns)
+        regions = _read_regions(counts, infectiousness, read, prior)
+        groups = list(_joined_groups(len(regions), borders if lambda_space > 0 else borders[:0]))
+    elif neighbours is None:
+        regions = [_region(read(counts, infectiousness), prior, scale=1.0)]
+        groups = [(np.zeros(1, dtype=int), np.empty((0, 2), dtype=int))]
+    else:
+        raise InputError("neighbours needs several regions. Give counts as a DataFrame, a column a region.")
+
+    dates = regions[0].data.dates
+    R, O = np.empty((2, len(dates), len(regions)))
+    converged = np.empty(len(regions), dtype=bool)
+    objective, iterations = 0.0, 0
+    for members, inner_borders in groups:
+        group = [regions[member] for member in members]
+        problem = _joint_problem(group, inner_borders, float(lambda_space), prior)
+        solution = solve(problem)
+        scales = np.array([region.scale for region in group])
+        R[:, members] = solution.R.reshape(len(dates), -1)
+        O[:, members] = problem.best_outliers(solution.R).reshape(len(dates), -1) * (scales / scales[0])
+        converged[members] = solution.converged
+        objective += problem.objective(solution.R) / float(scales[0])
+        iterations = max(iterations, solution.iterations)
+
+    if not converged.all():
+        _warn_unconverged(solver, iterations, list(counts.columns[~converged]) if regional else [])
+    # netCDF has no boolean attributes.
+    attrs = {
+        "objective": objective,
+        "converged": int(converged.all()),
+        "iterations": iterations,
+        "solver": solver,
+    }
+    if not regional:
+        return xr.Dataset({"R": ("date", R[:, 0]), "O": ("date", O[:, 0])}, {"date": dates.to_numpy()}, attrs)
+    coords = {"date": dates.to_numpy(), "region": counts.columns.to_numpy()}
+    return xr.Dataset({"R": (tuple(coords), R), "O": (tuple(coords), O)}, coords, attrs)
+
+
+def _chosen_solver(name: Any, max_iterations: Any) -> Solver:
+    if not isinstance(name, str) or name not in _SOLVERS:
+        raise InputError(f"solver must be {' or '.join(map(repr, _SOLVERS))}, not {name!r}.")
+    if max_iterations is None:
+        return _SOLVERS[name]
+    if not isinstance(max_iterations, Integral) or max_iterations < 1:
+        raise InputError(f"max_iterations must be a whole number, 1 or more, not {max_iterations!r}.")
+    return partial(_SOLVERS[name], max_iterations=int(max_iterations))
+
+
+def _checked_prior(outliers: Any, lambda_R: Any, lambda_O: Any, r_init: Any) -> _Prior:
+    if not (outliers is None or (isinstance(outliers, str) and outliers == "laplace")):
+        raise InputError(
+            f"map_estimate takes outliers='laplace' or None, not {outliers!r}. "
+            "The mixture has no convex objective: sample it with renewal_model."
+        )
+    if outliers is None and lambda_O is not None:
+        raise InputError("lambda_O has no effect with outliers=None. Leave one of them out.")
+    default_lambda_O = np.inf if outliers is None else PUBLISHED_LAMBDA_O
+    return _Prior(
+        None if lambda_R is None else _fixed_rate(lambda_R, "lambda_R"),
+        default_lambda_O if lambda_O is None else _fixed_rate(lambda_O, "lambda_O"),
+        checked_anchors(r_init),
+    )
+
+
+def _fixed_rate(value: Any, name: str) -> float:
+    # This recognises a PyMC distribution without importing PyMC.
+    if hasattr(value, "owner"):
+        raise InputError(
+            f"map_estimate needs a number for {name}, not a prior. To infer it, sample renewal_model."
+        )
+    return positive_number(value, name)
+
+
+def _region(data: RenewalData, prior: _Prior, scale: float) -> _Region:
+    require_identifiable(data, anchored=prior.anchors is not None, has_outliers=prior.lambda_O < np.inf)
+    return _Region(data, prior.lambda_R or data.published_lambda_R(), scale)
+
+
+def _read_regions(
+    frame: pd.DataFrame, infectiousness: Any, read: Callable[..., RenewalData], prior: _Prior
+) -> list[_Region]:
+    if frame.shape[1] == 0:
+        raise InputError("counts has no columns. Give a column for each region.")
+    if infectiousness is not None and not (
+        isinstance(infectiousness, pd.DataFrame) and frame.columns.isin(infectiousness.columns).all()
+    ):
+        raise InputError("counts is a DataFrame, so give infectiousness as one too, with the same columns.")
+    regions = []
+    for name, column in frame.items():
+        try:
+            data = read(column, None if infectiousness is None else infectiousness[name])
+            spread = float(np.nanstd(data.counts, ddof=1))
+            if spread == 0:
+                raise InputError("Every count is the same, so its weight 1 / std is infinite. Leave it out.")
+            regions.append(_region(data, prior, scale=spread))
+        except InputError as error:
+            raise InputError(f"Region {name!r}: {error}") from None
+    return regions
+
+
+def _joined_groups(size: int, borders: Array) -> Iterator[tuple[Array, Array]]:
+    """The regions of each connected part of the graph, and its borders as positions among them."""
+    graph = sparse.coo_matrix((np.ones(len(borders)), tuple(borders.T)), shape=(size, size))
+    groups, labels = csgraph.connected_components(graph, directed=False)
+    for group in range(groups):
+        members = np.flatnonzero(labels == group)
+        yield members, np.searchsorted(members, borders[labels[borders[:, 0]] == group])
+
+
+def _joint_problem(regions: list[_Region], borders: Array, lambda_space: float, prior: _Prior) -> Problem:
+    """The objective of a group times its first region's scale, so that a lone region is left as it is.
+
+    KL and |O| are both homogeneous, so weighting a region amounts to rescaling its counts and Φ.
+    Cells run day by day, which keeps every penalty within two days' worth of cells.
+    """
+    unit = regions[0].scale
+    weights = np.array([unit / region.scale for region in regions])
+    counts = np.column_stack([region.data.counts for region in regions]) * weights
+    phi = np.column_stack([region.data.infectiousness for region in regions]) * weights
+    cells = np.arange(counts.size).reshape(counts.shape)
+    trends = [
+        trend_penalties(days, np.full(len(days), weight * region.lambda_R / 4), prior.anchors)
+        for days, weight, region in zip(cells.T, weights, regions, strict=True)
+    ]
+    penalties = stack(*trends, border_penalties(cells, borders, unit * lambda_space))
+    return Problem.with_gaps(counts.ravel(), phi.ravel(), np.full(counts.size, prior.lambda_O), penalties)
+
+
+def _warn_unconverged(solver: str, iterations: int, regions: list[Any]) -> None:
+    named = ", ".join(map(str, regions[:_REGIONS_NAMED_IN_WARNING]))
+    others = len(regions) - _REGIONS_NAMED_IN_WARNING
+    where = (f" for {named}" if regions else "") + (f" and {others} more" if others > 0 else "")
+    warnings.warn(
+        f"The {solver} solver did not converge{where} in {iterations} iterations, so R may be far from "
+        "the minimum. Raise max_iterations or try the other solver.",
+        ReliabilityWarning,
+        stacklevel=3,
+    )
