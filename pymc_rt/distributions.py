@@ -1,0 +1,205 @@
+"""Laplace priors on linear functions of a vector."""
+
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import rv_size_is_none, to_tuple
+from pytensor.tensor.random.basic import LaplaceRV
+from pytensor.tensor.random.op import RandomVariable
+from scipy import sparse
+
+from pymc_rt.arrays import Array
+from pymc_rt.errors import InputError
+
+_MAX_REJECTIONS = 10_000
+
+
+def _scale(b: Any) -> Any:
+    if not isinstance(b, pt.Variable) and not np.all((np.asarray(b) > 0) & np.isfinite(b)):
+        raise InputError(f"The scale b must be positive and finite, not {b!r}.")
+    return pt.as_tensor_variable(b).astype("float64")
+
+
+def _laplace_logp(terms: Any, b: Any) -> Any:
+    return check_parameters(-(pt.abs(terms) / b + pt.log(2 * b)).sum(axis=-1), b > 0, msg="b > 0")
+
+
+def _filled(value: Any, size: Any, batch_shape: Any, length: Any) -> Any:
+    return pt.full((*(batch_shape if rv_size_is_none(size) else size), length), value)
+
+
+class LaplaceTrendRV(RandomVariable):
+    """Its inputs are one scale a difference, the anchors (none when free), and a vector as long as a draw."""
+
+    __props__ = (*RandomVariable.__props__, "order", "positive")
+    name = "laplace_trend"
+    signature = "(n),(k),(t)->(t)"
+    dtype = "float64"
+    _print_name = ("LaplaceTrend", "\\operatorname{LaplaceTrend}")
+
+    def __init__(self, *args: Any, order: int, positive: bool, **kwargs: Any) -> None:
+        self.order, self.positive = order, positive
+        super().__init__(*args, **kwargs)
+
+    def rng_fn(self, rng: np.random.Generator, b: Array, init: Array, template: Array, size: Any) -> Array:
+        if init.shape[-1] == 0:
+            raise NotImplementedError("A LaplaceTrend without init is improper: give init to draw from it.")
+        batch = np.broadcast_shapes(b.shape[:-1], init.shape[:-1]) if size is None else tuple(size)
+        b, init = (np.broadcast_to(value, (*batch, value.shape[-1])) for value in (b, init))
+        paths, pending = np.empty(b.shape), np.ones(batch, dtype=bool)
+        for _ in range(_MAX_REJECTIONS):
+            path = rng.laplace(0.0, b[pending])
+            for order in reversed(range(self.order)):
+                path = np.diff(init[pending], order)[..., -1:] + np.cumsum(path, axis=-1)
+            paths[pending] = path
+            pending = np.asarray((paths <= 0).any(axis=-1) & self.positive)
+            if not pending.any():
+                return paths
+        raise InputError("Almost no path of this LaplaceTrend stays positive. Lower b or raise init.")
+
+
+class LaplaceTrend(Continuous):
+    """A vector whose differences of a given order are independent and Laplace, of mean 0 and scale `b`.
+
+    Parameters
+    ----------
+    b
+        The scale: one value, or one for each difference.
+    order
+        1 favours a piecewise constant vector, 2 a piecewise linear one, and so on.
+    init
+        The `order` values before the first, oldest first. There is then one difference for each element.
+        Without it there are `order` fewer, the prior is flat in the first values, and it has no draws.
+    positive
+        Keep every element above 0. The density is cut there and not renormalised.
+
+    Give the length with `shape` or `dims`. Differences run along the last axis.
+    """
+
+    rv_type = LaplaceTrendRV
+
+    def __new__(cls, name: str, b: Any, **kwargs: Any) -> Any:
+        dims = to_tuple(kwargs.get("dims"))
+        if kwargs.get("shape") is None and dims:
+            lengths = pm.modelcontext(None).dim_lengths
+            if all(dim in lengths for dim in dims):
+                kwargs["shape"] = tuple(lengths[dim] for dim in dims)
+        return super().__new__(cls, name, b, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        b: Any,
+        *,
+        order: int = 2,
+        init: Any = None,
+        positive: bool = False,
+        shape: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        if not isinstance(order, int | np.integer) or order < 1:
+            raise InputError(f"order must be a whole number from 1, not {order!r}.")
+        if shape is None:
+            raise InputError("LaplaceTrend needs its length: give shape or dims.")
+        *batch, length = shape if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
+        b = pt.atleast_1d(_scale(b))
+        anchors = pt.atleast_1d(pt.as_tensor_variable([] if init is None else init).astype("float64"))
+        if init is not None and anchors.type.shape[-1] not in (None, order):
+            raise InputError(f"init must hold the {order} values before the first, oldest first.")
+        terms = length - order if init is None else length
+        known_terms = pt.zeros(terms).type.shape[0] if isinstance(terms, pt.Variable) else terms
+        if known_terms is not None and known_terms < 1:
+            raise InputError(f"This LaplaceTrend is too short to have a difference of order {order}.")
+        if known_terms is not None and b.type.shape[-1] not in (None, 1, known_terms):
+            raise InputError(f"b has {b.type.shape[-1]} values for {known_terms} differences. Give 1 or all.")
+        anchors = pt.specify_shape(anchors, (*anchors.type.shape[:-1], 0 if init is None else order))
+        op = LaplaceTrendRV(order=int(order), positive=bool(positive))
+        return op(b * pt.ones(terms), anchors, pt.zeros(length), size=batch or None, **kwargs)
+
+    def support_point(rv: Any, size: Any, b: Any, init: Any, template: Any) -> Any:
+        level = init[..., -1:] if init.type.shape[-1] else pt.zeros(1)
+        if rv.owner.op.positive:
+            level = pt.switch(level > 0, level, 1.0)
+        return _filled(level, size, tuple((b[..., 0] + level[..., 0]).shape), template.shape[-1])
+
+
+@pm.logprob.abstract._logprob.register(LaplaceTrendRV)
+def _trend_logp(op: LaplaceTrendRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
+    (value,), (b, init, _) = values, inputs[2:]
+    logp = _laplace_logp(differences(value, op.order, init if init.type.shape[-1] else None), b)
+    return pt.switch(pt.all(value > 0, axis=-1), logp, -np.inf) if op.positive else logp
+
+
+def differences(value: Any, order: int, init: Any = None) -> Any:
+    """The differences of a tensor along its last axis, after the anchors `init` if there are any."""
+    if init is not None:
+        anchors = pt.broadcast_to(init, (*tuple(value.shape)[:-1], order))
+        value = pt.concatenate([anchors, value], axis=-1)
+    return pt.diff(value, n=order, axis=-1)
+
+
+class LinearLaplaceRV(RandomVariable):
+    name = "linear_laplace"
+    signature = "(m,d),(m)->(d)"
+    dtype = "float64"
+    _print_name = ("LinearLaplace", "\\operatorname{LinearLaplace}")
+
+    def rng_fn(self, rng: np.random.Generator, operator: Array, b: Array, size: Any) -> Array:
+        if operator.shape[-2] < operator.shape[-1]:
+            raise NotImplementedError("A LinearLaplace is improper, with no draws, unless it is square.")
+        terms = rng.laplace(0.0, b, size=None if size is None else (*size, b.shape[-1]))
+        return np.linalg.solve(operator, terms[..., None])[..., 0]
+
+
+class LinearLaplace(Continuous):
+    """A vector x such that the elements of `operator @ x` are independent and Laplace, of scale `b`.
+
+    `operator` is a fixed matrix of full row rank, and `b` one value or one for each row. The prior is flat
+    along the operator's null space. Its log-density is that of `operator @ x`, with no Jacobian.
+    """
+
+    rv_op = LinearLaplaceRV()
+
+    @classmethod
+    def dist(cls, operator: Any, b: Any, **kwargs: Any) -> Any:
+        if isinstance(operator, pt.Variable):
+            raise InputError("operator must be a fixed NumPy or SciPy matrix, not a PyTensor variable.")
+        matrix = np.asarray(operator.toarray() if sparse.issparse(operator) else operator, dtype=float)
+        if matrix.ndim != 2 or matrix.size == 0 or not np.isfinite(matrix).all():
+            raise InputError("operator must be a matrix of finite numbers.")
+        if (rank := np.linalg.matrix_rank(matrix)) < len(matrix):
+            raise InputError(
+                f"operator must have full row rank, but its {len(matrix)} rows have rank {rank}, so it "
+                "cannot be completed to an invertible matrix. Drop the redundant rows, or move them to a "
+                "pm.Potential."
+            )
+        b = _scale(b)
+        if b.ndim > 1 or b.type.shape[-1:] not in ((), (None,), (1,), (len(matrix),)):
+            raise InputError(f"b must be one value, or one for each of the {len(matrix)} rows.")
+        return super().dist([matrix, b * pt.ones(len(matrix))], **kwargs)
+
+    def support_point(rv: Any, size: Any, operator: Any, b: Any) -> Any:
+        return _filled(0.0, size, (), operator.shape[-1])
+
+    def logp(value: Any, operator: Any, b: Any) -> Any:
+        return _laplace_logp((operator * value[..., None, :]).sum(axis=-1), b)
+
+
+class _OutlierRV(LaplaceRV):
+    pass
+
+
+class Outlier(pm.Laplace):
+    """`pm.Laplace`, started above 0 so that a day with cases and no infectiousness starts in the support.
+
+    An `initval` would do the same, but `pm.compute_log_likelihood` and `pm.do` refuse models that have one.
+    """
+
+    rv_op = _OutlierRV()
+
+    def support_point(rv: Any, size: Any, mu: Any, b: Any) -> Any:
+        return pt.full(size, mu + b)
