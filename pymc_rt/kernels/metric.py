@@ -1,0 +1,87 @@
+"""Products with a square root S of a proposal's covariance, S Sᵀ = H⁻¹, at the cost of a banded solve."""
+
+from typing import NamedTuple
+
+from pymc_rt.arrays import Array
+from pymc_rt.kernels.compile import inner
+
+
+class Metric(NamedTuple):
+    """H = Lᵀ diag(root)⁻² L for the coordinates taken in `order`, with L[i, i - k] = band[i, k], unit diagonal.
+
+    Row head[j] of L is replaced by the unit vector null[j], which is orthogonal to the other rows: this is
+    the `ortho` augmentation, and it needs the natural order.
+    """
+
+    band: Array
+    root: Array
+    order: Array
+    null: Array
+    head: Array
+    # The precision κ that H gives each Laplace term.
+    precision: Array
+
+
+@inner
+def _dot(first: Array, second: Array, start: int, stop: int) -> float:
+    total = 0.0
+    for i in range(start, stop):
+        total += first[i] * second[i]
+    return total
+
+
+@inner
+def whiten(metric: Metric, gradient: Array, out: Array, start: int, stop: int) -> None:
+    """out = Sᵀ gradient, on coordinates that H does not tie to the others."""
+    band = metric.band
+    for i in range(start, stop):
+        out[i] = gradient[metric.order[i]]
+    for j in range(len(metric.head)):
+        along = _dot(metric.null[j], gradient, start, stop)
+        for i in range(start, stop):
+            out[i] -= along * metric.null[j, i]
+    if band.shape[1] == 3:
+        # Second differences: the recurrence stays in registers.
+        pending = later = 0.0
+        for i in range(stop - 1, start - 1, -1):
+            value = out[i] - pending
+            pending, later = later + band[i, 1] * value, band[i, 2] * value
+            out[i] = value * metric.root[i]
+    else:
+        for i in range(stop - 1, start - 1, -1):
+            value = out[i]
+            for k in range(1, min(band.shape[1], i - start + 1)):
+                out[i - k] -= band[i, k] * value
+            out[i] = value * metric.root[i]
+    for j in range(len(metric.head)):
+        if start <= metric.head[j] < stop:
+            out[metric.head[j]] = metric.root[metric.head[j]] * _dot(metric.null[j], gradient, start, stop)
+
+
+@inner
+def colour(metric: Metric, white: Array, out: Array, scratch: Array, start: int, stop: int) -> None:
+    """out = S white, on coordinates that H does not tie to the others."""
+    band = metric.band
+    for i in range(start, stop):
+        scratch[i] = white[i] * metric.root[i]
+    for j in range(len(metric.head)):
+        scratch[metric.head[j]] = 0.0
+    if band.shape[1] == 3:
+        previous = earlier = 0.0
+        for i in range(start, stop):
+            earlier, previous = previous, (scratch[i] - band[i, 2] * earlier) - band[i, 1] * previous
+            scratch[i] = previous
+    else:
+        for i in range(start, stop):
+            value = scratch[i]
+            for k in range(1, min(band.shape[1], i - start + 1)):
+                value -= band[i, k] * scratch[i - k]
+            scratch[i] = value
+    for j in range(len(metric.head)):
+        head = metric.head[j]
+        if start <= head < stop:
+            along = white[head] * metric.root[head] - _dot(metric.null[j], scratch, start, stop)
+            for i in range(start, stop):
+                scratch[i] += along * metric.null[j, i]
+    for i in range(start, stop):
+        out[metric.order[i]] = scratch[i]

@@ -1,0 +1,114 @@
+"""The density exp(-f(x) - Σ rate |A x + offset|) that the Langevin samplers work on."""
+
+import math
+from typing import Any, NamedTuple
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+from pymc_rt.arrays import Array
+from pymc_rt.kernels.compile import inner
+from pymc_rt.kernels.days import Days, poisson_change
+
+# Where f comes from: a function at `address`; the Poisson term, with x = (R, O); or the Poisson and outlier
+# terms, with x = R and each intensity carried along by a share of the move in RΦ.
+EXTERNAL, JOINT, CARRIED = 0, 1, 2
+
+
+class Target(NamedTuple):
+    kind: int
+    # A C function f(x, context, gradient) of three double pointers, and its second argument.
+    address: int
+    context: Array
+    positive: Array
+    # A in compressed sparse rows.
+    row_start: Array
+    column: Array
+    coefficient: Array
+    offset: Array
+    # CARRIED only: the intensity is base + carried * RΦ.
+    carried: Array
+    base: Array
+
+
+@intrinsic
+def _call(typing_context: Any, address: Any, x: Any, context: Any, gradient: Any) -> Any:
+    # Numba's own function arguments would be checked at every call and would defeat the disk cache.
+    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointers = [
+            target.make_array(kind)(target, builder, value).data
+            for kind, value in zip(signature.args[1:], arguments[1:], strict=True)
+        ]
+        function = ir.FunctionType(ir.DoubleType(), [pointer.type for pointer in pointers])
+        return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), pointers)
+
+    return types.float64(address, x, context, gradient), generate
+
+
+@inner
+def apply_operator(target: Target, x: Array, out: Array, start: int, stop: int) -> None:
+    """out = A x, on the given rows."""
+    for row in range(start, stop):
+        total = 0.0
+        for entry in range(target.row_start[row], target.row_start[row + 1]):
+            total += target.coefficient[entry] * x[target.column[entry]]
+        out[row] = total
+
+
+@inner
+def residual(value: float, precision: float, rate: float) -> float:
+    """(value - prox(value)) * precision, for the proximal operator of rate |·| at step 1 / precision."""
+    return min(max(value * precision, -rate), rate)
+
+
+@inner
+def _poisson_energy(
+    target: Target, days: Days, rate: Array, precision: Array, step_size: float, x: Array, gradient: Array
+) -> float:
+    length, total = len(days.R), 0.0
+    for t in range(length):
+        expected, slope = x[t] * days.phi[t], 0.0
+        if target.kind == CARRIED:
+            intensity = target.base[t] + target.carried[t] * expected
+        else:
+            intensity = expected + (x[length + t] if days.has_outliers else 0.0)
+        if days.observed[t]:
+            total -= poisson_change(days.counts[t], days.level[t], intensity - days.level[t])
+            slope = 1.0 - days.counts[t] / intensity if days.counts[t] > 0.0 else 1.0
+        if days.has_outliers and target.kind == JOINT:
+            gradient[length + t] = slope
+        elif days.has_outliers and days.observed[t]:
+            outlier, row = intensity - expected, length + t
+            total += rate[row] * abs(outlier)
+            pull = residual(outlier, precision[row] / step_size, rate[row])
+            slope = target.carried[t] * (slope + pull) - pull
+        gradient[t] = days.phi[t] * slope
+    return total
+
+
+@inner
+def energy(
+    target: Target,
+    days: Days,
+    rate: Array,
+    precision: Array,
+    step_size: float,
+    x: Array,
+    terms: Array,
+    gradient: Array,
+) -> float:
+    """Minus the log-density, up to a constant. Fills in the Laplace terms and the gradient of f."""
+    for i in range(len(x)):
+        if target.positive[i] and not x[i] > 0.0:
+            return math.inf
+    if target.kind == EXTERNAL:
+        total = _call(target.address, x, target.context, gradient)
+    else:
+        total = _poisson_energy(target, days, rate, precision, step_size, x, gradient)
+    rows = len(target.offset)
+    apply_operator(target, x, terms, rows - rows, rows)
+    for row in range(rows):
+        terms[row] += target.offset[row]
+        total += rate[row] * abs(terms[row])
+    return total
