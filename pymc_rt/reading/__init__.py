@@ -1,0 +1,6 @@
+"""Read case counts, neighbour pairs and serial-interval weights from the files people have."""
+
+from pymc_rt.reading.counts import read_counts
+from pymc_rt.reading.side_files import read_pairs, read_weights
+
+__all__ = ["read_counts", "read_pairs", "read_weights"]

@@ -1,0 +1,163 @@
+"""Decide which column holds the dates and which the counts."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_rt.errors import InputError
+from pymc_rt.reading import vocabulary as words
+from pymc_rt.reading.column import Column, combined, count_distinct, names
+from pymc_rt.reading.dates import are_dates, is_serial_run, parse_dates, spacing
+from pymc_rt.reading.messages import option
+from pymc_rt.reading.numbers import NumberStyle, is_numeric, parse_numbers
+from pymc_rt.reading.vocabulary import names_place, only_uses
+
+_CALENDAR = (words.YEAR, words.MONTH, words.WEEK, words.DATE)
+
+
+def choose_date(columns: Sequence[Column], date_format: str | None) -> Column | None:
+    found = [column for column in columns if are_dates(column.sample(), column.name, date_format)]
+    # Eight-digit counts and codes can look like 20200301.
+    found = [column for column in found if not is_numeric(column) or not _names_quantity(column.name)]
+    if not found:
+        serials = (column for column in columns[:-1] if is_serial_run(list(column.values[:2000])))
+        return _assembled_date(columns) or next(serials, None)
+    # A date of publication is the same on every row.
+    found = [column for column in found if len(set(column.sample())) > 1] or found
+    plainly_named = [column for column in found if words.fold(column.name) == "date"]
+    if len(found) == 1 or len(plainly_named) == 1:
+        return (plainly_named or found)[0]
+    if _same_periods(found, date_format):
+        return found[0]
+    raise InputError(f"Several columns hold dates: {names(found)}. Choose one with {option('date')}.")
+
+
+def _names_quantity(header: str) -> bool:
+    quantities = (words.CASES, words.OTHER_MEASURE, words.IDENTIFIER)
+    return (
+        header not in words.DATE and header not in words.WEEK and any(header in kind for kind in quantities)
+    )
+
+
+def _same_periods(columns: Sequence[Column], date_format: str | None) -> bool:
+    """Whether the columns spell the same days differently, or give two days of the same weeks."""
+    try:
+        days = [parse_dates(list(each.values), each.name, date_format).days[each.codes] for each in columns]
+    except InputError:
+        return False
+    known = ~np.isnat(days[0])
+    offsets = [np.unique((other - days[0])[known].astype(np.int64)) for other in days[1:]]
+    allowed = spacing(days[0][known]) - 1
+    return all(len(offset) == 1 and -allowed <= offset[0] <= allowed for offset in offsets)
+
+
+def _assembled_date(columns: Sequence[Column]) -> Column | None:
+    """Dates from separate columns for year, month and day, or for year and week."""
+    year, month, day, week = (
+        next((each for each in columns if each.name in part and is_numeric(each) and is_calendar(each)), None)
+        for part in (words.YEAR, words.MONTH, words.DAY, words.WEEK)
+    )
+    if year and month and day:
+        parts, pattern = [year, month, day], "{}-{}-{}"
+    elif year and week and year is not week:
+        parts, pattern = [year, week], "{}-W{}"
+    else:
+        return None
+    codes = combined(*(part.codes for part in parts))
+    cells = (
+        pattern.format(*(part.cell(row) for part in parts)) for row in np.unique(codes, return_index=True)[1]
+    )
+    return Column.coded(" + ".join(part.name for part in parts), codes, cells)
+
+
+def is_calendar(column: Column) -> bool:
+    name = column.name
+    counts_something = any(
+        name in kind for kind in (words.CASES, words.OTHER_MEASURE, words.NEW, words.TOTAL)
+    )
+    return any(name in part for part in _CALENDAR) and not counts_something
+
+
+def is_row_counter(column: Column) -> bool:
+    cells = column.values[column.codes[:1000]]
+    if len(cells) < 3 or not all(cell.isdecimal() for cell in cells):
+        return False
+    return list(map(int, cells)) == list(range(int(cells[0]), int(cells[0]) + len(cells)))
+
+
+def _describes_row(column: Column) -> bool:
+    """Whether a numeric column says who or where rather than how many."""
+    name = column.name
+    if name in words.IDENTIFIER or is_calendar(column):
+        return True
+    if name in words.CASES or name in words.OTHER_MEASURE:
+        return False
+    return names_place(name) or name in words.GROUP or any(_is_padded(cell) for cell in column.sample())
+
+
+def _is_padded(cell: str) -> bool:
+    return len(cell) > 1 and cell.isdecimal() and cell.startswith("0")
+
+
+def count_candidates(columns: Sequence[Column], *, dates_repeat: bool) -> list[Column]:
+    found = [column for column in columns if is_numeric(column) and not _describes_row(column)]
+    # Row numbers, or case numbers in a line list; in a plain series, cases may well go 1, 2, 3.
+    counters = [
+        each for each in found if is_row_counter(each) and (dates_repeat or each.name not in words.CASES)
+    ]
+    rest = [column for column in found if column not in counters]
+    return rest if rest or dates_repeat else found
+
+
+def place_columns(columns: Sequence[Column]) -> list[Column]:
+    """The columns of a table with places across the top; none if the headers name measures."""
+    numeric = [
+        each for each in columns if (is_numeric(each) or not each.filled().any()) and not is_calendar(each)
+    ]
+    numeric = [column for column in numeric if not column.name.startswith(("column ", "Unnamed", "__index"))]
+    measures = (words.CASES, words.OTHER_MEASURE, words.CUMULATIVE, words.IDENTIFIER, words.SUBSET)
+    named = sum(any(column.name in kind for kind in measures) for column in numeric)
+    if len(numeric) < 2 or named > len(numeric) / 10:
+        return []
+    return [] if all(only_uses(column.name, words.NEW, words.TOTAL) for column in numeric) else numeric
+
+
+def choose_count(candidates: Sequence[Column], style: NumberStyle) -> Column:
+    """The only candidate, or the one whose header plainly says cases."""
+    if len(candidates) == 1:
+        return candidates[0]
+    plausible = [column for column in candidates if column.name not in words.OTHER_MEASURE]
+    cases = [column for column in plausible if column.name in words.CASES]
+    if len(cases) == len(plausible) == 1:
+        return cases[0]
+    running = [column for column in cases if column.name in words.CUMULATIVE or column.name in words.TOTAL]
+    plain = [column for column in cases if only_uses(column.name, words.CASES, words.NEW, words.FILLER)]
+    plain = [column for column in plain if column not in running]
+    new = [column for column in plain if column.name in words.NEW]
+    if len(new) == 1 and not any(each.name in words.SUBSET and each.name in words.NEW for each in plausible):
+        return new[0]
+    if len(plain) == 1 and not any(column.name in words.SUBSET for column in plausible):
+        # Beside "total_cases", a plain "cases" is the new count; beside "cases_male", the whole.
+        return plain[0]
+    if len(cases) == 2 and len(running) == 1:
+        other = next(column for column in cases if column not in running)
+        if _accumulates(running[0], other, style):
+            return other
+    ranked = dict.fromkeys([*cases, *plausible, *candidates])
+    raise InputError(
+        f"Several columns could hold the counts: {names(ranked)}. Choose one with {option('count')}."
+    )
+
+
+def _accumulates(total: Column, new: Column, style: NumberStyle) -> bool:
+    try:
+        steps, counts = np.diff(parse_numbers(total, style, [])), parse_numbers(new, style, [])[1:]
+    except InputError:
+        return False
+    return bool((counts > 0).any() and np.mean((steps == counts)[counts > 0]) > 0.8)
+
+
+def is_balanced(days: np.ndarray, column: Column) -> bool:
+    """Whether each value comes once on each day, as places do in a table of counts and not in a line list."""
+    cells = count_distinct(days) * len(column.values)
+    return len(days) >= 8 and cells == len(days) == count_distinct(days, column.codes)

@@ -1,0 +1,84 @@
+"""Turn bytes in any common encoding into UTF-8."""
+
+import codecs
+import re
+
+import charset_normalizer
+
+from pymc_rt.errors import InputError
+from pymc_rt.reading.messages import option
+
+# UTF-32 first: its little-endian mark starts with that of UTF-16.
+_MARKS = [
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
+# A header is too short for statistical detection, but its words give the code page away.
+_TELLTALES = {
+    "cp932": "日付|年月日|感染|陽性|都道府県|東京|大阪|患者|件数",
+    "gb18030": "日期|确诊|病例|新增|地区|北京|省份",
+    "cp950": "日期|確診|病例|新增|縣市|個案",
+    "cp949": "날짜|일자|확진|지역|서울|기준일",
+    "cp1251": "[Дд]ата|[Сс]луча|[Рр]егион",
+}
+_LEGACY = [*_TELLTALES, "euc_jp", "cp1250", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp874"]
+
+
+def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """Re-encode without a byte-order mark. An encoding that had to be inferred is noted."""
+    encoding = encoding or _unicode_encoding(data)
+    if encoding is None:
+        encoding = _legacy_encoding(data)
+        notes.append(f"text taken to be {encoding}")
+    try:
+        if not (encoding == "utf-8" and data.isascii()):
+            data = data.decode(encoding).encode()
+    except (LookupError, UnicodeError) as error:
+        raise InputError(
+            f"Cannot decode the file as {encoding}: {error}. Set {option('encoding')}."
+        ) from error
+    data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x00\x1a")
+    if b"\x00" in data:
+        raise InputError(
+            f"The file is not text, xlsx or Parquet. If it is text, name its encoding: {option('encoding')}."
+        )
+    return data
+
+
+def _unicode_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    head = data[:4096]
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 5 and min(even, odd) < len(head) / 20:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8" if data.isascii() or _decoded(data, "utf-8") else None
+
+
+def _decoded(data: bytes, encoding: str) -> str:
+    try:
+        return data.decode(encoding)
+    except UnicodeDecodeError:
+        return ""
+
+
+def _legacy_encoding(data: bytes) -> str:
+    # Digits and separators say nothing about the code page and would drown the few words that do.
+    lines = (line for line in data[:20_000_000].splitlines()[:-1] or [data] if not line.isascii())
+    cells = dict.fromkeys(cell for line in lines for cell in re.split(rb"[,;\t]", line) if not cell.isascii())
+    sample = b" ".join(list(cells)[:2000])
+    for encoding, words in [*_TELLTALES.items(), ("euc_jp", _TELLTALES["cp932"])]:
+        if re.search(words, _decoded(sample, encoding)):
+            return encoding
+    western = _decoded(sample, "cp1252")
+    accented = sum(not letter.isascii() for letter in western)
+    mostly_plain = sum(byte < 128 for byte in sample) > accented and not re.search(r"[^\0-\x7f]{4}", western)
+    if not sample or (western and mostly_plain):
+        return "cp1252"
+    best = charset_normalizer.from_bytes(sample, cp_isolation=[*_LEGACY, "mac_roman"]).best()
+    if best is None:
+        raise InputError(f"The file is not UTF-8 and its code page is unclear. Set {option('encoding')}.")
+    return best.encoding

@@ -1,0 +1,43 @@
+"""Phrases that the reader's errors and notes share."""
+
+import difflib
+from collections.abc import Iterable
+
+_FLAGS = {
+    "date": "--date-column",
+    "count": "--count-column",
+    "where": "--where COLUMN=VALUE",
+    "cumulative": "--cumulative or --daily",
+}
+
+
+def option(name: str) -> str:
+    """An option as both Python and the command spell it."""
+    return f"{name}= ({_FLAGS.get(name, '--' + name.replace('_', '-'))})"
+
+
+def quoted(text: object) -> str:
+    text = str(text)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def listing(items: Iterable[object], limit: int = 25) -> str:
+    items = list(items)
+    shown = ", ".join(quoted(item) for item in items[:limit])
+    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+
+
+def plural(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def suggestions(wanted: str, names: Iterable[str]) -> str:
+    """A sentence with the names nearest to a misspelt one, or with what there is to choose from."""
+    by_key = {name.casefold(): name for name in names if name}
+    key = wanted.casefold()
+    words = set(key.split())
+    near = [other for other in by_key if key in other or words & set(other.replace(",", " ").split())][:3]
+    near = difflib.get_close_matches(key, by_key, n=3) + near
+    if near:
+        return f"Nearest: {listing(by_key[other] for other in dict.fromkeys(near))}."
+    return f"The file has {listing(by_key.values())}."

@@ -1,0 +1,218 @@
+"""Lay records out as dates by places, without ever adding a total to its parts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.errors import InputError
+from pymc_rt.reading import vocabulary as words
+from pymc_rt.reading.column import Column, combined, count_distinct, names, tells_apart
+from pymc_rt.reading.messages import listing, option, plural, quoted, suggestions
+from pymc_rt.reading.numbers import is_numeric
+from pymc_rt.reading.source import check_cells
+from pymc_rt.reading.vocabulary import fold, names_place, only_uses, place_level
+
+UNNAMED = "count"
+
+
+@dataclass(frozen=True)
+class Records:
+    """A table in long form, whatever its layout was. A line list has no values."""
+
+    days: np.ndarray
+    values: np.ndarray | None
+    labels: list[Column]
+
+    @property
+    def day_codes(self) -> np.ndarray:
+        return self.days.view(np.int64)
+
+    def take(self, rows: np.ndarray) -> "Records":
+        values = None if self.values is None else self.values[rows]
+        return Records(self.days[rows], values, [label.take(rows) for label in self.labels])
+
+
+def find_region(labels: Sequence[Column], region: str) -> Column:
+    """The column that holds a place."""
+    named = [label for label in labels if names_place(label.name)]
+    unnamed = [label for label in labels if label not in named and label.name not in words.GROUP]
+    textual = [label for label in unnamed if not is_numeric(label)]
+    codes = [label for label in unnamed if label not in textual and len(label.values) <= len(label) / 2]
+    for group in (named, textual, codes):
+        found = {label: rows for label in group if (rows := label.rows_equal(region)).any()}
+        if not found:
+            continue
+        widest = max(found, key=lambda label: found[label].sum())
+        if all(np.array_equal(rows, found[widest]) for rows in found.values()):
+            return widest
+        # A country's own row may repeat its name as the province.
+        if place_level(widest.name) == 0 and all(found[widest][rows].all() for rows in found.values()):
+            return widest
+        raise InputError(
+            f"{quoted(region)} occurs in {names(found)}. Choose one with {option('region_column')}."
+        )
+    if not named + textual:
+        raise InputError(
+            f"The file has no column of places in which to find {quoted(region)}. "
+            f"Leave out {option('region')}, or name the column with {option('region_column')}."
+        )
+    raise unknown_region(region, named + textual)
+
+
+def unknown_region(region: str, labels: Sequence[Column]) -> InputError:
+    hint = suggestions(region, (value for label in labels for value in label.values[:20_000]))
+    return InputError(f"There is no place {quoted(region)} for {option('region')}. {hint}")
+
+
+def choose_place(records: Records) -> Column | None:
+    """The column that tells apart the rows of one day."""
+    days = records.day_codes
+    named = [label for label in records.labels if names_place(label.name) and label.filled().any()]
+    if tells_apart(days):
+        # Places that report on different days must not be strung into one series.
+        varying = [label for label in named if len(label.unified().values) > 1]
+        return _most_readable(varying or named) if named else None
+    others = [label for label in records.labels if label not in named and _may_be_places(label)]
+    for group in (named, others):
+        keys = [label for label in group if label.filled().all() and tells_apart(days, label.codes)]
+        if keys:
+            return _most_readable(keys)
+    varying = [label for label in named if len(label.values) > 1] or named
+    if any(place_level(label.name) == 0 for label in varying):
+        varying = [label for label in varying if place_level(label.name) == 0]
+    return _most_readable(varying) if varying else None
+
+
+def _may_be_places(label: Column) -> bool:
+    if label.name in words.GROUP or len(label.values) > len(label) / 2:
+        return False
+    return (
+        not is_numeric(label)
+        or label.name in words.IDENTIFIER
+        or any(v[:1] == "0" != v for v in label.values)
+    )
+
+
+def _most_readable(labels: Sequence[Column]) -> Column:
+    """Names rather than codes, and the finest division."""
+    return max(
+        labels,
+        key=lambda label: (
+            label.name not in words.IDENTIFIER and not is_numeric(label),
+            len(label.values),
+            np.mean([len(value) for value in label.values]),
+        ),
+    )
+
+
+def subdivision(records: Records, place: Column) -> Column | None:
+    """The column of provinces, if a place's several rows on a day are its provinces."""
+    level = place_level(place.name)
+    if level is None or tells_apart(records.day_codes, place.codes):
+        return None
+    finer = [label for label in records.labels if (place_level(label.name) or 0) > level]
+    finer = [label for label in finer if tells_apart(records.day_codes, place.codes, label.codes)]
+    return _most_readable(finer) if finer else None
+
+
+def tabulate(records: Records, place: Column | None, notes: list[str]) -> pd.DataFrame:
+    """One column for each place, one row for each date that occurs."""
+    assert records.values is not None
+    place = place or Column(
+        UNNAMED, np.zeros(len(records.days), dtype=np.int32), np.array([UNNAMED], dtype=object)
+    )
+    parts = subdivision(records, place)
+    if parts is None and not tells_apart(records.day_codes, place.codes):
+        raise _repeated_rows(records, place)
+    day_codes, days = pd.factorize(records.day_codes, sort=True)
+    series = place.codes if parts is None else combined(place.codes, parts.codes)
+    first_rows = np.unique(series, return_index=True)[1]
+    check_cells(len(days), len(first_rows))
+    matrix = np.full((len(days), len(first_rows)), np.nan)
+    matrix[day_codes, series] = records.values
+    if parts is not None:
+        matrix = _merge_parts(matrix, place.take(first_rows), parts.take(first_rows), notes)
+    return pd.DataFrame(matrix, index=days.astype("datetime64[D]"), columns=list(place.values))
+
+
+def _merge_parts(matrix: np.ndarray, place: Column, parts: Column, notes: list[str]) -> np.ndarray:
+    merged = np.empty((len(matrix), len(place.values)))
+    summed = main_rows = 0
+    for code, name in enumerate(place.values):
+        own = np.flatnonzero(place.codes == code)
+        labels = [parts.cell(series) for series in own]
+        main = [
+            i for i, label in enumerate(labels) if not label or only_uses(label, words.TOTAL, words.FILLER)
+        ]
+        if not main and place_level(place.name) == 0:
+            main = [i for i, label in enumerate(labels) if fold(label) == fold(name)]
+        if len(main) > 1:
+            raise InputError(
+                f"{quoted(name)} has several main rows in {quoted(parts.name)}: "
+                f"{listing(labels[i] for i in main)}. Choose one with {option('where')}."
+            )
+        if main or len(own) == 1:
+            merged[:, code] = matrix[:, own[main[0] if main else 0]]
+            main_rows += len(own) > 1
+        else:
+            merged[:, code] = _sum_parts(matrix[:, own], name, labels)
+            summed += 1
+    if len(place.values) == 1:
+        others = plural(len(parts) - 1, f"other {quoted(parts.name)} row")
+        notes.append(
+            f"summed {len(parts)} {quoted(parts.name)} rows" if summed else f"main row, not the {others}"
+        )
+    else:
+        notes.append(f"main row for {plural(main_rows, 'place')}, sum over {quoted(parts.name)} for {summed}")
+    return merged
+
+
+def _sum_parts(block: np.ndarray, name: str, labels: list[str]) -> np.ndarray:
+    sizes = np.nansum(block, axis=0)
+    largest = int(sizes.argmax())
+    rest = np.nansum(block, axis=1) - block[:, largest]
+    active = block[:, largest] > 0
+    if (
+        len(labels) > 2
+        and active.any()
+        and np.mean(np.isclose(block[:, largest], rest, rtol=0.02)[active]) > 0.8
+    ):
+        raise InputError(
+            f"{quoted(labels[largest])} looks like the total of the other rows for {quoted(name)}, "
+            f"so they cannot be summed. Choose a row with {option('where')}."
+        )
+    # A province adds nothing before its first report; after that, its blank leaves the sum unknown.
+    started = np.maximum.accumulate(~np.isnan(block), axis=0)
+    return np.where(started.any(axis=1), np.where(started, block, 0).sum(axis=1), np.nan)
+
+
+def _repeated_rows(records: Records, place: Column) -> InputError:
+    key = combined(records.day_codes, place.codes)
+    rows = np.flatnonzero(key == np.argmax(np.bincount(key) > 1))
+    whose = "" if place.name == UNNAMED else f" and {quoted(place.cell(rows[0]))}"
+    problem = f"There are {len(rows)} rows for {records.days[rows[0]]}{whose}"
+    differing = [label for label in records.labels if len(set(label.codes[rows])) > 1]
+    # Groups have few values and explain the repeats; measurements differ by chance.
+    groups = [label for label in differing if label.name in words.GROUP or not is_numeric(label)]
+    groups = sorted(
+        groups or differing, key=lambda label: (-count_distinct(key, label.codes), len(label.values))
+    )
+    line_list = f"If each row is one case, set {option('count')} to 'rows'."
+    if not groups:
+        return InputError(f"{problem}, and no column tells them apart. Keep one in the file. {line_list}")
+    choices = "; ".join(f"{quoted(label.name)} ({listing(label.values, 15)})" for label in groups[:3])
+    return InputError(
+        f"{problem}. They are not summed, since one may be the total of the others. They differ in {choices}. "
+        f"Keep one with {option('where')}, or name a column of places with {option('region_column')}. {line_list}"
+    )
+
+
+def tally(records: Records, place: Column | None, calendar: np.ndarray) -> pd.DataFrame:
+    """Rows of a line list for each date and place. A date without a row had no case."""
+    labels = [UNNAMED] if place is None else list(place.values)
+    check_cells(len(calendar), len(labels))
+    matrix = np.zeros((len(calendar), len(labels)))
+    np.add.at(matrix, (np.searchsorted(calendar, records.days), 0 if place is None else place.codes), 1)
+    return pd.DataFrame(matrix, index=calendar, columns=labels)

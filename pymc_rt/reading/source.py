@@ -1,0 +1,122 @@
+"""Fetch the bytes of a path, URL, open file or standard input, within a size limit."""
+
+import gzip
+import http.client
+import io
+import os
+import sys
+import time
+import urllib.request
+import zipfile
+import zlib
+from pathlib import Path
+from typing import IO, Any
+
+from pymc_rt.errors import InputError
+
+Source = str | os.PathLike[str] | IO[str] | IO[bytes]
+
+MAX_BYTES = 1_000_000_000
+MAX_CELLS = 300_000_000
+SILENCE_SECONDS = 30.0
+DOWNLOAD_SECONDS = 900.0
+_CHUNK = 1 << 20
+
+
+def fetch(source: Source) -> tuple[bytes, bool]:
+    """The content, and whether it came as text, in which case it is now UTF-8."""
+    if isinstance(source, str) and source.lower().startswith(("http://", "https://")):
+        return _unpack(_download(source)), False
+    if source == "-":
+        source = getattr(sys.stdin, "buffer", sys.stdin)
+    if isinstance(source, str | os.PathLike):
+        return _unpack(_read_path(Path(source))), False
+    if not hasattr(source, "read"):
+        raise InputError(f"The source must be a path, a URL or an open file, not {type(source).__name__}.")
+    try:
+        was_text = isinstance(source.read(0), str)
+        return _unpack(_drain(source)), was_text
+    except UnicodeError as error:
+        raise InputError(f"The open file cannot be decoded ({error}). Open it in binary mode.") from error
+
+
+def check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise InputError(
+            f"The input is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB. "
+            "Cut it to the places and columns you need."
+        )
+
+
+def check_cells(rows: int, columns: int) -> None:
+    if rows * columns > MAX_CELLS:
+        raise InputError(
+            f"A table of {rows:,} rows by {columns:,} columns is past the limit of {MAX_CELLS:,} cells. "
+            "Cut it to the places and columns you need."
+        )
+
+
+def is_workbook(data: bytes) -> bool:
+    """Whether the bytes are an xlsx workbook. Any zip archive is checked for its unpacked size."""
+    if not data.startswith(b"PK\x03\x04"):
+        return False
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        check_size(sum(member.file_size for member in archive.infolist()))
+        return "[Content_Types].xml" in archive.namelist()
+
+
+def _read_path(path: Path) -> bytes:
+    try:
+        path = path.expanduser()
+        check_size(path.stat().st_size)
+        with path.open("rb") as stream:
+            return _drain(stream)
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"Cannot read {str(path)!r}: {getattr(error, 'strerror', error)}.") from error
+
+
+def _download(url: str) -> bytes:
+    try:
+        request = urllib.request.Request(url, headers={"User-Agent": "pymc-rt"})
+        with urllib.request.urlopen(request, timeout=SILENCE_SECONDS) as response:
+            announced = int(response.headers.get("Content-Length") or 0)
+            check_size(announced)
+            data = _drain(response, deadline=time.monotonic() + DOWNLOAD_SECONDS)
+    except InputError:
+        raise
+    except (OSError, ValueError, http.client.HTTPException) as error:
+        raise InputError(f"Cannot download {url}: {error}.") from error
+    if len(data) < announced:
+        raise InputError(f"The download of {url} stopped after {len(data):,} of {announced:,} bytes.")
+    return data
+
+
+def _drain(stream: Any, deadline: float | None = None) -> bytes:
+    # read1 returns whatever has arrived, so a trickling server cannot outlast the deadline.
+    read = stream.read if deadline is None else stream.read1
+    content = io.BytesIO()
+    while chunk := read(_CHUNK):
+        content.write(chunk.encode() if isinstance(chunk, str) else chunk)
+        check_size(content.tell())
+        if deadline is not None and time.monotonic() > deadline:
+            raise TimeoutError(f"timed out after {DOWNLOAD_SECONDS:.0f} seconds")
+    return content.getvalue()
+
+
+def _unpack(data: bytes) -> bytes:
+    try:
+        if data.startswith(b"\x1f\x8b"):
+            return _drain(gzip.GzipFile(fileobj=io.BytesIO(data)))
+        if data.startswith(b"PK\x03\x04") and not is_workbook(data):
+            with zipfile.ZipFile(io.BytesIO(data)) as archive:
+                names = [name for name in archive.namelist() if not name.endswith("/")]
+                names = [name for name in names if not name.startswith("__MACOSX/")]
+                if len(names) != 1:
+                    raise InputError(
+                        f"The archive holds {len(names)} files. Unpack the one you need; "
+                        "if it is an OpenDocument spreadsheet, save it as xlsx or CSV."
+                    )
+                return archive.read(names[0])
+    except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
+        raise InputError(f"The compressed file or workbook is damaged: {error}.") from error
+    return data

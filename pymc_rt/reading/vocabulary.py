@@ -1,0 +1,113 @@
+"""What column headers mean, in the languages that publishers commonly use.
+
+The words only settle what would otherwise be a doubt: a file in another language is read from its data.
+"""
+
+import re
+import unicodedata
+from functools import lru_cache
+
+_UNSPACED = "\u2e80"  # Scripts from here on do not put spaces between words.
+
+
+def fold(text: str) -> str:
+    """Text without the case, accents and spacing that people do not count as a difference."""
+    if not text.isascii():
+        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
+        text = unicodedata.normalize("NFC", text).replace("’", "'")
+    return " ".join(text.casefold().split())
+
+
+@lru_cache(maxsize=4096)
+def words_of(header: str) -> tuple[str, ...]:
+    return tuple(re.findall(r"[^\W\d_]+|%", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))))
+
+
+class Words:
+    """A set of words; ``header in words`` asks whether the header uses one. A final * matches any ending."""
+
+    def __init__(self, text: str) -> None:
+        patterns = [
+            f".*{word}.*" if word >= _UNSPACED else word.replace("*", ".*") for word in fold(text).split()
+        ]
+        self._pattern = re.compile("|".join(patterns))
+
+    def has_word(self, word: str) -> bool:
+        return self._pattern.fullmatch(word) is not None
+
+    def __contains__(self, header: str) -> bool:
+        return any(self.has_word(word) for word in words_of(header))
+
+
+DATE = Words(
+    """date dates datum data fecha jour day dia dag tag giorno time timestamp datetime dt onset tarih tanggal
+    meldedatum refdatum dato ngay дата 日付 年月日 日期 날짜 일자 기준일"""
+)
+WEEK = Words("week* wk isoweek epiweek yearweek semaine semana settimana woche kw meldewoche vecka uge 週 周")
+YEAR = Words("year yr annee ano anno jahr meldejahr jaar")
+MONTH = Words("month mois mes mese monat maand")
+DAY = Words("day jour dia giorno tag dag")
+START = Words("start* begin* commenc* debut inicio inizio")
+CASES = Words(
+    """case cases cas casi caso casos fall falle faelle fallzahl* gevallen confirmed confirmados confirmes
+    confermati positive positives positivi positivos positifs infections infected infektionen neuinfektionen
+    contagi contagios incidence count counts kasus vaka przypadki случа* 感染者 陽性者 患者 确诊 確診 病例 확진"""
+)
+NEW = Words(
+    """new daily weekly incident nouveaux nuovi nuevos novos neue neu neuinfektionen nieuwe nowe diarios
+    новы* 新規 日ごと 新增 신규"""
+)
+CUMULATIVE = Words("cum cumul* cumsum acumul* accumul* kumul* 累計 累積 累计 누적")
+TOTAL = Words(
+    """total totals totale totales totaal all overall sum summe gesamt insgesamt tous toutes ensemble todos
+    tutti alle national nationwide всего итого 合計 全国 総数 合计 总计 합계 전국"""
+)
+FILLER = Words(
+    "number num no n nb of de di der nombre numero anzahl aantal reported covid lab by report date"
+)
+# Parts of the cases, which make the choice among case columns the user's.
+SUBSET = Words("probable* suspect* sospett* sospech* imported local possible")
+OTHER_MEASURE = Words(
+    """death* dead died deces deceduti decessi morti muert* fallecid* obitos todes* tote verstorben* test tests
+    tested testing testati tamponi hosp* ospedal* icu admi* recover* guariti genesen* active activos attivi
+    vaccin* per rate ratio taux tasa percent* pct % smoothed avg average mean rolling ma pop population
+    poblacion einwohner* negative* умер* 死 検査 重症 入院 治愈 人口 사망"""
+)
+IDENTIFIER = Words(
+    """id ids uid code codes codice codigo cod fips iso nr index unnamed zip postcode lat latitude long lon lng
+    longitude age edad idade alter eta コード 番号 年齢 年龄"""
+)
+GROUP = Words(
+    """age ages agegroup edad idade alter* eta sex sexe sexo sesso gender geschlecht race ethnicity indicator
+    variable metric measure status outcome variant category 年代 年齢 性別 年龄 性别"""
+)
+# From the widest kind of place to the narrowest.
+PLACE_LEVELS = [
+    Words("country countries nation pays pais paese land страна 国名 国家 국가"),
+    Words(
+        """province provincia state estado region regione regiao reg bundesland canton prefecture ccaa uf
+        регион 都道府県 省 시도"""
+    ),
+    Words("county admin district dep departement department landkreis kreis city municipio commune 市区町村"),
+]
+PLACE = Words("location place area entity territory jurisdiction geo lieu ort lugar 地区 地域 지역")
+
+_MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "nd", "n.d.", "missing", "unknown"}
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell that should hold a number or a date says that there is none."""
+    return cell.lower().strip("-–—:?…") in _MISSING or not cell.strip(".")
+
+
+def place_level(header: str) -> int | None:
+    return next((level for level, words in enumerate(PLACE_LEVELS) if header in words), None)
+
+
+def names_place(header: str) -> bool:
+    return header in PLACE or place_level(header) is not None
+
+
+def only_uses(header: str, *vocabularies: Words) -> bool:
+    words = words_of(header)
+    return bool(words) and all(any(known.has_word(word) for known in vocabularies) for word in words)
