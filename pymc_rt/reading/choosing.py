@@ -1,5 +1,6 @@
 """Decide which column holds the dates and which the counts."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -90,7 +91,7 @@ def _describes_row(column: Column) -> bool:
     name = column.name
     if name in words.IDENTIFIER or is_calendar(column):
         return True
-    if name in words.CASES or name in words.OTHER_MEASURE:
+    if name in words.CASES or name in words.OTHER_MEASURE or name in words.VALUE:
         return False
     return names_place(name) or name in words.GROUP or any(_is_padded(cell) for cell in column.sample())
 
@@ -99,8 +100,27 @@ def _is_padded(cell: str) -> bool:
     return len(cell) > 1 and cell.isdecimal() and cell.startswith("0")
 
 
+def numbers_people(column: Column) -> bool:
+    """Whether a column gives each row its own case or patient number."""
+    name = column.name
+    named = name in words.PERSON or (name in words.CASES and name in words.IDENTIFIER)
+    return named and len(column.values) == len(column)
+
+
+def _withheld_cases(column: Column) -> bool:
+    """A column of cases that is blank or all like "<5". Passing over it would read the deaths instead."""
+    plain = column.name in words.CASES and only_uses(column.name, words.CASES, words.NEW, words.FILLER)
+    return plain and all(
+        words.is_missing(cell) or cell[0] in "<≤*" or cell.isdecimal() for cell in column.sample()
+    )
+
+
 def count_candidates(columns: Sequence[Column], *, dates_repeat: bool) -> list[Column]:
     found = [column for column in columns if is_numeric(column) and not _describes_row(column)]
+    if found and all(
+        column.name in words.OTHER_MEASURE or column.name not in words.CASES for column in found
+    ):
+        found += [column for column in columns if column not in found and _withheld_cases(column)]
     # Row numbers, or case numbers in a line list; in a plain series, cases may well go 1, 2, 3.
     counters = [
         each for each in found if is_row_counter(each) and (dates_repeat or each.name not in words.CASES)
@@ -115,46 +135,84 @@ def place_columns(columns: Sequence[Column]) -> list[Column]:
         each for each in columns if (is_numeric(each) or not each.filled().any()) and not is_calendar(each)
     ]
     numeric = [column for column in numeric if not column.name.startswith(("column ", "Unnamed", "__index"))]
-    measures = (words.CASES, words.OTHER_MEASURE, words.CUMULATIVE, words.IDENTIFIER, words.SUBSET)
-    named = sum(any(column.name in kind for kind in measures) for column in numeric)
+    # Among other two-letter codes, ID and MA are states.
+    if len(numeric) > 2 and all(re.fullmatch("[A-Z]{2}", column.name) for column in numeric):
+        return numeric
+    named = sum(_names_measure(column.name) for column in numeric)
     if len(numeric) < 2 or named > len(numeric) / 10:
         return []
     return [] if all(only_uses(column.name, words.NEW, words.TOTAL) for column in numeric) else numeric
 
 
-def choose_count(candidates: Sequence[Column], style: NumberStyle) -> Column:
+def _names_measure(header: str) -> bool:
+    if any(header in kind for kind in (words.CASES, words.OTHER_MEASURE, words.CUMULATIVE, words.SUBSET)):
+        return True
+    # "Long" alone is a longitude, but Long Island is a place.
+    return words.is_group(header) or header.removeprefix("Long ") in words.IDENTIFIER
+
+
+def choose_count(candidates: Sequence[Column], style: NumberStyle, *, dates_repeat: bool = False) -> Column:
     """The only candidate, or the one whose header plainly says cases."""
     if len(candidates) == 1:
         return candidates[0]
     plausible = [column for column in candidates if column.name not in words.OTHER_MEASURE]
     cases = [column for column in plausible if column.name in words.CASES]
+    chosen = _plain_cases(plausible, cases) or _beside_its_total(cases or plausible, style)
+    # An "incidence" with decimals is a rate, and the counts may be under a header that says nothing.
+    if chosen and (len(plausible) == 1 or not _has_fractions(chosen)):
+        return chosen
+    ranked = dict.fromkeys([*cases, *plausible, *candidates])
+    line_list = ", or set that to 'rows' if each row is one case" if dates_repeat and not cases else ""
+    raise InputError(
+        f"Several columns could hold the counts: {names(ranked)}. Choose one with {option('count')}{line_list}."
+    )
+
+
+def _has_fractions(column: Column) -> bool:
+    cells = column.sample()
+    return sum(bool(re.search(r"[.,](?!0+$|\d{3}$)\d+$", cell)) for cell in cells) > len(cells) / 2
+
+
+def _plain_cases(plausible: Sequence[Column], cases: Sequence[Column]) -> Column | None:
     if len(cases) == len(plausible) == 1:
         return cases[0]
     running = [column for column in cases if column.name in words.CUMULATIVE or column.name in words.TOTAL]
     plain = [column for column in cases if only_uses(column.name, words.CASES, words.NEW, words.FILLER)]
     plain = [column for column in plain if column not in running]
     new = [column for column in plain if column.name in words.NEW]
+    if len(plain) > 1 and any(column.name in words.WEEK for column in new):
+        return None  # Beside plain "cases", "weekly_cases" may be their rolling sum.
     if len(new) == 1 and not any(each.name in words.SUBSET and each.name in words.NEW for each in plausible):
         return new[0]
     if len(plain) == 1 and not any(column.name in words.SUBSET for column in plausible):
         # Beside "total_cases", a plain "cases" is the new count; beside "cases_male", the whole.
         return plain[0]
-    if len(cases) == 2 and len(running) == 1:
-        other = next(column for column in cases if column not in running)
-        if _accumulates(running[0], other, style):
-            return other
-    ranked = dict.fromkeys([*cases, *plausible, *candidates])
-    raise InputError(
-        f"Several columns could hold the counts: {names(ranked)}. Choose one with {option('count')}."
-    )
+    return None
+
+
+def _beside_its_total(pair: Sequence[Column], style: NumberStyle) -> Column | None:
+    """Of two columns, the one that the other accumulates, by their headers or by their values."""
+    if len(pair) != 2:
+        return None
+    for new, total in (pair, pair[::-1]):
+        same_but_for_kind = words.words_of(new.name)[1:] == words.words_of(total.name)[1:]
+        if same_but_for_kind and new.name in words.NEW and total.name in words.CUMULATIVE:
+            return new
+        if _accumulates(total, new, style):
+            return new
+    return None
 
 
 def _accumulates(total: Column, new: Column, style: NumberStyle) -> bool:
     try:
-        steps, counts = np.diff(parse_numbers(total, style, [])), parse_numbers(new, style, [])[1:]
+        steps, counts = np.diff(parse_numbers(total, style, [])), parse_numbers(new, style, [])
     except InputError:
         return False
-    return bool((counts > 0).any() and np.mean((steps == counts)[counts > 0]) > 0.8)
+    oldest_or_newest_first = ((steps, counts[1:]), (-steps, counts[:-1]))
+    return any(
+        (added > 0).sum() > 1 and np.mean((rise == added)[added > 0]) > 0.8
+        for rise, added in oldest_or_newest_first
+    )
 
 
 def is_balanced(days: np.ndarray, column: Column) -> bool:

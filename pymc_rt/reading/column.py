@@ -53,9 +53,11 @@ class Column:
         return list(self.values[self.codes[rows[:: max(1, len(rows) // size)]]])
 
     def rows_equal(self, wanted: object) -> np.ndarray:
-        """Rows that hold a value, whatever its case and spacing; failing that, its leading zeros."""
+        """Rows that hold a value, whatever its case and spacing; failing that, underscores and leading zeros."""
         key = fold(str(wanted))
         rows = self.rows_where(lambda value: fold(value) == key)
+        if not rows.any():
+            rows = self.rows_where(lambda value: fold(value.replace("_", " ")) == key)
         if not rows.any() and key.isdecimal():
             rows = self.rows_where(lambda value: value.isdecimal() and value.lstrip("0") == key.lstrip("0"))
         return rows

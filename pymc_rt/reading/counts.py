@@ -8,15 +8,18 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import places, vocabulary
 from pymc_rt.reading.column import Column, combined, find_column
-from pymc_rt.reading.cumulative import changes, is_cumulative, new_counts
-from pymc_rt.reading.dates import ISO_WEEKS, spacing
+from pymc_rt.reading.cumulative import are_of_both_kinds, is_cumulative, new_counts, split_series
+from pymc_rt.reading.dates import NUMBERED_WEEKS, spacing
 from pymc_rt.reading.grid import read_grid
-from pymc_rt.reading.layouts import Layout, Request, to_long_form
-from pymc_rt.reading.messages import option, plural, quoted
+from pymc_rt.reading.layouts import PLACE_HEADER, Layout, Request, to_long_form
+from pymc_rt.reading.messages import listing, option, plural, quoted
 from pymc_rt.reading.numbers import NumberStyle
 from pymc_rt.reading.places import Records
 from pymc_rt.reading.source import Source
 from pymc_rt.reading.table import find_table
+
+# Long enough to suggest a mistyped month or year.
+_LONG_GAP_DAYS = 60
 
 
 def read_counts(
@@ -95,7 +98,7 @@ def read_counts(
         if table.isna().all(axis=None):
             raise InputError(f"Every count in {layout.counts_from} is blank for the rows selected.")
         if cumulative is None:
-            cumulative = is_cumulative(_changes(layout.records, place), layout.count_header)
+            cumulative = _holds_totals(layout, place, table)
         if cumulative:
             table = new_counts(table, notes)
     return _finish(table, layout, selected, request, bool(cumulative), notes)
@@ -130,20 +133,33 @@ def _select_places(
     return records.take(rows), place.take(rows)
 
 
-def _changes(records: Records, place: Column | None) -> np.ndarray:
-    """Steps in every place of the file, since one quiet place says little about the kind of counts."""
+def _holds_totals(layout: Layout, place: Column | None, table: pd.DataFrame) -> bool:
+    """Judged on every place of the file, since one quiet place says little about the kind of counts."""
+    records = layout.records
     assert records.values is not None
     series = np.zeros(len(records.days), dtype=np.int32)
     if place is not None:
         finer = [label.codes for label in records.labels if vocabulary.names_place(label.name)]
         series = combined(place.codes, *finer)
-    return changes(records.values, records.day_codes, series)
+    evidence = split_series(records.values, records.day_codes, series)
+    # What was taken for places may be measures under names in another language.
+    guessed = place is not None and (place.name == PLACE_HEADER or not vocabulary.names_place(place.name))
+    if guessed and are_of_both_kinds(evidence):
+        if table.shape[1] > 1:
+            raise InputError(
+                f"Some of {listing(table.columns)} look like running totals and others like new counts. "
+                f"Choose one with {option('region')}, or say which they all are with {option('cumulative')}."
+            )
+        evidence = [table.iloc[:, 0].dropna().to_numpy()]
+    return is_cumulative(evidence, layout.count_header)
 
 
 def _full_calendar(layout: Layout) -> np.ndarray:
     assert layout.calendar is not None
     days = np.unique(layout.calendar)
-    weekly = layout.date_style == ISO_WEEKS or (len(days) > 3 and not (np.diff(days).astype(int) % 7).any())
+    weekly = layout.date_style in NUMBERED_WEEKS or (
+        len(days) > 3 and not (np.diff(days).astype(int) % 7).any()
+    )
     return np.arange(days[0], days[-1] + np.timedelta64(1, "D"), np.timedelta64(7 if weekly else 1, "D"))
 
 
@@ -156,7 +172,7 @@ def _finish(
     notes: list[str],
 ) -> pd.Series | pd.DataFrame:
     days = table.index.to_numpy().astype("datetime64[D]")
-    step = 7 if layout.date_style == ISO_WEEKS else spacing(days)
+    step = 7 if layout.date_style in NUMBERED_WEEKS else spacing(days)
     kind = {1: "daily counts", 7: "weekly counts"}.get(step, f"counts about {step} days apart")
     parts = [f"Read {kind} from {layout.counts_from}{' (cumulative, differenced)' if cumulative else ''}"]
     if place is not None:
@@ -165,6 +181,9 @@ def _finish(
     parts += [f"where {quoted(name)} is {quoted(value)}" for name, value in request.where.items()]
     if layout.dates_from:
         table.index = pd.DatetimeIndex(pd.to_datetime(days.astype(str)), name="date")
+        gaps = np.diff(days).astype(int)
+        if gaps.max(initial=0) > max(_LONG_GAP_DAYS, 3 * step):
+            notes.append(f"no dates between {days[gaps.argmax()]} and {days[gaps.argmax() + 1]}")
         style = layout.date_style and f" ({layout.date_style})"
         parts.append(f"{plural(len(days), 'date')} in {layout.dates_from}{style}, {days[0]} to {days[-1]}")
     else:
@@ -172,6 +191,6 @@ def _finish(
         parts.append(f"{plural(len(table), 'row')} without dates, taken as oldest first")
     result = table.iloc[:, 0].copy() if table.shape[1] == 1 else table
     result.attrs["reading"] = "; ".join(parts) + "." + (f"\nNotes: {'; '.join(notes)}." if notes else "")
-    if layout.date_style == ISO_WEEKS or (step == 7 and layout.dates_from in vocabulary.START):
+    if layout.date_style in NUMBERED_WEEKS or (step == 7 and layout.dates_from in vocabulary.START):
         result.attrs["period_label"] = "start"
     return result

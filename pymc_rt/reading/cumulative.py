@@ -1,5 +1,7 @@
 """Tell running totals from new counts, and turn the former into the latter."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -14,27 +16,52 @@ _TOO_FEW_RISES = 4
 _ENOUGH_RISES = 14
 _ENOUGH_RISES_WITH_FALLS = 50
 _NEXT_TO_NOTHING = 10
+_SLOW_GROWTH = 0.03
 
 
-def changes(values: np.ndarray, days: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """The non-zero steps from one date to the next within each series."""
+def split_series(values: np.ndarray, days: np.ndarray, series: np.ndarray) -> list[np.ndarray]:
+    """The known values of each series, oldest first."""
     order = np.lexsort((days, series))
     order = order[~np.isnan(values[order])]
-    same_series = np.diff(series[order]) == 0
-    repeated = same_series & (np.diff(days[order]) == 0)
+    runs = np.split(order, np.flatnonzero(np.diff(series[order])) + 1)
     # Places with several rows a day are refused if selected, and say nothing about the others.
-    usable = same_series & ~np.isin(series[order][1:], series[order][1:][repeated])
-    steps = np.diff(values[order])[usable]
+    return [values[run] for run in runs if len(run) and np.diff(days[run]).all()]
+
+
+def _changes(series: Sequence[np.ndarray]) -> np.ndarray:
+    steps = np.concatenate([np.empty(0), *map(np.diff, series)])
     return steps[steps != 0]
 
 
-def is_cumulative(steps: np.ndarray, header: str) -> bool:
+def are_of_both_kinds(series: Sequence[np.ndarray]) -> bool:
+    """Whether some series never fall while others often do."""
+    changes = (_changes([values]) for values in series)
+    shares = [np.mean(steps < 0) for steps in changes if len(steps) >= _ENOUGH_RISES]
+    return bool(shares) and min(shares) == 0 and max(shares) > 2 * _COMMON_FALLS
+
+
+def _grows_exponentially(values: np.ndarray) -> bool:
+    """New counts, too, rise every day while an epidemic takes off."""
+    third = (len(values) - 1) // 3
+    early, middle, last = values[[-1 - 2 * third, -1 - third, -1]]
+    if min(early, middle, last) <= 0:
+        return False
+    # The total of a steady or linearly rising count slows to 0.58 of its pace from one third to the next.
+    return bool(np.log(last / middle) > max(0.7 * np.log(middle / early), _SLOW_GROWTH * third))
+
+
+def is_cumulative(series: Sequence[np.ndarray], header: str) -> bool:
+    steps = _changes(series)
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
     share = falls / max(1, len(steps))
+    # "New York" says nothing about the kind of counts.
+    says_new = header in words.NEW and (
+        header in words.CASES or words.only_uses(header, words.NEW, words.FILLER, words.OTHER_MEASURE)
+    )
     if header in words.CUMULATIVE:
         if share <= 2 * _COMMON_FALLS or falls == 1:
             return True
-    elif header in words.NEW or share > _COMMON_FALLS:
+    elif says_new or share > _COMMON_FALLS:
         return False
     elif header in words.TOTAL and not falls and rises > 1:
         return True
@@ -42,7 +69,8 @@ def is_cumulative(steps: np.ndarray, header: str) -> bool:
         return False
     elif share <= _RARE_FALLS and rises >= (_ENOUGH_RISES_WITH_FALLS if falls else _ENOUGH_RISES):
         # A smooth wave just past its peak has few falls too, but all in a row.
-        if falls < 3 or not (steps[-3:] < 0).all():
+        past_peak = falls >= 3 and (steps[-3:] < 0).all()
+        if not past_peak and not all(map(_grows_exponentially, series)):
             return True
     elif header in words.TOTAL and share <= 2 * _RARE_FALLS:
         return True

@@ -14,6 +14,8 @@ from pymc_rt.reading.vocabulary import fold
 
 MAX_YEARS = 80
 ISO_WEEKS = "ISO weeks"
+MMWR_WEEKS = "MMWR weeks"
+NUMBERED_WEEKS = (ISO_WEEKS, MMWR_WEEKS)
 
 _MONTH_NAMES = [
     "january janvier januar janner enero gennaio janeiro januari",
@@ -93,6 +95,15 @@ def _build(year: str, middle: str, day: str, *, week: bool = False) -> datetime.
         return None
 
 
+def _mmwr_sunday(year: str, week: str) -> datetime.date | None:
+    """The weeks of the US CDC start on Sunday, and the first holds 4 January."""
+    if not 1 < int(year) < 9990:
+        return None
+    fourth = datetime.date(int(year), 1, 4)
+    sunday = fourth + datetime.timedelta(7 * (int(week) - 1) - fourth.isoweekday() % 7)
+    return sunday if (sunday + datetime.timedelta(3)).year == int(year) else None
+
+
 def _by_format(cell: str, date_format: str) -> datetime.date | None:
     if "%V" in date_format and not re.search("%[uwaA]", date_format):
         cell, date_format = cell + " 1", date_format + " %u"
@@ -164,13 +175,21 @@ def parse_dates(cells: Sequence[str], header: str, date_format: str | None) -> D
         cell: form[1] for cell, form in zip(cells, forms, strict=True) if form and form[0] == "numeric"
     }
     style = _choose_order(numeric, header) if numeric else ""
+    weeks = [form[1] for form in forms if form and form[0] == "week"]
+    # The two calendars put a week 53 in different years.
+    mmwr = "mmwr" in fold(header) or (
+        "epi" in fold(header) and any(_mmwr_sunday(*w[:2]) and not _build(*w, week=True) for w in weeks)
+    )
     days = []
     for cell, form in zip(cells, forms, strict=True):
         if form is None:
             days.append(_from_serial(cell))
             continue
         kind, parts = form
-        day = _in_order(parts, style) if kind == "numeric" else _build(*parts, week=kind == "week")
+        if kind == "week":
+            day = _mmwr_sunday(*parts[:2]) if mmwr else _build(*parts, week=True)
+        else:
+            day = _in_order(parts, style) if kind == "numeric" else _build(*parts)
         if day is None:
             raise InputError(
                 f"{quoted(cell)} in {quoted(header)} is not a valid date{style and f' when read {style}'}. "
@@ -178,7 +197,7 @@ def parse_dates(cells: Sequence[str], header: str, date_format: str | None) -> D
             )
         days.append(day)
     if any(forms) and all(form[0] == "week" and form[1][2] == "1" for form in forms if form):
-        style = ISO_WEEKS
+        style = MMWR_WEEKS if mmwr else ISO_WEEKS
     elif not any(forms):
         style = "serial numbers"
     return Dates(_as_days(days), style)

@@ -22,8 +22,10 @@ _TELLTALES = {
     "cp950": "日期|確診|病例|新增|縣市|個案",
     "cp949": "날짜|일자|확진|지역|서울|기준일",
     "cp1251": "[Дд]ата|[Сс]луча|[Рр]егион",
+    "cp1250": "województw|[Pp]očet|[Pp]řípad|český",
+    "cp1254": "[Ss]ayısı|İstanbul|İzmir",
 }
-_LEGACY = [*_TELLTALES, "euc_jp", "cp1250", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256", "cp874"]
+_LEGACY = [*_TELLTALES, "euc_jp", "cp1252", "cp1253", "cp1255", "cp1256", "cp874"]
 
 
 def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
@@ -73,11 +75,13 @@ def _legacy_encoding(data: bytes) -> str:
     for encoding, words in [*_TELLTALES.items(), ("euc_jp", _TELLTALES["cp932"])]:
         if re.search(words, _decoded(sample, encoding)):
             return encoding
-    western = _decoded(sample, "cp1252")
-    accented = sum(not letter.isascii() for letter in western)
-    mostly_plain = sum(byte < 128 for byte in sample) > accented and not re.search(r"[^\0-\x7f]{4}", western)
-    if not sample or (western and mostly_plain):
-        return "cp1252"
+    if 2 * sum(byte < 128 for byte in sample) >= len(sample) and not re.search(rb"[^\0-\x7f]{4}", sample):
+        western = _decoded(sample, "cp1252")
+        # Central European letters come out as symbols inside words.
+        if re.search("[a-z][£¥³¹¾¿]|[£¥³¹¾][a-zó]", western) and _decoded(sample, "cp1250"):
+            return "cp1250"
+        if western or not sample:
+            return "cp1252"
     best = charset_normalizer.from_bytes(sample, cp_isolation=[*_LEGACY, "mac_roman"]).best()
     if best is None:
         raise InputError(f"The file is not UTF-8 and its code page is unclear. Set {option('encoding')}.")

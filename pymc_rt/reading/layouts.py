@@ -16,7 +16,7 @@ from pymc_rt.reading.places import Records
 from pymc_rt.reading.vocabulary import fold, is_missing, only_uses
 
 COUNT_ROWS = "rows"
-_PLACE_HEADER = "place"
+PLACE_HEADER = "place"
 
 
 @dataclass(frozen=True)
@@ -138,7 +138,7 @@ def _dates_down(columns: list[Column], date: Column, request: Request, notes: li
     if not across:
         records = Records(days[keep], parse_numbers(counts[0], style, notes), labels)
         return Layout(records, quoted(counts[0].name), quoted(date.name), dates.style, counts[0].name)
-    headers = Column.of(_PLACE_HEADER, (column.name for column in counts))
+    headers = Column.of(PLACE_HEADER, (column.name for column in counts))
     place = replace(headers, codes=np.repeat(headers.codes, keep.sum()))
     values = parse_numbers(_stacked(counts, "the table"), style, notes)
     groups = [label for label in labels if not words.names_place(label.name)]
@@ -161,8 +161,11 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
         if asked_for or not dates_repeat:
             return places, True
     candidates = choosing.count_candidates(free, dates_repeat=dates_repeat)
+    people = any(choosing.numbers_people(column) for column in free if column not in candidates)
+    if dates_repeat and people and not any(column.name in words.CASES for column in candidates):
+        return [], False
     if candidates:
-        return [choosing.choose_count(candidates, request.numbers)], False
+        return [choosing.choose_count(candidates, request.numbers, dates_repeat=dates_repeat)], False
     # Counting the rows of a table whose counts went unrecognised would give a flat, wrong series.
     unread = any(
         only_uses(each.name, words.CASES, words.NEW) and len(each.values) < len(each) for each in free
@@ -184,7 +187,9 @@ def _account_for_undated(date: Column, undated: np.ndarray, counts: list[Column]
     for column in counts:
         counted |= undated & column.rows_where(is_number)
     for cell in date.take(counted).values:
-        if not is_missing(cell) and cell not in words.TOTAL and any(map(str.isdigit, cell)):
+        # "7-day average" is a footer, but "3 Febuary 2021" is a mistyped date.
+        summary = cell in words.TOTAL or cell in words.OTHER_MEASURE
+        if not is_missing(cell) and not summary and any(map(str.isdigit, cell)):
             raise InputError(
                 f"{quoted(cell)} in {quoted(date.name)} is not a date. "
                 f"Correct it, or give the pattern with {option('date_format')}."
@@ -219,6 +224,11 @@ def _undated(columns: list[Column], request: Request, notes: list[str]) -> Layou
         raise InputError(
             f"No dates were found in the columns {names(columns)} (with cells such as {examples}). "
             f"Name their column with {option('date')} and their pattern with {option('date_format')}."
+        )
+    if counter is not None and any(counter.name in unit for unit in (words.WEEK, words.MONTH, words.YEAR)):
+        raise InputError(
+            f"{quoted(counter.name)} numbers the rows but does not date them, and rows without dates are read "
+            "as days. Add a column of dates, or of years beside the weeks."
         )
     if request.count is None:
         count = choosing.choose_count(rest, request.numbers)

@@ -36,8 +36,10 @@ def suggestions(wanted: str, names: Iterable[str]) -> str:
     by_key = {name.casefold(): name for name in names if name}
     key = wanted.casefold()
     words = set(key.split())
-    near = [other for other in by_key if key in other or words & set(other.replace(",", " ").split())][:3]
-    near = difflib.get_close_matches(key, by_key, n=3) + near
+    shared = {other: words & set(other.replace(",", " ").split()) for other in by_key}
+    reordered = [other for other in by_key if words and shared[other] == words][:3]
+    related = [other for other in by_key if key in other or shared[other]][:3]
+    near = reordered + difflib.get_close_matches(key, by_key, n=3) + related
     if near:
         return f"Nearest: {listing(by_key[other] for other in dict.fromkeys(near))}."
     return f"The file has {listing(by_key.values())}."

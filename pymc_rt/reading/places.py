@@ -12,9 +12,11 @@ from pymc_rt.reading.column import Column, combined, count_distinct, names, tell
 from pymc_rt.reading.messages import listing, option, plural, quoted, suggestions
 from pymc_rt.reading.numbers import is_numeric
 from pymc_rt.reading.source import check_cells
-from pymc_rt.reading.vocabulary import fold, names_place, only_uses, place_level
+from pymc_rt.reading.vocabulary import fold, names_place, place_level
 
 UNNAMED = "count"
+# A published total seldom equals the sum of its parts, since some cases have no known place.
+_TOTAL_SLACK = 0.1
 
 
 @dataclass(frozen=True)
@@ -82,11 +84,15 @@ def choose_place(records: Records) -> Column | None:
     varying = [label for label in named if len(label.values) > 1] or named
     if any(place_level(label.name) == 0 for label in varying):
         varying = [label for label in varying if place_level(label.name) == 0]
+    # Counties of different states share names, so only the states tell the rows apart.
+    varying = [label for label in varying if subdivision(records, label) is not None] or varying
     return _most_readable(varying) if varying else None
 
 
 def _may_be_places(label: Column) -> bool:
     if label.name in words.GROUP or len(label.values) > len(label) / 2:
+        return False
+    if sum(map(words.is_group, label.values[:100])) >= len(label.values[:100]) / 2:
         return False
     return (
         not is_numeric(label)
@@ -139,15 +145,11 @@ def tabulate(records: Records, place: Column | None, notes: list[str]) -> pd.Dat
 
 def _merge_parts(matrix: np.ndarray, place: Column, parts: Column, notes: list[str]) -> np.ndarray:
     merged = np.empty((len(matrix), len(place.values)))
-    summed = main_rows = 0
+    summed = main_rows = unknown = 0
     for code, name in enumerate(place.values):
         own = np.flatnonzero(place.codes == code)
         labels = [parts.cell(series) for series in own]
-        main = [
-            i for i, label in enumerate(labels) if not label or only_uses(label, words.TOTAL, words.FILLER)
-        ]
-        if not main and place_level(place.name) == 0:
-            main = [i for i, label in enumerate(labels) if fold(label) == fold(name)]
+        main = _main_rows(matrix[:, own], labels, name if place_level(place.name) == 0 else "")
         if len(main) > 1:
             raise InputError(
                 f"{quoted(name)} has several main rows in {quoted(parts.name)}: "
@@ -159,6 +161,7 @@ def _merge_parts(matrix: np.ndarray, place: Column, parts: Column, notes: list[s
         else:
             merged[:, code] = _sum_parts(matrix[:, own], name, labels)
             summed += 1
+            unknown += int((np.isnan(merged[:, code]) & ~np.isnan(matrix[:, own]).all(axis=1)).sum())
     if len(place.values) == 1:
         others = plural(len(parts) - 1, f"other {quoted(parts.name)} row")
         notes.append(
@@ -166,7 +169,30 @@ def _merge_parts(matrix: np.ndarray, place: Column, parts: Column, notes: list[s
         )
     else:
         notes.append(f"main row for {plural(main_rows, 'place')}, sum over {quoted(parts.name)} for {summed}")
+    if unknown:
+        notes.append(f"{plural(unknown, 'sum')} left blank because a part has no count")
     return merged
+
+
+def _main_rows(block: np.ndarray, labels: list[str], country: str) -> list[int]:
+    """The rows that stand for the whole place: called a total, unnamed, or named after the country."""
+    if totals := [row for row, label in enumerate(labels) if words.is_total(label)]:
+        return totals
+    found = []
+    for row, label in enumerate(labels):
+        if fold(label) not in ("", fold(country)):
+            continue
+        sizes = np.nansum(block[~np.isnan(block[:, row])], axis=0)
+        # Smaller than another row, it is a part: cases of unknown province, or Mexico's state of México.
+        if sizes[row] < (1 - _TOTAL_SLACK) * sizes.max():
+            continue
+        if label and sizes[row] < (1 - _TOTAL_SLACK) * (sizes.sum() - sizes[row]):
+            raise InputError(
+                f"The row {quoted(label)} may be all of {quoted(country)} or its largest part. "
+                f"Choose a row with {option('where')}, or rename it in the file."
+            )
+        found.append(row)
+    return found
 
 
 def _sum_parts(block: np.ndarray, name: str, labels: list[str]) -> np.ndarray:
@@ -177,7 +203,7 @@ def _sum_parts(block: np.ndarray, name: str, labels: list[str]) -> np.ndarray:
     if (
         len(labels) > 2
         and active.any()
-        and np.mean(np.isclose(block[:, largest], rest, rtol=0.02)[active]) > 0.8
+        and np.mean(np.isclose(block[:, largest], rest, rtol=_TOTAL_SLACK)[active]) > 0.8
     ):
         raise InputError(
             f"{quoted(labels[largest])} looks like the total of the other rows for {quoted(name)}, "

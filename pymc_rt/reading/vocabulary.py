@@ -60,11 +60,14 @@ NEW = Words(
 CUMULATIVE = Words("cum cumul* cumsum acumul* accumul* kumul* 累計 累積 累计 누적")
 TOTAL = Words(
     """total totals totale totales totaal all overall sum summe gesamt insgesamt tous toutes ensemble todos
-    tutti alle national nationwide всего итого 合計 全国 総数 合计 总计 합계 전국"""
+    tutti alle national nationwide statewide всего итого 合計 全国 総数 合计 总计 합계 전국"""
 )
 FILLER = Words(
     "number num no n nb of de di der nombre numero anzahl aantal reported covid lab by report date"
 )
+VALUE = Words("value valeur valor valore wert")
+PERSON = Words("patient* person paciente paziente")
+SEXES = Words("male males female females men women hommes femmes hombres mujeres 男性 女性")
 # Parts of the cases, which make the choice among case columns the user's.
 SUBSET = Words("probable* suspect* sospett* sospech* imported local possible")
 OTHER_MEASURE = Words(
@@ -79,7 +82,7 @@ IDENTIFIER = Words(
 )
 GROUP = Words(
     """age ages agegroup edad idade alter* eta sex sexe sexo sesso gender geschlecht race ethnicity indicator
-    variable metric measure status outcome variant category 年代 年齢 性別 年龄 性别"""
+    variable metric measure status outcome variant category type level tipo 年代 年齢 性別 年龄 性别"""
 )
 # From the widest kind of place to the narrowest.
 PLACE_LEVELS = [
@@ -90,7 +93,9 @@ PLACE_LEVELS = [
     ),
     Words("county admin district dep departement department landkreis kreis city municipio commune 市区町村"),
 ]
-PLACE = Words("location place area entity territory jurisdiction geo lieu ort lugar 地区 地域 지역")
+PLACE = Words("location place area entity territory jurisdiction geo geography lieu ort lugar 地区 地域 지역")
+_PLACES = Words("regions provinces states counties districts areas")
+_KIND_OF_PLACE = Words("type level tipo")
 
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "nd", "n.d.", "missing", "unknown"}
 
@@ -100,12 +105,31 @@ def is_missing(cell: str) -> bool:
     return cell.lower().strip("-–—:?…") in _MISSING or not cell.strip(".")
 
 
+def is_group(label: str) -> bool:
+    """Whether a label is an age band, a sex or a measure, which no place is called."""
+    if re.fullmatch(
+        r"(age[ds]?[ _]?)?(\d{1,2} ?(-|–|_|to) ?\d{1,3}|\d{1,2} ?\+|[<>]=? ?\d{1,2})", fold(label)
+    ):
+        return True
+    # Short labels such as MA are codes.
+    measure = len(label) > 3 and any(label in kind for kind in (CASES, OTHER_MEASURE, SEXES))
+    return measure and only_uses(label, CASES, OTHER_MEASURE, SEXES, NEW, TOTAL, CUMULATIVE)
+
+
+def is_total(label: str) -> bool:
+    """Whether a place's name says "Total" or "All regions"."""
+    known = (TOTAL, FILLER, PLACE, *PLACE_LEVELS, _PLACES)
+    return label in TOTAL and only_uses(label, *known)
+
+
 def place_level(header: str) -> int | None:
+    if header in _KIND_OF_PLACE:
+        return None
     return next((level for level, words in enumerate(PLACE_LEVELS) if header in words), None)
 
 
 def names_place(header: str) -> bool:
-    return header in PLACE or place_level(header) is not None
+    return (header in PLACE and header not in _KIND_OF_PLACE) or place_level(header) is not None
 
 
 def only_uses(header: str, *vocabularies: Words) -> bool:
