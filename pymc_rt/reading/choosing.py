@@ -164,7 +164,8 @@ def choose_count(candidates: Sequence[Column], style: NumberStyle, *, dates_repe
     ranked = dict.fromkeys([*cases, *plausible, *candidates])
     line_list = ", or set that to 'rows' if each row is one case" if dates_repeat and not cases else ""
     raise InputError(
-        f"Several columns could hold the counts: {names(ranked)}. Choose one with {option('count')}{line_list}."
+        f"Several columns could hold the counts: {names(ranked)}. "
+        f"Choose one with {option('count')}{line_list}."
     )
 
 

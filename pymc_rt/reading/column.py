@@ -53,7 +53,7 @@ class Column:
         return list(self.values[self.codes[rows[:: max(1, len(rows) // size)]]])
 
     def rows_equal(self, wanted: object) -> np.ndarray:
-        """Rows that hold a value, whatever its case and spacing; failing that, underscores and leading zeros."""
+        """Rows that hold a value, whatever its case, spacing, underscores or leading zeros."""
         key = fold(str(wanted))
         rows = self.rows_where(lambda value: fold(value) == key)
         if not rows.any():

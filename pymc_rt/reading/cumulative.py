@@ -37,7 +37,7 @@ def are_of_both_kinds(series: Sequence[np.ndarray]) -> bool:
     """Whether some series never fall while others often do."""
     changes = (_changes([values]) for values in series)
     shares = [np.mean(steps < 0) for steps in changes if len(steps) >= _ENOUGH_RISES]
-    return bool(shares) and min(shares) == 0 and max(shares) > 2 * _COMMON_FALLS
+    return bool(shares and min(shares) == 0 and max(shares) > 2 * _COMMON_FALLS)
 
 
 def _grows_exponentially(values: np.ndarray) -> bool:

@@ -227,8 +227,8 @@ def _undated(columns: list[Column], request: Request, notes: list[str]) -> Layou
         )
     if counter is not None and any(counter.name in unit for unit in (words.WEEK, words.MONTH, words.YEAR)):
         raise InputError(
-            f"{quoted(counter.name)} numbers the rows but does not date them, and rows without dates are read "
-            "as days. Add a column of dates, or of years beside the weeks."
+            f"{quoted(counter.name)} numbers the rows but does not date them, and rows without dates "
+            "are read as days. Add a column of dates, or of years beside the weeks."
         )
     if request.count is None:
         count = choosing.choose_count(rest, request.numbers)

@@ -59,8 +59,8 @@ def parse_numbers(column: Column, style: NumberStyle, notes: list[str]) -> np.nd
     for cell, possible in marks.items():
         if not possible:
             raise InputError(
-                f"{quoted(cell)} in {quoted(column.name)} is not a number. Correct it or leave the cell blank, "
-                f"or choose another column with {option('count')}."
+                f"{quoted(cell)} in {quoted(column.name)} is not a number. "
+                f"Correct it or leave the cell blank, or choose another column with {option('count')}."
             )
     decimal = style.decimal or _decimal_mark(column, marks, style)
     for cell, possible in marks.items():

@@ -148,8 +148,8 @@ def _merge_parts(matrix: np.ndarray, place: Column, parts: Column, notes: list[s
     summed = main_rows = unknown = 0
     for code, name in enumerate(place.values):
         own = np.flatnonzero(place.codes == code)
-        labels = [parts.cell(series) for series in own]
-        main = _main_rows(matrix[:, own], labels, name if place_level(place.name) == 0 else "")
+        labels = [parts.cell(series) for series in own.tolist()]
+        main = _main_rows(matrix[:, own], labels, name, is_country=place_level(place.name) == 0)
         if len(main) > 1:
             raise InputError(
                 f"{quoted(name)} has several main rows in {quoted(parts.name)}: "
@@ -168,19 +168,22 @@ def _merge_parts(matrix: np.ndarray, place: Column, parts: Column, notes: list[s
             f"summed {len(parts)} {quoted(parts.name)} rows" if summed else f"main row, not the {others}"
         )
     else:
-        notes.append(f"main row for {plural(main_rows, 'place')}, sum over {quoted(parts.name)} for {summed}")
+        if main_rows:
+            notes.append(f"main row for {plural(main_rows, 'place')}")
+        if summed:
+            notes.append(f"summed the {quoted(parts.name)} rows of {plural(summed, 'place')}")
     if unknown:
         notes.append(f"{plural(unknown, 'sum')} left blank because a part has no count")
     return merged
 
 
-def _main_rows(block: np.ndarray, labels: list[str], country: str) -> list[int]:
+def _main_rows(block: np.ndarray, labels: list[str], name: str, *, is_country: bool) -> list[int]:
     """The rows that stand for the whole place: called a total, unnamed, or named after the country."""
-    if totals := [row for row, label in enumerate(labels) if words.is_total(label)]:
+    if totals := [row for row, label in enumerate(labels) if words.is_total(label, name)]:
         return totals
     found = []
     for row, label in enumerate(labels):
-        if fold(label) not in ("", fold(country)):
+        if label and not (is_country and fold(label) == fold(name)):
             continue
         sizes = np.nansum(block[~np.isnan(block[:, row])], axis=0)
         # Smaller than another row, it is a part: cases of unknown province, or Mexico's state of México.
@@ -188,7 +191,7 @@ def _main_rows(block: np.ndarray, labels: list[str], country: str) -> list[int]:
             continue
         if label and sizes[row] < (1 - _TOTAL_SLACK) * (sizes.sum() - sizes[row]):
             raise InputError(
-                f"The row {quoted(label)} may be all of {quoted(country)} or its largest part. "
+                f"The row {quoted(label)} may be all of {quoted(name)} or its largest part. "
                 f"Choose a row with {option('where')}, or rename it in the file."
             )
         found.append(row)
@@ -198,13 +201,12 @@ def _main_rows(block: np.ndarray, labels: list[str], country: str) -> list[int]:
 def _sum_parts(block: np.ndarray, name: str, labels: list[str]) -> np.ndarray:
     sizes = np.nansum(block, axis=0)
     largest = int(sizes.argmax())
-    rest = np.nansum(block, axis=1) - block[:, largest]
-    active = block[:, largest] > 0
-    if (
-        len(labels) > 2
-        and active.any()
-        and np.mean(np.isclose(block[:, largest], rest, rtol=_TOTAL_SLACK)[active]) > 0.8
-    ):
+    active = block[block[:, largest] > 0]
+    ratios = np.nansum(active, axis=1) / active[:, largest] - 1
+    matches = (len(labels) > 2) & (abs(ratios - 1) <= _TOTAL_SLACK)
+    # Regions listed along with their provinces hold every case twice.
+    matches |= (len(labels) > 4) & (abs(ratios - 2) <= 0.01)
+    if matches.sum() > 0.8 * len(matches):
         raise InputError(
             f"{quoted(labels[largest])} looks like the total of the other rows for {quoted(name)}, "
             f"so they cannot be summed. Choose a row with {option('where')}."
@@ -230,8 +232,9 @@ def _repeated_rows(records: Records, place: Column) -> InputError:
         return InputError(f"{problem}, and no column tells them apart. Keep one in the file. {line_list}")
     choices = "; ".join(f"{quoted(label.name)} ({listing(label.values, 15)})" for label in groups[:3])
     return InputError(
-        f"{problem}. They are not summed, since one may be the total of the others. They differ in {choices}. "
-        f"Keep one with {option('where')}, or name a column of places with {option('region_column')}. {line_list}"
+        f"{problem}. They are not summed, since one may be the total of the others. "
+        f"They differ in {choices}. Keep one with {option('where')}, "
+        f"or name a column of places with {option('region_column')}. {line_list}"
     )
 
 
@@ -240,5 +243,6 @@ def tally(records: Records, place: Column | None, calendar: np.ndarray) -> pd.Da
     labels = [UNNAMED] if place is None else list(place.values)
     check_cells(len(calendar), len(labels))
     matrix = np.zeros((len(calendar), len(labels)))
-    np.add.at(matrix, (np.searchsorted(calendar, records.days), 0 if place is None else place.codes), 1)
+    codes = np.zeros(len(records.days), dtype=int) if place is None else place.codes
+    np.add.at(matrix, (np.searchsorted(calendar, records.days), codes), 1)
     return pd.DataFrame(matrix, index=calendar, columns=labels)

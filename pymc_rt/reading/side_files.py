@@ -79,7 +79,7 @@ def read_weights(source: Source) -> np.ndarray:
     lags = _numbers(columns[0])
     if (lags % 1).any() or lags.min() < 0 or lags.max() > MAX_LAG or len(set(lags)) < len(lags):
         raise InputError(
-            f"The first column of the serial-interval file must hold different whole lags from 0 to {MAX_LAG}."
+            f"The serial-interval file's first column must hold different whole lags from 0 to {MAX_LAG}."
         )
     by_lag = np.zeros(int(lags.max()) + 1)
     by_lag[lags.astype(int)] = weights

@@ -78,7 +78,8 @@ def _find_header(top: list[list[str]], date_format: str | None) -> tuple[int | N
         )
 
     def is_header(row: int) -> bool:
-        return row > 0 and not matches(row) and all(top[row][position] for position in usual)
+        # In a bare column, a word below a number is a bad cell.
+        return len(top[row]) > 1 and not matches(row) and all(top[row][position] for position in usual)
 
     first = next((row for row in range(len(top)) if is_data(row)), 1)
     # A title such as "Updated, 2020-05-01" can pass for data, but then the header is still to come.

@@ -51,7 +51,8 @@ START = Words("start* begin* commenc* debut inicio inizio")
 CASES = Words(
     """case cases cas casi caso casos fall falle faelle fallzahl* gevallen confirmed confirmados confirmes
     confermati positive positives positivi positivos positifs infections infected infektionen neuinfektionen
-    contagi contagios incidence count counts kasus vaka przypadki случа* 感染者 陽性者 患者 确诊 確診 病例 확진"""
+    contagi contagios incidence count counts kasus vaka przypadki случа* 感染者
+    陽性者 患者 确诊 確診 病例 확진"""
 )
 NEW = Words(
     """new daily weekly incident nouveaux nuovi nuevos novos neue neu neuinfektionen nieuwe nowe diarios
@@ -60,7 +61,8 @@ NEW = Words(
 CUMULATIVE = Words("cum cumul* cumsum acumul* accumul* kumul* 累計 累積 累计 누적")
 TOTAL = Words(
     """total totals totale totales totaal all overall sum summe gesamt insgesamt tous toutes ensemble todos
-    tutti alle national nationwide statewide всего итого 合計 全国 総数 合计 总计 합계 전국"""
+    tutti alle national nationwide statewide whole
+    всего итого 合計 全国 総数 合计 总计 합계 전국"""
 )
 FILLER = Words(
     "number num no n nb of de di der nombre numero anzahl aantal reported covid lab by report date"
@@ -71,14 +73,15 @@ SEXES = Words("male males female females men women hommes femmes hombres mujeres
 # Parts of the cases, which make the choice among case columns the user's.
 SUBSET = Words("probable* suspect* sospett* sospech* imported local possible")
 OTHER_MEASURE = Words(
-    """death* dead died deces deceduti decessi morti muert* fallecid* obitos todes* tote verstorben* test tests
-    tested testing testati tamponi hosp* ospedal* icu admi* recover* guariti genesen* active activos attivi
+    """death* dead died deces deceduti decessi morti muert* fallecid* obitos todes* tote verstorben*
+    test tests tested testing testati tamponi
+    hosp* ospedal* icu admi* recover* guariti genesen* active activos attivi
     vaccin* per rate ratio taux tasa percent* pct % smoothed avg average mean rolling ma pop population
     poblacion einwohner* negative* умер* 死 検査 重症 入院 治愈 人口 사망"""
 )
 IDENTIFIER = Words(
-    """id ids uid code codes codice codigo cod fips iso nr index unnamed zip postcode lat latitude long lon lng
-    longitude age edad idade alter eta コード 番号 年齢 年龄"""
+    """id ids uid code codes codice codigo cod fips iso nr index unnamed zip postcode
+    lat latitude long lon lng longitude age edad idade alter eta コード 番号 年齢 年龄"""
 )
 GROUP = Words(
     """age ages agegroup edad idade alter* eta sex sexe sexo sesso gender geschlecht race ethnicity indicator
@@ -93,10 +96,14 @@ PLACE_LEVELS = [
     ),
     Words("county admin district dep departement department landkreis kreis city municipio commune 市区町村"),
 ]
-PLACE = Words("location place area entity territory jurisdiction geo geography lieu ort lugar 地区 地域 지역")
+PLACE = Words(
+    """location place area entity territory jurisdiction geo geography lieu ort lugar
+    地区 地域 지역"""
+)
 _PLACES = Words("regions provinces states counties districts areas")
 _KIND_OF_PLACE = Words("type level tipo")
 
+_AGE_BAND = re.compile(r"(age[ds]?[ _]?)?(\d{1,2} ?(-|–|_|to) ?\d{1,3}|\d{1,2} ?\+|[<>]=? ?\d{1,2})")
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "nd", "n.d.", "missing", "unknown"}
 
 
@@ -107,17 +114,16 @@ def is_missing(cell: str) -> bool:
 
 def is_group(label: str) -> bool:
     """Whether a label is an age band, a sex or a measure, which no place is called."""
-    if re.fullmatch(
-        r"(age[ds]?[ _]?)?(\d{1,2} ?(-|–|_|to) ?\d{1,3}|\d{1,2} ?\+|[<>]=? ?\d{1,2})", fold(label)
-    ):
+    if _AGE_BAND.fullmatch(fold(label)):
         return True
     # Short labels such as MA are codes.
     measure = len(label) > 3 and any(label in kind for kind in (CASES, OTHER_MEASURE, SEXES))
     return measure and only_uses(label, CASES, OTHER_MEASURE, SEXES, NEW, TOTAL, CUMULATIVE)
 
 
-def is_total(label: str) -> bool:
-    """Whether a place's name says "Total" or "All regions"."""
+def is_total(label: str, place: str) -> bool:
+    """Whether a part of a place is called "Total", "All regions" or "Total Spain"."""
+    label = " ".join(word for word in words_of(label) if word not in words_of(place))
     known = (TOTAL, FILLER, PLACE, *PLACE_LEVELS, _PLACES)
     return label in TOTAL and only_uses(label, *known)
 

@@ -1,0 +1,62 @@
+import itertools
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pymc_rt.errors import InputError
+
+
+def dated(values, header="cases"):
+    days = pd.date_range("2020-03-01", periods=len(values), name="date")
+    return pd.Series(list(values), days, name=header).to_csv()
+
+
+@pytest.mark.parametrize("header", ["cases", "cumulative_cases", "total", "tapaukset", "New York"])
+def test_running_totals_are_differenced(read, table, cases, header):
+    counts = read(table(f"date,{header}", "{d},{total}"))
+    assert counts.tolist() == cases
+    assert "cumulative" in counts.attrs["reading"]
+
+
+def test_a_total_over_groups_is_not_a_running_total(read, table, cases):
+    assert read(table("date,total cases", "{d},{n}")).tolist() == cases
+
+
+def test_the_option_overrides_the_data(read, table, cases):
+    assert read(table("date,cases", "{d},{total}"), cumulative=False).tolist() == np.cumsum(cases).tolist()
+    assert read(table("date,cases", "{d},{n}"), cumulative=True).tolist() == np.diff([0, *cases]).tolist()
+
+
+@pytest.mark.parametrize("days", [8, 20, 45])
+def test_steady_growth_is_a_doubt_unless_the_header_settles_it(read, days):
+    values = [int(5 * 1.2**day) for day in range(days)]
+    with pytest.raises(InputError, match="--cumulative or --daily"):
+        read(dated(values))
+    assert read(dated(values, "new cases")).tolist() == values
+
+
+def test_corrections_gaps_and_a_late_start(read):
+    counts = read(dated([5000, 5010, None, 5040, 5038, 5050], "cumulative"))
+    np.testing.assert_array_equal(counts, [np.nan, 10, np.nan, 30, -2, 12])
+    assert "starts mid-epidemic" in counts.attrs["reading"]
+    assert "cases in 1 gap" in counts.attrs["reading"]
+
+
+def test_a_quiet_place_follows_the_rest_of_the_file(read, table):
+    text = table("date,state,cases", "{d},Busy,{total}", "{d},Quiet,1")
+    assert read(text, region="Quiet").tolist() == [1] + [0] * 19
+
+
+def test_columns_of_both_kinds_are_judged_apart(read, table, cases):
+    text = table("pvm,uudet,kertyma,kuolleet", "{d},{n},{total},{few}")
+    with pytest.raises(InputError, match="others like new counts"):
+        read(text)
+    assert read(text, region="uudet").tolist() == read(text, region="kertyma").tolist() == cases
+
+
+@given(st.lists(st.integers(0, 10**6), min_size=2, max_size=40))
+def test_differencing_undoes_accumulation(read, new):
+    assert read(dated(list(itertools.accumulate([0, *new])), "cumulative cases")).tolist() == [0, *new]
