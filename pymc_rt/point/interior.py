@@ -2,6 +2,7 @@
 
 import numpy as np
 from scipy import linalg
+from threadpoolctl import threadpool_limits
 
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
@@ -38,7 +39,7 @@ class _GraphSystem:
     def __init__(self, program: Program, size: int, bandwidth: int) -> None:
         if (needed := 8 * size * bandwidth) > _MAX_BAND_BYTES:
             raise InputError(
-                f"So many joined regions and days would take the interior-point solver {needed / 1e9:.0f} GB. "
+                f"So many joined regions and days would take this solver {needed / 1e9:.0f} GB. "
                 "Use solver='chambolle-pock', or fewer days."
             )
         cells, coefficients = program.cells, program.coefficients
@@ -103,7 +104,17 @@ def _starting_point(problem: Problem, program: Program) -> Point:
 def solve(problem: Problem, max_iterations: int = MAX_ITERATIONS) -> Solution:
     program, size = _as_program(problem), len(problem.counts)
     bandwidth = int((program.cells[:, 2] - program.cells[:, 0]).max())
-    system = _SeriesSystem(program, size) if bandwidth <= 2 else _GraphSystem(program, size, bandwidth)
+    if bandwidth <= 2:
+        return _follow_path(problem, program, _SeriesSystem(program, size), max_iterations)
+    # The band's blocks are so small that BLAS threads mostly wait for each other, worst on a busy machine.
+    with threadpool_limits(1, user_api="blas"):
+        return _follow_path(problem, program, _GraphSystem(program, size, bandwidth), max_iterations)
+
+
+def _follow_path(
+    problem: Problem, program: Program, system: _SeriesSystem | _GraphSystem, max_iterations: int
+) -> Solution:
+    size = len(problem.counts)
     start = _starting_point(problem, program)
     state = np.concatenate(start)
     direction = np.zeros_like(state)
