@@ -1,0 +1,64 @@
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from pymc_rt.errors import InputError
+from pymc_rt.point import cori, mle
+
+
+def test_mle_is_cases_over_infectiousness():
+    counts = pd.Series([4, 6, 10, np.nan, 6], pd.date_range("2021-01-01", periods=5))
+    R = mle(counts, serial_interval=[0.5, 0.5])
+    # The unobserved day feeds Φ with 8, halfway between its neighbours.
+    np.testing.assert_allclose(R, [np.nan, 3, 2, np.nan, 6 / 9])
+    assert R.index.equals(counts.index)
+
+
+def test_cori_is_the_gamma_posterior_of_each_window():
+    result = cori([4, 6, 10, 7], serial_interval=[1.0], window=2)
+    posterior = stats.gamma([1 + 16, 1 + 17], scale=1 / np.array([0.2 + 10, 0.2 + 16]))
+    assert result.index.tolist() == [2, 3]
+    np.testing.assert_allclose(
+        result[["R", "R_lower", "R_upper"]].T, [posterior.mean(), *posterior.interval(0.95)]
+    )
+
+
+def test_cori_leaves_an_unobserved_day_out_of_both_sums():
+    result = cori([4, 6, np.nan, 10], serial_interval=[1.0], window=3)
+    assert result["R"].tolist() == pytest.approx([(1 + 16) / (0.2 + 4 + 8)])
+
+
+def test_cori_gives_no_value_without_infectiousness():
+    assert cori([0, 0, 0, 5, 5], serial_interval=[1.0], window=2)["R"].isna().tolist() == [True, True, False]
+
+
+def test_cori_matches_epiestim(shared):
+    for case in json.loads((shared / "reference" / "epiestim.json").read_text()):
+        result = cori(case["counts"], serial_interval=case["serial_interval"])
+        expected = np.array([case["mean"], case["lower"], case["upper"]], dtype=float)
+        assert result.index[0] + 1 == case["first_window_end"]
+        np.testing.assert_allclose(result.T, expected, rtol=1e-6, err_msg=case["name"])
+
+
+@pytest.mark.parametrize("estimator", [mle, cori])
+@pytest.mark.parametrize(
+    ("counts", "message"),
+    [
+        ([5, -1, 3], "day 1 is negative"),
+        ([5, 1.5, 3], "fractional"),
+        ([], "empty"),
+        (pd.Series(5, pd.date_range("2021-01-01", periods=9, freq="7D")), "weekly totals"),
+    ],
+)
+def test_bad_counts(estimator, counts, message):
+    with pytest.raises(InputError, match=message):
+        estimator(counts)
+
+
+@pytest.mark.parametrize("window", [0, 2.5, True, 10])
+def test_bad_window(window):
+    with pytest.raises(InputError, match="window"):
+        cori([5] * 10, window=window)
