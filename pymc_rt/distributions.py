@@ -1,6 +1,7 @@
 """Laplace priors on linear functions of a vector."""
 
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 import pymc as pm
@@ -16,6 +17,9 @@ from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 
 _MAX_REJECTIONS = 10_000
+
+# PyMC asks a step about a variable without naming its model, which need not be the one in context.
+models_with_trend: WeakSet[Any] = WeakSet()
 
 
 def _scale(b: Any) -> Any:
@@ -88,7 +92,9 @@ class LaplaceTrend(Continuous):
             lengths = pm.modelcontext(None).dim_lengths
             if all(dim in lengths for dim in dims):
                 kwargs["shape"] = tuple(lengths[dim] for dim in dims)
-        return super().__new__(cls, name, b, **kwargs)
+        variable = super().__new__(cls, name, b, **kwargs)
+        models_with_trend.add(pm.modelcontext(None).root)
+        return variable
 
     @classmethod
     def dist(
@@ -140,6 +146,12 @@ def differences(value: Any, order: int, init: Any = None) -> Any:
         anchors = pt.broadcast_to(init, (*tuple(value.shape)[:-1], order))
         value = pt.concatenate([anchors, value], axis=-1)
     return pt.diff(value, n=order, axis=-1)
+
+
+def border_prior(name: str, R: Any, pairs: Array, rates: Array) -> None:
+    """Add Laplace terms on the differences between pairs of rows of R, in a form that BandedGibbs knows."""
+    gaps = pt.abs(R[pairs[:, 0]] - R[pairs[:, 1]]).sum(axis=-1)
+    pm.Potential(name, -(rates * gaps).sum()).tag.borders = (R, pairs, rates)
 
 
 class LinearLaplaceRV(RandomVariable):

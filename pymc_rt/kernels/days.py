@@ -30,6 +30,8 @@ class Days(NamedTuple):
     # The typical intensity p = RΦ + O, learnt in tuning. It is also the Poisson variance.
     level: Array
     has_outliers: bool
+    # R stays above this: 0, or minus infinity.
+    floor: float
 
 
 @inner

@@ -110,16 +110,17 @@ def _iterate(
     metric: Metric,
     proposal: Proposal,
     chain: Chain,
+    iterations: int,
     rng: Generator,
 ) -> float:
-    """Make `stride` iterations on x. Returns its energy and leaves its Laplace terms in the last work row."""
+    """Make some iterations on x. Returns its energy and leaves its Laplace terms in the last work row."""
     work, noise, size = chain.work, chain.noise, len(chain.x)
     x, gradient, drift, terms = chain.x, work[2], work[3], work[9]
     new_x, new_gradient, new_drift, new_terms, move = work[4, :size], work[5], work[6], work[7], work[8]
     current = energy(target, days, rate, metric.precision, proposal.step_size[0], x, terms, gradient)
     reusable = len(proposal.blocks) == 1 and proposal.groups == 1
     fresh = math.sqrt(1.0 - proposal.persistence**2)
-    for iteration in range(proposal.stride):
+    for iteration in range(iterations):
         for block in range(len(proposal.blocks)):
             start, stop = proposal.blocks[block, 0], proposal.blocks[block, 1]
             step_size = proposal.step_size[block]
@@ -151,7 +152,7 @@ def _iterate(
                 current = proposed
                 _copy(new_x, x, size)
                 _copy(new_gradient, gradient, size)
-                _copy(new_terms, terms, len(target.offset))
+                _copy(new_terms, terms, len(target.row_start) - 1)
                 for i in range(start, stop):
                     drift[i], noise[i] = new_drift[i], move[i]
             else:
@@ -185,21 +186,22 @@ def run_langevin(
     metric: Metric,
     proposal: Proposal,
     chain: Chain,
-    rounds: int,
+    iterations: int,
     rng: Generator,
 ) -> float:
-    """Run `rounds` times `stride` iterations and return the log-density. `days.R` is the head of `chain.x`."""
+    """Run the iterations and return the log-density. `days.R` is the head of `chain.x`."""
     terms = chain.work[9, : len(scales.rate)]
     carries = target.kind == CARRIED
     refresh_rates(scales)
     for block in range(len(chain.acceptance)):
         chain.acceptance[block] = 0.0
     smooth = 0.0
-    for _ in range(rounds):
+    for done in range(0, iterations, proposal.stride):
         if carries:
             for t in range(len(days.R)):
                 target.base[t] = days.O[t] + (1.0 - target.carried[t]) * days.R[t] * days.phi[t]
-        smooth = _iterate(target, days, scales.rate, metric, proposal, chain, rng)
+        stride = min(proposal.stride, iterations - done)
+        smooth = _iterate(target, days, scales.rate, metric, proposal, chain, stride, rng)
         if carries and days.has_outliers:
             for t in range(len(days.R)):
                 days.O[t] = target.base[t] - (1.0 - target.carried[t]) * days.R[t] * days.phi[t]
@@ -212,7 +214,7 @@ def run_langevin(
             update_components(scales, terms, rng)
         update_hyperparameters(scales, terms, rng)
     for block in range(len(chain.acceptance)):
-        chain.acceptance[block] /= rounds * proposal.stride
+        chain.acceptance[block] /= iterations
     if carries and days.has_outliers:
         draw_unobserved(days, scales, rng)
         fill_terms(days, terms)

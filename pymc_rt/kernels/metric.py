@@ -2,8 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.compile import inner
+from pymc_rt.kernels.compile import entry, inner
 
 
 class Metric(NamedTuple):
@@ -85,3 +87,13 @@ def colour(metric: Metric, white: Array, out: Array, scratch: Array, start: int,
                 scratch[i] += along * metric.null[j, i]
     for i in range(start, stop):
         out[metric.order[i]] = scratch[i]
+
+
+@entry
+def solve(metric: Metric, force: Array, white: Array) -> Array:
+    """H⁻¹ force + S white."""
+    whitened, out, scratch = np.empty(len(force)), np.empty(len(force)), np.empty(len(force))
+    start = len(force) - len(white)
+    whiten(metric, force, whitened, start, len(force))
+    colour(metric, whitened + white, out, scratch, start, len(force))
+    return out

@@ -19,6 +19,7 @@ class Scales(NamedTuple):
     # Slot 0 holds the constant 1. Each other λ has a Gamma prior: (shape, rate) in `lam_prior`.
     lam: Array
     lam_prior: Array
+    lam_posterior: Array
     # P(B = 1) where the kernel updates B, else NaN; and the Beta prior of a shared ω, else zeros.
     omega: Array
     omega_prior: Array
@@ -73,15 +74,17 @@ def update_components(scales: Scales, terms: Array, rng: Generator) -> None:
 @inner
 def update_hyperparameters(scales: Scales, terms: Array, rng: Generator) -> None:
     """Draw each λ and ω from its conjugate law."""
-    for slot in range(1, len(scales.lam)):
-        shape, rate = scales.lam_prior[slot, 0], scales.lam_prior[slot, 1]
-        for i in range(len(terms)):
-            component = scales.component[i]
-            if scales.counted[i] and scales.slot[i, component] == slot:
-                shape += 1.0
-                rate += scales.weight[i, component] * abs(terms[i])
-        scales.lam[slot] = _bounded(rng.standard_gamma(shape) / rate, 1e-100, 1e100)
     if len(scales.lam) > 1:
+        law = scales.lam_posterior
+        for slot in range(len(law)):
+            law[slot, 0], law[slot, 1] = scales.lam_prior[slot, 0], scales.lam_prior[slot, 1]
+        for i in range(len(terms)):
+            if scales.counted[i]:
+                slot = scales.slot[i, scales.component[i]]
+                law[slot, 0] += 1.0
+                law[slot, 1] += scales.weight[i, scales.component[i]] * abs(terms[i])
+        for slot in range(1, len(law)):
+            scales.lam[slot] = _bounded(rng.standard_gamma(law[slot, 0]) / law[slot, 1], 1e-100, 1e100)
         refresh_rates(scales)
     if scales.omega_prior[0] > 0:
         ones, zeros = scales.omega_prior[0], scales.omega_prior[1]

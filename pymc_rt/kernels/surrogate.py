@@ -72,7 +72,7 @@ def _correction(days: Days, surrogate: Surrogate, start: int, stop: int, pull: f
     total = 0.0
     for t in range(start, stop):
         change = pull * surrogate.smoother.mean[t] + push * surrogate.smoother.noise[t]
-        if not days.R[t] + change > 0.0:
+        if not days.R[t] + change > days.floor:
             return -math.inf
         if days.observed[t]:
             intensity = days.R[t] * days.phi[t] + days.O[t]
@@ -125,6 +125,16 @@ def _shift_slope_change(
 
 
 @inner
+def _shared_slot(scales: Scales, length: int) -> int:
+    """The slot of the λ that every difference has, or 0."""
+    slot = scales.slot[length - 1, 0]
+    for t in range(length):
+        if scales.rate[t] > 0.0 and scales.slot[t, 0] != slot:
+            return 0
+    return slot
+
+
+@inner
 def _rescale_trend(
     scales: Scales, surrogate: Surrogate, slot: int, factor: float, mass: float, rng: Generator
 ) -> tuple[float, float]:
@@ -156,7 +166,7 @@ def redraw_window(
     shifts = 0
     if length <= LONGEST_SHIFT_WINDOW:
         shifts = int(min(max(total / length - 3.0, 0.0), 1.0) * length / 8.0)
-    slot = scales.slot[stop - 1, 0] if length == len(days.R) else 0
+    slot = _shared_slot(scales, length) if length == len(days.R) else 0
     rescales = 2 if slot else 0
     factor, mass = 1.0, log_mass(surrogate.smoother, start, stop)
     for _ in range(shifts + rescales):

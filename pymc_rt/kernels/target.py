@@ -106,7 +106,7 @@ def energy(
         total = _call(target.address, x, target.context, gradient)
     else:
         total = _poisson_energy(target, days, rate, precision, step_size, x, gradient)
-    rows = len(target.offset)
+    rows = len(target.row_start) - 1
     apply_operator(target, x, terms, rows - rows, rows)
     for row in range(rows):
         terms[row] += target.offset[row]

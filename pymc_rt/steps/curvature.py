@@ -1,0 +1,81 @@
+"""The Hessian of a smooth term that comes from PyTensor, and the Newton steps to a chain's start."""
+
+import numpy as np
+from scipy import sparse
+
+from pymc_rt.arrays import Array
+from pymc_rt.kernels.metric import solve
+from pymc_rt.steps import metrics
+from pymc_rt.steps.smooth import SmoothTerm
+from pymc_rt.steps.start import is_default, outside_support
+from pymc_rt.steps.state import State
+
+_NEWTON_STEPS = 200
+_STEPS_A_HESSIAN = 5
+
+
+def hessian(smooth: SmoothTerm, state: State, x: Array, context: Array) -> sparse.csr_matrix:
+    """Forward differences of the gradient, with a barrier's curvature where x must be positive."""
+    _, gradient = smooth(x, context, extra_cases=1.0)
+    rows, values, moved = [], [], x.copy()
+    for i, step in enumerate(1e-7 * (1 + np.abs(x))):
+        moved[i] = x[i] + step
+        energy, slope = smooth(moved, context, extra_cases=1.0)
+        moved[i] = x[i]
+        column = (slope - gradient) / step if np.isfinite(energy) else np.zeros(len(x))
+        rows.append(np.flatnonzero(column))
+        values.append(column[rows[-1]])
+    starts = np.cumsum([0, *map(len, rows)])
+    matrix = sparse.csr_matrix((np.concatenate(values), np.concatenate(rows), starts), shape=(len(x), len(x)))
+    barrier = np.where(state.positive, 0.25 / np.maximum(x, 1e-3) ** 2, 1e-12 / (1 + x**2))
+    return (matrix + matrix.T) / 2 + sparse.diags(barrier)
+
+
+def with_terms(curvature: sparse.spmatrix, state: State, precision: Array) -> sparse.spmatrix:
+    return curvature + state.operator.T @ sparse.diags(precision) @ state.operator
+
+
+def start_general(smooth: SmoothTerm, state: State, context: Array, rng: np.random.Generator) -> None:
+    """Check the start, and move a default one to a draw from a normal law at the mode."""
+    state.refresh_rates()
+    rate = state.scales.rate
+
+    def energy(x: Array) -> tuple[float, Array, Array]:
+        """The density with its kinks rounded off within one prior scale, and its reweighted precisions."""
+        value, gradient = smooth(x, context, extra_cases=1.0)
+        terms = state.operator @ x + state.offset
+        size = np.hypot(rate * terms, 1.0)
+        precision = rate**2 / size
+        inside = (x[state.positive] > 0).all() and np.isfinite(value)
+        barrier = np.divide(0.25, x, out=np.zeros(len(x)), where=state.positive & inside)
+        value += size.sum() - 0.25 * np.log(x[state.positive]).sum() if inside else np.inf
+        return value, gradient + state.operator.T @ (precision * terms) - barrier, precision
+
+    relocate = is_default(state)
+    if relocate and not np.isfinite(smooth(state.x, context)[0]):
+        # An outlier of 0 on a day with cases and no infectiousness is such a default.
+        state.x += 1e-3
+    if not np.isfinite(smooth(state.x, context)[0]):
+        names = ", ".join(repr(term.name) for term in smooth.structure.smooth_terms)
+        raise outside_support(f"the log-density of {names} is not finite")
+    if not relocate:
+        return
+    x = state.x
+    value, gradient, precision = energy(x)
+    for iteration in range(_NEWTON_STEPS):
+        if iteration % _STEPS_A_HESSIAN == 0:
+            curvature = hessian(smooth, state, x, context)
+        metric = metrics.banded(with_terms(curvature, state, precision), precision)
+        move = solve(metric, -gradient, np.zeros(len(x)))
+        if -move @ gradient < 0.01:
+            break
+        for length in 0.5 ** np.arange(40):
+            if (trial := energy(x + length * move))[0] < value:
+                x += length * move
+                value, gradient, precision = trial
+                break
+    noise = solve(metric, np.zeros(len(x)), rng.standard_normal(len(x)))
+    for length in 0.5 ** np.arange(40):
+        if energy(x + length * noise)[0] < value + len(x):
+            x += length * noise
+            break

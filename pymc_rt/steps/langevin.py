@@ -1,0 +1,158 @@
+"""The six proximal Langevin step methods."""
+
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pymc as pm
+
+from pymc_rt.errors import InputError
+from pymc_rt.kernels.langevin import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
+from pymc_rt.steps.base import KernelStep, checked_inputs, listed_variables
+from pymc_rt.steps.inputs import Inputs, Point
+from pymc_rt.steps.langevin_sampler import LangevinSampler, Options, Shared
+from pymc_rt.steps.smooth import SmoothTerm
+from pymc_rt.steps.state import State
+from pymc_rt.steps.structure import Graph, read_structure
+
+_MANUAL = """
+
+    The target is exp(-f(x) - Σ rate |A x|): the Laplace terms come from `LaplaceTrend`, `LinearLaplace` and
+    `pm.Laplace` variables, and f is every other term. Each proposal passes a Metropolis-Hastings test.
+
+    Parameters
+    ----------
+    vars
+        The variables to sample. None takes every Laplace variable, with B and the conjugate hyperparameters.
+    metric
+        "adaptive" learns the proposal's shape during tuning. "paper" is the algorithm as published.
+    augmentation
+        With metric="paper", how a dual sampler completes A to an invertible matrix.
+    scheme
+        With metric="paper", "gibbs" moves the variables in turn, each with its own step size, and "joint"
+        moves them together.
+    target_accept
+        The acceptance rate that tuning aims at. The default is 0.25, or 0.75 for an adaptive step with a drift.
+    thin
+        Iterations to a draw. None picks it during tuning, from the chain's autocorrelation.
+    model, rng
+        As for every PyMC step.
+
+    The statistics are `acceptance_rate`, `step_size`, `thin` and `lp`. The "gibbs" scheme adds
+    `acceptance_rate_<name>` and `step_size_<name>` for each variable.
+    """
+
+
+class LangevinStep(KernelStep):
+    drift: ClassVar[int]
+    dual: ClassVar[bool]
+    decomposed: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        cls.name = cls.__name__.lower()
+        cls.__doc__ = (cls.__doc__ or "") + _MANUAL
+
+    def __init__(
+        self,
+        vars: Any = None,
+        *,
+        metric: Literal["adaptive", "paper"] = "adaptive",
+        augmentation: Literal["ortho", "invert"] = "ortho",
+        scheme: Literal["gibbs", "joint"] = "gibbs",
+        target_accept: float | None = None,
+        thin: int | None = None,
+        model: Any = None,
+        rng: Any = None,
+        initial_point: Point | None = None,
+        compile_kwargs: dict[str, Any] | None = None,
+        blocked: bool = True,
+    ) -> None:
+        _require_one_of("metric", metric, "adaptive", "paper")
+        _require_one_of("augmentation", augmentation, "ortho", "invert")
+        _require_one_of("scheme", scheme, "gibbs", "joint")
+        if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
+            raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        inputs, point = _read(pm.modelcontext(model), vars, initial_point)
+        blocks, published = inputs.structure.blocks, metric == "paper"
+        blockwise = published and scheme == "gibbs" and len(blocks) > 1
+        names = [inputs.model.rvs_to_values[block.variable].name for block in blocks] if blockwise else []
+        statistics = [f"{kind}_{name}" for name in names for kind in ("acceptance_rate", "step_size")]
+        super().__init__(inputs, thin, ["step_size", *statistics], rng)
+        self.options = Options(
+            self.drift, self.dual, self.decomposed, published, augmentation, blockwise, target_accept, self.thin
+        )
+        self.smooth = None if inputs.structure.renewal else SmoothTerm(inputs.structure)
+        if self.smooth is not None:
+            # Here, so that forked workers inherit it.
+            self.smooth.prepare(point)
+
+    def _new_sampler(self, state: State, point: Point) -> LangevinSampler:
+        context = np.zeros(1)
+        if self.smooth is not None:
+            self.smooth.prepare(point)
+            context = self.smooth.context(point)
+        shared = Shared(self.inputs.structure.blocks, self.smooth)
+        return LangevinSampler(state, shared, context, self.options, self.rng)
+
+    def _follow(self, point: Point) -> None:
+        super()._follow(point)
+        if self.smooth is not None and isinstance(self.sampler, LangevinSampler):
+            self.sampler.target.context[:] = self.smooth.context(point)
+
+
+def _require_one_of(name: str, value: Any, first: str, second: str) -> None:
+    if value not in (first, second):
+        raise InputError(f"{name} must be {first!r} or {second!r}, not {value!r}.")
+
+
+def _read(model: Any, vars: Any, point: Point | None) -> tuple[Inputs, Point]:
+    graph = Graph(model)
+    allowed = list(model.free_RVs) if vars is None else listed_variables(model, vars)
+    variables = [variable for variable in graph.laplace_variables() if variable in allowed]
+    if not variables:
+        raise InputError("These steps need a LaplaceTrend, LinearLaplace or pm.Laplace variable. Use NUTS.")
+    inputs, point = checked_inputs(read_structure(graph, variables, allowed, regions=False), point)
+    smooth = [variable for variable in allowed if variable not in inputs.structure.variables]
+    if vars is None or not smooth:
+        return inputs, point
+    # Hyperparameters that the new members of x rule out are no longer claimed, and are refused too.
+    continuous = [variable for variable in smooth if "float" in variable.dtype]
+    inputs, point = checked_inputs(read_structure(graph, variables + continuous, allowed, regions=False), point)
+    if extra := [variable.name for variable in allowed if variable not in inputs.structure.variables]:
+        raise InputError(f"This step cannot update {', '.join(extra)}. Leave it out of vars, for PyMC to sample.")
+    return inputs, point
+
+
+class PGdual(LangevinStep):
+    """Proposes a gradient step on f, then a proximal step on the Laplace terms, in the space of Ā x."""
+
+    drift, dual = PROXIMAL_GRADIENT, True
+
+
+class Mdual(LangevinStep):
+    """Proposes a gradient step on f plus the Moreau envelope of the Laplace terms, in the space of Ā x."""
+
+    drift, dual = MOREAU, True
+
+
+class RWdual(LangevinStep):
+    """A random walk in the space of Ā x."""
+
+    drift, dual = RANDOM_WALK, True
+
+
+class PGdec(LangevinStep):
+    """Proposes a gradient step on f, then a proximal step on a random group of unrelated Laplace terms."""
+
+    drift, dual, decomposed = PROXIMAL_GRADIENT, False, True
+
+
+class Moreau(LangevinStep):
+    """Proposes a gradient step on f plus the Moreau envelope of the Laplace terms."""
+
+    drift, dual = MOREAU, False
+
+
+class RW(LangevinStep):
+    """A random walk."""
+
+    drift, dual = RANDOM_WALK, False

@@ -1,0 +1,146 @@
+"""One chain of a proximal Langevin sampler: the kernel's arguments, and how tuning changes them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pymc_rt.arrays import Array
+from pymc_rt.kernels.langevin import RANDOM_WALK, WORK_ROWS, Chain, Proposal, run_langevin
+from pymc_rt.kernels.target import CARRIED, EXTERNAL, JOINT, Target
+from pymc_rt.steps import curvature, metrics
+from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY
+from pymc_rt.steps.blocks import Block
+from pymc_rt.steps.smooth import SmoothTerm
+from pymc_rt.steps.start import start_renewal
+from pymc_rt.steps.state import State
+from pymc_rt.steps.tuning import StepSizes, Thinning
+
+# Iterations times coordinates in a draw, at most. On 70 days that makes the papers' ten million iterations.
+_MOST_WORK = 700_000
+_PUBLISHED_ACCEPTANCE = 0.25
+# With persistent noise a rejection reverses the chain, so it pays to reject less than plain Langevin does.
+_PERSISTENCE, _GUIDED_ACCEPTANCE = 0.95, 0.75
+_STRIDE = 8
+# A term's variance in the metric is (rate · mean |term|) to this power, over its squared rate. At 1 a
+# change of slope moves between days slowly; at 2 the days on which it is absent force tiny steps.
+_VARIANCE_POWER = 1.35
+
+
+@dataclass(frozen=True)
+class Options:
+    drift: int
+    dual: bool
+    decomposed: bool
+    published: bool
+    augmentation: str
+    blockwise: bool
+    target_accept: float | None
+    thin: int | None
+
+
+class Shared:
+    """The model's side of a sampler, which a copy of the chain's state must not duplicate."""
+
+    def __init__(self, blocks: list[Block], smooth: SmoothTerm | None) -> None:
+        self.blocks, self.smooth = blocks, smooth
+
+    def __deepcopy__(self, memo: object) -> "Shared":
+        return self
+
+
+class LangevinSampler:
+    def __init__(
+        self, state: State, shared: Shared, context: Array, options: Options, rng: np.random.Generator
+    ) -> None:
+        self.state, self.shared, self.options = state, shared, options
+        length, rows, size = len(state.counts), len(state.offset), len(state.x)
+        if shared.smooth is not None:
+            kind = EXTERNAL
+            curvature.start_general(shared.smooth, state, context, rng)
+        else:
+            kind = CARRIED if options.dual and not options.published else JOINT
+            start_renewal(state, 1, rng)
+        state.refresh_rates()
+        spans = [(0, size, 0, rows)]
+        if kind == CARRIED:
+            state.scales.counted[length:] = state.observed[: size - length]
+            spans = [(0, length, 0, length)]
+        elif options.blockwise:
+            pairs = zip(state.parts, state.rows, strict=True)
+            spans = [(part.at.start, part.at.stop, terms.start, terms.stop) for part, terms in pairs]
+        self.size, self.rows = spans[-1][1], spans[-1][3]
+        operator = state.operator[: self.rows, : self.size]
+        self.target = Target(
+            kind, 0 if shared.smooth is None else shared.smooth.address, context, state.positive,
+            operator.indptr.astype(np.uint64), operator.indices.astype(np.uint64), operator.data,
+            state.offset, np.ones(length), np.zeros(length),
+        )  # fmt: skip
+        guided = options.drift != RANDOM_WALK and not options.published
+        acceptance = options.target_accept or (_GUIDED_ACCEPTANCE if guided else _PUBLISHED_ACCEPTANCE)
+        self.step_sizes = StepSizes(np.zeros(len(spans)), acceptance)
+        groups = metrics.disjoint_groups(state) if options.decomposed else np.full(rows, -1)
+        self.proposal = Proposal(
+            options.drift, np.array(spans, dtype=np.int64), self.step_sizes.values, groups,
+            int(groups.max(initial=0)) + 1, _PERSISTENCE if guided else 0.0, _STRIDE,
+        )  # fmt: skip
+        self.noise, self.threshold = rng.standard_normal(self.size), rng.uniform(-1, 1, 1)
+        self.acceptance, self.work = np.zeros(len(spans)), np.zeros((WORK_ROWS, max(size, rows)))
+        self.thinning = Thinning(options.thin, initial=40, most=max(_MOST_WORK // self.size, 1000))
+        self.adapt(self._observables())
+        self.step_sizes.values[:] = self._first_step_sizes()
+
+    def _first_step_sizes(self) -> Array:
+        if not self.options.published:
+            return np.array([0.1 / self.size])
+        stiffness = self.state.scales.rate**2 / self.metric.precision
+        return np.array([0.1 / (1 + stiffness[start:stop].sum()) for start, stop in self.proposal.blocks[:, 2:]])
+
+    def run(self, rng: np.random.Generator) -> dict[str, float]:
+        state = self.state
+        chain = Chain(state.x[: self.size], self.noise, self.threshold, self.acceptance, self.work)
+        log_density = run_langevin(
+            self.target, state.days, state.scales, self.metric, self.proposal, chain, self.thinning.thin, rng
+        )
+        if self.shared.smooth is not None:
+            self.shared.smooth.raise_failure()
+        rates, sizes = self.acceptance.tolist(), self.step_sizes.values.tolist()
+        statistics = {ACCEPTANCE: sum(rates) / len(rates), "step_size": sizes[0], LOG_DENSITY: log_density}
+        if len(rates) > 1:
+            for part, rate, size in zip(state.parts, rates, sizes, strict=True):
+                statistics |= {f"acceptance_rate_{part.name}": rate, f"step_size_{part.name}": size}
+        return statistics
+
+    def observe(self) -> dict[str, Array]:
+        self.step_sizes.update(self.acceptance)
+        return self._observables()
+
+    def _observables(self) -> dict[str, Array]:
+        state, rate = self.state, self.state.scales.rate
+        scale = np.divide(1.0, rate, out=np.zeros(len(rate)), where=rate > 0)
+        return {"x": state.x, "intensity": state.intensity(), "size": np.abs(state.terms())*rate, "scale": scale}
+
+    def adapt(self, means: dict[str, Array]) -> None:
+        state, options = self.state, self.options
+        state.level[:] = np.maximum(means["intensity"], 0) + 0.5
+        if options.published:
+            tied = not options.blockwise
+            self.metric = metrics.published(state, self.shared.blocks, options.dual, options.augmentation, tied)
+            if options.decomposed:
+                self.metric = metrics.diagonal(state, self.metric.root**2)
+            return
+        self.step_sizes.restart()
+        variance = np.maximum(means["size"], 0.5) ** _VARIANCE_POWER * means["scale"] ** 2
+        precision = np.divide(1.0, variance, out=np.zeros(len(variance)), where=variance > 0)
+        if self.target.kind == CARRIED:
+            self.metric, self.target.carried[:] = metrics.renewal(state, precision)
+            return
+        if self.shared.smooth is None:
+            stiffness = metrics.renewal_curvature(state) + state.operator.power(2).T @ precision
+        else:
+            hessian = curvature.hessian(self.shared.smooth, state, means["x"], self.target.context)
+            matrix = curvature.with_terms(hessian, state, precision)
+            if options.dual:
+                self.metric = metrics.banded(matrix, precision)
+                return
+            stiffness = np.abs(matrix.diagonal())
+        self.metric = metrics.diagonal(state, 1 / stiffness)

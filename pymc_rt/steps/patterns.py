@@ -1,0 +1,104 @@
+"""Recognises forms in a model's graph. Whatever is not recognised for certain counts as no match."""
+
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import pytensor.scalar as ps
+from pytensor.compile.ops import ViewOp
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.basic import Alloc, Join, MakeVector
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.subtensor import Subtensor
+
+from pymc_rt.compat import ARRAY_INDEXING
+
+
+def op_of(graph: Any) -> Any:
+    """The operation that makes a variable; for an elementwise one, its scalar operation."""
+    op = graph.owner.op if graph.owner else None
+    return op.scalar_op if isinstance(op, Elemwise) else op
+
+
+def parameters(variable: Any) -> list[Any]:
+    return list(variable.owner.op.dist_params(variable.owner))
+
+
+def parents(graphs: Iterable[Any], variables: Collection[Any]) -> set[Any]:
+    """Those of the model's random `variables` that the graphs use directly."""
+    return set(ancestors(graphs, blockers=variables)) & set(variables)
+
+
+def bare(graph: Any) -> Any:
+    """The graph without outer operations that change no value."""
+    while True:
+        op = op_of(graph)
+        widens = isinstance(op, ps.Cast) and graph.dtype == "float64"
+        pads = isinstance(op, DimShuffle) and op.is_left_expand_dims
+        if not (widens or pads or isinstance(op, ViewOp | ps.Identity | SpecifyShape)):
+            return graph
+        graph = graph.owner.inputs[0]
+
+
+def operands(graph: Any, kind: type) -> list[Any]:
+    """The terms of a sum or the factors of a product, however it is bracketed."""
+    graph = bare(graph)
+    if isinstance(op_of(graph), kind):
+        return [part for child in graph.owner.inputs for part in operands(child, kind)]
+    return [graph]
+
+
+def is_zero(graph: Any) -> bool:
+    graph = bare(graph)
+    if isinstance(op_of(graph), Alloc):
+        return is_zero(graph.owner.inputs[0])
+    return isinstance(graph, Constant) and not np.any(graph.data)
+
+
+def selection(graph: Any) -> tuple[Any, Any]:
+    """Split `whole[index]` or `whole.ravel()[index]` into the whole and a vector of integers, or None."""
+    graph = bare(graph)
+    if isinstance(op_of(graph), ARRAY_INDEXING) and len(graph.owner.inputs) == 2:
+        whole, index = graph.owner.inputs
+        if whole.ndim == 1 and getattr(index, "ndim", None) == 1 and "int" in index.dtype:
+            return whole.owner.inputs[0] if isinstance(op_of(whole), Reshape) else whole, index
+    return graph, None
+
+
+def is_monomial(graph: Any, variable: Any, model_variables: Collection[Any], steering: set[Any]) -> bool:
+    """Whether each element of the graph is a product of powers of the variable's elements.
+
+    Which powers may depend on the `steering` variables, and on no other random variable.
+    """
+    if graph is variable or variable not in parents([graph], model_variables):
+        return True
+    op, inputs = op_of(graph), graph.owner.inputs
+    if isinstance(op, ps.Switch | Join):
+        fixed, carried = ([], inputs) if isinstance(op, Join) else (inputs[:1], inputs[1:])
+    elif isinstance(op, (*ARRAY_INDEXING, Subtensor, Alloc, Reshape, SpecifyShape, ps.Pow)):
+        fixed, carried = inputs[1:], inputs[:1]
+    elif isinstance(op, ps.Mul | ps.TrueDiv | ps.Reciprocal | DimShuffle | MakeVector):
+        fixed, carried = [], inputs
+    elif bare(graph) is not graph:
+        fixed, carried = [], [bare(graph)]
+    else:
+        return False
+    return parents(fixed, model_variables) <= steering and all(
+        is_monomial(child, variable, model_variables, steering) for child in carried
+    )
+
+
+def is_elementwise(graph: Any, variable: Any, model_variables: Collection[Any]) -> bool:
+    """Whether each element of the graph uses only the variable's element at the same position."""
+    if graph is variable or variable not in parents([graph], model_variables):
+        return True
+    inputs = graph.owner.inputs
+    if isinstance(graph.owner.op, ARRAY_INDEXING):
+        looks_up = len(inputs) == 2 and inputs[0].ndim == 1 and "int" in getattr(inputs[1], "dtype", "")
+        if not looks_up or variable in parents(inputs[:1], model_variables):
+            return False
+    elif not isinstance(graph.owner.op, Elemwise | ViewOp):
+        return False
+    return all(is_elementwise(child, variable, model_variables) for child in inputs)

@@ -1,0 +1,175 @@
+"""One chain's state as the arrays that the kernels take, kept in step with PyMC's points."""
+
+import math
+
+import numpy as np
+from scipy import sparse, special
+
+from pymc_rt.arrays import Array
+from pymc_rt.errors import InputError
+from pymc_rt.kernels.days import Days
+from pymc_rt.kernels.scales import Scales
+from pymc_rt.steps.blocks import TrendBlock
+from pymc_rt.steps.inputs import Inputs, Point, lay_out
+
+
+class State:
+    """The vector x, its Laplace terms rate · |operator x + offset|, and a renewal model's days."""
+
+    def __init__(self, inputs: Inputs, point: Point) -> None:
+        structure, model = inputs.structure, inputs.model
+        blocks, mixture = structure.blocks, structure.mixture
+        self.parts = lay_out(model, [block.variable for block in blocks], point)
+        self.lambdas = inputs.lambdas(point)
+        operators = [block.operator(part.shape) for block, part in zip(blocks, self.parts, strict=True)]
+        edges = np.cumsum([0, *(operator.shape[0] for operator in operators)])
+        self.rows = [slice(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]
+        self.operator = sparse.block_diag(operators, format="csr")
+        self.operator.eliminate_zeros()
+        rows, size = self.operator.shape
+        self.offset, self.x = np.zeros(rows), np.zeros(size)
+        self.positive = np.repeat([block.positive for block in blocks], [each.shape[1] for each in operators])
+        slots, failed = inputs.slots(point)
+        if failed:
+            raise InputError(f"With the new data, {failed[0].name} is not conjugate. Make a new step.")
+        count = self.lambdas[-1].at.stop if self.lambdas else 1
+        self.scales = Scales(
+            rate=np.zeros(rows),
+            weight=np.zeros((rows, 2)),
+            slot=slots,
+            component=np.zeros(rows, dtype=np.int64),
+            lam=np.ones(count),
+            lam_prior=np.ones((count, 2)),
+            lam_posterior=np.ones((count, 2)),
+            omega=np.full(rows, np.nan),
+            omega_prior=np.zeros(2),
+            counted=np.ones(rows, dtype=bool),
+        )
+        self.indicator = self.omega = None
+        if mixture is not None:
+            number = next(number for number, block in enumerate(blocks) if block is mixture.block)
+            (self.indicator,) = lay_out(model, [mixture.variable], point, self.rows[number].start)
+            if self.indicator.shape != self.parts[number].shape:
+                raise InputError(f"{self.indicator.name} must have the shape of {self.parts[number].name}.")
+            if mixture.omega is not None:
+                (self.omega,) = lay_out(model, [mixture.omega], point)
+        self.values = [inputs.evaluate(inputs.probe(point, b)) for b in ((0, 1) if mixture else (0,))]
+        self._lay_out_days(inputs)
+        self._read_values(inputs)
+        self.load(point)
+
+    def _lay_out_days(self, inputs: Inputs) -> None:
+        is_renewal, values = inputs.structure.renewal is not None, self.values[0]
+        length = self.parts[0].at.stop if is_renewal else 0
+        self.has_outliers = is_renewal and len(self.parts) == 2
+        self.counts, self.phi, self.level, self._no_outliers = np.zeros((4, length))
+        self.observed, self.anchors = np.zeros(length, dtype=bool), np.zeros(2)
+        self.floor = 0.0 if inputs.structure.blocks[0].positive else -np.inf
+        self._factorials = 0.0
+        if not is_renewal:
+            return
+        index, counts = values.get("index", np.arange(length)), values["counts"].ravel()
+        self.observed[index] = True
+        if not self.observed.sum() == len(index) == len(counts) or self.parts[-1].shape != self.parts[0].shape:
+            raise ShapeMismatch("With the new data, a day does not have one count. Make a new step.")
+        self.counts[index] = counts
+        self._factorials = special.gammaln(self.counts + 1).sum()
+
+    @property
+    def days(self) -> Days:
+        length = len(self.counts)
+        O = self.x[length:] if self.has_outliers else self._no_outliers
+        return Days(
+            self.counts, self.observed, self.phi, self.anchors, self.x[:length], O, self.level,
+            self.has_outliers, self.floor,
+        )  # fmt: skip
+
+    def intensity(self) -> Array:
+        days = self.days
+        return days.R * days.phi + days.O
+
+    def terms(self) -> Array:
+        return self.operator @ self.x + self.offset
+
+    def follow(self, inputs: Inputs, point: Point) -> None:
+        """Take in the current values of the variables that other steps sample."""
+        for component, values in enumerate(self.values):
+            values.update(inputs.varying(inputs.probe(point, component)))
+        self._read_values(inputs)
+
+    def _read_values(self, inputs: Inputs) -> None:
+        structure, scales, values = inputs.structure, self.scales, self.values[0]
+        scales.weight[:] = np.column_stack([inputs.rates(each, self.parts) for each in self.values])
+        for number, (block, part) in enumerate(zip(structure.blocks, self.parts, strict=True)):
+            self.offset[self.rows[number]] = block.offsets(values[f"centre {number}"], part.shape)
+        for number, part in enumerate(self.lambdas):
+            for column, name in enumerate(("shape", "rate")):
+                scales.lam_prior[part.at, column] = np.broadcast_to(values[f"{name} {number}"], part.shape).flat
+        if self.omega is not None:
+            scales.omega_prior[:] = values["ones"], values["zeros"]
+        elif self.indicator is not None:
+            scales.omega[self.indicator.at] = np.broadcast_to(values["probability"], self.indicator.shape).flat
+        if structure.renewal is not None:
+            try:
+                self.phi[:] = np.broadcast_to(values["phi"], self.parts[0].shape).flat
+            except ValueError:
+                raise ShapeMismatch("With the new data, Φ does not have the shape of R.") from None
+            trend = structure.blocks[0]
+            if isinstance(trend, TrendBlock) and trend.anchored:
+                self.anchors[:] = values["centre 0"]
+        shape, rate = scales.lam_prior[1:].T
+        proper = rate > 0
+        self._constant = float(values["unrelated"]) - self._factorials
+        self._constant += (shape[proper] * np.log(rate[proper]) - special.gammaln(shape[proper])).sum()
+        if self.omega is not None:
+            self._constant -= special.betaln(*scales.omega_prior)
+
+    def load(self, point: Point) -> None:
+        scales = self.scales
+        for part in self.parts:
+            self.x[part.at] = point[part.name].ravel()
+        for part in self.lambdas:
+            value = point[part.name]
+            scales.lam[part.at] = (np.exp(value) if part.transformed else value).ravel()
+        if self.indicator is not None:
+            scales.component[self.indicator.at] = point[self.indicator.name].ravel()
+            if self.omega is not None:
+                value = point[self.omega.name]
+                scales.omega[self.indicator.at] = special.expit(value) if self.omega.transformed else value
+
+    def refresh_rates(self) -> None:
+        scales = self.scales
+        chosen = np.arange(len(scales.rate)), scales.component
+        scales.rate[:] = scales.weight[chosen] * scales.lam[scales.slot[chosen]]
+
+    def store(self, point: Point) -> Point:
+        scales, point = self.scales, dict(point)
+        for part in self.parts:
+            point[part.name] = self.x[part.at].reshape(part.shape).copy()
+        for part in self.lambdas:
+            value = scales.lam[part.at]
+            point[part.name] = (np.log(value) if part.transformed else value.copy()).reshape(part.shape)
+        if (part_of_B := self.indicator) is not None:
+            B = scales.component[part_of_B.at].reshape(part_of_B.shape)
+            point[part_of_B.name] = B.astype(point[part_of_B.name].dtype)
+            if self.omega is not None:
+                omega = scales.omega[part_of_B.at.start]
+                point[self.omega.name] = np.array(special.logit(omega) if self.omega.transformed else omega)
+        return point
+
+    def other_log_terms(self) -> float:
+        """What a kernel's log-density lacks of the model's, on the scale of the value variables."""
+        total, scales = self._constant, self.scales
+        for part in self.lambdas:
+            for slot in range(part.at.start, part.at.stop):
+                value, (shape, rate) = scales.lam[slot], scales.lam_prior[slot].tolist()
+                total += (shape - 1 + part.transformed) * math.log(value) - rate * value
+        if self.omega is not None and self.indicator is not None:
+            omega = scales.omega[self.indicator.at.start]
+            ones, zeros = (scales.omega_prior - 1 + self.omega.transformed).tolist()
+            total += ones * math.log(omega) + zeros * math.log1p(-omega)
+        return total
+
+
+class ShapeMismatch(InputError):
+    """The Poisson term broadcasts R, O or the counts in a way that the hand-written kernel does not."""

@@ -1,0 +1,101 @@
+"""What a chain learns while tuning: running means, step sizes, and the iterations to make a draw."""
+
+import math
+
+import numpy as np
+from scipy import fft
+
+from pymc_rt.arrays import Array
+
+# Draws to an effective one that thinning aims at. Tuning can afford to move less.
+_TAU_SAMPLING, _TAU_TUNING = 2.5, 10.0
+_FIRST_WINDOW, _LONGEST_WINDOW = 10, 320
+_MOST_WATCHED = 500
+
+
+class Windows:
+    """Splits tuning into windows that double in length, since a step is not told how long tuning lasts."""
+
+    def __init__(self) -> None:
+        self.length, self.count = _FIRST_WINDOW, 0
+        self.totals: dict[str, Array] = {}
+
+    def add(self, **values: Array) -> None:
+        self.count += 1
+        if self.count == 1:
+            self.totals = {name: np.array(value, dtype=float) for name, value in values.items()}
+        else:
+            for name, value in values.items():
+                self.totals[name] += value
+
+    @property
+    def full(self) -> bool:
+        return self.count == self.length
+
+    def close(self) -> dict[str, Array]:
+        """The window's means."""
+        means = {name: total / self.count for name, total in self.totals.items()}
+        self.length, self.count = min(2 * self.length, _LONGEST_WINDOW), 0
+        return means
+
+
+class StepSizes:
+    """Robbins-Monro steps on log γ toward a target acceptance rate."""
+
+    def __init__(self, initial: Array, target: float) -> None:
+        self.values, self.target = initial, target
+        self.crossings, self.last_error = np.zeros((2, len(initial)))
+
+    def update(self, acceptance: Array) -> None:
+        # The gain falls only when the error changes sign (Kesten 1958), so a bad first guess is soon left.
+        error = acceptance - self.target
+        self.crossings += error * self.last_error < 0
+        self.last_error = error
+        self.values *= np.exp(3.0 * error / (1.0 + self.crossings) ** 0.75)
+        np.clip(self.values, 1e-200, 1e100, out=self.values)
+
+    def restart(self) -> None:
+        np.minimum(self.crossings, 8.0, out=self.crossings)
+
+
+class Thinning:
+    """Picks the iterations a draw from the autocorrelation of the slowest coordinate."""
+
+    def __init__(self, fixed: int | None, initial: int, most: int) -> None:
+        self.automatic, self.most = fixed is None, most
+        self.thin = min(initial, most) if fixed is None else fixed
+        self.history: list[Array] = []
+        self.iterations_to_mix = self.thin * _TAU_SAMPLING
+
+    def watch(self, x: Array, lam: Array) -> None:
+        if self.automatic:
+            self.history.append(np.concatenate([x[:: -(1 + len(x) // _MOST_WATCHED)], np.log(lam)]))
+
+    def update(self) -> None:
+        if len(self.history) >= 4 * _FIRST_WINDOW:
+            self.iterations_to_mix = self.thin * autocorrelation_time(np.array(self.history))
+            self._aim_at(_TAU_TUNING)
+        self.history = []
+
+    def finish(self) -> None:
+        if len(self.history) >= _LONGEST_WINDOW // 2:
+            latest = self.thin * autocorrelation_time(np.array(self.history))
+            self.iterations_to_mix = (self.iterations_to_mix + latest) / 2
+        self._aim_at(_TAU_SAMPLING)
+        self.history = []
+
+    def _aim_at(self, tau: float) -> None:
+        if self.automatic:
+            self.thin = min(math.ceil(self.iterations_to_mix / tau), self.most)
+
+
+def autocorrelation_time(draws: Array) -> float:
+    """The largest integrated autocorrelation time of the columns, by Geyer's initial monotone sequence."""
+    length = len(draws)
+    spectrum = fft.rfft(draws - draws.mean(axis=0), 2 * length, axis=0)
+    covariance = fft.irfft(spectrum.real**2 + spectrum.imag**2, axis=0)[: length // 2 * 2]
+    covariance = covariance[:, covariance[0] > 0]
+    if covariance.size == 0:
+        return float(length)
+    pairs = (covariance[::2] + covariance[1::2]) / covariance[0]
+    return max(1.0, 2 * float(np.minimum.accumulate(pairs).clip(0).sum(axis=0).max()) - 1)
