@@ -1,5 +1,9 @@
 """What differs between the PyMC 5 and PyMC 6 lines, with their PyTensor and ArviZ."""
 
+from typing import Any
+
+import arviz as az
+import xarray as xr
 from pytensor.tensor import subtensor
 
 # PyTensor 2 has a separate operation for indexing with one vector.
@@ -7,3 +11,15 @@ ARRAY_INDEXING = (
     subtensor.AdvancedSubtensor,
     getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor),
 )
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of a `DataTree` or an `InferenceData`."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+    """What `pm.sample` would return for these groups."""
+    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)

@@ -30,10 +30,14 @@ class RenewalData:
         return ~np.isnan(self.counts)
 
     def published_lambda_R(self) -> float:
-        spread = float(np.std(self.counts[self.observed], ddof=1))
-        if spread == 0:
-            raise InputError("Every count is the same, so the default lambda_R = 3.5 std is 0. Set lambda_R.")
-        return 3.5 * spread
+        return published_lambda_R(self.counts)
+
+
+def published_lambda_R(counts: Array) -> float:
+    spread = float(np.nanstd(counts, ddof=1))
+    if spread == 0:
+        raise InputError("Every count is the same, so the default lambda_R = 3.5 std is 0. Set lambda_R.")
+    return 3.5 * spread
 
 
 def day_label(day: Any) -> str:

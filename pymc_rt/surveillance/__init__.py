@@ -1,0 +1,1 @@
+"""From reported counts to an answer: reporting faults, estimates, forecasts and regions."""

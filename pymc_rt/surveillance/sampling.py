@@ -1,0 +1,112 @@
+"""Runs `pm.sample` until the chains agree, behind one progress bar."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytensor
+import xarray as xr
+from rich.console import Console
+from rich.progress import Progress
+
+from pymc_rt.arrays import Array
+from pymc_rt.steps import BandedGibbs
+
+MOST_RHAT, LEAST_ESS = 1.01, 400
+_DEFAULTS = {"draws": 1000, "tune": 320, "chains": 4, "cores": 1}
+_ATTEMPTS, _LONGER = 3, 4
+# Sweeps times days in a draw, past which another attempt would take many minutes.
+_MOST_WORK = 1_000_000
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The worst values over R and the inferred rates."""
+
+    rhat: float
+    ess: float
+
+    @property
+    def reached(self) -> bool:
+        return self.rhat <= MOST_RHAT and self.ess >= LEAST_ESS
+
+    def __str__(self) -> str:
+        return f"R-hat up to {self.rhat:.3f}, effective sample size from {self.ess:,.0f}"
+
+
+def convergence(posterior: Any, watched: Array) -> Convergence:
+    """Diagnose the cells of R that `watched` marks, and the rates."""
+    rates = [posterior[name].values[..., None] for name in ("lambda_R", "lambda_O") if name in posterior]
+    draws = np.concatenate([posterior["R"].values[:, :, watched], *rates], axis=-1)
+    if len(draws) == 1:
+        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[-1])
+    if draws.shape[1] < 4:
+        return Convergence(np.inf, 0.0)
+    data = xr.Dataset({"x": (("chain", "draw", "cell"), draws)})
+    return Convergence(float(az.rhat(data)["x"].values.max()), float(az.ess(data)["x"].values.min()))
+
+
+@contextmanager
+def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[], None]]:
+    with Progress(console=Console(stderr=True), disable=not shown) as progress:
+        task = progress.add_task(title, total=total)
+        yield lambda: progress.advance(task)
+
+
+def sample(
+    model: pm.Model, watched: Array, seed: Any, progressbar: bool, options: dict[str, Any]
+) -> tuple[Any, Convergence]:
+    """Sample, and if the chains disagree, again with more sweeps to a draw."""
+    options, rng, thin = _DEFAULTS | options, np.random.default_rng(seed), None
+    for attempt in range(_ATTEMPTS):
+        title = "Sampling longer" if attempt else "Sampling"
+        idata = _sample_once(model, thin, int(rng.integers(2**31)), title, progressbar, options)
+        diagnosis = convergence(idata.posterior, watched)
+        thin = _LONGER * int(idata.sample_stats["thin"].max())
+        hopeless = options["draws"] * options["chains"] < LEAST_ESS or thin * watched.size > _MOST_WORK
+        if diagnosis.reached or hopeless:
+            break
+    return idata, diagnosis
+
+
+class _Interrupted(BaseException):
+    """Gets past `pm.sample`, which takes Ctrl-C to mean the end of one chain."""
+
+
+def _sample_once(
+    model: pm.Model, thin: int | None, seed: int, title: str, progressbar: bool, options: dict[str, Any]
+) -> Any:
+    length, done = options["draws"] + options["tune"], np.zeros(options["chains"], dtype=int)
+
+    def count(trace: Any, draw: Any) -> None:
+        if options["cores"] == 1 and draw.chain and done[draw.chain - 1] < length:
+            raise _Interrupted
+        done[draw.chain] += 1
+        advance()
+        if options.get("callback"):
+            options["callback"](trace=trace, draw=draw)
+
+    # PyTensor only copies draws here, which is not worth a compilation.
+    with (
+        progress_bar(title, length * len(done), progressbar) as advance,
+        pytensor.config.change_flags(mode="FAST_COMPILE"),
+        warnings.catch_warnings(),
+    ):
+        warnings.filterwarnings("ignore", "More chains")
+        fixed = {"compute_convergence_checks": False, "progressbar": False, "quiet": True, "callback": count}
+        try:
+            idata = pm.sample(model=model, step=BandedGibbs(model=model, thin=thin), random_seed=seed, **options | fixed)
+        except _Interrupted:
+            raise KeyboardInterrupt from None
+        except ValueError as error:
+            if "Not enough samples" in str(error) and options["draws"]:
+                raise KeyboardInterrupt from None
+            raise
+    if done.min() < length:
+        raise KeyboardInterrupt
+    return idata
