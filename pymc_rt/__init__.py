@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from pymc_rt.serial_interval import SerialInterval
     from pymc_rt.steps import RW, BandedGibbs, Mdual, Moreau, PGdec, PGdual, RWdual
     from pymc_rt.surveillance.fitting import estimate
-    from pymc_rt.surveillance.regions import RegionalEstimates, estimate_regions
-    from pymc_rt.surveillance.result import Estimate, load
+    from pymc_rt.surveillance.loading import load
+    from pymc_rt.surveillance.regional import RegionalEstimates
+    from pymc_rt.surveillance.regions import estimate_regions
+    from pymc_rt.surveillance.result import Estimate
     from pymc_rt.surveillance.simulation import simulate
 
 __version__ = "0.1.0"
@@ -56,8 +58,10 @@ _HOMES = {
     "serial_interval": ("SerialInterval",),
     "steps": ("RW", "BandedGibbs", "Mdual", "Moreau", "PGdec", "PGdual", "RWdual"),
     "surveillance.fitting": ("estimate",),
-    "surveillance.regions": ("RegionalEstimates", "estimate_regions"),
-    "surveillance.result": ("Estimate", "load"),
+    "surveillance.loading": ("load",),
+    "surveillance.regional": ("RegionalEstimates",),
+    "surveillance.regions": ("estimate_regions",),
+    "surveillance.result": ("Estimate",),
     "surveillance.simulation": ("simulate",),
 }
 

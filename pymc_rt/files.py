@@ -17,7 +17,9 @@ def staging(folder: Path) -> Iterator[Path]:
     try:
         scratch = tempfile.TemporaryDirectory(dir=folder, prefix=".writing-")
     except OSError as error:
-        raise InputError(f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another folder.") from error
+        raise InputError(
+            f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another folder."
+        ) from error
     with scratch:
         yield Path(scratch.name)
         written = sorted(Path(scratch.name).iterdir())

@@ -92,7 +92,13 @@ def _apply(days: Days, surrogate: Surrogate, start: int, stop: int, pull: float,
 
 @inner
 def _shift_slope_change(
-    scales: Scales, surrogate: Surrogate, start: int, stop: int, total: float, factor: float, mass: float,
+    scales: Scales,
+    surrogate: Surrogate,
+    start: int,
+    stop: int,
+    total: float,
+    factor: float,
+    mass: float,
     rng: Generator,
 ) -> float:
     """Move variance between a large difference and one nearby, with R integrated out. Returns the log mass.
@@ -190,7 +196,9 @@ def redraw_window(
 
 
 @inner
-def slice_window(days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, rng: Generator) -> None:
+def slice_window(
+    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, rng: Generator
+) -> None:
     """An elliptical slice move (Murray, Adams and MacKay 2010), for where the surrogate fits badly."""
     centre_window(days, scales, surrogate, start, stop)
     log_mass(surrogate.smoother, start, stop)

@@ -85,7 +85,9 @@ class LinearBlock(Block):
     matrix: Array
 
     def operator(self, shape: tuple[int, ...]) -> Any:
-        return sparse.kron(sparse.identity(math.prod(shape[:-1])), sparse.csr_matrix(self.matrix), format="csr")
+        return sparse.kron(
+            sparse.identity(math.prod(shape[:-1])), sparse.csr_matrix(self.matrix), format="csr"
+        )
 
     def offsets(self, centre: Array, shape: tuple[int, ...]) -> Array:
         return np.zeros(math.prod(shape[:-1]) * len(self.matrix))

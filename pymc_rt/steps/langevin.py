@@ -78,7 +78,14 @@ class LangevinStep(KernelStep):
         statistics = [f"{kind}_{name}" for name in names for kind in ("acceptance_rate", "step_size")]
         super().__init__(inputs, thin, ["step_size", *statistics], rng)
         self.options = Options(
-            self.drift, self.dual, self.decomposed, published, augmentation, blockwise, target_accept, self.thin
+            self.drift,
+            self.dual,
+            self.decomposed,
+            published,
+            augmentation,
+            blockwise,
+            target_accept,
+            self.thin,
         )
         self.smooth = None if inputs.structure.renewal else SmoothTerm(inputs.structure)
         if self.smooth is not None:
@@ -116,9 +123,13 @@ def _read(model: Any, vars: Any, point: Point | None) -> tuple[Inputs, Point]:
         return inputs, point
     # Hyperparameters that the new members of x rule out are no longer claimed, and are refused too.
     continuous = [variable for variable in smooth if "float" in variable.dtype]
-    inputs, point = checked_inputs(read_structure(graph, variables + continuous, allowed, regions=False), point)
+    inputs, point = checked_inputs(
+        read_structure(graph, variables + continuous, allowed, regions=False), point
+    )
     if extra := [variable.name for variable in allowed if variable not in inputs.structure.variables]:
-        raise InputError(f"This step cannot update {', '.join(extra)}. Leave it out of vars, for PyMC to sample.")
+        raise InputError(
+            f"This step cannot update {', '.join(extra)}. Leave it out of vars, for PyMC to sample."
+        )
     return inputs, point
 
 

@@ -93,7 +93,9 @@ class LangevinSampler:
         if not self.options.published:
             return np.array([0.1 / self.size])
         stiffness = self.state.scales.rate**2 / self.metric.precision
-        return np.array([0.1 / (1 + stiffness[start:stop].sum()) for start, stop in self.proposal.blocks[:, 2:]])
+        return np.array(
+            [0.1 / (1 + stiffness[start:stop].sum()) for start, stop in self.proposal.blocks[:, 2:]]
+        )
 
     def run(self, rng: np.random.Generator) -> dict[str, float]:
         state = self.state
@@ -117,14 +119,21 @@ class LangevinSampler:
     def _observables(self) -> dict[str, Array]:
         state, rate = self.state, self.state.scales.rate
         scale = np.divide(1.0, rate, out=np.zeros(len(rate)), where=rate > 0)
-        return {"x": state.x, "intensity": state.intensity(), "size": np.abs(state.terms())*rate, "scale": scale}
+        return {
+            "x": state.x,
+            "intensity": state.intensity(),
+            "size": np.abs(state.terms()) * rate,
+            "scale": scale,
+        }
 
     def adapt(self, means: dict[str, Array]) -> None:
         state, options = self.state, self.options
         state.level[:] = np.maximum(means["intensity"], 0) + 0.5
         if options.published:
             tied = not options.blockwise
-            self.metric = metrics.published(state, self.shared.blocks, options.dual, options.augmentation, tied)
+            self.metric = metrics.published(
+                state, self.shared.blocks, options.dual, options.augmentation, tied
+            )
             if options.decomposed:
                 self.metric = metrics.diagonal(state, self.metric.root**2)
             return

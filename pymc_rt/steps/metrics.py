@@ -61,7 +61,9 @@ def renewal(state: State, precision: Array) -> tuple[Metric, Array]:
 def renewal_curvature(state: State) -> Array:
     """The diagonal of the Poisson term's expected Hessian."""
     days = state.days
-    return (np.stack([days.phi**2, np.ones(len(days.phi))]) * days.observed / days.level).ravel()[: len(state.x)]
+    return (np.stack([days.phi**2, np.ones(len(days.phi))]) * days.observed / days.level).ravel()[
+        : len(state.x)
+    ]
 
 
 def published(state: State, blocks: list[Block], dual: bool, augmentation: str, tied: bool) -> Metric:

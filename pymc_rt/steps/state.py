@@ -70,7 +70,10 @@ class State:
             return
         index, counts = values.get("index", np.arange(length)), values["counts"].ravel()
         self.observed[index] = True
-        if not self.observed.sum() == len(index) == len(counts) or self.parts[-1].shape != self.parts[0].shape:
+        if (
+            not self.observed.sum() == len(index) == len(counts)
+            or self.parts[-1].shape != self.parts[0].shape
+        ):
             raise ShapeMismatch("With the new data, a day does not have one count. Make a new step.")
         self.counts[index] = counts
         self._factorials = special.gammaln(self.counts + 1).sum()
@@ -104,11 +107,15 @@ class State:
             self.offset[self.rows[number]] = block.offsets(values[f"centre {number}"], part.shape)
         for number, part in enumerate(self.lambdas):
             for column, name in enumerate(("shape", "rate")):
-                scales.lam_prior[part.at, column] = np.broadcast_to(values[f"{name} {number}"], part.shape).flat
+                scales.lam_prior[part.at, column] = np.broadcast_to(
+                    values[f"{name} {number}"], part.shape
+                ).flat
         if self.omega is not None:
             scales.omega_prior[:] = values["ones"], values["zeros"]
         elif self.indicator is not None:
-            scales.omega[self.indicator.at] = np.broadcast_to(values["probability"], self.indicator.shape).flat
+            scales.omega[self.indicator.at] = np.broadcast_to(
+                values["probability"], self.indicator.shape
+            ).flat
         if structure.renewal is not None:
             try:
                 self.phi[:] = np.broadcast_to(values["phi"], self.parts[0].shape).flat

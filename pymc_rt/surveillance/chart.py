@@ -16,32 +16,43 @@ _COUNT, _DENOISED, _R, _FORECAST, _FLAG = "#9aa3ab", "#b4432f", "#1f5fa8", "#7a5
 _ROUTINE = {flags.GAP, flags.WEEKLY, flags.CATCH_UP, ""}
 
 
-def draw(figure: Any, wide: pd.DataFrame, narrow: pd.DataFrame, ahead: pd.DataFrame | None, title: str) -> None:
+def draw(
+    figure: Any, wide: pd.DataFrame, narrow: pd.DataFrame, ahead: pd.DataFrame | None, title: str
+) -> None:
     """`wide` and `narrow` are the 95% and 50% summaries."""
     figure.set_layout_engine("constrained")
     top, bottom = figure.subplots(2, sharex=True)
     days = wide.index
-    spread = wide.flag.str.contains(f"{flags.WEEKLY}|{flags.CATCH_UP}")
-    top.bar(days, wide["count"].clip(lower=0), width=0.8 if len(days) < 200 else 1, color=_COUNT, label="Reported")
+    top.bar(
+        days, wide["count"].clip(lower=0), width=0.8 if len(days) < 200 else 1, color=_COUNT, label="Reported"
+    )
     _band(top, wide, "denoised", _DENOISED, "Denoised, 95%")
     _band(bottom, wide, "R", _R, "R, 50% and 95%")
     bottom.fill_between(days, narrow.R_lower, narrow.R_upper, color=_R, alpha=0.3, linewidth=0)
     bottom.axhline(1, color="black", linewidth=0.8, linestyle="--")
     if ahead is not None:
         for axes, name in ((top, "denoised"), (bottom, "R")):
-            _band(axes, pd.concat([wide.tail(1), ahead]), name, _FORECAST, "Forecast" if axes is top else None)
-    flagged = days[[not set(flag.split("; ")) <= _ROUTINE for flag in wide.flag]]
-    if len(flagged):
+            _band(
+                axes, pd.concat([wide.tail(1), ahead]), name, _FORECAST, "Forecast" if axes is top else None
+            )
+    marked = days[flagged(wide)]
+    if len(marked):
         along_axis = bottom.get_xaxis_transform()
-        bottom.plot(flagged, [0.025] * len(flagged), "^", color=_FLAG, markersize=4, transform=along_axis, label="Flagged day")
+        bottom.plot(
+            marked,
+            [0.025] * len(marked),
+            "^",
+            color=_FLAG,
+            markersize=4,
+            transform=along_axis,
+            label="Flagged day",
+        )
 
-    peak = np.nanmax([wide.denoised.max(), 0 if ahead is None else ahead.denoised.max(), 1])
-    tallest = np.nanmax([wide["count"].max(), peak])
-    # A dump, or a week's cases in one bar, would flatten everything else.
-    ceiling = min(tallest, (8 if spread.any() else 3) * peak)
-    top.set_ylim(0, 1.08 * max(ceiling, 1.2 * peak))
+    top.set_ylim(0, 1.08 * count_ceiling(wide, ahead))
     for day, count in wide["count"][wide["count"] > top.get_ylim()[1]].nlargest(3).items():
-        top.annotate(f"{count:,.0f} ↑", (day, 0.98), xycoords=top.get_xaxis_transform(), ha="right", va="top", size=8)
+        top.annotate(
+            f"{count:,.0f} ↑", (day, 0.98), xycoords=top.get_xaxis_transform(), ha="right", va="top", size=8
+        )
     lowest, highest = bottom.get_ylim()
     bottom.set_ylim(max(lowest - 0.04 * (highest - lowest), 0), min(highest, max(2.0, 1.6 * wide.R.max())))
     top.set_ylabel("New cases")
@@ -53,9 +64,29 @@ def draw(figure: Any, wide: pd.DataFrame, narrow: pd.DataFrame, ahead: pd.DataFr
         axes.spines[["top", "right"]].set_visible(False)
         axes.grid(axis="y", alpha=0.25)
         axes.margins(x=0.01)
-        axes.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=3, frameon=False, fontsize=9, borderaxespad=0.1, columnspacing=1, handlelength=1.2)
+        axes.legend(
+            loc="lower left",
+            bbox_to_anchor=(0, 1),
+            ncols=3,
+            frameon=False,
+            fontsize=9,
+            borderaxespad=0.1,
+            columnspacing=1,
+            handlelength=1.2,
+        )
     if title:
         figure.suptitle(**as_text(title, "t"))
+
+
+def flagged(summary: pd.DataFrame) -> list[bool]:
+    return [not set(flag.split("; ")) <= _ROUTINE for flag in summary.flag]
+
+
+def count_ceiling(summary: pd.DataFrame, ahead: pd.DataFrame | None) -> float:
+    """The top of the counts' axis. A dump would flatten everything else, so it may be cut off."""
+    peak = np.nanmax([summary.denoised.max(), 0 if ahead is None else ahead.denoised.max(), 1])
+    has_totals = summary.flag.str.contains(f"{flags.WEEKLY}|{flags.CATCH_UP}").any()
+    return float(np.clip(summary["count"].max(), 1.2 * peak, (8 if has_totals else 3) * peak))
 
 
 def label_days(axes: Any, days: pd.Index) -> None:
@@ -89,9 +120,16 @@ def as_text(text: str, key: str) -> dict[str, Any]:
 
 @cache
 def _family_with(letter: str) -> str | None:
-    fonts = sorted(font_manager.fontManager.ttflist, key=lambda font: (font.name != "DejaVu Sans", "Sans" not in font.name))
+    fonts = sorted(
+        font_manager.fontManager.ttflist,
+        key=lambda font: (font.name != "DejaVu Sans", "Sans" not in font.name),
+    )
     for font in fonts:
-        if font.style == "normal" and font.weight in (400, "normal", "regular") and "Last Resort" not in font.name:
+        if (
+            font.style == "normal"
+            and font.weight in (400, "normal", "regular")
+            and "Last Resort" not in font.name
+        ):
             try:
                 if font_manager.get_font(font.fname).get_char_index(ord(letter)):
                     return str(font.name)

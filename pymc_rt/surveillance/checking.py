@@ -22,7 +22,9 @@ def reported_counts(counts: Any, notes: list[str]) -> pd.Series:
         kind = "missing" if series.isna().all() else "zeros"
         raise InputError(f"The counts are all {kind}, which says nothing about R. Choose days with cases.")
     if series.abs().max() > _LARGEST_COUNT:
-        raise InputError(f"The value on {day_label(series.abs().idxmax())} is too large to be a count of cases.")
+        raise InputError(
+            f"The value on {day_label(series.abs().idxmax())} is too large to be a count of cases."
+        )
     return _daily(_whole(series, notes), counts, notes)
 
 

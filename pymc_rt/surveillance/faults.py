@@ -108,7 +108,9 @@ def _spikes(adjusted: Array, report: Array, exposure: Array, span: Array) -> Arr
     reference = np.exp(np.where(long, narrow, wide))
     jumps = series.diff().abs().rolling(29, center=True, min_periods=2).median().fillna(1.0).to_numpy()
     # For normal noise, the median jump between neighbours is about one standard deviation.
-    limit = np.where(long, np.log(_TOTAL_SPIKE_RATIO), np.maximum(np.log(_SPIKE_RATIO), _SPIKE_DEVIATIONS * jumps))
+    limit = np.where(
+        long, np.log(_TOTAL_SPIKE_RATIO), np.maximum(np.log(_SPIKE_RATIO), _SPIKE_DEVIATIONS * jumps)
+    )
     deviation, surplus = np.log(rate / reference), abs(rate - reference) * exposure[days]
     # The median is one-sided at the ends, where fast growth would pass for a dump.
     sudden = np.sign(deviation) * np.array([series.diff().fillna(0), series.diff(-1).fillna(0)])
@@ -150,7 +152,11 @@ def _join_backlogs(reports: Reports) -> Array:
                 break
             lacking, surplus = (due - seen)[:held].sum(), (seen - due)[held:].sum()
             starts_report = report[first - 1] != report[first]
-            if starts_report and total[first] < 0.8 * due[0] * reports.span[first] and lacking > 0.2 * due[:held].sum():
+            if (
+                starts_report
+                and total[first] < 0.8 * due[0] * reports.span[first]
+                and lacking > 0.2 * due[:held].sum()
+            ):
                 if (misfit := abs(lacking - surplus)) < min(least_misfit, 0.5 * surplus):
                     best, least_misfit = first, misfit
         report[best:last] = day

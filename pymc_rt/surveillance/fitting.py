@@ -87,7 +87,8 @@ def fit(counts: Any, imported: Any, settings: Settings, seed: Any, progressbar: 
         raise InputError("No day has enough infectiousness to estimate R. Choose days with more cases.")
     model = model_of(days, settings.method)
     modelled = days.index.isin(model.coords["date"])
-    idata, diagnosis = sample(model, days.estimated[modelled].to_numpy(), seed, progressbar, settings.sample_kwargs)
+    watched = days.estimated[modelled].to_numpy()
+    idata, (diagnosis,) = sample(model, [watched], seed, progressbar, settings.sample_kwargs)
     days["p_outlier"] = _outlier_probability(days, modelled, idata.posterior)
     days = days.drop(columns="stands_on", errors="ignore")
     name = "" if series.name is None else str(series.name)
@@ -109,7 +110,9 @@ def _outlier_probability(days: pd.DataFrame, modelled: Any, posterior: Any) -> A
     return np.where(days["count"] < 0, 1.0, probability[:-1])
 
 
-def reviewed(idata: Any, days: pd.DataFrame, account: Account, diagnosis: Convergence, model: Any) -> Estimate:
+def reviewed(
+    idata: Any, days: pd.DataFrame, account: Account, diagnosis: Convergence, model: Any
+) -> Estimate:
     """The result, with the warnings that only the posterior can show."""
     cautions = list(account.data_warnings)
     if not diagnosis.reached:
@@ -123,7 +126,9 @@ def reviewed(idata: Any, days: pd.DataFrame, account: Account, diagnosis: Conver
     recent = days[days.shown].tail(7)
     last_estimate = days.index[days.estimated & days.reported][-1:]
     if recent.extreme.any():
-        cautions.append("The latest R is extreme. Check the counts for imported cases or a change in reporting.")
+        cautions.append(
+            "The latest R is extreme. Check the counts for imported cases or a change in reporting."
+        )
     if recent.spike.tail(2).any():
         cautions.append(
             "One of the last reports is far from those before it, and was treated as an outlier. "

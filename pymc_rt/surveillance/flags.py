@@ -36,7 +36,10 @@ _REPAIRS = {
 def joined(masks: dict[str, Array], existing: Iterable[str] | None = None) -> list[str]:
     """Each day's flags in one string."""
     columns = [np.where(mask, name, "") for name, mask in masks.items()]
-    return ["; ".join(filter(None, row)) for row in zip(*([] if existing is None else [existing]), *columns, strict=True)]
+    return [
+        "; ".join(filter(None, row))
+        for row in zip(*([] if existing is None else [existing]), *columns, strict=True)
+    ]
 
 
 def silent_days(reports: Reports) -> Array:
@@ -88,5 +91,7 @@ def fault_notes(reports: Reports, table: pd.DataFrame) -> list[str]:
         low, high = shown.weekday.quantile([0.05, 0.95])
         notes.append(f"A weekday pattern, from {low:.2f} to {high:.2f} times the mean day, was allowed for.")
     if total := shown.imported.sum():
-        notes.append(f"{total:,.0f} of the cases were imported: they infect others but do not count toward R.")
+        notes.append(
+            f"{total:,.0f} of the cases were imported: they infect others but do not count toward R."
+        )
     return notes

@@ -28,7 +28,13 @@ class Future(NamedTuple):
 
 
 def project(
-    days: pd.DataFrame, R: Array, first: int, lambda_R: Any, lambda_O: Any, interval: SerialInterval, horizon: int
+    days: pd.DataFrame,
+    R: Array,
+    first: int,
+    lambda_R: Any,
+    lambda_O: Any,
+    interval: SerialInterval,
+    horizon: int,
 ) -> Future:
     """`R` holds the draws for the rows of `days` from `first` on."""
     known, observed = len(days), int(np.flatnonzero(days.reported)[-1]) + 1
@@ -59,7 +65,9 @@ def project(
     return Future(dates, path[known:].T, cases[known:].T, reported.T)
 
 
-def _as_reported(days: pd.DataFrame, cases: Array, observed: int, lambda_O: Any, rng: np.random.Generator) -> Array:
+def _as_reported(
+    days: pd.DataFrame, cases: Array, observed: int, lambda_O: Any, rng: np.random.Generator
+) -> Array:
     """The reports on the days after the series, given the cases since the last observed day."""
     known, recent = len(days), days.iloc[:observed].tail(_RECENT_DAYS)
     fitted = recent[recent.observation.notna()].tail(21)
@@ -67,7 +75,9 @@ def _as_reported(days: pd.DataFrame, cases: Array, observed: int, lambda_O: Any,
     relative = fitted.ordinary_scale.sum() / (fitted.observation.sum() + len(fitted) + 1)
     noise = rng.laplace(0, np.minimum(relative * np.sqrt(span) / lambda_O, 1.0), cases.shape)
     # Dumps and dips recur as often, and as large, as they lately did.
-    excess = ((recent["count"].clip(lower=0) - span * recent.cases) / (recent.cases + 1)).where(recent.reported)
+    excess = ((recent["count"].clip(lower=0) - span * recent.cases) / (recent.cases + 1)).where(
+        recent.reported
+    )
     noise += rng.choice(np.where(recent.spike != 0, excess.fillna(0), 0.0), cases.shape)
     level = np.exp(rng.laplace(0, _LEVEL_DRIFT, cases.shape).cumsum(axis=0))
     same_weekday = np.maximum(observed - 7 + np.arange(len(cases)) % 7, 0)

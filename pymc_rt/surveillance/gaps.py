@@ -64,7 +64,9 @@ def _implausibly_low(counts: Array, blank: Array) -> Array:
         before = counts[max(start - 14, 0) : start].mean() if start else 0.0
         if stop == length:
             # An outbreak that fades out ends in zeros too, so only the first few are evidence.
-            missing = min(before, counts[max(start - 7, 0) : start].mean() if start else 0.0) * min(stop - start, 3)
+            missing = min(before, counts[max(start - 7, 0) : start].mean() if start else 0.0) * min(
+                stop - start, 3
+            )
         else:
             missing = min(before, mean(np.array(start), np.array(stop + 14))) * min(stop - start, 7)
         usual = habitual[start:stop][~blank[start:stop]][:6].all() and stop - start < 7

@@ -22,7 +22,12 @@ _SHARPEST_BEND = 50.0
 
 
 def prepare(
-    counts: pd.Series, imported: pd.Series, interval: SerialInterval, start: object, end: object, notes: list[str]
+    counts: pd.Series,
+    imported: pd.Series,
+    interval: SerialInterval,
+    start: object,
+    end: object,
+    notes: list[str],
 ) -> pd.DataFrame:
     """One row a day, from a serial interval before `start` (for Φ) to `end`. Later days are never looked at.
 
@@ -68,7 +73,9 @@ def prepare(
     table["flag"] = flags.day_flags(reports, phi, infectious, assumed)
     notes += flags.fault_notes(reports, table)
     kept = table.iloc[max(days.start - first - len(interval), 0) :].copy()
-    kept["stands_on"] = np.where(kept.stands_on < len(table) - len(kept), UNOBSERVED, kept.stands_on - len(table) + len(kept))
+    kept["stands_on"] = np.where(
+        kept.stands_on < len(table) - len(kept), UNOBSERVED, kept.stands_on - len(table) + len(kept)
+    )
     return kept
 
 
@@ -80,7 +87,9 @@ def _require_reports(number: int, kind: str = "") -> None:
         )
 
 
-def _observations(reports: Reports, phi: Array, assumed: Array, imported: Array, infectious: Array) -> dict[str, Array]:
+def _observations(
+    reports: Reports, phi: Array, assumed: Array, imported: Array, infectious: Array
+) -> dict[str, Array]:
     positions = np.arange(len(phi))
     exposure = phi * reports.weekday
     centre = reports.summed(positions * (exposure + 1e-9)) / reports.summed(exposure + 1e-9)
@@ -96,8 +105,12 @@ def _observations(reports: Reports, phi: Array, assumed: Array, imported: Array,
         "observation": np.where(used, reports.total - reports.summed(imported), np.nan),
         "exposure": np.where(used, reports.summed(exposure), 0.0),
         # The scale of O on an ordinary day, before λ_O divides it; the scale where Φ is assumed; that of an outlier.
-        "ordinary_scale": np.where(used, expected * noise / np.median(noise[used] if used.any() else noise), 1.0),
-        "assumed_scale": np.where(used & (assumed > 0.1), expected * (reports.noise + _ASSUMED_ERROR * assumed), 0.0),
+        "ordinary_scale": np.where(
+            used, expected * noise / np.median(noise[used] if used.any() else noise), 1.0
+        ),
+        "assumed_scale": np.where(
+            used & (assumed > 0.1), expected * (reports.noise + _ASSUMED_ERROR * assumed), 0.0
+        ),
         "outlier_scale": np.where(used, np.maximum(expected, surplus), 1.0),
         "spike": np.where(used, reports.spike, 0),
     }

@@ -29,7 +29,9 @@ def prepare(
     data = renewal_data(clipped, serial_interval=interval, start=start, end=end)
     last = counts.index.get_loc(data.dates[-1]) + 1
     used = slice(max(last - len(data.dates) - len(interval), 0), last)
-    table = pd.DataFrame({"count": counts, "imported": imported, "observation": clipped - imported}).iloc[used]
+    table = pd.DataFrame({"count": counts, "imported": imported, "observation": clipped - imported}).iloc[
+        used
+    ]
     shown = table.index.isin(data.dates)
     table["cases"] = interpolated(clipped.iloc[used].to_numpy())
     table["infectiousness"] = interval.infectiousness(table.cases)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
+from pymc_rt.compat import groups_of
 from pymc_rt.errors import InputError
 from pymc_rt.serial_interval import SerialInterval, growth_rate
 from pymc_rt.series import PUBLISHED_LAMBDA_O, day_label, published_lambda_R
@@ -76,7 +77,9 @@ class Estimate:
         """A row a draw and a column a day of the table, NaN where no R is given."""
         variable = self.idata.posterior[name]
         draws = np.full((variable.sizes["chain"] * variable.sizes["draw"], len(self._days)), np.nan)
-        draws[:, self._days.index.get_indexer(variable["date"].values)] = variable.values.reshape(len(draws), -1)
+        draws[:, self._days.index.get_indexer(variable["date"].values)] = variable.values.reshape(
+            len(draws), -1
+        )
         return np.where(self._days.estimated, draws, np.nan)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
@@ -93,7 +96,9 @@ class Estimate:
         table["count"] = days["count"]
         table = table.assign(**_band("denoised", denoised + days.imported.to_numpy(), prob))
         table["p_outlier"] = days.p_outlier
-        unnamed = (days.p_outlier > 0.5) & (days.spike == 0) & days.reported & (self._account.method != "paper")
+        unnamed = (
+            (days.p_outlier > 0.5) & (days.spike == 0) & days.reported & (self._account.method != "paper")
+        )
         table["flag"] = flags.joined({flags.OUTLIER: unnamed, flags.EXTREME: days.extreme}, days.flag)
         return table[days.shown]
 
@@ -111,7 +116,10 @@ class Estimate:
             raise InputError(f"A forecast lasts 1 to {LONGEST_FORECAST} whole days, not {days!r}.")
         posterior = self.idata.posterior
         if self._account.method == "paper":
-            rates = published_lambda_R(self._days.observation[self._days.shown].to_numpy()), PUBLISHED_LAMBDA_O
+            rates = (
+                published_lambda_R(self._days.observation[self._days.shown].to_numpy()),
+                PUBLISHED_LAMBDA_O,
+            )
         else:
             rates = posterior["lambda_R"].values.ravel(), posterior["lambda_O"].values.ravel()
         R = posterior["R"].values.reshape(-1, posterior["R"].sizes["date"])
@@ -132,38 +140,54 @@ class Estimate:
         ahead = None
         if forecast:
             future = self._future(forecast)
-            ahead = pd.DataFrame(_band("R", future.R, 0.95) | _band("denoised", future.cases, 0.95), future.dates)
+            ahead = pd.DataFrame(
+                _band("R", future.R, 0.95) | _band("denoised", future.cases, 0.95), future.dates
+            )
         chart.draw(figure, self.summary(), self.summary(0.5), ahead, self._account.name if titled else "")
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` and ArviZ open. An existing file is replaced only on success."""
-        storage.save_estimate(path, self.idata, self._days, vars(self._account))
+        content = {"kind": "estimate", "account": vars(self._account), "unit": storage.unit_of(self._days)}
+        with storage.replacing(path) as file:
+            storage.write(file, groups_of(self.idata), {"day": self._days.reset_index()}, content)
+
+    def _latest(self, summary: pd.DataFrame) -> pd.Series:
+        """The row of the last day that has both an R and a report."""
+        known = self._days.index[self._days.estimated & self._days.reported]
+        return summary.loc[known[-1] if len(known) else summary.R.last_valid_index()]
 
     def _answer(self) -> list[str]:
         """The latest R, in sentences."""
-        summary = self.summary()
-        known = self._days.index[self._days.estimated & self._days.reported]
-        day = known[-1] if len(known) else summary.R.last_valid_index()
-        latest = summary.loc[day]
-        chance = f"{latest.p_above_1:.0%}" if 0.01 <= latest.p_above_1 <= 0.99 else "under 1%"
-        sentences = [
-            f"R was {latest.R:.2f} on {day_label(day)} (95% interval {latest.R_lower:.2f} to {latest.R_upper:.2f}).",
-            f"The probability that R exceeds 1 is {'over 99%' if latest.p_above_1 > 0.99 else chance}.",
-        ]
-        change = f"{'double' if latest.doubling_time > 0 else 'halve'} every {abs(latest.doubling_time):.0f} days"
-        if abs(latest.doubling_time) > 365:
+        latest = self._latest(self.summary())
+        interval = f"95% interval {latest.R_lower:.2f} to {latest.R_upper:.2f}"
+        time = abs(latest.doubling_time)
+        change = f"{'double' if latest.doubling_time > 0 else 'halve'} every {time:.{int(time < 10)}f} days"
+        if time > 365:
             change = "stay about level, with a doubling or halving time of over a year"
-        doubt = ", but the interval allows both growth and decline" if latest.R_lower < 1 < latest.R_upper else ""
-        sentences.append(f"At that R, cases {change}{doubt}.")
-        return sentences + ([f"That day is flagged: {latest.flag}."] if latest.flag else [])
+        if latest.R_lower < 1 < latest.R_upper:
+            change += ", but the interval allows both growth and decline"
+        return [
+            f"R was {latest.R:.2f} on {day_label(latest.name)} ({interval}).",
+            f"The probability that R exceeds 1 is {chance_in_words(latest.p_above_1)}.",
+            f"At that R, cases {change}.",
+            *([f"That day is flagged: {latest.flag}."] if latest.flag else []),
+        ]
 
     def __repr__(self) -> str:
         account, dates = self._account, self._days.index[self._days.shown]
         place = f" for {account.name}" if account.name else ""
         state = "converged" if self.converged else "NOT CONVERGED"
-        title = f"Estimate of R{place}, {day_label(dates[0])} to {day_label(dates[-1])} ({account.method}, {state})"
+        span = f"{day_label(dates[0])} to {day_label(dates[-1])}"
+        title = f"Estimate of R{place}, {span} ({account.method}, {state})"
         remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]
         return "\n".join([title, *self._answer(), *remarks])
+
+
+def chance_in_words(probability: float) -> str:
+    """A few thousand draws cannot show certainty."""
+    if probability < 0.01:
+        return "under 1%"
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
 
 
 def _band(name: str, draws: Array, prob: Any) -> dict[str, Array]:

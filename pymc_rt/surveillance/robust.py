@@ -35,5 +35,7 @@ def robust_model(days: pd.DataFrame) -> pm.Model:
         lambda_R = pm.Exponential("lambda_R", 1 / _MEAN_LAMBDA_R)
         lambda_O = pm.Exponential("lambda_O", 1 / _MEAN_LAMBDA_O)
         R = LaplaceTrend("R", b=4 * columns["bend_scale"][2:] / lambda_R, positive=True, dims="date")
-        observe_counts(columns["observation"], columns["exposure"], R, outlier_terms(columns, lambda_O, ("date",)))
+        observe_counts(
+            columns["observation"], columns["exposure"], R, outlier_terms(columns, lambda_O, ("date",))
+        )
     return model

@@ -15,6 +15,7 @@ from rich.console import Console
 from rich.progress import Progress
 
 from pymc_rt.arrays import Array
+from pymc_rt.compat import groups_of
 from pymc_rt.steps import BandedGibbs
 
 MOST_RHAT, LEAST_ESS = 1.01, 400
@@ -40,7 +41,7 @@ class Convergence:
 
 
 def convergence(posterior: Any, watched: Array) -> Convergence:
-    """Diagnose the cells of R that `watched` marks, and the rates."""
+    """Diagnose the days of R that `watched` marks, and the rates."""
     rates = [posterior[name].values[..., None] for name in ("lambda_R", "lambda_O") if name in posterior]
     draws = np.concatenate([posterior["R"].values[:, :, watched], *rates], axis=-1)
     if len(draws) == 1:
@@ -59,19 +60,23 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[], N
 
 
 def sample(
-    model: pm.Model, watched: Array, seed: Any, progressbar: bool, options: dict[str, Any]
-) -> tuple[Any, Convergence]:
-    """Sample, and if the chains disagree, again with more sweeps to a draw."""
+    model: pm.Model, watched: list[Array], seed: Any, progressbar: bool, options: dict[str, Any]
+) -> tuple[Any, list[Convergence]]:
+    """Sample, and if the chains disagree, again with more sweeps to a draw. `watched` has a row a region."""
     options, rng, thin = _DEFAULTS | options, np.random.default_rng(seed), None
     for attempt in range(_ATTEMPTS):
         title = "Sampling longer" if attempt else "Sampling"
         idata = _sample_once(model, thin, int(rng.integers(2**31)), title, progressbar, options)
-        diagnosis = convergence(idata.posterior, watched)
+        posterior = groups_of(idata)["posterior"]
+        diagnoses = [
+            convergence(posterior.isel(region=region, missing_dims="ignore"), days)
+            for region, days in enumerate(watched)
+        ]
         thin = _LONGER * int(idata.sample_stats["thin"].max())
-        hopeless = options["draws"] * options["chains"] < LEAST_ESS or thin * watched.size > _MOST_WORK
-        if diagnosis.reached or hopeless:
+        hopeless = options["draws"] * options["chains"] < LEAST_ESS or thin * np.size(watched) > _MOST_WORK
+        if hopeless or all(diagnosis.reached for diagnosis in diagnoses):
             break
-    return idata, diagnosis
+    return idata, diagnoses
 
 
 class _Interrupted(BaseException):
@@ -100,7 +105,9 @@ def _sample_once(
         warnings.filterwarnings("ignore", "More chains")
         fixed = {"compute_convergence_checks": False, "progressbar": False, "quiet": True, "callback": count}
         try:
-            idata = pm.sample(model=model, step=BandedGibbs(model=model, thin=thin), random_seed=seed, **options | fixed)
+            idata = pm.sample(
+                model=model, step=BandedGibbs(model=model, thin=thin), random_seed=seed, **options | fixed
+            )
         except _Interrupted:
             raise KeyboardInterrupt from None
         except ValueError as error:

@@ -112,7 +112,9 @@ def _held_back(counts: Array, silent: Array) -> Array:
 
 
 def _weekday_pattern(rng: Generator) -> Array:
-    pattern = np.array([0.8, 1.15, 1.2, 1.15, 1.1, 0.9, 0.6]) ** rng.uniform(0.6, 1.5) * rng.lognormal(0, 0.08, 7)
+    pattern = np.array([0.8, 1.15, 1.2, 1.15, 1.1, 0.9, 0.6]) ** rng.uniform(0.6, 1.5) * rng.lognormal(
+        0, 0.08, 7
+    )
     return pattern / pattern.mean()
 
 

@@ -29,7 +29,9 @@ def trend(values: Array, known: Array, guess: Array) -> Array:
         weight = np.where(known, np.maximum(information(curve), 0.01), 1e-6)
         response = np.log(curve) + np.where(known, np.minimum(values / curve - 1, 1.5), 0.0)
         system = bands + np.outer([1, 0, 0], weight)
-        curve = np.exp(np.clip(linalg.solveh_banded(system, weight * response, lower=True), np.log(_FLOOR), np.log(most)))
+        curve = np.exp(
+            np.clip(linalg.solveh_banded(system, weight * response, lower=True), np.log(_FLOOR), np.log(most))
+        )
     return curve
 
 

@@ -1,6 +1,8 @@
 """The netCDF format of saved results: ArviZ's groups, with tables in `constant_data` and JSON beside them."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -53,17 +55,25 @@ def read(path: str | PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[str, pd
     for name, variable in own.data_vars.items():
         table = str(variable.dims[0])
         tables.setdefault(table, {})[str(name).removeprefix(f"{table}_")] = variable.values
-    return groups, {name: pd.DataFrame(columns) for name, columns in tables.items()}, json.loads(own.attrs["content"])
+    return (
+        groups,
+        {name: pd.DataFrame(columns) for name, columns in tables.items()},
+        json.loads(own.attrs["content"]),
+    )
 
 
-def dated(table: pd.DataFrame, unit: str | None) -> pd.DataFrame:
+def unit_of(table: pd.DataFrame) -> str | None:
+    return getattr(table.index, "unit", None)
+
+
+def dated(table: pd.DataFrame, unit: Any) -> pd.DataFrame:
     """A table indexed by its dates again, in the time unit that netCDF does not keep."""
     table = table.set_index("date")
     return table if unit is None else table.set_axis(pd.DatetimeIndex(table.index, freq="D").as_unit(unit))
 
 
-def save_estimate(path: str | PathLike[str], idata: Any, days: pd.DataFrame, account: dict[str, Any]) -> None:
-    path = Path(path)
-    content = {"kind": "estimate", "account": account, "unit": getattr(days.index, "unit", None)}
-    with staging(path.parent) as scratch:
-        write(scratch / path.name, groups_of(idata), {"day": days.reset_index()}, content)
+@contextmanager
+def replacing(path: str | PathLike[str]) -> Iterator[Path]:
+    """A file to write, which then takes the place of `path`."""
+    with staging(Path(path).parent) as scratch:
+        yield scratch / Path(path).name

@@ -1,0 +1,59 @@
+"""The renewal model as NUTS likes it best: no discrete variable, and a start at the mode.
+
+Every parametrisation samples the standardised intensity in place of O. They differ in what stands for R:
+"direct" is R, "bends" its second differences, and "whitened" R under the banded metric at the mode.
+"""
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from scipy import linalg
+
+import pymc_rt as rt
+
+PARAMETRISATIONS = ("direct", "bends", "whitened")
+
+
+def nuts_model(arguments, parametrisation):
+    counts, phi = (np.asarray(arguments[name], dtype=float) for name in ("counts", "infectiousness"))
+    anchors, mixture = arguments.get("r_init"), arguments.get("outliers") == "mixture"
+    lambda_R = 600.0 if mixture else arguments.get("lambda_R") or 3.5 * counts.std(ddof=1)
+    lambda_O = 10 / counts.mean() if mixture else arguments.get("lambda_O") or 0.05
+    mode = rt.map_estimate(counts, infectiousness=phi, r_init=anchors, lambda_R=lambda_R, lambda_O=lambda_O)
+    centre, outliers = mode["R"].values + 1e-4, mode["O"].values
+    level = centre * phi + outliers + 0.5
+    head = [] if anchors is None else list(anchors)
+
+    with pm.Model() as model:
+        z = pm.Flat("z", shape=len(counts))
+        if parametrisation == "direct":
+            change = 1e-3 * z
+        elif parametrisation == "bends":
+            change = pt.cumsum(pt.cumsum(z)) * 4 / lambda_R
+        else:
+            differences = np.diff(np.eye(len(head) + len(counts)), 2, axis=0)[:, len(head) :]
+            bend_variance = _variance(np.diff([*head, *centre], 2), lambda_R / 4)
+            precision = (differences.T / bend_variance) @ differences
+            precision += np.diag(phi**2 / (level + _variance(outliers, lambda_O)))
+            change = linalg.inv(linalg.cholesky(precision)) @ z
+        R = pm.Deterministic("R", centre + change)
+        intensity = level + np.sqrt(level) * pm.Flat("u", shape=len(counts))
+        bends, O = pt.diff(pt.concatenate([np.array(head), R]), 2), intensity - R * phi
+        if mixture:
+            lambda_R = pm.Gamma("lambda_R", 10, 10 / 600)
+            rates = pm.Gamma("lambda_O", [2, 10], counts.mean() * np.array([0.2, 10]))
+            omega = pm.Beta("omega", 2, 38)
+            parts = [
+                pt.log(share * rates[k]) - rates[k] * abs(O) for k, share in enumerate((1 - omega, omega))
+            ]
+            log_outliers = pt.logaddexp(*parts).sum()
+        else:
+            log_outliers = -lambda_O * abs(O).sum()
+        density = (counts * pt.log(intensity / level) - (intensity - level)).sum() + log_outliers
+        density += (pt.log(lambda_R) - lambda_R / 4 * abs(bends)).sum()
+        pm.Potential("density", pt.switch((R > 0).all() & (intensity > 0).all(), density, -np.inf))
+    return model
+
+
+def _variance(term, rate):
+    return (abs(term) + 2 / rate) / rate

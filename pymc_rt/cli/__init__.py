@@ -1,0 +1,5 @@
+"""The `pymc-rt` command."""
+
+from pymc_rt.cli.commands import main
+
+__all__ = ["main"]

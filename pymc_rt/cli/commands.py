@@ -1,0 +1,196 @@
+"""The commands and their options. Whatever is slow to import waits until a command needs it."""
+
+import re
+import shlex
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from pymc_rt import __version__
+from pymc_rt.cli.terminal import say
+from pymc_rt.errors import InputError
+
+_FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+class _Commands(click.Group):
+    def invoke(self, context: click.Context) -> Any:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *details: say(f"Warning: {message}", error=True)
+            try:
+                return super().invoke(context)
+            except BrokenPipeError:
+                raise
+            except (InputError, OSError) as error:
+                say(f"Error: {error}", error=True)
+                context.exit(2 if isinstance(error, InputError) else 1)
+
+
+@click.group(
+    cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(__version__, prog_name="pymc-rt")
+def main() -> None:
+    """Estimate an epidemic's reproduction number R from a file of case counts.
+
+    The exit status is 0 when done, 2 for bad input and 1 for anything else.
+    """
+
+
+def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
+    options = (
+        click.argument("file"),
+        click.option("--date-column", "date", metavar="NAME", help="The header of the dates."),
+        click.option("--count-column", "count", metavar="NAME", help="The header of the counts."),
+        click.option("--region-column", metavar="NAME", help="The header of the places."),
+        click.option("--region", metavar="NAME", help="The one place to read."),
+        click.option(
+            "--where", multiple=True, metavar="COLUMN=VALUE", help="Keep these rows only. Repeatable."
+        ),
+        click.option("--cumulative/--daily", default=None, help="Whether the file holds running totals."),
+        click.option("--date-format", metavar="PATTERN", help="How dates are written, such as %d/%m/%Y."),
+        click.option("--encoding", metavar="CODEC", help="The text encoding, such as cp932."),
+        click.option("--decimal", metavar="MARK", help="The decimal mark: a point or a comma."),
+        click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+def _read(file: str, where: tuple[str, ...], **options: Any) -> Any:
+    from pymc_rt.reading import read_counts
+
+    conditions: dict[str, str] = {}
+    for condition in where:
+        column, equals, value = condition.partition("=")
+        if not equals or column in conditions:
+            raise InputError(f"--where takes COLUMN=VALUE, once for each column, not {condition!r}.")
+        conditions[column] = value
+    table = read_counts(file, where=conditions, **options)
+    say(table.attrs["reading"], error=True)
+    return table
+
+
+def _command_line() -> str:
+    """The running command, without any password in a URL, since reports get forwarded."""
+    context = click.get_current_context()
+    words = ["pymc-rt", str(context.info_name)]
+    for parameter in context.command.params:
+        value = context.params[str(parameter.name)]
+        if isinstance(parameter, click.Argument):
+            words.append(value)
+        elif value is True or (value is False and parameter.secondary_opts):
+            words += parameter.opts if value else parameter.secondary_opts
+        elif value is not None and value is not False:
+            for each in value if parameter.multiple else [value]:
+                words += [parameter.opts[0], str(each)]
+    return shlex.join(re.sub(r"(?<=://)[^/]*@", "", word) for word in words)
+
+
+@main.command()
+@_reading_options
+def counts(**reading: Any) -> None:
+    """Print the counts in FILE as CSV.
+
+    FILE is a path, a URL, or - for standard input.
+    """
+    from pymc_rt.tables import as_csv
+
+    table = _read(**reading).rename_axis("date")
+    if table.ndim == 2:
+        table = table.rename_axis(columns="region").unstack().swaplevel()
+    click.echo(as_csv(table.to_frame("count")).encode(), nl=False)
+
+
+@main.command()
+@click.option("--out", type=_FOLDER, default="pymc-rt-demo", show_default=True, help="The folder to write.")
+def demo(out: Path) -> None:
+    """Estimate R for the 1918 influenza in Baltimore, offline."""
+    from pymc_rt import demo as baltimore
+    from pymc_rt.cli import runs
+
+    say(baltimore.CREDIT, error=True)
+    options = {"serial_interval": baltimore.SERIAL_INTERVAL, "random_seed": 0}
+    runs.one_place(baltimore.counts(), options, None, out, _command_line())
+
+
+@main.command()
+@_reading_options
+@click.option("--all-regions", is_flag=True, help="Fit every place in the file.")
+@click.option("--neighbours", metavar="FILE", help="Pairs of places that inform each other. Fits all places.")
+@click.option("--start", metavar="DATE", help="The first day to estimate, as YYYY-MM-DD.")
+@click.option("--end", metavar="DATE", help="The last day to estimate.")
+@click.option(
+    "--si-mean", type=float, help="The serial interval's mean in days. The default is Covid-19's 6.6."
+)
+@click.option("--si-sd", type=float, help="Its standard deviation. The default is 3.5.")
+@click.option("--si-file", metavar="FILE", help="Its weights for lags 1, 2, ...")
+@click.option("--method", type=click.Choice(["robust", "paper"]), default="robust", show_default=True)
+@click.option(
+    "--forecast", type=click.IntRange(0, 365), help="Days ahead. The default is 7 for one robust fit."
+)
+@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
+@click.option("--jobs", type=click.IntRange(1), help="Local processes. The default is one for each core.")
+@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to fit the regions on.")
+@click.option("--out", type=_FOLDER, required=True, help="The folder to write.")
+def estimate(
+    all_regions: bool,
+    neighbours: str | None,
+    start: str | None,
+    end: str | None,
+    si_mean: float | None,
+    si_sd: float | None,
+    si_file: str | None,
+    method: str,
+    forecast: int | None,
+    seed: int,
+    jobs: int | None,
+    scheduler: str | None,
+    out: Path,
+    **reading: Any,
+) -> None:
+    """Estimate R from FILE, and write a report.
+
+    FILE is a path, a URL, or - for standard input. The folder receives report.html, rt.csv, rt.png and
+    posterior.nc, with forecast.csv if there is a forecast and status.csv for several regions.
+    """
+    from pymc_rt.reading import read_pairs
+
+    several = all_regions or neighbours is not None
+    if several and reading["region"] is not None:
+        raise InputError("--region picks one place, so it cannot go with --all-regions or --neighbours.")
+    if scheduler is not None and (jobs is not None or not several):
+        raise InputError("--scheduler needs --all-regions, and takes the place of --jobs.")
+    interval = _serial_interval(si_mean, si_sd, si_file)
+    options = {"serial_interval": interval, "start": start, "end": end, "method": method, "random_seed": seed}
+    table = _read(**reading)
+    if table.ndim == 2 and not several:
+        examples = ", ".join(map(repr, table.columns[:3]))
+        raise InputError(
+            f"The file has {table.shape[1]} places, such as {examples}. Add --region or --all-regions."
+        )
+    if several:
+        options |= {"neighbours": None if neighbours is None else read_pairs(neighbours), "jobs": jobs}
+
+    from pymc_rt.cli import outputs, runs
+
+    outputs.protect_inputs(out, reading["file"], neighbours, si_file)
+    if several:
+        runs.all_regions(table, options, forecast, scheduler, out, _command_line())
+    else:
+        runs.one_place(table, options, forecast, out, _command_line())
+
+
+def _serial_interval(mean: float | None, sd: float | None, file: str | None) -> Any:
+    from pymc_rt.reading import read_weights
+    from pymc_rt.serial_interval import SerialInterval
+
+    if file is None and mean is not None and sd is not None:
+        return SerialInterval.gamma(mean, sd)
+    if mean is not None or sd is not None:
+        raise InputError("Give --si-mean with --si-sd, or else --si-file alone.")
+    return None if file is None else SerialInterval(read_weights(file))

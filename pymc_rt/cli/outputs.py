@@ -1,0 +1,52 @@
+"""The output folder: checked before the long work, and changed only when every file is ready."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from pymc_rt.cli.terminal import say
+from pymc_rt.errors import InputError
+from pymc_rt.files import staging
+
+_NAMES = ("report.html", "rt.csv", "rt.png", "posterior.nc", "forecast.csv", "status.csv")
+
+
+def protect_inputs(folder: Path, *sources: str | None) -> None:
+    for source in filter(None, sources):
+        for name in _NAMES:
+            with suppress(OSError):
+                if (folder / name).samefile(source):
+                    raise InputError(f"The results would replace the input {source!r}. Choose another --out.")
+
+
+@contextmanager
+def prepared(folder: Path) -> Iterator[None]:
+    """Make sure that the folder can be written, and leave no empty new one behind."""
+    new = [each for each in (folder, *folder.parents) if not each.exists()]
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot make {str(folder)!r}: {error.strerror}. Choose another --out.") from error
+    try:
+        with staging(folder):
+            pass
+        yield
+    finally:
+        with suppress(OSError):
+            for each in new:
+                each.rmdir()
+
+
+def write(folder: Path, files: dict[str, str | bytes], result: Any) -> None:
+    with staging(folder) as scratch:
+        for name, content in files.items():
+            (scratch / name).write_bytes(
+                content if isinstance(content, bytes) else content.encode(errors="replace")
+            )
+        result.save(scratch / "posterior.nc")
+    written = [name for name in _NAMES if name in files or name == "posterior.nc"]
+    say(f"Wrote {', '.join(written)} in {folder}", error=True)
+    for name in _NAMES:
+        if name not in written and (folder / name).exists():
+            say(f"Warning: {folder / name} is left from an earlier run.", error=True)

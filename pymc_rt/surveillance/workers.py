@@ -1,0 +1,84 @@
+"""Runs tasks in local processes or on an executor, and yields each result or error."""
+
+import signal
+from collections.abc import Callable, Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, as_completed, wait
+from typing import Any
+
+import loky
+
+from pymc_rt.errors import InputError
+
+Tasks = dict[int, Any]
+Results = Iterator[tuple[int, Any]]
+
+# Each worker has one core.
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+def as_executor(executor: Any) -> Any:
+    if hasattr(executor, "get_executor"):
+        # A Dask client, whose own futures the standard library cannot wait for.
+        return executor.get_executor(pure=False)
+    if not hasattr(executor, "submit"):
+        raise InputError(
+            f"executor must be a concurrent.futures executor or a Dask Client, not {executor!r}."
+        )
+    return executor
+
+
+def on_executor(function: Callable[[Any], Any], tasks: Tasks, executor: Any) -> Results:
+    pending = {executor.submit(function, task): key for key, task in tasks.items()}
+    try:
+        for future in as_completed(pending):
+            yield pending.pop(future), _result_or_error(future)
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def in_processes(function: Callable[[Any], Any], tasks: Tasks, jobs: int) -> Results:
+    """Each process has an executor of its own, so that one that dies takes only its own task with it."""
+    waiting, retried = list(tasks)[::-1], set()
+    lanes = [_lane() for _ in range(min(jobs, len(tasks)))]
+    running: dict[Future[Any], tuple[int, int]] = {}
+
+    def feed(lane: int) -> None:
+        if waiting:
+            key = waiting.pop()
+            running[lanes[lane].submit(function, tasks[key])] = lane, key
+
+    try:
+        for lane in range(len(lanes)):
+            feed(lane)
+        while running:
+            future = wait(running, return_when=FIRST_COMPLETED).done.pop()
+            (lane, key), result = running.pop(future), _result_or_error(future)
+            retry = isinstance(result, BrokenExecutor) and key not in retried
+            if isinstance(result, BrokenExecutor):
+                lanes[lane] = _lane()
+            if retry:
+                retried.add(key)
+                waiting.append(key)
+            feed(lane)
+            if not retry:
+                yield key, result
+    finally:
+        for executor in lanes:
+            executor.shutdown(kill_workers=bool(running))
+
+
+def _lane() -> Any:
+    # Unlike multiprocessing, loky does not run the caller's script again in each worker.
+    return loky.ProcessPoolExecutor(1, env=_ONE_THREAD, initializer=_leave_interrupts_to_the_parent)
+
+
+def _leave_interrupts_to_the_parent() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _result_or_error(future: Future[Any]) -> Any:
+    try:
+        return future.result()
+    except Exception as error:
+        return error

@@ -1,0 +1,109 @@
+"""The six Langevin samplers on models that are not epidemics, against quadrature."""
+
+from functools import cache
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+import pytest
+from pytensor.graph.op import Op
+
+import pymc_rt as rt
+from tests.exact import assert_converged, assert_matches, grid, sample, weighted
+
+SIX = [rt.PGdual, rt.Mdual, rt.RWdual, rt.PGdec, rt.Moreau, rt.RW]
+DESIGN = np.random.default_rng(0).normal(size=(25, 3))
+LABELS = (np.random.default_rng(1).logistic(size=25) < DESIGN @ [1.0, 1.0, -0.5]).astype(int)
+
+
+@cache
+def points():
+    return grid(*[np.linspace(-5, 5, 101) + shift for shift in (0.0, 0.033, 0.066)])
+
+
+@cache
+def logistic():
+    return sum(
+        -np.logaddexp(0, (1 - 2 * label) * (points() @ row))
+        for row, label in zip(DESIGN, LABELS, strict=True)
+    )
+
+
+def on_grid(log_prior, **columns):
+    exact = weighted(logistic() + log_prior, **{name: points()[:, at] for name, at in columns.items()})
+    return {name: moments._replace(ess=np.inf) for name, moments in exact.items()}
+
+
+def observe(weights):
+    pm.Bernoulli("y", logit_p=DESIGN @ weights, observed=LABELS)
+
+
+@pytest.mark.parametrize("step", SIX)
+def test_fused_lasso_beside_a_lasso(step):
+    x = points()
+    exact = on_grid(-abs(x[:, 1] - x[:, 0]) / 0.4 - abs(x[:, 2] - 0.5) / 0.7, fused=slice(2), single=2)
+    with pm.Model():
+        fused, single = rt.LaplaceTrend("fused", b=0.4, order=1, shape=2), pm.Laplace("single", 0.5, 0.7)
+        observe(pt.concatenate([fused, single[None]]))
+        idata = sample(step())
+    assert_converged(idata, "fused", "single")
+    assert_matches(idata, exact)
+
+
+@pytest.mark.parametrize(
+    ("step", "options"),
+    [
+        (rt.PGdual, {}),
+        (rt.PGdec, {"metric": "paper"}),
+        (rt.Mdual, {"metric": "paper", "augmentation": "invert"}),
+    ],
+)
+def test_any_operator_of_full_row_rank(step, options):
+    operator, b = np.array([[1.0, -2.0, 0.5], [0.0, 1.0, 1.0]]), np.array([0.5, 0.8])
+    with pm.Model():
+        observe(rt.LinearLaplace("x", operator, b))
+        assert_matches(sample(step(**options)), on_grid(-abs(points() @ operator.T) @ (1 / b), x=slice(3)))
+
+
+def test_third_differences_with_an_inferred_rate():
+    x, init = points(), [0.5, 1.0, 1.2]
+    size = abs(np.diff(np.hstack([np.tile(init, (len(x), 1)), x]), 3)).sum(axis=1)
+    with pm.Model():
+        observe(rt.LaplaceTrend("x", b=1 / pm.Gamma("rate", 6, 3), order=3, init=init, shape=3))
+        assert_matches(sample(rt.PGdual()), on_grid(-(6 + 3) * np.log(3 + size), x=slice(3)))
+
+
+def test_a_smooth_variable_in_the_same_step():
+    x = points()
+    exact = on_grid(-abs(x[:, :2]).sum(axis=1) - x[:, 2] ** 2 / 2, sparse=slice(2), smooth=2)
+    with pm.Model():
+        sparse, smooth = pm.Laplace("sparse", 0, 1, shape=2), pm.Normal("smooth")
+        observe(pt.concatenate([sparse, smooth[None]]))
+        assert_matches(sample(rt.Mdual([sparse, smooth])), exact)
+
+
+class Square(Op):
+    """An operation with no compiled form."""
+
+    itypes, otypes = [pt.dscalar], [pt.dscalar]  # noqa: RUF012
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = np.asarray(inputs[0] ** 2)
+
+    def grad(self, inputs, gradients):
+        return [2 * inputs[0] * gradients[0]]
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_term_written_in_python():
+    x = np.linspace(-8, 8, 3201)
+    with pm.Model():
+        pm.Potential("term", -Square()(pm.Laplace("x", 0, 1) - 1.0))
+        idata = sample(rt.PGdual(thin=3), chains=2)
+    assert_matches(idata, {"x": weighted(-abs(x) - (x - 1) ** 2, x=x)["x"]._replace(ess=np.inf)})
+
+
+def test_a_model_without_laplace_terms_is_refused():
+    with pm.Model(), pytest.raises(rt.InputError, match="NUTS"):
+        pm.Normal("x")
+        rt.PGdual()
