@@ -9,12 +9,8 @@ from numba.core import event
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-# NaN and infinity keep their meaning: they are how a proposal outside the support is rejected.
-_OPTIONS = {
-    "error_model": "numpy",
-    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
-    "no_cfunc_wrapper": True,
-}
+# No fast-math: with it, a freshly compiled kernel and its cached copy give different draws for one seed.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
 
 
 class _Announcer(event.Listener):
@@ -44,5 +40,5 @@ def entry(function: Function) -> Function:
 
 
 def inner(function: Function) -> Function:
-    """Compile a kernel that allocates nothing, without reference counting, which would dominate its cost."""
-    return njit(_nrt=False, **_OPTIONS)(function)
+    """Compile a kernel that only kernels call, and that allocates nothing: counting references is slow."""
+    return njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)

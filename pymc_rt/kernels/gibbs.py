@@ -6,6 +6,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from pymc_rt.arrays import Array
+from pymc_rt.kernels.bundle import Bundle
 from pymc_rt.kernels.compile import entry, inner
 from pymc_rt.kernels.days import (
     Days,
@@ -19,9 +20,11 @@ from pymc_rt.kernels.scales import Scales, log_prior, refresh_rates, update_hype
 from pymc_rt.kernels.surrogate import (
     LONGEST_SHIFT_WINDOW,
     Surrogate,
-    draw_mixing,
+    mixing_from,
     redraw_window,
+    reflect_window,
     slice_window,
+    weigh_days,
 )
 
 _SHORTEST_WINDOW = 4
@@ -37,66 +40,69 @@ class Borders(NamedTuple):
 
 @inner
 def _draw_variances(
-    days: Days, scales: Scales, surrogate: Surrogate, terms: Array, start: int, stop: int, rng: Generator
+    days: Days, scales: Scales, surrogate: Surrogate, terms: Array, rng: Generator
 ) -> None:
-    for t in range(start, stop):
-        rate = scales.rate[t]
-        surrogate.mixing[t] = draw_mixing(rate * abs(terms[t]), rng) if rate > 0.0 else 0.0
-        surrogate.centre[t] = days.R[t]
-        outlier_variance = 0.0
-        if days.observed[t] and days.has_outliers:
-            rate = scales.rate[len(days.R) + t]
-            outlier_variance = draw_mixing(rate * abs(days.O[t]), rng) / (rate * rate)
-        weight = 1.0 / (days.level[t] + outlier_variance) if days.observed[t] else 0.0
-        surrogate.carried[t] = 1.0 - outlier_variance * weight
-        surrogate.smoother.precision[t] = days.phi[t] * days.phi[t] * weight
-        surrogate.pull[t] = days.phi[t] * (days.counts[t] - days.phi[t] * days.R[t]) * weight
+    # The random numbers come first, so that the arithmetic runs on vectors.
+    normal, uniform = surrogate.saved_mixing, surrogate.uniform
+    for row in range(len(terms)):
+        normal[row], uniform[row] = rng.standard_normal(), rng.random()
+    for row in range(len(terms)):
+        surrogate.mixing[row] = mixing_from(scales.rate[row] * abs(terms[row]), normal[row], uniform[row])
 
 
 @inner
-def _add_neighbours(
+def _draw_border_variances(
     days: Days, borders: Borders, surrogate: Surrogate, region: int, length: int, rng: Generator
 ) -> None:
+    for t in range(region * length, (region + 1) * length):
+        surrogate.centre[t] = days.R[t]
+        surrogate.border_precision[t] = surrogate.border_pull[t] = 0.0
     for border in range(borders.first[region], borders.first[region + 1]):
         rate, offset = borders.rate[border], (borders.neighbour[border] - region) * length
         for t in range(region * length, (region + 1) * length):
             gap = days.R[t + offset] - days.R[t]
-            precision = rate * rate / draw_mixing(rate * abs(gap), rng)
-            surrogate.smoother.precision[t] += precision
-            surrogate.pull[t] += precision * gap
+            precision = rate * rate / mixing_from(rate * abs(gap), rng.standard_normal(), rng.random())
+            surrogate.border_precision[t] += precision
+            surrogate.border_pull[t] += precision * gap
 
 
 @inner
-def _move_windows(
-    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, misfit: float, rng: Generator
-) -> None:
-    """Cut the days into windows of one random length, at a random offset, and move each."""
-    longest = min(stop - start, LONGEST_SHIFT_WINDOW)
-    length = int(_SHORTEST_WINDOW * (longest / _SHORTEST_WINDOW) ** math.sqrt(rng.random()))
-    for edge in range(start - int(rng.random() * length), stop, length):
-        first, last = max(edge, start), min(edge + length, stop)
-        redraw_window(days, scales, surrogate, first, last, rng)
-        if rng.random() < misfit:
-            slice_window(days, scales, surrogate, first, last, rng)
+def _move(
+    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, reflections: int, misfit: float,
+    rng: Generator,
+) -> bool:  # fmt: skip
+    accepted = redraw_window(days, scales, surrogate, start, stop, rng)
+    for _ in range(reflections):
+        reflect_window(days, scales, surrogate, start, stop, rng)
+    if rng.random() < misfit:
+        slice_window(days, scales, surrogate, start, stop, rng)
+    return accepted
+
+
+@inner
+def _move_region(
+    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, reflections: int, misfit: float,
+    rng: Generator,
+) -> bool:  # fmt: skip
+    """Move all of a region's days. If they are many or often stay, also windows of one random length."""
+    long = stop - start > LONGEST_SHIFT_WINDOW
+    accepted = _move(days, scales, surrogate, start, stop, reflections * (not long), misfit, rng)
+    if long or rng.random() < misfit:
+        longest = min(stop - start, LONGEST_SHIFT_WINDOW)
+        length = int(_SHORTEST_WINDOW * (longest / _SHORTEST_WINDOW) ** math.sqrt(rng.random()))
+        for edge in range(start - int(rng.random() * length), stop, length):
+            _move(days, scales, surrogate, max(edge, start), min(edge + length, stop), reflections, misfit, rng)
+    return accepted
 
 
 @entry
-def run_gibbs(
-    days: Days,
-    scales: Scales,
-    borders: Borders,
-    surrogate: Surrogate,
-    terms: Array,
-    misfit: Array,
-    accepted: Array,
-    sweeps: int,
-    rng: Generator,
-) -> float:
-    """Run `sweeps` sweeps and return the log-density.
+def run_gibbs(bundle: Bundle, sweeps: int) -> float:
+    """Run the sweeps and return the log-density.
 
-    `accepted` receives each region's acceptance rate for a redraw of all its days. `misfit`, the rejection
-    rate seen in tuning, is how often the slower moves that always succeed are added.
+    For each region, `accepted` receives the acceptance rate of a redraw of all its days, and `misfit`, the
+    rejection rate seen in tuning, is how often the slower moves that always succeed are added.
     """
+    days, scales, borders, surrogate, terms, reflections, misfit, accepted, rng = bundle.content
     length = len(days.R) // len(misfit)
     refresh_rates(scales)
     for region in range(len(misfit)):
@@ -107,15 +113,13 @@ def run_gibbs(
             rescale_outliers(days, scales, rng)
         fill_terms(days, terms)
         update_hyperparameters(scales, terms, rng)
+        _draw_variances(days, scales, surrogate, terms, rng)
         for region in range(len(misfit)):
             start, stop = region * length, (region + 1) * length
-            _draw_variances(days, scales, surrogate, terms, start, stop, rng)
-            _add_neighbours(days, borders, surrogate, region, length, rng)
-            accepted[region] += redraw_window(days, scales, surrogate, start, stop, rng) / sweeps
-            if rng.random() < misfit[region]:
-                slice_window(days, scales, surrogate, start, stop, rng)
-            if rng.random() < misfit[region] or length > LONGEST_SHIFT_WINDOW:
-                _move_windows(days, scales, surrogate, start, stop, misfit[region], rng)
+            _draw_border_variances(days, borders, surrogate, region, length, rng)
+            weigh_days(days, scales, surrogate, start, stop)
+            moved = _move_region(days, scales, surrogate, start, stop, reflections[region], misfit[region], rng)
+            accepted[region] += moved / sweeps
     if days.has_outliers:
         draw_unobserved(days, scales, rng)
     fill_terms(days, terms)

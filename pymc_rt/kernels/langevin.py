@@ -10,6 +10,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from pymc_rt.arrays import Array
+from pymc_rt.kernels.bundle import Bundle
 from pymc_rt.kernels.compile import entry, inner
 from pymc_rt.kernels.days import (
     Days,
@@ -179,17 +180,9 @@ def _accepts(threshold: Array, ratio: float, persistence: float, rng: Generator)
 
 
 @entry
-def run_langevin(
-    target: Target,
-    days: Days,
-    scales: Scales,
-    metric: Metric,
-    proposal: Proposal,
-    chain: Chain,
-    iterations: int,
-    rng: Generator,
-) -> float:
+def run_langevin(bundle: Bundle, iterations: int) -> float:
     """Run the iterations and return the log-density. `days.R` is the head of `chain.x`."""
+    target, days, scales, metric, proposal, chain, rng = bundle.content
     terms = chain.work[9, : len(scales.rate)]
     carries = target.kind == CARRIED
     refresh_rates(scales)

@@ -77,14 +77,25 @@ def log_mass(smoother: Smoother, start: int, stop: int) -> float:
 
 
 @inner
-def draw(smoother: Smoother, start: int, stop: int, rng: Generator) -> None:
-    """Fill `mean` and `noise` for the window that `log_mass` was last called on."""
-    mean = mean_slope = noise = noise_slope = 0.0
+def fill_mean(smoother: Smoother, start: int, stop: int) -> None:
+    """For the window that `log_mass` was last called on."""
+    mean = slope = 0.0
     for t in range(start, stop):
         keep, slope_pull, cross = smoother.gains[t, 0], smoother.gains[t, 1], smoother.gains[t, 2]
         spread = smoother.variance[t] * keep
-        mean_slope = keep * (mean_slope - smoother.difference[t]) + spread * (slope_pull - cross * mean)
-        noise_slope = keep * noise_slope - spread * cross * noise + math.sqrt(spread) * rng.standard_normal()
-        mean += mean_slope
-        noise += noise_slope
-        smoother.mean[t], smoother.noise[t] = mean, noise
+        slope = (keep * slope + (spread * slope_pull - keep * smoother.difference[t])) - spread * cross * mean
+        mean += slope
+        smoother.mean[t] = mean
+
+
+@inner
+def draw(smoother: Smoother, start: int, stop: int, rng: Generator) -> None:
+    """Fill `mean` and `noise` for the window that `log_mass` was last called on."""
+    fill_mean(smoother, start, stop)
+    noise = slope = 0.0
+    for t in range(start, stop):
+        keep, cross = smoother.gains[t, 0], smoother.gains[t, 2]
+        spread = smoother.variance[t] * keep
+        slope = keep * slope - spread * cross * noise + math.sqrt(spread) * rng.standard_normal()
+        noise += slope
+        smoother.noise[t] = noise

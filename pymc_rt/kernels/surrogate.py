@@ -15,7 +15,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.days import Days, poisson_change
 from pymc_rt.kernels.scales import Scales, log_prior_ratio, random_factor, refresh_rates
-from pymc_rt.kernels.smoother import FLAT, Smoother, draw, log_mass, new_smoother
+from pymc_rt.kernels.smoother import FLAT, Smoother, draw, fill_mean, log_mass, new_smoother
 
 # Each shift of a change of slope refilters its window, so longer windows would cost more than O(T).
 LONGEST_SHIFT_WINDOW = 160
@@ -23,27 +23,52 @@ LONGEST_SHIFT_WINDOW = 160
 
 class Surrogate(NamedTuple):
     smoother: Smoother
-    # Each difference's variance times its squared rate: exponential of mean 2 under the prior.
+    # Each Laplace term's variance times its squared rate: exponential of mean 2 under the prior.
     mixing: Array
     # The share of a move in RΦ that goes to the intensity. O takes up the rest.
     carried: Array
     # What the data and the neighbours say about each day: exp(pull (R - centre) - precision (R - centre)²/2).
     pull: Array
     centre: Array
+    border_precision: Array
+    border_pull: Array
     saved_mixing: Array
+    uniform: Array
 
 
 def new_surrogate(days: int) -> Surrogate:
-    return Surrogate(new_smoother(days), *np.zeros((5, days)))
+    mixing, *scratch = np.zeros((3, 2 * days))
+    return Surrogate(new_smoother(days), mixing, *np.zeros((5, days)), *scratch)
 
 
 @inner
-def draw_mixing(size: float, rng: Generator) -> float:
-    """Draw variance * rate² for a Laplace term with rate * |term| = size: one over an inverse Gaussian."""
-    half_square = 0.5 * rng.standard_normal() ** 2
+def mixing_from(size: float, normal: float, uniform: float) -> float:
+    """A draw of variance * rate² for a Laplace term with rate * |term| = size: one over an inverse Gaussian."""
+    half_square = 0.5 * normal * normal
     larger_root = size + half_square + math.sqrt(half_square * (2.0 * size + half_square))
     smaller_root = size * size / larger_root
-    return larger_root if rng.random() * (larger_root + size) <= larger_root else smaller_root
+    return larger_root if uniform * (larger_root + size) <= larger_root else smaller_root
+
+
+@inner
+def _reflect_mixing(surrogate: Surrogate, row: int, size: float, uniform: float) -> None:
+    """A Metropolis move to the other root in `mixing_from`, on the far side of `size`."""
+    mixing = surrogate.mixing[row]
+    surrogate.mixing[row] = size * size / mixing if uniform * mixing < size else mixing
+
+
+@inner
+def weigh_days(days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int) -> None:
+    """Work out what each day's count says about R, given its outlier's variance."""
+    for t in range(start, stop):
+        outlier_variance = 0.0
+        if days.observed[t] and days.has_outliers:
+            outlier_variance = surrogate.mixing[len(days.R) + t] / scales.rate[len(days.R) + t] ** 2
+        weight = 1.0 / (days.level[t] + outlier_variance) if days.observed[t] else 0.0
+        residual = days.counts[t] - days.phi[t] * surrogate.centre[t]
+        surrogate.carried[t] = 1.0 - outlier_variance * weight
+        surrogate.smoother.precision[t] = days.phi[t] * days.phi[t] * weight + surrogate.border_precision[t]
+        surrogate.pull[t] = days.phi[t] * residual * weight + surrogate.border_pull[t]
 
 
 @inner
@@ -145,7 +170,7 @@ def _rescale_trend(
     scales: Scales, surrogate: Surrogate, slot: int, factor: float, mass: float, rng: Generator
 ) -> tuple[float, float]:
     """Change λ_R, and every variance with it, with R integrated out. Returns λ_R's factor and the log mass."""
-    length, change = len(surrogate.mixing), random_factor(rng)
+    length, change = len(surrogate.pull), random_factor(rng)
     for t in range(length):
         _set_variance(surrogate, scales, t, factor * change)
     proposed = log_mass(surrogate.smoother, length - length, length)
@@ -166,6 +191,8 @@ def redraw_window(
     total = 0.0
     for t in range(start, stop):
         surrogate.saved_mixing[t] = surrogate.mixing[t]
+        if scales.rate[t] == 0.0:
+            surrogate.mixing[t] = 0.0
         total += surrogate.mixing[t]
     # Variance beyond the prior's share marks sharp changes of slope. No move below alters `total`.
     length = stop - start
@@ -193,6 +220,33 @@ def redraw_window(
     for t in range(start, stop):
         surrogate.mixing[t] = surrogate.saved_mixing[t]
     return False
+
+
+@inner
+def reflect_window(
+    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, rng: Generator
+) -> None:
+    """Reflect the variances, then send R to the far side of the surrogate's mean.
+
+    The scale mixture gives a large term a curvature that it does not have, so fresh draws only creep along a
+    flat stretch of the posterior. Reflecting R and the variances in turn crosses it in a straight line.
+    """
+    earlier = days.R[start - 2] if start > 1 else days.anchors[start]
+    previous = days.R[start - 1] if start > 0 else days.anchors[1]
+    for t in range(start, stop):
+        bend = (days.R[t] - previous) - (previous - earlier)
+        earlier, previous = previous, days.R[t]
+        _reflect_mixing(surrogate, t, scales.rate[t] * abs(bend), rng.random())
+        if days.observed[t] and days.has_outliers:
+            row = len(days.R) + t
+            _reflect_mixing(surrogate, row, scales.rate[row] * abs(days.O[t]), rng.random())
+    weigh_days(days, scales, surrogate, start, stop)
+    centre_window(days, scales, surrogate, start, stop)
+    log_mass(surrogate.smoother, start, stop)
+    fill_mean(surrogate.smoother, start, stop)
+    pull, push = 2.0, 0.0
+    if _correction(days, surrogate, start, stop, pull, push) + rng.standard_exponential() > 0.0:
+        _apply(days, surrogate, start, stop, pull, push)
 
 
 @inner

@@ -11,6 +11,7 @@ from pymc.step_methods.compound import Competence, CompoundStep
 from pymc_rt.arrays import Array
 from pymc_rt.distributions import models_with_trend
 from pymc_rt.errors import InputError
+from pymc_rt.kernels.bundle import Arguments
 from pymc_rt.kernels.gibbs import Borders, run_gibbs
 from pymc_rt.kernels.surrogate import new_surrogate
 from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY, KernelStep, checked_inputs, listed_variables
@@ -22,6 +23,8 @@ from pymc_rt.steps.tuning import Thinning
 
 # Sweeps times days in a draw, at most: about a twentieth of a second.
 _MOST_WORK = 400_000
+# Reflections pay where the mean Laplace term is this many times its prior scale.
+_LARGE_TERMS, _REFLECTIONS = 3.0, 4
 
 
 class GibbsSampler:
@@ -31,23 +34,29 @@ class GibbsSampler:
         start_renewal(state, regions, rng)
         state.scales.counted[length:] = state.observed[: len(state.x) - length]
         self.state, self.borders = state, _borders(regions, borders)
-        self.thinning = Thinning(thin, initial=2, most=max(_MOST_WORK // length, 50))
+        self.thinning = Thinning(thin, least=1, most=max(_MOST_WORK // length, 50))
         self.surrogate, self.terms = new_surrogate(length), np.zeros(len(state.x))
         self.misfit, self.accepted = np.ones((2, regions))
+        self.reflections, self.arguments = np.zeros(regions, dtype=np.int64), Arguments()
 
     def run(self, rng: np.random.Generator) -> dict[str, float]:
-        log_density = run_gibbs(
-            self.state.days, self.state.scales, self.borders, self.surrogate, self.terms, self.misfit,
-            self.accepted, self.thinning.thin, rng,
-        )  # fmt: skip
-        return {ACCEPTANCE: self.accepted.sum() / len(self.accepted), LOG_DENSITY: log_density}
+        if self.arguments.rng is not rng:
+            self.arguments.set(
+                self.state.days, self.state.scales, self.borders, self.surrogate, self.terms, self.reflections,
+                self.misfit, self.accepted, rng=rng,
+            )  # fmt: skip
+        log_density = run_gibbs(self.arguments.bundle, self.thinning.thin)
+        return {ACCEPTANCE: sum(self.accepted.tolist()) / len(self.accepted), LOG_DENSITY: log_density}
 
     def observe(self) -> dict[str, Array]:
         return {"intensity": self.state.intensity(), "accepted": self.accepted}
 
     def adapt(self, means: dict[str, Array]) -> None:
-        self.state.level[:] = np.maximum(means["intensity"], 0) + 0.5
+        state, regions = self.state, len(self.misfit)
+        state.level[:] = np.maximum(means["intensity"], 0) + 0.5
         self.misfit[:] = np.maximum((1 - means["accepted"]) ** 2, 0.02)
+        sizes = (state.scales.rate * np.abs(self.terms)).reshape(-1, regions, len(state.level) // regions)
+        self.reflections[:] = _REFLECTIONS * (sizes.mean(axis=(0, 2)) > _LARGE_TERMS)
 
 
 def _borders(regions: int, term: Any) -> Borders:

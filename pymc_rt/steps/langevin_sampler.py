@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_rt.arrays import Array
+from pymc_rt.kernels.bundle import Arguments
 from pymc_rt.kernels.langevin import RANDOM_WALK, WORK_ROWS, Chain, Proposal, run_langevin
 from pymc_rt.kernels.target import CARRIED, EXTERNAL, JOINT, Target
 from pymc_rt.steps import curvature, metrics
@@ -85,7 +86,7 @@ class LangevinSampler:
         )  # fmt: skip
         self.noise, self.threshold = rng.standard_normal(self.size), rng.uniform(-1, 1, 1)
         self.acceptance, self.work = np.zeros(len(spans)), np.zeros((WORK_ROWS, max(size, rows)))
-        self.thinning = Thinning(options.thin, initial=40, most=max(_MOST_WORK // self.size, 1000))
+        self.thinning = Thinning(options.thin, least=40, most=max(_MOST_WORK // self.size, 1000))
         self.adapt(self._observables())
         self.step_sizes.values[:] = self._first_step_sizes()
 
@@ -99,10 +100,10 @@ class LangevinSampler:
 
     def run(self, rng: np.random.Generator) -> dict[str, float]:
         state = self.state
-        chain = Chain(state.x[: self.size], self.noise, self.threshold, self.acceptance, self.work)
-        log_density = run_langevin(
-            self.target, state.days, state.scales, self.metric, self.proposal, chain, self.thinning.thin, rng
-        )
+        if self.arguments.rng is not rng:
+            chain = Chain(state.x[: self.size], self.noise, self.threshold, self.acceptance, self.work)
+            self.arguments.set(self.target, state.days, state.scales, self.metric, self.proposal, chain, rng=rng)
+        log_density = run_langevin(self.arguments.bundle, self.thinning.thin)
         if self.shared.smooth is not None:
             self.shared.smooth.raise_failure()
         rates, sizes = self.acceptance.tolist(), self.step_sizes.values.tolist()
@@ -127,7 +128,7 @@ class LangevinSampler:
         }
 
     def adapt(self, means: dict[str, Array]) -> None:
-        state, options = self.state, self.options
+        state, options, self.arguments = self.state, self.options, Arguments()
         state.level[:] = np.maximum(means["intensity"], 0) + 0.5
         if options.published:
             tied = not options.blockwise

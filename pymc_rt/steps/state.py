@@ -88,8 +88,8 @@ class State:
         )  # fmt: skip
 
     def intensity(self) -> Array:
-        days = self.days
-        return days.R * days.phi + days.O
+        expected = self.x[: len(self.phi)] * self.phi
+        return expected + self.x[len(self.phi) :] if self.has_outliers else expected
 
     def terms(self) -> Array:
         return self.operator @ self.x + self.offset

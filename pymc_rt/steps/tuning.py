@@ -8,7 +8,7 @@ from scipy import fft
 from pymc_rt.arrays import Array
 
 # Draws to an effective one that thinning aims at. Tuning can afford to move less.
-_TAU_SAMPLING, _TAU_TUNING = 2.5, 10.0
+_TAU_SAMPLING, _TAU_TUNING = 2.0, 10.0
 _FIRST_WINDOW, _LONGEST_WINDOW = 10, 320
 _MOST_WATCHED = 500
 
@@ -61,9 +61,9 @@ class StepSizes:
 class Thinning:
     """Picks the iterations a draw from the autocorrelation of the slowest coordinate."""
 
-    def __init__(self, fixed: int | None, initial: int, most: int) -> None:
-        self.automatic, self.most = fixed is None, most
-        self.thin = min(initial, most) if fixed is None else fixed
+    def __init__(self, fixed: int | None, least: int, most: int) -> None:
+        self.automatic, self.least, self.most = fixed is None, least, most
+        self.thin = least if fixed is None else fixed
         self.history: list[Array] = []
         self.iterations_to_mix = self.thin * _TAU_SAMPLING
 
@@ -86,7 +86,7 @@ class Thinning:
 
     def _aim_at(self, tau: float) -> None:
         if self.automatic:
-            self.thin = min(math.ceil(self.iterations_to_mix / tau), self.most)
+            self.thin = min(max(math.ceil(self.iterations_to_mix / tau), self.least), self.most)
 
 
 def autocorrelation_time(draws: Array) -> float:

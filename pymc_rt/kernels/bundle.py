@@ -1,0 +1,39 @@
+"""A kernel's arguments, converted for Numba once. Converting them at each call costs more than a sweep."""
+
+from typing import Any
+
+from numba import types
+from numba.experimental import structref
+from numpy.random import Generator
+
+from pymc_rt.kernels.compile import entry
+
+
+@structref.register
+class _BundleType(types.StructRef):
+    pass
+
+
+class Bundle(structref.StructRefProxy):
+    """In compiled code, `content` is a tuple that shares its arrays with Python."""
+
+
+structref.define_proxy(Bundle, _BundleType, ["content"])
+
+
+@entry
+def _bundled(content: tuple[Any, ...]) -> Bundle:
+    return Bundle(content)
+
+
+class Arguments:
+    """Holds a bundle. A copy is empty, since the bundle points at the arrays of the original."""
+
+    def __init__(self) -> None:
+        self.rng: Generator | None = None
+
+    def set(self, *content: Any, rng: Generator) -> None:
+        self.bundle, self.rng = _bundled((*content, rng)), rng
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Arguments, ()
