@@ -2,7 +2,7 @@
 
 from typing import Any
 
-import arviz as az
+import pymc as pm
 import xarray as xr
 from pytensor.tensor import subtensor
 
@@ -22,4 +22,8 @@ def groups_of(idata: Any) -> dict[str, xr.Dataset]:
 
 def from_groups(groups: dict[str, xr.Dataset]) -> Any:
     """What `pm.sample` would return for these groups."""
-    return az.InferenceData(**groups) if az.__version__.startswith("0.") else xr.DataTree.from_dict(groups)
+    if not pm.__version__.startswith("5."):
+        return xr.DataTree.from_dict(groups)
+    import arviz as az
+
+    return az.InferenceData(**groups)

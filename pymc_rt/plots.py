@@ -25,10 +25,21 @@ def _png(figure: Figure, dpi: int) -> bytes:
     return buffer.getvalue()
 
 
-def estimate_png(fit: Estimate, forecast: int, narrow: bool = False) -> bytes:
-    figure = Figure(figsize=(4.4, 5.4) if narrow else (9, 6))
-    fit._draw(figure, forecast, titled=not narrow)
-    return _png(figure, 170 if narrow else 140)
+def estimate_pngs(fit: Estimate, forecast: int) -> tuple[bytes, bytes]:
+    """The chart for a desk and for a phone. Margins in inches spare Matplotlib a trial drawing of each."""
+    figure = Figure()
+    fit._draw(figure, forecast)
+    counts, R = figure.axes
+    left = 0.42 + 0.082 * max(len(f"{counts.get_ylim()[1]:,.0f}"), 4)
+    pictures = []
+    for width, height, top, dpi in ((9, 6, 0.65, 130), (4.5, 5.4, 0.3, 160)):
+        figure.set_size_inches(width, height)
+        figure.subplots_adjust(left / width, 0.5 / height, 1 - 0.15 / width, 1 - top / height, hspace=0.2)
+        chart.label_days(R, fit._days.index)
+        pictures.append(_png(figure, dpi))
+        for title in figure.texts:
+            title.set_visible(False)
+    return pictures[0], pictures[1]
 
 
 def heat_map_png(R: pd.DataFrame) -> bytes:

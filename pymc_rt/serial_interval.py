@@ -1,6 +1,7 @@
 """The delay from one case to the cases it causes, and the infectiousness Φ that follows."""
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +15,7 @@ _SUM_TOLERANCE = 0.02
 # This gives the papers' 26 days for their Covid-19 interval.
 _GAMMA_MASS_KEPT = 0.9997
 _MAX_DAYS = 3650
+_GROWTH_RATES = np.linspace(-2.0, 2.0, 4001)
 
 
 class SerialInterval:
@@ -92,7 +94,10 @@ def as_serial_interval(value: SerialInterval | ArrayLike | None) -> SerialInterv
 
 def growth_rate(R: ArrayLike, interval: SerialInterval) -> Array:
     """The daily rate r that solves 1/R = Σ_u weight_u exp(-r u) (Wallinga and Lipsitch 2007)."""
-    rates = np.linspace(-2.0, 2.0, 4001)
-    log_R = -special.logsumexp(-np.outer(rates, interval.lags), b=interval.weights, axis=1)
     with np.errstate(divide="ignore"):
-        return np.interp(np.log(np.asarray(R, dtype=float)), log_R, rates)
+        return np.interp(np.log(np.asarray(R, dtype=float)), _log_R(tuple(interval.weights)), _GROWTH_RATES)
+
+
+@lru_cache(maxsize=4)
+def _log_R(weights: tuple[float, ...]) -> Array:
+    return -special.logsumexp(-np.outer(_GROWTH_RATES, np.arange(1, len(weights) + 1)), b=weights, axis=1)

@@ -87,7 +87,9 @@ def nutpie_nuts(parametrisation, arguments, cap):
 
     def run(draws):
         began = time.process_time()
-        idata = nutpie.sample(compiled, draws=draws, tune=draws, chains=4, cores=1, seed=0, progress_bar=False)
+        idata = nutpie.sample(
+            compiled, draws=draws, tune=draws, chains=4, cores=1, seed=0, progress_bar=False
+        )
         return idata.posterior, time.process_time() - began, total(idata, "n_steps")
 
     return within(cap, run)
@@ -121,7 +123,9 @@ def main():
         speeds = {}
         for sampler in options.samplers:
             with ProcessPoolExecutor(1, get_context("spawn")) as process:
-                ess, rhat, draws, seconds, cost, memory = process.submit(measure, case, sampler, options.cap).result()
+                ess, rhat, draws, seconds, cost, memory = process.submit(
+                    measure, case, sampler, options.cap
+                ).result()
             speeds[sampler] = ess / seconds
             print(
                 f"{case} | {sampler} | {speeds[sampler]:.2f} | {speeds[sampler] / speeds.get('nutpie', np.nan):,.1f} | "

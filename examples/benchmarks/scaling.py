@@ -42,10 +42,14 @@ def main():
     for days in parser.parse_args().days:
         with model(days):
             for step in (rt.BandedGibbs, rt.PGdual, rt.Mdual):
-                print("{} days, {}: {:.1f} µs an iteration, {:.1f} MB".format(days, step.__name__, *cost(step)))
+                print(
+                    "{} days, {}: {:.1f} µs an iteration, {:.1f} MB".format(days, step.__name__, *cost(step))
+                )
             idata, seconds = timed_sample(rt.BandedGibbs(), var_names=["R"])
         ess, rhat = worst(idata.posterior)
-        print(f"{days} days: {seconds:.1f} s, R-hat {rhat:.3f}, ESS {ess:.0f}, converges in {400 * seconds / ess:.2f} s")
+        print(
+            f"{days} days: {seconds:.1f} s, R-hat {rhat:.3f}, ESS {ess:.0f}, converges in {400 * seconds / ess:.2f} s"
+        )
 
 
 if __name__ == "__main__":

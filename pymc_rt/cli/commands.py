@@ -33,7 +33,7 @@ class _Commands(click.Group):
     cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
 )
 @click.version_option(__version__, prog_name="pymc-rt")
-def main() -> None:
+def commands() -> None:
     """Estimate an epidemic's reproduction number R from a file of case counts.
 
     The exit status is 0 when done, 2 for bad input and 1 for anything else.
@@ -91,7 +91,7 @@ def _command_line() -> str:
     return shlex.join(re.sub(r"(?<=://)[^/]*@", "", word) for word in words)
 
 
-@main.command()
+@commands.command()
 @_reading_options
 def counts(**reading: Any) -> None:
     """Print the counts in FILE as CSV.
@@ -106,7 +106,7 @@ def counts(**reading: Any) -> None:
     click.echo(as_csv(table.to_frame("count")).encode(), nl=False)
 
 
-@main.command()
+@commands.command()
 @click.option("--out", type=_FOLDER, default="pymc-rt-demo", show_default=True, help="The folder to write.")
 def demo(out: Path) -> None:
     """Estimate R for the 1918 influenza in Baltimore, offline."""
@@ -118,7 +118,7 @@ def demo(out: Path) -> None:
     runs.one_place(baltimore.counts(), options, None, out, _command_line())
 
 
-@main.command()
+@commands.command()
 @_reading_options
 @click.option("--all-regions", is_flag=True, help="Fit every place in the file.")
 @click.option("--neighbours", metavar="FILE", help="Pairs of places that inform each other. Fits all places.")

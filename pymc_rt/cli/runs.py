@@ -32,11 +32,11 @@ def one_place(counts: pd.Series, options: dict[str, Any], days: int | None, out:
             warnings.simplefilter("ignore", ReliabilityWarning)
             fit = estimate(counts, **options)
         forecast = _forecast(fit, days)
-        picture = plots.estimate_png(fit, 0 if forecast is None else days)
-        page = report.estimate_page(fit, forecast, picture, counts.attrs["reading"], command)
+        pictures = plots.estimate_pngs(fit, 0 if forecast is None else days)
+        page = report.estimate_page(fit, forecast, pictures, counts.attrs["reading"], command)
         files: dict[str, str | bytes] = {
             "rt.csv": as_csv(fit.summary()),
-            "rt.png": picture,
+            "rt.png": pictures[0],
             "report.html": page,
         }
         if forecast is not None:

@@ -39,9 +39,7 @@ class Borders(NamedTuple):
 
 
 @inner
-def _draw_variances(
-    days: Days, scales: Scales, surrogate: Surrogate, terms: Array, rng: Generator
-) -> None:
+def _draw_variances(days: Days, scales: Scales, surrogate: Surrogate, terms: Array, rng: Generator) -> None:
     # The random numbers come first, so that the arithmetic runs on vectors.
     normal, uniform = surrogate.saved_mixing, surrogate.uniform
     for row in range(len(terms)):
@@ -91,7 +89,9 @@ def _move_region(
         longest = min(stop - start, LONGEST_SHIFT_WINDOW)
         length = int(_SHORTEST_WINDOW * (longest / _SHORTEST_WINDOW) ** math.sqrt(rng.random()))
         for edge in range(start - int(rng.random() * length), stop, length):
-            _move(days, scales, surrogate, max(edge, start), min(edge + length, stop), reflections, misfit, rng)
+            _move(
+                days, scales, surrogate, max(edge, start), min(edge + length, stop), reflections, misfit, rng
+            )
     return accepted
 
 
@@ -118,7 +118,9 @@ def run_gibbs(bundle: Bundle, sweeps: int) -> float:
             start, stop = region * length, (region + 1) * length
             _draw_border_variances(days, borders, surrogate, region, length, rng)
             weigh_days(days, scales, surrogate, start, stop)
-            moved = _move_region(days, scales, surrogate, start, stop, reflections[region], misfit[region], rng)
+            moved = _move_region(
+                days, scales, surrogate, start, stop, reflections[region], misfit[region], rng
+            )
             accepted[region] += moved / sweeps
     if days.has_outliers:
         draw_unobserved(days, scales, rng)

@@ -102,6 +102,9 @@ def _encode(cells: np.ndarray) -> Column:
 
 
 def _join(pieces: tuple[Column, ...]) -> Column:
+    if len(pieces) == 1 and re.fullmatch(r"[\d/.-]*", "".join(pieces[0].values)):
+        # Most columns of a wide table, which have nothing to trim.
+        return pieces[0]
     whole = _encode(np.concatenate([piece.values for piece in pieces]))
     starts = itertools.accumulate((len(piece.values) for piece in pieces), initial=0)
     codes = np.concatenate([piece.codes + start for piece, start in zip(pieces, starts, strict=False)])

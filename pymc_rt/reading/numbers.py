@@ -76,7 +76,12 @@ def parse_numbers(column: Column, style: NumberStyle, notes: list[str]) -> np.nd
             notes.append(f"{mark!r} in {quoted(example)} {role}")
     cleaning = str.maketrans(decimal, ".", thousands + " '")
     numbers = [
-        np.nan if is_missing(cell) else float(_plain(cell).translate(cleaning)) for cell in column.values
+        float(cell)
+        if cell.isdecimal()
+        else np.nan
+        if is_missing(cell)
+        else float(_plain(cell).translate(cleaning))
+        for cell in column.values
     ]
     return np.array(numbers, dtype=float)[column.codes]
 

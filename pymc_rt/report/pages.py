@@ -31,7 +31,7 @@ _TEMPLATES.filters.update(
 
 
 def estimate_page(
-    fit: Estimate, forecast: pd.DataFrame | None, picture: bytes, reading: str, command: str
+    fit: Estimate, forecast: pd.DataFrame | None, pictures: tuple[bytes, bytes], reading: str, command: str
 ) -> str:
     summary = fit.summary()
     return _TEMPLATES.get_template("estimate.html").render(
@@ -41,8 +41,8 @@ def estimate_page(
         dates=summary.index,
         flagged=summary[summary.flag != ""],
         forecast=forecast,
-        wide=picture,
-        narrow=plots.estimate_png(fit, 0 if forecast is None else len(forecast), narrow=True),
+        wide=pictures[0],
+        narrow=pictures[1],
         reading=reading,
         command=command,
     )

@@ -102,7 +102,9 @@ class LangevinSampler:
         state = self.state
         if self.arguments.rng is not rng:
             chain = Chain(state.x[: self.size], self.noise, self.threshold, self.acceptance, self.work)
-            self.arguments.set(self.target, state.days, state.scales, self.metric, self.proposal, chain, rng=rng)
+            self.arguments.set(
+                self.target, state.days, state.scales, self.metric, self.proposal, chain, rng=rng
+            )
         log_density = run_langevin(self.arguments.bundle, self.thinning.thin)
         if self.shared.smooth is not None:
             self.shared.smooth.raise_failure()

@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from scipy import fft
 
 from pymc_rt.arrays import Array
+from pymc_rt.mixing import autocorrelation_time
 
 # Draws to an effective one that thinning aims at. Tuning can afford to move less.
 _TAU_SAMPLING, _TAU_TUNING = 2.0, 10.0
@@ -69,33 +69,24 @@ class Thinning:
 
     def watch(self, x: Array, lam: Array) -> None:
         if self.automatic:
-            self.history.append(np.concatenate([x[:: -(1 + len(x) // _MOST_WATCHED)], np.log(lam)]))
+            self.history.append(np.concatenate([x[:: -(1 + len(x) // _MOST_WATCHED)], np.log(lam[1:])]))
 
     def update(self) -> None:
         if len(self.history) >= 4 * _FIRST_WINDOW:
-            self.iterations_to_mix = self.thin * autocorrelation_time(np.array(self.history))
+            self.iterations_to_mix = self._measured()
             self._aim_at(_TAU_TUNING)
         self.history = []
 
     def finish(self) -> None:
         if len(self.history) >= _LONGEST_WINDOW // 2:
-            latest = self.thin * autocorrelation_time(np.array(self.history))
+            latest = self._measured()
             self.iterations_to_mix = (self.iterations_to_mix + latest) / 2
         self._aim_at(_TAU_SAMPLING)
         self.history = []
 
+    def _measured(self) -> float:
+        return self.thin * float(autocorrelation_time(np.array(self.history).T[:, None]).max())
+
     def _aim_at(self, tau: float) -> None:
         if self.automatic:
             self.thin = min(max(math.ceil(self.iterations_to_mix / tau), self.least), self.most)
-
-
-def autocorrelation_time(draws: Array) -> float:
-    """The largest integrated autocorrelation time of the columns, by Geyer's initial monotone sequence."""
-    length = len(draws)
-    spectrum = fft.rfft(draws - draws.mean(axis=0), 2 * length, axis=0)
-    covariance = fft.irfft(spectrum.real**2 + spectrum.imag**2, axis=0)[: length // 2 * 2]
-    covariance = covariance[:, covariance[0] > 0]
-    if covariance.size == 0:
-        return float(length)
-    pairs = (covariance[::2] + covariance[1::2]) / covariance[0]
-    return max(1.0, 2 * float(np.minimum.accumulate(pairs).clip(0).sum(axis=0).max()) - 1)

@@ -20,12 +20,9 @@ def draw(
     figure: Any, wide: pd.DataFrame, narrow: pd.DataFrame, ahead: pd.DataFrame | None, title: str
 ) -> None:
     """`wide` and `narrow` are the 95% and 50% summaries."""
-    figure.set_layout_engine("constrained")
     top, bottom = figure.subplots(2, sharex=True)
     days = wide.index
-    top.bar(
-        days, wide["count"].clip(lower=0), width=0.8 if len(days) < 200 else 1, color=_COUNT, label="Reported"
-    )
+    _bars(top, wide["count"].clip(lower=0).dropna(), 0.4 if len(days) < 200 else 0.5)
     _band(top, wide, "denoised", _DENOISED, "Denoised, 95%")
     _band(bottom, wide, "R", _R, "R, 50% and 95%")
     bottom.fill_between(days, narrow.R_lower, narrow.R_upper, color=_R, alpha=0.3, linewidth=0)
@@ -96,6 +93,14 @@ def label_days(axes: Any, days: pd.Index) -> None:
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, offset_formats=["", *["%Y"] * 5]))
     else:
         axes.set_xlabel("Day")
+
+
+def _bars(axes: Any, counts: pd.Series, half_width: float) -> None:
+    """One shape for all days, which draws much faster than a rectangle each."""
+    axes.xaxis.update_units(counts.index)
+    corners = np.add.outer(axes.convert_xunits(counts.index), half_width * np.array([-1, -1, 1, 1]))
+    heights = np.outer(counts, [0, 1, 1, 0])
+    axes.fill(corners.ravel(), heights.ravel(), color=_COUNT, linewidth=0, label="Reported")
 
 
 def _band(axes: Any, table: pd.DataFrame, name: str, colour: str, label: str | None) -> None:

@@ -130,11 +130,11 @@ class Estimate:
         """Draw the counts above and R below, with `forecast` days to come. Returns the Matplotlib figure."""
         from matplotlib import pyplot as plt
 
-        figure = plt.figure(figsize=(9, 6))
+        figure = plt.figure(figsize=(9, 6), layout="constrained")
         self._draw(figure, forecast)
         return figure
 
-    def _draw(self, figure: Any, forecast: int, titled: bool = True) -> None:
+    def _draw(self, figure: Any, forecast: int) -> None:
         from pymc_rt.surveillance import chart
 
         ahead = None
@@ -143,7 +143,7 @@ class Estimate:
             ahead = pd.DataFrame(
                 _band("R", future.R, 0.95) | _band("denoised", future.cases, 0.95), future.dates
             )
-        chart.draw(figure, self.summary(), self.summary(0.5), ahead, self._account.name if titled else "")
+        chart.draw(figure, self.summary(), self.summary(0.5), ahead, self._account.name)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` and ArviZ open. An existing file is replaced only on success."""

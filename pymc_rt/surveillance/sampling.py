@@ -6,16 +6,15 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-import arviz as az
 import numpy as np
 import pymc as pm
 import pytensor
-import xarray as xr
 from rich.console import Console
 from rich.progress import Progress
 
 from pymc_rt.arrays import Array
 from pymc_rt.compat import groups_of
+from pymc_rt.mixing import rhat_and_ess
 from pymc_rt.steps import BandedGibbs
 
 MOST_RHAT, LEAST_ESS = 1.01, 400
@@ -44,12 +43,10 @@ def convergence(posterior: Any, watched: Array) -> Convergence:
     """Diagnose the days of R that `watched` marks, and the rates."""
     rates = [posterior[name].values[..., None] for name in ("lambda_R", "lambda_O") if name in posterior]
     draws = np.concatenate([posterior["R"].values[:, :, watched], *rates], axis=-1)
-    if len(draws) == 1:
-        draws = draws[0, : draws.shape[1] // 2 * 2].reshape(2, -1, draws.shape[-1])
-    if draws.shape[1] < 4:
+    if draws.shape[1] < 8:
         return Convergence(np.inf, 0.0)
-    data = xr.Dataset({"x": (("chain", "draw", "cell"), draws)})
-    return Convergence(float(az.rhat(data)["x"].values.max()), float(az.ess(data)["x"].values.min()))
+    rhat, ess = rhat_and_ess(np.ascontiguousarray(np.moveaxis(draws, -1, 0)))
+    return Convergence(float(rhat.max()), float(ess.min()))
 
 
 @contextmanager
