@@ -17,6 +17,7 @@ def autocorrelation_time(draws: Array) -> Array:
     covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1))[:, : length // 2 * 2] / length
     between = draws.mean(axis=-1).var(axis=-1, ddof=1)[:, None] if draws.shape[1] > 1 else 0.0
     variance = covariance[:, :1] + between
+    covariance[:, 1:] -= covariance[:, :1] / (length - 1)
     correlation = np.divide(covariance + between, variance, out=np.ones(covariance.shape), where=variance > 0)
     pairs = correlation[:, ::2] + correlation[:, 1::2]
     return np.maximum(2 * np.minimum.accumulate(pairs, axis=1).clip(0).sum(axis=1) - 1, 1.0)

@@ -1,0 +1,74 @@
+from pathlib import Path
+
+import arviz as az
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pymc_rt as rt
+from pymc_rt.compat import groups_of
+
+SAVED = Path(__file__).parent / "saved"
+
+
+def assert_same(loaded, fit):
+    pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
+    pd.testing.assert_frame_equal(loaded.forecast(3), fit.forecast(3))
+    assert repr(loaded) == repr(fit)
+    assert [variable.name for variable in loaded.model.free_RVs] == [variable.name for variable in fit.model.free_RVs]
+    for name, group in groups_of(fit.idata).items():
+        xr.testing.assert_equal(groups_of(loaded.idata)[name], group)
+
+
+def test_a_saved_fit_opens_whole_here_and_in_arviz(fit, tmp_path):
+    fit.save(tmp_path / "fit.nc")
+    loaded = rt.load(tmp_path / "fit.nc")
+    assert_same(loaded, fit)
+    loaded.save(tmp_path / "fit.nc")
+    np.testing.assert_array_equal(az.from_netcdf(tmp_path / "fit.nc").posterior["R"], fit.idata.posterior["R"])
+
+
+def test_an_undated_fit_of_the_published_method(outbreak, tmp_path):
+    fit = rt.estimate(outbreak.cases.tolist(), method="paper", random_seed=0, progressbar=False)
+    fit.save(tmp_path / "fit.nc")
+    assert_same(rt.load(tmp_path / "fit.nc"), fit)
+
+
+@pytest.mark.parametrize("name", ["format-1-estimate", "format-1-regions"])
+def test_files_of_every_released_format_open(name):
+    summary = rt.load(SAVED / f"{name}.nc").summary()
+    expected = pd.read_csv(SAVED / f"{name}.csv").fillna({"flag": ""})
+    pd.testing.assert_frame_equal(summary.reset_index(drop=True), expected[summary.columns], check_dtype=False)
+
+
+def test_a_failed_save_leaves_the_earlier_file(fit, tmp_path, monkeypatch):
+    (tmp_path / "fit.nc").write_text("earlier")
+    write = xr.Dataset.to_netcdf
+
+    def fill_the_disk(self, *arguments, **options):
+        write(self, *arguments, **options)
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(xr.Dataset, "to_netcdf", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        fit.save(tmp_path / "fit.nc")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+def test_other_files_are_refused_with_the_reason(fit, tmp_path):
+    path = tmp_path / "fit.nc"
+    with pytest.raises(rt.InputError, match="no file"):
+        rt.load(path)
+    fit.idata.to_netcdf(path)
+    with pytest.raises(rt.InputError, match="not saved by pymc-rt"):
+        rt.load(path)
+    fit.save(path)
+    with h5netcdf.File(path, "a") as file:
+        file.attrs["format_version"] = 99
+    with pytest.raises(rt.InputError, match=r"format 99.*Upgrade"):
+        rt.load(path)
+    path.write_bytes(path.read_bytes()[:5000])
+    with pytest.raises(rt.InputError, match="not a whole netCDF"):
+        rt.load(path)
