@@ -14,6 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_rt.arrays import Array
+from pymc_rt.compat import draw_of
 from pymc_rt.errors import InputError
 
 _MAX_REJECTIONS = 10_000
@@ -124,7 +125,7 @@ class LaplaceTrend(Continuous):
             raise InputError(f"b has {b.type.shape[-1]} values for {known_terms} differences. Give 1 or all.")
         anchors = pt.specify_shape(anchors, (*anchors.type.shape[:-1], 0 if init is None else order))
         op = LaplaceTrendRV(order=int(order), positive=bool(positive))
-        return op(b * pt.ones(terms), anchors, pt.zeros(length), size=batch or None, **kwargs)
+        return draw_of(op, b * pt.ones(terms), anchors, pt.zeros(length), size=batch or None, **kwargs)
 
     def support_point(rv: Any, size: Any, b: Any, init: Any, template: Any) -> Any:
         level = init[..., -1:] if init.type.shape[-1] else pt.zeros(1)

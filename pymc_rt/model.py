@@ -9,6 +9,7 @@ import pytensor.tensor as pt
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_rt.arrays import Array
+from pymc_rt.compat import draw_of
 from pymc_rt.distributions import LaplaceTrend, Outlier, differences
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.series import (
@@ -159,6 +160,8 @@ def _mixture_rates(lambda_O: Any, typical: float) -> Any:
         op = pair[0].owner.op
         if isinstance(op, RandomVariable) and op == pair[1].owner.op and op.ndims_params:
             parameters = zip(*(op.dist_params(value.owner) for value in pair), strict=True)
-            return _parameter("lambda_O", op(*(pt.stack(both) for both in parameters), size=2), "component")
+            return _parameter(
+                "lambda_O", draw_of(op, *(pt.stack(both) for both in parameters), size=2), "component"
+            )
     parts = [_parameter(f"lambda_O_{name}", value) for name, value in zip(COMPONENTS, pair, strict=True)]
     return pm.Deterministic("lambda_O", pt.stack(parts), dims="component")

@@ -71,9 +71,7 @@ def _shortened(name: str) -> str:
 def strip_png(R: Any) -> bytes:
     """One row of the heat map, a pixel a day."""
     buffer = io.BytesIO()
-    image.imsave(
-        buffer, _SHADES(_SCALE(np.ma.masked_invalid([R]))), format="png", metadata={"Software": None}
-    )
+    image.imsave(buffer, _SHADES(_SCALE(np.ma.masked_invalid([R]))), format="png", metadata={"Software": ""})
     return buffer.getvalue()
 
 

@@ -196,7 +196,7 @@ def _given_infectiousness(infectiousness: Any, counts: pd.Series) -> Array:
 
 
 def positive_number(value: Any, name: str) -> float:
-    is_number = isinstance(value, Real | np.ndarray) and np.ndim(value) == 0
+    is_number = isinstance(value, Real) or (isinstance(value, np.ndarray) and value.ndim == 0)
     if not (is_number and 0 < float(value) < np.inf):
         raise InputError(f"{name} must be a positive number, not {value!r}.")
     return float(value)

@@ -46,7 +46,9 @@ def test_a_free_trend_has_no_draws():
 
 def test_linear_laplace_is_laplace_on_the_image():
     operator = np.random.default_rng(0).normal(size=(3, 5))
-    assert logp(rt.LinearLaplace.dist(operator, 0.7)) == pytest.approx(stats.laplace(0, 0.7).logpdf(operator @ X).sum())
+    assert logp(rt.LinearLaplace.dist(operator, 0.7)) == pytest.approx(
+        stats.laplace(0, 0.7).logpdf(operator @ X).sum()
+    )
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,9 @@ def test_logp_is_the_published_density(r_init, outliers):
     model = rt.renewal_model(COUNTS, infectiousness=PHI, r_init=r_init, outliers=outliers)
     R, O = POINT["R"], POINT["O"] * bool(outliers)
     expected = stats.poisson(R * PHI + O).logpmf(COUNTS).sum()
-    expected += stats.laplace(0, 4 / (3.5 * COUNTS.std(ddof=1))).logpdf(np.diff([*(r_init or ()), *R], 2)).sum()
+    expected += (
+        stats.laplace(0, 4 / (3.5 * COUNTS.std(ddof=1))).logpdf(np.diff([*(r_init or ()), *R], 2)).sum()
+    )
     expected += stats.laplace(0, 1 / 0.05).logpdf(O).sum() if outliers else 0
     point = {value.name: POINT[value.name] for value in model.value_vars}
     assert model.compile_logp(mode="FAST_COMPILE")(point) == pytest.approx(expected)
@@ -25,7 +27,9 @@ def test_logp_is_the_published_density(r_init, outliers):
 
 def test_earlier_days_only_feed_the_infectiousness():
     assert rt.renewal_model(SERIES).coords["date"][0] == SERIES.index[26]
-    model = rt.renewal_model(SERIES, serial_interval=[0.25, 0.75], start="2021-01-11", end="2021-01-14", outliers=None)
+    model = rt.renewal_model(
+        SERIES, serial_interval=[0.25, 0.75], start="2021-01-11", end="2021-01-14", outliers=None
+    )
     intensity = model["Z"].owner.inputs[-1].eval({model["R"]: np.ones(4)}, mode="FAST_COMPILE")
     np.testing.assert_allclose(intensity, 0.25 * np.arange(19, 23) + 0.75 * np.arange(18, 22))
 
@@ -43,7 +47,9 @@ def test_the_rest_of_pymc_works_on_the_posterior():
     assert abs(surplus) < 4.5 * np.sqrt(intensity.sum())
     np.testing.assert_allclose(idata.posterior["denoised"].values[..., seen], (counts - O)[..., seen])
     np.testing.assert_allclose(idata.posterior["outlier_total"], abs(O).sum(axis=-1))
-    np.testing.assert_allclose(idata.posterior["roughness"][0, 0], abs(np.diff([*ANCHORS, *R[0, 0]], 2)).sum() / 4)
+    np.testing.assert_allclose(
+        idata.posterior["roughness"][0, 0], abs(np.diff([*ANCHORS, *R[0, 0]], 2)).sum() / 4
+    )
 
 
 def test_the_mixture_infers_everything_by_default():

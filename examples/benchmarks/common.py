@@ -8,6 +8,7 @@ import warnings
 from pathlib import Path
 
 import arviz as az
+import loky
 import pandas as pd
 import pymc as pm
 
@@ -31,6 +32,17 @@ def hopkins_file():
 def reference_case(name):
     cases = json.loads((reference_folder() / "reference" / "posteriors.json").read_text())
     return next(case["args"] for case in cases if case["name"] == name)
+
+
+def in_parallel(function, tasks):
+    """The results in order, from one process a core."""
+    return list(loky.get_reusable_executor(env={"OPENBLAS_NUM_THREADS": "1"}).map(function, tasks))
+
+
+def quiet_estimate(counts, **options):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", rt.ReliabilityWarning)
+        return rt.estimate(counts, random_seed=0, progressbar=False, **options)
 
 
 def sample(step, seed=0, **options):

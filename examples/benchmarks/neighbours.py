@@ -53,7 +53,7 @@ def compare(seed, checkpoint):
     for name, neighbours in (("separate", None), ("joint", pairs)):
         result = rt.estimate_regions(frame, neighbours=neighbours, **options)
         table = result.summary().join(truth.R.rename("true")).join(truth["size"]).dropna(subset="R")
-        peak = table.index.get_level_values("date").isin(frame.index[DEPARTURE == DEPARTURE.max()])
+        peak = table.index.get_level_values("date").isin(frame.index[DEPARTURE.max() == DEPARTURE])
         yield pd.DataFrame(
             {
                 "fit": name,
@@ -77,7 +77,8 @@ def france():
     began = time.perf_counter()
     status = rt.estimate_regions(frame, neighbours=pairs, start=frame.index[-DAYS], random_seed=0).status
     print(
-        f"France: {status.converged.sum()} of {len(status)} departments converged in {time.perf_counter() - began:.0f} s, "
+        f"France: {status.converged.sum()} of {len(status)} departments converged "
+        f"in {time.perf_counter() - began:.0f} s, "
         f"R-hat up to {status.r_hat.max():.3f}, ESS from {status.ess.min():.0f}"
     )
 

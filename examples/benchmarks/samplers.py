@@ -54,11 +54,15 @@ def total(idata, statistic):
     return float(idata.sample_stats[statistic].sum() + idata.warmup_sample_stats[statistic].sum())
 
 
-def ours(make_step, arguments, cap):
+def ours(make_step, arguments, cap, longest=np.inf):
+    """Past `longest` days the step would not converge in time, and gets the iterations that fit the cap."""
     with rt.renewal_model(**arguments):
-        step = make_step()
-        sample(step, tune=1, draws=5, chains=1)
-        idata, seconds = timed_sample(step)
+        trial = make_step(thin=100)
+        sample(trial, tune=1, draws=5, chains=1)
+        thin = None
+        if len(arguments["counts"]) > longest:
+            thin = int(100 * cap / (20 * timed_sample(trial, tune=50, draws=50)[1]))
+        idata, seconds = timed_sample(make_step(thin=thin))
     return idata.posterior, seconds, total(idata, "thin")
 
 
@@ -99,9 +103,9 @@ SAMPLERS = {
     "nutpie": partial(nutpie_nuts, "direct"),
     "nutpie whitened": partial(nutpie_nuts, "whitened"),
     "NUTS whitened": pymc_nuts,
-    "published": partial(ours, partial(rt.PGdual, metric="paper")),
-    "PGdual": partial(ours, rt.PGdual),
-    "Mdual": partial(ours, rt.Mdual),
+    "published": partial(ours, partial(rt.PGdual, metric="paper"), longest=0),
+    "PGdual": partial(ours, rt.PGdual, longest=500),
+    "Mdual": partial(ours, rt.Mdual, longest=500),
     "BandedGibbs": partial(ours, rt.BandedGibbs),
 }
 
@@ -116,7 +120,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
-    parser.add_argument("--cap", type=float, default=40, help="seconds for each NUTS row")
+    parser.add_argument("--cap", type=float, default=40, help="seconds for a row that does not converge")
     options = parser.parse_args()
     print("case | sampler | ESS/s | times nutpie | R-hat | ESS | draws | CPU s | µs an iteration | peak MB")
     for case in options.cases:
@@ -128,7 +132,8 @@ def main():
                 ).result()
             speeds[sampler] = ess / seconds
             print(
-                f"{case} | {sampler} | {speeds[sampler]:.2f} | {speeds[sampler] / speeds.get('nutpie', np.nan):,.1f} | "
+                f"{case} | {sampler} | {speeds[sampler]:.2f} | "
+                f"{speeds[sampler] / speeds.get('nutpie', np.nan):,.1f} | "
                 f"{rhat:.3f} | {ess:.0f} | {draws} | {seconds:.1f} | {cost:.1f} | {memory:.0f}",
                 flush=True,
             )

@@ -48,7 +48,8 @@ def main():
             idata, seconds = timed_sample(rt.BandedGibbs(), var_names=["R"])
         ess, rhat = worst(idata.posterior)
         print(
-            f"{days} days: {seconds:.1f} s, R-hat {rhat:.3f}, ESS {ess:.0f}, converges in {400 * seconds / ess:.2f} s"
+            f"{days} days: {seconds:.1f} s, R-hat {rhat:.3f}, ESS {ess:.0f}, "
+            f"converges in {400 * seconds / ess:.2f} s"
         )
 
 

@@ -110,8 +110,9 @@ def update_outliers(days: Days, scales: Scales, rng: Generator) -> None:
 @inner
 def rescale_outliers(days: Days, scales: Scales, rng: Generator) -> None:
     """Multiply an inferred λ_O and divide its outliers: they hold each other still when O is faint."""
-    first = len(days.R)
-    slot = scales.slot[first, 0]
+    first, slot = len(days.R), 0
+    for t in range(len(days.R)):
+        slot = max(slot, scales.slot[first + t, 0])
     if slot == 0:
         return
     factor = random_factor(rng)

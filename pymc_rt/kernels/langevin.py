@@ -22,7 +22,6 @@ from pymc_rt.kernels.days import (
 )
 from pymc_rt.kernels.metric import Metric, colour, whiten
 from pymc_rt.kernels.scales import (
-    Scales,
     log_prior,
     refresh_rates,
     update_components,

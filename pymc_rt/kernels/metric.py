@@ -9,7 +9,7 @@ from pymc_rt.kernels.compile import entry, inner
 
 
 class Metric(NamedTuple):
-    """H = Lᵀ diag(root)⁻² L for the coordinates taken in `order`, with L[i, i - k] = band[i, k], unit diagonal.
+    """H = Lᵀ diag(root)⁻² L for the coordinates in `order`, with L[i, i - k] = band[i, k], unit diagonal.
 
     Row head[j] of L is replaced by the unit vector null[j], which is orthogonal to the other rows: this is
     the `ortho` augmentation, and it needs the natural order.

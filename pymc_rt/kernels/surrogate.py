@@ -43,7 +43,7 @@ def new_surrogate(days: int) -> Surrogate:
 
 @inner
 def mixing_from(size: float, normal: float, uniform: float) -> float:
-    """A draw of variance * rate² for a Laplace term with rate * |term| = size: one over an inverse Gaussian."""
+    """Draw variance * rate² for a Laplace term with rate * |term| = size: one over an inverse Gaussian."""
     half_square = 0.5 * normal * normal
     larger_root = size + half_square + math.sqrt(half_square * (2.0 * size + half_square))
     smaller_root = size * size / larger_root
@@ -169,7 +169,7 @@ def _shared_slot(scales: Scales, length: int) -> int:
 def _rescale_trend(
     scales: Scales, surrogate: Surrogate, slot: int, factor: float, mass: float, rng: Generator
 ) -> tuple[float, float]:
-    """Change λ_R, and every variance with it, with R integrated out. Returns λ_R's factor and the log mass."""
+    """Change λ_R, and every variance with it, with R integrated out. Returns its factor and the log mass."""
     length, change = len(surrogate.pull), random_factor(rng)
     for t in range(length):
         _set_variance(surrogate, scales, t, factor * change)
@@ -229,7 +229,7 @@ def reflect_window(
     """Reflect the variances, then send R to the far side of the surrogate's mean.
 
     The scale mixture gives a large term a curvature that it does not have, so fresh draws only creep along a
-    flat stretch of the posterior. Reflecting R and the variances in turn crosses it in a straight line.
+    flat stretch of the posterior. Reflections in turn cross it in a straight line.
     """
     earlier = days.R[start - 2] if start > 1 else days.anchors[start]
     previous = days.R[start - 1] if start > 0 else days.anchors[1]

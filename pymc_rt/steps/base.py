@@ -61,7 +61,7 @@ class KernelStep(BlockedStep):
         self.vars = [inputs.model.rvs_to_values[variable] for variable in inputs.structure.variables]
         dtypes = dict.fromkeys([ACCEPTANCE, *statistics, LOG_DENSITY], np.float64) | {"thin": np.int64}
         self.stats_dtypes = [dtypes]
-        self.stats_dtypes_shapes = {name: (dtype, []) for name, dtype in dtypes.items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in dtypes.items()}
         self.rng = get_random_generator(rng)
         self.reset_tuning()
 

@@ -42,8 +42,8 @@ class GibbsSampler:
     def run(self, rng: np.random.Generator) -> dict[str, float]:
         if self.arguments.rng is not rng:
             self.arguments.set(
-                self.state.days, self.state.scales, self.borders, self.surrogate, self.terms, self.reflections,
-                self.misfit, self.accepted, rng=rng,
+                self.state.days, self.state.scales, self.borders, self.surrogate, self.terms,
+                self.reflections, self.misfit, self.accepted, rng=rng,
             )  # fmt: skip
         log_density = run_gibbs(self.arguments.bundle, self.thinning.thin)
         return {ACCEPTANCE: sum(self.accepted.tolist()) / len(self.accepted), LOG_DENSITY: log_density}

@@ -31,7 +31,7 @@ _MANUAL = """
         With metric="paper", "gibbs" moves the variables in turn, each with its own step size, and "joint"
         moves them together.
     target_accept
-        The acceptance rate that tuning aims at. The default is 0.25, or 0.75 for an adaptive step with a drift.
+        The acceptance rate that tuning aims at: by default 0.25, or 0.75 for an adaptive step with a drift.
     thin
         Iterations to a draw. None picks it during tuning, from the chain's autocorrelation.
     model, rng

@@ -73,7 +73,8 @@ def published(state: State, blocks: list[Block], dual: bool, augmentation: str, 
     """
     size = len(state.x)
     bands, root, precision = [], np.ones(size), np.ones(len(state.offset))
-    null, head, first_rate = [], [], 0.0
+    head: list[int] = []
+    null, first_rate = [], 0.0
     for block, part, rows in zip(blocks, state.parts, state.rows, strict=True):
         length = part.shape[-1] if part.shape else 1
         band, scale, norm = np.ones((length, 1)), np.ones(length), 1.0

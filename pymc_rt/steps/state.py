@@ -1,6 +1,7 @@
 """One chain's state as the arrays that the kernels take, kept in step with PyMC's points."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 from scipy import sparse, special
@@ -23,7 +24,7 @@ class State:
         self.lambdas = inputs.lambdas(point)
         operators = [block.operator(part.shape) for block, part in zip(blocks, self.parts, strict=True)]
         edges = np.cumsum([0, *(operator.shape[0] for operator in operators)])
-        self.rows = [slice(*pair) for pair in zip(edges[:-1], edges[1:], strict=True)]
+        self.rows = [slice(*pair) for pair in pairwise(edges)]
         self.operator = sparse.block_diag(operators, format="csr")
         self.operator.eliminate_zeros()
         rows, size = self.operator.shape

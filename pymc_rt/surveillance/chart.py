@@ -115,7 +115,7 @@ def as_text(text: str, key: str) -> dict[str, Any]:
     families = {letter: _family_with(letter) for letter in text}
     if None in families.values():
         warnings.warn(
-            f"No installed font can draw {text!r}, so the chart shows code points. Install one, such as Noto.",
+            f"No installed font can draw {text!r}, so the chart shows code points. Install a Noto font.",
             stacklevel=2,
         )
     shown = "".join(letter if families[letter] else f"[U+{ord(letter):04X}]" for letter in text)

@@ -86,6 +86,8 @@ def _fit(values: Array, report: Array, joined: Array) -> Reports:
     for _ in range(_ROUNDS):
         adjusted = trend * total / _summed(report, trend * weekday)
         spike = _spikes(adjusted, report, _summed(report, weekday), span)
+        # Two reports can each stand out from the other.
+        spike *= bool((observed & (spike == 0)).any())
         usable = observed & (spike == 0)
         trend = smoothing.trend(adjusted, usable, trend)
         ratio = total / _summed(report, trend * weekday)
@@ -99,7 +101,7 @@ def _fit(values: Array, report: Array, joined: Array) -> Reports:
 
 
 def _spikes(adjusted: Array, report: Array, exposure: Array, span: Array) -> Array:
-    """Mark the reports that stand out from a running median, which a true step or steady growth never does."""
+    """Mark the reports that stand out from a running median, which a step or steady growth never does."""
     days = np.unique(report[report != UNOBSERVED])
     rate = (_summed(report, adjusted) / span)[days] + 0.5
     long = span[days] >= _LONG_TOTAL
@@ -137,7 +139,7 @@ def _join_backlogs(reports: Reports) -> Array:
     report, total, expected = reports.report.copy(), reports.total, reports.expected
     spread = np.sqrt(expected + (np.minimum(reports.noise, 0.15) * expected) ** 2)
     high = (reports.spike > 0) | ((total > _SPIKE_RATIO * expected) & (total - expected > 3 * spread))
-    for day in np.flatnonzero(high & (report == np.arange(len(report)))):
+    for day in map(int, np.flatnonzero(high & (report == np.arange(len(report))))):
         last = day - int(reports.span[day]) + 1
         best, least_misfit = last, np.inf
         for first in range(last - 1, max(last - 8, 3), -1):
@@ -152,13 +154,10 @@ def _join_backlogs(reports: Reports) -> Array:
                 break
             lacking, surplus = (due - seen)[:held].sum(), (seen - due)[held:].sum()
             starts_report = report[first - 1] != report[first]
-            if (
-                starts_report
-                and total[first] < 0.8 * due[0] * reports.span[first]
-                and lacking > 0.2 * due[:held].sum()
-            ):
-                if (misfit := abs(lacking - surplus)) < min(least_misfit, 0.5 * surplus):
-                    best, least_misfit = first, misfit
+            is_low = total[first] < 0.8 * due[0] * reports.span[first] and lacking > 0.2 * due[:held].sum()
+            misfit = abs(lacking - surplus)
+            if starts_report and is_low and misfit < min(least_misfit, 0.5 * surplus):
+                best, least_misfit = first, misfit
         report[best:last] = day
     return report
 
@@ -173,5 +172,5 @@ def _pool_erratic_days(reports: Reports) -> Array:
         if covered >= 7 or target - day > 10:
             target, covered = day, 0.0
         report[reports.report == day] = target
-        covered += span[day]
+        covered += float(span[day])
     return report

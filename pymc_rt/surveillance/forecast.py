@@ -40,8 +40,8 @@ def project(
     known, observed = len(days), int(np.flatnonzero(days.reported)[-1]) + 1
     estimated = int(np.flatnonzero(days.estimated)[-1]) + 1
     if known - min(observed, estimated) > LONGEST_EXTRAPOLATION:
-        day = day_label(days.index[min(observed, estimated) - 1])
-        raise InputError(f"There is nothing to forecast from after {day}. Set end to that day or earlier.")
+        last = day_label(days.index[min(observed, estimated) - 1])
+        raise InputError(f"There is nothing to forecast from after {last}. Set end to that day or earlier.")
     # Seeded, so that one result always gives one forecast.
     rng, draws, length = np.random.default_rng(0), len(R), known + horizon
     path = np.zeros((length, draws))

@@ -64,11 +64,10 @@ def _implausibly_low(counts: Array, blank: Array) -> Array:
         before = counts[max(start - 14, 0) : start].mean() if start else 0.0
         if stop == length:
             # An outbreak that fades out ends in zeros too, so only the first few are evidence.
-            missing = min(before, counts[max(start - 7, 0) : start].mean() if start else 0.0) * min(
-                stop - start, 3
-            )
+            last_week = counts[max(start - 7, 0) : start].mean() if start else 0.0
+            missing = min(before, last_week) * min(stop - start, 3)
         else:
-            missing = min(before, mean(np.array(start), np.array(stop + 14))) * min(stop - start, 7)
+            missing = min(before, float(mean(np.array(start), np.array(stop + 14)))) * min(stop - start, 7)
         usual = habitual[start:stop][~blank[start:stop]][:6].all() and stop - start < 7
         implausible[start:stop] = missing >= _IMPLAUSIBLE or usual
     return implausible
@@ -110,15 +109,17 @@ def _caught_up(counts: Array, blank: Array, silent: Array, gaps: list[tuple[int,
 
 
 def _trim_long_totals(counts: Array, report: Array) -> None:
-    """Among totals, tell a skipped report from a late one, and drop a first one that began before the series."""
+    """Tell a skipped total from a late one, and drop a first one that began before the series."""
     days, lengths = np.unique(report[report != UNOBSERVED], return_counts=True)
     rates = (counts[days] + 0.5) / lengths
     for number, day in enumerate(days):
         others = [other for other in (number - 1, number + 1) if 0 <= other < len(days)]
         usual = int(lengths[others].max(initial=0))
-        if others and lengths[others].min() > _WEEKLY_GAP and lengths[number] >= 2 * usual:
-            if rates[number] < np.exp(np.log(rates[others]).mean()) * np.sqrt(usual / lengths[number]):
-                report[day - lengths[number] + 1 : day - usual + 1] = UNOBSERVED
+        overlong = others and lengths[others].min() > _WEEKLY_GAP and lengths[number] >= 2 * usual
+        if overlong and rates[number] < np.exp(np.log(rates[others]).mean()) * np.sqrt(
+            usual / lengths[number]
+        ):
+            report[day - lengths[number] + 1 : day - usual + 1] = UNOBSERVED
     first = int(np.argmax(counts[days] > 0)) if len(days) else 0
     following = lengths[first + 1 : first + 3]
     if len(following) == 2 and following.min() > 2 and lengths[first] < following.min():

@@ -4,7 +4,6 @@ The border and time terms share a normalising constant that has no closed form, 
 a conjugate law. All are set from the separate fits instead.
 """
 
-import os
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,7 +22,9 @@ from pymc_rt.surveillance.records import Record
 from pymc_rt.surveillance.robust import outlier_terms
 from pymc_rt.surveillance.sampling import sample
 
-_STRENGTH, _LEAST_GAP, _SMOOTHING_KEPT = eval(os.environ.get("JT", "0.15,0.03,0.7"))
+# A border's prior scale is the typical gap across it over _STRENGTH. It is far wider than the gap because
+# the prior counts every day and every border as fresh evidence.
+_STRENGTH, _LEAST_GAP = 0.04, 0.02
 
 
 class Borders(NamedTuple):
@@ -56,7 +57,7 @@ def coupling(separate: dict[int, Record], pairs: Array, fixed: float | None) -> 
 
 
 def joint_model(separate: dict[int, Record], borders: Borders) -> pm.Model:
-    """Each region keeps its days, faults and rates. R has a row a region, in the order of `borders.regions`."""
+    """Each region keeps its days, faults and rates. The rows of R are `borders.regions`."""
     records = [separate[number] for number in borders.regions]
     dates = _dates(records)
     tables = [record.days.loc[dates] for record in records]
@@ -71,7 +72,6 @@ def joint_model(separate: dict[int, Record], borders: Borders) -> pm.Model:
                 np.array([[np.median(record.draws[name])] for record in records], dtype=float)
                 for name in ("lambda_R", "lambda_O")
             )
-            lambda_R *= _SMOOTHING_KEPT
             O, phi = outlier_terms(days, lambda_O, dims), days["exposure"]
         R = LaplaceTrend("R", b=4 * days["bend_scale"][:, 2:] / lambda_R, positive=True, dims=dims)
         observe_counts(days["observation"], phi, R, O, dims)

@@ -104,7 +104,7 @@ def _observations(
         "stands_on": stands_on,
         "observation": np.where(used, reports.total - reports.summed(imported), np.nan),
         "exposure": np.where(used, reports.summed(exposure), 0.0),
-        # The scale of O on an ordinary day, before λ_O divides it; the scale where Φ is assumed; that of an outlier.
+        # The scale of O: on an ordinary day, before λ_O divides it; where Φ is assumed; for an outlier.
         "ordinary_scale": np.where(
             used, expected * noise / np.median(noise[used] if used.any() else noise), 1.0
         ),
@@ -117,7 +117,7 @@ def _observations(
 
 
 def _bend_scale(reports: Reports, interval: SerialInterval, history: Array, estimated: Array) -> Array:
-    """How much more than usual R may bend each day, from a rough R. One sharp turn then loosens no other day."""
+    """How much more than usual R may bend each day, so that one sharp turn loosens no other day."""
     phi = interval.infectiousness(np.concatenate([history, reports.trend]))[len(history) :]
     rough = (reports.trend + 2) / (phi + 2)
     bends = np.pad(np.abs(np.diff(rough, 2)), (2, 0), mode="edge")
@@ -131,7 +131,7 @@ def _bend_scale(reports: Reports, interval: SerialInterval, history: Array, esti
 
 
 def _assumed_history(reports: Reports, days: int) -> Array:
-    """The cases before the series, if it opens in mid-epidemic: its first fortnight's growth, run backwards."""
+    """The cases before the series, if it opens in mid-epidemic: its first fortnight, run backwards."""
     cases = reports.cases[:14]
     if not cases[:3].any():
         return np.zeros(days)

@@ -61,8 +61,9 @@ def prepare(
     gaps = (assign_reports(values) != np.arange(len(values))) & (values >= 0)
     if gaps[shown].mean() > _MOST_GAPS:
         cautions.append(
-            f"{gaps[shown].mean():.0%} of these days have no report, as with weekly totals or empty weekends. "
-            "The published settings take them as true zeros, so R may be far too low. Use method='robust'."
+            f"{gaps[shown].mean():.0%} of these days have no report, as with weekly totals or empty "
+            "weekends. The published settings take them as true zeros, so R may be far too low. "
+            "Use method='robust'."
         )
     elif np.nanmean(data.counts) > _MOST_CASES:
         cautions.append(

@@ -1,4 +1,4 @@
-"""One region's result in a compact form, to pass between processes and to keep on disk instead of in memory."""
+"""One region's result in a compact form, to pass between processes and to keep on disk."""
 
 import io
 import json
@@ -71,7 +71,8 @@ class Record:
         }
         content = {"account": vars(self.account), "first": self.first, "unit": storage.unit_of(self.days)}
         buffer = io.BytesIO()
-        np.savez(buffer, content=json.dumps(content), **columns, **self.draws)
+        arrays: dict[str, Any] = columns | self.draws
+        np.savez(buffer, content=json.dumps(content), **arrays)
         return buffer.getvalue()
 
     @classmethod

@@ -1,4 +1,4 @@
-"""`RegionalEstimates`: the results for many regions, with their summaries in memory and their draws on disk."""
+"""`RegionalEstimates`: many regions' results, with the summaries in memory and the draws on disk."""
 
 import difflib
 from collections.abc import Iterator
@@ -42,7 +42,7 @@ class Outcome:
 
 
 class RegionalEstimates:
-    """The result of `estimate_regions`. `result[region]` is an `Estimate` with 1,000 draws of R and the rates.
+    """The result of `estimate_regions`. `result[region]` is an `Estimate` with 1,000 draws.
 
     Attributes
     ----------

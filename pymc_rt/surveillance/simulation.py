@@ -69,7 +69,7 @@ def simulate(
 def _curve(R: Any, days: Any, rng: Generator) -> Array:
     if days is not None and (not isinstance(days, Integral) or days < 1):
         raise InputError(f"days must be a whole number from 1, not {days!r}.")
-    time = np.arange(days or 112)
+    time = np.arange(int(days or 112))
     if not isinstance(R, str):
         curve = np.full(len(time), R, dtype=float) if np.ndim(R) == 0 else np.asarray(R, dtype=float)
         if curve.ndim != 1 or not 0 < len(curve) == (days or len(curve)) or not (curve > 0).all():

@@ -36,13 +36,13 @@ def trend(values: Array, known: Array, guess: Array) -> Array:
 
 
 def weekday_factors(ratio: Array, weight: Array) -> Array:
-    """Each day's factor from the same weekday of other weeks, with the memory and shrinkage that predict best.
+    """Each day's factor from its weekday in other weeks, with the memory and shrinkage that predict best.
 
     A day is left out of its own factor, so the factors' error shows as noise instead of hiding some.
     """
     excess = np.where(weight > 0, ratio - 1, 0.0)
     baseline = weight @ excess**2
-    best, least_loss = np.zeros(len(ratio)), baseline * (1 - 4 / max(np.count_nonzero(weight), 1))
+    best, least_loss = np.zeros(len(ratio)), baseline * (1 - 4 / max(int(np.count_nonzero(weight)), 1))
     for bandwidth in _BANDWIDTHS_IN_WEEKS:
         weeks = np.arange(-3 * bandwidth, 3 * bandwidth + 1)
         kernel = np.exp(-0.5 * (weeks / bandwidth) ** 2) * (weeks != 0)

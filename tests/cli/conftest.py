@@ -12,6 +12,10 @@ def run(tmp_path, monkeypatch):
     with open("cases.csv", "w") as file:
         file.write("date,region,cases\n")
         for name, R in (("North", 1.3), ("South", 0.8)):
-            for day, count in rt.simulate(R, days=49, cases=300, faults="weekday", random_seed=0)["count"].items():
+            for day, count in rt.simulate(R, days=49, cases=300, faults="weekday", random_seed=0)[
+                "count"
+            ].items():
                 file.write(f"{day:%Y-%m-%d},{name},{count:.0f}\n")
-    return lambda *words, **options: CliRunner().invoke(commands, list(map(str, words)), catch_exceptions=False, **options)
+    return lambda *words, **options: CliRunner().invoke(
+        commands, list(map(str, words)), catch_exceptions=False, **options
+    )

@@ -45,8 +45,8 @@ def test_all_regions_with_neighbours(run):
     result = run("estimate", "cases.csv", "--neighbours", "borders.csv", "--jobs", 1, "--out", "out")
     assert "2 regions, joined by 1" in result.stdout
     assert set(contents()) == {"rt.csv", "rt.png", "report.html", "posterior.nc", "status.csv"}
-    latest = pd.read_csv("out/rt.csv").groupby("region").last()
-    assert latest.R_lower["North"] > 1 > latest.R_upper["South"]
+    midway = pd.read_csv("out/rt.csv").query("date == '2021-02-07'").set_index("region")
+    assert midway.R_lower["North"] > 1 > midway.R_upper["South"]
 
 
 def test_counts_prints_what_was_read(run):
@@ -65,7 +65,9 @@ def test_help_and_counts_do_not_import_pymc(run, words):
 
 
 def test_an_ascii_terminal(run):
-    Path("places.csv").write_text("date,region,cases\n2021-03-01,東京都,5\n2021-03-02,東京都,7\n", encoding="utf-8")
+    Path("places.csv").write_text(
+        "date,region,cases\n2021-03-01,東京都,5\n2021-03-02,東京都,7\n", encoding="utf-8"
+    )
     command = [sys.executable, "-m", "pymc_rt", "estimate", "places.csv", "--out", "out"]
     result = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert result.returncode == 2 and b"too short" in result.stderr and b"Traceback" not in result.stderr

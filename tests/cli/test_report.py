@@ -41,12 +41,22 @@ def test_the_page_of_one_place(run, awkward):
     answer = run("estimate", awkward, "--region", NAMES[0], "--out", "out").stdout.splitlines()[1]
     page = Page("out/report.html")
     assert page.count("script") == 0 and all(link.startswith("data:") for link in page.links)
-    for part in (NAMES[0], answer, "Forecast", "weekday pattern", "change in testing", "R-hat", "pymc-rt estimate"):
+    for part in (
+        NAMES[0],
+        answer,
+        "Forecast",
+        "weekday pattern",
+        "change in testing",
+        "R-hat",
+        "pymc-rt estimate",
+    ):
         assert part in page.text
 
 
 def test_the_overview_of_regions(run, awkward):
-    assert run("estimate", awkward, "--all-regions", "--jobs", 1, "--forecast", 2, "--out", "out").exit_code == 0
+    assert (
+        run("estimate", awkward, "--all-regions", "--jobs", 1, "--forecast", 2, "--out", "out").exit_code == 0
+    )
     page = Page("out/report.html")
     assert page.count("script") == 1 and page.count("img") == page.count("svg") == len(NAMES)
     targets = {f"#{attrs['id']}" for _, attrs in page.tags if "id" in attrs}

@@ -53,20 +53,31 @@ def published_iteration(step, augmentation, scheme, state, gammas, rng):
 
     def mean(point, block, group):
         slope = 1 - Z / (point[0] * PHI + point[1])
-        gradient, operator, rows = (slope, np.eye(T), slice(None)) if block else (PHI * slope, D, slice(group, None, 3))
-        return mean_of_proposal(step, point[block], gradient, gammas[block], squares[block], rates[block], operator, rows)
+        gradient, operator, rows = (
+            (slope, np.eye(T), slice(None)) if block else (PHI * slope, D, slice(group, None, 3))
+        )
+        return mean_of_proposal(
+            step, point[block], gradient, gammas[block], squares[block], rates[block], operator, rows
+        )
 
     def log_proposal(to, start, block, group):
-        return -(np.linalg.solve(roots[block], to[block] - mean(start, block, group)) ** 2).sum() / (4 * gammas[block])
+        return -(np.linalg.solve(roots[block], to[block] - mean(start, block, group)) ** 2).sum() / (
+            4 * gammas[block]
+        )
 
     chances = []
     for blocks in [[0, 1]] if scheme == "joint" else [[0], [1]]:
         group, proposed = int(3 * rng.random()) if step is rt.PGdec else 0, list(state)
         for block in blocks:
-            proposed[block] = mean(state, block, group) + np.sqrt(2 * gammas[block]) * roots[block] @ rng.standard_normal(T)
+            proposed[block] = mean(state, block, group) + np.sqrt(2 * gammas[block]) * roots[
+                block
+            ] @ rng.standard_normal(T)
         log_ratio = log_density(*proposed) - log_density(*state)
         if np.isfinite(log_ratio):
-            log_ratio += sum(log_proposal(state, proposed, b, group) - log_proposal(proposed, state, b, group) for b in blocks)
+            log_ratio += sum(
+                log_proposal(state, proposed, b, group) - log_proposal(proposed, state, b, group)
+                for b in blocks
+            )
         chances.append(np.exp(min(log_ratio, 0)))
         state = proposed if rng.random() < chances[-1] else state
     return state, chances
@@ -92,7 +103,9 @@ def test_one_iteration_is_the_published_formula(step, augmentation, scheme):
         sampler.step_sizes.values[:] = gammas[: len(sampler.acceptance)]
         sampler.run(np.random.default_rng(seed))
         start = [point["R"], point["O"]]
-        state, chances = published_iteration(step, augmentation, scheme, start, gammas, np.random.default_rng(seed))
+        state, chances = published_iteration(
+            step, augmentation, scheme, start, gammas, np.random.default_rng(seed)
+        )
         np.testing.assert_allclose(sampler.acceptance, chances, rtol=1e-7, atol=1e-12)
         np.testing.assert_allclose(sampler.state.x, np.concatenate(state), rtol=1e-9)
         moved.append(not np.array_equal(state[0], point["R"]))

@@ -73,7 +73,7 @@ def test_chains_start_apart_and_near_the_mode(step):
     counts = rt.simulate("waves", days=70, cases=5000, random_seed=0)["count"]
     with rt.renewal_model(counts):
         R = R_of(sample(step(thin=1), tune=0, draws=1))[:, 0]
-    assert 0 < R.std(axis=0).min() and abs(R - rt.map_estimate(counts)["R"].values).max() < 0.1
+    assert R.std(axis=0).min() > 0 and abs(R - rt.map_estimate(counts)["R"].values).max() < 0.1
 
 
 @pytest.mark.parametrize("step", TWO)
@@ -103,7 +103,7 @@ def test_the_defaults_show_progress_and_suit_arviz(capsys):
 
 
 def assigned(model):
-    steps, chosen = assign_step_methods(model)
+    _, chosen = assign_step_methods(model)
     return {method.__name__: sorted(value.name for value in values) for method, values in chosen.items()}
 
 

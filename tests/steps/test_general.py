@@ -85,7 +85,7 @@ def test_a_smooth_variable_in_the_same_step():
 class Square(Op):
     """An operation with no compiled form."""
 
-    itypes, otypes = [pt.dscalar], [pt.dscalar]  # noqa: RUF012
+    itypes, otypes = [pt.dscalar], [pt.dscalar]
 
     def perform(self, node, inputs, outputs):
         outputs[0][0] = np.asarray(inputs[0] ** 2)

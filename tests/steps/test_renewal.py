@@ -128,7 +128,7 @@ def test_a_lognormal_prior_is_left_to_pymc(step):
 
 
 def test_gibbs_and_langevin_agree_across_a_sharp_turn():
-    """Long and sharp enough for the windows and the shifts of a change of slope, which four days never use."""
+    """Long and sharp enough for the windows and the shifts of a change of slope, unlike four days."""
     R = np.interp(np.arange(30), [0, 12, 20, 29], [1.6, 1.6, 0.6, 0.9])
     counts = np.random.default_rng(3).poisson(3000 * R)
     with rt.renewal_model(counts, infectiousness=np.full(30, 3000), lambda_R=1500):

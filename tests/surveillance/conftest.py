@@ -10,4 +10,6 @@ def outbreak():
 
 @pytest.fixture(scope="session")
 def fit(outbreak):
-    return rt.estimate(outbreak["count"].rename("Nørreby"), start="2021-02-01", random_seed=0, progressbar=False)
+    return rt.estimate(
+        outbreak["count"].rename("Nørreby"), start="2021-02-01", random_seed=0, progressbar=False
+    )

@@ -19,11 +19,21 @@ distributed = pytest.importorskip("distributed")
 def cluster(tmp_path):
     """A client, and the workers' processes."""
     file, processes = tmp_path / "scheduler.json", []
-    common = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", file]
+    common = [
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+        "--dashboard-address",
+        "127.0.0.1:0",
+        "--scheduler-file",
+        file,
+    ]
     worker = ["worker", "--nthreads", "1", "--no-nanny", "--local-directory", tmp_path]
     try:
         for role in (["scheduler", "--port", "0"], worker, worker):
-            processes.append(subprocess.Popen([sys.executable, "-m", "dask", *role, *common], stderr=subprocess.DEVNULL))
+            processes.append(
+                subprocess.Popen([sys.executable, "-m", "dask", *role, *common], stderr=subprocess.DEVNULL)
+            )
         with distributed.Client(scheduler_file=str(file), timeout=120, set_as_default=False) as client:
             client.wait_for_workers(2, timeout=120)
             yield client, processes[1:]

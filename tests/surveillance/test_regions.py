@@ -53,14 +53,18 @@ def test_a_region_without_an_estimate_stops_no_other(separate):
     assert "all zeros" in status.reason["Moor"] and "numbers" in status.reason["Typo"]
     assert summary.index.names == ["region", "date"]
     assert abs(summary.R["City"] - CURVE)[14:].max() < 0.06
-    pd.testing.assert_frame_equal(separate["Port"].summary(0.5), separate.summary(0.5).loc["Port"], check_freq=False)
+    pd.testing.assert_frame_equal(
+        separate["Port"].summary(0.5), separate.summary(0.5).loc["Port"], check_freq=False
+    )
     with pytest.raises(KeyError, match="all zeros"):
         separate["Moor"]
 
 
 def test_results_depend_on_the_seed_and_the_region_alone(frame, separate):
     in_processes = rt.estimate_regions(frame.iloc[:, ::-1], jobs=2, **QUIET).summary()
-    pd.testing.assert_frame_equal(in_processes.sort_index(), separate.summary().sort_index(), check_exact=True)
+    pd.testing.assert_frame_equal(
+        in_processes.sort_index(), separate.summary().sort_index(), check_exact=True
+    )
     with ThreadPoolExecutor(2) as executor:
         two = rt.estimate_regions(frame[["Vale", "Town"]], executor=executor, **QUIET).summary()
     pd.testing.assert_frame_equal(two.loc["Vale"], in_processes.loc["Vale"], check_exact=True)
@@ -68,7 +72,9 @@ def test_results_depend_on_the_seed_and_the_region_alone(frame, separate):
 
 def test_an_unexpected_error_and_a_short_run_are_reported(frame, monkeypatch):
     fit = regions.fit
-    monkeypatch.setattr(regions, "fit", lambda z, *rest, **more: fit(z, *rest, **more) if z.name == "Town" else 1 / 0)
+    monkeypatch.setattr(
+        regions, "fit", lambda z, *rest, **more: fit(z, *rest, **more) if z.name == "Town" else 1 / 0
+    )
     with pytest.warns(rt.ReliabilityWarning, match="2 of 2 regions"):
         status = rt.estimate_regions(frame[["Town", "City"]], draws=20, tune=20, **QUIET).status
     assert status.status.tolist() == ["not converged", "failed"]
@@ -76,7 +82,9 @@ def test_an_unexpected_error_and_a_short_run_are_reported(frame, monkeypatch):
 
 
 def test_a_process_that_dies_takes_only_its_own_task():
-    results = dict(workers.in_processes(lambda task: os._exit(1) if task == 3 else task**2, dict(enumerate(range(6))), 2))
+    results = dict(
+        workers.in_processes(lambda task: os._exit(1) if task == 3 else task**2, dict(enumerate(range(6))), 2)
+    )
     assert isinstance(results.pop(3), Exception) and results == {0: 0, 1: 1, 2: 4, 4: 16, 5: 25}
 
 
@@ -90,7 +98,13 @@ def test_an_interrupted_run_resumes(frame, separate, fitted, tmp_path):
 
 def test_other_data_or_options_or_a_damaged_file_are_fitted_again(frame, fitted, tmp_path):
     town = frame[["Town"]]
-    changes = [{}, {"random_seed": 1}, {"serial_interval": [0.5, 0.5]}, {"start": "2021-01-20"}, {"tune": 300}]
+    changes = [
+        {},
+        {"random_seed": 1},
+        {"serial_interval": [0.5, 0.5]},
+        {"start": "2021-01-20"},
+        {"tune": 300},
+    ]
     for change in changes:
         rt.estimate_regions(town, checkpoint=tmp_path, **QUIET | change)
     rt.estimate_regions(town + np.eye(56, 1), checkpoint=tmp_path, **QUIET)
@@ -112,8 +126,12 @@ def test_a_small_region_learns_from_its_neighbours(separate, joined):
 @pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 def test_the_published_model_can_be_joined_at_a_chosen_rate(frame):
     options = {"neighbours": [("Hamlet", "Vale")], "method": "paper", "jobs": 1} | QUIET
-    loose, tight = (rt.estimate_regions(frame[["Hamlet", "Vale"]], lambda_space=rate, **options) for rate in (0, 30))
-    gaps = [(result.summary().R["Hamlet"] - result.summary().R["Vale"]).abs().mean() for result in (loose, tight)]
+    loose, tight = (
+        rt.estimate_regions(frame[["Hamlet", "Vale"]], lambda_space=rate, **options) for rate in (0, 30)
+    )
+    gaps = [
+        (result.summary().R["Hamlet"] - result.summary().R["Vale"]).abs().mean() for result in (loose, tight)
+    ]
     assert gaps[1] < 0.2 * gaps[0] and tight.summary().denoised.notna().all()
 
 
@@ -124,7 +142,9 @@ def test_saving_keeps_everything(joined, tmp_path):
             pd.testing.assert_frame_equal(getattr(copy, table), getattr(joined, table))
         pd.testing.assert_frame_equal(copy.summary(), joined.summary(), check_exact=True)
         pd.testing.assert_frame_equal(copy["Vale"].forecast(2), joined["Vale"].forecast(2))
-    np.testing.assert_array_equal(az.from_netcdf(tmp_path / "all.nc").posterior["R"], joined.idata.posterior["R"])
+    np.testing.assert_array_equal(
+        az.from_netcdf(tmp_path / "all.nc").posterior["R"], joined.idata.posterior["R"]
+    )
 
 
 @pytest.mark.parametrize(

@@ -25,7 +25,9 @@ def test_a_seed_repeats_it():
     pd.testing.assert_frame_equal(*(rt.simulate(faults="dumps", random_seed=2) for _ in range(2)))
 
 
-@pytest.mark.parametrize("options", [{"faults": "typos"}, {"R": "spiral"}, {"R": -1}, {"cases": 0}, {"R": 9, "days": 900}])
+@pytest.mark.parametrize(
+    "options", [{"faults": "typos"}, {"R": "spiral"}, {"R": -1}, {"cases": 0}, {"R": 9, "days": 900}]
+)
 def test_bad_arguments(options):
     with pytest.raises(rt.InputError):
         rt.simulate(**options)

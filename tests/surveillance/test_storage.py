@@ -17,7 +17,9 @@ def assert_same(loaded, fit):
     pd.testing.assert_frame_equal(loaded.summary(), fit.summary())
     pd.testing.assert_frame_equal(loaded.forecast(3), fit.forecast(3))
     assert repr(loaded) == repr(fit)
-    assert [variable.name for variable in loaded.model.free_RVs] == [variable.name for variable in fit.model.free_RVs]
+    assert [variable.name for variable in loaded.model.free_RVs] == [
+        variable.name for variable in fit.model.free_RVs
+    ]
     for name, group in groups_of(fit.idata).items():
         xr.testing.assert_equal(groups_of(loaded.idata)[name], group)
 
@@ -27,7 +29,9 @@ def test_a_saved_fit_opens_whole_here_and_in_arviz(fit, tmp_path):
     loaded = rt.load(tmp_path / "fit.nc")
     assert_same(loaded, fit)
     loaded.save(tmp_path / "fit.nc")
-    np.testing.assert_array_equal(az.from_netcdf(tmp_path / "fit.nc").posterior["R"], fit.idata.posterior["R"])
+    np.testing.assert_array_equal(
+        az.from_netcdf(tmp_path / "fit.nc").posterior["R"], fit.idata.posterior["R"]
+    )
 
 
 def test_an_undated_fit_of_the_published_method(outbreak, tmp_path):
@@ -40,7 +44,9 @@ def test_an_undated_fit_of_the_published_method(outbreak, tmp_path):
 def test_files_of_every_released_format_open(name):
     summary = rt.load(SAVED / f"{name}.nc").summary()
     expected = pd.read_csv(SAVED / f"{name}.csv").fillna({"flag": ""})
-    pd.testing.assert_frame_equal(summary.reset_index(drop=True), expected[summary.columns], check_dtype=False)
+    pd.testing.assert_frame_equal(
+        summary.reset_index(drop=True), expected[summary.columns], check_dtype=False
+    )
 
 
 def test_a_failed_save_leaves_the_earlier_file(fit, tmp_path, monkeypatch):

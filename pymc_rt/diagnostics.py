@@ -1,0 +1,63 @@
+"""The diagnostics with which the papers compare samplers.
+
+Each takes an array by chain and draw, such as `idata.posterior["R"]`, and gives a table to plot.
+"""
+
+from typing import Any
+
+import arviz as az
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_rt.arrays import Array
+from pymc_rt.compat import autocorrelation
+from pymc_rt.errors import InputError
+
+__all__ = ["distance_to_map", "gelman_rubin", "log_density_gap", "mean_absolute_autocorrelation"]
+
+_FEWEST_DRAWS = 4
+
+
+def log_density_gap(lp: Any, maximum: float) -> pd.DataFrame:
+    """(lp - maximum) / (first lp - maximum), a column a chain. `maximum` is the log-density at the mode."""
+    gap = _by_cell(lp)[..., 0] - maximum
+    return _by_draw(gap / gap[:, :1])
+
+
+def distance_to_map(draws: Any, mode: Any) -> pd.DataFrame:
+    """‖draw - mode‖ / ‖mode‖, a column a chain."""
+    values, centre = _by_cell(draws), np.ravel(mode)
+    if centre.size != values.shape[-1]:
+        raise InputError(f"mode has {centre.size} values and a draw {values.shape[-1]}. Use the same days.")
+    return _by_draw(np.linalg.norm(values - centre, axis=-1) / np.linalg.norm(centre))
+
+
+def mean_absolute_autocorrelation(draws: Any, max_lag: int = 100) -> pd.Series:
+    """|autocorrelation| at each lag, averaged over the chains and the coordinates."""
+    correlation = autocorrelation(np.moveaxis(_by_cell(draws), 1, -1))[..., : max_lag + 1]
+    return pd.Series(np.abs(correlation).mean(axis=(0, 1)), name="autocorrelation").rename_axis("lag")
+
+
+def gelman_rubin(draws: Any, points: int = 20) -> pd.Series:
+    """The classic Gelman-Rubin statistic of the worst coordinate, on the first n draws, for several n."""
+    values = _by_cell(draws)
+    if len(values) < 2:
+        raise InputError("The Gelman-Rubin statistic compares chains. Sample two or more.")
+    lengths = np.linspace(0, values.shape[1], points + 1).astype(int)
+    worst = {}
+    for length in lengths[lengths >= _FEWEST_DRAWS]:
+        first = xr.Dataset({"x": (("chain", "draw", "cell"), values[:, :length])})
+        worst[length] = az.rhat(first, method="identity")["x"].values.max()
+    return pd.Series(worst, name="gelman_rubin").rename_axis("draws")
+
+
+def _by_cell(draws: Any) -> Array:
+    values = np.asarray(draws, dtype=float)
+    if values.ndim < 2 or values.shape[1] < _FEWEST_DRAWS:
+        raise InputError(f"Give an array by chain and draw, with {_FEWEST_DRAWS} draws or more.")
+    return values.reshape(*values.shape[:2], -1)
+
+
+def _by_draw(values: Array) -> pd.DataFrame:
+    return pd.DataFrame(values.T).rename_axis(index="draw", columns="chain")
