@@ -1,0 +1,64 @@
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pymc_rt as rt
+from tests.exact import assert_converged
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def test_hyperpriors():
+    result = runpy.run_path(EXAMPLES / "hyperpriors.py")
+    assert_converged(result["idata"], "R", "lambda_R", "lambda_O")
+    assert result["error"] < 0.1
+
+
+def test_the_mixture_finds_the_two_bad_days():
+    p_outlier = runpy.run_path(EXAMPLES / "mixture.py")["p_outlier"]
+    assert p_outlier[p_outlier > 0.9].index.strftime("%m-%d").tolist() == ["03-10", "04-02"]
+
+
+def test_weekday_effects_beside_nuts():
+    result = runpy.run_path(EXAMPLES / "weekday_effects.py")
+    reported = (
+        (result["outbreak"]["count"] / result["outbreak"].cases).groupby(lambda day: day.dayofweek).mean()
+    )
+    np.testing.assert_allclose(result["factors"], reported, atol=0.1)
+    assert "tree_depth" in result["idata"].sample_stats and result["error"] < 0.06
+
+
+@pytest.fixture(scope="module")
+def stand_in(tmp_path_factory):
+    """Simulated counts, laid out like the Johns Hopkins file."""
+    counts = rt.simulate(1.0, days=480, cases=9000, faults="weekday", random_seed=0)["count"]
+    countries = ["France", "Greece", "Italy", "Philippines", "South Africa"]
+    table = pd.DataFrame([counts.cumsum().astype(int)] * 5, pd.Index(countries, name="Country/Region"))
+    path = tmp_path_factory.mktemp("counts") / "confirmed.csv"
+    table.rename(columns=lambda day: f"{day:%m/%d/%y}").to_csv(path)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [
+        ("logistic", "PGdec"),
+        ("italy", "PGdual Ortho"),
+        ("intervals", "Greece, paper"),
+        ("point_estimates", "Cori"),
+    ],
+)
+def test_an_experiment_in_its_quick_setting(script, printed, stand_in, tmp_path, monkeypatch, capsys):
+    monkeypatch.syspath_prepend(EXAMPLES / "experiments")
+    monkeypatch.setattr(
+        sys, "argv", [script, "--quick", "--out", str(tmp_path), *[str(stand_in)] * (script != "logistic")]
+    )
+    runpy.run_path(EXAMPLES / "experiments" / f"{script}.py")
+    output = capsys.readouterr().out
+    assert printed in output and "nan" not in output.lower()
+    (figure,) = tmp_path.iterdir()
+    assert figure.read_bytes().startswith(b"\x89PNG")
