@@ -64,6 +64,10 @@ def weighted(log_weights, **variables):
     return exact
 
 
+def from_draws(draws):
+    return Exact(draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), diagnostic(az.ess, draws).min())
+
+
 def grid(*axes):
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 

@@ -2,8 +2,7 @@
 
     PYMC_RT_REFERENCE=<folder> OPENBLAS_NUM_THREADS=1 python examples/benchmarks/countries.py
 
-The ideal time is the number of fits times the mean time of a single one, over the cores. That mean comes from
-every fifth country, fitted alone afterwards.
+The ideal time is that of the same fits one after another in this process, over the number of cores.
 """
 
 import time
@@ -26,11 +25,9 @@ def main():
     frame = rt.read_counts(hopkins_file())
     quiet_estimate(frame["France"], start=WINDOWS[0][0], end=WINDOWS[0][1])
     for start, end in WINDOWS:
-        result, seconds = timed(
-            rt.estimate_regions, frame, start=start, end=end, random_seed=0, progressbar=False
-        )
-        alone = [timed(quiet_estimate, frame[name], start=start, end=end)[1] for name in list(result)[::5]]
-        ideal = sum(alone) / len(alone) * len(result) / loky.cpu_count()
+        options = {"start": start, "end": end, "random_seed": 0, "progressbar": False}
+        result, seconds = timed(rt.estimate_regions, frame, **options)
+        ideal = timed(rt.estimate_regions, frame, jobs=1, **options)[1] / loky.cpu_count()
         status, summary = (
             result.status[frame[start:end].clip(lower=0).sum() >= ENOUGH_CASES],
             result.summary(),

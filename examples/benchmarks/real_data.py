@@ -3,8 +3,9 @@
     PYMC_RT_REFERENCE=<folder> python examples/benchmarks/real_data.py
 
 The 60 countries with the most cases are fitted for the eight weeks up to each of three dates that the
-defaults were not tuned on. Balance is Σ R Φ over the cases counted, from the day after the first report to
-the last report, with Φ from the raw counts or from the repaired ones that the model uses.
+defaults were not tuned on. Balance is Σ R Φ over the cases counted. "whole" takes all 56 days and Φ from the
+raw counts. "raw" keeps only the days after the first report and up to the last, so that no weekly total
+straddles an edge. "repaired" takes those days and the Φ that the model uses.
 """
 
 import time
@@ -32,6 +33,7 @@ def check(task):
         "country": counts.name,
         "end": end,
         "converged": fit.converged,
+        "whole": (summary.R * phi).sum() / counted[summary.index].sum(),
         "raw": (days.R * phi).sum() / counted[days.index].sum(),
         "repaired": days.denoised.sum() / counted[days.index].sum(),
         "held": week.cumulative_lower <= counted[end:].iloc[1:8].sum() <= week.cumulative_upper,
@@ -44,8 +46,8 @@ def countries(frame):
     table = pd.DataFrame(in_parallel(check, [(frame[name], end) for name in largest for end in DATES]))
     fits = table.dropna(subset="raw")
     print(f"{len(fits)} fits, {fits.converged.sum()} converged, {len(table) - len(fits)} refused")
-    for phi in ("raw", "repaired"):
-        print(f"balance within 10%, {phi} Φ: {fits[phi].between(0.9, 1.1).mean():.1%}")
+    for kind in ("whole", "raw", "repaired"):
+        print(f"balance within 10%, {kind}: {fits[kind].between(0.9, 1.1).mean():.1%}")
     print(f"next week's total in its 95% interval: {fits.held.mean():.1%}")
     print(f"median ratio of that interval's ends: {fits.width.median():.1f}")
     print(table[~table.raw.between(0.9, 1.1)].round({"raw": 2, "repaired": 2}))

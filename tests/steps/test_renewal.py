@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_rt as rt
 from tests.exact import (
@@ -14,6 +15,7 @@ from tests.exact import (
     Prior,
     assert_converged,
     assert_matches,
+    from_draws,
     grid,
     log_likelihood,
     sample,
@@ -127,11 +129,34 @@ def test_a_lognormal_prior_is_left_to_pymc(step):
     assert_matches(idata, weighted(log_likelihood(R, O), R=R, O=O, lambda_R=lambda_R))
 
 
+@pytest.mark.parametrize("step", MAIN)
+def test_large_outliers_against_quadrature(step):
+    """Here BandedGibbs reflects. With R all but straight, a line through two points covers the posterior."""
+    counts, phi, rate = np.array([900, 1500, 700, 1400, 1000, 600]), np.full(6, 1000.0), 0.05
+    ends = grid(*[np.linspace(0.2, 2.0, 451)] * 2)
+    R = ends @ np.linspace([1, 0], [0, 1], 6).T
+    intensity, expected = np.arange(1.0, 2500), np.arange(0.0, 2100)
+    prior = np.exp(-rate * abs(intensity - expected[:, None]))
+    log_density = sum(
+        np.interp(R[:, day] * phi[day], expected, np.log(prior @ stats.poisson(intensity).pmf(count)))
+        for day, count in enumerate(counts)
+    )
+    with rt.renewal_model(counts, infectiousness=phi, lambda_R=4e5, lambda_O=rate):
+        idata = sample(step(), draws=2500)
+    assert_matches(idata, {"R": weighted(log_density, R=R)["R"]._replace(ess=np.inf)})
+
+
+def test_gibbs_and_langevin_agree_on_a_long_series_of_few_cases():
+    counts = np.random.default_rng(4).poisson(6 + 3 * np.sin(np.arange(170) / 9))
+    with rt.renewal_model(counts, infectiousness=np.full(170, 6), lambda_R=400, lambda_O=2.0):
+        gibbs, langevin = sample(rt.BandedGibbs()), sample(rt.Mdual())
+    assert_matches(gibbs, {"R": from_draws(langevin.posterior["R"].values)})
+
+
 def test_gibbs_and_langevin_agree_across_a_sharp_turn():
     """Long and sharp enough for the windows and the shifts of a change of slope, unlike four days."""
     R = np.interp(np.arange(30), [0, 12, 20, 29], [1.6, 1.6, 0.6, 0.9])
     counts = np.random.default_rng(3).poisson(3000 * R)
     with rt.renewal_model(counts, infectiousness=np.full(30, 3000), lambda_R=1500):
         gibbs, langevin = sample(rt.BandedGibbs()), sample(rt.Mdual(), draws=2000)
-    draws = langevin.posterior["R"].values
-    assert_matches(gibbs, {"R": (draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), 1000)})
+    assert_matches(gibbs, {"R": from_draws(langevin.posterior["R"].values)})
