@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from pymc_rt.errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
-    from pymc_rt import diagnostics
+    import pymc_rt.diagnostics as diagnostics
     from pymc_rt.distributions import LaplaceTrend, LinearLaplace
     from pymc_rt.model import renewal_model
     from pymc_rt.point import cori, map_estimate, mle

@@ -71,7 +71,7 @@ def renewal_model(
     require_identifiable(data, anchors is not None, outliers is not None)
     typical = float(np.nanmean(data.counts))
 
-    with pm.Model(coords={"date": data.dates}) as model:
+    with pm.Model(model=None, coords={"date": data.dates}) as model:
         if lambda_R is None:
             lambda_R = "infer" if outliers == "mixture" else data.published_lambda_R()
         rate_R = _parameter("lambda_R", _or_default(lambda_R, pm.Gamma.dist(10, 10 / 600)))

@@ -26,7 +26,7 @@ def test_the_mixture_finds_the_two_bad_days():
 def test_weekday_effects_beside_nuts():
     result = runpy.run_path(EXAMPLES / "weekday_effects.py")
     reported = (
-        (result["outbreak"]["count"] / result["outbreak"].cases).groupby(lambda day: day.dayofweek).mean()
+        (result["outbreak"]["count"] / result["outbreak"].cases).groupby(lambda day: day.day_of_week).mean()
     )
     np.testing.assert_allclose(result["factors"], reported, atol=0.1)
     assert "tree_depth" in result["idata"].sample_stats and result["error"] < 0.06
@@ -35,7 +35,7 @@ def test_weekday_effects_beside_nuts():
 @pytest.fixture(scope="module")
 def stand_in(tmp_path_factory):
     """Simulated counts, laid out like the Johns Hopkins file."""
-    counts = rt.simulate(1.0, days=480, cases=9000, faults="weekday", random_seed=0)["count"]
+    counts = rt.simulate(1.0, days=500, cases=9000, faults="weekday", random_seed=0)["count"]
     countries = ["France", "Greece", "Italy", "Philippines", "South Africa"]
     table = pd.DataFrame([counts.cumsum().astype(int)] * 5, pd.Index(countries, name="Country/Region"))
     path = tmp_path_factory.mktemp("counts") / "confirmed.csv"

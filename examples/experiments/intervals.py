@@ -1,4 +1,4 @@
-"""Intervals for R in four countries (Artigas et al. 2022), with the published settings and the robust ones."""
+"""Intervals for R in four countries (Artigas et al. 2022), with the published and robust settings."""
 
 from matplotlib import dates
 from matplotlib.figure import Figure
@@ -29,13 +29,9 @@ for (country, (start, end)), (top, bottom) in zip(WINDOWS.items(), axes.T, stric
             bounds = days[f"{name}_lower"], days[f"{name}_upper"]
             panel.fill_between(days.index, *bounds, color=colour, alpha=0.45, label=method, zorder=2)
         above = days.index[days.R_lower > 1]
-        spell = (
-            f"{len(above)} days from {above[0]:%Y-%m-%d} to {above[-1]:%Y-%m-%d}" if len(above) else "no day"
-        )
+        spell = f"{len(above)} days, {above[0]:%d %b} to {above[-1]:%d %b}" if len(above) else "no day"
         width = (days.R_upper - days.R_lower).mean()
-        print(
-            f"{country}, {method}: mean width {width:.3f}, above 1 on {spell}, peak on {days.R.idxmax():%Y-%m-%d}"
-        )
+        print(f"{country}, {method}: width {width:.3f}, above 1 on {spell}, peak {days.R.idxmax():%d %b}")
     top.set_title(f"{country}, {start[:4]}")
     bottom.axhline(1, color="black", linestyle="--", linewidth=0.8)
     bottom.xaxis.set_major_locator(dates.DayLocator([1, 15]))

@@ -66,6 +66,5 @@ axes[3].set(title="Gelman-Rubin, worst day", xlabel="Iteration", yscale="log")
 figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=6, frameon=False)
 figure.savefig(options.out / "italy.png", dpi=90)
 print(pd.DataFrame(rows).T.round(4).to_string())
-print(
-    f"Mdual and PGdual differ by {abs(quantiles['Mdual Ortho'] - quantiles['PGdual Ortho']).mean():.1e} in quantiles"
-)
+difference = abs(quantiles["Mdual Ortho"] - quantiles["PGdual Ortho"]).mean()
+print(f"The quantiles of Mdual and PGdual differ by {difference:.1e}")

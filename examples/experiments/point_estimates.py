@@ -1,4 +1,4 @@
-"""Maximum likelihood, Cori's estimator and the penalised estimate on France, from October 2021 to April 2022."""
+"""Maximum likelihood, Cori's estimator and the penalised estimate on France, October 2021 to April 2022."""
 
 import pandas as pd
 from matplotlib.figure import Figure

@@ -28,7 +28,9 @@ def find_table(grid: Grid, date_format: str | None, notes: list[str]) -> list[Co
         raise InputError("The file is empty.")
     if grid.has_names:
         return columns
-    top = [[column.cell(row) for column in columns] for row in rows[:_ROWS_INSPECTED]]
+    top = np.column_stack(
+        [column.values[column.codes[rows[:_ROWS_INSPECTED]]] for column in columns]
+    ).tolist()
     header, start = _find_header(top, date_format)
     if titles := start - (header is not None):
         notes.append(f"skipped {plural(titles, 'title row')}")

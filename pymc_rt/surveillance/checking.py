@@ -13,6 +13,9 @@ _NEARLY_WHOLE = 0.05
 _SMOOTH = 0.08
 _SMALLEST_SMOOTHED_MEAN = 10
 _LARGEST_COUNT = 1e13
+_SMOOTHING_HARMS = (
+    "That delays R and hides noise, so the intervals are too narrow: use raw counts if you can."
+)
 
 
 def reported_counts(counts: Any, notes: list[str]) -> pd.Series:
@@ -26,6 +29,15 @@ def reported_counts(counts: Any, notes: list[str]) -> pd.Series:
             f"The value on {day_label(series.abs().idxmax())} is too large to be a count of cases."
         )
     return _daily(_whole(series, notes), counts, notes)
+
+
+def doubts(counts: pd.Series) -> list[str]:
+    """Counts that only rise, and more slowly than an exponential, are likely to be running totals."""
+    values = counts[counts > 0].to_numpy()
+    steps = np.diff(values)
+    if (steps > 0).sum() < 20 or (steps < 0).any() or values[-1] * values[0] > 0.5 * np.median(values) ** 2:
+        return []
+    return ["The counts never fall. If they are running totals, R is wrong: give their differences."]
 
 
 def _daily(series: pd.Series, source: Any, notes: list[str]) -> pd.Series:
@@ -45,6 +57,10 @@ def _whole(series: pd.Series, notes: list[str]) -> pd.Series:
     values = series[series > 0].to_numpy()
     fraction = np.abs(values - values.round())
     if not fraction.any():
+        # Poisson noise alone bends whole counts by about 1.65 times their square root.
+        bends = np.abs(np.diff(values, 2)) / np.sqrt(values[1:-1])
+        if len(bends) > 20 and values.mean() >= _SMALLEST_SMOOTHED_MEAN and np.median(bends) < 0.6:
+            notes.append(f"The counts look already smoothed. {_SMOOTHING_HARMS}")
         return series.round()
     bend = np.median(np.abs(np.diff(np.log(values), 2))) if len(values) > 2 else np.inf
     # A week's mean is a multiple of 1/7, which a file may round to one decimal.
@@ -52,10 +68,7 @@ def _whole(series: pd.Series, notes: list[str]) -> pd.Series:
     if np.mean((fraction > _NEARLY_WHOLE) | (values < 0.5)) < 0.1:
         notes.append("Some counts were nearly but not quite whole, and were rounded.")
     elif sevenths or (bend < _SMOOTH and values.mean() >= _SMALLEST_SMOOTHED_MEAN):
-        notes.append(
-            "The counts look already smoothed, and were rounded. Smoothing delays R and hides noise, so "
-            "the intervals are too narrow: use raw counts if you have them."
-        )
+        notes.append(f"The counts look already smoothed, and were rounded. {_SMOOTHING_HARMS}")
     else:
         raise InputError(
             f"The values (such as {values[fraction.argmax()]:g}) look like rates, not counts of cases. "

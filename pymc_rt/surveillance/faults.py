@@ -17,6 +17,7 @@ _SPIKE_RATIO, _SPIKE_DEVIATIONS, _SPIKE_CASES = 1.5, 4.0, 20.0
 _TOTAL_SPIKE_RATIO = 2.5
 # Past this relative noise the median day, which the model follows, is far from the mean day.
 _NOISE_TO_POOL = 0.35
+_FEWEST_TO_POOL = 28
 
 
 @dataclass(frozen=True)
@@ -166,6 +167,9 @@ def _pool_erratic_days(reports: Reports) -> Array:
     """Where the noise is large, join reports into totals of a week or more, counting back from the last."""
     report, span = reports.report.copy(), reports.span
     erratic = reports.observed & (reports.noise > _NOISE_TO_POOL) & (span < 7) & (reports.trend > 2)
+    # Zeros before an outbreak are true, and its first weeks are too few to spare.
+    begun = np.cumsum(reports.total > 0) > 0
+    erratic &= begun & (begun.sum() >= _FEWEST_TO_POOL)
     extreme = (reports.spike > 0) & (reports.total > 7 * reports.expected)
     target, covered = UNOBSERVED, 7.0
     for day in np.unique(report[erratic & ~extreme])[::-1]:

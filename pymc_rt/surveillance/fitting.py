@@ -1,11 +1,14 @@
 """`estimate`: from one place's reported counts to its R."""
 
+import inspect
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+import pymc as pm
 
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.serial_interval import SerialInterval, as_serial_interval
@@ -33,6 +36,11 @@ class Settings:
             raise InputError(f"method must be 'robust' or 'paper', not {self.method!r}.")
         if taken := {"step", "model", "return_inferencedata", "var_names"} & set(self.sample_kwargs):
             raise InputError(f"estimate sets {min(taken)} itself. For that, use renewal_model and pm.sample.")
+        if unknown := set(self.sample_kwargs) - set(inspect.signature(pm.sample).parameters):
+            raise InputError(
+                f"{min(unknown)} is not an argument of estimate or of pm.sample. Leave it out. "
+                "A serial interval is set with serial_interval=SerialInterval.gamma(mean, sd)."
+            )
 
 
 def estimate(
@@ -78,6 +86,7 @@ def fit(counts: Any, imported: Any, settings: Settings, seed: Any, progressbar: 
     notes: list[str] = []
     cautions: list[str] = []
     series = checking.reported_counts(counts, notes)
+    cautions += checking.doubts(series)
     data = series, checking.imported_counts(imported, counts, series), settings.interval
     if settings.method == "paper":
         days = published.prepare(*data, settings.start, settings.end, notes, cautions)
@@ -91,7 +100,8 @@ def fit(counts: Any, imported: Any, settings: Settings, seed: Any, progressbar: 
     idata, (diagnosis,) = sample(model, [watched], seed, progressbar, settings.sample_kwargs)
     days["p_outlier"] = _outlier_probability(days, modelled, idata.posterior)
     days = days.drop(columns="stands_on", errors="ignore")
-    name = "" if series.name is None else str(series.name)
+    # "count" is what a series is called that has no place.
+    name = "" if series.name in (None, "count") else str(series.name)
     account = Account(name, settings.method, settings.interval.weights.tolist(), notes, cautions)
     return reviewed(idata, days, account, diagnosis, model)
 
@@ -123,19 +133,26 @@ def reviewed(
     median = idata.posterior["R"].median(("chain", "draw")).to_series().reindex(days.index)
     extreme = days.estimated & ((median < _LOWEST_PLAUSIBLE) | (median > _HIGHEST_PLAUSIBLE))
     days = days.assign(extreme=extreme)
-    recent = days[days.shown].tail(7)
-    last_estimate = days.index[days.estimated & days.reported][-1:]
+    cautions += _doubts_about_the_latest(days[days.shown])
+    return Estimate(idata, days, account.concluded(cautions, diagnosis), model)
+
+
+def _doubts_about_the_latest(days: pd.DataFrame) -> Iterator[str]:
+    recent, pending = days.tail(7), days[days.flag.str.contains(flags.NOT_YET)]
     if recent.extreme.any():
-        cautions.append(
-            "The latest R is extreme. Check the counts for imported cases or a change in reporting."
+        day = day_label(recent.index[recent.extreme][-1])
+        yield f"R is extreme on {day}. Check the counts for imported cases or a change in reporting."
+    if (pending["count"] > 0).any():
+        yield (
+            f"The counts since {day_label(pending.index[0])} are far below those before, and were left out "
+            "as incomplete. If the fall is real, R is much lower than shown."
         )
-    if recent.spike.tail(2).any():
-        cautions.append(
+    if days.spike[days.observation.notna()].tail(2).any():
+        yield (
             "One of the last reports is far from those before it, and was treated as an outlier. "
             "If the change is real, the latest R does not show it yet."
         )
+    last_estimate = days.index[days.estimated & days.reported][-1:]
     if len(last_estimate) and last_estimate[0] not in recent.index:
-        pending = recent.flag.str.contains(flags.NOT_YET).any()
-        cause = "Nothing has been reported" if pending else "There are too few cases to estimate R"
-        cautions.append(f"{cause} since {day_label(last_estimate[0])}.")
-    return Estimate(idata, days, account.concluded(cautions, diagnosis), model)
+        cause = "There is no full report" if len(pending) else "There are too few cases to estimate R"
+        yield f"{cause} since {day_label(last_estimate[0])}."

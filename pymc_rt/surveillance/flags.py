@@ -28,7 +28,7 @@ _REPAIRS = {
     NEGATIVE: "Negative corrections, left out",
     MISSING: "Missing or implausibly empty days, treated as unobserved",
     NOT_YET: "Days not yet reported at the end, where R is extrapolated",
-    ASSUMED: "Days whose R rests on cases assumed before the series, from its first fortnight's growth",
+    ASSUMED: "Days whose R rests on cases assumed before the series or in a long gap",
     NO_INFECTIOUSNESS: "Days with almost no infectiousness, for which no R is given",
 }
 

@@ -93,7 +93,7 @@ def _caught_up(counts: Array, blank: Array, silent: Array, gaps: list[tuple[int,
     for number, (start, stop) in enumerate(gaps):
         near = abs(stops - stop) <= 28
         weekly_alike = near & (lengths == stop - start) & ((stops - stop) % 7 == 0)
-        long = lengths[max(number - 1, 0) : number + 2] >= _WEEKLY_GAP
+        long = (lengths >= _WEEKLY_GAP) & (starts <= stop + 7) & (stops >= start - 7)
         if stop - start >= _WEEKLY_GAP and long.sum() > 1:
             score = 1.0
         elif zeros[start:stop].any():

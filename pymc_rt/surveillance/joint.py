@@ -62,7 +62,8 @@ def joint_model(separate: dict[int, Record], borders: Borders) -> pm.Model:
     dates = _dates(records)
     tables = [record.days.loc[dates] for record in records]
     days = {name: np.stack([table[name].to_numpy() for table in tables]) for name in tables[0]}
-    with pm.Model(coords={"region": [record.account.name for record in records], "date": dates}) as model:
+    coords = {"region": [record.account.name for record in records], "date": dates}
+    with pm.Model(model=None, coords=coords) as model:
         dims = ("region", "date")
         if records[0].account.method == "paper":
             lambda_R = np.array([[published_lambda_R(counts)] for counts in days["observation"]])

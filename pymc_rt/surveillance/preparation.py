@@ -14,11 +14,11 @@ from pymc_rt.surveillance.gaps import UNOBSERVED, assign_reports
 MIN_DAYS, MIN_REPORTS = 7, 3
 # Earlier days that inform the weekday factors and the level, beyond those that feed Φ.
 _CONTEXT_DAYS = 42
-# R is not estimated below this Φ, nor this many days past the last report.
+# R is not estimated below this Φ, nor this many days past a report.
 LEAST_INFECTIOUSNESS, LONGEST_EXTRAPOLATION = 0.5, 14
 # The relative error of Φ where it rests on assumed earlier cases.
 _ASSUMED_ERROR = 0.25
-_SHARPEST_BEND = 50.0
+_SHARPEST_BEND, _LOOSEST_IN_TOTALS = 50.0, 8.0
 
 
 def prepare(
@@ -45,12 +45,18 @@ def prepare(
     _require_reports(len(np.unique(assign_reports(values)[shown])))
     reports = explain(values)
     history = _assumed_history(reports, len(interval)) if first == 0 else np.zeros(len(interval))
+    positions, seen = np.arange(len(values)), np.flatnonzero(reports.observed)
+    since_report = positions - np.maximum.accumulate(np.where(reports.observed, positions, -np.inf))
+    until_report = np.append(seen, np.inf)[np.searchsorted(seen, positions)] - positions
     assumed, phi = (
         interval.infectiousness(np.concatenate([history, cases]))[len(history) :]
-        for cases in (np.where(np.cumsum(reports.observed) == 0, reports.cases, 0.0), reports.cases)
+        for cases in (
+            np.where((since_report > 7) & (positions < seen[-1]), reports.cases, 0.0),
+            reports.cases,
+        )
     )
     assumed = np.divide(assumed, phi, out=np.zeros(len(phi)), where=phi > 0)
-    last_report = np.flatnonzero(reports.observed)[-1]
+    near_report = (since_report <= LONGEST_EXTRAPOLATION) | (until_report < 7)
     infectious = phi >= LEAST_INFECTIOUSNESS
     local = imported.to_numpy()[first : days.stop]
     table = pd.DataFrame(
@@ -60,11 +66,11 @@ def prepare(
             "imported": np.nan_to_num(reports.summed(local) / reports.span),
             "infectiousness": phi,
             "weekday": reports.weekday,
-            "reported": reports.report == np.arange(len(values)),
+            "reported": reports.report == positions,
             "held": flags.silent_days(reports) & (values >= 0),
             "bend_scale": _bend_scale(reports, interval, history, shown & infectious),
             "shown": shown,
-            "estimated": shown & infectious & (np.arange(len(values)) <= last_report + LONGEST_EXTRAPOLATION),
+            "estimated": shown & infectious & near_report,
         }
         | _observations(reports, phi, assumed, local, infectious),
         index=counts.index[first : days.stop],
@@ -127,7 +133,9 @@ def _bend_scale(reports: Reports, interval: SerialInterval, history: Array, esti
     # A turn in the last days cannot be seen yet, so they get at least the recent average.
     unseen = slice(max(np.flatnonzero(reports.observed)[-1] - 10, 0), None)
     scale[unseen] = np.maximum(scale[unseen], max(scale[typical][-84:].mean(), 2.0))
-    return scale
+    # A total pins R on one day only, and a loose R would swing freely on the others.
+    in_totals = smoothing.local_mean(1.0 * ~(reports.span < 5), np.ones(len(scale)), 2.0) > 0.5
+    return np.where(in_totals, np.minimum(scale, _LOOSEST_IN_TOTALS), scale)
 
 
 def _assumed_history(reports: Reports, days: int) -> Array:

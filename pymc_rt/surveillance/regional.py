@@ -79,6 +79,9 @@ class RegionalEstimates:
             raise KeyError(f"{region!r} has no estimate. {self._outcomes[number].reason}")
         return self._shelf[number].estimate()
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("model", "idata")}
+
     def __iter__(self) -> Iterator[Any]:
         """The regions that have an estimate."""
         return (self._names[number] for number in self._fitted)

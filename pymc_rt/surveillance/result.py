@@ -67,6 +67,10 @@ class Estimate:
         self.converged = account.convergence.reached
         self.serial_interval = SerialInterval(account.serial_interval)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # A PyMC model cannot be pickled, and is rebuilt when next asked for.
+        return vars(self) | {"_model": None}
+
     @property
     def model(self) -> Any:
         if self._model is None:

@@ -31,7 +31,7 @@ def outlier_terms(days: dict[str, Any], lambda_O: Any, dims: tuple[str, ...]) ->
 def robust_model(days: pd.DataFrame) -> pm.Model:
     days = modelled_days(days)
     columns = {name: column.to_numpy() for name, column in days.items()}
-    with pm.Model(coords={"date": days.index}) as model:
+    with pm.Model(model=None, coords={"date": days.index}) as model:
         lambda_R = pm.Exponential("lambda_R", 1 / _MEAN_LAMBDA_R)
         lambda_O = pm.Exponential("lambda_O", 1 / _MEAN_LAMBDA_O)
         R = LaplaceTrend("R", b=4 * columns["bend_scale"][2:] / lambda_R, positive=True, dims="date")

@@ -62,7 +62,7 @@ def simulate(
     counts = np.round(infections * rng.lognormal(-(noise**2) / 2, noise, len(curve)))
     for name, fault in _FAULTS.items():
         if name in chosen:
-            counts = np.round(fault(counts, dates.dayofweek.to_numpy(), rng))
+            counts = np.round(fault(counts, dates.day_of_week.to_numpy(), rng))
     return pd.DataFrame({"R": curve, "cases": infections, "count": counts}, index=dates)
 
 

@@ -94,10 +94,10 @@ def test_ctrl_c_returns_the_draws_so_far():
         assert R_of(sample(rt.PGdual(), tune=60, chains=1, callback=interrupt)).shape == (1, 30, 4)
 
 
-def test_the_defaults_show_progress_and_suit_arviz(capsys):
+def test_the_defaults_show_progress_and_suit_arviz(capfd):
     with rt.renewal_model(**TINY):
         idata = pm.sample(step=rt.PGdual(), chains=2, cores=1, random_seed=0)
-    printed = "".join(capsys.readouterr())
+    printed = "".join(capfd.readouterr())
     assert "Thin" in printed
     assert az.summary(idata, var_names=["R"])["r_hat"].astype(float).max() <= 1.01
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -67,6 +69,18 @@ def test_days_after_the_end_change_nothing(outbreak):
     pd.testing.assert_frame_equal(cut, whole)
 
 
+def test_a_result_can_be_pickled(fit):
+    copy = pickle.loads(pickle.dumps(fit))
+    assert repr(copy) == repr(fit) and copy.model.coords == fit.model.coords
+
+
+def test_an_open_model_is_left_alone(outbreak):
+    with pm.Model() as own:
+        rt.estimate(outbreak["count"], **QUIET)
+        rt.renewal_model(outbreak.cases)
+    assert not own.named_vars
+
+
 def test_too_few_draws_are_reported(outbreak):
     with pytest.warns(rt.ReliabilityWarning, match="did not converge"):
         fit = rt.estimate(outbreak["count"], draws=20, tune=20, **QUIET)
@@ -109,7 +123,12 @@ def test_the_published_method_warns_on_weekly_reports():
 
 
 @pytest.mark.parametrize(
-    ("change", "note"), [(lambda z: z + 0.001, "nearly"), (lambda z: z.rolling(7).mean(), "already smoothed")]
+    ("change", "note"),
+    [
+        (lambda z: z + 0.001, "nearly"),
+        (lambda z: z.rolling(7).mean(), "already smoothed"),
+        (lambda z: z.rolling(7).mean().round(), "already smoothed"),
+    ],
 )
 def test_almost_whole_or_smoothed_counts_get_a_note(outbreak, change, note):
     assert note in rt.estimate(change(outbreak.cases), **QUIET).notes[0]
@@ -121,6 +140,7 @@ def test_almost_whole_or_smoothed_counts_get_a_note(outbreak, change, note):
         (lambda z: 0 * z, {}, "all zeros"),
         (lambda z: z[:4], {}, "too short"),
         (lambda z: z / 673.1, {}, "look like rates"),
+        (lambda z: z, {"si_mean": 5}, "si_mean is not an argument"),
         (lambda z: z, {"method": "cori"}, "method"),
         (lambda z: z, {"start": "2021-03-01", "end": "2021-02-01"}, "after end"),
         (lambda z: z, {"imported": np.full(84, 10**6)}, "imported"),

@@ -88,6 +88,37 @@ def test_an_outbreaks_first_weeks_are_estimated_but_not_the_days_before():
     assert summary.R[16:].notna().all() and abs(summary.R[30:].mean() - 1.8) < 0.2
 
 
+def test_an_abrupt_start_is_estimated():
+    assert estimate(np.r_[np.zeros(40), steady(500, 12)]).summary().R_lower.iloc[-4] > 1
+
+
+@pytest.mark.parametrize("ending", [[200, 80, 30, 12, 5], [50] * 5, [4000]])
+def test_a_sudden_change_at_the_end_is_followed_or_warned_of(ending):
+    assert any("is real" in warning for warning in estimate(np.r_[steady(500, 60), ending]).warnings)
+
+
+def test_R_does_not_rebound_within_a_last_low_total():
+    totals = pd.Series([7000] * 12 + [2500], pd.date_range("2021-01-04", periods=13, freq="7D"))
+    fit = estimate(totals)
+    assert fit.summary().R.iloc[-1] < 0.7 or any("is real" in warning for warning in fit.warnings)
+
+
+def test_no_R_is_given_deep_in_a_long_gap():
+    counts = steady(days=150)
+    counts.iloc[:20] = counts.iloc[60:120] = np.nan
+    summary = estimate(counts).summary()
+    assert (
+        summary.R.iloc[np.r_[:14, 74:114]].isna().all()
+        and summary.R.iloc[np.r_[20:74, 120:150]].notna().all()
+    )
+    assert "earlier cases assumed" in summary.flag.iloc[121]
+
+
+def test_running_totals_are_suspected():
+    assert "running totals" in estimate(steady(100).cumsum()).warnings[0]
+    assert not estimate(steady(50_000, 40, R=1.6)).warnings
+
+
 def test_imported_cases_infect_but_were_not_infected_here():
     counts = steady()
     R = estimate(counts, imported=(0.4 * counts).round()).summary().R
