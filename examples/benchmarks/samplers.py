@@ -120,7 +120,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--samplers", nargs="+", choices=SAMPLERS, default=list(SAMPLERS))
-    parser.add_argument("--cap", type=float, default=40, help="seconds for a row that does not converge")
+    parser.add_argument("--cap", type=float, default=30, help="seconds for a row that does not converge")
     options = parser.parse_args()
     print("case | sampler | ESS/s | times nutpie | R-hat | ESS | draws | CPU s | µs an iteration | peak MB")
     for case in options.cases:

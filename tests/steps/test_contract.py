@@ -5,6 +5,7 @@ import numpy as np
 import pymc as pm
 import pytest
 from pymc.sampling.mcmc import assign_step_methods
+from rich.progress import Progress
 
 import pymc_rt as rt
 from tests.exact import COUNTS, PHI, TINY, sample
@@ -94,11 +95,17 @@ def test_ctrl_c_returns_the_draws_so_far():
         assert R_of(sample(rt.PGdual(), tune=60, chains=1, callback=interrupt)).shape == (1, 30, 4)
 
 
-def test_the_defaults_show_progress_and_suit_arviz(capfd):
+def test_the_defaults_show_progress_and_suit_arviz(monkeypatch):
+    shown, update = [], Progress.update
+
+    def record(self, *task, **fields):
+        shown.append(fields)
+        update(self, *task, **fields)
+
+    monkeypatch.setattr(Progress, "update", record)
     with rt.renewal_model(**TINY):
         idata = pm.sample(step=rt.PGdual(), chains=2, cores=1, random_seed=0)
-    printed = "".join(capfd.readouterr())
-    assert "Thin" in printed
+    assert len({fields["completed"] for fields in shown if "thin" in fields}) > 1
     assert az.summary(idata, var_names=["R"])["r_hat"].astype(float).max() <= 1.01
 
 
