@@ -37,7 +37,13 @@ def nuts_model(arguments, parametrisation):
             precision += np.diag(phi**2 / (level + _variance(outliers, lambda_O)))
             change = linalg.inv(linalg.cholesky(precision)) @ z
         R = pm.Deterministic("R", centre + change)
-        intensity = level + np.sqrt(level) * pm.Flat("u", shape=len(counts))
+        u = pm.Flat("u", shape=len(counts))
+        intensity = level + np.sqrt(level) * u
+        if (few := level < 30).any():
+            # Near zero the bound would stop every trajectory, so these days take a logarithm.
+            logarithm = few * u / np.sqrt(level)
+            intensity = pt.switch(few, level * pt.exp(logarithm), intensity)
+            pm.Potential("jacobian", logarithm.sum())
         bends, O = pt.diff(pt.concatenate([np.array(head), R]), 2), intensity - R * phi
         if mixture:
             lambda_R = pm.Gamma("lambda_R", 10, 10 / 600)

@@ -26,7 +26,7 @@ window = {"start": "2022-01-01", "end": "2022-02-04"}
 model, mode = rt.renewal_model(counts, **window), rt.map_estimate(counts, **window)
 maximum = model.compile_logp()({"R": mode["R"].values, "O": mode["O"].values})
 rng = np.random.default_rng(0)
-starts = [{"R": rng.normal(1, 0.01, 35), "O": rng.normal(0, 1, 35)} for _ in range(4)]
+starts = [{"R": rng.normal(1, 0.01, 35), "O": rng.normal(0, 1, 35)} for _ in range(2)]
 exact = pm.sample(model=model, step=rt.BandedGibbs(model=model), chains=4, cores=1, **QUIET).posterior["R"]
 
 figure, rows, quantiles = Figure(figsize=(10, 6), layout="constrained"), {}, {}
@@ -36,7 +36,7 @@ for name, (sampler, augmentation) in SAMPLERS.items():
         step = sampler(metric="paper", augmentation=augmentation, thin=thin)
         pm.sample(1, tune=1, step=step, chains=1, **QUIET)  # Compiles, which is not to be timed.
         run = {
-            "chains": 4,
+            "chains": 2,
             "cores": 1 if options.quick else 2,
             "initvals": starts,
             "discard_tuned_samples": False,

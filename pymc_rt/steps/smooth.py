@@ -2,13 +2,14 @@
 
 import ctypes
 import math
+import warnings
 from typing import Any
 
 import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numba.core.errors import NumbaError
+from numba.core.errors import NumbaError, NumbaPerformanceWarning
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.replace import graph_replace
@@ -101,7 +102,10 @@ class SmoothTerm:
             return value.item()
 
         pointer = numba.types.CPointer(numba.float64)
-        self._machine_code = numba.cfunc(numba.float64(pointer, pointer, pointer))(call)
+        with warnings.catch_warnings():
+            # About PyTensor's generated code, which no user can change.
+            warnings.simplefilter("ignore", NumbaPerformanceWarning)
+            self._machine_code = numba.cfunc(numba.float64(pointer, pointer, pointer))(call)
         return self._machine_code.ctypes
 
     def _compile_callback(self, inputs: list[Any], outputs: list[Any], size: int) -> Any:

@@ -99,13 +99,13 @@ def test_the_defaults_show_progress_and_suit_arviz(monkeypatch):
     shown, update = [], Progress.update
 
     def record(self, *task, **fields):
-        shown.append(fields)
         update(self, *task, **fields)
+        shown.append((self.tasks[0].completed, self.tasks[0].fields["thin"]))
 
     monkeypatch.setattr(Progress, "update", record)
     with rt.renewal_model(**TINY):
         idata = pm.sample(step=rt.PGdual(), chains=2, cores=1, random_seed=0)
-    assert len({fields["completed"] for fields in shown if "thin" in fields}) > 1
+    assert len({done for done, thin in shown if thin > 0}) > 100
     assert az.summary(idata, var_names=["R"])["r_hat"].astype(float).max() <= 1.01
 
 
