@@ -86,7 +86,7 @@ def france():
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument(
-        "--seeds", nargs="*", type=int, default=range(100, 106), help="0 to 2 set the defaults"
+        "--seeds", nargs="*", type=int, default=range(100, 103), help="0 to 2 set the defaults"
     )
     parser.add_argument("--skip-france", action="store_true")
     options = parser.parse_args()
