@@ -56,16 +56,19 @@ def as_series(counts: Any, name: str = "counts") -> pd.Series:
     if np.ndim(counts) != 1:
         raise InputError(f"{name} must be a list, array or Series. To read a file, use read_counts.")
     try:
-        series = pd.Series(counts).astype("Float64").astype(float)
+        series = pd.Series(counts)
+        # Only pandas' own missing values need the slow detour.
+        plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "iuf"
+        series = (series if plain else series.astype("Float64")).astype(float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers only ({error}).") from None
     if series.empty:
         raise InputError(f"{name} is empty. Give at least {MIN_DAYS} days.")
     series.index = _day_index(series.index, name)
-    if np.isinf(series).any():
+    if np.isinf(series.to_numpy()).any():
         day = day_label(series.index[np.isinf(series)][0])
         raise InputError(f"{name} is infinite on {day}. Use NaN for a day that is unknown.")
-    return series.sort_index()
+    return series if series.index.is_monotonic_increasing else series.sort_index()
 
 
 def _day_index(index: pd.Index, name: str) -> pd.Index:
@@ -97,7 +100,7 @@ def on_every_day(series: pd.Series) -> pd.Series:
 def daily_counts(counts: Any) -> pd.Series:
     """Counts on consecutive days, for the methods that cannot spread a weekly total."""
     series = on_every_day(as_series(counts))
-    known = series.notna().to_numpy()
+    known = ~np.isnan(series.to_numpy())
     if known.sum() > 1 and not (known[1:] & known[:-1]).any():
         raise InputError(
             "No two counts are on consecutive days. For weekly totals, use estimate with its default method."
@@ -134,7 +137,8 @@ def _position(days: pd.Index, day: Any, name: str) -> int:
 
 
 def require_whole_counts(series: pd.Series) -> None:
-    for fault, days in (("negative", series < 0), ("fractional", series % 1 > 0)):
+    values = series.to_numpy()
+    for fault, days in (("negative", values < 0), ("fractional", values > np.floor(values))):
         if days.any():
             raise InputError(
                 f"The count on {day_label(series.index[days][0])} is {fault} ({series[days].iloc[0]:g}). "
@@ -174,7 +178,7 @@ def renewal_data(
         phi = _given_infectiousness(infectiousness, series)
     if series.count() < MIN_DAYS:
         raise InputError(f"The series is too short: {series.count()} observed days. Give {MIN_DAYS} or more.")
-    if not (series > 0).any():
+    if not (series.to_numpy() > 0).any():
         raise InputError("The counts are all zeros, which says nothing about R. Choose days with cases.")
     return RenewalData(series.index, series.to_numpy(copy=True), phi)
 
@@ -189,7 +193,7 @@ def _given_infectiousness(infectiousness: Any, counts: pd.Series) -> Array:
     both_dated = all(isinstance(series.index, pd.DatetimeIndex) for series in (phi, counts))
     if both_dated and not (phi.index == counts.index).all():
         raise InputError("counts and infectiousness have different dates. Give them for the same days.")
-    if not (phi >= 0).all():
+    if not (phi.to_numpy() >= 0).all():
         day = day_label(counts.index[np.argmin(phi.to_numpy() >= 0)])
         raise InputError(f"infectiousness is negative or missing on {day}. Give a number of zero or more.")
     return phi.to_numpy(copy=True)

@@ -12,7 +12,7 @@ from common import hopkins_file, quiet_estimate
 
 import pymc_rt as rt
 
-WINDOWS = (("2021-06-01", "2021-08-09"), ("2022-10-01", "2022-12-09"))
+WINDOWS = (("2022-10-01", "2022-12-09"), ("2021-06-01", "2021-08-09"))
 ENOUGH_CASES = 100
 
 

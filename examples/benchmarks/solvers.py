@@ -4,12 +4,14 @@
 
 It needs the `benchmarks` extra. Our time is the whole call, input checks included, once compiled.
 Clarabel's is the solve time that it reports, which leaves out building the problem.
+"Without checks" is its counterpart: our default solver on plain arrays.
 """
 
 import argparse
 import json
 import os
 import time
+import timeit
 import warnings
 from pathlib import Path
 
@@ -19,7 +21,8 @@ import pandas as pd
 
 from pymc_rt.graph import border_pairs
 from pymc_rt.point import map_estimate
-from pymc_rt.series import PUBLISHED_LAMBDA_O, renewal_data
+from pymc_rt.point.mode import find_mode
+from pymc_rt.series import PUBLISHED_LAMBDA_O, checked_anchors, renewal_data
 
 SOLVERS = ("interior-point", "chambolle-pock")
 
@@ -70,6 +73,12 @@ def compare_series(case, repeats):
     rates = arguments["lambda_R"] / scale, arguments.get("lambda_O")
     minimum, seconds = run_clarabel(conic_objective(R, counts, phi, *rates, arguments.get("r_init")), repeats)
     compare(case["name"], case["objective"], (scale * minimum, seconds), repeats, **arguments)
+    days = [np.array(arguments[name], dtype=float) for name in ("counts", "infectiousness")]
+    trend, outlier = arguments["lambda_R"] / 4, arguments.get("lambda_O")
+    days += [None if rate is None else np.full(len(counts), float(rate)) for rate in (trend, outlier)]
+    anchors = checked_anchors(arguments.get("r_init"))
+    alone = np.median(timeit.repeat(lambda: find_mode(*days, anchors), number=1, repeat=repeats))
+    print(f"{case['name']:<26}{'without checks':<44}{1000 * alone:>12.2f}{seconds / alone:>20.2f}")
 
 
 def compare_regions(folder):

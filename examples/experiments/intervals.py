@@ -33,6 +33,7 @@ for (country, (start, end)), (top, bottom) in zip(WINDOWS.items(), axes.T, stric
         width = (days.R_upper - days.R_lower).mean()
         print(f"{country}, {method}: width {width:.3f}, above 1 on {spell}, peak {days.R.idxmax():%d %b}")
     top.set_title(f"{country}, {start[:4]}")
+    bottom.tick_params(axis="x", labelsize=8)
     bottom.axhline(1, color="black", linestyle="--", linewidth=0.8)
     bottom.xaxis.set_major_locator(dates.DayLocator([1, 15]))
     bottom.xaxis.set_major_formatter(dates.DateFormatter("%d %b"))
