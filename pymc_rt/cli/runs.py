@@ -91,7 +91,8 @@ def all_regions(
     say("The highest latest R:" if len(R) > _MOST_LISTED else "The latest R:")
     for name in R.index[:_MOST_LISTED]:
         fit = result[name]
-        say(f"  {name}: {fit._answer()[0]}" + (" It has a warning: see status.csv." if fit.warnings else ""))
+        answer = fit._answer(summary.loc[name])[0]
+        say(f"  {name}: {answer}" + (" It has a warning: see status.csv." if fit.warnings else ""))
 
 
 def _client(address: str | None) -> AbstractContextManager[Any]:

@@ -37,7 +37,7 @@ def estimate_page(
     return _TEMPLATES.get_template("estimate.html").render(
         account=fit._account,
         interval=fit.serial_interval,
-        answer=fit._answer(),
+        answer=fit._answer(summary),
         dates=summary.index,
         flagged=summary[summary.flag != ""],
         forecast=forecast,
@@ -58,7 +58,7 @@ def regions_page(result: RegionalEstimates, R: pd.DataFrame, reading: str, comma
             {
                 "account": fit._account,
                 "latest": fit._latest(summary),
-                "answer": fit._answer(),
+                "answer": fit._answer(summary),
                 "strip": plots.strip_png(values.to_numpy()),
                 "sketch": sketch(summary),
             }

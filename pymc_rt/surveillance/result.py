@@ -160,9 +160,9 @@ class Estimate:
         known = self._days.index[self._days.estimated & self._days.reported]
         return summary.loc[known[-1] if len(known) else summary.R.last_valid_index()]
 
-    def _answer(self) -> list[str]:
+    def _answer(self, summary: pd.DataFrame) -> list[str]:
         """The latest R, in sentences."""
-        latest = self._latest(self.summary())
+        latest = self._latest(summary)
         interval = f"95% interval {latest.R_lower:.2f} to {latest.R_upper:.2f}"
         time = abs(latest.doubling_time)
         change = f"{'double' if latest.doubling_time > 0 else 'halve'} every {time:.{int(time < 10)}f} days"
@@ -184,7 +184,7 @@ class Estimate:
         span = f"{day_label(dates[0])} to {day_label(dates[-1])}"
         title = f"Estimate of R{place}, {span} ({account.method}, {state})"
         remarks = [f"Warning: {text}" for text in self.warnings] + [f"Note: {text}" for text in self.notes]
-        return "\n".join([title, *self._answer(), *remarks])
+        return "\n".join([title, *self._answer(self.summary()), *remarks])
 
 
 def chance_in_words(probability: float) -> str:
