@@ -7,18 +7,18 @@ from pymc_rt.errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
     import pymc_rt.diagnostics as diagnostics
-    from pymc_rt.distributions import LaplaceTrend, LinearLaplace
-    from pymc_rt.model import renewal_model
+    from pymc_rt.delays.serial_interval import SerialInterval
+    from pymc_rt.estimation.fitting import estimate
+    from pymc_rt.estimation.result import Estimate
+    from pymc_rt.models.priors import LaplaceTrend, LinearLaplace
+    from pymc_rt.models.published import renewal_model
     from pymc_rt.point import cori, map_estimate, mle
     from pymc_rt.reading import read_counts
-    from pymc_rt.serial_interval import SerialInterval
+    from pymc_rt.regions.fitting import estimate_regions
+    from pymc_rt.regions.loading import load
+    from pymc_rt.regions.result import RegionalEstimates
+    from pymc_rt.simulation import simulate
     from pymc_rt.steps import RW, BandedGibbs, Mdual, Moreau, PGdec, PGdual, RWdual
-    from pymc_rt.surveillance.fitting import estimate
-    from pymc_rt.surveillance.loading import load
-    from pymc_rt.surveillance.regional import RegionalEstimates
-    from pymc_rt.surveillance.regions import estimate_regions
-    from pymc_rt.surveillance.result import Estimate
-    from pymc_rt.surveillance.simulation import simulate
 
 __version__ = "0.1.0"
 
@@ -51,18 +51,18 @@ __all__ = [
 
 # Names load on first use, so that reading a file does not wait for PyMC.
 _HOMES = {
-    "distributions": ("LaplaceTrend", "LinearLaplace"),
-    "model": ("renewal_model",),
+    "models.priors": ("LaplaceTrend", "LinearLaplace"),
+    "models.published": ("renewal_model",),
     "point": ("cori", "map_estimate", "mle"),
     "reading": ("read_counts",),
-    "serial_interval": ("SerialInterval",),
+    "delays.serial_interval": ("SerialInterval",),
     "steps": ("RW", "BandedGibbs", "Mdual", "Moreau", "PGdec", "PGdual", "RWdual"),
-    "surveillance.fitting": ("estimate",),
-    "surveillance.loading": ("load",),
-    "surveillance.regional": ("RegionalEstimates",),
-    "surveillance.regions": ("estimate_regions",),
-    "surveillance.result": ("Estimate",),
-    "surveillance.simulation": ("simulate",),
+    "estimation.fitting": ("estimate",),
+    "regions.loading": ("load",),
+    "regions.result": ("RegionalEstimates",),
+    "regions.fitting": ("estimate_regions",),
+    "estimation.result": ("Estimate",),
+    "simulation": ("simulate",),
 }
 
 
@@ -71,7 +71,7 @@ def __getattr__(name: str) -> Any:
         return import_module("pymc_rt.diagnostics")
     for home, names in _HOMES.items():
         if name in names:
-            if home in ("distributions", "model"):
+            if home.startswith("models."):
                 # Registers BandedGibbs, for a plain pm.sample().
                 import_module("pymc_rt.steps")
             return getattr(import_module(f"pymc_rt.{home}"), name)

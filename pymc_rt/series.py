@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
+from pymc_rt.delays.serial_interval import as_serial_interval
 from pymc_rt.errors import InputError
-from pymc_rt.serial_interval import as_serial_interval
 
 MIN_DAYS = 3
 MAX_DAYS = 40_000

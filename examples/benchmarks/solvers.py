@@ -19,7 +19,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from pymc_rt.graph import border_pairs
+from pymc_rt.neighbours import border_pairs
 from pymc_rt.point import map_estimate
 from pymc_rt.point.mode import find_mode
 from pymc_rt.series import PUBLISHED_LAMBDA_O, checked_anchors, renewal_data

@@ -3,13 +3,13 @@
 import re
 import shlex
 import warnings
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import click
 
 from pymc_rt import __version__
+from pymc_rt.cli import inputs
 from pymc_rt.cli.terminal import say
 from pymc_rt.errors import InputError
 
@@ -40,41 +40,6 @@ def commands() -> None:
     """
 
 
-def _reading_options(command: Callable[..., None]) -> Callable[..., None]:
-    options = (
-        click.argument("file"),
-        click.option("--date-column", "date", metavar="NAME", help="The header of the dates."),
-        click.option("--count-column", "count", metavar="NAME", help="The header of the counts."),
-        click.option("--region-column", metavar="NAME", help="The header of the places."),
-        click.option("--region", metavar="NAME", help="The one place to read."),
-        click.option(
-            "--where", multiple=True, metavar="COLUMN=VALUE", help="Keep these rows only. Repeatable."
-        ),
-        click.option("--cumulative/--daily", default=None, help="Whether the file holds running totals."),
-        click.option("--date-format", metavar="PATTERN", help="How dates are written, such as %d/%m/%Y."),
-        click.option("--encoding", metavar="CODEC", help="The text encoding, such as cp932."),
-        click.option("--decimal", metavar="MARK", help="The decimal mark: a point or a comma."),
-        click.option("--sheet", metavar="NAME", help="The sheet of a workbook."),
-    )
-    for option in reversed(options):
-        command = option(command)
-    return command
-
-
-def _read(file: str, where: tuple[str, ...], **options: Any) -> Any:
-    from pymc_rt.reading import read_counts
-
-    conditions: dict[str, str] = {}
-    for condition in where:
-        column, equals, value = condition.partition("=")
-        if not equals or column in conditions:
-            raise InputError(f"--where takes COLUMN=VALUE, once for each column, not {condition!r}.")
-        conditions[column] = value
-    table = read_counts(file, where=conditions, **options)
-    say(table.attrs["reading"], error=True)
-    return table
-
-
 def _command_line() -> str:
     """The running command, without any password in a URL, since reports get forwarded."""
     context = click.get_current_context()
@@ -92,15 +57,15 @@ def _command_line() -> str:
 
 
 @commands.command()
-@_reading_options
+@inputs.reading_options
 def counts(**reading: Any) -> None:
     """Print the counts in FILE as CSV.
 
     FILE is a path, a URL, or - for standard input.
     """
-    from pymc_rt.tables import as_csv
+    from pymc_rt.presentation.tables import as_csv
 
-    table = _read(**reading).rename_axis("date")
+    table = inputs.read(**reading).rename_axis("date")
     if table.ndim == 2:
         table = table.rename_axis(columns="region").unstack().swaplevel()
     click.echo(as_csv(table.to_frame("count")).encode(), nl=False)
@@ -110,7 +75,7 @@ def counts(**reading: Any) -> None:
 @click.option("--out", type=_FOLDER, default="pymc-rt-demo", show_default=True, help="The folder to write.")
 def demo(out: Path) -> None:
     """Estimate R for the 1918 influenza in Baltimore, offline."""
-    from pymc_rt import demo as baltimore
+    from pymc_rt.cli import demo as baltimore
     from pymc_rt.cli import runs
 
     say(baltimore.CREDIT, error=True)
@@ -119,7 +84,7 @@ def demo(out: Path) -> None:
 
 
 @commands.command()
-@_reading_options
+@inputs.reading_options
 @click.option("--all-regions", is_flag=True, help="Fit every place in the file.")
 @click.option("--neighbours", metavar="FILE", help="Pairs of places that inform each other. Fits all places.")
 @click.option("--start", metavar="DATE", help="The first day to estimate, as YYYY-MM-DD.")
@@ -167,7 +132,7 @@ def estimate(
         raise InputError("--scheduler needs --all-regions, and takes the place of --jobs.")
     interval = _serial_interval(si_mean, si_sd, si_file)
     options = {"serial_interval": interval, "start": start, "end": end, "method": method, "random_seed": seed}
-    table = _read(**reading)
+    table = inputs.read(**reading)
     if table.ndim == 2 and not several:
         examples = ", ".join(map(repr, table.columns[:3]))
         raise InputError(
@@ -186,8 +151,8 @@ def estimate(
 
 
 def _serial_interval(mean: float | None, sd: float | None, file: str | None) -> Any:
+    from pymc_rt.delays.serial_interval import SerialInterval
     from pymc_rt.reading import read_weights
-    from pymc_rt.serial_interval import SerialInterval
 
     if file is None and mean is not None and sd is not None:
         return SerialInterval.gamma(mean, sd)

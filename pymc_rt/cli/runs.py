@@ -7,16 +7,17 @@ from typing import Any
 
 import pandas as pd
 
-from pymc_rt import plots, report
 from pymc_rt.cli import outputs
 from pymc_rt.cli.terminal import say
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.surveillance.checkpoints import SUFFIX
-from pymc_rt.surveillance.fitting import estimate
-from pymc_rt.surveillance.regional import FAILED, NO_ESTIMATE
-from pymc_rt.surveillance.regions import estimate_regions
-from pymc_rt.surveillance.result import Estimate
-from pymc_rt.tables import as_csv
+from pymc_rt.estimation.fitting import estimate
+from pymc_rt.estimation.result import Estimate
+from pymc_rt.presentation import pages as report
+from pymc_rt.presentation import pictures as plots
+from pymc_rt.presentation.tables import as_csv
+from pymc_rt.regions.checkpoints import SUFFIX
+from pymc_rt.regions.fitting import estimate_regions
+from pymc_rt.regions.result import FAILED, NO_ESTIMATE
 
 _DEFAULT_FORECAST = 7
 _SECONDS_TO_CONNECT = 15

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.chambolle import iterate
+from pymc_rt.kernels.mode.chambolle import iterate
 from pymc_rt.point.problem import Problem, Solution
 
 MAX_ITERATIONS = 2_000_000

@@ -6,8 +6,8 @@ from threadpoolctl import threadpool_limits
 
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
-from pymc_rt.kernels import interior as kernel
-from pymc_rt.kernels.interior import Point, Program, Workspace
+from pymc_rt.kernels.mode import interior as kernel
+from pymc_rt.kernels.mode.interior import Point, Program, Workspace
 from pymc_rt.point.problem import Penalties, Problem, Solution, stack
 
 MAX_ITERATIONS = 300

@@ -15,7 +15,7 @@ from scipy.sparse import csgraph
 
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.graph import border_pairs
+from pymc_rt.neighbours import border_pairs
 from pymc_rt.point import chambolle, interior
 from pymc_rt.point.problem import Problem, Solution, border_penalties, stack, trend_penalties
 from pymc_rt.series import (

@@ -7,10 +7,10 @@ import numpy as np
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, combined, count_distinct, names
-from pymc_rt.reading.dates import are_dates, is_serial_run, parse_dates, spacing
+from pymc_rt.reading.cells.column import Column, combined, count_distinct, names
+from pymc_rt.reading.cells.dates import are_dates, is_serial_run, parse_dates, spacing
+from pymc_rt.reading.cells.numbers import NumberStyle, is_numeric, parse_numbers
 from pymc_rt.reading.messages import option
-from pymc_rt.reading.numbers import NumberStyle, is_numeric, parse_numbers
 from pymc_rt.reading.vocabulary import names_place, only_uses
 
 _CALENDAR = (words.YEAR, words.MONTH, words.WEEK, words.DATE)

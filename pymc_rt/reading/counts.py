@@ -7,15 +7,15 @@ import pandas as pd
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import places, vocabulary
-from pymc_rt.reading.column import Column, combined, find_column
+from pymc_rt.reading.cells.column import Column, combined, find_column
+from pymc_rt.reading.cells.dates import NUMBERED_WEEKS, spacing
+from pymc_rt.reading.cells.numbers import NumberStyle
 from pymc_rt.reading.cumulative import are_of_both_kinds, is_cumulative, new_counts, split_series
-from pymc_rt.reading.dates import NUMBERED_WEEKS, spacing
-from pymc_rt.reading.grid import read_grid
+from pymc_rt.reading.files.grid import read_grid
+from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.layouts import PLACE_HEADER, Layout, Request, to_long_form
 from pymc_rt.reading.messages import listing, option, plural, quoted
-from pymc_rt.reading.numbers import NumberStyle
 from pymc_rt.reading.places import Records
-from pymc_rt.reading.source import Source
 from pymc_rt.reading.table import find_table
 
 # Long enough to suggest a mistyped month or year.

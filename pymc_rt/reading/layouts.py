@@ -8,10 +8,10 @@ import numpy as np
 from pymc_rt.errors import InputError
 from pymc_rt.reading import choosing
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, find_column, names, tells_apart
-from pymc_rt.reading.dates import check_span, is_date, is_serial_run, parse_dates
+from pymc_rt.reading.cells.column import Column, find_column, names, tells_apart
+from pymc_rt.reading.cells.dates import check_span, is_date, is_serial_run, parse_dates
+from pymc_rt.reading.cells.numbers import NumberStyle, is_number, is_numeric, parse_numbers
 from pymc_rt.reading.messages import listing, option, plural, quoted, suggestions
-from pymc_rt.reading.numbers import NumberStyle, is_number, is_numeric, parse_numbers
 from pymc_rt.reading.places import Records
 from pymc_rt.reading.vocabulary import fold, is_missing, only_uses
 

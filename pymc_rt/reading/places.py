@@ -8,10 +8,10 @@ import pandas as pd
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, combined, count_distinct, names, tells_apart
+from pymc_rt.reading.cells.column import Column, combined, count_distinct, names, tells_apart
+from pymc_rt.reading.cells.numbers import is_numeric
+from pymc_rt.reading.files.source import check_cells
 from pymc_rt.reading.messages import listing, option, plural, quoted, suggestions
-from pymc_rt.reading.numbers import is_numeric
-from pymc_rt.reading.source import check_cells
 from pymc_rt.reading.vocabulary import fold, names_place, place_level
 
 UNNAMED = "count"

@@ -6,11 +6,11 @@ import numpy as np
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary
-from pymc_rt.reading.column import Column
-from pymc_rt.reading.grid import read_grid
+from pymc_rt.reading.cells.column import Column
+from pymc_rt.reading.cells.numbers import NumberStyle, is_number, parse_numbers
+from pymc_rt.reading.files.grid import read_grid
+from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.messages import listing, quoted
-from pymc_rt.reading.numbers import NumberStyle, is_number, parse_numbers
-from pymc_rt.reading.source import Source
 from pymc_rt.reading.table import find_table
 
 MAX_LAG = 1000

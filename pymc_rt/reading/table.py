@@ -6,11 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading.column import Column
-from pymc_rt.reading.dates import is_date, is_serial_run
-from pymc_rt.reading.grid import Grid
+from pymc_rt.reading.cells.column import Column
+from pymc_rt.reading.cells.dates import is_date, is_serial_run
+from pymc_rt.reading.cells.numbers import is_number
+from pymc_rt.reading.files.grid import Grid
 from pymc_rt.reading.messages import listing, plural
-from pymc_rt.reading.numbers import is_number
 from pymc_rt.reading.vocabulary import is_missing
 
 _ROWS_INSPECTED = 120

@@ -16,9 +16,9 @@ from rich.table import Column
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.steps import start
-from pymc_rt.steps.inputs import Evaluator, Inputs, Point, conjugate_inputs
+from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point, conjugate_inputs
+from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.steps.state import ShapeMismatch, State
-from pymc_rt.steps.structure import Structure
 from pymc_rt.steps.tuning import Thinning, Windows
 
 # PyMC renames these two to `acceptance_rate` and `lp`, and stacks them with those of NUTS.

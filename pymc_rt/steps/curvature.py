@@ -4,9 +4,9 @@ import numpy as np
 from scipy import sparse
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.metric import solve
+from pymc_rt.kernels.langevin.metric import solve
 from pymc_rt.steps import metrics
-from pymc_rt.steps.smooth import SmoothTerm
+from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.start import is_default, outside_support
 from pymc_rt.steps.state import State
 

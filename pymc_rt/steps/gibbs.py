@@ -9,16 +9,16 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import Competence, CompoundStep
 
 from pymc_rt.arrays import Array
-from pymc_rt.distributions import models_with_trend
 from pymc_rt.errors import InputError
 from pymc_rt.kernels.bundle import Arguments
-from pymc_rt.kernels.gibbs import Borders, run_gibbs
-from pymc_rt.kernels.surrogate import new_surrogate
+from pymc_rt.kernels.gibbs.surrogate import new_surrogate
+from pymc_rt.kernels.gibbs.sweep import Borders, run_gibbs
+from pymc_rt.models.priors import models_with_trend
 from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY, KernelStep, checked_inputs, listed_variables
-from pymc_rt.steps.inputs import Inputs, Point
+from pymc_rt.steps.graph.inputs import Inputs, Point
+from pymc_rt.steps.graph.structure import Graph, read_structure
 from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
-from pymc_rt.steps.structure import Graph, read_structure
 from pymc_rt.steps.tuning import Thinning
 
 # Sweeps times days in a draw, at most: about a twentieth of a second.

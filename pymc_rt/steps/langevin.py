@@ -6,13 +6,13 @@ import numpy as np
 import pymc as pm
 
 from pymc_rt.errors import InputError
-from pymc_rt.kernels.langevin import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
+from pymc_rt.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
 from pymc_rt.steps.base import KernelStep, checked_inputs, listed_variables
-from pymc_rt.steps.inputs import Inputs, Point
+from pymc_rt.steps.graph.inputs import Inputs, Point
+from pymc_rt.steps.graph.smooth_term import SmoothTerm
+from pymc_rt.steps.graph.structure import Graph, read_structure
 from pymc_rt.steps.langevin_sampler import LangevinSampler, Options, Shared
-from pymc_rt.steps.smooth import SmoothTerm
 from pymc_rt.steps.state import State
-from pymc_rt.steps.structure import Graph, read_structure
 
 _MANUAL = """
 

@@ -6,12 +6,12 @@ import numpy as np
 
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Arguments
-from pymc_rt.kernels.langevin import RANDOM_WALK, WORK_ROWS, Chain, Proposal, run_langevin
-from pymc_rt.kernels.target import CARRIED, EXTERNAL, JOINT, Target
+from pymc_rt.kernels.langevin.chain import RANDOM_WALK, WORK_ROWS, Chain, Proposal, run_langevin
+from pymc_rt.kernels.langevin.target import CARRIED, EXTERNAL, JOINT, Target
 from pymc_rt.steps import curvature, metrics
 from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY
-from pymc_rt.steps.blocks import Block
-from pymc_rt.steps.smooth import SmoothTerm
+from pymc_rt.steps.graph.blocks import Block
+from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
 from pymc_rt.steps.tuning import StepSizes, Thinning

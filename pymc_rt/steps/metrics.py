@@ -7,8 +7,8 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.metric import Metric
-from pymc_rt.steps.blocks import Block, LinearBlock, TrendBlock
+from pymc_rt.kernels.langevin.metric import Metric
+from pymc_rt.steps.graph.blocks import Block, LinearBlock, TrendBlock
 from pymc_rt.steps.state import State
 
 

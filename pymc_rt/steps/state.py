@@ -10,8 +10,8 @@ from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.kernels.days import Days
 from pymc_rt.kernels.scales import Scales
-from pymc_rt.steps.blocks import TrendBlock
-from pymc_rt.steps.inputs import Inputs, Point, lay_out
+from pymc_rt.steps.graph.blocks import TrendBlock
+from pymc_rt.steps.graph.inputs import Inputs, Point, lay_out
 
 
 class State:

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from pymc_rt.surveillance import chart
+from pymc_rt.presentation import chart
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$x^$", "../x", '"><img src=x>']
 

@@ -10,9 +10,9 @@ from numba import njit
 from scipy import sparse, stats
 
 from pymc_rt.kernels.days import poisson_change
-from pymc_rt.kernels.metric import solve
-from pymc_rt.kernels.smoother import fill_mean, log_mass, new_smoother
-from pymc_rt.kernels.surrogate import mixing_from
+from pymc_rt.kernels.gibbs.filter import fill_mean, log_mass, new_smoother
+from pymc_rt.kernels.gibbs.surrogate import mixing_from
+from pymc_rt.kernels.langevin.metric import solve
 from pymc_rt.steps.metrics import banded
 
 seeds = st.integers(0, 2**32)

@@ -10,7 +10,8 @@ import pandas as pd
 import pytest
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts, source
+from pymc_rt.reading import read_counts
+from pymc_rt.reading.files import source
 
 TEXT = b"date,cases\n2020-03-01,5\n2020-03-02,3\n2020-03-03,8\n"
 COUNTS = [5, 3, 8]

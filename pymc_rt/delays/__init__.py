@@ -1,0 +1,1 @@
+"""Serial intervals, delays and the diseases' published values."""

@@ -1,0 +1,213 @@
+"""The Metropolis-Hastings loop of all six proximal Langevin samplers.
+
+From x they propose x - c H⁻¹ (∇f + Aᵀ r) plus normal noise of covariance 2c H⁻¹. They differ in the metric
+H, and in the point at which the proximal residual r of the Laplace terms is taken.
+"""
+
+import math
+from typing import NamedTuple
+
+from numpy.random import Generator
+
+from pymc_rt.arrays import Array
+from pymc_rt.kernels.bundle import Bundle
+from pymc_rt.kernels.compile import entry, inner
+from pymc_rt.kernels.days import (
+    Days,
+    draw_unobserved,
+    fill_terms,
+    log_likelihood,
+    rescale_outliers,
+    update_outliers,
+)
+from pymc_rt.kernels.langevin.metric import Metric, colour, whiten
+from pymc_rt.kernels.langevin.target import CARRIED, EXTERNAL, Target, apply_operator, energy, residual
+from pymc_rt.kernels.scales import (
+    log_prior,
+    refresh_rates,
+    update_components,
+    update_hyperparameters,
+)
+
+# No drift; the residual at x; the residual after a gradient step.
+RANDOM_WALK, MOREAU, PROXIMAL_GRADIENT = 0, 1, 2
+WORK_ROWS = 10
+
+
+class Proposal(NamedTuple):
+    drift: int
+    # One row a block, moved in turn: its coordinates and its rows of A, as (start, stop, start, stop).
+    blocks: Array
+    step_size: Array
+    # An iteration uses the rows of one random group out of `groups`, and those marked -1.
+    group: Array
+    groups: int
+    # The noise of one iteration is correlated with that of the next. 0 is the published sampler.
+    persistence: float
+    # Iterations between updates of the variables outside x.
+    stride: int
+
+
+class Chain(NamedTuple):
+    x: Array
+    noise: Array
+    # One number, uniform on (-1, 1), whose size is the threshold of the acceptance test.
+    threshold: Array
+    # Receives each block's mean acceptance probability.
+    acceptance: Array
+    work: Array
+
+
+@inner
+def white_drift(
+    target: Target,
+    metric: Metric,
+    proposal: Proposal,
+    rate: Array,
+    block: int,
+    group: int,
+    terms: Array,
+    gradient: Array,
+    out: Array,
+    work: Array,
+) -> None:
+    """out = Sᵀ (∇f + Aᵀ r)."""
+    start, stop = proposal.blocks[block, 0], proposal.blocks[block, 1]
+    first_row, last_row = proposal.blocks[block, 2], proposal.blocks[block, 3]
+    force, descent, step_size = work[0], work[1], proposal.step_size[block]
+    if proposal.drift == RANDOM_WALK:
+        for i in range(start, stop):
+            out[i] = 0.0
+        return
+    lookahead = 0.0
+    if proposal.drift == PROXIMAL_GRADIENT:
+        whiten(metric, gradient, out, start, stop)
+        colour(metric, out, force, descent, start, stop)
+        apply_operator(target, force, descent, first_row, last_row)
+        lookahead = step_size
+    for i in range(start, stop):
+        force[i] = gradient[i]
+    for row in range(first_row, last_row):
+        if proposal.group[row] < 0 or proposal.group[row] == group:
+            value = terms[row] - lookahead * descent[row] if lookahead else terms[row]
+            pull = residual(value, metric.precision[row] / step_size, rate[row])
+            for k in range(target.row_start[row], target.row_start[row + 1]):
+                force[target.column[k]] += target.coefficient[k] * pull
+    whiten(metric, force, out, start, stop)
+
+
+@inner
+def _copy(source: Array, out: Array, length: int) -> None:
+    for i in range(length):
+        out[i] = source[i]
+
+
+@inner
+def _iterate(
+    target: Target,
+    days: Days,
+    rate: Array,
+    metric: Metric,
+    proposal: Proposal,
+    chain: Chain,
+    iterations: int,
+    rng: Generator,
+) -> float:
+    """Make some iterations on x. Returns its energy and leaves its Laplace terms in the last work row."""
+    work, noise, size = chain.work, chain.noise, len(chain.x)
+    x, gradient, drift, terms = chain.x, work[2], work[3], work[9]
+    new_x, new_gradient, new_drift, new_terms, move = work[4, :size], work[5], work[6], work[7], work[8]
+    current = energy(target, days, rate, metric.precision, proposal.step_size[0], x, terms, gradient)
+    reusable = len(proposal.blocks) == 1 and proposal.groups == 1
+    fresh = math.sqrt(1.0 - proposal.persistence**2)
+    for iteration in range(iterations):
+        for block in range(len(proposal.blocks)):
+            start, stop = proposal.blocks[block, 0], proposal.blocks[block, 1]
+            step_size = proposal.step_size[block]
+            half_root = math.sqrt(0.5 * step_size)
+            group = int(rng.random() * proposal.groups) if proposal.groups > 1 else 0
+            if iteration == 0 or not reusable:
+                white_drift(target, metric, proposal, rate, block, group, terms, gradient, drift, work)
+            for i in range(start, stop):
+                noise[i] = proposal.persistence * noise[i] + fresh * rng.standard_normal()
+                move[i] = 2.0 * half_root * noise[i] - step_size * drift[i]
+            colour(metric, move, work[0], work[1], start, stop)
+            _copy(x, new_x, size)
+            for i in range(start, stop):
+                new_x[i] += work[0, i]
+            proposed = energy(target, days, rate, metric.precision, step_size, new_x, new_terms, new_gradient)
+            ratio = 0.0
+            if proposed < math.inf:
+                white_drift(
+                    target, metric, proposal, rate, block, group, new_terms, new_gradient, new_drift, work
+                )
+                log_ratio = current - proposed
+                for i in range(start, stop):
+                    # Minus the noise that would propose x from new_x.
+                    move[i] = noise[i] - half_root * (drift[i] + new_drift[i])
+                    log_ratio += 0.5 * (noise[i] * noise[i] - move[i] * move[i])
+                ratio = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 700.0))
+            chain.acceptance[block] += min(ratio, 1.0)
+            if _accepts(chain.threshold, ratio, proposal.persistence, rng):
+                current = proposed
+                _copy(new_x, x, size)
+                _copy(new_gradient, gradient, size)
+                _copy(new_terms, terms, len(target.row_start) - 1)
+                for i in range(start, stop):
+                    drift[i], noise[i] = new_drift[i], move[i]
+            else:
+                for i in range(start, stop):
+                    noise[i] = -noise[i]
+    return current
+
+
+@inner
+def _accepts(threshold: Array, ratio: float, persistence: float, rng: Generator) -> bool:
+    """The Metropolis test. With persistent noise its threshold moves slowly (Neal 2020, arXiv:2001.11950).
+
+    Rejections, each of which reverses the noise, then come together and leave long straight runs between.
+    """
+    if persistence == 0.0:
+        return rng.random() < ratio
+    threshold[0] += 2.0 * (1.0 - persistence) * rng.random()
+    if threshold[0] > 1.0:
+        threshold[0] -= 2.0
+    if abs(threshold[0]) < ratio:
+        threshold[0] /= ratio
+        return True
+    return False
+
+
+@entry
+def run_langevin(bundle: Bundle, iterations: int) -> float:
+    """Run the iterations and return the log-density. `days.R` is the head of `chain.x`."""
+    target, days, scales, metric, proposal, chain, rng = bundle.content
+    terms = chain.work[9, : len(scales.rate)]
+    carries = target.kind == CARRIED
+    refresh_rates(scales)
+    for block in range(len(chain.acceptance)):
+        chain.acceptance[block] = 0.0
+    smooth = 0.0
+    for done in range(0, iterations, proposal.stride):
+        if carries:
+            for t in range(len(days.R)):
+                target.base[t] = days.O[t] + (1.0 - target.carried[t]) * days.R[t] * days.phi[t]
+        stride = min(proposal.stride, iterations - done)
+        smooth = _iterate(target, days, scales.rate, metric, proposal, chain, stride, rng)
+        if carries and days.has_outliers:
+            for t in range(len(days.R)):
+                days.O[t] = target.base[t] - (1.0 - target.carried[t]) * days.R[t] * days.phi[t]
+            update_outliers(days, scales, rng)
+            rescale_outliers(days, scales, rng)
+            fill_terms(days, terms)
+        else:
+            for row in range(len(terms)):
+                smooth -= scales.rate[row] * abs(terms[row])
+            update_components(scales, terms, rng)
+        update_hyperparameters(scales, terms, rng)
+    for block in range(len(chain.acceptance)):
+        chain.acceptance[block] /= iterations
+    if carries and days.has_outliers:
+        draw_unobserved(days, scales, rng)
+        fill_terms(days, terms)
+    return log_prior(scales, terms) + (-smooth if target.kind == EXTERNAL else log_likelihood(days))

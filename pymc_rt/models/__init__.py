@@ -1,0 +1,1 @@
+"""The priors, and one file a model, each opening with its equations."""

@@ -1,0 +1,167 @@
+"""The Poisson-plus-Laplace renewal model."""
+
+import warnings
+from typing import Any, Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_rt.arrays import Array
+from pymc_rt.compat import draw_of
+from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.models.priors import LaplaceTrend, Outlier, differences
+from pymc_rt.series import (
+    PUBLISHED_LAMBDA_O,
+    RenewalData,
+    checked_anchors,
+    positive_number,
+    renewal_data,
+    require_identifiable,
+)
+
+COMPONENTS = ("ordinary", "outlying")
+
+
+def renewal_model(
+    counts: Any,
+    *,
+    infectiousness: Any = None,
+    serial_interval: Any = None,
+    start: Any = None,
+    end: Any = None,
+    r_init: Any = None,
+    outliers: Literal["laplace", "mixture"] | None = "laplace",
+    lambda_R: Any = None,
+    lambda_O: Any = None,
+    omega: Any = None,
+) -> pm.Model:
+    """The published model: Z ~ Poisson(R Φ + O), Laplace priors of rate λ_R / 4 on Δ²R and λ_O on O.
+
+    Parameters
+    ----------
+    counts
+        Whole daily counts: a list, array or date-indexed Series. NaN or an absent date is an unobserved day;
+        Φ takes a straight line across it.
+    infectiousness
+        Φ for every count. Without it, Φ is computed from the counts.
+    serial_interval
+        A `SerialInterval`, or weights for lags 1, 2, ... The default is the papers' Covid-19 interval.
+    start, end
+        The first and last modelled days. Earlier days only feed Φ. `start` defaults to one serial interval
+        into the series.
+    r_init
+        R on the two days before the first. None leaves the first two days free.
+    outliers
+        "mixture" gives each day one of two rates, chosen by B ~ Bernoulli(ω). None leaves O out.
+    lambda_R, lambda_O, omega
+        A number fixes it, a PyMC `.dist()` is its prior, and "infer" takes the default prior. None is the
+        published value (3.5 std(Z) and 0.05), or "infer" in the mixture, whose `lambda_O` is a pair:
+        ordinary days, then outlying days.
+    """
+    if outliers not in ("laplace", "mixture", None):
+        raise InputError(f"outliers must be 'laplace', 'mixture' or None, not {outliers!r}.")
+    if omega is not None and outliers != "mixture":
+        raise InputError("omega belongs to the mixture. Set outliers='mixture' or leave omega out.")
+    if lambda_O is not None and outliers is None:
+        raise InputError("lambda_O has no effect with outliers=None. Leave it out.")
+    data = renewal_data(counts, infectiousness, serial_interval, start, end)
+    anchors = checked_anchors(r_init)
+    require_identifiable(data, anchors is not None, outliers is not None)
+    typical = float(np.nanmean(data.counts))
+
+    with pm.Model(model=None, coords={"date": data.dates}) as model:
+        if lambda_R is None:
+            lambda_R = "infer" if outliers == "mixture" else data.published_lambda_R()
+        rate_R = _parameter("lambda_R", _or_default(lambda_R, pm.Gamma.dist(10, 10 / 600)))
+        R = LaplaceTrend("R", b=4 / rate_R, init=anchors, positive=True, dims="date")
+        pm.Deterministic("roughness", pt.abs(differences(R, 2, anchors)).sum() / 4)
+        O = None
+        if outliers == "laplace":
+            lambda_O = PUBLISHED_LAMBDA_O if lambda_O is None else lambda_O
+            rate_O = _parameter("lambda_O", _or_default(lambda_O, pm.Gamma.dist(2, 0.2 * typical)))
+            O = Outlier("O", 0.0, 1 / rate_O, dims="date")
+        elif outliers == "mixture":
+            rates = _mixture_rates(lambda_O, typical)
+            share = _parameter("omega", _or_default(omega, pm.Beta.dist(2, 38)))
+            if isinstance(share, float) and share >= 1:
+                raise InputError(f"omega must lie between 0 and 1, not {share}.")
+            O = Outlier("O", 0.0, 1 / rates[pm.Bernoulli("B", share, dims="date")], dims="date")
+        if O is not None:
+            pm.Deterministic("outlier_total", pt.abs(O).sum())
+        observe_counts(data.counts, data.infectiousness, R, O)
+        pm.Deterministic("denoised", _denoised(data, R, O), dims="date")
+    return model
+
+
+def observe_counts(counts: Array, phi: Array, R: Any, O: Any, dims: tuple[str, ...] = ("date",)) -> None:
+    """Add Z ~ Poisson(R Φ + O) for the counts that are not NaN."""
+    intensity = R * phi if O is None else R * phi + O
+    observed = np.flatnonzero(~np.isnan(counts))
+    if observed.size == counts.size:
+        pm.Poisson("Z", intensity, observed=counts.astype("int64"), dims=dims)
+        return
+    model = pm.modelcontext(None)
+    if counts.ndim == 1:
+        dimension = "observed_date"
+        model.add_coord(dimension, [model.coords["date"][day] for day in observed])
+    else:
+        dimension, intensity = "observation", intensity.ravel()
+        model.add_coord(dimension, observed)
+    pm.Poisson("Z", intensity[observed], observed=counts.ravel()[observed].astype("int64"), dims=dimension)
+
+
+def _denoised(data: RenewalData, R: Any, O: Any) -> Any:
+    counts = np.nan_to_num(data.counts)
+    return pt.switch(data.observed, counts if O is None else counts - O, R * data.infectiousness)
+
+
+def _or_default(value: Any, prior: Any) -> Any:
+    return prior if value is None or (isinstance(value, str) and value == "infer") else value
+
+
+def _is_prior(value: Any) -> bool:
+    op = getattr(getattr(value, "owner", None), "op", None)
+    return isinstance(op, RandomVariable | pm.SymbolicRandomVariable)
+
+
+def _parameter(name: str, value: Any, dims: str | None = None) -> Any:
+    """A fixed positive number, or a new variable of the model with the prior `value`."""
+    if not _is_prior(value):
+        return positive_number(value, name)
+    if value.type.shape != ((2,) if dims else ()) or value.dtype != "float64" or value.name is not None:
+        size = "two continuous values" if dims else "one continuous value"
+        raise InputError(f"The prior of {name} must be a `.dist()` for {size}, such as pm.Gamma.dist(2, 1).")
+    if value.owner.op.name == "half_flat":
+        warnings.warn(
+            f"A flat prior on {name} makes the posterior improper, so chains can drift without limit. "
+            "Use it only to reproduce the published sampler; 'infer' gives a proper prior.",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
+    # A copy with its own generator, so that one prior can serve several variables and models.
+    variable = pm.distributions.shape_utils.change_dist_size(value, value.type.shape)
+    return pm.modelcontext(None).register_rv(variable, name, dims=dims)
+
+
+def _mixture_rates(lambda_O: Any, typical: float) -> Any:
+    defaults = (pm.Gamma.dist(2, 0.2 * typical), pm.Gamma.dist(10, 10 * typical))
+    lambda_O = _or_default(lambda_O, defaults)
+    pm.modelcontext(None).add_coord("component", COMPONENTS)
+    if _is_prior(lambda_O):
+        return _parameter("lambda_O", lambda_O, "component")
+    if not isinstance(lambda_O, tuple | list | np.ndarray) or len(lambda_O) != 2:
+        raise InputError("The mixture's lambda_O must be a pair: (ordinary days, outlying days).")
+    pair = [_or_default(value, default) for value, default in zip(lambda_O, defaults, strict=True)]
+    if not any(_is_prior(value) for value in pair):
+        return pt.as_tensor_variable([positive_number(value, "lambda_O") for value in pair])
+    if all(_is_prior(value) and value.ndim == 0 for value in pair):
+        op = pair[0].owner.op
+        if isinstance(op, RandomVariable) and op == pair[1].owner.op and op.ndims_params:
+            parameters = zip(*(op.dist_params(value.owner) for value in pair), strict=True)
+            return _parameter(
+                "lambda_O", draw_of(op, *(pt.stack(both) for both in parameters), size=2), "component"
+            )
+    parts = [_parameter(f"lambda_O_{name}", value) for name, value in zip(COMPONENTS, pair, strict=True)]
+    return pm.Deterministic("lambda_O", pt.stack(parts), dims="component")

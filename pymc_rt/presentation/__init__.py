@@ -1,0 +1,1 @@
+"""Words, charts, pages and CSV, from the declared view of a result."""

@@ -1,0 +1,56 @@
+"""The geometry of a region's small SVG chart. Matplotlib would take longer to draw one than to fit it."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.arrays import Array
+from pymc_rt.presentation import chart
+from pymc_rt.reporting.gaps import stretches
+from pymc_rt.series import day_label
+
+# In the units of the template's view box.
+_LEFT, _RIGHT = 58, 394
+_COUNTS, _R = (70, 8), (190, 86)
+
+
+def sketch(summary: pd.DataFrame) -> dict[str, Any]:
+    width = (_RIGHT - _LEFT) / len(summary)
+    x = _LEFT + width * (np.arange(len(summary)) + 0.5)
+    most_cases = chart.count_ceiling(summary, None)
+    highest = min(max(summary.R_upper.max(), 1.1), max(2.0, 1.6 * summary.R.max()))
+    lowest, highest = np.floor(10 * min(summary.R_lower.min(), 0.9)) / 10, np.ceil(10 * highest) / 10
+
+    def cases(values: Any) -> Array:
+        return np.interp(values, (0, most_cases), _COUNTS)
+
+    def level(values: Any) -> Array:
+        return np.interp(values, (lowest, highest), _R)
+
+    bars = zip(x, cases(summary["count"]), strict=True)
+    return {
+        "bars": "".join(f"M{at:.1f} {_COUNTS[0]}V{top:.0f}" for at, top in bars if top < _COUNTS[0]),
+        "bar_width": f"{0.8 * width:.2f}",
+        "denoised": _path(x, cases(summary.denoised)),
+        "R": _path(x, level(summary.R)),
+        "band": _path(x, level(summary.R_lower), level(summary.R_upper)),
+        "flags": "".join(f"M{at - 2:.0f} 196l2-4 2 4z" for at in x[chart.flagged(summary)]),
+        "one": float(level(1.0).round(1)),
+        "most_cases": f"{most_cases:,.0f}",
+        "lowest": f"{lowest:g}",
+        "highest": f"{highest:g}",
+        "first": day_label(summary.index[0]),
+        "last": day_label(summary.index[-1]),
+    }
+
+
+def _path(x: Array, forth: Array, back: Array | None = None) -> str:
+    """A line, or the outline of a band, broken where there are no values."""
+    parts = []
+    for start, stop in stretches(~np.isnan(forth)):
+        points = list(zip(x[start:stop], forth[start:stop], strict=True))
+        if back is not None:
+            points += list(zip(x[start:stop], back[start:stop], strict=True))[::-1]
+        parts.append("M" + " ".join(f"{across:.1f} {down:.1f}" for across, down in points))
+    return "".join(parts)

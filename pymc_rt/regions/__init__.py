@@ -1,0 +1,1 @@
+"""Many fits: workers, checkpoints and the joint fit."""

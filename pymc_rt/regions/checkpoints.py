@@ -1,0 +1,58 @@
+"""Keeps finished regions in a folder, each under a digest of everything that its result depends on."""
+
+import hashlib
+import sys
+import zipfile
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt import __version__
+from pymc_rt.errors import InputError
+from pymc_rt.estimation import storage
+from pymc_rt.estimation.fitting import Settings
+from pymc_rt.regions.packing import Record
+
+SUFFIX = ".region.npz"
+
+
+def digest(counts: pd.Series, imported: pd.Series | None, settings: Settings, seed: int | None) -> str:
+    data = [
+        None if series is None else (series.to_csv(), series.attrs.get("period_label"))
+        for series in (counts, imported)
+    ]
+    options = settings.interval.weights.tolist(), str(settings.start), str(settings.end), settings.method
+    described = (
+        __version__,
+        storage.FORMAT_VERSION,
+        data,
+        options,
+        sorted(settings.sample_kwargs.items()),
+        seed,
+    )
+    with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
+        return hashlib.sha256(repr(described).encode()).hexdigest()
+
+
+class Checkpoints:
+    def __init__(self, folder: str | PathLike[str]) -> None:
+        self.folder = Path(folder)
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"Cannot keep checkpoints in {str(folder)!r}: {error.strerror}. Choose another folder."
+            ) from error
+
+    def get(self, key: str) -> Record | None:
+        try:
+            return Record.from_bytes((self.folder / f"{key}{SUFFIX}").read_bytes())
+        except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
+            # Absent or damaged: either way the region is fitted again.
+            return None
+
+    def put(self, key: str, packed: bytes) -> None:
+        with storage.replacing(self.folder / f"{key}{SUFFIX}") as file:
+            file.write_bytes(packed)

@@ -1,0 +1,193 @@
+"""`estimate_regions`: every column of a table, in parallel, and then jointly where regions share borders."""
+
+import hashlib
+import threading
+import warnings
+from collections.abc import Generator
+from contextlib import closing
+from dataclasses import dataclass, replace
+from numbers import Integral
+from os import PathLike
+from typing import Any, Literal
+
+import loky
+import numpy as np
+import pandas as pd
+
+from pymc_rt.delays.serial_interval import as_serial_interval
+from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.estimation.fitting import Settings, fit
+from pymc_rt.estimation.sampling import progress_bar
+from pymc_rt.neighbours import border_pairs
+from pymc_rt.regions import joint, workers
+from pymc_rt.regions.checkpoints import Checkpoints, digest
+from pymc_rt.regions.packing import Record, Shelf
+from pymc_rt.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED, Outcome, RegionalEstimates
+from pymc_rt.reporting import checking
+from pymc_rt.series import positive_number, window
+
+# A fit changes PyTensor's process-wide settings, and holds the interpreter anyway.
+_ONE_FIT_AT_A_TIME = threading.Lock()
+# Fewer regions than this are done before a worker would have imported PyMC.
+_WORTH_A_WORKER = 4
+
+
+@dataclass(frozen=True)
+class Task:
+    counts: pd.Series
+    imported: pd.Series | None
+    settings: Settings
+    seed: int
+
+
+def estimate_regions(
+    frame: pd.DataFrame,
+    *,
+    neighbours: Any = None,
+    lambda_space: float | None = None,
+    executor: Any = None,
+    jobs: int | None = None,
+    checkpoint: str | PathLike[str] | None = None,
+    serial_interval: Any = None,
+    start: Any = None,
+    end: Any = None,
+    imported: pd.DataFrame | None = None,
+    method: Literal["robust", "paper"] = "robust",
+    random_seed: Any = None,
+    progressbar: bool = True,
+    **sample_kwargs: Any,
+) -> RegionalEstimates:
+    """Estimate R for each column of `frame`. A region that fails gets a row in `status` and stops no other.
+
+    Parameters
+    ----------
+    neighbours
+        Pairs of regions that share a border, as a list or a table of two columns. They inform each other.
+    lambda_space
+        The rate of the Laplace prior on R's difference across every border. None sets one for each border.
+    executor
+        A `concurrent.futures` executor or a Dask `Client`. The default is local processes.
+    jobs
+        How many local processes. The default is one for each core.
+    checkpoint
+        A folder that keeps finished regions, so that a second call with the same data and options skips them.
+    imported
+        A table like `frame`, which may leave out regions.
+
+    The other arguments are those of `estimate`. A region's draws depend on the seed and its name.
+    """
+    settings = Settings(as_serial_interval(serial_interval), start, end, method, sample_kwargs)
+    names = _checked_names(frame, imported, settings)
+    pairs = border_pairs([] if neighbours is None else neighbours, names)
+    if lambda_space is not None:
+        if neighbours is None:
+            raise InputError("lambda_space has no effect without neighbours. Give them, or leave it out.")
+        pairs, lambda_space = (
+            (pairs[:0], None) if lambda_space == 0 else (pairs, positive_number(lambda_space, "lambda_space"))
+        )
+    if jobs is not None and (executor is not None or not isinstance(jobs, Integral) or jobs < 1):
+        raise InputError(
+            f"jobs must be a whole number from 1, and cannot go with an executor. It is {jobs!r}."
+        )
+    cores = loky.cpu_count() if jobs is None else int(jobs)
+    executor = None if executor is None else workers.as_executor(executor)
+    seed = int(np.random.default_rng(random_seed).integers(2**63))
+    tasks = {
+        number: Task(
+            frame[name], None if imported is None else imported.get(name), settings, _seed_of(name, seed)
+        )
+        for number, name in enumerate(names)
+    }
+    shelf, outcomes = Shelf(), [Outcome(FAILED, "")] * len(names)
+    kept = None if checkpoint is None else Checkpoints(checkpoint)
+    results = _resumed(tasks, kept, None if random_seed is None else seed, executor, cores)
+    with progress_bar("Regions", len(names), progressbar) as advance, closing(results):
+        for number, (outcomes[number], packed) in results:
+            if packed:
+                shelf.put(number, packed)
+            advance()
+
+    fitted = np.array([outcome.summary is not None for outcome in outcomes])
+    pairs = pairs[fitted[pairs].all(axis=1)]
+    borders = joint.Borders(pairs, np.empty(0))
+    if len(pairs):
+        separate = {int(number): shelf[number] for number in np.unique(pairs)}
+        borders = joint.coupling(separate, pairs, lambda_space)
+        options = {"cores": min(cores, sample_kwargs.get("chains", 4))} | sample_kwargs
+        for number, record in joint.refit(
+            separate, borders, seed, progressbar, replace(settings, sample_kwargs=options)
+        ):
+            shelf.put(number, record.to_bytes())
+            outcomes[number] = Outcome.of(record)
+    result = RegionalEstimates(names, outcomes, shelf, borders)
+    if troubled := int(result.status.status.isin((FAILED, NOT_CONVERGED)).sum()):
+        message = f"{troubled} of {len(names)} regions failed or did not converge. See their status."
+        warnings.warn(message, ReliabilityWarning, stacklevel=2)
+    return result
+
+
+def _checked_names(frame: Any, imported: Any, settings: Settings) -> list[Any]:
+    """Refuse at once what would fail in every region."""
+    if not isinstance(frame, pd.DataFrame) or frame.empty or frame.columns.nlevels > 1:
+        raise InputError("frame must be a DataFrame with a row for each date and one column for each region.")
+    if len(repeated := frame.columns[frame.columns.astype(str).duplicated()]):
+        raise InputError(f"Several regions are named {repeated[0]!r}. Give each its own name.")
+    if imported is not None and not (
+        isinstance(imported, pd.DataFrame) and imported.columns.isin(frame.columns).all()
+    ):
+        raise InputError("imported must be a DataFrame whose columns are regions of frame.")
+    calendar = pd.Series(1.0, frame.index)
+    calendar.attrs = frame.attrs
+    window(checking.reported_counts(calendar, []).index, settings.start, settings.end)
+    return list(frame.columns.tolist())
+
+
+def _seed_of(name: Any, seed: int) -> int:
+    return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:8])
+
+
+def fit_region(task: Task) -> tuple[Outcome, bytes]:
+    try:
+        with _ONE_FIT_AT_A_TIME:
+            record = Record.of(fit(task.counts, task.imported, task.settings, task.seed, progressbar=False))
+        return Outcome.of(record), record.to_bytes()
+    except InputError as error:
+        return Outcome(NO_ESTIMATE, str(error)), b""
+    except Exception as error:
+        return _failure(error)
+
+
+def _failure(error: Exception) -> tuple[Outcome, bytes]:
+    return Outcome(FAILED, f"{type(error).__name__}: {' '.join(str(error).split())}"), b""
+
+
+def _resumed(
+    tasks: dict[int, Task], kept: Checkpoints | None, seed: int | None, executor: Any, jobs: int
+) -> Generator[tuple[int, tuple[Outcome, bytes]], None, None]:
+    """The regions that an earlier run finished, then the others."""
+    keys, remaining = {}, dict(tasks)
+    if kept is not None:
+        for number, task in tasks.items():
+            keys[number] = digest(task.counts, task.imported, task.settings, seed)
+            if (record := kept.get(keys[number])) is not None:
+                del remaining[number]
+                yield number, (Outcome.of(record), record.to_bytes())
+    with closing(_fitted(remaining, executor, jobs)) as results:
+        for number, result in results:
+            outcome, packed = _failure(result) if isinstance(result, Exception) else result
+            if kept is not None and packed:
+                kept.put(keys[number], packed)
+            yield number, (outcome, packed)
+
+
+def _fitted(tasks: dict[int, Task], executor: Any, jobs: int) -> Generator[tuple[int, Any], None, None]:
+    if executor is not None:
+        yield from workers.on_executor(fit_region, tasks, executor)
+        return
+    # The first fit runs here and leaves the compiled kernels in the cache, for the workers to find.
+    for number in list(tasks):
+        outcome, packed = fit_region(tasks.pop(number))
+        yield number, (outcome, packed)
+        if packed and jobs > 1 and len(tasks) >= _WORTH_A_WORKER:
+            break
+    yield from workers.in_processes(fit_region, tasks, jobs)

@@ -1,0 +1,167 @@
+"""`RegionalEstimates`: many regions' results, with the summaries in memory and the draws on disk."""
+
+import difflib
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pymc_rt.arrays import Array
+from pymc_rt.compat import from_groups
+from pymc_rt.errors import InputError
+from pymc_rt.estimation import storage
+from pymc_rt.estimation.result import Estimate
+from pymc_rt.regions import joint
+from pymc_rt.regions.packing import Record, Shelf
+
+OK, NOT_CONVERGED, NO_ESTIMATE, FAILED = "ok", "not converged", "no estimate", "failed"
+_DIMS = ("chain", "draw", "region", "date")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept in memory of one region. Without an estimate, it is only a status and its reason."""
+
+    status: str
+    reason: str
+    warnings: str = ""
+    r_hat: float = np.nan
+    ess: float = np.nan
+    summary: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, record: Record) -> "Outcome":
+        fit, diagnosis = record.estimate(), record.account.convergence
+        status, reason = (OK, "") if fit.converged else (NOT_CONVERGED, f"{diagnosis}.")
+        return cls(status, reason, " ".join(fit.warnings), diagnosis.rhat, diagnosis.ess, fit.summary())
+
+
+class RegionalEstimates:
+    """The result of `estimate_regions`. `result[region]` is an `Estimate` with 1,000 draws.
+
+    Attributes
+    ----------
+    status
+        One row a region. `status` is "ok", "not converged", "no estimate" (the counts cannot give one) or
+        "failed", with the `reason`; then `converged`, `warnings`, `r_hat` and `ess`.
+    borders
+        The pairs of regions that informed each other, with the `rate` of the prior on their difference.
+    idata
+        The draws of all regions together, read into memory on first use.
+    model
+        The PyMC model of the regions in `borders`, or None if there are none.
+    """
+
+    def __init__(
+        self, names: list[Any], outcomes: list[Outcome], shelf: Shelf, borders: joint.Borders
+    ) -> None:
+        self._names, self._outcomes, self._shelf, self._borders = names, outcomes, shelf, borders
+        self._fitted = [number for number, outcome in enumerate(outcomes) if outcome.summary is not None]
+        regions = pd.Index(names, name="region")
+        self.status = pd.DataFrame([vars(outcome) for outcome in outcomes], regions).drop(columns="summary")
+        self.status.insert(2, "converged", self.status.status == OK)
+        first, second = borders.pairs.T
+        self.borders = pd.DataFrame(
+            {"region": regions[first], "neighbour": regions[second], "rate": borders.rates}
+        )
+
+    def __getitem__(self, region: Any) -> Estimate:
+        if region not in self._names:
+            nearest = difflib.get_close_matches(str(region), [str(name) for name in self._names], cutoff=0)
+            raise KeyError(f"There is no region {region!r}. The nearest are {', '.join(nearest)}.")
+        number = self._names.index(region)
+        if self._outcomes[number].summary is None:
+            raise KeyError(f"{region!r} has no estimate. {self._outcomes[number].reason}")
+        return self._shelf[number].estimate()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("model", "idata")}
+
+    def __iter__(self) -> Iterator[Any]:
+        """The regions that have an estimate."""
+        return (self._names[number] for number in self._fitted)
+
+    def __len__(self) -> int:
+        return len(self._fitted)
+
+    def summary(self, prob: float = 0.95) -> pd.DataFrame:
+        """`Estimate.summary` for every region that has an estimate, indexed by region and date."""
+        if not self._fitted:
+            return pd.DataFrame(index=pd.MultiIndex.from_tuples([], names=["region", "date"]), columns=["R"])
+        tables = [
+            self._outcomes[number].summary if prob == 0.95 else self._shelf[number].estimate().summary(prob)
+            for number in self._fitted
+        ]
+        return pd.concat(tables, keys=list(self), names=["region", "date"])
+
+    @cached_property
+    def model(self) -> Any:
+        if not len(self.borders):
+            return None
+        return joint.joint_model(
+            {number: self._shelf[number] for number in self._borders.regions}, self._borders
+        )
+
+    @cached_property
+    def idata(self) -> Any:
+        frame = self._empty_posterior()
+        rows = [self._aligned(number, frame) for number in self._fitted]
+        variables = {name: np.stack([row[name] for row in rows], axis=2) for name in rows[0]}
+        posterior = frame.assign({name: (_DIMS[: values.ndim], values) for name, values in variables.items()})
+        return from_groups({"posterior": posterior})
+
+    def _empty_posterior(self) -> xr.Dataset:
+        if not self._fitted:
+            raise InputError("No region has an estimate, so there are no draws. See status for the reasons.")
+        first = self._shelf[self._fitted[0]]
+        chains, draws, _ = first.draws["R"].shape
+        coordinates = np.arange(chains), np.arange(draws), np.array(list(map(str, self)), dtype=object)
+        return xr.Dataset(
+            coords=dict(zip(_DIMS, (*coordinates, first.days.index[first.days.shown]), strict=True))
+        )
+
+    def _aligned(self, number: int, frame: xr.Dataset) -> dict[str, Array]:
+        """A region's draws on the dates of all, NaN outside its own."""
+        posterior = self._shelf[number].posterior().reindex(date=frame["date"])
+        return {str(name): variable.values.astype("float32") for name, variable in posterior.items()}
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a netCDF file that `load` and ArviZ open. An existing file is replaced only on success."""
+        frame, tables, accounts = self._empty_posterior(), [], []
+        for number in self._fitted:
+            record = self._shelf[number]
+            tables.append(record.days.reset_index().assign(region=number))
+            accounts.append(vars(record.account))
+        content = {
+            "kind": "regions",
+            "names": [name if isinstance(name, int) else str(name) for name in self._names],
+            "statuses": [(outcome.status, outcome.reason) for outcome in self._outcomes],
+            "accounts": accounts,
+            "borders": self._borders.pairs.tolist(),
+            "rates": self._borders.rates.tolist(),
+            "unit": storage.unit_of(record.days),
+        }
+        with storage.replacing(path) as file:
+            storage.write(file, {"posterior": frame}, {"day": pd.concat(tables, ignore_index=True)}, content)
+            # A region at a time, so that the draws of all are never in memory.
+            with h5netcdf.File(file, "a") as opened:
+                group = opened["posterior"]
+                for row, number in enumerate(self._fitted):
+                    for name, values in self._aligned(number, frame).items():
+                        if row == 0:
+                            chunks = (*values.shape[:2], 1, *values.shape[2:])
+                            group.create_variable(name, _DIMS[: len(chunks)], "float32", chunks=chunks)
+                        group[name][:, :, row] = values
+
+    def __repr__(self) -> str:
+        counts = ", ".join(
+            f"{number} {status}" for status, number in self.status.status.value_counts().items()
+        )
+        joined = f", joined by {len(self.borders)} borders" if len(self.borders) else ""
+        return f"Estimates of R for {len(self.status)} regions{joined}: {counts}."

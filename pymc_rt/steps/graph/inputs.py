@@ -1,0 +1,150 @@
+"""Evaluates the parts of a model's graph that a kernel takes as numbers."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import Mode
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import ancestors
+
+from pymc_rt.arrays import Array
+from pymc_rt.errors import InputError
+from pymc_rt.steps.graph.blocks import SmoothBlock
+from pymc_rt.steps.graph.patterns import parameters
+from pymc_rt.steps.graph.structure import Structure
+
+Point = dict[str, Array]
+
+
+class Evaluator:
+    """Named graphs of a model's value variables, evaluated at a point."""
+
+    def __init__(self, model: Any, graphs: dict[str, Any], compiled: bool) -> None:
+        self.names = list(graphs)
+        outputs = [pt.as_tensor_variable(graph) for graph in graphs.values()]
+        used = set(ancestors(outputs))
+        inputs = [value for value in model.value_vars if value in used]
+        self.input_names = [value.name for value in inputs]
+        # Compiling takes longer than interpreting a graph that is evaluated a few times a chain.
+        mode = None if compiled else Mode(linker="py", optimizer=None)
+        self.function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+
+    def __call__(self, point: Point) -> dict[str, Array]:
+        with np.errstate(all="ignore"):
+            values = self.function(*(point[name] for name in self.input_names))
+        return dict(zip(self.names, values, strict=True))
+
+
+@dataclass(frozen=True)
+class Slice:
+    """Where a value variable sits in a flat array, and whether it is on a transformed scale."""
+
+    name: str
+    shape: tuple[int, ...]
+    at: slice
+    transformed: bool
+
+
+def lay_out(model: Any, variables: list[Any], point: Point, start: int = 0) -> list[Slice]:
+    slices = []
+    for variable in variables:
+        name, transformed = model.rvs_to_values[variable].name, model.rvs_to_transforms[variable] is not None
+        shape = np.shape(point[name])
+        slices.append(Slice(name, shape, slice(start, start + math.prod(shape)), transformed))
+        start = slices[-1].at.stop
+    return slices
+
+
+class Inputs:
+    """The numbers behind a structure, given the variables that other steps sample and any `pm.Data`."""
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure, self.model = structure, structure.graph.model
+        graphs: dict[str, Any] = {}
+        for number, block in enumerate(structure.blocks):
+            graphs[f"scale {number}"] = pt.ones(()) if block.scale is None else block.scale
+            graphs[f"centre {number}"] = pt.zeros(()) if block.centre is None else block.centre
+        for number, rate in enumerate(structure.rates):
+            graphs[f"shape {number}"], graphs[f"rate {number}"] = rate.shape, rate.rate
+        if (mixture := structure.mixture) is not None:
+            if mixture.omega is None:
+                graphs["probability"] = mixture.probability
+            else:
+                graphs["ones"], graphs["zeros"] = parameters(mixture.omega)
+        if (renewal := structure.renewal) is not None:
+            graphs["phi"], graphs["counts"] = renewal.phi, self.model.rvs_to_values[renewal.counts]
+            if renewal.index is not None:
+                graphs["index"] = renewal.index
+        graphs = dict(zip(graphs, self.model.replace_rvs_by_values(list(graphs.values())), strict=True))
+        unrelated = structure.unrelated_terms
+        graphs["unrelated"] = self.model.logp(unrelated) if unrelated else pt.zeros(())
+        self.graphs = graphs
+        self.evaluate = Evaluator(self.model, graphs, compiled=False)
+        self._varying: Evaluator | None = None
+
+    def compile(self) -> None:
+        """Prepare `varying`, for a model in which other steps change these numbers at every draw."""
+        others = {self.model.rvs_to_values[variable] for variable in self.structure.others}
+        graphs = {
+            name: graph
+            for name, graph in self.graphs.items()
+            if not isinstance(graph, Constant) and others & set(ancestors([graph]))
+        }
+        self._varying = Evaluator(self.model, graphs, compiled=True) if graphs else None
+
+    def varying(self, point: Point) -> dict[str, Array]:
+        return {} if self._varying is None else self._varying(point)
+
+    def probe(self, point: Point, component: int, doubled: int = 0) -> Point:
+        """The point with B = `component` and every λ at 1, but for the one in slot `doubled`, at 2."""
+        probe = dict(point)
+        for part in self.lambdas(point):
+            values = np.where(np.arange(part.at.start, part.at.stop) == doubled, 2.0, 1.0).reshape(part.shape)
+            probe[part.name] = np.log(values) if part.transformed else values
+        if self.structure.mixture is not None:
+            name = self.model.rvs_to_values[self.structure.mixture.variable].name
+            probe[name] = np.full_like(point[name], component)
+        return probe
+
+    def lambdas(self, point: Point) -> list[Slice]:
+        return lay_out(self.model, [rate.variable for rate in self.structure.rates], point, start=1)
+
+    def rates(self, values: dict[str, Array], parts: list[Slice]) -> Array:
+        rates = []
+        for number, (block, part) in enumerate(zip(self.structure.blocks, parts, strict=True)):
+            scale = np.asarray(values[f"scale {number}"], dtype=float)
+            if not (isinstance(block, SmoothBlock) or 0 < scale.min() <= scale.max() < np.inf):
+                raise InputError(f"The scale of {block.variable.name} must be positive and finite.")
+            rates.append(block.rates(scale, part.shape))
+        return np.concatenate(rates)
+
+    def slots(self, point: Point) -> tuple[Array, list[Any]]:
+        """For each term and value of B, the slot of the λ in its rate; and the λ's that are not conjugate."""
+        parts = lay_out(self.model, [block.variable for block in self.structure.blocks], point)
+        columns, failed = [], []
+        for component in (0, 1) if self.structure.mixture else (0,):
+            base = self.rates(self.evaluate(self.probe(point, component)), parts)
+            slots = np.zeros(len(base), dtype=np.int64)
+            for rate, part in zip(self.structure.rates, self.lambdas(point), strict=True):
+                for slot in range(part.at.start, part.at.stop):
+                    probed = self.rates(self.evaluate(self.probe(point, component, slot)), parts)
+                    scaled = (base > 0) & (abs(probed - base) > 1e-12 * base)
+                    if slots[scaled].any() or not np.allclose(probed[scaled], 2 * base[scaled], 1e-12, 0):
+                        failed.append(rate.variable)
+                    else:
+                        slots[scaled] = slot
+            columns.append(slots)
+        return np.column_stack([columns[0], columns[-1]]), failed
+
+
+def conjugate_inputs(structure: Structure, point: Point) -> Inputs:
+    """The inputs of the structure, less any λ whose power in a rate is not 1."""
+    inputs = Inputs(structure)
+    while failed := inputs.slots(point)[1]:
+        rates = [rate for rate in inputs.structure.rates if rate.variable is not failed[0]]
+        inputs = Inputs(replace(inputs.structure, rates=rates))
+    return inputs

@@ -1,0 +1,150 @@
+"""The smooth term f and its gradient from PyTensor, as a C function that the compiled loop can call."""
+
+import ctypes
+import math
+import warnings
+from typing import Any
+
+import numba
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from numba.core.errors import NumbaError, NumbaPerformanceWarning
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.gradient import NullTypeGradError
+from pytensor.graph.replace import graph_replace
+from pytensor.graph.traversal import ancestors
+from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
+
+from pymc_rt.arrays import Array
+from pymc_rt.errors import InputError
+from pymc_rt.steps.graph.inputs import Point, lay_out
+from pymc_rt.steps.graph.patterns import op_of, parameters
+from pymc_rt.steps.graph.structure import Structure
+
+_POINTER = ctypes.POINTER(ctypes.c_double)
+_C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _POINTER, _POINTER)
+
+
+class SmoothTerm:
+    """f(x, context). The context is a number of extra cases, then the variables that other steps sample.
+
+    A count of zero has no curvature, yet pins its mean near the edge at 0. With one extra case on every
+    day, f has the curvature that a metric needs there. Sampling always uses none.
+    """
+
+    def __init__(self, structure: Structure) -> None:
+        self.structure = structure
+        self._forget()
+
+    def _forget(self) -> None:
+        self._compiled_for: list[Array] = []
+        self._function: Any = None
+        self._failure: BaseException | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"structure": self.structure}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.structure = state["structure"]
+        self._forget()
+
+    @property
+    def address(self) -> int:
+        return ctypes.cast(self._function, ctypes.c_void_p).value or 0
+
+    def prepare(self, point: Point) -> None:
+        """Compile, unless that has been done for these shapes and this `pm.Data`."""
+        model, terms = self.structure.graph.model, self.structure.smooth_terms
+        own = [block.variable for block in self.structure.blocks]
+        parts = lay_out(model, own, point)
+        self.others = lay_out(model, self.structure.others, point, start=1)
+        logp = model.logp(terms) if terms else pt.zeros(())
+        barrier = pt.sum([_log_mean(model, term) for term in terms])
+        shared = [node for node in ancestors([logp, barrier]) if isinstance(node, SharedVariable)]
+        data = [node for node in shared if isinstance(node.type, pt.TensorType)]
+        key = [np.array(part.shape) for part in parts + self.others] + [node.get_value() for node in data]
+        if len(key) == len(self._compiled_for) and all(map(np.array_equal, key, self._compiled_for)):
+            return
+        size, self.context_size = parts[-1].at.stop, self.others[-1].at.stop if self.others else 1
+        x, context = pt.dvector("x", shape=(size,)), pt.dvector("context", shape=(self.context_size,))
+        replacements = {node: pt.constant(node.get_value()) for node in data}
+        for source, variables, slices in ((x, own, parts), (context, self.structure.others, self.others)):
+            for variable, part in zip(variables, slices, strict=True):
+                value = model.rvs_to_values[variable]
+                replacements[value] = source[part.at].reshape(part.shape).astype(value.dtype)
+        replacements = {old: old.type.filter_variable(new) for old, new in replacements.items()}
+        energy = graph_replace(-logp - context[0] * barrier, replacements, strict=False)
+        try:
+            gradient = pt.grad(energy, x, disconnected_inputs="ignore")
+        except (NotImplementedError, NullTypeGradError) as error:
+            names = ", ".join(repr(term.name) for term in terms)
+            raise InputError(f"One of the terms {names} has no gradient ({error}). Give it one.") from error
+        # Any drift is valid as long as it is finite.
+        outputs = [energy, pt.switch(pt.isnan(gradient) | pt.isinf(gradient), 0.0, gradient)]
+        try:
+            self._function = self._compile_native([x, context], outputs, size)
+        except (NumbaError, NotImplementedError):
+            self._function = self._compile_callback([x, context], outputs, size)
+        self._compiled_for = key
+
+    def _compile_native(self, inputs: list[Any], outputs: list[Any], size: int) -> Any:
+        function = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+        context_size = self.context_size
+
+        def call(x: Any, context: Any, gradient: Any) -> float:
+            try:
+                value, slope = function(numba.carray(x, size), numba.carray(context, context_size))
+            except Exception:
+                return math.inf
+            for i in range(size):
+                gradient[i] = slope[i]
+            return value.item()
+
+        pointer = numba.types.CPointer(numba.float64)
+        with warnings.catch_warnings():
+            # About PyTensor's generated code, which no user can change.
+            warnings.simplefilter("ignore", NumbaPerformanceWarning)
+            self._machine_code = numba.cfunc(numba.float64(pointer, pointer, pointer))(call)
+        return self._machine_code.ctypes
+
+    def _compile_callback(self, inputs: list[Any], outputs: list[Any], size: int) -> Any:
+        function = pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+        view = np.ctypeslib.as_array
+
+        def call(x: Any, context: Any, gradient: Any) -> float:
+            try:
+                if self._failure is None:
+                    value, slope = function(view(x, (size,)), view(context, (self.context_size,)))
+                    view(gradient, (size,))[:] = slope
+                    return float(value)
+            except BaseException as failure:
+                # It cannot cross the compiled loop, so it waits for `raise_failure`.
+                self._failure = failure
+            return math.inf
+
+        return _C_FUNCTION(call)
+
+    def raise_failure(self) -> None:
+        failure, self._failure = self._failure, None
+        if failure is not None:
+            raise failure
+
+    def context(self, point: Point) -> Array:
+        return np.concatenate([[0.0], *(np.ravel(point[part.name]) for part in self.others)])
+
+    def __call__(self, x: Array, context: Array, extra_cases: float = 0.0) -> tuple[float, Array]:
+        gradient = np.zeros(len(x))
+        arrays = np.ascontiguousarray(x), np.concatenate([[extra_cases], context[1:]]), gradient
+        value = self._function(*(array.ctypes.data_as(_POINTER) for array in arrays))
+        self.raise_failure()
+        return value, gradient
+
+
+def _log_mean(model: Any, term: Any) -> Any:
+    """What one more case on every day adds to a term's log-density, up to a constant."""
+    if not isinstance(op_of(term), PoissonRV | NegBinomialRV) or term not in model.observed_RVs:
+        return pt.zeros(())
+    (last,) = model.replace_rvs_by_values(parameters(term)[-1:])
+    mean = last if isinstance(op_of(term), PoissonRV) else 1 - last
+    return pt.log(pt.switch(mean > 0, mean, 1.0)).sum()

@@ -1,0 +1,213 @@
+"""Which variables a step takes, and what the model's terms are in them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pymc.distributions.transforms import log, logodds
+from pytensor.tensor.random.basic import BernoulliRV, BetaRV, ExponentialRV, GammaRV, PoissonRV
+
+from pymc_rt.errors import InputError
+from pymc_rt.steps.graph import patterns
+from pymc_rt.steps.graph.blocks import Block, SmoothBlock, TrendBlock, block_of
+from pymc_rt.steps.graph.patterns import bare, op_of, parameters
+
+
+@dataclass(frozen=True)
+class Renewal:
+    """counts ~ Poisson((R phi + O)[index]), where R and O are in no other term but `borders`."""
+
+    counts: Any
+    phi: Any
+    index: Any
+    borders: Any
+
+
+@dataclass(frozen=True)
+class Rate:
+    """A λ with a Gamma prior, whose elements multiply rates of one block."""
+
+    variable: Any
+    shape: Any
+    rate: Any
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """B ~ Bernoulli(probability) picks each scale of a block. `omega` is that probability, if it is taken."""
+
+    variable: Any
+    block: Block
+    probability: Any
+    omega: Any
+
+
+class Graph:
+    """A model's terms, each with the random variables that it uses."""
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+        self.variables = list(dict.fromkeys(model.basic_RVs))
+        self.uses = {term: self.parents(*term.owner.inputs) for term in self.variables}
+        self.uses |= {term: self.parents(term) for term in model.potentials}
+        self.blocks = {variable: block_of(variable, model) for variable in model.free_RVs}
+
+    def parents(self, *graphs: Any) -> set[Any]:
+        return patterns.parents(graphs, self.variables)
+
+    def children(self, *variables: Any) -> list[Any]:
+        return [term for term, used in self.uses.items() if not used.isdisjoint(variables)]
+
+    def laplace_variables(self) -> list[Any]:
+        return [variable for variable, block in self.blocks.items() if not isinstance(block, SmoothBlock)]
+
+    def poisson_terms(self) -> list[tuple[list[Block], Renewal]]:
+        """Each term of the form Poisson(R Φ + O), with R and O, whatever other terms they are in."""
+        matches = [self._match(term) for term in self.variables if term in self.model.observed_RVs]
+        return [match for match in matches if match is not None]
+
+    def _match(self, counts: Any) -> tuple[list[Block], Renewal] | None:
+        if not isinstance(op_of(counts), PoissonRV):
+            return None
+        intensity, index = patterns.selection(parameters(counts)[0])
+        summands = patterns.operands(intensity, ps.Add)
+        outliers = [self.blocks[term] for term in summands if type(self.blocks.get(term)) is Block]
+        if len(outliers) > 1 or len(summands) != len(outliers) + 1:
+            return None
+        product = next(term for term in summands if type(self.blocks.get(term)) is not Block)
+        factors = patterns.operands(product, ps.Mul)
+        trend = next((block for block in map(self.blocks.get, factors) if _is_R(block, counts)), None)
+        if trend is None or not all(patterns.is_zero(block.centre) for block in outliers):
+            return None
+        factors.remove(trend.variable)
+        phi = pt.mul(pt.ones(()), *factors, 1.0)
+        blocks = [trend, *outliers]
+        taken = {block.variable for block in blocks}
+        if taken & self.parents(phi) or (index is not None and self.parents(index)):
+            return None
+        marked = [term for term in self.model.potentials if hasattr(term.tag, "borders")]
+        borders = next((term for term in marked if term.tag.borders[0] is trend.variable), None)
+        return blocks, Renewal(counts, phi, index, borders)
+
+    def foreign_terms(self, blocks: list[Block], renewal: Renewal) -> list[Any]:
+        """The terms in R or O that the hand-written kernel does not implement."""
+        children = self.children(*(block.variable for block in blocks))
+        return [term for term in children if term is not renewal.counts and term is not renewal.borders]
+
+    def rates(self, block: Block, steering: set[Any]) -> list[Rate]:
+        """The variables that may be conjugate for a block's rates. Their powers are checked on numbers."""
+        found = []
+        for variable in self._private_to(block):
+            prior = _gamma_prior(variable)
+            if (
+                prior is not None
+                and self.model.rvs_to_transforms[variable] in (None, log)
+                and patterns.is_monomial(block.scale, variable, self.variables, steering)
+            ):
+                found.append(Rate(variable, *prior))
+        return found
+
+    def mixture(self, block: Block, allowed: Any) -> Mixture | None:
+        if type(block) is not Block:
+            return None
+        for variable in self._private_to(block):
+            if (
+                variable in allowed
+                and isinstance(op_of(variable), BernoulliRV)
+                and variable.broadcastable == block.variable.broadcastable
+                and patterns.is_elementwise(block.scale, variable, self.variables)
+            ):
+                (probability,) = parameters(variable)
+                omega = bare(probability)
+                conjugate = (
+                    omega in allowed
+                    and isinstance(op_of(omega), BetaRV)
+                    and omega.ndim == 0
+                    and self.children(omega) == [variable]
+                    and self.model.rvs_to_transforms[omega] in (None, logodds)
+                )
+                return Mixture(variable, block, probability, omega if conjugate else None)
+        return None
+
+    def _private_to(self, block: Block) -> list[Any]:
+        """The free variables that are in a block's scale and nowhere else."""
+        if block.scale is None:
+            return []
+        used = self.parents(block.scale) - (set() if block.centre is None else self.parents(block.centre))
+        return [each for each in self.blocks if each in used and self.children(each) == [block.variable]]
+
+
+def _is_R(block: Block | None, counts: Any) -> bool:
+    if not (isinstance(block, TrendBlock) and block.order == 2):
+        return False
+    return bool(block.variable.ndim == 1 == counts.ndim or (block.variable.ndim == 2 and not block.anchored))
+
+
+def _gamma_prior(variable: Any) -> tuple[Any, Any] | None:
+    op = op_of(variable)
+    if isinstance(op, GammaRV):
+        shape, scale = parameters(variable)
+        return shape, 1 / scale.astype("float64")
+    if isinstance(op, ExponentialRV):
+        return pt.ones(()), 1 / parameters(variable)[0].astype("float64")
+    return (pt.ones(()), pt.zeros(())) if getattr(op, "name", None) == "half_flat" else None
+
+
+@dataclass(frozen=True)
+class Structure:
+    """What one step samples. The vector x is its `blocks` end to end."""
+
+    graph: Graph
+    blocks: list[Block]
+    renewal: Renewal | None
+    rates: list[Rate]
+    mixture: Mixture | None
+
+    @property
+    def hyperparameters(self) -> list[Any]:
+        mixed = [] if self.mixture is None else [self.mixture.variable, self.mixture.omega]
+        return [rate.variable for rate in self.rates] + [each for each in mixed if each is not None]
+
+    @property
+    def variables(self) -> list[Any]:
+        return [block.variable for block in self.blocks] + self.hyperparameters
+
+    @property
+    def others(self) -> list[Any]:
+        return [variable for variable in self.graph.blocks if variable not in self.variables]
+
+    @property
+    def smooth_terms(self) -> list[Any]:
+        priors = [block.variable for block in self.blocks if isinstance(block, SmoothBlock)]
+        return list(dict.fromkeys(priors + self.graph.children(*(block.variable for block in self.blocks))))
+
+    @property
+    def unrelated_terms(self) -> list[Any]:
+        own = {*self.variables, *self.smooth_terms}
+        return [term for term in self.graph.uses if term not in own]
+
+
+def read_structure(graph: Graph, variables: list[Any], allowed: list[Any], regions: bool) -> Structure:
+    """The structure for x = `variables`, with those of `allowed` that may be updated beside it.
+
+    `regions` says whether the kernel takes an R with a row for each region.
+    """
+    blocks, renewal = [graph.blocks[variable] for variable in variables], None
+    for matched, term in graph.poisson_terms():
+        exact = {block.variable for block in matched} == set(variables)
+        if exact and not graph.foreign_terms(matched, term) and (regions or matched[0].variable.ndim == 1):
+            blocks, renewal = matched, term
+    for block in blocks:
+        if not isinstance(block, SmoothBlock) and (inner := graph.uses[block.variable] & set(variables)):
+            parent = min(variable.name for variable in inner)
+            raise InputError(
+                f"The prior of {block.variable.name} depends on {parent}, so one step cannot move both. "
+                f"Leave {parent} out of vars, or give it a step of its own."
+            )
+    # A hyperparameter whose own prior uses x is not conjugate.
+    allowed = [variable for variable in allowed if graph.uses[variable].isdisjoint(variables)]
+    mixture = next(filter(None, (graph.mixture(block, allowed) for block in blocks)), None)
+    steering = set() if mixture is None else {mixture.variable}
+    rates = [rate for block in blocks for rate in graph.rates(block, steering) if rate.variable in allowed]
+    return Structure(graph, blocks, renewal, rates, mixture)

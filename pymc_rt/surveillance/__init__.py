@@ -1,1 +1,0 @@
-"""From reported counts to an answer: reporting faults, estimates, forecasts and regions."""
