@@ -8,19 +8,19 @@ from pymc_rt.errors import InputError, ReliabilityWarning
 if TYPE_CHECKING:
     import pymc_rt.diagnostics as diagnostics
     from pymc_rt.delays.serial_interval import SerialInterval
-    from pymc_rt.estimation.fitting import estimate
+    from pymc_rt.estimation.estimate import estimate
     from pymc_rt.estimation.result import Estimate
     from pymc_rt.models.priors import LaplaceTrend, LinearLaplace
     from pymc_rt.models.published import renewal_model
     from pymc_rt.point import cori, map_estimate, mle
     from pymc_rt.reading import read_counts
-    from pymc_rt.regions.fitting import estimate_regions
+    from pymc_rt.regions.estimate import estimate_regions
     from pymc_rt.regions.loading import load
     from pymc_rt.regions.result import RegionalEstimates
     from pymc_rt.simulation import simulate
     from pymc_rt.steps import RW, BandedGibbs, Mdual, Moreau, PGdec, PGdual, RWdual
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "RW",
@@ -57,10 +57,10 @@ _HOMES = {
     "reading": ("read_counts",),
     "delays.serial_interval": ("SerialInterval",),
     "steps": ("RW", "BandedGibbs", "Mdual", "Moreau", "PGdec", "PGdual", "RWdual"),
-    "estimation.fitting": ("estimate",),
+    "estimation.estimate": ("estimate",),
     "regions.loading": ("load",),
     "regions.result": ("RegionalEstimates",),
-    "regions.fitting": ("estimate_regions",),
+    "regions.estimate": ("estimate_regions",),
     "estimation.result": ("Estimate",),
     "simulation": ("simulate",),
 }

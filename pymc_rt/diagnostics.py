@@ -3,12 +3,11 @@
 Each takes an array by chain and draw, such as `idata.posterior["R"]`, and gives a table to plot.
 """
 
-from typing import Any
-
 import arviz as az
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_rt.arrays import Array
 from pymc_rt.compat import autocorrelation
@@ -19,13 +18,13 @@ __all__ = ["distance_to_map", "gelman_rubin", "log_density_gap", "mean_absolute_
 _FEWEST_DRAWS = 4
 
 
-def log_density_gap(lp: Any, maximum: float) -> pd.DataFrame:
+def log_density_gap(lp: ArrayLike, maximum: float) -> pd.DataFrame:
     """(lp - maximum) / (first lp - maximum), a column a chain. `maximum` is the log-density at the mode."""
     gap = _by_cell(lp)[..., 0] - maximum
     return _by_draw(gap / gap[:, :1])
 
 
-def distance_to_map(draws: Any, mode: Any) -> pd.DataFrame:
+def distance_to_map(draws: ArrayLike, mode: ArrayLike) -> pd.DataFrame:
     """‖draw - mode‖ / ‖mode‖, a column a chain."""
     values, centre = _by_cell(draws), np.ravel(mode)
     if centre.size != values.shape[-1]:
@@ -33,13 +32,13 @@ def distance_to_map(draws: Any, mode: Any) -> pd.DataFrame:
     return _by_draw(np.linalg.norm(values - centre, axis=-1) / np.linalg.norm(centre))
 
 
-def mean_absolute_autocorrelation(draws: Any, max_lag: int = 100) -> pd.Series:
+def mean_absolute_autocorrelation(draws: ArrayLike, max_lag: int = 100) -> pd.Series:
     """|autocorrelation| at each lag, averaged over the chains and the coordinates."""
     correlation = autocorrelation(np.moveaxis(_by_cell(draws), 1, -1))[..., : max_lag + 1]
     return pd.Series(np.abs(correlation).mean(axis=(0, 1)), name="autocorrelation").rename_axis("lag")
 
 
-def gelman_rubin(draws: Any, points: int = 20) -> pd.Series:
+def gelman_rubin(draws: ArrayLike, points: int = 20) -> pd.Series:
     """The classic Gelman-Rubin statistic of the worst coordinate, on the first n draws, for several n."""
     values = _by_cell(draws)
     if len(values) < 2:
@@ -52,7 +51,7 @@ def gelman_rubin(draws: Any, points: int = 20) -> pd.Series:
     return pd.Series(worst, name="gelman_rubin").rename_axis("draws")
 
 
-def _by_cell(draws: Any) -> Array:
+def _by_cell(draws: ArrayLike) -> Array:
     values = np.asarray(draws, dtype=float)
     if values.ndim < 2 or values.shape[1] < _FEWEST_DRAWS:
         raise InputError(f"Give an array by chain and draw, with {_FEWEST_DRAWS} draws or more.")

@@ -4,10 +4,14 @@ The tests hold them to ArviZ's, which take as long to import and compute as a fi
 Draws are by variable, chain and draw.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 from scipy import fft, special
 
 from pymc_rt.arrays import Array
+
+MOST_RHAT, LEAST_ESS = 1.01, 400
 
 
 def autocorrelation_time(draws: Array) -> Array:
@@ -46,3 +50,18 @@ def _normal_scores(draws: Array) -> Array:
 def _rhat(draws: Array) -> Array:
     within = draws.var(axis=-1, ddof=1).mean(axis=-1)
     return np.sqrt(1 - 1 / draws.shape[-1] + draws.mean(axis=-1).var(axis=-1, ddof=1) / within)
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """The worst values over R and a model's scalars."""
+
+    rhat: float
+    ess: float
+
+    @property
+    def reached(self) -> bool:
+        return self.rhat <= MOST_RHAT and self.ess >= LEAST_ESS
+
+    def __str__(self) -> str:
+        return f"R-hat up to {self.rhat:.3f}, effective sample size from {self.ess:,.0f}"

@@ -43,4 +43,4 @@ def test_links_lead_to_files(page):
 
 def test_the_interface_page_lists_every_public_name():
     text = (ROOT / "docs" / "interface.md").read_text(encoding="utf-8")
-    assert [name for name in rt.__all__ if f"`{name}" not in text or not hasattr(rt, name)] == []
+    assert [name for name in rt.__all__ if not re.search(rf"`{name}\b", text) or not hasattr(rt, name)] == []

@@ -1,9 +1,8 @@
 """The output folder: checked before the long work, and changed only when every file is ready."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
 
 from pymc_rt.cli.terminal import say
 from pymc_rt.errors import InputError
@@ -38,13 +37,13 @@ def prepared(folder: Path) -> Iterator[None]:
                 each.rmdir()
 
 
-def write(folder: Path, files: dict[str, str | bytes], result: Any) -> None:
+def write(folder: Path, files: dict[str, str | bytes], save: Callable[[Path], None]) -> None:
     with staging(folder) as scratch:
         for name, content in files.items():
             (scratch / name).write_bytes(
                 content if isinstance(content, bytes) else content.encode(errors="replace")
             )
-        result.save(scratch / "posterior.nc")
+        save(scratch / "posterior.nc")
     written = [name for name in _NAMES if name in files or name == "posterior.nc"]
     say(f"Wrote {', '.join(written)} in {folder}", error=True)
     for name in _NAMES:

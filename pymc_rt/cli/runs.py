@@ -10,52 +10,79 @@ import pandas as pd
 from pymc_rt.cli import outputs
 from pymc_rt.cli.terminal import say
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation.fitting import estimate
-from pymc_rt.estimation.result import Estimate
-from pymc_rt.presentation import pages as report
-from pymc_rt.presentation import pictures as plots
+from pymc_rt.estimation.estimate import estimate
+from pymc_rt.estimation.fit import Fit
+from pymc_rt.estimation.result import fit_of
+from pymc_rt.estimation.view import View
+from pymc_rt.presentation import pages, pictures, words
 from pymc_rt.presentation.tables import as_csv
 from pymc_rt.regions.checkpoints import SUFFIX
-from pymc_rt.regions.fitting import estimate_regions
-from pymc_rt.regions.result import FAILED, NO_ESTIMATE
+from pymc_rt.regions.estimate import estimate_regions
+from pymc_rt.regions.result import FAILED, NO_ESTIMATE, RegionalEstimates, fits_of
+from pymc_rt.regions.workers import Client
 
-_DEFAULT_FORECAST = 7
+# Keyword arguments of `estimate` or `estimate_regions`.
+Options = dict[str, Any]
+
 _SECONDS_TO_CONNECT = 15
 _MOST_LISTED = 10
 
 
-def one_place(counts: pd.Series, options: dict[str, Any], days: int | None, out: Path, command: str) -> None:
-    if days is None:
-        days = 0 if options.get("method") == "paper" else _DEFAULT_FORECAST
+def one_place(counts: pd.Series, options: Options, days: int | None, out: Path, command: str) -> None:
     with outputs.prepared(out):
         with warnings.catch_warnings():
             # The answer lists them.
             warnings.simplefilter("ignore", ReliabilityWarning)
-            fit = estimate(counts, **options)
-        forecast = _forecast(fit, days)
-        pictures = plots.estimate_pngs(fit, 0 if forecast is None else days)
-        page = report.estimate_page(fit, forecast, pictures, counts.attrs["reading"], command)
+            result = estimate(counts, **options)
+        fit = fit_of(result)
+        view = _view(fit, fit.case.method.default_forecast if days is None else days)
+        charts = pictures.estimate_pngs(view)
         files: dict[str, str | bytes] = {
-            "rt.csv": as_csv(fit.summary()),
-            "rt.png": pictures[0],
-            "report.html": page,
+            "rt.csv": as_csv(view.summary),
+            "rt.png": charts[0],
+            "report.html": pages.estimate_page(view, charts, counts.attrs["reading"], command),
         }
-        if forecast is not None:
-            files["forecast.csv"] = as_csv(forecast)
-        outputs.write(out, files, fit)
-    say(fit)
+        if view.forecast is not None:
+            files["forecast.csv"] = as_csv(view.forecast)
+        outputs.write(out, files, result.save)
+    say(words.account(view))
 
 
-def _forecast(fit: Estimate, days: int) -> pd.DataFrame | None:
+def _view(fit: Fit, days: int) -> View:
     try:
-        return fit.forecast(days) if days else None
+        return View(fit, days)
     except InputError as error:
-        say(f"No forecast for {fit._account.name or 'this series'}. {error}", error=True)
-        return None
+        say(f"No forecast for {fit.case.name or 'this series'}. {error}", error=True)
+        return View(fit)
+
+
+def _overview(
+    result: RegionalEstimates, days: int, reading: str, command: str
+) -> tuple[list[pages.Region], dict[str, str | bytes]]:
+    regions, forecasts = [], {}
+    for name, fit in fits_of(result):
+        regions.append(pages.Region.of(name, view := View(fit)))
+        if days and (forecast := _view(fit, days).forecast) is not None:
+            forecasts[name] = forecast
+    regions = pages.ranked(regions)
+    files: dict[str, str | bytes] = {
+        "rt.csv": as_csv(result.summary().swaplevel()),
+        "status.csv": as_csv(result.status),
+        "rt.png": pictures.heat_map_png(pd.DataFrame({region.name: region.R for region in regions}).T),
+        "report.html": pages.regions_page(result, regions, view, reading, command),
+    }
+    if forecasts:
+        files["forecast.csv"] = as_csv(pd.concat(forecasts, names=["region", "date"]).swaplevel())
+    return regions, files
 
 
 def all_regions(
-    table: Any, options: dict[str, Any], days: int | None, scheduler: str | None, out: Path, command: str
+    table: pd.Series | pd.DataFrame,
+    options: Options,
+    days: int | None,
+    scheduler: str | None,
+    out: Path,
+    command: str,
 ) -> None:
     frame, checkpoint = table if table.ndim == 2 else table.to_frame(), out / ".checkpoints"
     with outputs.prepared(out), outputs.prepared(checkpoint):
@@ -69,19 +96,8 @@ def all_regions(
         if not len(result):
             problem = f"No region has an estimate. {status.index[0]}: {status.reason.iloc[0]}"
             raise InputError(problem) if (status.status == NO_ESTIMATE).all() else OSError(problem)
-        summary = result.summary()
-        latest = pd.Series({name: result[name]._latest(summary.loc[name]).R for name in result})
-        R = summary.R.unstack().loc[latest.sort_values(ascending=False).index]
-        files: dict[str, str | bytes] = {
-            "rt.csv": as_csv(summary.swaplevel()),
-            "status.csv": as_csv(status),
-            "rt.png": plots.heat_map_png(R),
-            "report.html": report.regions_page(result, R, table.attrs["reading"], command),
-        }
-        forecasts = {name: _forecast(result[name], days) for name in result} if days else {}
-        if any(forecast is not None for forecast in forecasts.values()):
-            files["forecast.csv"] = as_csv(pd.concat(forecasts, names=["region", "date"]).swaplevel())
-        outputs.write(out, files, result)
+        regions, files = _overview(result, days or 0, table.attrs["reading"], command)
+        outputs.write(out, files, result.save)
         # After a failure they stay, so that a second run fits only the regions that failed.
         if FAILED not in set(status.status):
             for file in checkpoint.glob(f"*{SUFFIX}"):
@@ -89,22 +105,23 @@ def all_regions(
             with suppress(OSError):
                 checkpoint.rmdir()
     say(result)
-    say("The highest latest R:" if len(R) > _MOST_LISTED else "The latest R:")
-    for name in R.index[:_MOST_LISTED]:
-        fit = result[name]
-        answer = fit._answer(summary.loc[name])[0]
-        say(f"  {name}: {answer}" + (" It has a warning: see status.csv." if fit.warnings else ""))
+    say("The highest latest R:" if len(regions) > _MOST_LISTED else "The latest R:")
+    for region in regions[:_MOST_LISTED]:
+        say(
+            f"  {region.name}: {region.answer[0]}"
+            + (" It has a warning: see status.csv." if region.warnings else "")
+        )
 
 
-def _client(address: str | None) -> AbstractContextManager[Any]:
+def _client(address: str | None) -> AbstractContextManager[Client | None]:
     if address is None:
         return nullcontext()
     try:
-        from distributed import Client
+        import distributed
     except ImportError:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'dask[distributed]'") from None
     try:
-        return Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
+        return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError) as error:
         raise InputError(
             f"No Dask scheduler answers at {address} ({error}). Start it, or correct the address."

@@ -1,14 +1,13 @@
 """Carries each posterior draw forward: R by its prior, cases by renewal, reports as they have lately come."""
 
-from typing import Any, NamedTuple
-
 import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
-from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
-from pymc_rt.reporting.preparation import LONGEST_EXTRAPOLATION
+from pymc_rt.estimation.fit import Fit, Future
+from pymc_rt.reporting.days import Days
+from pymc_rt.reporting.rules import LONGEST_EXTRAPOLATION
 from pymc_rt.series import day_label
 
 # The share of R's slope that lasts another day, and the daily Laplace scale of a drift in the share of cases
@@ -18,29 +17,13 @@ _MOST_CASES = 1e14
 _RECENT_DAYS = 56
 
 
-class Future(NamedTuple):
-    """A row a draw and a column a date."""
-
-    dates: pd.Index
-    R: Array
-    cases: Array
-    reported: Array
-
-
-def project(
-    days: pd.DataFrame,
-    R: Array,
-    first: int,
-    lambda_R: Any,
-    lambda_O: Any,
-    interval: SerialInterval,
-    horizon: int,
-) -> Future:
-    """`R` holds the draws for the rows of `days` from `first` on."""
+def project(fit: Fit, bend: Array | float, error: Array, lambda_O: Array | float, horizon: int) -> Future:
+    """`bend` is the Laplace scale of R's bends, and `error / lambda_O` that of each day's report."""
+    days, interval, R, first = fit.case.days, fit.case.interval, fit.draws("R"), fit.rows.start
     known, observed = len(days), int(np.flatnonzero(days.reported)[-1]) + 1
     estimated = int(np.flatnonzero(days.estimated)[-1]) + 1
     if known - min(observed, estimated) > LONGEST_EXTRAPOLATION:
-        last = day_label(days.index[min(observed, estimated) - 1])
+        last = day_label(days.dates[min(observed, estimated) - 1])
         raise InputError(f"There is nothing to forecast from after {last}. Set end to that day or earlier.")
     # Seeded, so that one result always gives one forecast.
     rng, draws, length = np.random.default_rng(0), len(R), known + horizon
@@ -48,42 +31,40 @@ def project(
     path[first : first + R.shape[1]] = R.T
     slope = R[:, -1] - R[:, -2]
     for day in range(first + R.shape[1], length):
-        slope = _SLOPE_KEPT * slope + rng.laplace(0, 4 * days.bend_scale.iloc[-1] / lambda_R, draws)
+        slope = _SLOPE_KEPT * slope + rng.laplace(0, bend, draws)
         path[day] = np.abs(path[day - 1] + slope)
 
     cases = np.zeros((length, draws))
-    cases[:observed] = days.cases.to_numpy()[:observed, None]
-    imports = days.imported.iloc[:observed].tail(14).mean()
+    cases[:observed] = days.cases[:observed, None]
+    imports = days.imported[:observed][-14:].mean()
     for day in range(observed, length):
         earlier = cases[max(day - len(interval), 0) : day][::-1]
         expected = path[day] * (interval.weights[: len(earlier)] @ earlier) + imports
         cases[day] = rng.poisson(np.minimum(expected, _MOST_CASES))
 
-    reported = _as_reported(days, cases[observed:], observed, lambda_O, rng)
-    step = pd.Timedelta(days=1) if isinstance(days.index, pd.DatetimeIndex) else 1
-    dates = pd.Index([days.index[-1] + step * ahead for ahead in range(1, horizon + 1)], name="date")
+    reported = _as_reported(days, cases[observed:], observed, error, lambda_O, rng)
+    step = pd.Timedelta(days=1) if isinstance(days.dates, pd.DatetimeIndex) else 1
+    dates = pd.Index([days.dates[-1] + step * ahead for ahead in range(1, horizon + 1)], name="date")
     return Future(dates, path[known:].T, cases[known:].T, reported.T)
 
 
 def _as_reported(
-    days: pd.DataFrame, cases: Array, observed: int, lambda_O: Any, rng: np.random.Generator
+    days: Days, cases: Array, observed: int, error: Array, lambda_O: Array | float, rng: np.random.Generator
 ) -> Array:
     """The reports on the days after the series, given the cases since the last observed day."""
-    known, recent = len(days), days.iloc[:observed].tail(_RECENT_DAYS)
-    fitted = recent[recent.observation.notna()].tail(21)
-    span = max(len(recent.tail(21)) / max(recent.reported.tail(21).sum(), 1), 1)
-    relative = fitted.ordinary_scale.sum() / (fitted.observation.sum() + len(fitted) + 1)
+    known, recent = len(days), days[:observed][-_RECENT_DAYS:]
+    fitted = np.flatnonzero(~np.isnan(recent.observation))[-21:] + observed - len(recent)
+    span = max(len(recent.reported[-21:]) / max(recent.reported[-21:].sum(), 1), 1)
+    relative = error[fitted].sum() / (days.observation[fitted].sum() + len(fitted) + 1)
     noise = rng.laplace(0, np.minimum(relative * np.sqrt(span) / lambda_O, 1.0), cases.shape)
     # Dumps and dips recur as often, and as large, as they lately did.
-    excess = ((recent["count"].clip(lower=0) - span * recent.cases) / (recent.cases + 1)).where(
-        recent.reported
-    )
-    noise += rng.choice(np.where(recent.spike != 0, excess.fillna(0), 0.0), cases.shape)
+    excess = np.nan_to_num((recent.count.clip(0) - span * recent.cases) / (recent.cases + 1))
+    noise += rng.choice(np.where((recent.spike != 0) & recent.reported, excess, 0.0), cases.shape)
     level = np.exp(rng.laplace(0, _LEVEL_DRIFT, cases.shape).cumsum(axis=0))
     same_weekday = np.maximum(observed - 7 + np.arange(len(cases)) % 7, 0)
-    daily = np.maximum(cases * level * (days.weekday.to_numpy()[same_weekday, None] + noise), 0)
+    daily = np.maximum(cases * level * (days.weekday[same_weekday, None] + noise), 0)
 
-    held, totals = days.held.to_numpy(), daily.cumsum(axis=0).round()[known - observed :]
+    held, totals = days.held, daily.cumsum(axis=0).round()[known - observed :]
     for ahead in range(len(totals)):
         last_week, *earlier = held[max(known - 7 + ahead % 7, 0) :: -7][:3]
         if last_week and any(earlier) and not held[-7:].all():

@@ -1,47 +1,33 @@
 """Runs `pm.sample` until the chains agree, behind one progress bar."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
+import xarray as xr
+from pymc.sampling.parallel import Draw
 from rich.console import Console
 from rich.progress import Progress
 
 from pymc_rt.arrays import Array
 from pymc_rt.compat import groups_of
-from pymc_rt.mixing import rhat_and_ess
+from pymc_rt.estimation.settings import SampleOptions, Seed
+from pymc_rt.mixing import LEAST_ESS, Convergence, rhat_and_ess
 from pymc_rt.steps import BandedGibbs
 
-MOST_RHAT, LEAST_ESS = 1.01, 400
 _DEFAULTS = {"draws": 1000, "tune": 320, "chains": 4, "cores": 1}
 _ATTEMPTS, _LONGER = 3, 4
 # Sweeps times days in a draw, past which another attempt would take many minutes.
 _MOST_WORK = 1_000_000
 
 
-@dataclass(frozen=True)
-class Convergence:
-    """The worst values over R and the inferred rates."""
-
-    rhat: float
-    ess: float
-
-    @property
-    def reached(self) -> bool:
-        return self.rhat <= MOST_RHAT and self.ess >= LEAST_ESS
-
-    def __str__(self) -> str:
-        return f"R-hat up to {self.rhat:.3f}, effective sample size from {self.ess:,.0f}"
-
-
-def convergence(posterior: Any, watched: Array) -> Convergence:
+def convergence(posterior: xr.Dataset, watched: Array, scalars: Sequence[str]) -> Convergence:
     """Diagnose the days of R that `watched` marks, and the rates."""
-    rates = [posterior[name].values[..., None] for name in ("lambda_R", "lambda_O") if name in posterior]
+    rates = [posterior[name].values[..., None] for name in scalars]
     draws = np.concatenate([posterior["R"].values[:, :, watched], *rates], axis=-1)
     if draws.shape[1] < 8:
         return Convergence(np.inf, 0.0)
@@ -57,8 +43,13 @@ def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[], N
 
 
 def sample(
-    model: pm.Model, watched: list[Array], seed: Any, progressbar: bool, options: dict[str, Any]
-) -> tuple[Any, list[Convergence]]:
+    model: pm.Model,
+    watched: list[Array],
+    scalars: Sequence[str],
+    seed: Seed,
+    progressbar: bool,
+    options: SampleOptions,
+) -> tuple[dict[str, xr.Dataset], list[Convergence]]:
     """Sample, and if the chains disagree, again with more sweeps to a draw. `watched` has a row a region."""
     options, rng, thin = _DEFAULTS | options, np.random.default_rng(seed), None
     for attempt in range(_ATTEMPTS):
@@ -66,14 +57,14 @@ def sample(
         idata = _sample_once(model, thin, int(rng.integers(2**31)), title, progressbar, options)
         posterior = groups_of(idata)["posterior"]
         diagnoses = [
-            convergence(posterior.isel(region=region, missing_dims="ignore"), days)
+            convergence(posterior.isel(region=region, missing_dims="ignore"), days, scalars)
             for region, days in enumerate(watched)
         ]
         thin = _LONGER * int(idata.sample_stats["thin"].max())
         hopeless = options["draws"] * options["chains"] < LEAST_ESS or thin * np.size(watched) > _MOST_WORK
         if hopeless or all(diagnosis.reached for diagnosis in diagnoses):
             break
-    return idata, diagnoses
+    return groups_of(idata), diagnoses
 
 
 class _Interrupted(BaseException):
@@ -81,11 +72,11 @@ class _Interrupted(BaseException):
 
 
 def _sample_once(
-    model: pm.Model, thin: int | None, seed: int, title: str, progressbar: bool, options: dict[str, Any]
+    model: pm.Model, thin: int | None, seed: int, title: str, progressbar: bool, options: SampleOptions
 ) -> Any:
     length, done = options["draws"] + options["tune"], np.zeros(options["chains"], dtype=int)
 
-    def count(trace: Any, draw: Any) -> None:
+    def count(trace: object, draw: Draw) -> None:
         if options["cores"] == 1 and draw.chain and done[draw.chain - 1] < length:
             raise _Interrupted
         done[draw.chain] += 1

@@ -5,22 +5,28 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_rt import __version__
+from pymc_rt.arrays import Array
 from pymc_rt.compat import groups_of
 from pymc_rt.errors import InputError
 from pymc_rt.files import staging
+
+# What JSON holds.
+Content: TypeAlias = dict[str, Any]
 
 FORMAT_VERSION = 1
 _TABLES = "constant_data"
 
 
-def write(path: Path, groups: dict[str, xr.Dataset], tables: dict[str, pd.DataFrame], content: Any) -> None:
+def write(
+    path: Path, groups: dict[str, xr.Dataset], tables: dict[str, pd.DataFrame], content: Content
+) -> None:
     """Table `t` keeps its column `c` as the variable `t_c`, along the dimension `t`."""
     variables = {
         f"{name}_{label}": (name, _storable(column))
@@ -34,11 +40,11 @@ def write(path: Path, groups: dict[str, xr.Dataset], tables: dict[str, pd.DataFr
         group.to_netcdf(path, mode="a", group=name, engine="h5netcdf")
 
 
-def _storable(column: pd.Series) -> Any:
+def _storable(column: pd.Series) -> Array:
     return column.to_numpy() if column.dtype.kind in "biufM" else np.array(column.tolist(), dtype=object)
 
 
-def read(path: str | PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[str, pd.DataFrame], Any]:
+def read(path: str | PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[str, pd.DataFrame], Content]:
     if not Path(path).is_file():
         raise InputError(f"There is no file {str(path)!r}. Give the path of a saved result.")
     try:
@@ -51,7 +57,7 @@ def read(path: str | PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[str, pd
         raise InputError(f"{str(path)!r} was not saved by pymc-rt. Open it with arviz.from_netcdf.")
     if (version := max(own.attrs["format_version"], tree.attrs.get("format_version", 0))) > FORMAT_VERSION:
         raise InputError(f"{str(path)!r} has format {version}, newer than this release. Upgrade pymc-rt.")
-    tables: dict[str, dict[str, Any]] = {}
+    tables: dict[str, dict[str, Array]] = {}
     for name, variable in own.data_vars.items():
         table = str(variable.dims[0])
         tables.setdefault(table, {})[str(name).removeprefix(f"{table}_")] = variable.values
@@ -60,16 +66,6 @@ def read(path: str | PathLike[str]) -> tuple[dict[str, xr.Dataset], dict[str, pd
         {name: pd.DataFrame(columns) for name, columns in tables.items()},
         json.loads(own.attrs["content"]),
     )
-
-
-def unit_of(table: pd.DataFrame) -> str | None:
-    return getattr(table.index, "unit", None)
-
-
-def dated(table: pd.DataFrame, unit: Any) -> pd.DataFrame:
-    """A table indexed by its dates again, in the time unit that netCDF does not keep."""
-    table = table.set_index("date")
-    return table if unit is None else table.set_axis(pd.DatetimeIndex(table.index, freq="D").as_unit(unit))
 
 
 @contextmanager

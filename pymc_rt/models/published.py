@@ -1,20 +1,29 @@
-"""The Poisson-plus-Laplace renewal model."""
+"""The published model of Abry, Fort, Pascal, Pustelnik and Artigas, and the terms that others share.
+
+    Z_t ~ Poisson(R_t Φ_t + O_t)              Φ_t = Σ_u w_u Z_{t−u}
+    R_t − 2 R_{t−1} + R_{t−2} ~ Laplace with rate λ_R / 4
+    O_t ~ Laplace with rate λ_O
+
+Z is the count, w the serial interval, Φ the infectiousness and O the outlier. R stays above 0.
+"""
 
 import warnings
-from typing import Any, Literal
+from collections.abc import Callable, Sequence
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, Counts, Day
 from pymc_rt.compat import draw_of
+from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.models.priors import LaplaceTrend, Outlier, differences
 from pymc_rt.series import (
     PUBLISHED_LAMBDA_O,
-    RenewalData,
     checked_anchors,
     positive_number,
     renewal_data,
@@ -23,19 +32,25 @@ from pymc_rt.series import (
 
 COMPONENTS = ("ordinary", "outlying")
 
+Tensor: TypeAlias = pt.TensorVariable
+Value: TypeAlias = float | Array | Tensor
+Dims: TypeAlias = tuple[str, ...]
+# A number, a PyMC `.dist()`, or "infer".
+Parameter: TypeAlias = float | Tensor | Literal["infer"] | None
+
 
 def renewal_model(
-    counts: Any,
+    counts: Counts,
     *,
-    infectiousness: Any = None,
-    serial_interval: Any = None,
-    start: Any = None,
-    end: Any = None,
-    r_init: Any = None,
+    infectiousness: Counts | None = None,
+    serial_interval: SerialInterval | ArrayLike | None = None,
+    start: Day | None = None,
+    end: Day | None = None,
+    r_init: ArrayLike | None = None,
     outliers: Literal["laplace", "mixture"] | None = "laplace",
-    lambda_R: Any = None,
-    lambda_O: Any = None,
-    omega: Any = None,
+    lambda_R: Parameter = None,
+    lambda_O: Parameter | Sequence[Parameter] = None,
+    omega: Parameter = None,
 ) -> pm.Model:
     """The published model: Z ~ Poisson(R Φ + O), Laplace priors of rate λ_R / 4 on Δ²R and λ_O on O.
 
@@ -75,27 +90,45 @@ def renewal_model(
         if lambda_R is None:
             lambda_R = "infer" if outliers == "mixture" else data.published_lambda_R()
         rate_R = _parameter("lambda_R", _or_default(lambda_R, pm.Gamma.dist(10, 10 / 600)))
-        R = LaplaceTrend("R", b=4 / rate_R, init=anchors, positive=True, dims="date")
+        R = trend(rate_R, anchors=anchors)
         pm.Deterministic("roughness", pt.abs(differences(R, 2, anchors)).sum() / 4)
         O = None
         if outliers == "laplace":
             lambda_O = PUBLISHED_LAMBDA_O if lambda_O is None else lambda_O
             rate_O = _parameter("lambda_O", _or_default(lambda_O, pm.Gamma.dist(2, 0.2 * typical)))
-            O = Outlier("O", 0.0, 1 / rate_O, dims="date")
+            O = outliers_of_rate(rate_O)
         elif outliers == "mixture":
             rates = _mixture_rates(lambda_O, typical)
             share = _parameter("omega", _or_default(omega, pm.Beta.dist(2, 38)))
             if isinstance(share, float) and share >= 1:
                 raise InputError(f"omega must lie between 0 and 1, not {share}.")
-            O = Outlier("O", 0.0, 1 / rates[pm.Bernoulli("B", share, dims="date")], dims="date")
+            O = outliers_of_rate(rates[pm.Bernoulli("B", share, dims="date")])
         if O is not None:
             pm.Deterministic("outlier_total", pt.abs(O).sum())
         observe_counts(data.counts, data.infectiousness, R, O)
-        pm.Deterministic("denoised", _denoised(data, R, O), dims="date")
+        pm.Deterministic("denoised", denoised(data.counts, data.infectiousness, R, O, pt.switch), dims="date")
     return model
 
 
-def observe_counts(counts: Array, phi: Array, R: Any, O: Any, dims: tuple[str, ...] = ("date",)) -> None:
+def bend_scale(lambda_R: Value, looseness: Array | float = 1.0) -> Value:
+    """The Laplace scale of a second difference of R. The papers' rate is λ_R / 4."""
+    return 4 * looseness / lambda_R
+
+
+def trend(
+    lambda_R: Value, looseness: Array | float = 1.0, anchors: Array | None = None, dims: Dims = ("date",)
+) -> Tensor:
+    """Add R, whose bends are `looseness` times as large as λ_R alone would have them."""
+    return cast(
+        Tensor, LaplaceTrend("R", b=bend_scale(lambda_R, looseness), init=anchors, positive=True, dims=dims)
+    )
+
+
+def outliers_of_rate(rate: Value, dims: Dims = ("date",)) -> Tensor:
+    return cast(Tensor, Outlier("O", 0.0, 1 / rate, dims=dims))
+
+
+def observe_counts(counts: Array, phi: Array, R: Tensor, O: Tensor | None, dims: Dims = ("date",)) -> None:
     """Add Z ~ Poisson(R Φ + O) for the counts that are not NaN."""
     intensity = R * phi if O is None else R * phi + O
     observed = np.flatnonzero(~np.isnan(counts))
@@ -112,21 +145,22 @@ def observe_counts(counts: Array, phi: Array, R: Any, O: Any, dims: tuple[str, .
     pm.Poisson("Z", intensity[observed], observed=counts.ravel()[observed].astype("int64"), dims=dimension)
 
 
-def _denoised(data: RenewalData, R: Any, O: Any) -> Any:
-    counts = np.nan_to_num(data.counts)
-    return pt.switch(data.observed, counts if O is None else counts - O, R * data.infectiousness)
+def denoised(counts: Array, phi: Array, R: Value, O: Value | None, where: Callable[..., Value]) -> Value:
+    """Z − O, or RΦ on an unobserved day. `where` is NumPy's for draws, and PyTensor's in a model."""
+    known = np.nan_to_num(counts)
+    return where(~np.isnan(counts), known if O is None else known - O, R * phi)
 
 
-def _or_default(value: Any, prior: Any) -> Any:
+def _or_default(value: object, prior: object) -> Tensor:
     return prior if value is None or (isinstance(value, str) and value == "infer") else value
 
 
-def _is_prior(value: Any) -> bool:
+def _is_prior(value: object) -> bool:
     op = getattr(getattr(value, "owner", None), "op", None)
     return isinstance(op, RandomVariable | pm.SymbolicRandomVariable)
 
 
-def _parameter(name: str, value: Any, dims: str | None = None) -> Any:
+def _parameter(name: str, value: Tensor, dims: str | None = None) -> Tensor:
     """A fixed positive number, or a new variable of the model with the prior `value`."""
     if not _is_prior(value):
         return positive_number(value, name)
@@ -145,7 +179,7 @@ def _parameter(name: str, value: Any, dims: str | None = None) -> Any:
     return pm.modelcontext(None).register_rv(variable, name, dims=dims)
 
 
-def _mixture_rates(lambda_O: Any, typical: float) -> Any:
+def _mixture_rates(lambda_O: Tensor, typical: float) -> Tensor:
     defaults = (pm.Gamma.dist(2, 0.2 * typical), pm.Gamma.dist(10, 10 * typical))
     lambda_O = _or_default(lambda_O, defaults)
     pm.modelcontext(None).add_coord("component", COMPONENTS)

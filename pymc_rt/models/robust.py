@@ -1,41 +1,59 @@
-"""The model behind `estimate`: the renewal model with inferred rates, relative outliers and a mixture."""
+"""The default model of `estimate`: the published one with inferred rates, relative outliers and a mixture.
 
-from typing import Any
+    Z_t ~ Poisson(R_t E_t + O_t)
+    R_t − 2 R_{t−1} + R_{t−2} ~ Laplace with scale 4 looseness_t / λ_R
+    O_t ~ Laplace with scale ordinary_t / λ_O if B_t = 0, and outlying_t if B_t = 1
+    B_t ~ Bernoulli(0.01), or Bernoulli(0.9) for a report that stands out from its neighbours
+    λ_R ~ Exponential of mean 400              λ_O ~ Exponential of mean 30
+
+Z is a report and E its exposure: the infectiousness Φ times the weekday factor, summed over its days.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_rt.models.priors import LaplaceTrend, Outlier
-from pymc_rt.models.published import observe_counts
+from pymc_rt.arrays import Array
+from pymc_rt.models.priors import Outlier
+from pymc_rt.models.published import Dims, Value, observe_counts, trend
 
-# Both rates are free of the size of the counts. λ_R keeps the papers' convention: the rate is λ_R / 4.
-_MEAN_LAMBDA_R, _MEAN_LAMBDA_O = 400.0, 30.0
-_OUTLIER_SHARE = 0.01
-
-
-def modelled_days(days: pd.DataFrame) -> pd.DataFrame:
-    """The days from the first that gets an R to the last."""
-    first, last = np.flatnonzero(days.estimated)[[0, -1]]
-    return days.iloc[first : last + 1]
+# Both rates are free of the size of the counts.
+MEAN_LAMBDA_R, MEAN_LAMBDA_O = 400.0, 30.0
+_OUTLIER_SHARE, _OUTLIER_SHARE_OF_SPIKES = 0.01, 0.9
 
 
-def outlier_terms(days: dict[str, Any], lambda_O: Any, dims: tuple[str, ...]) -> Any:
-    """Add B and O, given the columns of the table of days."""
-    B = pm.Bernoulli("B", np.where(days["spike"] != 0, 0.9, _OUTLIER_SHARE), dims=dims)
-    ordinary = pt.switch(days["assumed_scale"] > 0, days["assumed_scale"], days["ordinary_scale"] / lambda_O)
-    return Outlier("O", 0.0, pt.switch(B, days["outlier_scale"], ordinary), dims=dims)
+class RobustData(NamedTuple):
+    """By day, or by region and day. `reporting.days.RobustDays` explains each."""
+
+    observation: Array
+    exposure: Array
+    looseness: Array
+    spike: Array
+    ordinary_scale: Array
+    assumed_scale: Array
+    outlier_scale: Array
+
+    @property
+    def outlier_share(self) -> Array:
+        return np.where(self.spike != 0, _OUTLIER_SHARE_OF_SPIKES, _OUTLIER_SHARE)
 
 
-def robust_model(days: pd.DataFrame) -> pm.Model:
-    days = modelled_days(days)
-    columns = {name: column.to_numpy() for name, column in days.items()}
-    with pm.Model(model=None, coords={"date": days.index}) as model:
-        lambda_R = pm.Exponential("lambda_R", 1 / _MEAN_LAMBDA_R)
-        lambda_O = pm.Exponential("lambda_O", 1 / _MEAN_LAMBDA_O)
-        R = LaplaceTrend("R", b=4 * columns["bend_scale"][2:] / lambda_R, positive=True, dims="date")
-        observe_counts(
-            columns["observation"], columns["exposure"], R, outlier_terms(columns, lambda_O, ("date",))
-        )
+def robust_terms(data: RobustData, lambda_R: Value, lambda_O: Value, dims: Dims) -> Value:
+    """Add R, B, O and Z to the open model, and return R."""
+    R = trend(lambda_R, data.looseness[..., 2:], dims=dims)
+    B = pm.Bernoulli("B", data.outlier_share, dims=dims)
+    ordinary = pt.switch(data.assumed_scale > 0, data.assumed_scale, data.ordinary_scale / lambda_O)
+    O = Outlier("O", 0.0, pt.switch(B, data.outlier_scale, ordinary), dims=dims)
+    observe_counts(data.observation, data.exposure, R, O, dims)
+    return R
+
+
+def robust_model(data: RobustData, dates: pd.Index) -> pm.Model:
+    with pm.Model(model=None, coords={"date": dates}) as model:
+        lambda_R = pm.Exponential("lambda_R", 1 / MEAN_LAMBDA_R)
+        lambda_O = pm.Exponential("lambda_O", 1 / MEAN_LAMBDA_O)
+        robust_terms(data, lambda_R, lambda_O, ("date",))
     return model

@@ -8,18 +8,28 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib import dates, font_manager, ticker
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
-from pymc_rt.reporting import flags
+from pymc_rt.arrays import Array
+from pymc_rt.estimation.view import View
+from pymc_rt.reporting.flags import Flag
 
 _COUNT, _DENOISED, _R, _FORECAST, _FLAG = "#9aa3ab", "#b4432f", "#1f5fa8", "#7a5ea8", "#d98600"
 # Marking every silent day of a weekly series would hide the faults that matter.
-_ROUTINE = {flags.GAP, flags.WEEKLY, flags.CATCH_UP, ""}
+_ROUTINE = Flag.GAP | Flag.WEEKLY | Flag.CATCH_UP
 
 
-def draw(
-    figure: Any, wide: pd.DataFrame, narrow: pd.DataFrame, ahead: pd.DataFrame | None, title: str
-) -> None:
-    """`wide` and `narrow` are the 95% and 50% summaries."""
+def on_screen(view: View) -> Figure:
+    from matplotlib import pyplot as plt
+
+    figure = plt.figure(figsize=(9, 6), layout="constrained")
+    draw(figure, view)
+    return figure
+
+
+def draw(figure: Figure, view: View) -> None:
+    wide, narrow, ahead, title = view.summary, view.inner_band, view.ahead, view.name
     top, bottom = figure.subplots(2, sharex=True)
     days = wide.index
     _bars(top, wide["count"].clip(lower=0).dropna(), 0.4 if len(days) < 200 else 0.5)
@@ -32,7 +42,7 @@ def draw(
             _band(
                 axes, pd.concat([wide.tail(1), ahead]), name, _FORECAST, "Forecast" if axes is top else None
             )
-    marked = days[flagged(wide)]
+    marked = days[flagged(view)]
     if len(marked):
         along_axis = bottom.get_xaxis_transform()
         bottom.plot(
@@ -45,7 +55,7 @@ def draw(
             label="Flagged day",
         )
 
-    top.set_ylim(0, 1.08 * count_ceiling(wide, ahead))
+    top.set_ylim(0, 1.08 * count_ceiling(view))
     for day, count in wide["count"][wide["count"] > top.get_ylim()[1]].nlargest(3).items():
         top.annotate(
             f"{count:,.0f} ↑", (day, 0.98), xycoords=top.get_xaxis_transform(), ha="right", va="top", size=8
@@ -75,27 +85,30 @@ def draw(
         figure.suptitle(**as_text(title, "t"))
 
 
-def flagged(summary: pd.DataFrame) -> list[bool]:
-    return [not set(flag.split("; ")) <= _ROUTINE for flag in summary.flag]
+def flagged(view: View) -> Array:
+    return (view.flags & ~int(_ROUTINE)) != 0
 
 
-def count_ceiling(summary: pd.DataFrame, ahead: pd.DataFrame | None) -> float:
+def count_ceiling(view: View) -> float:
     """The top of the counts' axis. A dump would flatten everything else, so it may be cut off."""
+    summary, ahead = view.summary, view.ahead
     peak = np.nanmax([summary.denoised.max(), 0 if ahead is None else ahead.denoised.max(), 1])
-    has_totals = summary.flag.str.contains(f"{flags.WEEKLY}|{flags.CATCH_UP}").any()
+    has_totals = (view.flags & (Flag.WEEKLY | Flag.CATCH_UP)).any()
     return float(np.clip(summary["count"].max(), 1.2 * peak, (8 if has_totals else 3) * peak))
 
 
-def label_days(axes: Any, days: pd.Index) -> None:
+def label_days(axes: Axes, days: pd.Index) -> None:
     if isinstance(days, pd.DatetimeIndex):
-        locator = dates.AutoDateLocator(minticks=3, maxticks=int(axes.figure.get_figwidth()) + 2)
+        locator = dates.AutoDateLocator(
+            minticks=3, maxticks=int(axes.figure.bbox.width / axes.figure.dpi) + 2
+        )
         axes.xaxis.set_major_locator(locator)
         axes.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, offset_formats=["", *["%Y"] * 5]))
     else:
         axes.set_xlabel("Day")
 
 
-def _bars(axes: Any, counts: pd.Series, half_width: float) -> None:
+def _bars(axes: Axes, counts: pd.Series, half_width: float) -> None:
     """One shape for all days, which draws much faster than a rectangle each."""
     axes.xaxis.update_units(counts.index)
     corners = np.add.outer(axes.convert_xunits(counts.index), half_width * np.array([-1, -1, 1, 1]))
@@ -103,7 +116,7 @@ def _bars(axes: Any, counts: pd.Series, half_width: float) -> None:
     axes.fill(corners.ravel(), heights.ravel(), color=_COUNT, linewidth=0, label="Reported")
 
 
-def _band(axes: Any, table: pd.DataFrame, name: str, colour: str, label: str | None) -> None:
+def _band(axes: Axes, table: pd.DataFrame, name: str, colour: str, label: str | None) -> None:
     bounds = table[f"{name}_lower"], table[f"{name}_upper"]
     axes.fill_between(table.index, *bounds, color=colour, alpha=0.22, linewidth=0, zorder=2)
     axes.plot(table.index, table[name], color=colour, linewidth=1.5, label=label)

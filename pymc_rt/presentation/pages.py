@@ -1,15 +1,16 @@
 """Fills in the templates."""
 
 import base64
-from typing import Any
+from collections.abc import Hashable
+from dataclasses import dataclass
 
 import jinja2
 import pandas as pd
 
 from pymc_rt import __version__
-from pymc_rt.estimation.result import Estimate, chance_in_words
-from pymc_rt.estimation.sampling import LEAST_ESS, MOST_RHAT
-from pymc_rt.presentation import pictures as plots
+from pymc_rt.estimation.view import View
+from pymc_rt.mixing import LEAST_ESS, MOST_RHAT, Convergence
+from pymc_rt.presentation import pictures, words
 from pymc_rt.presentation.sketch import sketch
 from pymc_rt.regions.result import RegionalEstimates
 from pymc_rt.series import day_label
@@ -24,55 +25,66 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.globals.update(version=__version__, most_rhat=MOST_RHAT, least_ess=LEAST_ESS)
 _TEMPLATES.filters.update(
     day=day_label,
-    chance=chance_in_words,
-    shade=plots.shade,
+    chance=words.chance_in_words,
+    shade=pictures.shade,
+    strip=lambda R: pictures.strip_png(R.to_numpy()),
     number=lambda value, digits=0: "" if pd.isna(value) else f"{value:,.{digits}f}",
     png=lambda picture: f"data:image/png;base64,{base64.b64encode(picture).decode()}",
 )
 
 
-def estimate_page(
-    fit: Estimate, forecast: pd.DataFrame | None, pictures: tuple[bytes, bytes], reading: str, command: str
-) -> str:
-    summary = fit.summary()
+def estimate_page(view: View, charts: tuple[bytes, bytes], reading: str, command: str) -> str:
     return _TEMPLATES.get_template("estimate.html").render(
-        account=fit._account,
-        interval=fit.serial_interval,
-        answer=fit._answer(summary),
-        dates=summary.index,
-        flagged=summary[summary.flag != ""],
-        forecast=forecast,
-        wide=pictures[0],
-        narrow=pictures[1],
+        view=view,
+        answer=words.answer(view),
+        dates=view.dates,
+        flagged=view.summary[view.flags != 0],
+        forecast=view.forecast,
+        wide=charts[0],
+        narrow=charts[1],
         reading=reading,
         command=command,
     )
 
 
-def regions_page(result: RegionalEstimates, R: pd.DataFrame, reading: str, command: str) -> str:
-    """`R` has a row for each region with an estimate, in the order of the overview."""
-    regions: list[dict[str, Any]] = []
-    for name, values in R.iterrows():
-        fit = result[name]
-        summary = fit.summary()
-        regions.append(
-            {
-                "account": fit._account,
-                "latest": fit._latest(summary),
-                "answer": fit._answer(summary),
-                "strip": plots.strip_png(values.to_numpy()),
-                "sketch": sketch(summary),
-            }
-        )
+@dataclass(frozen=True)
+class Region:
+    """What the overview shows of a region. Unlike a view it holds no draws, so all fit in memory."""
+
+    key: Hashable
+    name: str
+    R: pd.Series
+    latest: pd.Series
+    answer: list[str]
+    notes: list[str]
+    warnings: list[str]
+    convergence: Convergence
+    sketch: dict[str, str | float]
+
+    @classmethod
+    def of(cls, key: Hashable, view: View) -> "Region":
+        return cls(
+            key, view.name, view.summary.R, view.latest, words.answer(view), view.notes, view.warnings,
+            view.convergence, sketch(view),
+        )  # fmt: skip
+
+
+def ranked(regions: list[Region]) -> list[Region]:
+    return sorted(regions, key=lambda region: -region.latest.R)
+
+
+def regions_page(
+    result: RegionalEstimates, regions: list[Region], view: View, reading: str, command: str
+) -> str:
+    """`view` is that of any region, for the assumptions that all share."""
     return _TEMPLATES.get_template("regions.html").render(
         regions=regions,
-        account=fit._account,
-        interval=fit.serial_interval,
+        view=view,
         status=result.status,
-        missing=result.status.drop(R.index),
+        missing=result.status.drop([region.key for region in regions]),
         borders=len(result.borders),
-        dates=R.columns,
-        legend=plots.LEGEND,
+        dates=view.dates,
+        legend=pictures.LEGEND,
         reading=reading,
         command=command,
     )

@@ -2,14 +2,14 @@
 
 import io
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps, colors, dates, image
 from matplotlib.figure import Figure
 
-from pymc_rt.estimation.result import Estimate
+from pymc_rt.arrays import Array
+from pymc_rt.estimation.view import View
 from pymc_rt.presentation import chart
 
 _SHADES = colormaps["RdBu_r"].with_extremes(bad="#c9c9c9")
@@ -25,17 +25,17 @@ def _png(figure: Figure, dpi: int) -> bytes:
     return buffer.getvalue()
 
 
-def estimate_pngs(fit: Estimate, forecast: int) -> tuple[bytes, bytes]:
+def estimate_pngs(view: View) -> tuple[bytes, bytes]:
     """The chart for a desk and for a phone. Margins in inches spare Matplotlib a trial drawing of each."""
     figure = Figure()
-    fit._draw(figure, forecast)
+    chart.draw(figure, view)
     counts, R = figure.axes
     left = 0.42 + 0.082 * max(len(f"{counts.get_ylim()[1]:,.0f}"), 4)
     pictures = []
     for width, height, top, dpi in ((9, 6, 0.65, 130), (4.5, 5.4, 0.3, 160)):
         figure.set_size_inches(width, height)
         figure.subplots_adjust(left / width, 0.5 / height, 1 - 0.15 / width, 1 - top / height, hspace=0.2)
-        chart.label_days(R, fit._days.index)
+        chart.label_days(R, view.dates)
         pictures.append(_png(figure, dpi))
         for title in figure.texts:
             title.set_visible(False)
@@ -68,7 +68,7 @@ def _shortened(name: str) -> str:
     return name if len(name) <= 36 else f"{name[:35]}…"
 
 
-def strip_png(R: Any) -> bytes:
+def strip_png(R: Array) -> bytes:
     """One row of the heat map, a pixel a day."""
     buffer = io.BytesIO()
     image.imsave(buffer, _SHADES(_SCALE(np.ma.masked_invalid([R]))), format="png", metadata={"Software": ""})

@@ -1,11 +1,10 @@
 """The geometry of a region's small SVG chart. Matplotlib would take longer to draw one than to fit it."""
 
-from typing import Any
-
 import numpy as np
-import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_rt.arrays import Array
+from pymc_rt.estimation.view import View
 from pymc_rt.presentation import chart
 from pymc_rt.reporting.gaps import stretches
 from pymc_rt.series import day_label
@@ -15,18 +14,19 @@ _LEFT, _RIGHT = 58, 394
 _COUNTS, _R = (70, 8), (190, 86)
 
 
-def sketch(summary: pd.DataFrame) -> dict[str, Any]:
+def sketch(view: View) -> dict[str, str | float]:
+    summary = view.summary
     width = (_RIGHT - _LEFT) / len(summary)
     x = _LEFT + width * (np.arange(len(summary)) + 0.5)
-    most_cases = chart.count_ceiling(summary, None)
+    most_cases = chart.count_ceiling(view)
     highest = min(max(summary.R_upper.max(), 1.1), max(2.0, 1.6 * summary.R.max()))
     lowest, highest = np.floor(10 * min(summary.R_lower.min(), 0.9)) / 10, np.ceil(10 * highest) / 10
 
-    def cases(values: Any) -> Array:
-        return np.interp(values, (0, most_cases), _COUNTS)
+    def cases(values: ArrayLike) -> Array:
+        return np.interp(np.asarray(values), (0, most_cases), _COUNTS)
 
-    def level(values: Any) -> Array:
-        return np.interp(values, (lowest, highest), _R)
+    def level(values: ArrayLike) -> Array:
+        return np.interp(np.asarray(values), (lowest, highest), _R)
 
     bars = zip(x, cases(summary["count"]), strict=True)
     return {
@@ -35,7 +35,7 @@ def sketch(summary: pd.DataFrame) -> dict[str, Any]:
         "denoised": _path(x, cases(summary.denoised)),
         "R": _path(x, level(summary.R)),
         "band": _path(x, level(summary.R_lower), level(summary.R_upper)),
-        "flags": "".join(f"M{at - 2:.0f} 196l2-4 2 4z" for at in x[chart.flagged(summary)]),
+        "flags": "".join(f"M{at - 2:.0f} 196l2-4 2 4z" for at in x[chart.flagged(view)]),
         "one": float(level(1.0).round(1)),
         "most_cases": f"{most_cases:,.0f}",
         "lowest": f"{lowest:g}",

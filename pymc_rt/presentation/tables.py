@@ -1,7 +1,5 @@
 """Tables as CSV in which a user's text stays text."""
 
-from typing import Any
-
 import pandas as pd
 
 # What makes a spreadsheet run a cell as a formula.
@@ -19,5 +17,5 @@ def as_csv(table: pd.DataFrame) -> str:
     return table.to_csv(index=False, lineterminator="\n")
 
 
-def _inert(cell: Any) -> Any:
+def _inert(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell

@@ -12,18 +12,21 @@ import pandas as pd
 from pymc_rt import __version__
 from pymc_rt.errors import InputError
 from pymc_rt.estimation import storage
-from pymc_rt.estimation.fitting import Settings
-from pymc_rt.regions.packing import Record
+from pymc_rt.estimation.fit import Fit
+from pymc_rt.estimation.settings import Settings
+from pymc_rt.regions.packing import unpacked
 
 SUFFIX = ".region.npz"
 
 
-def digest(counts: pd.Series, imported: pd.Series | None, settings: Settings, seed: int | None) -> str:
+def digest(
+    counts: pd.Series, imported: pd.Series | None, method: str, settings: Settings, seed: int | None
+) -> str:
     data = [
         None if series is None else (series.to_csv(), series.attrs.get("period_label"))
         for series in (counts, imported)
     ]
-    options = settings.interval.weights.tolist(), str(settings.start), str(settings.end), settings.method
+    options = settings.interval.weights.tolist(), str(settings.start), str(settings.end), method
     described = (
         __version__,
         storage.FORMAT_VERSION,
@@ -46,9 +49,9 @@ class Checkpoints:
                 f"Cannot keep checkpoints in {str(folder)!r}: {error.strerror}. Choose another folder."
             ) from error
 
-    def get(self, key: str) -> Record | None:
+    def get(self, key: str) -> Fit | None:
         try:
-            return Record.from_bytes((self.folder / f"{key}{SUFFIX}").read_bytes())
+            return unpacked((self.folder / f"{key}{SUFFIX}").read_bytes())
         except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
             # Absent or damaged: either way the region is fitted again.
             return None

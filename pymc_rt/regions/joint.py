@@ -1,26 +1,20 @@
-"""The joint posterior of regions that share borders, with a Laplace prior on R's difference across each.
-
-The border and time terms share a normalising constant that has no closed form, so no rate can be drawn from
-a conjugate law. All are set from the separate fits instead.
-"""
+"""The joint fit of regions that share borders, with each border's rate set from their separate fits."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pymc as pm
 
 from pymc_rt.arrays import Array
-from pymc_rt.compat import from_groups, groups_of
-from pymc_rt.estimation.fitting import Settings, reviewed
+from pymc_rt.estimation.fit import Fit
+from pymc_rt.estimation.review import reviewed
 from pymc_rt.estimation.sampling import sample
-from pymc_rt.models.priors import LaplaceTrend, Outlier, border_prior
-from pymc_rt.models.published import observe_counts
-from pymc_rt.models.robust import outlier_terms
-from pymc_rt.regions.packing import Record
-from pymc_rt.series import PUBLISHED_LAMBDA_O, published_lambda_R
+from pymc_rt.estimation.settings import SampleOptions
+from pymc_rt.models.spatial import spatial_model
+from pymc_rt.regions.packing import thinned
 
 # A border's prior scale is the typical gap across it over _STRENGTH. It is far wider than the gap because
 # the prior counts every day and every border as fresh evidence.
@@ -38,15 +32,16 @@ class Borders(NamedTuple):
         return list(np.unique(self.pairs).tolist())
 
 
-def coupling(separate: dict[int, Record], pairs: Array, fixed: float | None) -> Borders:
+def coupling(separate: dict[int, Fit], pairs: Array, fixed: float | None) -> Borders:
     """Tie two regions the more tightly, the less their separate fits differ beyond their own uncertainty."""
     if fixed is not None:
         return Borders(pairs, np.full(len(pairs), fixed))
     moments = {}
-    for number, record in separate.items():
-        R = record.draws["R"].astype(float)
-        table = pd.DataFrame({"mean": R.mean(axis=(0, 1)), "variance": R.var(axis=(0, 1))}, record.dates)
-        moments[number] = table[record.days.estimated[record.dates]]
+    for number, fit in separate.items():
+        R, days = fit.draws("R"), fit.case.days[fit.rows]
+        moments[number] = pd.DataFrame({"mean": R.mean(axis=0), "variance": R.var(axis=0)}, days.dates)[
+            days.estimated
+        ]
     rates = []
     for first, second in pairs:
         squares = ((moments[first]["mean"] - moments[second]["mean"]) ** 2).dropna()
@@ -56,57 +51,30 @@ def coupling(separate: dict[int, Record], pairs: Array, fixed: float | None) -> 
     return Borders(pairs, np.array(rates))
 
 
-def joint_model(separate: dict[int, Record], borders: Borders) -> pm.Model:
+def joint_model(separate: dict[int, Fit], borders: Borders) -> pm.Model:
     """Each region keeps its days, faults and rates. The rows of R are `borders.regions`."""
-    records = [separate[number] for number in borders.regions]
-    dates = _dates(records)
-    tables = [record.days.loc[dates] for record in records]
-    days = {name: np.stack([table[name].to_numpy() for table in tables]) for name in tables[0]}
-    coords = {"region": [record.account.name for record in records], "date": dates}
-    with pm.Model(model=None, coords=coords) as model:
-        dims = ("region", "date")
-        if records[0].account.method == "paper":
-            lambda_R = np.array([[published_lambda_R(counts)] for counts in days["observation"]])
-            O, phi = Outlier("O", 0.0, 1 / PUBLISHED_LAMBDA_O, dims=dims), days["infectiousness"]
-        else:
-            lambda_R, lambda_O = (
-                np.array([[np.median(record.draws[name])] for record in records], dtype=float)
-                for name in ("lambda_R", "lambda_O")
-            )
-            O, phi = outlier_terms(days, lambda_O, dims), days["exposure"]
-        R = LaplaceTrend("R", b=4 * days["bend_scale"][:, 2:] / lambda_R, positive=True, dims=dims)
-        observe_counts(days["observation"], phi, R, O, dims)
-        border_prior("borders", R, np.searchsorted(borders.regions, borders.pairs), borders.rates)
-    return model
+    fits = [separate[number] for number in borders.regions]
+    dates, pairs = _dates(fits), np.searchsorted(borders.regions, borders.pairs)
+    terms = fits[0].case.method.joint_terms(fits, dates)
+    return spatial_model(terms, [fit.case.name for fit in fits], dates, pairs, borders.rates)
 
 
-def _dates(records: list[Record]) -> pd.Index:
-    first, last = min(record.dates[0] for record in records), max(record.dates[-1] for record in records)
-    return records[0].days.loc[first:last].index
+def _dates(fits: list[Fit]) -> pd.Index:
+    return fits[0].case.days.dates[min(fit.rows.start for fit in fits) : max(fit.rows.stop for fit in fits)]
 
 
 def refit(
-    separate: dict[int, Record], borders: Borders, seed: int, progressbar: bool, settings: Settings
-) -> Iterator[tuple[int, Record]]:
-    """Each region's record with its share of the joint posterior."""
-    records = [separate[number] for number in borders.regions]
-    dates, published = _dates(records), settings.method == "paper"
-    watched = [record.days.estimated[dates].to_numpy() for record in records]
-    options = settings.sample_kwargs | {"var_names": ["R", "O"] if published else ["R"]}
-    idata, diagnoses = sample(joint_model(separate, borders), watched, seed, progressbar, options)
-    posterior = groups_of(idata)["posterior"]
-    for row, (number, record) in enumerate(zip(borders.regions, records, strict=True)):
-        own = posterior.isel(region=row, drop=True).sel(date=record.dates)
-        if published:
-            own["denoised"] = _denoised(own, record.days.loc[record.dates])
+    separate: dict[int, Fit], borders: Borders, seed: int, progressbar: bool, options: SampleOptions
+) -> Iterator[tuple[int, Fit]]:
+    """Each region's fit with its share of the joint posterior."""
+    fits = [separate[number] for number in borders.regions]
+    dates, method = _dates(fits), fits[0].case.method
+    watched = [fit.case.days.estimated[fit.case.days.rows_of(dates)] for fit in fits]
+    options = options | {"var_names": list(method.joint_variables)}
+    groups, diagnoses = sample(joint_model(separate, borders), watched, (), seed, progressbar, options)
+    for row, (number, fit) in enumerate(zip(borders.regions, fits, strict=True)):
+        own = groups["posterior"].isel(region=row, drop=True).sel(date=fit.posterior["date"])
         note = f"R is informed by {int((borders.pairs == number).sum())} neighbouring regions."
-        account = replace(record.account, notes=[*record.account.notes, note])
-        joined = Record.of(
-            reviewed(from_groups({"posterior": own}), record.days, account, diagnoses[row], None)
-        )
-        yield number, replace(joined, draws=record.draws | joined.draws)
-
-
-def _denoised(posterior: Any, days: pd.DataFrame) -> Any:
-    cleaned = days.observation.to_numpy() - posterior["O"]
-    return cleaned.fillna(posterior["R"] * days.infectiousness.to_numpy())
+        case = replace(fit.case, notes=[*fit.case.notes, note])
+        joined = thinned(reviewed(case, method.from_joint(fit, own), diagnoses[row], fit.p_outlier))
+        yield number, replace(joined, posterior=fit.posterior.assign(joined.posterior))

@@ -1,17 +1,15 @@
 """`load`: a saved result, whole again."""
 
 from os import PathLike
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_rt.compat import from_groups
-from pymc_rt.estimation import storage
-from pymc_rt.estimation.result import Account, Estimate
+from pymc_rt.estimation import saved, storage
+from pymc_rt.estimation.result import Estimate
 from pymc_rt.regions.joint import Borders
-from pymc_rt.regions.packing import Record, Shelf
+from pymc_rt.regions.packing import FitsOnDisk, packed, posterior_of
 from pymc_rt.regions.result import Outcome, RegionalEstimates
 
 
@@ -21,20 +19,19 @@ def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
     if content["kind"] == "regions":
         return _regions(groups["posterior"], tables["day"], content)
     return Estimate(
-        from_groups(groups), storage.dated(tables["day"], content["unit"]), Account(**content["account"])
+        saved.restored(tables["day"], content["account"], content["unit"], groups["posterior"]), groups
     )
 
 
-def _regions(posterior: xr.Dataset, table: pd.DataFrame, content: Any) -> RegionalEstimates:
-    shelf, outcomes = Shelf(), [Outcome(status, reason) for status, reason in content["statuses"]]
-    for row, (number, rows) in enumerate(table.groupby("region")):
-        days = storage.dated(rows.drop(columns="region"), content["unit"])
+def _regions(posterior: xr.Dataset, table: pd.DataFrame, content: storage.Content) -> RegionalEstimates:
+    fits, outcomes = FitsOnDisk(), [Outcome(status, reason) for status, reason in content["statuses"]]
+    for row, (number, days) in enumerate(table.groupby("region")):
         own = posterior.isel(region=row, drop=True).dropna("date", subset=["R"])
-        draws = {str(name): variable.values for name, variable in own.items()}
-        record = Record(
-            days, Account(**content["accounts"][row]), draws, days.index.get_loc(own["date"].values[0])
+        own = posterior_of(
+            {str(name): variable.values for name, variable in own.items()}, own.indexes["date"]
         )
-        shelf.put(number, record.to_bytes())
-        outcomes[number] = Outcome.of(record)
+        fit = saved.restored(days, content["accounts"][row], content["unit"], own)
+        fits.put(number, packed(fit))
+        outcomes[number] = Outcome.of(fit)
     borders = Borders(np.array(content["borders"], dtype=np.int64).reshape(-1, 2), np.array(content["rates"]))
-    return RegionalEstimates(content["names"], outcomes, shelf, borders)
+    return RegionalEstimates(content["names"], outcomes, fits, borders)

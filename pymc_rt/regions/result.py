@@ -1,7 +1,7 @@
 """`RegionalEstimates`: many regions' results, with the summaries in memory and the draws on disk."""
 
 import difflib
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -10,15 +10,18 @@ from typing import Any
 import h5netcdf
 import numpy as np
 import pandas as pd
+import pymc as pm
 import xarray as xr
 
 from pymc_rt.arrays import Array
 from pymc_rt.compat import from_groups
 from pymc_rt.errors import InputError
-from pymc_rt.estimation import storage
+from pymc_rt.estimation import saved, storage
+from pymc_rt.estimation.fit import Fit
 from pymc_rt.estimation.result import Estimate
+from pymc_rt.estimation.view import View
 from pymc_rt.regions import joint
-from pymc_rt.regions.packing import Record, Shelf
+from pymc_rt.regions.packing import FitsOnDisk
 
 OK, NOT_CONVERGED, NO_ESTIMATE, FAILED = "ok", "not converged", "no estimate", "failed"
 _DIMS = ("chain", "draw", "region", "date")
@@ -36,10 +39,10 @@ class Outcome:
     summary: pd.DataFrame | None = None
 
     @classmethod
-    def of(cls, record: Record) -> "Outcome":
-        fit, diagnosis = record.estimate(), record.account.convergence
-        status, reason = (OK, "") if fit.converged else (NOT_CONVERGED, f"{diagnosis}.")
-        return cls(status, reason, " ".join(fit.warnings), diagnosis.rhat, diagnosis.ess, fit.summary())
+    def of(cls, fit: Fit) -> "Outcome":
+        diagnosis = fit.convergence
+        status, reason = (OK, "") if diagnosis.reached else (NOT_CONVERGED, f"{diagnosis}.")
+        return cls(status, reason, " ".join(fit.warnings), diagnosis.rhat, diagnosis.ess, View(fit).summary)
 
 
 class RegionalEstimates:
@@ -59,9 +62,9 @@ class RegionalEstimates:
     """
 
     def __init__(
-        self, names: list[Any], outcomes: list[Outcome], shelf: Shelf, borders: joint.Borders
+        self, names: list[Hashable], outcomes: list[Outcome], fits: FitsOnDisk, borders: joint.Borders
     ) -> None:
-        self._names, self._outcomes, self._shelf, self._borders = names, outcomes, shelf, borders
+        self._names, self._outcomes, self._fits, self._borders = names, outcomes, fits, borders
         self._fitted = [number for number, outcome in enumerate(outcomes) if outcome.summary is not None]
         regions = pd.Index(names, name="region")
         self.status = pd.DataFrame([vars(outcome) for outcome in outcomes], regions).drop(columns="summary")
@@ -71,19 +74,19 @@ class RegionalEstimates:
             {"region": regions[first], "neighbour": regions[second], "rate": borders.rates}
         )
 
-    def __getitem__(self, region: Any) -> Estimate:
+    def __getitem__(self, region: Hashable) -> Estimate:
         if region not in self._names:
             nearest = difflib.get_close_matches(str(region), [str(name) for name in self._names], cutoff=0)
             raise KeyError(f"There is no region {region!r}. The nearest are {', '.join(nearest)}.")
         number = self._names.index(region)
         if self._outcomes[number].summary is None:
             raise KeyError(f"{region!r} has no estimate. {self._outcomes[number].reason}")
-        return self._shelf[number].estimate()
+        return Estimate(self._fits[number])
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name not in ("model", "idata")}
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         """The regions that have an estimate."""
         return (self._names[number] for number in self._fitted)
 
@@ -95,17 +98,17 @@ class RegionalEstimates:
         if not self._fitted:
             return pd.DataFrame(index=pd.MultiIndex.from_tuples([], names=["region", "date"]), columns=["R"])
         tables = [
-            self._outcomes[number].summary if prob == 0.95 else self._shelf[number].estimate().summary(prob)
+            self._outcomes[number].summary if prob == 0.95 else View(self._fits[number]).summary_at(prob)
             for number in self._fitted
         ]
         return pd.concat(tables, keys=list(self), names=["region", "date"])
 
     @cached_property
-    def model(self) -> Any:
+    def model(self) -> pm.Model | None:
         if not len(self.borders):
             return None
         return joint.joint_model(
-            {number: self._shelf[number] for number in self._borders.regions}, self._borders
+            {number: self._fits[number] for number in self._borders.regions}, self._borders
         )
 
     @cached_property
@@ -119,25 +122,23 @@ class RegionalEstimates:
     def _empty_posterior(self) -> xr.Dataset:
         if not self._fitted:
             raise InputError("No region has an estimate, so there are no draws. See status for the reasons.")
-        first = self._shelf[self._fitted[0]]
-        chains, draws, _ = first.draws["R"].shape
+        first = self._fits[self._fitted[0]]
+        chains, draws, _ = first.posterior["R"].shape
         coordinates = np.arange(chains), np.arange(draws), np.array(list(map(str, self)), dtype=object)
-        return xr.Dataset(
-            coords=dict(zip(_DIMS, (*coordinates, first.days.index[first.days.shown]), strict=True))
-        )
+        return xr.Dataset(coords=dict(zip(_DIMS, (*coordinates, View(first).dates), strict=True)))
 
     def _aligned(self, number: int, frame: xr.Dataset) -> dict[str, Array]:
         """A region's draws on the dates of all, NaN outside its own."""
-        posterior = self._shelf[number].posterior().reindex(date=frame["date"])
+        posterior = self._fits[number].posterior.reindex(date=frame["date"])
         return {str(name): variable.values.astype("float32") for name, variable in posterior.items()}
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` and ArviZ open. An existing file is replaced only on success."""
         frame, tables, accounts = self._empty_posterior(), [], []
         for number in self._fitted:
-            record = self._shelf[number]
-            tables.append(record.days.reset_index().assign(region=number))
-            accounts.append(vars(record.account))
+            fit = self._fits[number]
+            tables.append(saved.table_of(fit).assign(region=number))
+            accounts.append(saved.account_of(fit))
         content = {
             "kind": "regions",
             "names": [name if isinstance(name, int) else str(name) for name in self._names],
@@ -145,7 +146,7 @@ class RegionalEstimates:
             "accounts": accounts,
             "borders": self._borders.pairs.tolist(),
             "rates": self._borders.rates.tolist(),
-            "unit": storage.unit_of(record.days),
+            "unit": saved.unit_of(fit),
         }
         with storage.replacing(path) as file:
             storage.write(file, {"posterior": frame}, {"day": pd.concat(tables, ignore_index=True)}, content)
@@ -165,3 +166,8 @@ class RegionalEstimates:
         )
         joined = f", joined by {len(self.borders)} borders" if len(self.borders) else ""
         return f"Estimates of R for {len(self.status)} regions{joined}: {counts}."
+
+
+def fits_of(result: RegionalEstimates) -> Iterator[tuple[Hashable, Fit]]:
+    """Each region that has an estimate, read from disk one at a time."""
+    return ((result._names[number], result._fits[number]) for number in result._fitted)

@@ -2,21 +2,27 @@
 
 import signal
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, as_completed, wait
-from typing import Any
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, as_completed, wait
+from typing import Protocol, TypeVar
 
 import loky
 
 from pymc_rt.errors import InputError
 
-Tasks = dict[int, Any]
-Results = Iterator[tuple[int, Any]]
+Task = TypeVar("Task")
+Result = TypeVar("Result")
 
 # Each worker has one core.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
 
-def as_executor(executor: Any) -> Any:
+class Client(Protocol):
+    """A Dask client."""
+
+    def get_executor(self, *, pure: bool) -> Executor: ...
+
+
+def as_executor(executor: Executor | Client) -> Executor:
     if hasattr(executor, "get_executor"):
         # A Dask client, whose own futures the standard library cannot wait for.
         return executor.get_executor(pure=False)
@@ -27,7 +33,9 @@ def as_executor(executor: Any) -> Any:
     return executor
 
 
-def on_executor(function: Callable[[Any], Any], tasks: Tasks, executor: Any) -> Results:
+def on_executor(
+    function: Callable[[Task], Result], tasks: dict[int, Task], executor: Executor
+) -> Iterator[tuple[int, Result | Exception]]:
     pending = {executor.submit(function, task): key for key, task in tasks.items()}
     try:
         for future in as_completed(pending):
@@ -37,11 +45,13 @@ def on_executor(function: Callable[[Any], Any], tasks: Tasks, executor: Any) -> 
             future.cancel()
 
 
-def in_processes(function: Callable[[Any], Any], tasks: Tasks, jobs: int) -> Results:
+def in_processes(
+    function: Callable[[Task], Result], tasks: dict[int, Task], jobs: int
+) -> Iterator[tuple[int, Result | Exception]]:
     """Each process has an executor of its own, so that one that dies takes only its own task with it."""
     waiting, retried = list(tasks)[::-1], set()
     lanes = [_lane() for _ in range(min(jobs, len(tasks)))]
-    running: dict[Future[Any], tuple[int, int]] = {}
+    running: dict[Future[Result], tuple[int, int]] = {}
 
     def feed(lane: int) -> None:
         if waiting:
@@ -68,7 +78,7 @@ def in_processes(function: Callable[[Any], Any], tasks: Tasks, jobs: int) -> Res
             executor.shutdown(kill_workers=bool(running))
 
 
-def _lane() -> Any:
+def _lane() -> loky.ProcessPoolExecutor:
     # Unlike multiprocessing, loky does not run the caller's script again in each worker.
     return loky.ProcessPoolExecutor(1, env=_ONE_THREAD, initializer=_leave_interrupts_to_the_parent)
 
@@ -77,7 +87,7 @@ def _leave_interrupts_to_the_parent() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
-def _result_or_error(future: Future[Any]) -> Any:
+def _result_or_error(future: Future[Result]) -> Result | Exception:
     try:
         return future.result()
     except Exception as error:

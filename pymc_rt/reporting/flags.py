@@ -1,45 +1,73 @@
-"""Says in words which days deserve care, and what was done about the faults."""
+"""Why a day deserves care, as values, and the words for them."""
 
-from collections.abc import Iterable
+from collections.abc import Mapping
+from enum import IntFlag, auto
 
 import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
+from pymc_rt.reporting import rules
 from pymc_rt.reporting.faults import Reports
 from pymc_rt.series import day_label
 
-NEGATIVE, MISSING, NOT_YET = "negative correction", "missing", "not yet reported"
-GAP, CATCH_UP, WEEKLY = "no report (counted later)", "catch-up total", "weekly total"
-BACKLOG, DUMP, DIP = "pooled with nearby days", "backlog dump", "far below nearby days"
-NO_INFECTIOUSNESS, FEW_CASES, ASSUMED = "almost no infectiousness", "few cases", "earlier cases assumed"
-OUTLIER, EXTREME = "outlier", "extreme R: check for imported cases or a change in reporting"
 
-# Cori et al. (2013) ask for 12 cases in a window before they trust an estimate.
-_FEW_A_WEEK = 12
-_VISIBLE_PATTERN = 0.03
+class Flag(IntFlag):
+    NEGATIVE = auto()
+    MISSING = auto()
+    NOT_YET = auto()
+    GAP = auto()
+    WEEKLY = auto()
+    CATCH_UP = auto()
+    POOLED = auto()
+    DUMP = auto()
+    DIP = auto()
+    ASSUMED = auto()
+    NO_INFECTIOUSNESS = auto()
+    FEW_CASES = auto()
+    OUTLIER = auto()
+    EXTREME = auto()
+
+
+_WORDS = {
+    Flag.NEGATIVE: "negative correction",
+    Flag.MISSING: "missing",
+    Flag.NOT_YET: "not yet reported",
+    Flag.GAP: "no report (counted later)",
+    Flag.WEEKLY: "weekly total",
+    Flag.CATCH_UP: "catch-up total",
+    Flag.POOLED: "pooled with nearby days",
+    Flag.DUMP: "backlog dump",
+    Flag.DIP: "far below nearby days",
+    Flag.ASSUMED: "earlier cases assumed",
+    Flag.NO_INFECTIOUSNESS: "almost no infectiousness",
+    Flag.FEW_CASES: "few cases",
+    Flag.OUTLIER: "outlier",
+    Flag.EXTREME: "extreme R: check for imported cases or a change in reporting",
+}
 
 _REPAIRS = {
-    WEEKLY: "Weekly totals, each spread over its week",
-    CATCH_UP: "Reports that catch up on days without one, each fitted as a total",
-    BACKLOG: "Days held back or too erratic to use alone, fitted as totals",
-    DUMP: "Backlog dumps, treated as outliers and kept out of the infectiousness",
-    DIP: "Reports far below their neighbours, treated as outliers",
-    NEGATIVE: "Negative corrections, left out",
-    MISSING: "Missing or implausibly empty days, treated as unobserved",
-    NOT_YET: "Days not yet reported at the end, where R is extrapolated",
-    ASSUMED: "Days whose R rests on cases assumed before the series or in a long gap",
-    NO_INFECTIOUSNESS: "Days with almost no infectiousness, for which no R is given",
+    Flag.WEEKLY: "Weekly totals, each spread over its week",
+    Flag.CATCH_UP: "Reports that catch up on days without one, each fitted as a total",
+    Flag.POOLED: "Days held back or too erratic to use alone, fitted as totals",
+    Flag.DUMP: "Backlog dumps, treated as outliers and kept out of the infectiousness",
+    Flag.DIP: "Reports far below their neighbours, treated as outliers",
+    Flag.NEGATIVE: "Negative corrections, left out",
+    Flag.MISSING: "Missing or implausibly empty days, treated as unobserved",
+    Flag.NOT_YET: "Days not yet reported at the end, where R is extrapolated",
+    Flag.ASSUMED: "Days whose R rests on cases assumed before the series or in a long gap",
+    Flag.NO_INFECTIOUSNESS: "Days with almost no infectiousness, for which no R is given",
 }
 
 
-def joined(masks: dict[str, Array], existing: Iterable[str] | None = None) -> list[str]:
-    """Each day's flags in one string."""
-    columns = [np.where(mask, name, "") for name, mask in masks.items()]
-    return [
-        "; ".join(filter(None, row))
-        for row in zip(*([] if existing is None else [existing]), *columns, strict=True)
-    ]
+def combined(masks: Mapping[Flag, Array]) -> Array:
+    """Each day's flags as one integer, given the days that have each flag."""
+    return np.sum([np.where(mask, int(flag), 0) for flag, mask in masks.items()], axis=0)
+
+
+def in_words(flags: Array, words: Mapping[Flag, str] = _WORDS) -> list[str]:
+    texts = {int(day): "; ".join(words[flag] for flag in Flag(int(day))) for day in np.unique(flags)}
+    return [texts[day] for day in flags.tolist()]
 
 
 def silent_days(reports: Reports) -> Array:
@@ -52,24 +80,25 @@ def _after_last_report(reports: Reports) -> Array:
     return np.cumsum(reports.observed[::-1])[::-1] == 0
 
 
-def day_flags(reports: Reports, phi: Array, infectious: Array, assumed: Array) -> list[str]:
-    is_report = reports.report == np.arange(len(phi))
+def day_flags(reports: Reports, phi: Array, assumed: Array) -> Array:
+    """`assumed` is the share of Φ that rests on assumed cases."""
+    is_report, infectious = reports.report == np.arange(len(phi)), phi >= rules.LEAST_INFECTIOUSNESS
     total = (reports.span > 1) & ~reports.joined
     pending, negative = _after_last_report(reports), reports.values < 0
-    return joined(
+    return combined(
         {
-            NEGATIVE: negative,
-            MISSING: ~reports.observed & ~pending & ~negative,
-            NOT_YET: pending,
-            GAP: total & ~is_report,
-            WEEKLY: total & is_report & (reports.span == 7),
-            CATCH_UP: total & is_report & (reports.span != 7),
-            BACKLOG: reports.joined,
-            DUMP: is_report & (reports.spike > 0),
-            DIP: is_report & (reports.spike < 0),
-            ASSUMED: infectious & (assumed > 0.05),
-            NO_INFECTIOUSNESS: ~infectious,
-            FEW_CASES: infectious & (7 * phi < _FEW_A_WEEK),
+            Flag.NEGATIVE: negative,
+            Flag.MISSING: ~reports.observed & ~pending & ~negative,
+            Flag.NOT_YET: pending,
+            Flag.GAP: total & ~is_report,
+            Flag.WEEKLY: total & is_report & (reports.span == rules.WEEK),
+            Flag.CATCH_UP: total & is_report & (reports.span != rules.WEEK),
+            Flag.POOLED: reports.joined,
+            Flag.DUMP: is_report & (reports.spike > 0),
+            Flag.DIP: is_report & (reports.spike < 0),
+            Flag.ASSUMED: infectious & (assumed > rules.ASSUMED_TO_FLAG),
+            Flag.NO_INFECTIOUSNESS: ~infectious,
+            Flag.FEW_CASES: infectious & (rules.WEEK * phi < rules.FEW_A_WEEK),
         }
     )
 
@@ -80,17 +109,17 @@ def dates_in_words(days: pd.Index) -> str:
     return f"{len(days)} between {day_label(days[0])} and {day_label(days[-1])}"
 
 
-def fault_notes(reports: Reports, table: pd.DataFrame) -> list[str]:
-    shown = table[table.shown]
+def fault_notes(dates: pd.Index, flags: Array, weekday: Array, imported: Array) -> list[str]:
+    """What was done about the faults of these days."""
     notes = [
         f"{repair}: {dates_in_words(days)}."
         for flag, repair in _REPAIRS.items()
-        if len(days := shown.index[shown.flag.str.contains(flag, regex=False)])
+        if len(days := dates[(flags & flag) != 0])
     ]
-    if shown.weekday.std() > _VISIBLE_PATTERN:
-        low, high = shown.weekday.quantile([0.05, 0.95])
+    if weekday.std(ddof=1) > rules.VISIBLE_PATTERN:
+        low, high = np.quantile(weekday, [0.05, 0.95])
         notes.append(f"A weekday pattern, from {low:.2f} to {high:.2f} times the mean day, was allowed for.")
-    if total := shown.imported.sum():
+    if total := imported.sum():
         notes.append(
             f"{total:,.0f} of the cases were imported: they infect others but do not count toward R."
         )

@@ -5,14 +5,10 @@ import pandas as pd
 from scipy import ndimage
 
 from pymc_rt.arrays import Array
+from pymc_rt.reporting import rules
+from pymc_rt.reporting.rules import FORTNIGHT, HALF_CASE, WEEK
 
 UNOBSERVED = -1
-
-# Zeros are a gap if this many cases were to be expected on them.
-_IMPLAUSIBLE = 10.0
-# A trickle this far below a level of at least this many cases a day is a gap too.
-_TRICKLE_SHARE, _TRICKLE_LEVEL = 0.15, 20.0
-_WEEKLY_GAP = 5
 
 
 def stretches(mask: Array) -> list[tuple[int, int]]:
@@ -23,7 +19,7 @@ def stretches(mask: Array) -> list[tuple[int, int]]:
 
 def same_weekday_sum(values: Array, weights: Array) -> Array:
     """The weighted sum over the same weekday of nearby weeks, with the weights centred on the day's own."""
-    weeks = np.pad(np.asarray(values, dtype=float), (0, -len(values) % 7)).reshape(-1, 7)
+    weeks = np.pad(np.asarray(values, dtype=float), (0, -len(values) % WEEK)).reshape(-1, WEEK)
     return ndimage.correlate1d(weeks, weights, axis=0, mode="constant").ravel()[: len(values)]
 
 
@@ -37,7 +33,8 @@ def assign_reports(values: Array) -> Array:
     for (start, stop), caught_up in zip(gaps, _caught_up(counts, blank, silent, gaps), strict=True):
         if caught_up:
             report[start:stop] = stop
-    _trim_long_totals(counts, report)
+    _drop_skipped_totals(counts, report)
+    _fit_first_total(counts, report)
     return report
 
 
@@ -48,78 +45,101 @@ def _implausibly_low(counts: Array, blank: Array) -> Array:
         """The mean count, or infinity where less than a week of the range is in the series."""
         start, stop = np.clip(start, 0, length), np.clip(stop, 0, length)
         total = cumulative[stop] - cumulative[start]
-        return np.where(stop - start >= 7, total / np.maximum(stop - start, 1), np.inf)
+        return np.where(stop - start >= WEEK, total / np.maximum(stop - start, 1), np.inf)
 
     # The lower of the two sides, so that neither a dump nor the start of an outbreak raises the level.
     days = np.arange(length)
-    level = np.minimum(mean(days - 14, days), mean(days, days + 14))
+    level = np.minimum(mean(days - FORTNIGHT, days), mean(days, days + FORTNIGHT))
     level[np.isinf(level)] = counts.mean()
-    trickle = (counts < _TRICKLE_SHARE * level) & (level >= _TRICKLE_LEVEL) & (days >= 7)
+    trickle = (counts < rules.TRICKLE_SHARE * level) & (level >= rules.TRICKLE_LEVEL) & (days >= WEEK)
     low = trickle | (counts == 0)
-    weeks = np.ones(7)
+    weeks = np.ones(rules.HABITUAL_WEEKS)
     expected = same_weekday_sum(level * ~blank, weeks)
-    habitual = (expected >= _IMPLAUSIBLE) & (same_weekday_sum(counts, weeks) <= 0.02 * expected)
+    habitual = (expected >= rules.IMPLAUSIBLE_CASES) & (
+        same_weekday_sum(counts, weeks) <= rules.HABITUAL_SHARE * expected
+    )
     implausible = np.zeros(length, dtype=bool)
     for start, stop in stretches(low):
-        before = counts[max(start - 14, 0) : start].mean() if start else 0.0
+        before = counts[max(start - FORTNIGHT, 0) : start].mean() if start else 0.0
         if stop == length:
-            # An outbreak that fades out ends in zeros too, so only the first few are evidence.
-            last_week = counts[max(start - 7, 0) : start].mean() if start else 0.0
-            missing = min(before, last_week) * min(stop - start, 3)
+            last_week = counts[max(start - WEEK, 0) : start].mean() if start else 0.0
+            missing = min(before, last_week) * min(stop - start, rules.TELLING_LAST_ZEROS)
         else:
-            missing = min(before, float(mean(np.array(start), np.array(stop + 14)))) * min(stop - start, 7)
-        usual = habitual[start:stop][~blank[start:stop]][:6].all() and stop - start < 7
-        implausible[start:stop] = missing >= _IMPLAUSIBLE or usual
+            missing = min(before, float(mean(np.array(start), np.array(stop + FORTNIGHT)))) * min(
+                stop - start, WEEK
+            )
+        usual = habitual[start:stop][~blank[start:stop]].all() and stop - start < WEEK
+        implausible[start:stop] = missing >= rules.IMPLAUSIBLE_CASES or usual
     return implausible
 
 
 def same_weekday_median(ratio: Array) -> Array:
     """The median over the same weekday of nearby weeks, or 1 where few are known. No dump can sway it."""
-    weeks = pd.DataFrame(np.pad(ratio, (0, -len(ratio) % 7), constant_values=np.nan).reshape(-1, 7))
-    medians = weeks.rolling(7, center=True, min_periods=3).median().fillna(1.0)
-    return medians.to_numpy().ravel()[: len(ratio)].clip(0.05)
+    weeks = pd.DataFrame(np.pad(ratio, (0, -len(ratio) % WEEK), constant_values=np.nan).reshape(-1, WEEK))
+    medians = (
+        weeks.rolling(rules.HABITUAL_WEEKS, center=True, min_periods=rules.FEWEST_FOR_MEDIAN)
+        .median()
+        .fillna(1.0)
+    )
+    return medians.to_numpy().ravel()[: len(ratio)].clip(rules.LOWEST_WEEKDAY)
 
 
 def _caught_up(counts: Array, blank: Array, silent: Array, gaps: list[tuple[int, int]]) -> list[bool]:
     """Whether the report that ends each gap is the gap's total, rather than a count of its own day."""
     starts, stops = np.array(gaps, dtype=int).reshape(-1, 2).T
     lengths, zeros = stops - starts, silent & ~blank
-    singles = pd.Series(np.where(silent | np.roll(silent, 1), np.nan, counts + 0.5))
-    one_day = singles.rolling(15, center=True, min_periods=3).median().to_numpy()
+    singles = pd.Series(np.where(silent | np.roll(silent, 1), np.nan, counts + HALF_CASE))
+    one_day = (
+        singles.rolling(FORTNIGHT + 1, center=True, min_periods=rules.FEWEST_FOR_MEDIAN).median().to_numpy()
+    )
     one_day = one_day * same_weekday_median(singles.to_numpy() / one_day)
     # 0 where the report is as large as one day's, 1 where it is as large as all its days', or none compare.
-    evidence = np.nan_to_num(np.log((counts[stops] + 0.5) / one_day[stops]) / np.log(lengths + 1), nan=1.0)
+    evidence = np.nan_to_num(
+        np.log((counts[stops] + HALF_CASE) / one_day[stops]) / np.log(lengths + 1), nan=1.0
+    )
     decisions = []
     for number, (start, stop) in enumerate(gaps):
-        near = abs(stops - stop) <= 28
-        weekly_alike = near & (lengths == stop - start) & ((stops - stop) % 7 == 0)
-        long = (lengths >= _WEEKLY_GAP) & (starts <= stop + 7) & (stops >= start - 7)
-        if stop - start >= _WEEKLY_GAP and long.sum() > 1:
+        near = abs(stops - stop) <= rules.HABIT_DAYS
+        weekly_alike = near & (lengths == stop - start) & ((stops - stop) % WEEK == 0)
+        long = (lengths >= rules.LONG_TOTAL) & (starts <= stop + WEEK) & (stops >= start - WEEK)
+        if stop - start >= rules.LONG_TOTAL and long.sum() > 1:
             score = 1.0
         elif zeros[start:stop].any():
-            routine = weekly_alike.sum() >= 3 or zeros[max(start - 14, 0) : stop + 14].mean() > 0.3
+            routine = (
+                weekly_alike.sum() >= rules.HABIT_GAPS
+                or zeros[max(start - FORTNIGHT, 0) : stop + FORTNIGHT].mean() > rules.ROUTINE_ZEROS
+            )
             score = 1.0 if routine else evidence[number]
-        elif weekly_alike.sum() >= 3:
+        elif weekly_alike.sum() >= rules.HABIT_GAPS:
             score = np.median(evidence[weekly_alike])
         else:
             # A publisher tends to treat all its blanks alike.
             score = (evidence[number] + np.median(evidence[near])) / 2
-        decisions.append(bool(score > 0.5))
+        decisions.append(bool(score > rules.CATCH_UP_EVIDENCE))
     return decisions
 
 
-def _trim_long_totals(counts: Array, report: Array) -> None:
-    """Tell a skipped total from a late one, and drop a first one that began before the series."""
+def _drop_skipped_totals(counts: Array, report: Array) -> None:
+    """Tell a total that follows a skipped one from a late one, by which length better explains its size."""
     days, lengths = np.unique(report[report != UNOBSERVED], return_counts=True)
-    rates = (counts[days] + 0.5) / lengths
+    rates = (counts[days] + HALF_CASE) / lengths
     for number, day in enumerate(days):
         others = [other for other in (number - 1, number + 1) if 0 <= other < len(days)]
         usual = int(lengths[others].max(initial=0))
-        overlong = others and lengths[others].min() > _WEEKLY_GAP and lengths[number] >= 2 * usual
+        overlong = (
+            others
+            and lengths[others].min() > rules.LONG_TOTAL
+            and lengths[number] >= rules.SKIPPED_TOTAL * usual
+        )
         if overlong and rates[number] < np.exp(np.log(rates[others]).mean()) * np.sqrt(
             usual / lengths[number]
         ):
             report[day - lengths[number] + 1 : day - usual + 1] = UNOBSERVED
+
+
+def _fit_first_total(counts: Array, report: Array) -> None:
+    """Give the first total the length of the next two, and drop it if it then began before the series."""
+    days, lengths = np.unique(report[report != UNOBSERVED], return_counts=True)
     first = int(np.argmax(counts[days] > 0)) if len(days) else 0
     following = lengths[first + 1 : first + 3]
     if len(following) == 2 and following.min() > 2 and lengths[first] < following.min():

@@ -1,150 +1,116 @@
-"""Turns explained reports into the table of days that the robust model is built from."""
+"""From counts on a grid of days to the record of days that every fault-aware method starts from."""
+
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, Day
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
-from pymc_rt.reporting import flags
-from pymc_rt.reporting import trend as smoothing
-from pymc_rt.reporting.faults import Reports, explain
-from pymc_rt.reporting.gaps import UNOBSERVED, assign_reports
+from pymc_rt.reporting import flags, rules
+from pymc_rt.reporting.days import Days
+from pymc_rt.reporting.faults import Reports
+from pymc_rt.reporting.gaps import assign_reports
 from pymc_rt.series import window
 
-MIN_DAYS, MIN_REPORTS = 7, 3
-# Earlier days that inform the weekday factors and the level, beyond those that feed Φ.
-_CONTEXT_DAYS = 42
-# R is not estimated below this Φ, nor this many days past a report.
-LEAST_INFECTIOUSNESS, LONGEST_EXTRAPOLATION = 0.5, 14
-# The relative error of Φ where it rests on assumed earlier cases.
-_ASSUMED_ERROR = 0.25
-_SHARPEST_BEND, _LOOSEST_IN_TOTALS = 50.0, 8.0
+
+@dataclass(frozen=True)
+class Stretch:
+    """The days to estimate, after the earlier ones that inform them. Later days are never looked at."""
+
+    dates: pd.Index
+    values: Array
+    imported: Array
+    # The row of `start`.
+    first_shown: int
+    # No count comes before these.
+    opens_series: bool
+
+    @property
+    def shown(self) -> Array:
+        return np.arange(len(self.values)) >= self.first_shown
 
 
-def prepare(
-    counts: pd.Series,
-    imported: pd.Series,
-    interval: SerialInterval,
-    start: object,
-    end: object,
-    notes: list[str],
-) -> pd.DataFrame:
-    """One row a day, from a serial interval before `start` (for Φ) to `end`. Later days are never looked at.
-
-    A report that covers several days stands on the middle one, in `observation`, against their summed
-    `exposure`. The column `shown` marks the days from `start`, and `estimated` those that get an R.
-    """
+def stretch_of(
+    counts: pd.Series, imported: pd.Series, lead: int, start: Day | None, end: Day | None
+) -> Stretch:
+    """`lead` days before `start` are needed by the model."""
     days = window(counts.index, start, end)
-    first = max(days.start - len(interval) - _CONTEXT_DAYS, 0)
-    values = counts.to_numpy()[first : days.stop]
-    shown = np.arange(first, days.stop) >= days.start
-    if shown.sum() < MIN_DAYS:
-        raise InputError(f"The series is too short: {shown.sum()} days. Give {MIN_DAYS} or more.")
-    if not (values[shown] > 0).any():
-        raise InputError("The counts are all zeros or missing on these days. Choose days with cases.")
-    _require_reports(len(np.unique(assign_reports(values)[shown])))
-    reports = explain(values)
-    history = _assumed_history(reports, len(interval)) if first == 0 else np.zeros(len(interval))
-    positions, seen = np.arange(len(values)), np.flatnonzero(reports.observed)
-    since_report = positions - np.maximum.accumulate(np.where(reports.observed, positions, -np.inf))
-    until_report = np.append(seen, np.inf)[np.searchsorted(seen, positions)] - positions
-    assumed, phi = (
-        interval.infectiousness(np.concatenate([history, cases]))[len(history) :]
-        for cases in (
-            np.where((since_report > 7) & (positions < seen[-1]), reports.cases, 0.0),
-            reports.cases,
+    rows = slice(max(days.start - lead - rules.CONTEXT_DAYS, 0), days.stop)
+    values, first = counts.to_numpy()[rows], days.start - rows.start
+    if (length := len(values) - first) < rules.FEWEST_DAYS_TO_ESTIMATE:
+        raise InputError(
+            f"The series is too short: {length} days. Give {rules.FEWEST_DAYS_TO_ESTIMATE} or more."
         )
-    )
-    assumed = np.divide(assumed, phi, out=np.zeros(len(phi)), where=phi > 0)
-    near_report = (since_report <= LONGEST_EXTRAPOLATION) | (until_report < 7)
-    infectious = phi >= LEAST_INFECTIOUSNESS
-    local = imported.to_numpy()[first : days.stop]
-    table = pd.DataFrame(
-        {
-            "count": values,
-            "cases": reports.cases,
-            "imported": np.nan_to_num(reports.summed(local) / reports.span),
-            "infectiousness": phi,
-            "weekday": reports.weekday,
-            "reported": reports.report == positions,
-            "held": flags.silent_days(reports) & (values >= 0),
-            "bend_scale": _bend_scale(reports, interval, history, shown & infectious),
-            "shown": shown,
-            "estimated": shown & infectious & near_report,
-        }
-        | _observations(reports, phi, assumed, local, infectious),
-        index=counts.index[first : days.stop],
-    )
-    _require_reports(table.observation[table.estimated].count(), "with any infectiousness ")
-    table["flag"] = flags.day_flags(reports, phi, infectious, assumed)
-    notes += flags.fault_notes(reports, table)
-    kept = table.iloc[max(days.start - first - len(interval), 0) :].copy()
-    kept["stands_on"] = np.where(
-        kept.stands_on < len(table) - len(kept), UNOBSERVED, kept.stands_on - len(table) + len(kept)
-    )
-    return kept
+    if not (values[first:] > 0).any():
+        raise InputError("The counts are all zeros or missing on these days. Choose days with cases.")
+    _require_reports(len(np.unique(assign_reports(values)[first:])))
+    return Stretch(counts.index[rows], values, imported.to_numpy()[rows], first, rows.start == 0)
 
 
 def _require_reports(number: int, kind: str = "") -> None:
-    if number < MIN_REPORTS:
+    if number < rules.FEWEST_REPORTS:
         raise InputError(
-            f"There are too few days to estimate R: fewer than {MIN_REPORTS} reports {kind}fall on them. "
-            "Give a longer series, or days with more cases."
+            f"There are too few days to estimate R: fewer than {rules.FEWEST_REPORTS} reports {kind}fall on "
+            "them. Give a longer series, or days with more cases."
         )
 
 
-def _observations(
-    reports: Reports, phi: Array, assumed: Array, imported: Array, infectious: Array
-) -> dict[str, Array]:
-    positions = np.arange(len(phi))
-    exposure = phi * reports.weekday
-    centre = reports.summed(positions * (exposure + 1e-9)) / reports.summed(exposure + 1e-9)
-    stands_on = np.full(len(phi), UNOBSERVED)
-    for members in pd.Series(positions).groupby(reports.report).indices.values():
-        if reports.observed[members[0]]:
-            stands_on[members] = members[np.abs(members - centre[members[0]]).argmin()]
-    used = (stands_on == positions) & infectious
-    expected, noise = reports.expected + 1, reports.noise + 0.05
-    surplus = np.abs(reports.total - reports.expected) * (reports.spike != 0)
-    return {
-        "stands_on": stands_on,
-        "observation": np.where(used, reports.total - reports.summed(imported), np.nan),
-        "exposure": np.where(used, reports.summed(exposure), 0.0),
-        # The scale of O: on an ordinary day, before λ_O divides it; where Φ is assumed; for an outlier.
-        "ordinary_scale": np.where(
-            used, expected * noise / np.median(noise[used] if used.any() else noise), 1.0
-        ),
-        "assumed_scale": np.where(
-            used & (assumed > 0.1), expected * (reports.noise + _ASSUMED_ERROR * assumed), 0.0
-        ),
-        "outlier_scale": np.where(used, np.maximum(expected, surplus), 1.0),
-        "spike": np.where(used, reports.spike, 0),
-    }
+class Renewal:
+    """The infectiousness of a stretch, with the cases assumed before it."""
+
+    def __init__(self, stretch: Stretch, reports: Reports, interval: SerialInterval) -> None:
+        self._interval = interval
+        self._history = assumed_history(reports.cases, len(interval)) * stretch.opens_series
+        positions, seen = np.arange(len(stretch.values)), np.flatnonzero(reports.observed)
+        since_report = positions - np.maximum.accumulate(np.where(reports.observed, positions, -np.inf))
+        until_report = np.append(seen, np.inf)[np.searchsorted(seen, positions)] - positions
+        in_long_gap = (since_report > rules.WEEK) & (positions < seen[-1])
+        self.phi = self.of(reports.cases)
+        assumed = self.of(np.where(in_long_gap, reports.cases, 0.0))
+        self.assumed_share = np.divide(assumed, self.phi, out=np.zeros(len(assumed)), where=self.phi > 0)
+        self.infectious = self.phi >= rules.LEAST_INFECTIOUSNESS
+        self.near_report = (since_report <= rules.LONGEST_EXTRAPOLATION) | (until_report < rules.WEEK)
+
+    def of(self, cases: Array) -> Array:
+        return self._interval.infectiousness(np.concatenate([self._history, cases]))[len(self._history) :]
 
 
-def _bend_scale(reports: Reports, interval: SerialInterval, history: Array, estimated: Array) -> Array:
-    """How much more than usual R may bend each day, so that one sharp turn loosens no other day."""
-    phi = interval.infectiousness(np.concatenate([history, reports.trend]))[len(history) :]
-    rough = (reports.trend + 2) / (phi + 2)
-    bends = np.pad(np.abs(np.diff(rough, 2)), (2, 0), mode="edge")
-    local = smoothing.local_mean(bends, np.ones(len(bends)), 2.0) + 1e-4
-    typical = estimated if estimated.any() else slice(None)
-    scale = np.clip(local / np.median(local[typical]), 1, _SHARPEST_BEND) ** 1.5
-    # A turn in the last days cannot be seen yet, so they get at least the recent average.
-    unseen = slice(max(np.flatnonzero(reports.observed)[-1] - 10, 0), None)
-    scale[unseen] = np.maximum(scale[unseen], max(scale[typical][-84:].mean(), 2.0))
-    # A total pins R on one day only, and a loose R would swing freely on the others.
-    in_totals = smoothing.local_mean(1.0 * ~(reports.span < 5), np.ones(len(scale)), 2.0) > 0.5
-    return np.where(in_totals, np.minimum(scale, _LOOSEST_IN_TOTALS), scale)
-
-
-def _assumed_history(reports: Reports, days: int) -> Array:
+def assumed_history(cases: Array, days: int) -> Array:
     """The cases before the series, if it opens in mid-epidemic: its first fortnight, run backwards."""
-    cases = reports.cases[:14]
-    if not cases[:3].any():
+    cases = cases[: rules.FORTNIGHT]
+    if not cases[: rules.OPENING_DAYS].any():
         return np.zeros(days)
-    weeks = np.array_split(cases, 2)
-    growth = np.clip(np.log((weeks[1].mean() + 0.1) / (weeks[0].mean() + 0.1)) / (len(cases) / 2), -0.15, 0.5)
-    level = weeks[0].sum() / np.exp(growth * np.arange(len(weeks[0]))).sum()
+    first, second = np.array_split(cases, 2)
+    ratio = (second.mean() + rules.HISTORY_OFFSET) / (first.mean() + rules.HISTORY_OFFSET)
+    growth = np.clip(np.log(ratio) / (len(cases) / 2), *rules.HISTORY_GROWTH)
+    level = first.sum() / np.exp(growth * np.arange(len(first))).sum()
     return level * np.exp(growth * np.arange(-days, 0))
+
+
+def explained_days(
+    stretch: Stretch, reports: Reports, renewal: Renewal, used: Array, notes: list[str]
+) -> Days:
+    """`used` marks, for each report that the model sees, the day on which it stands."""
+    shown = stretch.shown
+    days = Days(
+        dates=stretch.dates,
+        count=stretch.values,
+        cases=reports.cases,
+        imported=np.nan_to_num(reports.summed(stretch.imported) / reports.span),
+        infectiousness=renewal.phi,
+        weekday=reports.weekday,
+        shown=shown,
+        estimated=shown & renewal.infectious & renewal.near_report,
+        reported=reports.report == np.arange(len(shown)),
+        held=flags.silent_days(reports) & (stretch.values >= 0),
+        observation=np.where(used, reports.total - reports.summed(stretch.imported), np.nan),
+        spike=np.where(used, reports.spike, 0),
+        flags=flags.day_flags(reports, renewal.phi, renewal.assumed_share),
+    )
+    _require_reports(int((used & days.estimated).sum()), "with any infectiousness ")
+    notes += flags.fault_notes(
+        days.dates[shown], days.flags[shown], days.weekday[shown], days.imported[shown]
+    )
+    return days

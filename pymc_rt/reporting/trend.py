@@ -4,12 +4,12 @@ import numpy as np
 from scipy import linalg, ndimage
 
 from pymc_rt.arrays import Array
+from pymc_rt.reporting import rules
 from pymc_rt.reporting.gaps import same_weekday_sum
 
 # Passes changes slower than a fortnight, and a twentieth of a weekly cycle.
 _STIFFNESS = 30.0
 TYPICAL_NOISE = 0.15
-_FLOOR = 0.01
 _BANDWIDTHS_IN_WEEKS = (1.0, 2.0, 4.0, 8.0)
 
 
@@ -18,19 +18,23 @@ def information(expected: Array) -> Array:
     return expected / (expected + TYPICAL_NOISE**-2)
 
 
-def trend(values: Array, known: Array, guess: Array) -> Array:
+def smooth_trend(values: Array, known: Array, guess: Array) -> Array:
     """A smooth positive curve through the known values, by penalised quasi-Poisson regression."""
     length = len(values)
     bands = np.zeros((3, length))
     for lag, products in enumerate(([1, 4, 1], [-2, -2], [1])):
         bands[lag, : length - lag] = _STIFFNESS * np.convolve(np.ones(length - 2), products)
-    curve, most = np.maximum(guess, _FLOOR), 2 * values[known].max() + 1
+    curve, most = np.maximum(guess, rules.LOWEST_TREND), 2 * values[known].max() + 1
     for _ in range(3):
         weight = np.where(known, np.maximum(information(curve), 0.01), 1e-6)
         response = np.log(curve) + np.where(known, np.minimum(values / curve - 1, 1.5), 0.0)
         system = bands + np.outer([1, 0, 0], weight)
         curve = np.exp(
-            np.clip(linalg.solveh_banded(system, weight * response, lower=True), np.log(_FLOOR), np.log(most))
+            np.clip(
+                linalg.solveh_banded(system, weight * response, lower=True),
+                np.log(rules.LOWEST_TREND),
+                np.log(most),
+            )
         )
     return curve
 
@@ -51,7 +55,7 @@ def weekday_factors(ratio: Array, weight: Array) -> Array:
         guess *= np.clip(weight @ (guess * excess) / (weight @ guess**2 + 1e-12), 0, 1.05)
         if (loss := weight @ (excess - guess) ** 2) < least_loss:
             best, least_loss = guess, loss
-    factors = np.maximum(1 + best, 0.05)
+    factors = np.maximum(1 + best, rules.LOWEST_WEEKDAY)
     return factors / local_mean(factors, np.ones(len(factors)), 10.0)
 
 

@@ -10,7 +10,6 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.cli import runs
 
 NORTH = ("estimate", "cases.csv", "--region", "North", "--out", "out")
 
@@ -106,7 +105,7 @@ def test_a_failed_run_leaves_earlier_outputs_whole(run, monkeypatch, failure):
         Path(path).write_text("half")
         raise failure
 
-    monkeypatch.setattr(runs.Estimate, "save", fail)
+    monkeypatch.setattr(rt.Estimate, "save", fail)
     assert run(*NORTH).exit_code == 1 and contents() == {"rt.csv": b"earlier"}
 
 

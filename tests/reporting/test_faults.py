@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 import pymc_rt as rt
 from pymc_rt.delays.serial_interval import as_serial_interval
-from pymc_rt.reporting.preparation import prepare
+from pymc_rt.reporting.exposure import robust_days
+from pymc_rt.reporting.preparation import stretch_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 
@@ -125,14 +126,24 @@ def test_imported_cases_infect_but_were_not_infected_here():
     assert (R.iloc[28:] - 0.6).abs().max() < 0.03
 
 
-@given(st.lists(st.sampled_from([0, 0, 1, 3, 40, 55, 900, 10**6, -7, np.nan]), min_size=7, max_size=70))
-def test_any_reports_give_a_usable_table_or_a_clear_error(values):
-    counts = pd.Series(values, dtype=float)
+ODD_REPORTS = st.sampled_from([0, 0, 1, 3, 40, 55, 900, 10**6, -7, np.nan])
+
+
+@given(st.lists(ODD_REPORTS, min_size=7, max_size=70), st.booleans())
+def test_any_reports_give_usable_days_or_a_clear_error(values, ends_well):
+    counts = pd.Series(values + ends_well * [48, 52, 45, 55, 50, 47, 53] * 3, dtype=float)
     try:
-        days = prepare(counts, counts.fillna(0) * 0, as_serial_interval(None), None, None, [])
-    except rt.InputError:
+        days = robust_days(
+            stretch_of(counts, counts.fillna(0) * 0, 26, None, None), as_serial_interval(None), []
+        )
+    except rt.InputError as error:
+        assert not ends_well, "three clean weeks are enough, whatever came before"
+        assert "too few days" in str(error) or not (counts > 0).any()
         return
-    scales = days[["ordinary_scale", "outlier_scale", "bend_scale", "weekday"]]
-    assert (np.isfinite(scales) & (scales > 0)).all(axis=None)
-    assert (days.exposure[days.observation.notna()] > 0).all()
-    assert days.observation.min() >= 0 and days.observation.sum() <= counts.clip(lower=0).sum()
+    scales = np.array([days.ordinary_scale, days.outlier_scale, days.looseness, days.weekday])
+    assert (np.isfinite(scales) & (scales > 0)).all()
+    seen = ~np.isnan(days.observation)
+    assert (days.exposure[seen] > 0).all()
+    assert days.observation[seen].min() >= 0 and days.observation[seen].sum() <= counts.clip(lower=0).sum()
+    with pytest.raises(ValueError, match="read-only"):
+        days.cases[0] = 1

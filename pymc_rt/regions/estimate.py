@@ -3,9 +3,10 @@
 import hashlib
 import threading
 import warnings
-from collections.abc import Generator
+from collections.abc import Generator, Hashable, Iterable
+from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from numbers import Integral
 from os import PathLike
 from typing import Any, Literal
@@ -13,15 +14,20 @@ from typing import Any, Literal
 import loky
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from pymc_rt.delays.serial_interval import as_serial_interval
+from pymc_rt.arrays import Day
+from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation.fitting import Settings, fit
+from pymc_rt.estimation.estimate import fitted
+from pymc_rt.estimation.fit import Method
+from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.sampling import progress_bar
+from pymc_rt.estimation.settings import Seed, Settings
 from pymc_rt.neighbours import border_pairs
 from pymc_rt.regions import joint, workers
 from pymc_rt.regions.checkpoints import Checkpoints, digest
-from pymc_rt.regions.packing import Record, Shelf
+from pymc_rt.regions.packing import FitsOnDisk, packed, thinned
 from pymc_rt.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED, Outcome, RegionalEstimates
 from pymc_rt.reporting import checking
 from pymc_rt.series import positive_number, window
@@ -36,6 +42,7 @@ _WORTH_A_WORKER = 4
 class Task:
     counts: pd.Series
     imported: pd.Series | None
+    method: Method
     settings: Settings
     seed: int
 
@@ -43,17 +50,17 @@ class Task:
 def estimate_regions(
     frame: pd.DataFrame,
     *,
-    neighbours: Any = None,
+    neighbours: pd.DataFrame | Iterable[tuple[Hashable, Hashable]] | None = None,
     lambda_space: float | None = None,
-    executor: Any = None,
+    executor: Executor | workers.Client | None = None,
     jobs: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
-    serial_interval: Any = None,
-    start: Any = None,
-    end: Any = None,
+    serial_interval: SerialInterval | ArrayLike | None = None,
+    start: Day | None = None,
+    end: Day | None = None,
     imported: pd.DataFrame | None = None,
     method: Literal["robust", "paper"] = "robust",
-    random_seed: Any = None,
+    random_seed: Seed = None,
     progressbar: bool = True,
     **sample_kwargs: Any,
 ) -> RegionalEstimates:
@@ -76,7 +83,8 @@ def estimate_regions(
 
     The other arguments are those of `estimate`. A region's draws depend on the seed and its name.
     """
-    settings = Settings(as_serial_interval(serial_interval), start, end, method, sample_kwargs)
+    settings = Settings(as_serial_interval(serial_interval), start, end, sample_kwargs)
+    chosen = method_named(method)
     names = _checked_names(frame, imported, settings)
     pairs = border_pairs([] if neighbours is None else neighbours, names)
     if lambda_space is not None:
@@ -94,39 +102,41 @@ def estimate_regions(
     seed = int(np.random.default_rng(random_seed).integers(2**63))
     tasks = {
         number: Task(
-            frame[name], None if imported is None else imported.get(name), settings, _seed_of(name, seed)
+            frame[name],
+            None if imported is None else imported.get(name),
+            chosen,
+            settings,
+            _seed_of(name, seed),
         )
         for number, name in enumerate(names)
     }
-    shelf, outcomes = Shelf(), [Outcome(FAILED, "")] * len(names)
+    fits, outcomes = FitsOnDisk(), [Outcome(FAILED, "")] * len(names)
     kept = None if checkpoint is None else Checkpoints(checkpoint)
     results = _resumed(tasks, kept, None if random_seed is None else seed, executor, cores)
     with progress_bar("Regions", len(names), progressbar) as advance, closing(results):
-        for number, (outcomes[number], packed) in results:
-            if packed:
-                shelf.put(number, packed)
+        for number, (outcomes[number], package) in results:
+            if package:
+                fits.put(number, package)
             advance()
 
-    fitted = np.array([outcome.summary is not None for outcome in outcomes])
-    pairs = pairs[fitted[pairs].all(axis=1)]
+    has_fit = np.array([outcome.summary is not None for outcome in outcomes])
+    pairs = pairs[has_fit[pairs].all(axis=1)]
     borders = joint.Borders(pairs, np.empty(0))
     if len(pairs):
-        separate = {int(number): shelf[number] for number in np.unique(pairs)}
+        separate = {int(number): fits[number] for number in np.unique(pairs)}
         borders = joint.coupling(separate, pairs, lambda_space)
         options = {"cores": min(cores, sample_kwargs.get("chains", 4))} | sample_kwargs
-        for number, record in joint.refit(
-            separate, borders, seed, progressbar, replace(settings, sample_kwargs=options)
-        ):
-            shelf.put(number, record.to_bytes())
-            outcomes[number] = Outcome.of(record)
-    result = RegionalEstimates(names, outcomes, shelf, borders)
+        for number, fit in joint.refit(separate, borders, seed, progressbar, options):
+            fits.put(number, packed(fit))
+            outcomes[number] = Outcome.of(fit)
+    result = RegionalEstimates(names, outcomes, fits, borders)
     if troubled := int(result.status.status.isin((FAILED, NOT_CONVERGED)).sum()):
         message = f"{troubled} of {len(names)} regions failed or did not converge. See their status."
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
     return result
 
 
-def _checked_names(frame: Any, imported: Any, settings: Settings) -> list[Any]:
+def _checked_names(frame: pd.DataFrame, imported: pd.DataFrame | None, settings: Settings) -> list[Hashable]:
     """Refuse at once what would fail in every region."""
     if not isinstance(frame, pd.DataFrame) or frame.empty or frame.columns.nlevels > 1:
         raise InputError("frame must be a DataFrame with a row for each date and one column for each region.")
@@ -142,15 +152,15 @@ def _checked_names(frame: Any, imported: Any, settings: Settings) -> list[Any]:
     return list(frame.columns.tolist())
 
 
-def _seed_of(name: Any, seed: int) -> int:
+def _seed_of(name: Hashable, seed: int) -> int:
     return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:8])
 
 
 def fit_region(task: Task) -> tuple[Outcome, bytes]:
     try:
         with _ONE_FIT_AT_A_TIME:
-            record = Record.of(fit(task.counts, task.imported, task.settings, task.seed, progressbar=False))
-        return Outcome.of(record), record.to_bytes()
+            fit = thinned(fitted(task.counts, task.imported, task.method, task.settings, task.seed, False)[0])
+        return Outcome.of(fit), packed(fit)
     except InputError as error:
         return Outcome(NO_ESTIMATE, str(error)), b""
     except Exception as error:
@@ -162,32 +172,34 @@ def _failure(error: Exception) -> tuple[Outcome, bytes]:
 
 
 def _resumed(
-    tasks: dict[int, Task], kept: Checkpoints | None, seed: int | None, executor: Any, jobs: int
+    tasks: dict[int, Task], kept: Checkpoints | None, seed: int | None, executor: Executor | None, jobs: int
 ) -> Generator[tuple[int, tuple[Outcome, bytes]], None, None]:
     """The regions that an earlier run finished, then the others."""
     keys, remaining = {}, dict(tasks)
     if kept is not None:
         for number, task in tasks.items():
-            keys[number] = digest(task.counts, task.imported, task.settings, seed)
-            if (record := kept.get(keys[number])) is not None:
+            keys[number] = digest(task.counts, task.imported, task.method.name, task.settings, seed)
+            if (fit := kept.get(keys[number])) is not None:
                 del remaining[number]
-                yield number, (Outcome.of(record), record.to_bytes())
+                yield number, (Outcome.of(fit), packed(fit))
     with closing(_fitted(remaining, executor, jobs)) as results:
         for number, result in results:
-            outcome, packed = _failure(result) if isinstance(result, Exception) else result
-            if kept is not None and packed:
-                kept.put(keys[number], packed)
-            yield number, (outcome, packed)
+            outcome, package = _failure(result) if isinstance(result, Exception) else result
+            if kept is not None and package:
+                kept.put(keys[number], package)
+            yield number, (outcome, package)
 
 
-def _fitted(tasks: dict[int, Task], executor: Any, jobs: int) -> Generator[tuple[int, Any], None, None]:
+def _fitted(
+    tasks: dict[int, Task], executor: Executor | None, jobs: int
+) -> Generator[tuple[int, tuple[Outcome, bytes] | Exception], None, None]:
     if executor is not None:
         yield from workers.on_executor(fit_region, tasks, executor)
         return
     # The first fit runs here and leaves the compiled kernels in the cache, for the workers to find.
     for number in list(tasks):
-        outcome, packed = fit_region(tasks.pop(number))
-        yield number, (outcome, packed)
-        if packed and jobs > 1 and len(tasks) >= _WORTH_A_WORKER:
+        outcome, package = fit_region(tasks.pop(number))
+        yield number, (outcome, package)
+        if package and jobs > 1 and len(tasks) >= _WORTH_A_WORKER:
             break
     yield from workers.in_processes(fit_region, tasks, jobs)

@@ -1,0 +1,131 @@
+"""A finished fit, and the interface of the method that made it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_rt.arrays import Array
+from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.errors import InputError
+from pymc_rt.estimation.settings import Settings
+from pymc_rt.mixing import Convergence
+from pymc_rt.models.published import Dims, Value
+from pymc_rt.reporting.days import Days
+
+OwnDays = TypeVar("OwnDays", bound=Days)
+
+
+class Future(NamedTuple):
+    """A row a draw and a column a date."""
+
+    dates: pd.Index
+    R: Array
+    # The expected cases without reporting faults, and the counts as they will be reported.
+    cases: Array
+    reported: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Case(Generic[OwnDays]):
+    """One place's prepared days, with all else that its model is built from."""
+
+    name: str
+    method: "Method[OwnDays]"
+    days: OwnDays
+    interval: SerialInterval
+    # What was repaired or assumed, and the reasons for doubt that the counts alone give.
+    notes: list[str]
+    cautions: list[str]
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Generic[OwnDays]):
+    case: Case[OwnDays]
+    posterior: xr.Dataset
+    convergence: Convergence
+    # By day: the probability that its report is an outlier, and whether its R is implausible.
+    p_outlier: Array
+    extreme: Array
+    # The case's cautions, and those that the posterior adds.
+    warnings: list[str]
+
+    @cached_property
+    def rows(self) -> slice:
+        """The days that the posterior covers."""
+        return self.case.days.rows_of(self.posterior["date"].values)
+
+    def draws(self, name: str) -> Array:
+        """A row a draw, and for a daily variable a column for each of `rows`."""
+        values = self.posterior[name].values
+        return values.reshape(-1, *values.shape[2:])
+
+
+class Method(ABC, Generic[OwnDays]):
+    """Prepares the days, builds the model, and says what its draws mean."""
+
+    name: ClassVar[str]
+    days_type: type[OwnDays]
+    # For the page: what the method takes for granted.
+    assumption: ClassVar[str]
+    # The days that the command forecasts unless it is told.
+    default_forecast: ClassVar[int] = 7
+    # The scalars that must converge with R, and the variables that a region keeps.
+    scalars: ClassVar[tuple[str, ...]] = ()
+    kept: ClassVar[tuple[str, ...]]
+    # The variables that a joint fit over neighbours samples.
+    joint_variables: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def prepare(
+        self,
+        counts: pd.Series,
+        imported: pd.Series,
+        settings: Settings,
+        notes: list[str],
+        cautions: list[str],
+    ) -> OwnDays:
+        """Explain counts on a grid of days, adding to the notes and cautions."""
+
+    @abstractmethod
+    def modelled(self, days: OwnDays) -> slice:
+        """The rows that the model covers."""
+
+    @abstractmethod
+    def model(self, case: Case[OwnDays]) -> pm.Model: ...
+
+    @abstractmethod
+    def outlier_probability(self, case: Case[OwnDays], posterior: xr.Dataset) -> Array:
+        """For each day, that the report which holds its cases is an outlier."""
+
+    @abstractmethod
+    def denoised(self, fit: Fit[OwnDays], R: Array) -> Array:
+        """Draws of the local cases to be expected without reporting faults, on the days of the posterior."""
+
+    @abstractmethod
+    def future(self, fit: Fit[OwnDays], horizon: int) -> Future: ...
+
+    def flags(self, fit: Fit[OwnDays]) -> Array:
+        """The days' flags, with those that only the posterior can show."""
+        return fit.case.days.flags
+
+    def joint_terms(self, fits: list[Fit[OwnDays]], dates: pd.Index) -> Callable[[Dims], Value]:
+        """A function that adds these regions' terms to an open model, and returns R."""
+        raise InputError(f"method={self.name!r} has no joint fit. Leave out neighbours.")
+
+    def from_joint(self, fit: Fit[OwnDays], joint: xr.Dataset) -> xr.Dataset:
+        """The variables that a region takes from its share of the joint posterior."""
+        return joint
+
+
+def on_all_days(days: Days, rows: slice, values: Array, fill: float) -> Array:
+    """Values whose last axis covers `rows`, on all the days."""
+    padded = np.full((*values.shape[:-1], len(days)), fill)
+    padded[..., rows] = values
+    return padded

@@ -1,0 +1,138 @@
+"""`method="paper"`: the published settings, and a warning where they are known to fail."""
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_rt.arrays import Array
+from pymc_rt.estimation.fit import Case, Fit, Future, Method, on_all_days
+from pymc_rt.estimation.forecast import project
+from pymc_rt.estimation.settings import Settings
+from pymc_rt.models import published
+from pymc_rt.models.published import Dims, Value
+from pymc_rt.reporting import rules
+from pymc_rt.reporting.days import Days
+from pymc_rt.reporting.flags import Flag, combined, dates_in_words
+from pymc_rt.reporting.gaps import assign_reports
+from pymc_rt.series import PUBLISHED_LAMBDA_O, interpolated, published_lambda_R, renewal_data
+
+# Past these, the intervals missed the true R on most days of simulated outbreaks.
+_MOST_GAPS, _MOST_CASES = 0.1, 1000
+
+
+class Published(Method[Days]):
+    name, days_type = "paper", Days
+    assumption = (
+        "The smoothing and the outlier penalty are the published settings of Abry, Fort, Pascal and "
+        "Pustelnik. Their intervals are often too narrow."
+    )
+    default_forecast = 0
+    kept, joint_variables = ("R", "denoised"), ("R", "O")
+
+    def prepare(
+        self,
+        counts: pd.Series,
+        imported: pd.Series,
+        settings: Settings,
+        notes: list[str],
+        cautions: list[str],
+    ) -> Days:
+        """The only repair is the papers' own: a negative count is 0."""
+        interval = settings.interval
+        data = renewal_data(
+            counts.clip(lower=0), serial_interval=interval, start=settings.start, end=settings.end
+        )
+        last = counts.index.get_loc(data.dates[-1]) + 1
+        used = slice(max(last - len(data.dates) - len(interval), 0), last)
+        dates, values, arrivals = counts.index[used], counts.to_numpy()[used], imported.to_numpy()[used]
+        shown, cases = dates.isin(data.dates), interpolated(values.clip(0))
+        phi = interval.infectiousness(cases)
+        infectious, negative, blank = phi >= rules.LEAST_INFECTIOUSNESS, values < 0, np.isnan(values)
+        if negative.any():
+            notes.append(f"Negative counts were set to zero: {dates_in_words(dates[negative])}.")
+        if blank.any():
+            notes.append(f"Missing days are unobserved: {dates_in_words(dates[blank])}.")
+        cautions += _known_failures(values, shown)
+        return Days(
+            dates=dates,
+            count=values,
+            cases=cases,
+            imported=arrivals,
+            infectiousness=phi,
+            weekday=np.ones(len(dates)),
+            shown=shown,
+            estimated=shown & infectious,
+            reported=~blank,
+            held=np.zeros(len(dates), dtype=bool),
+            observation=values.clip(0) - arrivals,
+            spike=np.zeros(len(dates), dtype=int),
+            flags=combined(
+                {Flag.NEGATIVE: negative, Flag.MISSING: blank, Flag.NO_INFECTIOUSNESS: ~infectious}
+            ),
+        )
+
+    def modelled(self, days: Days) -> slice:
+        return slice(int(days.shown.argmax()), len(days))
+
+    def model(self, case: Case[Days]) -> pm.Model:
+        days = case.days[self.modelled(case.days)]
+        return published.renewal_model(
+            pd.Series(days.observation, days.dates), infectiousness=days.infectiousness
+        )
+
+    def outlier_probability(self, case: Case[Days], posterior: xr.Dataset) -> Array:
+        """Without a mixture, an outlier is an O beyond twice the Poisson noise."""
+        days, rows = case.days, self.modelled(case.days)
+        noise = np.sqrt(posterior["R"].values * days.infectiousness[rows] + 1)
+        share = (np.abs(posterior["O"].values) > 2 * noise).mean(axis=(0, 1))
+        return on_all_days(days, rows, share, 0.0) * ~np.isnan(days.observation)
+
+    def denoised(self, fit: Fit[Days], R: Array) -> Array:
+        return fit.draws("denoised")
+
+    def future(self, fit: Fit[Days], horizon: int) -> Future:
+        days = fit.case.days
+        bend = published.bend_scale(published_lambda_R(days.observation[days.shown]))
+        return project(fit, bend, np.ones(len(days)), PUBLISHED_LAMBDA_O, horizon)
+
+    def joint_terms(self, fits: list[Fit[Days]], dates: pd.Index) -> Callable[[Dims], Value]:
+        each = [fit.case.days[fit.case.days.rows_of(dates)] for fit in fits]
+        counts, phi = (
+            np.stack([days.observation for days in each]),
+            np.stack([days.infectiousness for days in each]),
+        )
+
+        def terms(dims: Dims) -> Value:
+            R = published.trend(np.array([[published_lambda_R(row)] for row in counts]), dims=dims)
+            published.observe_counts(
+                counts, phi, R, published.outliers_of_rate(PUBLISHED_LAMBDA_O, dims), dims
+            )
+            return R
+
+        return terms
+
+    def from_joint(self, fit: Fit[Days], joint: xr.Dataset) -> xr.Dataset:
+        days, R = fit.case.days[fit.rows], joint["R"]
+        cleaned = published.denoised(
+            days.observation, days.infectiousness, R.values, joint["O"].values, np.where
+        )
+        return joint.assign(denoised=(R.dims, cleaned))
+
+
+def _known_failures(values: Array, shown: Array) -> list[str]:
+    gaps = (assign_reports(values) != np.arange(len(values))) & (values >= 0)
+    if gaps[shown].mean() > _MOST_GAPS:
+        return [
+            f"{gaps[shown].mean():.0%} of these days have no report, as with weekly totals or empty "
+            "weekends. The published settings take them as true zeros, so R may be far too low. "
+            "Use method='robust'."
+        ]
+    if np.nanmean(values[shown].clip(0)) > _MOST_CASES:
+        return [
+            "With counts this large the published settings give intervals that are far too narrow. "
+            "Use method='robust' for intervals that hold."
+        ]
+    return []

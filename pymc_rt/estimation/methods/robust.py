@@ -1,0 +1,84 @@
+"""`method="robust"`: repaired counts, regressed on their own past."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_rt.arrays import Array
+from pymc_rt.estimation.fit import Case, Fit, Future, Method, on_all_days
+from pymc_rt.estimation.forecast import project
+from pymc_rt.estimation.settings import Settings
+from pymc_rt.models.published import Dims, Value, bend_scale
+from pymc_rt.models.robust import RobustData, robust_model, robust_terms
+from pymc_rt.reporting.days import RobustDays
+from pymc_rt.reporting.exposure import robust_days
+from pymc_rt.reporting.flags import Flag, combined
+from pymc_rt.reporting.preparation import stretch_of
+
+
+def _data(days: RobustDays) -> RobustData:
+    return RobustData(
+        days.observation, days.exposure, days.looseness, days.spike, days.ordinary_scale, days.assumed_scale,
+        days.outlier_scale,
+    )  # fmt: skip
+
+
+class Robust(Method[RobustDays]):
+    name, days_type = "robust", RobustDays
+    assumption = (
+        "The smoothing and the size of reporting errors are inferred from the counts, in the Poisson model "
+        "with Laplace priors of Abry, Fort, Pascal and Pustelnik."
+    )
+    scalars = ("lambda_R", "lambda_O")
+    kept, joint_variables = ("R", *scalars), ("R",)
+
+    def prepare(
+        self,
+        counts: pd.Series,
+        imported: pd.Series,
+        settings: Settings,
+        notes: list[str],
+        cautions: list[str],
+    ) -> RobustDays:
+        stretch = stretch_of(counts, imported, len(settings.interval), settings.start, settings.end)
+        return robust_days(stretch, settings.interval, notes)
+
+    def modelled(self, days: RobustDays) -> slice:
+        first, last = np.flatnonzero(days.estimated)[[0, -1]]
+        return slice(first, last + 1)
+
+    def model(self, case: Case[RobustDays]) -> pm.Model:
+        days = case.days[self.modelled(case.days)]
+        return robust_model(_data(days), days.dates)
+
+    def outlier_probability(self, case: Case[RobustDays], posterior: xr.Dataset) -> Array:
+        days = case.days
+        own = on_all_days(days, self.modelled(days), posterior["B"].values.mean(axis=(0, 1)), 0.0)
+        own[np.isnan(days.observation)] = 0.0
+        rows = np.nan_to_num(np.arange(len(days)) + days.to_observation, nan=-1).astype(int)
+        return np.where(rows >= 0, own[rows], 0.0)
+
+    def denoised(self, fit: Fit[RobustDays], R: Array) -> Array:
+        return R * fit.case.days.infectiousness[fit.rows]
+
+    def flags(self, fit: Fit[RobustDays]) -> Array:
+        days = fit.case.days
+        return days.flags | combined(
+            {Flag.OUTLIER: (fit.p_outlier > 0.5) & (days.spike == 0) & days.reported}
+        )
+
+    def future(self, fit: Fit[RobustDays], horizon: int) -> Future:
+        days = fit.case.days
+        bend = bend_scale(fit.draws("lambda_R"), days.looseness[-1])
+        return project(fit, bend, days.ordinary_scale, fit.draws("lambda_O"), horizon)
+
+    def joint_terms(self, fits: list[Fit[RobustDays]], dates: pd.Index) -> Callable[[Dims], Value]:
+        each = [_data(fit.case.days[fit.case.days.rows_of(dates)]) for fit in fits]
+        lambda_R, lambda_O = (
+            np.array([[np.median(fit.draws(name))] for fit in fits], dtype=float) for name in self.scalars
+        )
+        return partial(robust_terms, RobustData(*map(np.stack, zip(*each, strict=True))), lambda_R, lambda_O)

@@ -1,0 +1,53 @@
+"""The reasons not to trust a fit that only its posterior can show."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import xarray as xr
+
+from pymc_rt.arrays import Array
+from pymc_rt.estimation.fit import Case, Fit, on_all_days
+from pymc_rt.mixing import Convergence
+from pymc_rt.reporting import rules
+from pymc_rt.reporting.days import Days
+from pymc_rt.reporting.flags import Flag
+from pymc_rt.series import day_label
+
+# Outside these a median R is more often a fault in the data than a fact about the disease.
+_LOWEST_PLAUSIBLE, _HIGHEST_PLAUSIBLE = 0.2, 4.0
+
+
+def reviewed(case: Case, posterior: xr.Dataset, convergence: Convergence, p_outlier: Array) -> Fit:
+    days, warnings = case.days, list(case.cautions)
+    if not convergence.reached:
+        warnings.append(
+            f"The sampler did not converge ({convergence}), so the figures may be wrong. "
+            "Ask for more draws, or fit fewer days."
+        )
+    median = np.median(posterior["R"].values, axis=(0, 1))
+    median = on_all_days(days, days.rows_of(posterior["date"].values), median, np.nan)
+    extreme = days.estimated & ((median < _LOWEST_PLAUSIBLE) | (median > _HIGHEST_PLAUSIBLE))
+    shown = slice(int(days.shown.argmax()), None)
+    warnings += _doubts_about_the_latest(days[shown], extreme[shown])
+    return Fit(case, posterior, convergence, p_outlier, extreme, warnings)
+
+
+def _doubts_about_the_latest(days: Days, extreme: Array) -> Iterator[str]:
+    recent, pending = days.dates[-rules.WEEK :], days.has(Flag.NOT_YET)
+    if extreme[-rules.WEEK :].any():
+        day = day_label(days.dates[extreme][-1])
+        yield f"R is extreme on {day}. Check the counts for imported cases or a change in reporting."
+    if (days.count[pending] > 0).any():
+        yield (
+            f"The counts since {day_label(days.dates[pending][0])} are far below those before, and were left "
+            "out as incomplete. If the fall is real, R is much lower than shown."
+        )
+    if days.spike[~np.isnan(days.observation)][-2:].any():
+        yield (
+            "One of the last reports is far from those before it, and was treated as an outlier. "
+            "If the change is real, the latest R does not show it yet."
+        )
+    last_estimate = days.dates[days.estimated & days.reported][-1:]
+    if len(last_estimate) and last_estimate[0] not in recent:
+        cause = "There is no full report" if pending.any() else "There are too few cases to estimate R"
+        yield f"{cause} since {day_label(last_estimate[0])}."

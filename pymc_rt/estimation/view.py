@@ -1,0 +1,113 @@
+"""All that words, charts and pages may know of a fit. Each part is computed once, on first use."""
+
+import math
+from collections.abc import Hashable
+from functools import cached_property
+from numbers import Integral, Real
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.arrays import Array
+from pymc_rt.delays.serial_interval import growth_rate
+from pymc_rt.errors import InputError
+from pymc_rt.estimation.fit import Fit, Future, on_all_days
+from pymc_rt.reporting.flags import Flag, combined, in_words
+
+LONGEST_FORECAST = 365
+
+
+class View:
+    """A fit on the days shown, with a forecast of `horizon` days if that is not 0."""
+
+    def __init__(self, fit: Fit, horizon: int = 0) -> None:
+        case = fit.case
+        self._fit, self._days, self._shown = fit, case.days, case.days.shown
+        self.name, self.method, self.assumption = case.name, case.method.name, case.method.assumption
+        self.serial_interval, self.convergence = case.interval, fit.convergence
+        self.notes, self.warnings = case.notes, fit.warnings
+        self.dates: pd.Index = case.days.dates[self._shown]
+        self.future = future_of(fit, horizon) if horizon else None
+
+    @cached_property
+    def flags(self) -> Array:
+        """Each day's `Flag`s, as an integer."""
+        fit = self._fit
+        return (fit.case.method.flags(fit) | combined({Flag.EXTREME: fit.extreme}))[self._shown]
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """As `Estimate.summary()`."""
+        return self.summary_at(0.95)
+
+    @cached_property
+    def inner_band(self) -> pd.DataFrame:
+        """R with its 50% interval."""
+        return pd.DataFrame(self._band("R", self._R, 0.5), self.dates)
+
+    @cached_property
+    def latest(self) -> pd.Series:
+        """The summary's row for the day that the answer is about."""
+        return self.summary.loc[self.latest_day]
+
+    @property
+    def latest_day(self) -> Hashable:
+        """The last day that has both an R and a report."""
+        days = self._days
+        known = days.estimated & days.reported
+        return days.dates[known if known.any() else days.estimated][-1]
+
+    @cached_property
+    def forecast(self) -> pd.DataFrame | None:
+        """As `Estimate.forecast(horizon)`."""
+        return None if self.future is None else forecast_table(self.future, 0.95)
+
+    @cached_property
+    def ahead(self) -> pd.DataFrame | None:
+        """The summary's R and denoised counts, carried on through the forecast."""
+        if (future := self.future) is None:
+            return None
+        return pd.DataFrame(band("R", future.R, 0.95) | band("denoised", future.cases, 0.95), future.dates)
+
+    def summary_at(self, prob: float) -> pd.DataFrame:
+        fit, days, R = self._fit, self._days, self._R
+        columns = self._band("R", R, prob)
+        columns["p_above_1"] = self._daily((R > 1).mean(axis=0))
+        columns["growth_rate"] = growth_rate(columns["R"], self.serial_interval)
+        with np.errstate(divide="ignore"):
+            columns["doubling_time"] = math.log(2) / columns["growth_rate"]
+        columns["count"] = days.count[self._shown]
+        columns |= self._band("denoised", fit.case.method.denoised(fit, R) + days.imported[fit.rows], prob)
+        columns["p_outlier"] = fit.p_outlier[self._shown]
+        return pd.DataFrame(columns | {"flag": in_words(self.flags)}, self.dates)
+
+    @cached_property
+    def _R(self) -> Array:
+        return self._fit.draws("R")
+
+    def _daily(self, values: Array) -> Array:
+        """Values for the posterior's days on the days shown, NaN where no R is given."""
+        padded = on_all_days(self._days, self._fit.rows, values, np.nan)
+        return np.where(self._days.estimated, padded, np.nan)[self._shown]
+
+    def _band(self, name: str, draws: Array, prob: float) -> dict[str, Array]:
+        return {column: self._daily(values) for column, values in band(name, draws, prob).items()}
+
+
+def future_of(fit: Fit, days: int) -> Future:
+    if isinstance(days, bool) or not isinstance(days, Integral) or not 1 <= int(days) <= LONGEST_FORECAST:
+        raise InputError(f"A forecast lasts 1 to {LONGEST_FORECAST} whole days, not {days!r}.")
+    return fit.case.method.future(fit, int(days))
+
+
+def forecast_table(future: Future, prob: float) -> pd.DataFrame:
+    columns = band("R", future.R, prob) | band("count", future.reported, prob)
+    return pd.DataFrame(columns | band("cumulative", future.reported.cumsum(axis=1), prob), future.dates)
+
+
+def band(name: str, draws: Array, prob: float) -> dict[str, Array]:
+    """The median and an equal-tailed interval of each column."""
+    if not (isinstance(prob, Real) and 0 < float(prob) < 1):
+        raise InputError(f"prob must lie between 0 and 1, as in 0.95, not {prob!r}.")
+    quantiles = np.quantile(draws, [0.5, (1 - float(prob)) / 2, (1 + float(prob)) / 2], axis=0)
+    return dict(zip((name, f"{name}_lower", f"{name}_upper"), quantiles, strict=True))

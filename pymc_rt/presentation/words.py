@@ -1,0 +1,38 @@
+"""A result in sentences."""
+
+from pymc_rt.estimation.view import View
+from pymc_rt.series import day_label
+
+
+def chance_in_words(probability: float) -> str:
+    """A few thousand draws cannot show certainty."""
+    if probability < 0.01:
+        return "under 1%"
+    return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def answer(view: View) -> list[str]:
+    """The latest R."""
+    latest = view.latest
+    interval = f"95% interval {latest.R_lower:.2f} to {latest.R_upper:.2f}"
+    time = abs(latest.doubling_time)
+    change = f"{'double' if latest.doubling_time > 0 else 'halve'} every {time:.{int(time < 10)}f} days"
+    if time > 365:
+        change = "stay about level, with a doubling or halving time of over a year"
+    if latest.R_lower < 1 < latest.R_upper:
+        change += ", but the interval allows both growth and decline"
+    return [
+        f"R was {latest.R:.2f} on {day_label(latest.name)} ({interval}).",
+        f"The probability that R exceeds 1 is {chance_in_words(latest.p_above_1)}.",
+        f"At that R, cases {change}.",
+        *([f"That day is flagged: {latest.flag}."] if latest.flag else []),
+    ]
+
+
+def account(view: View) -> str:
+    """A title, the answer, and every warning and note."""
+    place = f" for {view.name}" if view.name else ""
+    state = "converged" if view.convergence.reached else "NOT CONVERGED"
+    span = f"{day_label(view.dates[0])} to {day_label(view.dates[-1])}"
+    remarks = [f"Warning: {text}" for text in view.warnings] + [f"Note: {text}" for text in view.notes]
+    return "\n".join([f"Estimate of R{place}, {span} ({view.method}, {state})", *answer(view), *remarks])

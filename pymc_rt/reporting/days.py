@@ -1,0 +1,85 @@
+"""What is known of each day before any sampling. The records are frozen and their arrays read-only."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.arrays import Array
+from pymc_rt.reporting.flags import Flag
+
+
+@dataclass(frozen=True, eq=False)
+class Days:
+    """Consecutive days, from a serial interval before the first shown. Each array has a row a day."""
+
+    # Dates, or day numbers.
+    dates: pd.Index
+    # As reported, NaN where blank. A total stands on the last day that it covers.
+    count: Array
+    # The day's cases without the faults: what infects others.
+    cases: Array
+    # The part of them that was infected elsewhere.
+    imported: Array
+    # Φ, from `cases`.
+    infectiousness: Array
+    # The reporting factor of the day of the week.
+    weekday: Array
+    # The day is between `start` and `end`.
+    shown: Array
+    # The day gets an R.
+    estimated: Array
+    # A report ends on the day.
+    reported: Array
+    # The day has a count, but its cases come in a later report.
+    held: Array
+    # The report, less its imported cases, that the model sees on the day, or NaN.
+    observation: Array
+    # That report is far above (1) or below (-1) its neighbours.
+    spike: Array
+    # The day's `Flag`s, as an integer.
+    flags: Array
+
+    def __post_init__(self) -> None:
+        for name, values in self._arrays().items():
+            own = np.array(values)
+            own.flags.writeable = False
+            object.__setattr__(self, name, own)
+
+    def _arrays(self) -> dict[str, Array]:
+        return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "dates"}
+
+    def __len__(self) -> int:
+        return len(self.dates)
+
+    def __getitem__(self, rows: slice) -> Self:
+        cut = {name: values[rows] for name, values in self._arrays().items()}
+        return replace(self, dates=self.dates[rows], **cut)
+
+    def has(self, flag: Flag) -> Array:
+        """The days with any of these flags."""
+        return (self.flags & flag) != 0
+
+    def rows_of(self, dates: pd.Index | Array) -> slice:
+        """The rows of some consecutive days."""
+        first = int(self.dates.get_indexer(dates[:1])[0])
+        return slice(first, first + len(dates))
+
+
+@dataclass(frozen=True, eq=False)
+class RobustDays(Days):
+    """For the robust model. A total's `observation` stands on its middle day."""
+
+    # Φ times the weekday factor, summed over the days of the observation.
+    exposure: Array
+    # How much more than usual R may bend.
+    looseness: Array
+    # The scale of O on an ordinary day, before λ_O divides it.
+    ordinary_scale: Array
+    # Where not 0, the scale of O that takes its place because Φ rests on assumed cases.
+    assumed_scale: Array
+    # The scale of O if the report is an outlier.
+    outlier_scale: Array
+    # Days from this one to that on which its report's observation stands, or NaN.
+    to_observation: Array

@@ -1,0 +1,64 @@
+"""The robust model's inputs: each report against its exposure, the scales of its error, and R's looseness."""
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.arrays import Array
+from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.reporting import rules
+from pymc_rt.reporting.days import RobustDays
+from pymc_rt.reporting.faults import Reports, explain
+from pymc_rt.reporting.preparation import Renewal, Stretch, explained_days
+from pymc_rt.reporting.trend import local_mean
+
+
+def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) -> RobustDays:
+    reports = explain(stretch.values)
+    renewal = Renewal(stretch, reports, interval)
+    exposure = renewal.phi * reports.weekday
+    to_observation = _to_middle(reports, exposure)
+    used = (to_observation == 0) & renewal.infectious
+    expected, noise = reports.expected + 1, reports.noise + rules.LEAST_NOISE
+    assumed = renewal.assumed_share
+    surplus = np.abs(reports.total - reports.expected) * (reports.spike != 0)
+    days = RobustDays(
+        **vars(explained_days(stretch, reports, renewal, used, notes)),
+        exposure=np.where(used, reports.summed(exposure), 0.0),
+        looseness=looseness(reports, renewal.of(reports.trend), stretch.shown & renewal.infectious),
+        ordinary_scale=np.where(used, expected * noise / np.median(noise[used]), 1.0),
+        assumed_scale=np.where(
+            used & (assumed > rules.ASSUMED_TO_WIDEN),
+            expected * (reports.noise + rules.ASSUMED_ERROR * assumed),
+            0.0,
+        ),
+        outlier_scale=np.where(used, np.maximum(expected, surplus), 1.0),
+        to_observation=to_observation,
+    )
+    return days[max(stretch.first_shown - len(interval), 0) :]
+
+
+def _to_middle(reports: Reports, exposure: Array) -> Array:
+    """Days from each to the one of its report that is nearest to the centre of the report's exposure."""
+    positions, weight = np.arange(len(exposure)), exposure + 1e-9
+    centre = reports.summed(positions * weight) / reports.summed(weight)
+    distance = np.full(len(exposure), np.nan)
+    for members in pd.Series(positions).groupby(reports.report).indices.values():
+        if reports.observed[members[0]]:
+            distance[members] = members[np.abs(members - centre[members[0]]).argmin()] - members
+    return distance
+
+
+def looseness(reports: Reports, trend_phi: Array, estimated: Array) -> Array:
+    """How much more than usual R may bend each day, so that one sharp turn loosens no other day."""
+    rough, ones = (
+        (reports.trend + rules.ROUGH_CASES) / (trend_phi + rules.ROUGH_CASES),
+        np.ones(len(trend_phi)),
+    )
+    bends = np.pad(np.abs(np.diff(rough, 2)), (2, 0), mode="edge")
+    nearby = local_mean(bends, ones, rules.BEND_DAYS) + rules.LEAST_BEND
+    scale = np.clip(nearby / np.median(nearby[estimated]), 1, rules.SHARPEST_BEND) ** rules.BEND_POWER
+    unseen = slice(max(np.flatnonzero(reports.observed)[-1] - rules.UNSEEN_DAYS, 0), None)
+    recent = scale[estimated][-rules.RECENT_DAYS :].mean()
+    scale[unseen] = np.maximum(scale[unseen], max(recent, rules.UNSEEN_BEND))
+    in_totals = local_mean(1.0 * ~(reports.span < rules.LONG_TOTAL), ones, rules.BEND_DAYS) > 1 / 2
+    return np.where(in_totals, np.minimum(scale, rules.LOOSEST_IN_TOTALS), scale)

@@ -1,0 +1,122 @@
+"""Every hand-set number by which reports are explained, each with its reason.
+
+`examples/benchmarks/rules.py` removes the rules one at a time, and docs/accuracy.md says what each earns.
+"""
+
+WEEK, FORTNIGHT = 7, 14
+# Added to a count before its logarithm or a ratio is taken, so that a zero has one.
+HALF_CASE = 0.5
+
+# --- Gaps: which low days are no report at all ---
+
+# Zeros are a gap if this many cases were to be expected on them: chance gives that once in 22,000 times.
+IMPLAUSIBLE_CASES = 10.0
+# An outbreak that fades out ends in zeros too, so only the first few at the end are evidence.
+TELLING_LAST_ZEROS = 3
+# Some offices report while the rest are shut: under this share of a level of at least this many a day.
+TRICKLE_SHARE, TRICKLE_LEVEL = 0.15, 20.0
+# A weekday is habitually empty if it gets under this share of its due over this many weeks. That finds the
+# empty weekends of places too small for one weekend to be implausible.
+HABITUAL_SHARE, HABITUAL_WEEKS = 0.02, 7
+
+# --- Totals: whether the report after a gap holds the gap's cases ---
+
+# A total or a gap of this many days is a weekly report that came a day or two early, not a weekend.
+LONG_TOTAL = 5
+# A report is a total if, on a logarithmic scale, it is past this part of the way from one day's cases to all.
+CATCH_UP_EVIDENCE = 0.5
+# A publisher keeps a habit for about this many days, and this many like gaps show one.
+HABIT_DAYS, HABIT_GAPS = 28, 3
+# With zeros on more than two days in seven, they are how the publisher says "no report".
+ROUTINE_ZEROS = 0.3
+# A total that spans this many times its neighbours' days may follow a skipped one.
+SKIPPED_TOTAL = 2
+# A report this many times its due, soon after a long total, is the rest of that total.
+SPLIT_TOTAL = 2.0
+# A median of fewer values than this could be a dump.
+FEWEST_FOR_MEDIAN = 3
+# No weekday's factor is lower, so that dividing by it cannot make a dump.
+LOWEST_WEEKDAY = 0.05
+
+# --- Spikes: dumps and dips ---
+
+# A report is a dump or a dip past all of: this ratio, this many noise deviations, and this many cases.
+SPIKE_RATIO, SPIKE_DEVIATIONS, SPIKE_CASES = 1.5, 4.0, 20.0
+# Weekly totals can really double from one to the next, so they need more.
+TOTAL_SPIKE_RATIO = 2.5
+# Reports in the running median: a week of days, or a total and its two neighbours.
+MEDIAN_OF_DAYS, MEDIAN_OF_TOTALS = 7, 3
+# Reports over which the noise is measured: about a month.
+NOISE_REPORTS = 29
+# A spike must come at once, by this part of the limit. Fast growth at either end does not.
+SUDDEN_SHARE = 0.8
+# Below this many cases a day, clusters are real and ratios mean little.
+SPIKE_LEVEL = 2.5
+
+# --- Backlogs: cases held back for days, then released ---
+
+# A release is this many deviations above its due, with the relative noise capped, since backlogs inflate it.
+RELEASE_DEVIATIONS, RELEASE_NOISE = 3.0, 0.15
+# The level that was due comes from this many days on either side, whose middle is this far away.
+SIDE_DAYS, SIDE_DISTANCE = 5, 3
+# The held days lack at least this share of their due, and the release matches the lack within this share.
+HELD_SHARE, BACKLOG_MISFIT = 0.2, 0.5
+
+# --- Erratic days ---
+
+# Past this relative noise the median day, which a Laplace outlier follows, is far from the mean day.
+NOISE_TO_POOL = 0.35
+# An outbreak's first weeks are too few to spare.
+FEWEST_TO_POOL = 28
+# Reports further apart than this belong to different pools.
+WIDEST_POOL = 10
+# A dump of over a week's cases would swamp its pool, so it stays an outlier.
+DUMP_TOO_LARGE_TO_POOL = 7.0
+
+# --- The rough trend ---
+
+# Rounds of trend, weekday factors and spikes. Each depends on the others, and they settle by then.
+ROUNDS = 5
+# The trend stays above this, so that it can divide.
+LOWEST_TREND = 0.01
+# Cases a day from which Poisson noise lets a first weekday factor, or the reporting noise, be seen.
+LEVEL_FOR_WEEKDAYS, LEVEL_FOR_NOISE = 10.0, 2.0
+# The standard deviation in days of the window for the local noise.
+NOISE_DAYS = 21.0
+
+# --- The days that a model is given ---
+
+# Less than a week or three reports cannot tell a level from a slope from a fault.
+FEWEST_DAYS_TO_ESTIMATE, FEWEST_REPORTS = 7, 3
+# Earlier days that inform the weekday factors and the level, beyond those that feed Φ.
+CONTEXT_DAYS = 42
+# R is not estimated below this Φ, nor this many days past a report: it would be the prior's.
+LEAST_INFECTIOUSNESS, LONGEST_EXTRAPOLATION = 0.5, 14
+# Cori et al. (2013) ask for 12 cases in a window before they trust an estimate.
+FEW_A_WEEK = 12
+# A weekday pattern smaller than this is not worth a note.
+VISIBLE_PATTERN = 0.03
+
+# A series with a case in its first days opens in mid-epidemic.
+OPENING_DAYS = 3
+# Run backwards, a faster fall would invent a huge past, and no disease grows faster than this a day.
+HISTORY_GROWTH = (-0.15, 0.5)
+# Added to each week's mean in that growth, so that an empty week has a logarithm.
+HISTORY_OFFSET = 0.1
+# The relative error of Φ where it rests on assumed cases, and the shares from which that is flagged and used.
+ASSUMED_ERROR, ASSUMED_TO_FLAG, ASSUMED_TO_WIDEN = 0.25, 0.05, 0.1
+# Added to the local noise, so that a quiet stretch does not get all the weight.
+LEAST_NOISE = 0.05
+
+# --- Where R may bend more, in the robust model ---
+
+# Added to the cases and to Φ in the rough R, so that a handful of cases makes no sharp turn.
+ROUGH_CASES = 2.0
+# Rough bends are averaged under a window of this many days, and those under this size are all alike.
+BEND_DAYS, LEAST_BEND = 2.0, 1e-4
+# The rough trend rounds a corner off, so its bend is raised to this power, up to this many times the usual.
+BEND_POWER, SHARPEST_BEND = 1.5, 50.0
+# A turn in the last days cannot be seen yet, so they get the mean of the recent days, and at least this.
+UNSEEN_DAYS, RECENT_DAYS, UNSEEN_BEND = 10, 84, 2.0
+# A total pins R on one day only, and a looser R would swing freely on the others.
+LOOSEST_IN_TOTALS = 8.0
