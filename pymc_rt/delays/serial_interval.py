@@ -1,95 +1,253 @@
 """The delay from one case to the cases it causes, and the infectiousness Φ that follows."""
 
-import math
+import warnings
 from functools import lru_cache
+from numbers import Real
+from typing import NotRequired, TypedDict
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_rt.arrays import Array
-from pymc_rt.errors import InputError
+from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up
+from pymc_rt.delays.lags import LagWeights, Moments, by_named_lag, frozen
+from pymc_rt.delays.whole_days import MAX_DAYS, gamma_days, gamma_density, interval_days, interval_weights
+from pymc_rt.errors import InputError, ReliabilityWarning
 
-# Published tables are rounded or cut short, so their sum misses 1 by a little.
-_SUM_TOLERANCE = 0.02
-# This gives the papers' 26 days for their Covid-19 interval.
-_GAMMA_MASS_KEPT = 0.9997
-_MAX_DAYS = 3650
+# The papers take the Gamma density at whole days. That is kept wherever it misses the moments by less.
+_MOMENT_TOLERANCE = 0.01
+# With more than this share past the last day, the weights no longer look like a Gamma distribution.
+_MOST_CUT = 0.05
+# A weight below this beside a zero is a tail that underflowed, not the start of a table.
+_UNDERFLOW = 1e-30
 _GROWTH_RATES = np.linspace(-2.0, 2.0, 4001)
+_AS_WEIGHTS = "a serial interval given as weights"
+_DEFAULT = "the default serial interval, which is for Covid-19,"
 
 
-class SerialInterval:
+class SavedInterval(TypedDict):
+    weights: list[float]
+    errors: NotRequired[list[float]]
+    label: NotRequired[str]
+    is_default: NotRequired[bool]
+    doubts: NotRequired[list[str]]
+
+
+class SerialInterval(LagWeights):
     """The probabilities that a secondary case follows its source by 1, 2, ... days.
 
-    The weights are used as given, and must sum to 1 within 0.02.
+    An interval has `weights`, a `mean` and an `sd`.
+
+    Parameters
+    ----------
+    weights : array_like
+        For lags 1, 2, ... They are used as given, and must sum to 1 within 0.02. A Series is read from lag 0
+        if its index says so, or if it has EpiEstim's name "si_distr". Other weights that seem to start at
+        lag 0 are read from lag 1, with a `ReliabilityWarning`.
+
+    Examples
+    --------
+    >>> SerialInterval([0.25, 0.5, 0.25]).mean
+    2.0
     """
 
+    _FIRST_LAG = 1
+    _label = _AS_WEIGHTS
+    _errors = (0.0, 0.0)
+    is_default = False
+
     def __init__(self, weights: ArrayLike) -> None:
-        try:
-            values = np.array(weights, dtype=float)
-        except (TypeError, ValueError):
-            raise InputError("The serial interval must be numbers: weights for lags 1, 2, ...") from None
-        if values.ndim != 1 or values.size == 0:
-            raise InputError(
-                "The serial interval must be a list of weights for lags 1, 2, ... "
-                "For a mean and standard deviation, use SerialInterval.gamma(mean, sd)."
+        from_zero = _said_to_start_at_zero(weights)
+        self.weights = self._checked(weights if from_zero is None else from_zero[1:], "serial interval")
+        self.doubts: list[str] = []
+        if from_zero is not None:
+            self._label = "a serial interval given as weights by lag"
+        elif np.count_nonzero(self.weights) > 1 and self.weights[0] == 0 and self.weights[1] > _UNDERFLOW:
+            self.doubts.append(
+                "The serial interval's first weight is 0, as in tables that start at lag 0 (EpiEstim's do). "
+                f"It was read as lag 1, which gives a mean of {self.mean:.1f} days. If it is lag 0, leave it "
+                f"out: the mean is then {self.mean - 1:.1f} days, and R is nearer 1. If it is lag 1, say so "
+                'with a column or an index named "lag".'
             )
-        invalid = np.flatnonzero(~np.isfinite(values) | (values < 0))
-        if invalid.size:
-            raise InputError(
-                f"The serial interval has weight {values[invalid[0]]:g} at lag {invalid[0] + 1}. "
-                "Give finite weights of zero or more."
-            )
-        if abs(values.sum() - 1) > _SUM_TOLERANCE:
-            raise InputError(
-                f"The serial interval's weights sum to {values.sum():g}, not 1. Divide them by their sum, "
-                "or use SerialInterval.gamma(mean, sd) if these are a mean and standard deviation."
-            )
-        values.flags.writeable = False
-        self.weights: Array = values
+            warnings.warn(self.doubts[0], ReliabilityWarning, stacklevel=2)
 
     @classmethod
-    def gamma(cls, mean: float, sd: float, days: int | None = None) -> "SerialInterval":
-        """The Gamma density at lags 1 to `days`, scaled to sum to 1. By default 99.97% of it is kept."""
-        if not (0 < mean < math.inf and 0 < sd < math.inf):
-            raise InputError(f"The serial interval needs a positive mean and sd, not {mean} and {sd}.")
-        shape, scale = (mean / sd) ** 2, sd**2 / mean
-        if days is None:
-            days = math.ceil(scale * special.gammaincinv(shape, _GAMMA_MASS_KEPT))
-        if not 1 <= days <= _MAX_DAYS or days != int(days):
-            raise InputError(f"The serial interval must last 1 to {_MAX_DAYS} whole days, not {days}.")
-        lags = np.arange(1, days + 1)
-        return cls(special.softmax((shape - 1) * np.log(lags) - lags / scale))
+    def gamma(
+        cls, mean: float, sd: float, days: int | None = None, *, mean_se: float = 0, sd_se: float = 0
+    ) -> "SerialInterval":
+        """Weights of Gamma shape with this mean, within 1%, and this sd as nearly as whole days allow.
 
-    @property
-    def lags(self) -> Array:
-        return np.arange(1, len(self) + 1)
+        Parameters
+        ----------
+        mean, sd : float
+            In days. The mean must be above 1, the shortest lag.
+        days : int, optional
+            The longest lag. The default keeps 99.97% of the distribution.
+        mean_se, sd_se : float
+            The standard errors of the mean and sd, which widen the intervals of R.
 
-    @property
-    def mean(self) -> float:
-        return float(np.average(self.lags, weights=self.weights))
+        Returns
+        -------
+        SerialInterval
 
-    @property
-    def sd(self) -> float:
-        return math.sqrt(np.average((self.lags - self.mean) ** 2, weights=self.weights))
+        Examples
+        --------
+        >>> interval = SerialInterval.gamma(3, 3)
+        >>> round(interval.mean, 2), round(interval.sd, 2)
+        (3.0, 3.0)
+        """
+        mean, sd, *errors = Moments(mean, sd, mean_se, sd_se).checked("serial interval")
+        if mean <= 1:
+            raise InputError(
+                f"The serial interval needs a mean above 1 day, not {mean:g}, because its shortest lag is 1. "
+                "For an interval of exactly one day, use SerialInterval([1])."
+            )
+        length = gamma_days(mean, sd) if days is None else days
+        if not (isinstance(length, Real) and 1 <= length <= MAX_DAYS and length == int(length)):
+            raise InputError(f"The serial interval must last 1 to {MAX_DAYS} whole days, not {length!r}.")
+        if length <= mean and days is not None:
+            raise InputError(
+                f"A serial interval of at most {days} days cannot have mean {mean:g}. "
+                "Raise days, or leave it out."
+            )
+        label = "a Gamma serial interval"
+        interval = cls.from_saved({"weights": [1.0], "errors": errors, "label": label})
+        interval.weights = frozen(gamma_density(mean, sd, int(length)))
+        if max(abs(interval.mean / mean - 1), abs(interval.sd / sd - 1)) > _MOMENT_TOLERANCE:
+            length = min(interval_days(mean, sd), MAX_DAYS) if days is None else int(days)
+            interval.weights = frozen(interval_weights(np.array([mean]), np.array([sd]), length)[0])
+        if abs(interval.mean / mean - 1) > _MOMENT_TOLERANCE:
+            raise InputError(
+                f"No serial interval of Gamma shape has mean {mean:g} and sd {sd:g} on whole days. "
+                "Give a smaller sd, or the weights themselves."
+            )
+        cut = special.gammaincc((mean / sd) ** 2, (len(interval) + 0.5) * mean / sd**2)
+        if days is not None and cut > _MOST_CUT:
+            interval.doubts.append(
+                f"days={days} cuts off {cut:.0%} of the serial interval, so its weights were bent out of "
+                "shape to keep the mean and sd. Raise days, or leave it out."
+            )
+            warnings.warn(interval.doubts[0], ReliabilityWarning, stacklevel=2)
+        return interval
+
+    @classmethod
+    def of(cls, name: str) -> "SerialInterval":
+        """A disease's published serial interval. Sources disagree, so it is a starting point.
+
+        Parameters
+        ----------
+        name : str
+            "Covid-19", "influenza", "measles", "SARS", "smallpox", "MERS", "Ebola", "mpox" or "chikungunya".
+
+        Returns
+        -------
+        SerialInterval
+
+        Examples
+        --------
+        >>> round(SerialInterval.of("flu").mean, 1)
+        2.6
+        """
+        disease, preset = look_up(name, SERIAL_INTERVALS, "serial interval", "SerialInterval.gamma(mean, sd)")
+        interval = cls.gamma(preset.mean, preset.sd)
+        interval._label = f"the {disease} serial interval ({preset.source})"
+        return interval
 
     def infectiousness(self, counts: ArrayLike) -> Array:
-        """Φ_t = Σ_u weight_u · count_{t-u}, with no cases before the first day."""
+        """Φ_t = Σ_u weight_u · count_{t-u}, with no cases before the first day.
+
+        Parameters
+        ----------
+        counts : array_like
+            One count a day.
+
+        Returns
+        -------
+        numpy.ndarray
+            Φ on the same days.
+
+        Examples
+        --------
+        >>> SerialInterval([0.25, 0.75]).infectiousness([4, 8, 0]).tolist()
+        [0.0, 1.0, 5.0]
+        """
         values = np.asarray(counts, dtype=float)
         return np.convolve(values, np.r_[0.0, self.weights])[: len(values)]
 
-    def __len__(self) -> int:
-        return len(self.weights)
+    @property
+    def _moments(self) -> Moments:
+        return Moments(self.mean, self.sd, *self._errors)
 
-    def __repr__(self) -> str:
-        return f"SerialInterval(mean={self.mean:.2f}, sd={self.sd:.2f}, days={len(self)})"
+    @property
+    def description(self) -> str:
+        """A noun phrase for the answer in words."""
+        return f"{self._label} with {self._moments.in_words()}"
+
+    @property
+    def uncertain(self) -> bool:
+        return any(self._errors)
+
+    def drawn(self, number: int, rng: np.random.Generator) -> Array:
+        """A row of weights from lag 1 for each drawn mean and sd. Rows may be longer than `weights`."""
+        if not self.uncertain:
+            return np.tile(self.weights, (number, 1))
+        means, sds = self._moments.drawn(number, rng, least_mean=1)
+        # Not `interval_days`: one drawn mean near 1 would then make every row very long.
+        return interval_weights(means, sds, min(max(gamma_days(means, sds), len(self)), MAX_DAYS))
+
+    def to_saved(self) -> SavedInterval:
+        return {
+            "weights": self.weights.tolist(),
+            "errors": list(self._errors),
+            "label": self._label,
+            "is_default": self.is_default,
+            "doubts": list(self.doubts),
+        }
+
+    @classmethod
+    def from_saved(cls, saved: SavedInterval) -> "SerialInterval":
+        """Only the weights are needed. They are from lag 1, and are not doubted again."""
+        interval = cls.__new__(cls)
+        interval.weights = frozen(saved["weights"])
+        mean_se, sd_se = saved.get("errors", cls._errors)
+        interval._errors = (mean_se, sd_se)
+        interval._label = saved.get("label", _AS_WEIGHTS)
+        interval.is_default = saved.get("is_default", False)
+        interval.doubts = list(saved.get("doubts", []))
+        return interval
+
+
+def _said_to_start_at_zero(weights: ArrayLike) -> Array | None:
+    """The weights from lag 0, if a Series' index or name tells which lag each is for."""
+    if (named := by_named_lag(weights, "serial interval")) is not None:
+        if named[0] != 0:
+            raise InputError(
+                f"The serial interval has weight {named[0]:g} at lag 0, but a case cannot infect on its own "
+                "day in this model. Set it to 0 or add it to lag 1."
+            )
+        return named
+    if not isinstance(weights, pd.Series) or weights.empty or not pd.api.types.is_numeric_dtype(weights):
+        return None
+    values, index = weights.to_numpy(float, na_value=np.nan), weights.index
+    # Every Series is numbered from 0 unless it is told otherwise, so a RangeIndex says nothing.
+    numbered = not isinstance(index, pd.RangeIndex) and index.tolist() == list(range(len(index)))
+    titled = str(weights.name).strip().lower() == "si_distr" and index[0] != 1
+    return values if values[0] == 0 and (numbered or titled) else None
 
 
 def as_serial_interval(value: SerialInterval | ArrayLike | None) -> SerialInterval:
     """Read a `serial_interval` argument. None is the papers' Covid-19 interval."""
     if value is None:
-        return SerialInterval.gamma(6.6, 3.5, days=26)
-    return value if isinstance(value, SerialInterval) else SerialInterval(value)
+        interval = SerialInterval.of("Covid-19")
+        interval._label, interval.is_default = _DEFAULT, True
+        return interval
+    if isinstance(value, SerialInterval):
+        return value
+    if isinstance(value, LagWeights):
+        raise InputError("The serial interval cannot be a Delay. Use SerialInterval.gamma(mean, sd).")
+    return SerialInterval(value)
 
 
 def growth_rate(R: ArrayLike, interval: SerialInterval) -> Array:

@@ -1,0 +1,205 @@
+"""The delay from one event in a case's course to a later one, such as from infection to report."""
+
+from functools import reduce
+from typing import NamedTuple, TypedDict
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_rt.arrays import Array
+from pymc_rt.delays.diseases import INCUBATION_PERIODS, Family, look_up
+from pymc_rt.delays.lags import LagWeights, Moments, by_named_lag, frozen
+from pymc_rt.delays.whole_days import MAX_DAYS, delay_days, delay_weights
+from pymc_rt.errors import InputError
+
+
+class SavedStage(TypedDict):
+    weights: list[float]
+    family: Family | None
+    moments: list[float]
+    label: str
+
+
+class SavedDelay(TypedDict):
+    stages: list[SavedStage]
+
+
+class _Stage(NamedTuple):
+    """One term of a sum of delays. It has no family if it was given as weights."""
+
+    weights: Array
+    family: Family | None
+    moments: Moments
+    label: str
+
+    def drawn(self, number: int, rng: np.random.Generator) -> Array:
+        if self.family is None or not self.moments.uncertain:
+            return np.tile(self.weights, (number, 1))
+        means, sds = self.moments.drawn(number, rng)
+        days = min(max(delay_days(self.family, means, sds), len(self.weights) - 1), MAX_DAYS)
+        return delay_weights(self.family, means, sds, days)
+
+
+class Delay(LagWeights):
+    """The probabilities that one event follows another by 0, 1, 2, ... days.
+
+    `a + b` is one delay after the other. A delay has `weights`, a `mean` and an `sd`.
+
+    Parameters
+    ----------
+    weights : array_like
+        For lags 0, 1, 2, ... They are used as given, and must sum to 1 within 0.02. A Series whose index is
+        named "lag", "day" or "delay" is read by that index.
+
+    Examples
+    --------
+    >>> (Delay([0.5, 0.5]) + Delay([0, 1])).weights.tolist()
+    [0.0, 0.5, 0.5]
+    """
+
+    _FIRST_LAG = 0
+
+    def __init__(self, weights: ArrayLike) -> None:
+        self.weights = _read(weights, "delay")
+        self._stages = [_Stage(self.weights, None, Moments(self.mean, self.sd), "a delay given as weights")]
+
+    @classmethod
+    def gamma(cls, mean: float, sd: float, *, mean_se: float = 0, sd_se: float = 0) -> "Delay":
+        """A Gamma delay, counted in whole days.
+
+        Parameters
+        ----------
+        mean, sd : float
+            In days. Counting in whole days keeps the mean, and adds about 1/6 to the variance.
+        mean_se, sd_se : float
+            Their standard errors, which widen the intervals of R.
+
+        Returns
+        -------
+        Delay
+
+        Examples
+        --------
+        >>> round(Delay.gamma(5, 2).mean, 1)
+        5.0
+        """
+        return cls._of_family("gamma", Moments(mean, sd, mean_se, sd_se), "a Gamma delay")
+
+    @classmethod
+    def lognormal(cls, mean: float, sd: float, *, mean_se: float = 0, sd_se: float = 0) -> "Delay":
+        """A lognormal delay, counted in whole days.
+
+        Parameters
+        ----------
+        mean, sd : float
+            Of the delay in days, not of its logarithm.
+        mean_se, sd_se : float
+            Their standard errors, which widen the intervals of R.
+
+        Returns
+        -------
+        Delay
+
+        Examples
+        --------
+        >>> round(Delay.lognormal(5, 2).mean, 1)
+        5.0
+        """
+        return cls._of_family("lognormal", Moments(mean, sd, mean_se, sd_se), "a lognormal delay")
+
+    @classmethod
+    def incubation(cls, name: str) -> "Delay":
+        """A disease's published delay from infection to the onset of symptoms.
+
+        Parameters
+        ----------
+        name : str
+            "Covid-19", "influenza", "measles", "SARS", "MERS", "Ebola", "mpox" or "chikungunya".
+
+        Returns
+        -------
+        Delay
+
+        Examples
+        --------
+        >>> round(Delay.incubation("covid").mean, 1)
+        5.5
+        """
+        disease, preset = look_up(name, INCUBATION_PERIODS, "incubation period", "Delay.gamma(mean, sd)")
+        label = f"the {disease} incubation period ({preset.source})"
+        return cls._of_family(preset.family, Moments(preset.mean, preset.sd), label)
+
+    @classmethod
+    def _of_family(cls, family: Family, moments: Moments, label: str) -> "Delay":
+        moments = moments.checked("delay")
+        mean, sd = np.array([moments.mean]), np.array([moments.sd])
+        if (days := delay_days(family, mean, sd)) > MAX_DAYS:
+            raise InputError(
+                f"A delay of mean {moments.mean:g} and sd {moments.sd:g} runs past {MAX_DAYS} days. "
+                "Give a smaller mean or sd, in days."
+            )
+        return cls._of_stages([_Stage(delay_weights(family, mean, sd, days)[0], family, moments, label)])
+
+    @classmethod
+    def _of_stages(cls, stages: list[_Stage]) -> "Delay":
+        delay = cls.__new__(cls)
+        delay.weights = frozen(reduce(np.convolve, [stage.weights for stage in stages]))
+        delay._stages = stages
+        return delay
+
+    def __add__(self, other: "Delay") -> "Delay":
+        if not isinstance(other, Delay):
+            return NotImplemented
+        return self._of_stages(self._stages + other._stages)
+
+    @property
+    def description(self) -> str:
+        """A noun phrase for the answer in words."""
+        stages = ", then ".join(f"{stage.label} with {stage.moments.in_words()}" for stage in self._stages)
+        return stages if len(self._stages) == 1 else f"a delay of {self.mean:.1f} days on average: {stages}"
+
+    @property
+    def is_default(self) -> bool:
+        """No delay is assumed unless it is given."""
+        return False
+
+    @property
+    def uncertain(self) -> bool:
+        return any(stage.moments.uncertain for stage in self._stages)
+
+    def drawn(self, number: int, rng: np.random.Generator) -> Array:
+        """A row of weights from lag 0 for each drawn mean and sd. Rows may be longer than `weights`."""
+        stages = [stage.drawn(number, rng) for stage in self._stages]
+        return np.array([reduce(np.convolve, rows) for rows in zip(*stages, strict=True)])
+
+    def to_saved(self) -> SavedDelay:
+        return {
+            "stages": [
+                {"weights": weights.tolist(), "family": family, "moments": list(moments), "label": label}
+                for weights, family, moments, label in self._stages
+            ]
+        }
+
+    @classmethod
+    def from_saved(cls, saved: SavedDelay) -> "Delay":
+        return cls._of_stages(
+            [
+                _Stage(frozen(stage["weights"]), stage["family"], Moments(*stage["moments"]), stage["label"])
+                for stage in saved["stages"]
+            ]
+        )
+
+
+def _read(weights: ArrayLike, what: str) -> Array:
+    if isinstance(weights, LagWeights):
+        raise InputError(
+            f"The {what} must be weights for lags 0, 1, ..., not a {type(weights).__name__}. "
+            "Use Delay.gamma(mean, sd) or Delay(weights)."
+        )
+    named = by_named_lag(weights, what)
+    return Delay._checked(weights if named is None else named, what)
+
+
+def as_delay(value: Delay | ArrayLike, name: str) -> Delay:
+    """Read the argument called `name`: a `Delay`, or weights for lags 0, 1, 2, ..."""
+    return value if isinstance(value, Delay) else Delay(_read(value, name))
