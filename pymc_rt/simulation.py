@@ -1,72 +1,123 @@
 """Outbreaks with a known R, reported with chosen faults."""
 
+import copy
+import datetime
 from collections.abc import Callable, Iterable
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_rt.arrays import Array
+from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval, growth_rate
 from pymc_rt.errors import InputError
 from pymc_rt.series import positive_number
 
 _MOST_CASES = 1e12
+_MOST_ROWS = 20_000_000
 _SATURDAY = 5
 
 Generator = np.random.Generator
 
 
 def simulate(
-    R: Any = "waves",
+    R: str | ArrayLike = "waves",
     *,
     days: int | None = None,
     cases: float = 500,
     faults: str | Iterable[str] = (),
     noise: float | None = None,
-    serial_interval: Any = None,
-    start: Any = "2021-01-04",
-    random_seed: Any = None,
+    serial_interval: SerialInterval | ArrayLike | None = None,
+    delay: Delay | ArrayLike | None = None,
+    truncation: Delay | ArrayLike | None = None,
+    superspreading: float = 0,
+    line_list: bool = False,
+    start: str | datetime.date | np.datetime64 = "2021-01-04",
+    random_seed: int | np.random.SeedSequence | Generator | None = None,
 ) -> pd.DataFrame:
     """Simulate an epidemic that is already under way on its first day.
 
     Parameters
     ----------
-    R
+    R : str, float or array_like
         One value a day, a constant, or a random curve: "waves", "ramp" or "lockdown".
-    days
+    days : int, optional
         The length, when `R` does not give it. The default is 112.
-    cases
+    cases : float
         The typical number of cases a day.
-    faults
+    faults : str or iterable of str
         Any of "weekday", "drifting_weekday", "dumps", "holidays", "empty_weekends", "irregular", "weekly",
         "switch_to_weekly", "negative", "blanks" and "late".
-    noise
+    noise : float, optional
         The relative spread of the day-to-day reporting noise. The default is 0.08 with faults, else 0.
-    serial_interval, start, random_seed
-        As for `estimate`, the date of the first day, and a seed.
+    serial_interval : SerialInterval or array_like, optional
+        As for `estimate`.
+    delay : Delay or array_like, optional
+        From infection to the date that the counts carry. The first counts include earlier infections.
+    truncation : Delay or array_like, optional
+        From that date to the day the case enters the data, which are given as they stand on the last day.
+    superspreading : float
+        The standard deviation of a random factor, on the log scale, on each day's transmission. Unlike
+        `noise`, its cases go on to infect others.
+    line_list : bool
+        Give the cases of `count` one by one. It needs a `truncation`, and takes no `faults`.
+    start : str or date
+        The date of the first day.
+    random_seed : int or numpy.random.Generator, optional
+        A seed gives the same infections whatever the delay, the truncation and `line_list`.
 
-    Returns a table by date of the true `R`, the true `cases`, and the `count` as reported.
+    Returns
+    -------
+    pandas.DataFrame
+        By date, the true `R` and `cases`, both by date of infection, and the `count` as reported. With a
+        delay or a truncation, `complete` is what the count will be once every case is in. With `line_list`,
+        a row for each case reported so far, with its `onset` and `report` dates.
+
+    Examples
+    --------
+    >>> outbreak = simulate(1.2, days=30, truncation=[0, 0.5, 0.5], random_seed=0)
+    >>> list(outbreak.columns)
+    ['R', 'cases', 'count', 'complete']
+    >>> listed = simulate(1.2, days=30, truncation=[0, 0.5, 0.5], line_list=True, random_seed=0)
+    >>> len(listed) == int(outbreak["count"].sum())
+    True
     """
     rng, interval = np.random.default_rng(random_seed), as_serial_interval(serial_interval)
     chosen = {faults} if isinstance(faults, str) else set(faults)
     if unknown := chosen - set(_FAULTS):
         raise InputError(f"Unknown fault {min(map(repr, unknown))}. Choose from {', '.join(_FAULTS)}.")
     noise = 0.08 * bool(chosen) if noise is None else noise
-    if not (isinstance(noise, Real) and 0 <= noise < np.inf):
-        raise InputError(f"noise must be a number of zero or more, not {noise!r}.")
+    for name, value in (("noise", noise), ("superspreading", superspreading)):
+        if not (isinstance(value, Real) and 0 <= value < np.inf):
+            raise InputError(f"{name} must be a number of zero or more, not {value!r}.")
+    if line_list and truncation is None:
+        raise InputError(
+            "A line list needs the delay from onset to report. Give truncation=Delay.gamma(4, 2)."
+        )
+    if line_list and chosen:
+        raise InputError("Faults strike daily counts, not single cases. Leave out faults or line_list.")
+
     curve = _curve(R, days, rng)
-    infections = _outbreak(curve, positive_number(cases, "cases"), interval, rng)
+    infections, earlier = _outbreak(curve, positive_number(cases, "cases"), interval, superspreading, rng)
     dates = pd.date_range(start, periods=len(curve), name="date")
-    counts = np.round(infections * rng.lognormal(-(noise**2) / 2, noise, len(curve)))
-    for name, fault in _FAULTS.items():
-        if name in chosen:
-            counts = np.round(fault(counts, dates.day_of_week.to_numpy(), rng))
-    return pd.DataFrame({"R": curve, "cases": infections, "count": counts}, index=dates)
+    events = infections if delay is None else _delayed(infections, earlier, as_delay(delay, "delay"), rng)
+    seen = complete = np.round(events * _random_factors(noise, len(curve), rng))
+    if truncation is not None:
+        triangle = _triangle(complete, as_delay(truncation, "truncation"), rng)
+        if line_list:
+            return _line_list(triangle, dates)
+        seen = triangle.sum(axis=1).astype(float)
+    # A copy of the generator lets the same faults strike both columns.
+    complete = _with_faults(complete, chosen, dates, copy.deepcopy(rng))
+    table = pd.DataFrame(
+        {"R": curve, "cases": infections, "count": _with_faults(seen, chosen, dates, rng)}, dates
+    )
+    return table if delay is None and truncation is None else table.assign(complete=complete)
 
 
-def _curve(R: Any, days: Any, rng: Generator) -> Array:
+def _curve(R: str | ArrayLike, days: int | None, rng: Generator) -> Array:
     if days is not None and (not isinstance(days, Integral) or days < 1):
         raise InputError(f"days must be a whole number from 1, not {days!r}.")
     time = np.arange(int(days or 112))
@@ -86,22 +137,74 @@ def _curve(R: Any, days: Any, rng: Generator) -> Array:
     raise InputError(f"R must be numbers, 'waves', 'ramp' or 'lockdown', not {R!r}.")
 
 
-def _outbreak(R: Array, typical: float, interval: SerialInterval, rng: Generator) -> Array:
-    past = len(interval)
+def _random_factors(sd: float, number: int, rng: Generator) -> Array:
+    """Lognormal, with mean 1."""
+    return rng.lognormal(-(sd**2) / 2, sd, number)
 
-    def grow(history: Array, draw: Callable[[float], float]) -> Array:
+
+def _outbreak(
+    R: Array, typical: float, interval: SerialInterval, superspreading: float, rng: Generator
+) -> tuple[Array, Callable[[int], Array]]:
+    """The infections, and a function that gives those expected on so many days before the first."""
+    past, rate = len(interval), growth_rate(R[0], interval)
+
+    def grow(history: Array, R: Array, draw: Callable[[float], float]) -> Array:
         cases = np.concatenate([history, np.zeros(len(R))])
         for day, value in enumerate(R):
             cases[past + day] = draw(value * cases[day : past + day] @ interval.weights[::-1])
         return cases[past:]
 
-    history = np.exp(growth_rate(R[0], interval) * np.arange(-past, 0))
+    def steady(days: int) -> Array:
+        return np.exp(rate * np.arange(-days, 0))
+
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        expected = grow(history, float)
-        scale = typical / np.exp(np.log(expected).mean())
-    if not scale * expected.max() < _MOST_CASES:
-        raise InputError("This outbreak grows past a trillion cases a day. Lower R, days or cases.")
-    return grow(scale * history, rng.poisson)
+        scale = typical / np.exp(np.log(grow(steady(past), R, float)).mean())
+        transmission = R * _random_factors(superspreading, len(R), rng) if superspreading else R
+        if not scale * grow(steady(past), transmission, float).max() < _MOST_CASES:
+            raise InputError("This outbreak grows past a trillion cases a day. Lower R, days or cases.")
+    return grow(scale * steady(past), transmission, rng.poisson), lambda days: scale * steady(days)
+
+
+def _by_lag(counts: Array, delay: Delay, rng: Generator) -> Array:
+    """Each day's cases, dealt at random among the lags."""
+    return rng.multinomial(counts.astype(np.int64), delay.weights / delay.weights.sum())
+
+
+def _delayed(infections: Array, earlier: Callable[[int], Array], delay: Delay, rng: Generator) -> Array:
+    with np.errstate(over="ignore"):
+        expected = earlier(len(delay))
+    if not expected.max() < _MOST_CASES:
+        raise InputError(
+            "Over this delay, so fast a fall would have begun above a trillion cases a day. "
+            "Raise the first R, or shorten the delay."
+        )
+    dealt = _by_lag(np.r_[rng.poisson(expected), infections], delay, rng)
+    arrival = np.arange(len(dealt))[:, None] + delay.lags
+    return np.bincount(arrival.ravel(), dealt.ravel())[len(delay) : len(dealt)]
+
+
+def _triangle(counts: Array, truncation: Delay, rng: Generator) -> Array:
+    """The cases of each day that were added at each lag, up to the last day."""
+    if not truncation.weights[: len(counts)].any():
+        raise InputError(
+            f"The truncation leaves nothing seen in {len(counts)} days. Shorten it, or simulate more days."
+        )
+    age = np.arange(len(counts))[::-1]
+    return _by_lag(counts, truncation, rng) * (truncation.lags <= age[:, None])
+
+
+def _line_list(triangle: Array, dates: pd.DatetimeIndex) -> pd.DataFrame:
+    if triangle.sum() > _MOST_ROWS:
+        raise InputError(f"This line list would have {triangle.sum():,} rows. Lower R, days or cases.")
+    day, lag = np.divmod(np.repeat(np.arange(triangle.size), triangle.ravel()), triangle.shape[1])
+    return pd.DataFrame({"onset": dates[day], "report": dates[day + lag]})
+
+
+def _with_faults(counts: Array, chosen: set[str], dates: pd.DatetimeIndex, rng: Generator) -> Array:
+    for name, fault in _FAULTS.items():
+        if name in chosen:
+            counts = np.round(fault(counts, dates.day_of_week.to_numpy(), rng))
+    return counts
 
 
 def _held_back(counts: Array, silent: Array) -> Array:
