@@ -1,0 +1,179 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from pymc_rt.delays.delay import Delay
+from pymc_rt.errors import InputError
+from pymc_rt.reporting.truncation import completeness
+
+pytestmark = pytest.mark.filterwarnings("error")
+WEIGHTS = np.array([0.2, 0.3, 0.2, 0.15, 0.1, 0.05])
+SEEN = WEIGHTS.cumsum()[::-1]
+
+
+def eventual(weights=WEIGHTS, rows=60, cases=2000, seed=0, freq="D"):
+    """Every cell, including those still to come. The last daily row is a Sunday."""
+    added = np.random.default_rng(seed).poisson(
+        cases * np.broadcast_to(weights, (rows, np.shape(weights)[-1]))
+    )
+    return pd.DataFrame(added, pd.date_range(end="2023-04-30", periods=rows, freq=freq), dtype=float)
+
+
+def report_rows(table):
+    return np.arange(len(table))[:, None] + np.arange(table.shape[1])
+
+
+def so_far(table):
+    return table.where(report_rows(table) < len(table))
+
+
+def learnt(triangle):
+    return completeness(triangle, triangle.index, triangle.index[-1])
+
+
+def sd(result):
+    return np.sqrt((result.factors**2).sum(axis=1) + result.noise**2)
+
+
+def deferred(table, silent):
+    """The cases of the silent cells come with the next report."""
+    totals = table.cumsum(axis=1).mask(silent).ffill(axis=1).fillna(0)
+    return totals - totals.shift(axis=1, fill_value=0)
+
+
+def test_a_delay_gives_its_distribution_function_as_of_the_last_report():
+    days = pd.date_range("2023-01-01", periods=5)
+    result = completeness(Delay([0, 0.5, 0.3, 0.2]), days, days[-1])
+    assert result.share.tolist() == pytest.approx([1, 1, 0.8, 0.5, 0])
+    assert result.factors.shape == (5, 0) and not result.noise.any()
+    assert completeness(Delay([0, 0.5, 0.3, 0.2]), pd.RangeIndex(3), 4).share.tolist() == [1, 1, 0.8]
+
+
+def test_a_delay_s_standard_errors_become_factors():
+    result = completeness(Delay.gamma(5, 3, mean_se=0.2), pd.RangeIndex(40), 39)
+    shorter, longer = (Delay.gamma(mean, 3).weights.cumsum()[2:8] for mean in (4.8, 5.2))
+    np.testing.assert_allclose(sd(result)[::-1][2:8], np.log(shorter / longer) / 2, rtol=0.12)
+    assert result.factors.shape[1] <= 3 and sd(result)[0] < 1e-3
+
+
+def test_a_steady_delay_is_learnt_despite_growth():
+    result = learnt(so_far(eventual(WEIGHTS * np.exp(0.04 * np.arange(60))[:, None])))
+    np.testing.assert_allclose(result.share, np.r_[np.ones(54), SEEN], atol=0.01)
+    assert result.factors.shape[1] <= 3 and not sd(result)[:54].round(6).any() and 0 < sd(result)[-1] < 0.12
+
+
+def test_nothing_is_seen_of_a_weekend_without_reports():
+    table = eventual(np.r_[WEIGHTS, 0, 0], rows=63)
+    table = deferred(table, report_rows(table) % 7 >= 5)
+    result = learnt(so_far(table))
+    np.testing.assert_allclose(result.share[-8:], [*SEEN, 0, 0], atol=0.02)
+    assert result.noise[-1] > 1
+
+
+def test_a_drifting_delay_is_followed_and_widens_the_errors():
+    slow = np.linspace(0, 1, 120)[:, None]
+    drifting = learnt(
+        so_far(eventual((1 - slow) * np.sort(WEIGHTS)[::-1] + slow * np.sort(WEIGHTS), rows=120))
+    )
+    assert drifting.share[-3] == pytest.approx(0.3, abs=0.05)
+    steady = learnt(so_far(eventual(np.sort(WEIGHTS), rows=120)))
+    assert sd(drifting)[-3] > 2 * sd(steady)[-3]
+
+
+def test_a_last_report_that_is_oddly_small_widens_the_errors():
+    table = eventual()
+    holiday = table.mask(report_rows(table) == 59, table // 4)
+    assert sd(learnt(so_far(holiday)))[-1] > 0.7
+
+
+def test_downward_revisions_give_a_share_above_one():
+    table = eventual([0.7, 0.4, 0.1])
+    table[2] *= -1
+    assert learnt(so_far(table)).share[-3:].tolist() == pytest.approx([1, 1.1, 0.7], abs=0.01)
+
+
+def test_delays_too_long_to_have_been_seen_are_allowed_for():
+    weights = 0.08 * 0.92 ** np.arange(30)
+    result = learnt(so_far(eventual(weights, rows=30)))
+    np.testing.assert_allclose(result.share, weights.cumsum()[::-1], atol=0.02)
+    assert "too short to show delays over 29 days" in result.notes[-1] and sd(result)[0] > 0.03
+
+
+@pytest.mark.parametrize(("dated_by", "days_after"), [("end", 0), ("start", 6)])
+def test_every_day_of_a_week_gets_its_row(dated_by, days_after):
+    triangle = so_far(eventual([0.5, 0.3, 0.2], rows=12, freq="7D"))
+    triangle.attrs["dated_by"] = dated_by
+    days = pd.date_range(end=triangle.index[-1] + pd.Timedelta(days=days_after), periods=28)
+    share = completeness(triangle, days, days[-1]).share
+    np.testing.assert_allclose(share, np.repeat([1, 1, 0.8, 0.5], 7), atol=0.015)
+
+
+def test_snapshots_that_start_late_and_come_weekly():
+    table = eventual(np.r_[WEIGHTS, np.zeros(8)], rows=70)
+    missed = (report_rows(table) % 7 != 6) | (report_rows(table) < 30)
+    triangle = so_far(deferred(table, missed).mask(missed))
+    np.testing.assert_allclose(learnt(triangle).share, np.r_[np.ones(64), SEEN], atol=0.02)
+
+
+def test_the_days_fitted_need_not_be_the_triangle_s():
+    triangle = so_far(eventual())
+    whole, days = learnt(triangle).share, triangle.index
+    np.testing.assert_array_equal(completeness(triangle, days[10:-2], days[-1]).share, whole[10:-2])
+    later = completeness(triangle, days + pd.Timedelta(days=14), days[-1] + pd.Timedelta(days=14))
+    np.testing.assert_array_equal(later.share, whole)
+    assert "14 days past" in later.notes[-1]
+
+
+def test_labels_and_order_do_not_matter():
+    triangle = so_far(eventual())
+    share = learnt(triangle).share
+    text = triangle.add_prefix("d").set_axis(triangle.index.strftime("%Y-%m-%d")).iloc[::-1, ::-1]
+    np.testing.assert_array_equal(completeness(text, triangle.index, triangle.index[-1]).share, share)
+    np.testing.assert_array_equal(learnt(triangle.reset_index(drop=True).astype("Int64")).share, share)
+
+
+@pytest.mark.parametrize("weights", [[1], [1, 0, 0]])
+def test_reports_without_delay_are_complete(weights):
+    np.testing.assert_allclose(learnt(so_far(eventual(weights))).share, 1, atol=1e-4)
+
+
+def test_the_errors_are_calibrated_on_small_line_lists():
+    scores = []
+    for seed in range(40):
+        table = eventual(Delay.gamma(5, 4).weights, rows=42, cases=30, seed=seed)
+        result, total = learnt(so_far(table)), table.sum(axis=1).to_numpy()[-7:]
+        expected = total * result.share[-7:]
+        variance = ((expected @ result.factors[-7:]) ** 2).sum() + ((expected * result.noise[-7:]) ** 2).sum()
+        variance += expected @ (1 - result.share[-7:])
+        scores.append((so_far(table)[-7:].sum(axis=None) - expected.sum()) / np.sqrt(variance))
+    assert abs(np.mean(scores)) < 0.45 and 0.65 < np.std(scores) < 1.25
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda t: t[-10:], "10 days of reports, where 14 are needed"),
+        (lambda t: t[-1:], "too little history"),
+        (lambda t: t * 0, "fewer than 30 cases"),
+        (lambda t: so_far(eventual(np.full(20, 0.02), rows=20)), "still coming in fast"),
+        (lambda t: t.fillna(0), "put NaN there"),
+        (lambda t: t.cumsum(axis=1), "running totals"),
+        (lambda t: t.drop(t.index[5]), "1 or 2 days apart"),
+        (lambda t: t.drop(columns=2), "columns must be the delays"),
+        (lambda t: t.assign(place="North"), "columns must be the delays"),
+        (lambda t: t.reset_index(drop=True), "indexed by dates"),
+        (lambda t: t.set_axis(t.index.strftime("%d/%m/%Y")), "index must be dates"),
+        (lambda t: t.astype(object).fillna("none"), "must be numbers"),
+        (lambda t: t.fillna(np.inf), "finite"),
+        (lambda t: t[:0], "must be a triangle"),
+        (lambda t: Delay([0] * 80 + [1]), "next to nothing seen"),
+    ],
+)
+def test_what_cannot_be_learnt_is_refused(change, message):
+    triangle = so_far(eventual())
+    with pytest.raises(InputError, match=message):
+        completeness(change(triangle), triangle.index, triangle.index[-1])
+
+
+def test_very_large_counts():
+    np.testing.assert_allclose(learnt(so_far(eventual(cases=1e9))).share[-6:], SEEN, atol=1e-3)
