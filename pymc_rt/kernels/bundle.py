@@ -1,11 +1,9 @@
 """A kernel's arguments, converted for Numba once. Converting them at each call costs more than a sweep."""
 
-from typing import Any
-
 from numba import types
-from numba.experimental import structref
 from numpy.random import Generator
 
+from pymc_rt.kernels.compat import structref
 from pymc_rt.kernels.compile import entry
 
 
@@ -22,7 +20,7 @@ structref.define_proxy(Bundle, _BundleType, ["content"])
 
 
 @entry
-def _bundled(content: tuple[Any, ...]) -> Bundle:
+def _bundled(content: tuple[object, ...]) -> Bundle:
     return Bundle(content)
 
 
@@ -32,8 +30,8 @@ class Arguments:
     def __init__(self) -> None:
         self.rng: Generator | None = None
 
-    def set(self, *content: Any, rng: Generator) -> None:
+    def set(self, *content: object, rng: Generator) -> None:
         self.bundle, self.rng = _bundled((*content, rng)), rng
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Arguments"], tuple[()]]:
         return Arguments, ()

@@ -1,16 +1,34 @@
-"""The decorators that compile every kernel."""
+"""The decorators that compile every kernel.
 
+Numba gives the constant 0 a type of its own, and compiles a second copy of any kernel that is called with it.
+So where a kernel is otherwise given an index that varies, its callers write 0 as `length - length`.
+"""
+
+import hashlib
 import logging
 from collections.abc import Callable
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import TypeVar
 
-from numba import njit
-from numba.core import event
+from numba import config, njit
 
-Function = TypeVar("Function", bound=Callable[..., Any])
+from pymc_rt.kernels.compat import ENTRY_OPTIONS, INNER_OPTIONS, event, key_cache
+
+Function = TypeVar("Function", bound=Callable[..., object])
 
 # No fast-math: with it, a freshly compiled kernel and its cached copy give different draws for one seed.
-_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_OPTIONS = {"error_model": "numpy"}
+
+
+def _digest_of_sources() -> str:
+    folder, digest = Path(__file__).parent, hashlib.sha256()
+    for file in sorted(filter(Path.is_file, folder.rglob("*.py"))):
+        digest.update(file.relative_to(folder).as_posix().encode() + b"\0" + file.read_bytes() + b"\0")
+    return digest.hexdigest()
+
+
+# Numba watches only a kernel's own file, though its machine code includes what it calls from the others.
+_SOURCES = _digest_of_sources()
 
 
 class _Announcer(event.Listener):
@@ -18,13 +36,13 @@ class _Announcer(event.Listener):
 
     announced = False
 
-    def on_start(self, compilation: Any) -> None:
+    def on_start(self, compilation: event.Event) -> None:
         module = getattr(compilation.data["dispatcher"].py_func, "__module__", None)
         if not self.announced and str(module).startswith("pymc_rt.kernels"):
             self.announced = True
             logging.getLogger("pymc_rt").warning("Compiling pymc-rt's kernels. Later runs skip this wait.")
 
-    def on_end(self, compilation: Any) -> None:
+    def on_end(self, compilation: event.Event) -> None:
         pass
 
 
@@ -34,11 +52,14 @@ event.register("numba:compile", _Announcer())
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, and cache it on disk where some folder is writable."""
     try:
-        return njit(cache=True, **_OPTIONS)(function)
+        kernel = njit(cache=True, **_OPTIONS, **ENTRY_OPTIONS)(function)
     except RuntimeError:
-        return njit(**_OPTIONS)(function)
+        return njit(**_OPTIONS, **ENTRY_OPTIONS)(function)
+    if not config.DISABLE_JIT:
+        key_cache(kernel, _SOURCES)
+    return kernel
 
 
 def inner(function: Function) -> Function:
     """Compile a kernel that only kernels call, and that allocates nothing: counting references is slow."""
-    return njit(_nrt=False, no_cpython_wrapper=True, **_OPTIONS)(function)
+    return njit(**_OPTIONS, **INNER_OPTIONS)(function)

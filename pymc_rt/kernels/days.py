@@ -36,7 +36,10 @@ class Days(NamedTuple):
 
 @inner
 def poisson_change(count: float, intensity: float, step: float) -> float:
-    """The change in a day's log-likelihood, free of the cancellation that large counts would cause."""
+    """The change in a day's log-likelihood, free of the cancellation that large counts would cause.
+
+    It is Z log(1 + step/p) - step, and log(1 + step/p) = 2 atanh(step / (2p + step)).
+    """
     if intensity + step < 0.0:
         return -math.inf
     if count == 0.0:
@@ -82,7 +85,12 @@ def _outlier_shape(residual: float, variance: float, rate: float) -> tuple[float
 
 @inner
 def update_outliers(days: Days, scales: Scales, rng: Generator) -> None:
-    """One random-walk move of each observed day's O, then, in a mixture, a joint jump of B and O."""
+    """One random-walk move of each observed day's O, then, in a mixture, a joint jump of B and O.
+
+    With L the day's likelihood, the walk is symmetric and has the ratio L'/L exp(rate (|O| - |O'|)).
+    The jump flips B and sets O' = centre' + stretch (O - centre), which is its own inverse. Its ratio is
+    stretch w'/w L'/L exp(rate |O| - rate' |O'|), where stretch is the Jacobian and w is `component_weight`.
+    """
     for t in range(len(days.R)):
         if not days.observed[t]:
             continue
@@ -109,7 +117,11 @@ def update_outliers(days: Days, scales: Scales, rng: Generator) -> None:
 
 @inner
 def rescale_outliers(days: Days, scales: Scales, rng: Generator) -> None:
-    """Multiply an inferred λ_O and divide its outliers: they hold each other still when O is faint."""
+    """Multiply an inferred λ_O and divide its outliers: they hold each other still when O is faint.
+
+    λ' = cλ and O' = O/c keep each rate |O|, and each Laplace density gains a factor c that the Jacobian takes
+    back. So the ratio is that of the likelihoods times that of `log_prior_ratio`.
+    """
     first, slot = len(days.R), 0
     for t in range(len(days.R)):
         slot = max(slot, scales.slot[first + t, 0])

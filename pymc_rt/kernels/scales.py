@@ -52,7 +52,10 @@ def component_weight(scales: Scales, i: int, component: int) -> float:
 
 @inner
 def log_prior_ratio(scales: Scales, slot: int, value: float, factor: float) -> float:
-    """The prior's part in accepting λ = value * factor, proposed symmetrically in log λ."""
+    """The prior's part in accepting λ = value * factor, proposed symmetrically in log λ.
+
+    In log λ a Gamma(a, b) density is λ^a exp(-bλ), so for a factor c this is a log c - bλ (c - 1).
+    """
     return scales.lam_prior[slot, 0] * math.log(factor) - scales.lam_prior[slot, 1] * value * (factor - 1.0)
 
 
@@ -64,6 +67,7 @@ def random_factor(rng: Generator) -> float:
 
 @inner
 def update_components(scales: Scales, terms: Array, rng: Generator) -> None:
+    """Draw each B given its term: P(B = b) is proportional to component_weight(b) exp(-rate(b) |term|)."""
     for i in range(len(terms)):
         if not math.isnan(scales.omega[i]):
             gap = rate_given(scales, i, 1) - rate_given(scales, i, 0)
@@ -73,7 +77,11 @@ def update_components(scales: Scales, terms: Array, rng: Generator) -> None:
 
 @inner
 def update_hyperparameters(scales: Scales, terms: Array, rng: Generator) -> None:
-    """Draw each λ and ω from its conjugate law."""
+    """Draw each λ and ω from its conjugate law.
+
+    Over the n counted terms in its slot, λ ~ Gamma(a + n, b + Σ weight |term|). Over the counted terms of the
+    mixture, ω ~ Beta(a + Σ B, b + Σ (1 - B)). In each, a and b are those of the prior.
+    """
     if len(scales.lam) > 1:
         law = scales.lam_posterior
         for slot in range(len(law)):

@@ -3,6 +3,30 @@
 The density is exp(Σ pull δ - precision δ²/2) times a normal law of mean 0 on each second difference of
 R + δ. An information filter on (level, slope) factors its pentadiagonal precision using sums of positive
 numbers only, so variances that span twenty orders of magnitude lose no accuracy.
+
+Write s[t] = δ[t] - δ[t-1], and d and v for a day's `difference` (that of R) and `variance`. The normal laws
+say that s[t] = s[t-1] - d + e, with e ~ N(0, v). Outside the window δ is 0.
+
+Backward, in `log_mass`: what the days after t say about δ = δ[t] and s = s[t] is
+
+    exp(total + level_pull δ + slope_pull s - (level δ² + 2 cross δ s + slope s²) / 2).
+
+It starts as the two differences past the window, d[stop] - δ - s and d[stop+1] + δ. Each day then takes four
+steps, with the values from before the step on every right-hand side:
+
+1. Add the day's own term:    level += precision,  level_pull += pull.
+2. Put δ[t] = δ[t-1] + s[t]:  slope += level + 2 cross,  cross += level,  slope_pull += level_pull.
+3. Integrate e out, with keep = 1 / (1 + v slope) and spread = v keep:
+       total += (spread slope_pull² + log keep) / 2,  level_pull -= spread cross slope_pull,
+       level -= spread cross²,  and cross, slope and slope_pull are multiplied by keep.
+4. Shift by d:  total -= d (slope_pull + slope d / 2),  level_pull += cross d,  slope_pull += slope d.
+
+The subtraction from `level` would cancel, so determinant = level slope - cross² is carried along, and the new
+level is keep level + spread determinant. Before the window δ = s = 0, which leaves `total` as the log mass.
+
+Forward, in `fill_mean` and `draw`, with `gains` holding keep, slope_pull and cross as step 3 found them:
+
+    s[t] ~ N(keep (s[t-1] - d) + spread (slope_pull - cross δ[t-1]), spread),    δ[t] = δ[t-1] + s[t].
 """
 
 import math
@@ -50,12 +74,15 @@ def log_mass(smoother: Smoother, start: int, stop: int) -> float:
     level_pull, slope_pull = next_pull - after_pull, next_pull
     total, product = 0.0, 1.0
     for t in range(stop - 1, start - 1, -1):
+        # 1. The day's own term.
         level += smoother.precision[t]
         determinant += smoother.precision[t] * slope
         level_pull += smoother.pull[t]
+        # 2. From δ[t] to δ[t-1].
         slope += level + 2.0 * cross
         cross += level
         slope_pull += level_pull
+        # 3. Integrate e out.
         keep = 1.0 / (1.0 + variance[t] * slope)
         spread = variance[t] * keep
         smoother.gains[t, 0] = keep
@@ -66,9 +93,11 @@ def log_mass(smoother: Smoother, start: int, stop: int) -> float:
         level = level * keep + spread * determinant
         cross, slope, determinant = cross * keep, slope * keep, determinant * keep
         slope_pull *= keep
+        # 4. Shift by d.
         total -= difference[t] * (slope_pull + 0.5 * slope * difference[t])
         level_pull += cross * difference[t]
         slope_pull += slope * difference[t]
+        # Σ log keep, with one logarithm for many days.
         product *= keep
         if product < 1e-150:
             total += 0.5 * math.log(product)

@@ -3,6 +3,21 @@
 Given the variances of the Laplace terms, only the Poisson term and the bound R > 0 are not Gaussian. The
 surrogate replaces the first by a normal law and drops the second. A move that is reversible for the
 surrogate, accepted with the ratio of the exact density to the surrogate's, is exact.
+
+A Laplace term of a given rate is N(0, m / rate²), where its `mixing` m is exponential of mean 2. For a day
+with count Z and intensity p = RΦ + O, the surrogate has N(Z; p, level) in place of Poisson(Z; p). With u the
+variance of O, integrating O out leaves N(Z; RΦ, level + u). When R moves by δ, O keeps its distance from its
+conditional mean, so p moves by h = carried Φ δ, with carried = level / (level + u). The ratio of the exact
+density to the surrogate's, W, then changes by
+
+    log W'/W = Σ over observed days of  Z log(1 + h/p) - h + h (p - Z + h/2) / level,
+
+or W' = 0 if R or p leaves its support. The filter gives δ = mean + noise, and M, the surrogate's mass with R
+integrated out. The moves, and the ratios with which they are accepted, are:
+
+    redraw_window    δ = mean + noise                        W'/W
+    reflect_window   δ = 2 mean                              W'/W
+    slice_window     δ = (1 - cos a) mean + (sin a) noise    a shrinks until W'/W exceeds a uniform number
 """
 
 import math
@@ -43,7 +58,11 @@ def new_surrogate(days: int) -> Surrogate:
 
 @inner
 def mixing_from(size: float, normal: float, uniform: float) -> float:
-    """Draw variance * rate² for a Laplace term with rate * |term| = size: one over an inverse Gaussian."""
+    """Draw variance * rate² for a Laplace term with rate * |term| = size: one over an inverse Gaussian.
+
+    Its density is proportional to exp(-(m + size²/m) / 2) / √m. Of the two roots of (m - size)² = m normal²,
+    the larger, m, is taken with probability m / (m + size).
+    """
     half_square = 0.5 * normal * normal
     larger_root = size + half_square + math.sqrt(half_square * (2.0 * size + half_square))
     smaller_root = size * size / larger_root
@@ -52,7 +71,10 @@ def mixing_from(size: float, normal: float, uniform: float) -> float:
 
 @inner
 def _reflect_mixing(surrogate: Surrogate, row: int, size: float, uniform: float) -> None:
-    """A Metropolis move to the other root in `mixing_from`, on the far side of `size`."""
+    """A Metropolis move to the other root in `mixing_from`, on the far side of `size`.
+
+    m' = size²/m leaves the exponent as it is, so with the Jacobian size²/m² the ratio is size / m.
+    """
     mixing = surrogate.mixing[row]
     surrogate.mixing[row] = size * size / mixing if uniform * mixing < size else mixing
 
@@ -128,7 +150,8 @@ def _shift_slope_change(
 ) -> float:
     """Move variance between a large difference and one nearby, with R integrated out. Returns the log mass.
 
-    The pair's sum is kept, and with it their prior density and the chance of picking them.
+    The pair's sum is kept, and with it their prior density and the chance of picking them. The share is
+    a random walk reflected at 0 and 1, which is symmetric, so the ratio is M'/M.
     """
     mixing = surrogate.mixing
     first, remaining = start, rng.random() * total - mixing[start]
@@ -169,10 +192,14 @@ def _shared_slot(scales: Scales, length: int) -> int:
 def _rescale_trend(
     scales: Scales, surrogate: Surrogate, slot: int, factor: float, mass: float, rng: Generator
 ) -> tuple[float, float]:
-    """Change λ_R, and every variance with it, with R integrated out. Returns its factor and the log mass."""
+    """Change λ_R, and every variance with it, with R integrated out. Returns its factor and the log mass.
+
+    λ' = cλ leaves each mixing as it is, so the ratio is M'/M times that of `log_prior_ratio`.
+    """
     length, change = len(surrogate.pull), random_factor(rng)
     for t in range(length):
         _set_variance(surrogate, scales, t, factor * change)
+    # 0, but not Numba's constant 0, for which it would compile `log_mass` again.
     proposed = log_mass(surrogate.smoother, length - length, length)
     gain = proposed - mass + log_prior_ratio(scales, slot, scales.lam[slot] * factor, change)
     if gain + rng.standard_exponential() > 0.0 and scales.lam[slot] * factor * change < 1e100:
@@ -186,7 +213,11 @@ def _rescale_trend(
 def redraw_window(
     days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, rng: Generator
 ) -> bool:
-    """Move the variances and λ_R with R integrated out, draw R afresh, and accept or reject it all."""
+    """Move the variances and λ_R with R integrated out, draw R afresh, and accept or reject it all.
+
+    Each inner move is picked at random from one fixed mixture, so their sequence is reversible for the
+    surrogate's marginal law, and the whole proposal for the surrogate. That leaves the ratio W'/W.
+    """
     centre_window(days, scales, surrogate, start, stop)
     total = 0.0
     for t in range(start, stop):

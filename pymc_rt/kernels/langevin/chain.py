@@ -2,6 +2,18 @@
 
 From x they propose x - c H⁻¹ (∇f + Aᵀ r) plus normal noise of covariance 2c H⁻¹. They differ in the metric
 H, and in the point at which the proximal residual r of the Laplace terms is taken.
+
+With S Sᵀ = H⁻¹, the whitened drift d = Sᵀ (∇f + Aᵀ r) and the energy E, minus the log-density, one move is
+
+    ξ ← persistence ξ + √(1 - persistence²) N(0, I)
+    x' = x + S (√(2c) ξ - c d(x))
+    ξ' = ξ - √(c/2) (d(x) + d(x'))
+
+This is one leapfrog step: -ξ' is the noise that would propose x from x'. It is accepted with the ratio
+
+    exp(E(x) - E(x') + (|ξ|² - |ξ'|²) / 2),
+
+which without persistence is that of Metropolis and Hastings. Acceptance keeps ξ'; rejection negates ξ.
 """
 
 import math
@@ -31,6 +43,18 @@ from pymc_rt.kernels.scales import (
 
 # No drift; the residual at x; the residual after a gradient step.
 RANDOM_WALK, MOREAU, PROXIMAL_GRADIENT = 0, 1, 2
+
+# The rows of `Chain.work`.
+_FORCE = 0  # ∇f + Aᵀ r, and whatever `colour` gives: H⁻¹ ∇f, or x' - x.
+_DESCENT = 1  # A H⁻¹ ∇f, by which a gradient step changes the terms; and the scratch of `colour`.
+_GRADIENT = 2  # ∇f(x)
+_DRIFT = 3  # d(x)
+_NEW_X = 4  # x'
+_NEW_GRADIENT = 5  # ∇f(x')
+_NEW_DRIFT = 6  # d(x')
+_NEW_TERMS = 7  # A x' + offset
+_MOVE = 8  # √(2c) ξ - c d(x), and then ξ'.
+_TERMS = 9  # A x + offset
 WORK_ROWS = 10
 
 
@@ -74,7 +98,7 @@ def white_drift(
     """out = Sᵀ (∇f + Aᵀ r)."""
     start, stop = proposal.blocks[block, 0], proposal.blocks[block, 1]
     first_row, last_row = proposal.blocks[block, 2], proposal.blocks[block, 3]
-    force, descent, step_size = work[0], work[1], proposal.step_size[block]
+    force, descent, step_size = work[_FORCE], work[_DESCENT], proposal.step_size[block]
     if proposal.drift == RANDOM_WALK:
         for i in range(start, stop):
             out[i] = 0.0
@@ -113,10 +137,11 @@ def _iterate(
     iterations: int,
     rng: Generator,
 ) -> float:
-    """Make some iterations on x. Returns its energy and leaves its Laplace terms in the last work row."""
+    """Make some iterations on x. Returns its energy and leaves its Laplace terms in their row of `work`."""
     work, noise, size = chain.work, chain.noise, len(chain.x)
-    x, gradient, drift, terms = chain.x, work[2], work[3], work[9]
-    new_x, new_gradient, new_drift, new_terms, move = work[4, :size], work[5], work[6], work[7], work[8]
+    x, gradient, drift, terms = chain.x, work[_GRADIENT], work[_DRIFT], work[_TERMS]
+    new_x, new_gradient, new_drift = work[_NEW_X, :size], work[_NEW_GRADIENT], work[_NEW_DRIFT]
+    new_terms, move = work[_NEW_TERMS], work[_MOVE]
     current = energy(target, days, rate, metric.precision, proposal.step_size[0], x, terms, gradient)
     reusable = len(proposal.blocks) == 1 and proposal.groups == 1
     fresh = math.sqrt(1.0 - proposal.persistence**2)
@@ -131,10 +156,10 @@ def _iterate(
             for i in range(start, stop):
                 noise[i] = proposal.persistence * noise[i] + fresh * rng.standard_normal()
                 move[i] = 2.0 * half_root * noise[i] - step_size * drift[i]
-            colour(metric, move, work[0], work[1], start, stop)
+            colour(metric, move, work[_FORCE], work[_DESCENT], start, stop)
             _copy(x, new_x, size)
             for i in range(start, stop):
-                new_x[i] += work[0, i]
+                new_x[i] += work[_FORCE, i]
             proposed = energy(target, days, rate, metric.precision, step_size, new_x, new_terms, new_gradient)
             ratio = 0.0
             if proposed < math.inf:
@@ -166,6 +191,7 @@ def _accepts(threshold: Array, ratio: float, persistence: float, rng: Generator)
     """The Metropolis test. With persistent noise its threshold moves slowly (Neal 2020, arXiv:2001.11950).
 
     Rejections, each of which reverses the noise, then come together and leave long straight runs between.
+    Dividing the threshold by the ratio on acceptance keeps |threshold| × density as it was.
     """
     if persistence == 0.0:
         return rng.random() < ratio
@@ -182,7 +208,7 @@ def _accepts(threshold: Array, ratio: float, persistence: float, rng: Generator)
 def run_langevin(bundle: Bundle, iterations: int) -> float:
     """Run the iterations and return the log-density. `days.R` is the head of `chain.x`."""
     target, days, scales, metric, proposal, chain, rng = bundle.content
-    terms = chain.work[9, : len(scales.rate)]
+    terms = chain.work[_TERMS, : len(scales.rate)]
     carries = target.kind == CARRIED
     refresh_rates(scales)
     for block in range(len(chain.acceptance)):

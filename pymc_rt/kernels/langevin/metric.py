@@ -93,6 +93,7 @@ def colour(metric: Metric, white: Array, out: Array, scratch: Array, start: int,
 def solve(metric: Metric, force: Array, white: Array) -> Array:
     """H⁻¹ force + S white."""
     whitened, out, scratch = np.empty(len(force)), np.empty(len(force)), np.empty(len(force))
+    # 0, but not Numba's constant 0, for which it would compile `whiten` and `colour` again.
     start = len(force) - len(white)
     whiten(metric, force, whitened, start, len(force))
     colour(metric, whitened + white, out, scratch, start, len(force))

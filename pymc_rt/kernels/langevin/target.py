@@ -1,13 +1,10 @@
 """The density exp(-f(x) - Σ rate |A x + offset|) that the Langevin samplers work on."""
 
 import math
-from typing import Any, NamedTuple
-
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from typing import NamedTuple
 
 from pymc_rt.arrays import Array
+from pymc_rt.kernels.compat import call_address
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.days import Days, poisson_change
 
@@ -30,20 +27,6 @@ class Target(NamedTuple):
     # CARRIED only: the intensity is base + carried * RΦ.
     carried: Array
     base: Array
-
-
-@intrinsic
-def _call(typing_context: Any, address: Any, x: Any, context: Any, gradient: Any) -> Any:
-    # Numba's own function arguments would be checked at every call and would defeat the disk cache.
-    def generate(target: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        pointers = [
-            target.make_array(kind)(target, builder, value).data
-            for kind, value in zip(signature.args[1:], arguments[1:], strict=True)
-        ]
-        function = ir.FunctionType(ir.DoubleType(), [pointer.type for pointer in pointers])
-        return builder.call(builder.inttoptr(arguments[0], function.as_pointer()), pointers)
-
-    return types.float64(address, x, context, gradient), generate
 
 
 @inner
@@ -103,10 +86,11 @@ def energy(
         if target.positive[i] and not x[i] > 0.0:
             return math.inf
     if target.kind == EXTERNAL:
-        total = _call(target.address, x, target.context, gradient)
+        total = call_address(target.address, x, target.context, gradient)
     else:
         total = _poisson_energy(target, days, rate, precision, step_size, x, gradient)
     rows = len(target.row_start) - 1
+    # 0, but not Numba's constant 0, for which it would compile `apply_operator` again.
     apply_operator(target, x, terms, rows - rows, rows)
     for row in range(rows):
         terms[row] += target.offset[row]
