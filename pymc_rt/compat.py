@@ -1,14 +1,44 @@
-"""What differs between the PyMC 5 and PyMC 6 lines, with their PyTensor and ArviZ."""
+"""What differs between the PyMC 5 and PyMC 6 lines, and the names of theirs that a release may drop."""
 
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Variable
 from pytensor.tensor import subtensor
+from pytensor.tensor.random.op import RandomVariable
 
 from pymc_rt.arrays import Array
+
+
+def _unsupported(lacking: object) -> ImportError:
+    return ImportError(
+        f"pymc-rt does not work with PyMC {pm.__version__} or its PyTensor, which lack something it needs "
+        f"({lacking}). Upgrade pymc-rt, or install an earlier PyMC: 5.28 to 6.5 are known to work."
+    )
+
+
+try:
+    from pymc.distributions.dist_math import check_parameters as check_parameters
+    from pymc.distributions.shape_utils import rv_size_is_none as rv_size_is_none
+    from pymc.distributions.shape_utils import to_tuple as to_tuple
+    from pymc.initial_point import make_initial_point_expression
+    from pymc.logprob.abstract import _logprob
+    from pymc.sampling.mcmc import assign_step_methods as assign_step_methods
+    from pymc.sampling.mcmc import instantiate_steppers as instantiate_steppers
+    from pymc.step_methods.compound import StepMethodState as StepMethodState
+    from pymc.step_methods.state import dataclass_state as dataclass_state
+    from pymc.util import get_random_generator as get_random_generator
+    from pymc.util import get_value_vars_from_user_vars as get_value_vars_from_user_vars
+except ImportError as error:
+    raise _unsupported(error) from error
+
+register_logp = _logprob.register
 
 _PYMC_5 = pm.__version__.startswith("5.")
 
@@ -19,7 +49,7 @@ ARRAY_INDEXING = (
 )
 
 
-def draw_of(op: Any, *parameters: Any, **options: Any) -> Any:
+def draw_of(op: RandomVariable, *parameters: Variable, **options: object) -> Variable:
     """Apply a random operation. PyTensor 3 wants to be given a generator and to hand the next one back."""
     if _PYMC_5:
         return op(*parameters, **options)
@@ -28,6 +58,64 @@ def draw_of(op: Any, *parameters: Any, **options: Any) -> Any:
         options["rng"] = pt.random.shared_rng(seed=None)
     outputs = op(*parameters, return_next_rng=True, **options)
     return outputs if both else outputs[1]
+
+
+def initial_values(model: pm.Model) -> list[Variable]:
+    """The graph of each value variable's start."""
+    return make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        jitter_rvs=set(),
+        default_strategy="support_point",
+        return_transformed=True,
+    )
+
+
+def numba_function(inputs: list[Variable], outputs: list[Variable]) -> Callable[..., list[Array]]:
+    """The graphs as a function that other compiled code can call."""
+    function = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+    try:
+        return function.vm.jit_fn
+    except AttributeError as error:
+        raise _unsupported(error) from error
+
+
+def _locals_of(function: Callable[..., object]) -> Mapping[str, Any]:
+    """The variables of the innermost call of one of PyMC's functions that is under way, if there is one.
+
+    PyMC asks a step about a variable without naming its model or saying what the user asked for.
+    """
+    code, frame = inspect.unwrap(function).__code__, inspect.currentframe()
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    return {} if frame is None else frame.f_locals
+
+
+def model_being_assigned() -> pm.Model | None:
+    """The model for which PyMC is choosing steps, which need not be the one in context."""
+    model = _locals_of(assign_step_methods).get("model")
+    return pm.Model.get_context(error_if_none=False) if model is None else model
+
+
+class NutsRequest(NamedTuple):
+    """Whether a call of `pm.sample` names another library's NUTS or sets options of NUTS; and its steps."""
+
+    external: bool
+    options: bool
+    steps: Sequence[BlockedStep]
+
+
+# Kept here, in case `pm.sample` is later wrapped.
+_SAMPLE = pm.sampling.mcmc.sample
+
+
+def nuts_request() -> NutsRequest:
+    call, default = _locals_of(_SAMPLE), "pymc" if _PYMC_5 else None
+    sampler, step = call.get("nuts_sampler", default), call.get("step") or []
+    # By now `target_accept` has been moved into `nuts`.
+    options = "nuts" in call.get("kwargs", {}) or call.get("init", "auto") != "auto" or sampler != default
+    return NutsRequest(sampler not in (None, "pymc"), options, step if isinstance(step, Sequence) else [step])
 
 
 def autocorrelation(draws: Array) -> Array:

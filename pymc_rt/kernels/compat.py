@@ -51,9 +51,9 @@ def key_cache(kernel: Dispatcher, key: str) -> None:
     names a class which has since been renamed is overwritten without being read.
     """
     try:
-        index = kernel._cache._cache_file
+        index = vars(kernel)["_cache"]._cache_file
         index._version = (index._version, key)
-    except AttributeError as error:
+    except (AttributeError, KeyError) as error:
         raise _unsupported(error) from error
 
 

@@ -1,39 +1,44 @@
 """Laplace priors on linear functions of a vector."""
 
-from typing import Any
-from weakref import WeakSet
+from collections.abc import Sequence
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.dist_math import check_parameters
+from numpy.typing import ArrayLike
 from pymc.distributions.distribution import Continuous
-from pymc.distributions.shape_utils import rv_size_is_none, to_tuple
+from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import LaplaceRV
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_rt.arrays import Array
-from pymc_rt.compat import draw_of
+from pymc_rt.compat import check_parameters, draw_of, register_logp, rv_size_is_none, to_tuple
 from pymc_rt.errors import InputError
 
 _MAX_REJECTIONS = 10_000
 
-# PyMC asks a step about a variable without naming its model, which need not be the one in context.
-models_with_trend: WeakSet[Any] = WeakSet()
+# Numbers, or a graph of them.
+TensorLike: TypeAlias = ArrayLike | Variable
+Length: TypeAlias = int | Variable
 
 
-def _scale(b: Any) -> Any:
+def _scale(b: TensorLike) -> Variable:
     if not isinstance(b, pt.Variable) and not np.all((np.asarray(b) > 0) & np.isfinite(b)):
         raise InputError(f"The scale b must be positive and finite, not {b!r}.")
     return pt.as_tensor_variable(b).astype("float64")
 
 
-def _laplace_logp(terms: Any, b: Any) -> Any:
+def _lengths(shape: Any) -> tuple[Length, ...]:
+    return tuple(shape) if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
+
+
+def _laplace_logp(terms: Variable, b: Variable) -> Variable:
     return check_parameters(-(pt.abs(terms) / b + pt.log(2 * b)).sum(axis=-1), b > 0, msg="b > 0")
 
 
-def _filled(value: Any, size: Any, batch_shape: Any, length: Any) -> Any:
+def _filled(value: TensorLike, size: Variable, batch_shape: tuple[Length, ...], length: Length) -> Variable:
     return pt.full((*(batch_shape if rv_size_is_none(size) else size), length), value)
 
 
@@ -46,11 +51,13 @@ class LaplaceTrendRV(RandomVariable):
     dtype = "float64"
     _print_name = ("LaplaceTrend", "\\operatorname{LaplaceTrend}")
 
-    def __init__(self, *args: Any, order: int, positive: bool, **kwargs: Any) -> None:
+    def __init__(self, *args: object, order: int, positive: bool, **kwargs: object) -> None:
         self.order, self.positive = order, positive
         super().__init__(*args, **kwargs)
 
-    def rng_fn(self, rng: np.random.Generator, b: Array, init: Array, template: Array, size: Any) -> Array:
+    def rng_fn(
+        self, rng: np.random.Generator, b: Array, init: Array, template: Array, size: tuple[int, ...] | None
+    ) -> Array:
         if init.shape[-1] == 0:
             raise NotImplementedError("A LaplaceTrend without init is improper: give init to draw from it.")
         batch = np.broadcast_shapes(b.shape[:-1], init.shape[:-1]) if size is None else tuple(size)
@@ -87,32 +94,30 @@ class LaplaceTrend(Continuous):
 
     rv_type = LaplaceTrendRV
 
-    def __new__(cls, name: str, b: Any, **kwargs: Any) -> Any:
+    def __new__(cls, name: str, b: TensorLike, **kwargs: Any) -> Variable:
         dims = to_tuple(kwargs.get("dims"))
         if kwargs.get("shape") is None and dims:
             lengths = pm.modelcontext(None).dim_lengths
             if all(dim in lengths for dim in dims):
                 kwargs["shape"] = tuple(lengths[dim] for dim in dims)
-        variable = super().__new__(cls, name, b, **kwargs)
-        models_with_trend.add(pm.modelcontext(None).root)
-        return variable
+        return super().__new__(cls, name, b, **kwargs)
 
     @classmethod
     def dist(
         cls,
-        b: Any,
+        b: TensorLike,
         *,
         order: int = 2,
-        init: Any = None,
+        init: TensorLike | None = None,
         positive: bool = False,
-        shape: Any = None,
+        shape: Length | Sequence[Length] | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Variable:
         if not isinstance(order, int | np.integer) or order < 1:
             raise InputError(f"order must be a whole number from 1, not {order!r}.")
         if shape is None:
             raise InputError("LaplaceTrend needs its length: give shape or dims.")
-        *batch, length = shape if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
+        *batch, length = _lengths(shape)
         b = pt.atleast_1d(_scale(b))
         anchors = pt.atleast_1d(pt.as_tensor_variable([] if init is None else init).astype("float64"))
         if init is not None and anchors.type.shape[-1] not in (None, order):
@@ -127,21 +132,25 @@ class LaplaceTrend(Continuous):
         op = LaplaceTrendRV(order=int(order), positive=bool(positive))
         return draw_of(op, b * pt.ones(terms), anchors, pt.zeros(length), size=batch or None, **kwargs)
 
-    def support_point(rv: Any, size: Any, b: Any, init: Any, template: Any) -> Any:
+    def support_point(
+        rv: Variable, size: Variable, b: Variable, init: Variable, template: Variable
+    ) -> Variable:
         level = init[..., -1:] if init.type.shape[-1] else pt.zeros(1)
         if rv.owner.op.positive:
             level = pt.switch(level > 0, level, 1.0)
         return _filled(level, size, tuple((b[..., 0] + level[..., 0]).shape), template.shape[-1])
 
 
-@pm.logprob.abstract._logprob.register(LaplaceTrendRV)
-def _trend_logp(op: LaplaceTrendRV, values: Any, *inputs: Any, **kwargs: Any) -> Any:
+@register_logp(LaplaceTrendRV)
+def _trend_logp(
+    op: LaplaceTrendRV, values: Sequence[Variable], *inputs: Variable, **kwargs: object
+) -> Variable:
     (value,), (b, init, _) = values, inputs[2:]
     logp = _laplace_logp(differences(value, op.order, init if init.type.shape[-1] else None), b)
     return pt.switch(pt.all(value > 0, axis=-1), logp, -np.inf) if op.positive else logp
 
 
-def differences(value: Any, order: int, init: Any = None) -> Any:
+def differences(value: Variable, order: int, init: TensorLike | None = None) -> Variable:
     """The differences of a tensor along its last axis, after the anchors `init` if there are any."""
     if init is not None:
         anchors = pt.broadcast_to(init, (*tuple(value.shape)[:-1], order))
@@ -149,7 +158,7 @@ def differences(value: Any, order: int, init: Any = None) -> Any:
     return pt.diff(value, n=order, axis=-1)
 
 
-def border_prior(name: str, R: Any, pairs: Array, rates: Array) -> None:
+def border_prior(name: str, R: Variable, pairs: Array, rates: Array) -> None:
     """Add Laplace terms on the differences between pairs of rows of R, in a form that BandedGibbs knows."""
     gaps = pt.abs(R[pairs[:, 0]] - R[pairs[:, 1]]).sum(axis=-1)
     pm.Potential(name, -(rates * gaps).sum()).tag.borders = (R, pairs, rates)
@@ -161,7 +170,9 @@ class LinearLaplaceRV(RandomVariable):
     dtype = "float64"
     _print_name = ("LinearLaplace", "\\operatorname{LinearLaplace}")
 
-    def rng_fn(self, rng: np.random.Generator, operator: Array, b: Array, size: Any) -> Array:
+    def rng_fn(
+        self, rng: np.random.Generator, operator: Array, b: Array, size: tuple[int, ...] | None
+    ) -> Array:
         if operator.shape[-2] < operator.shape[-1]:
             raise NotImplementedError("A LinearLaplace is improper, with no draws, unless it is square.")
         terms = rng.laplace(0.0, b, size=None if size is None else (*size, b.shape[-1]))
@@ -178,10 +189,14 @@ class LinearLaplace(Continuous):
     rv_op = LinearLaplaceRV()
 
     @classmethod
-    def dist(cls, operator: Any, b: Any, **kwargs: Any) -> Any:
+    def dist(
+        cls, operator: ArrayLike | sparse.sparray | sparse.spmatrix, b: TensorLike, **kwargs: Any
+    ) -> Variable:
         if isinstance(operator, pt.Variable):
             raise InputError("operator must be a fixed NumPy or SciPy matrix, not a PyTensor variable.")
-        matrix = np.asarray(operator.toarray() if sparse.issparse(operator) else operator, dtype=float)
+        if sparse.issparse(operator):
+            operator = sparse.csr_matrix(operator).toarray()
+        matrix = np.asarray(operator, dtype=float)
         if matrix.ndim != 2 or matrix.size == 0 or not np.isfinite(matrix).all():
             raise InputError("operator must be a matrix of finite numbers.")
         if (rank := np.linalg.matrix_rank(matrix)) < len(matrix):
@@ -195,10 +210,10 @@ class LinearLaplace(Continuous):
             raise InputError(f"b must be one value, or one for each of the {len(matrix)} rows.")
         return super().dist([matrix, b * pt.ones(len(matrix))], **kwargs)
 
-    def support_point(rv: Any, size: Any, operator: Any, b: Any) -> Any:
+    def support_point(rv: Variable, size: Variable, operator: Variable, b: Variable) -> Variable:
         return _filled(0.0, size, (), operator.shape[-1])
 
-    def logp(value: Any, operator: Any, b: Any) -> Any:
+    def logp(value: Variable, operator: Variable, b: Variable) -> Variable:
         return _laplace_logp((operator * value[..., None, :]).sum(axis=-1), b)
 
 
@@ -214,5 +229,5 @@ class Outlier(pm.Laplace):
 
     rv_op = _OutlierRV()
 
-    def support_point(rv: Any, size: Any, mu: Any, b: Any) -> Any:
+    def support_point(rv: Variable, size: Variable, mu: Variable, b: Variable) -> Variable:
         return pt.full(size, mu + b)

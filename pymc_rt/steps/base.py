@@ -1,28 +1,39 @@
 """What every step shares: the contract with `pm.sample` on both PyMC lines."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, Protocol
+from typing import Protocol, TypeAlias
 
 import numpy as np
 import pymc as pm
-from pymc.initial_point import make_initial_point_expression
-from pymc.step_methods.compound import BlockedStep, StepMethodState
-from pymc.step_methods.state import dataclass_state
-from pymc.util import get_random_generator, get_value_vars_from_user_vars
+from pymc.step_methods.compound import BlockedStep
+from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_rt.arrays import Array
+from pymc_rt.compat import (
+    StepMethodState,
+    dataclass_state,
+    get_random_generator,
+    get_value_vars_from_user_vars,
+    initial_values,
+)
 from pymc_rt.errors import InputError
 from pymc_rt.steps import start
 from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point, conjugate_inputs
+from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import Structure
+from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.state import ShapeMismatch, State
 from pymc_rt.steps.tuning import Thinning, Windows
 
 # PyMC renames these two to `acceptance_rate` and `lp`, and stacks them with those of NUTS.
 ACCEPTANCE, LOG_DENSITY = "mean_tree_accept", "model_logp"
+
+Seed: TypeAlias = int | Sequence[int] | np.random.Generator | None
+Variables: TypeAlias = Variable | Sequence[Variable]
 
 
 class Sampler(Protocol):
@@ -44,14 +55,17 @@ class Sampler(Protocol):
 @dataclass_state
 class KernelStepState(StepMethodState):
     tune: bool
-    sampler: Any
-    windows: Any
+    sampler: Sampler | None
+    windows: Windows
 
 
 class KernelStep(BlockedStep):
     _state_class = KernelStepState
+    # What checks each chain's start against the model, and the smooth term if it comes from PyTensor.
+    guard: Guard | None = None
+    smooth: SmoothTerm | None = None
 
-    def __init__(self, inputs: Inputs, thin: int | None, statistics: list[str], rng: Any) -> None:
+    def __init__(self, inputs: Inputs, thin: int | None, statistics: list[str], rng: Seed) -> None:
         if thin is not None and (not isinstance(thin, Integral) or thin < 1):
             raise InputError(f"thin must be a whole number from 1, or None, not {thin!r}.")
         if inputs.structure.others:
@@ -61,7 +75,9 @@ class KernelStep(BlockedStep):
         self.vars = [inputs.model.rvs_to_values[variable] for variable in inputs.structure.variables]
         dtypes = dict.fromkeys([ACCEPTANCE, *statistics, LOG_DENSITY], np.float64) | {"thin": np.int64}
         self.stats_dtypes = [dtypes]
-        self.stats_dtypes_shapes: dict[str, Any] = {name: (dtype, []) for name, dtype in dtypes.items()}
+        self.stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {
+            name: (dtype, []) for name, dtype in dtypes.items()
+        }
         self.rng = get_random_generator(rng)
         self.reset_tuning()
 
@@ -72,12 +88,12 @@ class KernelStep(BlockedStep):
         self.tune, self.windows = True, Windows()
         self.sampler: Sampler | None = None
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: Seed) -> None:
         # The one hook that every chain calls, in a worker or in a compound step.
         self.rng = get_random_generator(rng, copy=False)
         self.reset_tuning()
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
         self.set_rng(rng)
 
     def stop_tuning(self) -> None:
@@ -85,11 +101,12 @@ class KernelStep(BlockedStep):
             self.sampler.thinning.finish()
         self.tune = False
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         if self.sampler is None:
             state = State(self.inputs, point)
             start.check_values(state)
             self.sampler = self._new_sampler(state, point)
+            self._check(state.store(point))
         else:
             state = self.sampler.state
             if self.compound:
@@ -102,6 +119,14 @@ class KernelStep(BlockedStep):
         if self.tune:
             self._tune(self.sampler)
         return point, [statistics]
+
+    def _check(self, point: Point) -> None:
+        """Again for each chain, since the data may have changed and the first look may have been far out."""
+        if self.guard is not None and (fault := self.guard.fault(self.inputs, self.smooth, point)):
+            raise InputError(
+                f"At the start of this chain, {type(self).__name__} {disagreement(fault)}. If the model or "
+                "its data have changed, make a new step. Otherwise use pm.NUTS."
+            )
 
     def _follow(self, point: Point) -> None:
         assert self.sampler is not None
@@ -122,7 +147,7 @@ class KernelStep(BlockedStep):
             thinning.update()
 
     @staticmethod
-    def _progressbar_config(n_chains: int = 1) -> tuple[list[Any], dict[str, list[Any]]]:
+    def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
         columns = [
             TextColumn("{task.fields[accepted]:0.2f}", table_column=Column("Accepted", ratio=1)),
             TextColumn("{task.fields[thin]}", table_column=Column("Thin", ratio=1)),
@@ -130,27 +155,19 @@ class KernelStep(BlockedStep):
         return columns, {"accepted": [0.0] * n_chains, "thin": [0] * n_chains}
 
     @staticmethod
-    def _make_progressbar_update_functions() -> tuple[Any]:
+    def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, float]], dict[str, float]]]:
         return (lambda statistics: {"accepted": statistics[ACCEPTANCE], "thin": statistics["thin"]},)
 
 
-def listed_variables(model: Any, vars: Any) -> list[Any]:
+def listed_variables(model: pm.Model, vars: Variables) -> list[Variable]:
     """The random variables for a `vars` argument."""
     return [model.values_to_rvs[value] for value in dict.fromkeys(get_value_vars_from_user_vars(vars, model))]
 
 
-def default_point(model: Any) -> Point:
+def default_point(model: pm.Model) -> Point:
     """The model's initial point, without the compilation that `model.initial_point()` needs."""
-    values = make_initial_point_expression(
-        free_rvs=model.free_RVs,
-        rvs_to_transforms=model.rvs_to_transforms,
-        initval_strategies=model.rvs_to_initial_values,
-        jitter_rvs=set(),
-        default_strategy="support_point",
-        return_transformed=True,
-    )
     names = [model.rvs_to_values[variable].name for variable in model.free_RVs]
-    return Evaluator(model, dict(zip(names, values, strict=True)), compiled=False)({})
+    return Evaluator(model, dict(zip(names, initial_values(model), strict=True)), compiled=False)({})
 
 
 def checked_inputs(structure: Structure, point: Point | None) -> tuple[Inputs, Point]:

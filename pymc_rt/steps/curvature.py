@@ -16,9 +16,13 @@ _STEPS_A_HESSIAN = 5
 
 def hessian(smooth: SmoothTerm, state: State, x: Array, context: Array) -> sparse.csr_matrix:
     """Forward differences of the gradient, with a barrier's curvature where x must be positive."""
+    barrier = np.where(state.positive, 0.25 / np.maximum(x, 1e-3) ** 2, 1e-12 / (1 + x**2))
+    if not smooth.has_gradient:
+        # The whole matrix would take a value of f for each of its entries.
+        return sparse.diags(np.abs(smooth.differences(x, context, 1.0)[1]) + barrier, format="csr")
     _, gradient = smooth(x, context, extra_cases=1.0)
     rows, values, moved = [], [], x.copy()
-    for i, step in enumerate(1e-7 * (1 + np.abs(x))):
+    for i, step in enumerate((1e-3 if smooth.single else 1e-7) * (1 + np.abs(x))):
         moved[i] = x[i] + step
         energy, slope = smooth(moved, context, extra_cases=1.0)
         moved[i] = x[i]
@@ -27,7 +31,6 @@ def hessian(smooth: SmoothTerm, state: State, x: Array, context: Array) -> spars
         values.append(column[rows[-1]])
     starts = np.cumsum([0, *map(len, rows)])
     matrix = sparse.csr_matrix((np.concatenate(values), np.concatenate(rows), starts), shape=(len(x), len(x)))
-    barrier = np.where(state.positive, 0.25 / np.maximum(x, 1e-3) ** 2, 1e-12 / (1 + x**2))
     return (matrix + matrix.T) / 2 + sparse.diags(barrier)
 
 
@@ -52,10 +55,10 @@ def start_general(smooth: SmoothTerm, state: State, context: Array, rng: np.rand
         return value, gradient + state.operator.T @ (precision * terms) - barrier, precision
 
     relocate = is_default(state)
-    if relocate and not np.isfinite(smooth(state.x, context)[0]):
+    if relocate and not np.isfinite(smooth.energy(state.x, context)):
         # An outlier of 0 on a day with cases and no infectiousness is such a default.
         state.x += 1e-3
-    if not np.isfinite(smooth(state.x, context)[0]):
+    if not np.isfinite(smooth.energy(state.x, context)):
         names = ", ".join(repr(term.name) for term in smooth.structure.smooth_terms)
         raise outside_support(f"the log-density of {names} is not finite")
     if not relocate:

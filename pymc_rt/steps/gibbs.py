@@ -1,22 +1,30 @@
-"""BandedGibbs, and its registration as PyMC's choice for renewal models."""
+"""BandedGibbs, and the renewal series that it claims in a plain `pm.sample()`."""
 
-from typing import Any
+from contextlib import suppress
+from typing import Any, Self
 
 import numpy as np
 import pymc as pm
-from pymc.sampling.mcmc import instantiate_steppers
-from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import Competence, CompoundStep
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
+from pytensor.graph.basic import Variable
 
 from pymc_rt.arrays import Array
-from pymc_rt.errors import InputError
 from pymc_rt.kernels.bundle import Arguments
 from pymc_rt.kernels.gibbs.surrogate import new_surrogate
 from pymc_rt.kernels.gibbs.sweep import Borders, run_gibbs
-from pymc_rt.models.priors import models_with_trend
-from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY, KernelStep, checked_inputs, listed_variables
+from pymc_rt.steps import choice
+from pymc_rt.steps.base import (
+    ACCEPTANCE,
+    LOG_DENSITY,
+    KernelStep,
+    Seed,
+    Variables,
+    checked_inputs,
+    listed_variables,
+)
 from pymc_rt.steps.graph.inputs import Inputs, Point
-from pymc_rt.steps.graph.structure import Graph, read_structure
+from pymc_rt.steps.graph.structure import Graph, Structure, Unsuitable, has_trend, read_structure
+from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
 from pymc_rt.steps.tuning import Thinning
@@ -28,7 +36,9 @@ _LARGE_TERMS, _REFLECTIONS = 3.0, 4
 
 
 class GibbsSampler:
-    def __init__(self, state: State, borders: Any, thin: int | None, rng: np.random.Generator) -> None:
+    def __init__(
+        self, state: State, borders: Variable | None, thin: int | None, rng: np.random.Generator
+    ) -> None:
         length = len(state.counts)
         regions = length // state.parts[0].shape[-1]
         start_renewal(state, regions, rng)
@@ -59,7 +69,7 @@ class GibbsSampler:
         self.reflections[:] = _REFLECTIONS * (sizes.mean(axis=(0, 2)) > _LARGE_TERMS)
 
 
-def _borders(regions: int, term: Any) -> Borders:
+def _borders(regions: int, term: Variable | None) -> Borders:
     pairs, rates = (np.empty((0, 2), dtype=np.int64), np.empty(0)) if term is None else term.tag.borders[1:]
     region, neighbour = np.concatenate([pairs, pairs[:, ::-1]]).T
     order = np.argsort(region, kind="stable")
@@ -87,47 +97,55 @@ class BandedGibbs(KernelStep):
 
     name = "banded_gibbs"
 
-    def __new__(cls, *args: Any, **kwargs: Any) -> Any:
-        if "initial_point" in kwargs and "vars" in kwargs:
-            # `pm.sample` offers whatever the user's steps left over, which may be λ without R.
-            model, vars = pm.modelcontext(kwargs.get("model")), kwargs["vars"]
-            try:
-                _read(model, vars, kwargs["initial_point"])
-            except InputError:
-                return _pymc_steps(model, vars, kwargs["initial_point"], kwargs.get("compile_kwargs"))
-        return super().__new__(cls, *args, **kwargs)
+    def __new__(cls, *args: object, **kwargs: Any) -> BlockedStep | CompoundStep:
+        if not choice.is_offer(kwargs):
+            return super().__new__(cls, *args, **kwargs)
+        series = _series(kwargs["model"])
+        # On a closer look a hyperparameter may not be conjugate, and R and O are then taken without it.
+        bare = [[block.variable for block in structure.blocks] for structure in series]
+        return choice.take_offer(cls, kwargs, [*(structure.variables for structure in series), *bare])
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables | None = None,
         *,
         thin: int | None = None,
-        model: Any = None,
-        rng: Any = None,
+        model: pm.Model | None = None,
+        rng: Seed = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
+        compile_kwargs: dict[str, object] | None = None,
         blocked: bool = True,
     ) -> None:
-        super().__init__(_read(pm.modelcontext(model), vars, initial_point), thin, [], rng)
+        if hasattr(self, "inputs"):
+            return  # Made already, by `take_offer`.
+        model = pm.modelcontext(model)
+        allowed = list(model.free_RVs) if vars is None else listed_variables(model, vars)
+        inputs, point = _read(Graph(model), allowed, initial_point)
+        if vars is not None and (extra := set(allowed) - set(inputs.structure.variables)):
+            names = ", ".join(sorted(variable.name for variable in extra))
+            raise Unsuitable(f"BandedGibbs cannot update {names}. Leave it out of vars, for PyMC to sample.")
+        self.guard = Guard(model)
+        if fault := self.guard.first_fault(inputs, None, point):
+            raise _refusal(disagreement(fault))
+        super().__init__(inputs, thin, [], rng)
+
+    @classmethod
+    def _unguarded(cls, model: pm.Model, thin: int | None = None) -> Self:
+        """The step for a model that this package built and nobody has changed. The tests guard those."""
+        step = cls.__new__(cls, model=model)
+        KernelStep.__init__(step, _read(Graph(model, skim=True), model.free_RVs, None)[0], thin, [], None)
+        return step
 
     def _new_sampler(self, state: State, point: Point) -> GibbsSampler:
         assert self.inputs.structure.renewal is not None
         return GibbsSampler(state, self.inputs.structure.renewal.borders, self.thin, self.rng)
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Any:
-        models = [pm.Model.get_context(error_if_none=False), *models_with_trend]
-        model = next((model for model in models if model is not None and var in model.rvs_to_values), None)
-        try:
-            claimed = model is not None and var in _read(model, None, None).structure.variables
-        except InputError:
-            claimed = False
-        return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        return choice.competence(BandedGibbs, var)
 
 
-def _read(model: Any, vars: Any, point: Point | None) -> Inputs:
-    graph = Graph(model)
-    allowed = list(model.free_RVs) if vars is None else listed_variables(model, vars)
+def _read(graph: Graph, allowed: list[Variable], point: Point | None) -> tuple[Inputs, Point]:
     matches = [match for match in graph.poisson_terms() if match[0][0].variable in allowed]
     if not matches:
         trends = [variable for variable in graph.laplace_variables() if variable in allowed]
@@ -138,32 +156,31 @@ def _read(model: Any, vars: Any, point: Point | None) -> Inputs:
     if foreign := graph.foreign_terms(blocks, renewal):
         raise _refusal(f"cannot handle the term {', '.join(repr(term.name) for term in foreign)}")
     if len(matches) > 1:
-        raise InputError("This model has several renewal series. Give each its own BandedGibbs([R, O]).")
+        raise Unsuitable("This model has several renewal series. Give each its own BandedGibbs([R, O]).")
     if not set(variables) <= set(allowed):
         raise _refusal(f"moves {' and '.join(variable.name for variable in variables)} together")
-    inputs, _ = checked_inputs(read_structure(graph, variables, allowed, regions=True), point)
+    inputs, point = checked_inputs(read_structure(graph, variables, allowed, regions=True), point)
     if inputs.structure.renewal is None:
         raise _refusal(f"cannot handle the term {renewal.counts.name!r}, which has not one count a day")
-    if vars is not None and (extra := set(allowed) - set(inputs.structure.variables)):
-        names = ", ".join(sorted(variable.name for variable in extra))
-        raise InputError(f"BandedGibbs cannot update {names}. Leave it out of vars, for PyMC to sample.")
-    return inputs
+    return inputs, point
 
 
-def _refusal(reason: str) -> InputError:
-    return InputError(f"BandedGibbs {reason}. Use PGdual, which takes any smooth term.")
+def _refusal(reason: str) -> Unsuitable:
+    return Unsuitable(f"BandedGibbs {reason}. Use PGdual, which takes any smooth term.")
 
 
-def _pymc_steps(model: Any, vars: list[Any], point: Point, compile_kwargs: Any) -> Any:
-    """The steps that PyMC would have chosen without BandedGibbs."""
-    methods = [method for method in STEP_METHODS if method is not BandedGibbs]
-    chosen: dict[Any, list[Any]] = {}
-    for variable in listed_variables(model, vars):
-        scores = [method._competence(variable, "float" in variable.dtype) for method in methods]
-        chosen.setdefault(methods[scores.index(max(scores))], []).append(model.rvs_to_values[variable])
-    steps = instantiate_steppers(model, [], chosen, initial_point=point, compile_kwargs=compile_kwargs)
-    return CompoundStep(steps) if isinstance(steps, list) else steps
+def _series(model: pm.Model) -> list[Structure]:
+    """Each renewal series that, at a first look, can have a BandedGibbs of its own."""
+    if not has_trend(model):
+        return []
+    graph, found = Graph(model, skim=True), []
+    trends = [blocks[0].variable for blocks, _ in graph.poisson_terms()]
+    for trend in trends:
+        allowed = [variable for variable in model.free_RVs if variable is trend or variable not in trends]
+        with suppress(Unsuitable):
+            found.append(_read(graph, allowed, None)[0].structure)
+    return found
 
 
-# First, because PyMC breaks ties by order and its own binary sampler is also ideal for B.
-STEP_METHODS.insert(0, BandedGibbs)
+def claims(model: pm.Model) -> list[Variable]:
+    return [variable for structure in _series(model) for variable in structure.variables]

@@ -1,17 +1,22 @@
 """The six proximal Langevin step methods."""
 
+from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
+from pytensor.graph.basic import Variable
 
 from pymc_rt.errors import InputError
 from pymc_rt.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
-from pymc_rt.steps.base import KernelStep, checked_inputs, listed_variables
+from pymc_rt.steps import choice
+from pymc_rt.steps.base import KernelStep, Seed, Variables, checked_inputs, listed_variables
 from pymc_rt.steps.graph.inputs import Inputs, Point
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
-from pymc_rt.steps.graph.structure import Graph, read_structure
-from pymc_rt.steps.langevin_sampler import LangevinSampler, Options, Shared
+from pymc_rt.steps.graph.structure import Graph, Unsuitable, has_trend, read_structure
+from pymc_rt.steps.guard import Guard, disagreement
+from pymc_rt.steps.langevin_sampler import LangevinSampler, ModelTerms, Options
 from pymc_rt.steps.state import State
 
 _MANUAL = """
@@ -53,25 +58,27 @@ class LangevinStep(KernelStep):
 
     def __init__(
         self,
-        vars: Any = None,
+        vars: Variables | None = None,
         *,
         metric: Literal["adaptive", "paper"] = "adaptive",
         augmentation: Literal["ortho", "invert"] = "ortho",
         scheme: Literal["gibbs", "joint"] = "gibbs",
         target_accept: float | None = None,
         thin: int | None = None,
-        model: Any = None,
-        rng: Any = None,
+        model: pm.Model | None = None,
+        rng: Seed = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
+        compile_kwargs: dict[str, object] | None = None,
         blocked: bool = True,
     ) -> None:
+        if hasattr(self, "inputs"):
+            return  # Made already, by `take_offer`.
         _require_one_of("metric", metric, "adaptive", "paper")
         _require_one_of("augmentation", augmentation, "ortho", "invert")
         _require_one_of("scheme", scheme, "gibbs", "joint")
         if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
-        inputs, point = _read(pm.modelcontext(model), vars, initial_point)
+        inputs = self._guarded_inputs(pm.modelcontext(model), vars, initial_point)
         blocks, published = inputs.structure.blocks, metric == "paper"
         blockwise = published and scheme == "gibbs" and len(blocks) > 1
         names = [inputs.model.rvs_to_values[block.variable].name for block in blocks] if blockwise else []
@@ -87,18 +94,28 @@ class LangevinStep(KernelStep):
             target_accept,
             self.thin,
         )
-        self.smooth = None if inputs.structure.renewal else SmoothTerm(inputs.structure)
-        if self.smooth is not None:
-            # Here, so that forked workers inherit it.
-            self.smooth.prepare(point)
+
+    def _guarded_inputs(self, model: pm.Model, vars: Variables | None, point: Point | None) -> Inputs:
+        """Read the model. If that gives the wrong log-density, take all but the Laplace terms from PyMC."""
+        graph, self.guard = Graph(model), Guard(model)
+        for general in (False, True):
+            inputs, point = _read(graph, vars, point, general)
+            self.smooth = None
+            if inputs.structure.renewal is None:
+                self.smooth = SmoothTerm(inputs.structure, needs_gradient=self.drift != RANDOM_WALK)
+                # Here, so that forked workers inherit it.
+                self.smooth.prepare(point)
+            if (fault := self.guard.first_fault(inputs, self.smooth, point)) is None:
+                return inputs
+        raise Unsuitable(f"{type(self).__name__} {disagreement(str(fault))}. Use NUTS.")
 
     def _new_sampler(self, state: State, point: Point) -> LangevinSampler:
         context = np.zeros(1)
         if self.smooth is not None:
             self.smooth.prepare(point)
             context = self.smooth.context(point)
-        shared = Shared(self.inputs.structure.blocks, self.smooth)
-        return LangevinSampler(state, shared, context, self.options, self.rng)
+        model_terms = ModelTerms(self.inputs.structure.blocks, self.smooth)
+        return LangevinSampler(state, model_terms, context, self.options, self.rng)
 
     def _follow(self, point: Point) -> None:
         super()._follow(point)
@@ -106,37 +123,58 @@ class LangevinStep(KernelStep):
             self.sampler.target.context[:] = self.smooth.context(point)
 
 
-def _require_one_of(name: str, value: Any, first: str, second: str) -> None:
+def _require_one_of(name: str, value: str, first: str, second: str) -> None:
     if value not in (first, second):
         raise InputError(f"{name} must be {first!r} or {second!r}, not {value!r}.")
 
 
-def _read(model: Any, vars: Any, point: Point | None) -> tuple[Inputs, Point]:
-    graph = Graph(model)
-    allowed = list(model.free_RVs) if vars is None else listed_variables(model, vars)
+def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bool) -> tuple[Inputs, Point]:
+    allowed = list(graph.model.free_RVs) if vars is None else listed_variables(graph.model, vars)
     variables = [variable for variable in graph.laplace_variables() if variable in allowed]
     if not variables:
-        raise InputError("These steps need a LaplaceTrend, LinearLaplace or pm.Laplace variable. Use NUTS.")
-    inputs, point = checked_inputs(read_structure(graph, variables, allowed, regions=False), point)
+        raise Unsuitable("These steps need a LaplaceTrend, LinearLaplace or pm.Laplace variable. Use NUTS.")
+
+    def inputs_for(x: list[Variable]) -> tuple[Inputs, Point]:
+        structure = read_structure(graph, x, allowed, regions=False)
+        if general:
+            structure = replace(structure, renewal=None, rates=[], mixture=None, general=True)
+        return checked_inputs(structure, point)
+
+    inputs, point = inputs_for(variables)
     smooth = [variable for variable in allowed if variable not in inputs.structure.variables]
     if vars is None or not smooth:
         return inputs, point
     # Hyperparameters that the new members of x rule out are no longer claimed, and are refused too.
-    continuous = [variable for variable in smooth if "float" in variable.dtype]
-    inputs, point = checked_inputs(
-        read_structure(graph, variables + continuous, allowed, regions=False), point
-    )
+    inputs, point = inputs_for(variables + [variable for variable in smooth if "float" in variable.dtype])
     if extra := [variable.name for variable in allowed if variable not in inputs.structure.variables]:
-        raise InputError(
+        raise Unsuitable(
             f"This step cannot update {', '.join(extra)}. Leave it out of vars, for PyMC to sample."
         )
     return inputs, point
+
+
+def claims(model: pm.Model) -> list[Variable]:
+    """The Laplace variables behind a model's counts, with their conjugate hyperparameters."""
+    if not has_trend(model) or not (variables := (graph := Graph(model, skim=True)).behind_counts()):
+        return []
+    structure = read_structure(graph, variables, model.free_RVs, regions=False)
+    return checked_inputs(structure, None)[0].structure.variables
 
 
 class PGdual(LangevinStep):
     """Proposes a gradient step on f, then a proximal step on the Laplace terms, in the space of Ā x."""
 
     drift, dual = PROXIMAL_GRADIENT, True
+
+    def __new__(cls, *args: object, **kwargs: Any) -> BlockedStep | CompoundStep:
+        if not choice.is_offer(kwargs):
+            return super().__new__(cls, *args, **kwargs)
+        model = kwargs["model"]
+        return choice.take_offer(cls, kwargs, [model.free_RVs, Graph(model, skim=True).laplace_variables()])
+
+    @staticmethod
+    def competence(var: Variable, has_grad: bool) -> Competence:
+        return choice.competence(PGdual, var)
 
 
 class Mdual(LangevinStep):

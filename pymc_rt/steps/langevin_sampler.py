@@ -39,25 +39,30 @@ class Options:
     thin: int | None
 
 
-class Shared:
+class ModelTerms:
     """The model's side of a sampler, which a copy of the chain's state must not duplicate."""
 
     def __init__(self, blocks: list[Block], smooth: SmoothTerm | None) -> None:
         self.blocks, self.smooth = blocks, smooth
 
-    def __deepcopy__(self, memo: object) -> "Shared":
+    def __deepcopy__(self, memo: object) -> "ModelTerms":
         return self
 
 
 class LangevinSampler:
     def __init__(
-        self, state: State, shared: Shared, context: Array, options: Options, rng: np.random.Generator
+        self,
+        state: State,
+        model_terms: ModelTerms,
+        context: Array,
+        options: Options,
+        rng: np.random.Generator,
     ) -> None:
-        self.state, self.shared, self.options = state, shared, options
+        self.state, self.model_terms, self.options = state, model_terms, options
         length, rows, size = len(state.counts), len(state.offset), len(state.x)
-        if shared.smooth is not None:
+        if model_terms.smooth is not None:
             kind = EXTERNAL
-            curvature.start_general(shared.smooth, state, context, rng)
+            curvature.start_general(model_terms.smooth, state, context, rng)
         else:
             kind = CARRIED if options.dual and not options.published else JOINT
             start_renewal(state, 1, rng)
@@ -72,7 +77,7 @@ class LangevinSampler:
         self.size, self.rows = spans[-1][1], spans[-1][3]
         operator = state.operator[: self.rows, : self.size]
         self.target = Target(
-            kind, 0 if shared.smooth is None else shared.smooth.address, context, state.positive,
+            kind, 0 if model_terms.smooth is None else model_terms.smooth.address, context, state.positive,
             operator.indptr.astype(np.uint64), operator.indices.astype(np.uint64), operator.data,
             state.offset, np.ones(length), np.zeros(length),
         )  # fmt: skip
@@ -106,8 +111,8 @@ class LangevinSampler:
                 self.target, state.days, state.scales, self.metric, self.proposal, chain, rng=rng
             )
         log_density = run_langevin(self.arguments.bundle, self.thinning.thin)
-        if self.shared.smooth is not None:
-            self.shared.smooth.raise_failure()
+        if self.model_terms.smooth is not None:
+            self.model_terms.smooth.raise_failure()
         rates, sizes = self.acceptance.tolist(), self.step_sizes.values.tolist()
         statistics = {ACCEPTANCE: sum(rates) / len(rates), "step_size": sizes[0], LOG_DENSITY: log_density}
         if len(rates) > 1:
@@ -135,7 +140,7 @@ class LangevinSampler:
         if options.published:
             tied = not options.blockwise
             self.metric = metrics.published(
-                state, self.shared.blocks, options.dual, options.augmentation, tied
+                state, self.model_terms.blocks, options.dual, options.augmentation, tied
             )
             if options.decomposed:
                 self.metric = metrics.diagonal(state, self.metric.root**2)
@@ -146,10 +151,10 @@ class LangevinSampler:
         if self.target.kind == CARRIED:
             self.metric, self.target.carried[:] = metrics.renewal(state, precision)
             return
-        if self.shared.smooth is None:
+        if self.model_terms.smooth is None:
             stiffness = metrics.renewal_curvature(state) + state.operator.power(2).T @ precision
         else:
-            hessian = curvature.hessian(self.shared.smooth, state, means["x"], self.target.context)
+            hessian = curvature.hessian(self.model_terms.smooth, state, means["x"], self.target.context)
             matrix = curvature.with_terms(hessian, state, precision)
             if options.dual:
                 self.metric = metrics.banded(matrix, precision)

@@ -137,12 +137,12 @@ class State:
         for part in self.parts:
             self.x[part.at] = point[part.name].ravel()
         for part in self.lambdas:
-            value = point[part.name]
+            value = np.asarray(point[part.name], dtype=float)
             scales.lam[part.at] = (np.exp(value) if part.transformed else value).ravel()
         if self.indicator is not None:
             scales.component[self.indicator.at] = point[self.indicator.name].ravel()
             if self.omega is not None:
-                value = point[self.omega.name]
+                value = np.asarray(point[self.omega.name], dtype=float)
                 scales.omega[self.indicator.at] = special.expit(value) if self.omega.transformed else value
 
     def refresh_rates(self) -> None:
@@ -151,19 +151,18 @@ class State:
         scales.rate[:] = scales.weight[chosen] * scales.lam[scales.slot[chosen]]
 
     def store(self, point: Point) -> Point:
-        scales, point = self.scales, dict(point)
-        for part in self.parts:
-            point[part.name] = self.x[part.at].reshape(part.shape).copy()
+        scales, values = self.scales, [(part, self.x[part.at]) for part in self.parts]
         for part in self.lambdas:
-            value = scales.lam[part.at]
-            point[part.name] = (np.log(value) if part.transformed else value.copy()).reshape(part.shape)
-        if (part_of_B := self.indicator) is not None:
-            B = scales.component[part_of_B.at].reshape(part_of_B.shape)
-            point[part_of_B.name] = B.astype(point[part_of_B.name].dtype)
+            values.append((part, np.log(scales.lam[part.at]) if part.transformed else scales.lam[part.at]))
+        if self.indicator is not None:
+            values.append((self.indicator, scales.component[self.indicator.at]))
             if self.omega is not None:
-                omega = scales.omega[part_of_B.at.start]
-                point[self.omega.name] = np.array(special.logit(omega) if self.omega.transformed else omega)
-        return point
+                omega = scales.omega[self.indicator.at][:1]
+                values.append((self.omega, special.logit(omega) if self.omega.transformed else omega))
+        # Copies, in the types that PyMC's other steps expect.
+        return point | {
+            part.name: value.reshape(part.shape).astype(point[part.name].dtype) for part, value in values
+        }
 
     def other_log_terms(self) -> float:
         """What a kernel's log-density lacks of the model's, on the scale of the value variables."""

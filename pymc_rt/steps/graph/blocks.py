@@ -2,9 +2,10 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+import pymc as pm
+from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import LaplaceRV
 from scipy import sparse, special
 
@@ -17,13 +18,13 @@ from pymc_rt.steps.graph.patterns import op_of, parameters
 class Block:
     """`pm.Laplace`, with one term for each element. `centre` is the graph that the offsets come from."""
 
-    variable: Any
-    scale: Any
-    centre: Any
+    variable: Variable
+    scale: Variable | None
+    centre: Variable | None
 
     positive = False
 
-    def operator(self, shape: tuple[int, ...]) -> Any:
+    def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
         return sparse.identity(math.prod(shape), format="csr")
 
     def offsets(self, centre: Array, shape: tuple[int, ...]) -> Array:
@@ -37,7 +38,7 @@ class Block:
 class SmoothBlock(Block):
     """A variable with no Laplace terms, whose prior is part of the smooth term."""
 
-    def operator(self, shape: tuple[int, ...]) -> Any:
+    def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
         return sparse.csr_matrix((0, math.prod(shape)))
 
     def offsets(self, centre: Array, shape: tuple[int, ...]) -> Array:
@@ -61,7 +62,7 @@ class TrendBlock(Block):
         lags = np.arange(self.order + 1)
         return (-1.0) ** lags * special.comb(self.order, lags)
 
-    def operator(self, shape: tuple[int, ...]) -> Any:
+    def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
         lags = np.arange(min(self.order + 1, shape[-1]))
         path = sparse.diags(self.stencil[lags], -lags, shape=(shape[-1], shape[-1]))
         return sparse.kron(sparse.identity(math.prod(shape[:-1])), path, format="csr")
@@ -84,7 +85,7 @@ class LinearBlock(Block):
 
     matrix: Array
 
-    def operator(self, shape: tuple[int, ...]) -> Any:
+    def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
         return sparse.kron(
             sparse.identity(math.prod(shape[:-1])), sparse.csr_matrix(self.matrix), format="csr"
         )
@@ -96,7 +97,7 @@ class LinearBlock(Block):
         return np.broadcast_to(1 / scale, (*shape[:-1], len(self.matrix))).ravel()
 
 
-def block_of(variable: Any, model: Any) -> Block:
+def block_of(variable: Variable, model: pm.Model) -> Block:
     op = op_of(variable)
     if model.rvs_to_transforms.get(variable) is None:
         if isinstance(op, LaplaceRV):

@@ -2,13 +2,14 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 
 from pymc_rt.arrays import Array
@@ -23,15 +24,20 @@ Point = dict[str, Array]
 class Evaluator:
     """Named graphs of a model's value variables, evaluated at a point."""
 
-    def __init__(self, model: Any, graphs: dict[str, Any], compiled: bool) -> None:
+    def __init__(self, model: pm.Model, graphs: dict[str, Variable], compiled: bool) -> None:
         self.names = list(graphs)
-        outputs = [pt.as_tensor_variable(graph) for graph in graphs.values()]
+        outputs = [graph if isinstance(graph, Variable) else pt.as_tensor(graph) for graph in graphs.values()]
         used = set(ancestors(outputs))
         inputs = [value for value in model.value_vars if value in used]
         self.input_names = [value.name for value in inputs]
         # Compiling takes longer than interpreting a graph that is evaluated a few times a chain.
-        mode = None if compiled else Mode(linker="py", optimizer=None)
-        self.function = pytensor.function(inputs, outputs, mode=mode, on_unused_input="ignore")
+        # The operations of `pymc.dims` cannot be run until they are rewritten as plain ones.
+        labelled = any(hasattr(node.type, "dims") for node in used)
+        rewrites = RewriteDatabaseQuery(include=["lower_xtensor"]) if labelled else None
+        mode = None if compiled else Mode(linker="py", optimizer=rewrites)
+        self.function = pytensor.function(
+            inputs, outputs, mode=mode, on_unused_input="ignore", allow_input_downcast=True
+        )
 
     def __call__(self, point: Point) -> dict[str, Array]:
         with np.errstate(all="ignore"):
@@ -49,7 +55,7 @@ class Slice:
     transformed: bool
 
 
-def lay_out(model: Any, variables: list[Any], point: Point, start: int = 0) -> list[Slice]:
+def lay_out(model: pm.Model, variables: list[Variable], point: Point, start: int = 0) -> list[Slice]:
     slices = []
     for variable in variables:
         name, transformed = model.rvs_to_values[variable].name, model.rvs_to_transforms[variable] is not None
@@ -64,7 +70,7 @@ class Inputs:
 
     def __init__(self, structure: Structure) -> None:
         self.structure, self.model = structure, structure.graph.model
-        graphs: dict[str, Any] = {}
+        graphs: dict[str, Variable] = {}
         for number, block in enumerate(structure.blocks):
             graphs[f"scale {number}"] = pt.ones(()) if block.scale is None else block.scale
             graphs[f"centre {number}"] = pt.zeros(()) if block.centre is None else block.centre
@@ -122,18 +128,20 @@ class Inputs:
             rates.append(block.rates(scale, part.shape))
         return np.concatenate(rates)
 
-    def slots(self, point: Point) -> tuple[Array, list[Any]]:
+    def slots(self, point: Point) -> tuple[Array, list[Variable]]:
         """For each term and value of B, the slot of the λ in its rate; and the λ's that are not conjugate."""
         parts = lay_out(self.model, [block.variable for block in self.structure.blocks], point)
         columns, failed = [], []
+        single = any(rate.variable.dtype == "float32" for rate in self.structure.rates)
+        rounding = 1e-6 if single else 1e-12
         for component in (0, 1) if self.structure.mixture else (0,):
             base = self.rates(self.evaluate(self.probe(point, component)), parts)
             slots = np.zeros(len(base), dtype=np.int64)
             for rate, part in zip(self.structure.rates, self.lambdas(point), strict=True):
                 for slot in range(part.at.start, part.at.stop):
                     probed = self.rates(self.evaluate(self.probe(point, component, slot)), parts)
-                    scaled = (base > 0) & (abs(probed - base) > 1e-12 * base)
-                    if slots[scaled].any() or not np.allclose(probed[scaled], 2 * base[scaled], 1e-12, 0):
+                    scaled = (base > 0) & (abs(probed - base) > rounding * base)
+                    if slots[scaled].any() or not np.allclose(probed[scaled], 2 * base[scaled], rounding, 0):
                         failed.append(rate.variable)
                     else:
                         slots[scaled] = slot

@@ -1,12 +1,12 @@
 """Recognises forms in a model's graph. Whatever is not recognised for certain counts as no match."""
 
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pytensor.scalar as ps
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
@@ -16,22 +16,22 @@ from pytensor.tensor.subtensor import Subtensor
 from pymc_rt.compat import ARRAY_INDEXING
 
 
-def op_of(graph: Any) -> Any:
+def op_of(graph: Variable) -> Op | None:
     """The operation that makes a variable; for an elementwise one, its scalar operation."""
     op = graph.owner.op if graph.owner else None
     return op.scalar_op if isinstance(op, Elemwise) else op
 
 
-def parameters(variable: Any) -> list[Any]:
+def parameters(variable: Variable) -> list[Variable]:
     return list(variable.owner.op.dist_params(variable.owner))
 
 
-def parents(graphs: Iterable[Any], variables: Collection[Any]) -> set[Any]:
-    """Those of the model's random `variables` that the graphs use directly."""
-    return set(ancestors(graphs, blockers=variables)) & set(variables)
+def parents(graphs: Iterable[Variable], variables: Mapping[Variable, Variable]) -> set[Variable]:
+    """The random variables that the graphs use directly. `variables` maps each name for one to it."""
+    return {variables[node] for node in ancestors(graphs, blockers=variables) if node in variables}
 
 
-def bare(graph: Any) -> Any:
+def bare(graph: Variable) -> Variable:
     """The graph without outer operations that change no value."""
     while True:
         op = op_of(graph)
@@ -42,7 +42,7 @@ def bare(graph: Any) -> Any:
         graph = graph.owner.inputs[0]
 
 
-def operands(graph: Any, kind: type) -> list[Any]:
+def operands(graph: Variable, kind: type) -> list[Variable]:
     """The terms of a sum or the factors of a product, however it is bracketed."""
     graph = bare(graph)
     if isinstance(op_of(graph), kind):
@@ -50,14 +50,26 @@ def operands(graph: Any, kind: type) -> list[Any]:
     return [graph]
 
 
-def is_zero(graph: Any) -> bool:
+def factors(graph: Variable) -> list[Variable]:
+    """The factors of a product, in which a divisor counts as its reciprocal."""
+    found = []
+    for part in operands(graph, ps.Mul):
+        if isinstance(op_of(part), ps.TrueDiv):
+            dividend, divisor = part.owner.inputs
+            found += [*factors(dividend), 1 / divisor.astype("float64")]
+        else:
+            found.append(part)
+    return found
+
+
+def is_zero(graph: Variable) -> bool:
     graph = bare(graph)
     if isinstance(op_of(graph), Alloc):
         return is_zero(graph.owner.inputs[0])
     return isinstance(graph, Constant) and not np.any(graph.data)
 
 
-def selection(graph: Any) -> tuple[Any, Any]:
+def selection(graph: Variable) -> tuple[Variable, Variable | None]:
     """Split `whole[index]` or `whole.ravel()[index]` into the whole and a vector of integers, or None."""
     graph = bare(graph)
     if isinstance(op_of(graph), ARRAY_INDEXING) and len(graph.owner.inputs) == 2:
@@ -67,13 +79,17 @@ def selection(graph: Any) -> tuple[Any, Any]:
     return graph, None
 
 
-def is_monomial(graph: Any, variable: Any, model_variables: Collection[Any], steering: set[Any]) -> bool:
+def is_monomial(
+    graph: Variable, variable: Variable, model_variables: Mapping[Variable, Variable], steering: set[Variable]
+) -> bool:
     """Whether each element of the graph is a product of powers of the variable's elements.
 
     Which powers may depend on the `steering` variables, and on no other random variable.
     """
     if graph is variable or variable not in parents([graph], model_variables):
         return True
+    if graph.owner is None:
+        return False
     op, inputs = op_of(graph), graph.owner.inputs
     if isinstance(op, ps.Switch | Join):
         fixed, carried = ([], inputs) if isinstance(op, Join) else (inputs[:1], inputs[1:])
@@ -90,10 +106,12 @@ def is_monomial(graph: Any, variable: Any, model_variables: Collection[Any], ste
     )
 
 
-def is_elementwise(graph: Any, variable: Any, model_variables: Collection[Any]) -> bool:
+def is_elementwise(graph: Variable, variable: Variable, model_variables: Mapping[Variable, Variable]) -> bool:
     """Whether each element of the graph uses only the variable's element at the same position."""
     if graph is variable or variable not in parents([graph], model_variables):
         return True
+    if graph.owner is None:
+        return False
     inputs = graph.owner.inputs
     if isinstance(graph.owner.op, ARRAY_INDEXING):
         looks_up = len(inputs) == 2 and inputs[0].ndim == 1 and "int" in getattr(inputs[1], "dtype", "")

@@ -3,27 +3,31 @@
 import ctypes
 import math
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from numba.core.errors import NumbaError, NumbaPerformanceWarning
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
+from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
 
 from pymc_rt.arrays import Array
-from pymc_rt.errors import InputError
+from pymc_rt.compat import numba_function
+from pymc_rt.kernels.compat import NumbaError, NumbaPerformanceWarning
 from pymc_rt.steps.graph.inputs import Point, lay_out
 from pymc_rt.steps.graph.patterns import op_of, parameters
-from pymc_rt.steps.graph.structure import Structure
+from pymc_rt.steps.graph.structure import Structure, Unsuitable
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _POINTER, _POINTER)
+# Long enough for a second difference to keep some digits.
+_DIFFERENCE = 1e-3
 
 
 class SmoothTerm:
@@ -33,21 +37,14 @@ class SmoothTerm:
     day, f has the curvature that a metric needs there. Sampling always uses none.
     """
 
-    def __init__(self, structure: Structure) -> None:
-        self.structure = structure
-        self._forget()
-
-    def _forget(self) -> None:
+    def __init__(self, structure: Structure, needs_gradient: bool) -> None:
+        self.structure, self.needs_gradient = structure, needs_gradient
         self._compiled_for: list[Array] = []
         self._function: Any = None
         self._failure: BaseException | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {"structure": self.structure}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        self.structure = state["structure"]
-        self._forget()
+    def __reduce__(self) -> tuple[type["SmoothTerm"], tuple[Structure, bool]]:
+        return SmoothTerm, (self.structure, self.needs_gradient)
 
     @property
     def address(self) -> int:
@@ -57,6 +54,7 @@ class SmoothTerm:
         """Compile, unless that has been done for these shapes and this `pm.Data`."""
         model, terms = self.structure.graph.model, self.structure.smooth_terms
         own = [block.variable for block in self.structure.blocks]
+        self.single = any(value.dtype == "float32" for value in model.value_vars)
         parts = lay_out(model, own, point)
         self.others = lay_out(model, self.structure.others, point, start=1)
         logp = model.logp(terms) if terms else pt.zeros(())
@@ -76,10 +74,14 @@ class SmoothTerm:
         replacements = {old: old.type.filter_variable(new) for old, new in replacements.items()}
         energy = graph_replace(-logp - context[0] * barrier, replacements, strict=False)
         try:
-            gradient = pt.grad(energy, x, disconnected_inputs="ignore")
+            gradient, self.has_gradient = pt.grad(energy, x, disconnected_inputs="ignore"), True
         except (NotImplementedError, NullTypeGradError) as error:
-            names = ", ".join(repr(term.name) for term in terms)
-            raise InputError(f"One of the terms {names} has no gradient ({error}). Give it one.") from error
+            if self.needs_gradient:
+                names = ", ".join(repr(term.name) for term in terms)
+                raise Unsuitable(
+                    f"One of the terms {names} has no gradient ({error}). Give it one, or use RWdual."
+                ) from error
+            gradient, self.has_gradient = pt.zeros_like(x), False
         # Any drift is valid as long as it is finite.
         outputs = [energy, pt.switch(pt.isnan(gradient) | pt.isinf(gradient), 0.0, gradient)]
         try:
@@ -88,8 +90,10 @@ class SmoothTerm:
             self._function = self._compile_callback([x, context], outputs, size)
         self._compiled_for = key
 
-    def _compile_native(self, inputs: list[Any], outputs: list[Any], size: int) -> Any:
-        function = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore").vm.jit_fn
+    def _compile_native(
+        self, inputs: list[Variable], outputs: list[Variable], size: int
+    ) -> Callable[..., float]:
+        function = numba_function(inputs, outputs)
         context_size = self.context_size
 
         def call(x: Any, context: Any, gradient: Any) -> float:
@@ -108,7 +112,9 @@ class SmoothTerm:
             self._machine_code = numba.cfunc(numba.float64(pointer, pointer, pointer))(call)
         return self._machine_code.ctypes
 
-    def _compile_callback(self, inputs: list[Any], outputs: list[Any], size: int) -> Any:
+    def _compile_callback(
+        self, inputs: list[Variable], outputs: list[Variable], size: int
+    ) -> Callable[..., float]:
         function = pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
         view = np.ctypeslib.as_array
 
@@ -133,7 +139,30 @@ class SmoothTerm:
     def context(self, point: Point) -> Array:
         return np.concatenate([[0.0], *(np.ravel(point[part.name]) for part in self.others)])
 
+    def energy(self, x: Array, context: Array) -> float:
+        return self._evaluate(x, context, 0.0)[0]
+
     def __call__(self, x: Array, context: Array, extra_cases: float = 0.0) -> tuple[float, Array]:
+        """f and its gradient. Where PyTensor has none, differences stand in: it only guides the start."""
+        value, gradient = self._evaluate(x, context, extra_cases)
+        if not self.has_gradient and math.isfinite(value):
+            gradient = self.differences(x, context, extra_cases)[0]
+        return value, gradient
+
+    def differences(self, x: Array, context: Array, extra_cases: float) -> tuple[Array, Array]:
+        """Central first and second differences of f along each coordinate, or 0 at an edge of the support."""
+        steps, sides, moved = _DIFFERENCE * (1 + np.abs(x)), np.zeros((2, len(x))), x.copy()
+        for i, step in enumerate(steps):
+            for side, sign in enumerate((-1, 1)):
+                moved[i] = x[i] + sign * step
+                sides[side, i] = self._evaluate(moved, context, extra_cases)[0]
+            moved[i] = x[i]
+        with np.errstate(invalid="ignore"):
+            rises = sides - self._evaluate(x, context, extra_cases)[0]
+        below, above = np.where(np.isfinite(rises).all(axis=0), rises, 0.0)
+        return (above - below) / (2 * steps), (above + below) / steps**2
+
+    def _evaluate(self, x: Array, context: Array, extra_cases: float) -> tuple[float, Array]:
         gradient = np.zeros(len(x))
         arrays = np.ascontiguousarray(x), np.concatenate([[extra_cases], context[1:]]), gradient
         value = self._function(*(array.ctypes.data_as(_POINTER) for array in arrays))
@@ -141,7 +170,7 @@ class SmoothTerm:
         return value, gradient
 
 
-def _log_mean(model: Any, term: Any) -> Any:
+def _log_mean(model: pm.Model, term: Variable) -> Variable:
     """What one more case on every day adds to a term's log-density, up to a constant."""
     if not isinstance(op_of(term), PoissonRV | NegBinomialRV) or term not in model.observed_RVs:
         return pt.zeros(())

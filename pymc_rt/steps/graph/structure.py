@@ -1,73 +1,104 @@
 """Which variables a step takes, and what the model's terms are in them."""
 
 from dataclasses import dataclass
-from typing import Any
 
+import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.transforms import log, logodds
-from pytensor.tensor.random.basic import BernoulliRV, BetaRV, ExponentialRV, GammaRV, PoissonRV
+from pytensor.graph.basic import Variable
+from pytensor.tensor.random.basic import BernoulliRV, BetaRV, ExponentialRV, GammaRV, NegBinomialRV, PoissonRV
 
 from pymc_rt.errors import InputError
+from pymc_rt.models.priors import LaplaceTrendRV
 from pymc_rt.steps.graph import patterns
 from pymc_rt.steps.graph.blocks import Block, SmoothBlock, TrendBlock, block_of
 from pymc_rt.steps.graph.patterns import bare, op_of, parameters
+
+
+class Unsuitable(InputError):
+    """A step cannot sample these variables of this model, though another may."""
 
 
 @dataclass(frozen=True)
 class Renewal:
     """counts ~ Poisson((R phi + O)[index]), where R and O are in no other term but `borders`."""
 
-    counts: Any
-    phi: Any
-    index: Any
-    borders: Any
+    counts: Variable
+    phi: Variable
+    index: Variable | None
+    borders: Variable | None
 
 
 @dataclass(frozen=True)
 class Rate:
     """A λ with a Gamma prior, whose elements multiply rates of one block."""
 
-    variable: Any
-    shape: Any
-    rate: Any
+    variable: Variable
+    shape: Variable
+    rate: Variable
 
 
 @dataclass(frozen=True)
 class Mixture:
     """B ~ Bernoulli(probability) picks each scale of a block. `omega` is that probability, if it is taken."""
 
-    variable: Any
+    variable: Variable
     block: Block
-    probability: Any
-    omega: Any
+    probability: Variable
+    omega: Variable | None
 
 
 class Graph:
-    """A model's terms, each with the random variables that it uses."""
+    """A model's terms, each with the random variables that it uses.
 
-    def __init__(self, model: Any) -> None:
+    The graph of random variables does not show all that a term uses: a transform can depend on another
+    variable, and a log-density can bring in what it likes. So the log-densities that PyMC builds are read
+    too. `skim` saves that time, for a model of our own or for a first look.
+    """
+
+    def __init__(self, model: pm.Model, skim: bool = False) -> None:
         self.model = model
         self.variables = list(dict.fromkeys(model.basic_RVs))
+        # A graph may name a free variable by its value variable.
+        self.names = {variable: variable for variable in self.variables}
+        self.names |= {model.rvs_to_values[variable]: variable for variable in model.free_RVs}
         self.uses = {term: self.parents(*term.owner.inputs) for term in self.variables}
         self.uses |= {term: self.parents(term) for term in model.potentials}
         self.blocks = {variable: block_of(variable, model) for variable in model.free_RVs}
+        if not skim:
+            self._read_densities()
 
-    def parents(self, *graphs: Any) -> set[Any]:
-        return patterns.parents(graphs, self.variables)
+    def _read_densities(self) -> None:
+        terms, free = list(self.uses), self.model.free_RVs
+        graphs = [*self.model.logp(terms, sum=False), *self.model.replace_rvs_by_values(free)]
+        for term, graph in zip([*terms, *free], graphs, strict=True):
+            self.uses[term] |= self.parents(graph) - {term}
 
-    def children(self, *variables: Any) -> list[Any]:
+    def parents(self, *graphs: Variable) -> set[Variable]:
+        return patterns.parents(graphs, self.names)
+
+    def children(self, *variables: Variable) -> list[Variable]:
         return [term for term, used in self.uses.items() if not used.isdisjoint(variables)]
 
-    def laplace_variables(self) -> list[Any]:
+    def laplace_variables(self) -> list[Variable]:
         return [variable for variable, block in self.blocks.items() if not isinstance(block, SmoothBlock)]
+
+    def behind_counts(self) -> list[Variable]:
+        """The Laplace variables of the observed counts that a `LaplaceTrend` drives, in whatever way."""
+        used: set[Variable] = set()
+        for term in self.model.observed_RVs:
+            driven = any(isinstance(self.blocks.get(each), TrendBlock) for each in self.uses[term])
+            if driven and isinstance(op_of(term), PoissonRV | NegBinomialRV):
+                used |= self.uses[term]
+        return [variable for variable in self.laplace_variables() if variable in used]
 
     def poisson_terms(self) -> list[tuple[list[Block], Renewal]]:
         """Each term of the form Poisson(R Φ + O), with R and O, whatever other terms they are in."""
         matches = [self._match(term) for term in self.variables if term in self.model.observed_RVs]
         return [match for match in matches if match is not None]
 
-    def _match(self, counts: Any) -> tuple[list[Block], Renewal] | None:
+    def _match(self, counts: Variable) -> tuple[list[Block], Renewal] | None:
         if not isinstance(op_of(counts), PoissonRV):
             return None
         intensity, index = patterns.selection(parameters(counts)[0])
@@ -76,7 +107,7 @@ class Graph:
         if len(outliers) > 1 or len(summands) != len(outliers) + 1:
             return None
         product = next(term for term in summands if type(self.blocks.get(term)) is not Block)
-        factors = patterns.operands(product, ps.Mul)
+        factors = patterns.factors(product)
         trend = next((block for block in map(self.blocks.get, factors) if _is_R(block, counts)), None)
         if trend is None or not all(patterns.is_zero(block.centre) for block in outliers):
             return None
@@ -90,12 +121,12 @@ class Graph:
         borders = next((term for term in marked if term.tag.borders[0] is trend.variable), None)
         return blocks, Renewal(counts, phi, index, borders)
 
-    def foreign_terms(self, blocks: list[Block], renewal: Renewal) -> list[Any]:
+    def foreign_terms(self, blocks: list[Block], renewal: Renewal) -> list[Variable]:
         """The terms in R or O that the hand-written kernel does not implement."""
         children = self.children(*(block.variable for block in blocks))
         return [term for term in children if term is not renewal.counts and term is not renewal.borders]
 
-    def rates(self, block: Block, steering: set[Any]) -> list[Rate]:
+    def rates(self, block: Block, steering: set[Variable]) -> list[Rate]:
         """The variables that may be conjugate for a block's rates. Their powers are checked on numbers."""
         found = []
         for variable in self._private_to(block):
@@ -103,12 +134,12 @@ class Graph:
             if (
                 prior is not None
                 and self.model.rvs_to_transforms[variable] in (None, log)
-                and patterns.is_monomial(block.scale, variable, self.variables, steering)
+                and patterns.is_monomial(block.scale, variable, self.names, steering)
             ):
                 found.append(Rate(variable, *prior))
         return found
 
-    def mixture(self, block: Block, allowed: Any) -> Mixture | None:
+    def mixture(self, block: Block, allowed: list[Variable]) -> Mixture | None:
         if type(block) is not Block:
             return None
         for variable in self._private_to(block):
@@ -116,7 +147,7 @@ class Graph:
                 variable in allowed
                 and isinstance(op_of(variable), BernoulliRV)
                 and variable.broadcastable == block.variable.broadcastable
-                and patterns.is_elementwise(block.scale, variable, self.variables)
+                and patterns.is_elementwise(block.scale, variable, self.names)
             ):
                 (probability,) = parameters(variable)
                 omega = bare(probability)
@@ -130,7 +161,7 @@ class Graph:
                 return Mixture(variable, block, probability, omega if conjugate else None)
         return None
 
-    def _private_to(self, block: Block) -> list[Any]:
+    def _private_to(self, block: Block) -> list[Variable]:
         """The free variables that are in a block's scale and nowhere else."""
         if block.scale is None:
             return []
@@ -138,13 +169,17 @@ class Graph:
         return [each for each in self.blocks if each in used and self.children(each) == [block.variable]]
 
 
-def _is_R(block: Block | None, counts: Any) -> bool:
+def has_trend(model: pm.Model) -> bool:
+    return any(isinstance(op_of(variable), LaplaceTrendRV) for variable in model.free_RVs)
+
+
+def _is_R(block: Block | None, counts: Variable) -> bool:
     if not (isinstance(block, TrendBlock) and block.order == 2):
         return False
     return bool(block.variable.ndim == 1 == counts.ndim or (block.variable.ndim == 2 and not block.anchored))
 
 
-def _gamma_prior(variable: Any) -> tuple[Any, Any] | None:
+def _gamma_prior(variable: Variable) -> tuple[Variable, Variable] | None:
     op = op_of(variable)
     if isinstance(op, GammaRV):
         shape, scale = parameters(variable)
@@ -156,39 +191,47 @@ def _gamma_prior(variable: Any) -> tuple[Any, Any] | None:
 
 @dataclass(frozen=True)
 class Structure:
-    """What one step samples. The vector x is its `blocks` end to end."""
+    """What one step samples. The vector x is its `blocks` end to end.
+
+    With `general`, every term but the Laplace priors counts as smooth, whether or not it is seen to use x.
+    """
 
     graph: Graph
     blocks: list[Block]
     renewal: Renewal | None
     rates: list[Rate]
     mixture: Mixture | None
+    general: bool = False
 
     @property
-    def hyperparameters(self) -> list[Any]:
+    def hyperparameters(self) -> list[Variable]:
         mixed = [] if self.mixture is None else [self.mixture.variable, self.mixture.omega]
         return [rate.variable for rate in self.rates] + [each for each in mixed if each is not None]
 
     @property
-    def variables(self) -> list[Any]:
+    def variables(self) -> list[Variable]:
         return [block.variable for block in self.blocks] + self.hyperparameters
 
     @property
-    def others(self) -> list[Any]:
+    def others(self) -> list[Variable]:
         return [variable for variable in self.graph.blocks if variable not in self.variables]
 
     @property
-    def smooth_terms(self) -> list[Any]:
+    def smooth_terms(self) -> list[Variable]:
         priors = [block.variable for block in self.blocks if isinstance(block, SmoothBlock)]
+        if self.general:
+            return [term for term in self.graph.uses if term in priors or term not in self.variables]
         return list(dict.fromkeys(priors + self.graph.children(*(block.variable for block in self.blocks))))
 
     @property
-    def unrelated_terms(self) -> list[Any]:
+    def unrelated_terms(self) -> list[Variable]:
         own = {*self.variables, *self.smooth_terms}
         return [term for term in self.graph.uses if term not in own]
 
 
-def read_structure(graph: Graph, variables: list[Any], allowed: list[Any], regions: bool) -> Structure:
+def read_structure(
+    graph: Graph, variables: list[Variable], allowed: list[Variable], regions: bool
+) -> Structure:
     """The structure for x = `variables`, with those of `allowed` that may be updated beside it.
 
     `regions` says whether the kernel takes an R with a row for each region.
@@ -201,7 +244,7 @@ def read_structure(graph: Graph, variables: list[Any], allowed: list[Any], regio
     for block in blocks:
         if not isinstance(block, SmoothBlock) and (inner := graph.uses[block.variable] & set(variables)):
             parent = min(variable.name for variable in inner)
-            raise InputError(
+            raise Unsuitable(
                 f"The prior of {block.variable.name} depends on {parent}, so one step cannot move both. "
                 f"Leave {parent} out of vars, or give it a step of its own."
             )

@@ -1,0 +1,99 @@
+"""How a plain `pm.sample()` comes to use our steps, and when it is left to PyMC's own.
+
+A step class registers what it claims of a model. PyMC asks its `competence` about each variable, and then
+offers it those that it won. Only then is the step made and checked, so it may still hand them on.
+"""
+
+import logging
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import pymc as pm
+from pymc.step_methods import STEP_METHODS
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
+from pytensor.graph.basic import Variable
+
+from pymc_rt import compat
+from pymc_rt.steps.graph.structure import Unsuitable
+
+_CLAIMS: dict[type[BlockedStep], Callable[[pm.Model], Iterable[Variable]]] = {}
+
+
+def register(step_class: type[BlockedStep], claims: Callable[[pm.Model], Iterable[Variable]]) -> None:
+    """Let `pm.sample()` pick a class for the random variables `claims(model)`, ahead of all before it."""
+    _CLAIMS[step_class] = claims
+    # First, because PyMC breaks ties by order and its own binary sampler is also ideal for B.
+    STEP_METHODS.insert(0, step_class)
+
+
+def competence(step_class: type[BlockedStep], variable: Variable) -> Competence:
+    """A registered class's answer to PyMC. It is asked about every model, so it never raises."""
+    model = compat.model_being_assigned()
+    if model is None or variable not in _claimed(step_class, model) or asked_for_nuts(model):
+        return Competence.INCOMPATIBLE
+    return Competence.IDEAL
+
+
+def _claimed(step_class: type[BlockedStep], model: pm.Model) -> set[Variable]:
+    try:
+        return set(_CLAIMS[step_class](model))
+    except Exception:
+        logging.getLogger("pymc_rt").debug("%s passes on this model.", step_class.__name__, exc_info=True)
+        return set()
+
+
+def asked_for_nuts(model: pm.Model) -> bool:
+    """Whether the `pm.sample` call under way wants NUTS for the variables that our steps would take.
+
+    Options for NUTS mean that, unless NUTS has other variables to apply them to.
+    """
+    request = compat.nuts_request()
+    if request.external or not request.options:
+        return request.external
+    taken = {model.values_to_rvs[value] for step in request.steps for value in step.vars}
+    taken = taken.union(*(_claimed(step_class, model) for step_class in _CLAIMS))
+    return all(variable in taken for variable in model.free_RVs if "float" in variable.dtype)
+
+
+def is_offer(keywords: Mapping[str, object]) -> bool:
+    """Whether a step's constructor was called by `pm.sample`, and not by a user."""
+    return {"vars", "model", "initial_point", "compile_kwargs"} <= keywords.keys()
+
+
+def take_offer(
+    step_class: type[BlockedStep], offer: Mapping[str, Any], groups: Iterable[Sequence[Variable]]
+) -> BlockedStep | CompoundStep:
+    """A step for what is left of each group of random variables in turn, and the next best for the rest.
+
+    The offer is whatever the user's steps left over, which may be λ without R. If `__new__` returns the
+    result, Python calls `__init__` again on a step that is already made.
+    """
+    model, left, steps = offer["model"], list(offer["vars"]), []
+    options = {name: value for name, value in offer.items() if name != "vars"}
+    for group in groups:
+        if values := [value for value in left if model.values_to_rvs[value] in group]:
+            try:
+                steps.append(step_class(values, **options))
+            except Unsuitable as reason:
+                logging.getLogger("pymc_rt").debug("%s", reason)
+            else:
+                left = [value for value in left if value not in values]
+    if left:
+        steps += next_best_steps(step_class, {**offer, "vars": left})
+    return steps[0] if len(steps) == 1 else CompoundStep(steps)
+
+
+def next_best_steps(step_class: type[BlockedStep], offer: Mapping[str, Any]) -> list[BlockedStep]:
+    """The steps that PyMC would have made for an offer, from the classes that come after this one."""
+    later = STEP_METHODS[STEP_METHODS.index(step_class) + 1 :] if step_class in STEP_METHODS else STEP_METHODS
+    _, chosen = compat.assign_step_methods(offer["model"], methods=later)
+    chosen = {method: [each for each in values if each in offer["vars"]] for method, values in chosen.items()}
+    steps = compat.instantiate_steppers(
+        offer["model"],
+        [],
+        chosen,
+        initial_point=offer["initial_point"],
+        compile_kwargs=offer["compile_kwargs"],
+    )
+    steps = steps if isinstance(steps, list) else [steps]
+    return [each for step in steps for each in (step.methods if isinstance(step, CompoundStep) else [step])]
