@@ -111,7 +111,9 @@ _SAMPLE = pm.sampling.mcmc.sample
 
 
 def nuts_request() -> NutsRequest:
-    call, default = _locals_of(_SAMPLE), "pymc" if _PYMC_5 else None
+    # Once steps are being made the request has been heard, and PyMC has filled in its own defaults.
+    call = {} if _locals_of(instantiate_steppers) else _locals_of(_SAMPLE)
+    default = "pymc" if _PYMC_5 else None
     sampler, step = call.get("nuts_sampler", default), call.get("step") or []
     # By now `target_accept` has been moved into `nuts`.
     options = "nuts" in call.get("kwargs", {}) or call.get("init", "auto") != "auto" or sampler != default

@@ -70,14 +70,18 @@ def take_offer(
     """
     model, left, steps = offer["model"], list(offer["vars"]), []
     options = {name: value for name, value in offer.items() if name != "vars"}
+    tried: list[set[Variable]] = [set()]
     for group in groups:
-        if values := [value for value in left if model.values_to_rvs[value] in group]:
-            try:
-                steps.append(step_class(values, **options))
-            except Unsuitable as reason:
-                logging.getLogger("pymc_rt").debug("%s", reason)
-            else:
-                left = [value for value in left if value not in values]
+        values = [value for value in left if model.values_to_rvs[value] in group]
+        if set(values) in tried:
+            continue
+        tried.append(set(values))
+        try:
+            steps.append(step_class(values, **options))
+        except Unsuitable as reason:
+            logging.getLogger("pymc_rt").debug("%s", reason)
+        else:
+            left = [value for value in left if value not in values]
     if left:
         steps += next_best_steps(step_class, {**offer, "vars": left})
     return steps[0] if len(steps) == 1 else CompoundStep(steps)

@@ -7,10 +7,11 @@ import pytensor.scalar as ps
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import Op
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.shape import Reshape, SpecifyShape
+from pytensor.tensor.random.type import RandomType
+from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_rt.compat import ARRAY_INDEXING
@@ -29,6 +30,15 @@ def parameters(variable: Variable) -> list[Variable]:
 def parents(graphs: Iterable[Variable], variables: Mapping[Variable, Variable]) -> set[Variable]:
     """The random variables that the graphs use directly. `variables` maps each name for one to it."""
     return {variables[node] for node in ancestors(graphs, blockers=variables) if node in variables}
+
+
+def is_random(graph: Variable) -> bool:
+    """Whether the graph's value takes a random draw. The shape of a draw does not count."""
+
+    def sources(node: Variable) -> list[Variable]:
+        return [] if node.owner is None or isinstance(node.owner.op, Shape | Shape_i) else node.owner.inputs
+
+    return any(isinstance(node.type, RandomType) for node in walk([graph], sources))
 
 
 def bare(graph: Variable) -> Variable:

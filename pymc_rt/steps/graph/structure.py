@@ -74,6 +74,11 @@ class Graph:
         graphs = [*self.model.logp(terms, sum=False), *self.model.replace_rvs_by_values(free)]
         for term, graph in zip([*terms, *free], graphs, strict=True):
             self.uses[term] |= self.parents(graph) - {term}
+            if term in self.model.potentials and patterns.is_random(graph):
+                raise Unsuitable(
+                    f"The Potential {term.name!r} takes a random draw, so the model has no fixed density. "
+                    "Write it in this model's variables, not in a `.dist()` or another model's."
+                )
 
     def parents(self, *graphs: Variable) -> set[Variable]:
         return patterns.parents(graphs, self.names)
