@@ -19,7 +19,7 @@ from pymc_rt.arrays import Array
 def _unsupported(lacking: object) -> ImportError:
     return ImportError(
         f"pymc-rt does not work with PyMC {pm.__version__} or its PyTensor, which lack something it needs "
-        f"({lacking}). Upgrade pymc-rt, or install an earlier PyMC: 5.28 to 6.5 are known to work."
+        f"({lacking}). Upgrade pymc-rt, or install an earlier PyMC: 5.28.5 to 6.5 are known to work."
     )
 
 

@@ -38,7 +38,7 @@ def observe(weights):
     pm.Bernoulli("y", logit_p=DESIGN @ weights, observed=LABELS)
 
 
-@pytest.mark.parametrize("step", SIX)
+@pytest.mark.parametrize("step", [SIX[0], *(pytest.param(step, marks=pytest.mark.slow) for step in SIX[1:])])
 def test_fused_lasso_beside_a_lasso(step):
     x = points()
     exact = on_grid(-abs(x[:, 1] - x[:, 0]) / 0.4 - abs(x[:, 2] - 0.5) / 0.7, fused=slice(2), single=2)

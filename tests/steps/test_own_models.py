@@ -46,6 +46,7 @@ def test_any_names_and_a_scale_for_each_day(step):
         assert_matches(sample(chosen), weighted(log_likelihood(R, O), growth=R, noise=O))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", FAST)
 def test_infectiousness_and_anchors_that_other_steps_sample(step):
     prior = Prior()
@@ -73,6 +74,7 @@ def test_set_data_between_two_runs_of_one_step(step):
         assert_matches(sample(chosen), tiny_posterior(counts, phi))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [rt.PGdual, rt.Mdual])
 def test_an_added_potential_moves_R(step):
     prior = Prior()
@@ -102,6 +104,7 @@ def test_negative_binomial_counts_and_new_data():
         assert_matches(sample(step), exact(50.0))
 
 
+@pytest.mark.slow
 def test_a_second_data_stream_with_a_parameter_of_its_own():
     admissions, prior = np.array([3, 2, 6, 8]), Prior()
     R, O, severity = prior.trend(), prior.outliers(), prior.column("beta", 8, 8)

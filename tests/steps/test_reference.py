@@ -18,6 +18,7 @@ def as_argument(value):
     return [as_argument(each) for each in value] if isinstance(value, list) else value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize("number", range(10))
 def test_reference_posterior(shared, number, step):
@@ -32,6 +33,7 @@ def test_reference_posterior(shared, number, step):
     assert_matches(idata, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", STEPS)
 @pytest.mark.parametrize(
     ("country", "start", "end"),

@@ -53,6 +53,7 @@ def test_free_first_days(step):
         assert_matches(sample(step()), free())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["gibbs", "joint"])
 @pytest.mark.parametrize(
     ("step", "augmentation"),
@@ -117,6 +118,7 @@ def test_mixture_with_inferred_omega(step):
     assert_matches(idata, exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", [rt.BandedGibbs, rt.PGdual])
 def test_a_lognormal_prior_is_left_to_pymc(step):
     prior = Prior()
@@ -146,6 +148,7 @@ def test_large_outliers_against_quadrature(step):
     assert_matches(idata, {"R": weighted(log_density, R=R)["R"]._replace(ess=np.inf)})
 
 
+@pytest.mark.slow
 def test_gibbs_and_langevin_agree_on_a_long_series_of_few_cases():
     counts = np.random.default_rng(4).poisson(6 + 3 * np.sin(np.arange(170) / 9))
     with rt.renewal_model(counts, infectiousness=np.full(170, 6), lambda_R=400, lambda_O=2.0):
