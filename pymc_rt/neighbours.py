@@ -1,9 +1,9 @@
 """Reads which regions share a border."""
 
 import difflib
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from os import PathLike
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,12 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 
+Neighbours: TypeAlias = pd.DataFrame | Iterable[Collection[Hashable]]
+
 _EXPECTED = "neighbours must be a table of two columns or a list of pairs of region names"
 
 
-def border_pairs(neighbours: Any, regions: Iterable[Any]) -> Array:
+def border_pairs(neighbours: Neighbours, regions: Iterable[Hashable]) -> Array:
     """Each border once, as a row of two positions in `regions`, the smaller first. The rows are sorted."""
     names = list(regions)
     positions = {name: position for position, name in enumerate(names)}
@@ -30,7 +32,7 @@ def border_pairs(neighbours: Any, regions: Iterable[Any]) -> Array:
     return np.array(sorted(borders), dtype=np.int64).reshape(-1, 2)
 
 
-def _listed_pairs(neighbours: Any) -> list[Any]:
+def _listed_pairs(neighbours: Neighbours) -> list[Collection[Hashable]]:
     if isinstance(neighbours, pd.DataFrame):
         if neighbours.shape[1] != 2 and not neighbours.empty:
             raise InputError(f"{_EXPECTED}, but it has {neighbours.shape[1]} columns. Keep the two of names.")
@@ -46,7 +48,7 @@ def _listed_pairs(neighbours: Any) -> list[Any]:
     return pairs
 
 
-def _position(name: Any, positions: dict[Any, int]) -> int:
+def _position(name: Hashable, positions: dict[Hashable, int]) -> int:
     try:
         return positions[name]
     except (KeyError, TypeError):
@@ -55,7 +57,7 @@ def _position(name: Any, positions: dict[Any, int]) -> int:
         ) from None
 
 
-def _remedy(name: Any, regions: Iterable[Any]) -> str:
+def _remedy(name: Hashable, regions: Iterable[Hashable]) -> str:
     if pd.isna(name) is True:
         return "Fill the blank, or read a code such as NA with keep_default_na=False."
     by_spelling = {_spelling(region): region for region in regions}
@@ -68,6 +70,6 @@ def _remedy(name: Any, regions: Iterable[Any]) -> str:
     return f"Did you mean {region!r}? Correct the name or remove its pairs."
 
 
-def _spelling(name: Any) -> str:
+def _spelling(name: Hashable) -> str:
     """A name without what reading a file often alters: case, spaces and leading zeros."""
     return str(name).strip().casefold().lstrip("0")

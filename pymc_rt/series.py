@@ -1,20 +1,33 @@
 """Checks a series of counts and cuts out the days that a model covers."""
 
 import datetime
+import re
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_rt.arrays import Array
-from pymc_rt.delays.serial_interval import as_serial_interval
+from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError
+from pymc_rt.reading import vocabulary as words
 
-MIN_DAYS = 3
+# One count a day, or a Series indexed by date or day number, or a table of a date and a count column.
+Counts: TypeAlias = pd.Series | pd.DataFrame | ArrayLike
+# A date, or a day's number when the counts have no dates.
+Day: TypeAlias = str | int | np.integer | datetime.date | np.datetime64
+
+# The penalty on R is on second differences, which take three days.
+MIN_OBSERVED_DAYS = 3
 MAX_DAYS = 40_000
 PUBLISHED_LAMBDA_O = 0.05
+
+_ISO_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d{8}$")
+_ISO_DATE_OR_MONTH = re.compile(rf"{_ISO_DATE.pattern}|\d{{4}}-\d\d$")
+_GIVE_DATES = "Index the counts by date, or read their file with read_counts."
 
 
 @dataclass(frozen=True)
@@ -40,19 +53,51 @@ def published_lambda_R(counts: Array) -> float:
     return 3.5 * spread
 
 
-def day_label(day: Any) -> str:
+def day_label(day: object) -> str:
     return f"{day:%Y-%m-%d}" if isinstance(day, datetime.date) else f"day {day}"
 
 
-def as_series(counts: Any, name: str = "counts") -> pd.Series:
-    """One place's counts as floats, oldest first, indexed by day or else by position."""
+def as_series(counts: Counts, name: str = "counts") -> pd.Series:
+    """One place's counts as floats, oldest first, indexed by date or by day number."""
+    series = in_given_order(counts, name)
+    return series if series.index.is_monotonic_increasing else series.sort_index()
+
+
+def indexed_by_time(frame: pd.DataFrame, name: str = "counts") -> pd.DataFrame:
+    """The table with its column of dates or day numbers, if it has one, as the index."""
+    if frame.shape[1] < 2 or frame.columns.has_duplicates:
+        return frame
+    times = [header for header, column in frame.items() if _holds_dates(column)]
+    times = times or [header for header in frame if words.only_uses(str(header), words.DAY, words.DATE)]
+    if len(times) > 1:
+        raise InputError(f"{name} has several columns of dates: {times}. Keep one.")
+    if times:
+        return frame.set_index(times[0])
+    if units := [header for header in frame if words.only_uses(str(header), *words.LONGER_THAN_DAYS)]:
+        raise InputError(f"{name} numbers its rows by {units}, which are not dates. {_GIVE_DATES}")
+    return frame
+
+
+def _holds_dates(column: pd.Series) -> bool:
+    known = pd.Index(column.dropna().head(20))
+    if known.dtype.kind == "M" or known.inferred_type in ("date", "datetime", "period"):
+        return True
+    return len(known) > 0 and all(isinstance(cell, str) and _ISO_DATE.match(cell) for cell in known)
+
+
+def in_given_order(counts: Counts, name: str = "counts") -> pd.Series:
+    """As `as_series`, but not sorted."""
     if isinstance(counts, pd.DataFrame):
-        if counts.shape[1] != 1:
+        frame = indexed_by_time(counts, name)
+        if frame.shape[1] != 1:
             raise InputError(
-                f"{name} has {counts.shape[1]} columns. Choose one place (region= or --region), "
+                f"{name} has {frame.shape[1]} columns. Give one column of counts, with its dates as the "
+                "index or in a column of datetimes. For a column a place, choose one (region= or --region) "
                 "or fit them all (estimate_regions or --all-regions)."
             )
-        counts = counts.iloc[:, 0]
+        counts = frame.iloc[:, 0]
+    elif hasattr(counts, "coords") and hasattr(counts, "to_series") and np.ndim(counts) == 1:
+        counts = counts.to_series()  # An xarray, whose dates pandas would drop.
     if np.ndim(counts) != 1:
         raise InputError(f"{name} must be a list, array or Series. To read a file, use read_counts.")
     try:
@@ -63,27 +108,78 @@ def as_series(counts: Any, name: str = "counts") -> pd.Series:
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must hold numbers only ({error}).") from None
     if series.empty:
-        raise InputError(f"{name} is empty. Give at least {MIN_DAYS} days.")
+        raise InputError(f"{name} is empty. Give at least {MIN_OBSERVED_DAYS} days.")
     series.index = _day_index(series.index, name)
     if np.isinf(series.to_numpy()).any():
         day = day_label(series.index[np.isinf(series)][0])
         raise InputError(f"{name} is infinite on {day}. Use NaN for a day that is unknown.")
-    return series if series.index.is_monotonic_increasing else series.sort_index()
+    return series
 
 
 def _day_index(index: pd.Index, name: str) -> pd.Index:
+    if index.nlevels > 1:
+        raise InputError(
+            f"The index of {name} has {index.nlevels} levels, {list(index.names)}. {_GIVE_DATES}"
+        )
+    index = index.get_level_values(0)
+    if index.hasnans:
+        raise InputError(f"A row of {name} has no date. Date it or drop it.")
+    if not isinstance(index.dtype, np.dtype | pd.DatetimeTZDtype) or index.dtype == object:
+        # Arrow, categorical and nullable types become the plain type of their values.
+        index = pd.Index(index.tolist(), name=index.name)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp(how="end")
-    elif index.inferred_type in ("date", "datetime", "string"):
-        try:
-            index = pd.to_datetime(index, format="ISO8601")
-        except ValueError:
-            raise InputError(f"The index of {name} is text. Convert it with pandas.to_datetime.") from None
-    if not isinstance(index, pd.DatetimeIndex):
-        return pd.RangeIndex(len(index), name="date")
+    elif isinstance(index, pd.TimedeltaIndex):
+        index = pd.Index(index / pd.Timedelta(days=1), name="day")
+    if index.dtype.kind in "iuf":
+        if not 18000101 <= index.min() <= index.max() <= 21001231:
+            return _day_numbers(index, name)
+        index = index.astype(int).astype(str)
+    return _dates(index if isinstance(index, pd.DatetimeIndex) else _parsed(index, name), name)
+
+
+def _parsed(index: pd.Index, name: str) -> pd.DatetimeIndex:
+    kind = index.inferred_type
+    if kind not in ("date", "datetime", "string"):
+        raise InputError(f"The index of {name} holds neither dates nor day numbers. {_GIVE_DATES}")
+    # Under the name "week", 2023-01 is no month.
+    pattern = _ISO_DATE if str(index.name) in words.WEEK else _ISO_DATE_OR_MONTH
+    try:
+        if kind != "string" or all(map(pattern.match, index)):
+            # One at a time, since the offset from UTC changes with summer time.
+            return pd.DatetimeIndex([pd.Timestamp(day).tz_localize(None) for day in index])
+    except ValueError:
+        pass
+    raise InputError(f"The index of {name} is text. Convert it with pandas.to_datetime.")
+
+
+def _day_numbers(index: pd.Index, name: str) -> pd.Index:
+    header, numbers = str(index.name or ""), np.sort(index.to_numpy())
+    if (numbers != np.floor(numbers)).any() or not np.isfinite(numbers).all():
+        raise InputError(f"The index of {name} has fractions, so it does not number days. {_GIVE_DATES}")
+    if header not in words.DAY:
+        first, last = numbers[0], numbers[-1]
+        years = 1900 <= first <= last <= 2100 or 190001 <= first <= last <= 210053
+        if years or any(header in unit for unit in words.LONGER_THAN_DAYS):
+            raise InputError(
+                f"The index of {name} ({header or 'numbered'} {first:.0f} to {last:.0f}) seems to count "
+                f"weeks, months or years. {_GIVE_DATES} If it counts days, use .rename_axis('day')."
+            )
+        # One place's rows, picked from a table of several, keep row numbers such as 0, 3, 6.
+        if len(numbers) > 2 and np.median(np.diff(numbers)) > 1:
+            raise InputError(
+                f"The index of {name} skips numbers. If they are days, use .rename_axis('day'). "
+                "If they are left over from a larger table, use .reset_index(drop=True)."
+            )
+    if index.has_duplicates:
+        raise InputError(f"{name} has several rows for day {index[index.duplicated()][0]:.0f}. Keep one.")
+    if numbers[-1] - numbers[0] > MAX_DAYS:
+        raise InputError(f"The day numbers of {name} span over a century. {_GIVE_DATES}")
+    return pd.Index(index.to_numpy().astype(np.int64), name="date")
+
+
+def _dates(index: pd.DatetimeIndex, name: str) -> pd.DatetimeIndex:
     days = pd.DatetimeIndex(index.tz_localize(None).normalize(), name="date")
-    if days.hasnans:
-        raise InputError(f"A row of {name} has no date. Date it or drop it.")
     if days.has_duplicates:
         raise InputError(f"{name} has several rows for {day_label(days[days.duplicated()][0])}. Keep one.")
     if (days.max() - days.min()).days > MAX_DAYS:
@@ -93,11 +189,14 @@ def _day_index(index: pd.Index, name: str) -> pd.Index:
 
 
 def on_every_day(series: pd.Series) -> pd.Series:
-    """The series with NaN on its absent dates."""
-    return series.asfreq("D") if isinstance(series.index, pd.DatetimeIndex) else series
+    """The series with NaN on its absent days."""
+    if isinstance(series.index, pd.DatetimeIndex):
+        return series.asfreq("D")
+    days = pd.RangeIndex(series.index[0], series.index[-1] + 1, name="date")
+    return series.set_axis(days) if len(days) == len(series) else series.reindex(days)
 
 
-def daily_counts(counts: Any) -> pd.Series:
+def daily_counts(counts: Counts) -> pd.Series:
     """Counts on consecutive days, for the methods that cannot spread a weekly total."""
     series = on_every_day(as_series(counts))
     known = ~np.isnan(series.to_numpy())
@@ -108,7 +207,7 @@ def daily_counts(counts: Any) -> pd.Series:
     return series
 
 
-def window(days: pd.Index, start: Any, end: Any, default_start: int = 0) -> slice:
+def window(days: pd.Index, start: object, end: object, default_start: int = 0) -> slice:
     """Positions of the days from `start` to `end`, both included."""
     first = default_start if start is None else _position(days, start, "start")
     last = len(days) - 1 if end is None else _position(days, end, "end")
@@ -117,7 +216,7 @@ def window(days: pd.Index, start: Any, end: Any, default_start: int = 0) -> slic
     return slice(first, last + 1)
 
 
-def _position(days: pd.Index, day: Any, name: str) -> int:
+def _position(days: pd.Index, day: object, name: str) -> int:
     if isinstance(days, pd.DatetimeIndex):
         try:
             stamp = pd.to_datetime(day, format="ISO8601") if isinstance(day, str) else pd.Timestamp(day)
@@ -126,10 +225,12 @@ def _position(days: pd.Index, day: Any, name: str) -> int:
         if pd.isna(stamp) or isinstance(day, Real):
             raise InputError(f"{name}={day!r} is not a date. Write it as YYYY-MM-DD.")
         position = (stamp.tz_localize(None).normalize() - days[0]).days
-    elif isinstance(day, Integral) or (isinstance(day, str) and day.isdecimal()):
-        position = int(day)
+    elif isinstance(day, Integral) or (isinstance(day, str) and day.removeprefix("-").isdecimal()):
+        position = int(day) - days[0]
     else:
-        raise InputError(f"The counts have no dates, so {name} must be a position from 0, not {day!r}.")
+        raise InputError(
+            f"The counts have no dates, so {name} must be a day's number or position, not {day!r}."
+        )
     if not 0 <= position < len(days):
         span = f"{day_label(days[0])} to {day_label(days[-1])}"
         raise InputError(f"{name}={day} is outside the data. Choose from {span}.")
@@ -155,17 +256,21 @@ def interpolated(values: Array) -> Array:
 
 
 def renewal_data(
-    counts: Any, infectiousness: Any = None, serial_interval: Any = None, start: Any = None, end: Any = None
+    counts: Counts,
+    infectiousness: Counts | None = None,
+    serial_interval: SerialInterval | ArrayLike | None = None,
+    start: Day | None = None,
+    end: Day | None = None,
 ) -> RenewalData:
     """Read the data arguments of `renewal_model` and `map_estimate`."""
     series = daily_counts(counts)
     if infectiousness is None:
         interval = as_serial_interval(serial_interval)
         days = window(series.index, start, end, default_start=len(interval))
-        if days.stop - days.start < MIN_DAYS and start is None:
+        if days.stop - days.start < MIN_OBSERVED_DAYS and start is None:
             raise InputError(
                 f"The series is too short: {days.stop} days, of which the first {len(interval)} only feed "
-                f"the infectiousness. Give at least {len(interval) + MIN_DAYS} days, or set start."
+                f"the infectiousness. Give at least {len(interval) + MIN_OBSERVED_DAYS} days, or set start."
             )
         used = series.iloc[max(0, days.start - len(interval)) : days.stop]
         require_whole_counts(used)
@@ -176,14 +281,16 @@ def renewal_data(
             raise InputError("With infectiousness given, leave out serial_interval, start and end.")
         require_whole_counts(series)
         phi = _given_infectiousness(infectiousness, series)
-    if series.count() < MIN_DAYS:
-        raise InputError(f"The series is too short: {series.count()} observed days. Give {MIN_DAYS} or more.")
+    if series.count() < MIN_OBSERVED_DAYS:
+        raise InputError(
+            f"The series is too short: {series.count()} observed days. Give {MIN_OBSERVED_DAYS} or more."
+        )
     if not (series.to_numpy() > 0).any():
         raise InputError("The counts are all zeros, which says nothing about R. Choose days with cases.")
     return RenewalData(series.index, series.to_numpy(copy=True), phi)
 
 
-def _given_infectiousness(infectiousness: Any, counts: pd.Series) -> Array:
+def _given_infectiousness(infectiousness: Counts, counts: pd.Series) -> Array:
     phi = as_series(infectiousness, "infectiousness")
     if len(phi) != len(counts):
         raise InputError(
@@ -199,20 +306,20 @@ def _given_infectiousness(infectiousness: Any, counts: pd.Series) -> Array:
     return phi.to_numpy(copy=True)
 
 
-def positive_number(value: Any, name: str) -> float:
-    is_number = isinstance(value, Real) or (isinstance(value, np.ndarray) and value.ndim == 0)
-    if not (is_number and 0 < float(value) < np.inf):
+def positive_number(value: object, name: str) -> float:
+    number = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+    if not (isinstance(number, Real) and 0 < float(number) < np.inf):
         raise InputError(f"{name} must be a positive number, not {value!r}.")
-    return float(value)
+    return float(number)
 
 
-def checked_anchors(r_init: Any) -> Array | None:
+def checked_anchors(r_init: ArrayLike | None) -> Array | None:
     """Read `r_init`: R on the two days before the first, or None."""
     if r_init is None:
         return None
     if np.shape(r_init) != (2,):
         raise InputError(f"r_init must be the pair (R_-1, R_0) or None, not {r_init!r}.")
-    return np.array([positive_number(value, "Each value of r_init") for value in r_init])
+    return np.array([positive_number(value, "Each value of r_init") for value in np.asarray(r_init, object)])
 
 
 def require_identifiable(data: RenewalData, anchored: bool, has_outliers: bool) -> None:

@@ -1,27 +1,32 @@
 """The penalised estimate of one place, or of regions joined by their borders."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from pymc_rt.arrays import Array
+from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.neighbours import border_pairs
+from pymc_rt.neighbours import Neighbours, border_pairs
 from pymc_rt.point import chambolle, interior
 from pymc_rt.point.problem import Problem, Solution, border_penalties, stack, trend_penalties
 from pymc_rt.series import (
     PUBLISHED_LAMBDA_O,
+    Counts,
+    Day,
     RenewalData,
     checked_anchors,
+    indexed_by_time,
     positive_number,
     renewal_data,
     require_identifiable,
@@ -52,17 +57,17 @@ class _Region:
 
 
 def map_estimate(
-    counts: Any,
+    counts: Counts,
     *,
-    infectiousness: Any = None,
-    serial_interval: Any = None,
-    start: Any = None,
-    end: Any = None,
-    r_init: Any = None,
+    infectiousness: Counts | None = None,
+    serial_interval: SerialInterval | ArrayLike | None = None,
+    start: Day | None = None,
+    end: Day | None = None,
+    r_init: ArrayLike | None = None,
     outliers: Literal["laplace"] | None = "laplace",
     lambda_R: float | None = None,
     lambda_O: float | None = None,
-    neighbours: Any = None,
+    neighbours: Neighbours | None = None,
     lambda_space: float = 0.01,
     solver: Literal["interior-point", "chambolle-pock"] = "interior-point",
     max_iterations: int | None = None,
@@ -71,22 +76,56 @@ def map_estimate(
 
         J = Σ KL(Z_t | R_t Φ_t + O_t) + (lambda_R / 4) Σ |R_t − 2 R_{t-1} + R_{t-2}| + lambda_O Σ |O_t|.
 
-    The arguments up to `lambda_O` are the model's, with numbers in place of priors. For a DataFrame
-    with a column a region, the objective is Σ J / std(Z) over the regions plus
-    `lambda_space` Σ |R_t − R'_t| over the borders in `neighbours`, a table or list of pairs of names.
+    For a DataFrame with a column a region, the objective is Σ J / std(Z) over the regions plus
+    `lambda_space` Σ |R_t − R'_t| over the borders.
 
-    Returns `R` and `O` by date, and by region for a DataFrame. The attributes are `objective`,
-    `converged` (1 or 0), `iterations` and `solver`. Stopping short also gives a ReliabilityWarning.
+    Parameters
+    ----------
+    counts : array_like, Series or DataFrame
+        Daily counts: bare, indexed by date or day number, or beside a column of dates. NaN is unobserved.
+        Any other DataFrame has a column for each region.
+    infectiousness : array_like, Series or DataFrame, optional
+        Φ for every count, in place of `serial_interval`, `start` and `end`.
+    serial_interval : SerialInterval or array_like, optional
+        Weights for lags 1, 2, ... The default is the interval of Covid-19.
+    start, end : str, date or int, optional
+        The first and last days fitted. By default the first serial interval only feeds Φ.
+    r_init : pair of float, optional
+        R on the two days before the first. By default the first two days are free.
+    outliers : {"laplace", None}
+        None fixes O at 0.
+    lambda_R, lambda_O : float, optional
+        The penalties. The defaults are 3.5 std(Z) and 0.05.
+    neighbours : DataFrame or list of pairs, optional
+        The names of regions that share a border.
+    lambda_space : float, default 0.01
+        The penalty on differences across a border.
+    solver : {"interior-point", "chambolle-pock"}
+        The first is faster, and the second needs less memory for joined regions.
+    max_iterations : int, optional
+        Stopping at this limit gives a ReliabilityWarning.
+
+    Returns
+    -------
+    xarray.Dataset
+        `R` and `O` by date, and by region if there are regions. The attributes are `objective`,
+        `converged` (1 or 0), `iterations` and `solver`.
+
+    Examples
+    --------
+    >>> fit = map_estimate([10, 20, 40, 80, 160], serial_interval=[1.0])
+    >>> fit["R"].values.round(2).tolist()
+    [2.0, 2.0, 2.0, 2.0]
     """
     solve = _chosen_solver(solver, max_iterations)
     prior = _checked_prior(outliers, lambda_R, lambda_O, r_init)
     if not (isinstance(lambda_space, Real) and 0 <= float(lambda_space) < np.inf):
         raise InputError(f"lambda_space must be a number of zero or more, not {lambda_space!r}.")
     read = partial(renewal_data, serial_interval=serial_interval, start=start, end=end)
-    regional = isinstance(counts, pd.DataFrame)
-    if regional:
-        borders = border_pairs([] if neighbours is None else neighbours, counts.columns)
-        regions = _read_regions(counts, infectiousness, read, prior)
+    frame = _by_region(counts)
+    if frame is not None:
+        borders = border_pairs([] if neighbours is None else neighbours, frame.columns)
+        regions = _read_regions(frame, infectiousness, read, prior)
         groups = list(_joined_groups(len(regions), borders if lambda_space > 0 else borders[:0]))
     elif neighbours is None:
         regions = [_region(read(counts, infectiousness), prior, scale=1.0)]
@@ -110,7 +149,7 @@ def map_estimate(
         iterations = max(iterations, solution.iterations)
 
     if not converged.all():
-        _warn_unconverged(solver, iterations, list(counts.columns[~converged]) if regional else [])
+        _warn_unconverged(solver, iterations, [] if frame is None else list(frame.columns[~converged]))
     # netCDF has no boolean attributes.
     attrs = {
         "objective": objective,
@@ -118,13 +157,21 @@ def map_estimate(
         "iterations": iterations,
         "solver": solver,
     }
-    if not regional:
+    if frame is None:
         return xr.Dataset({"R": ("date", R[:, 0]), "O": ("date", O[:, 0])}, {"date": dates.to_numpy()}, attrs)
-    coords = {"date": dates.to_numpy(), "region": counts.columns.to_numpy()}
+    coords = {"date": dates.to_numpy(), "region": frame.columns.to_numpy()}
     return xr.Dataset({"R": (tuple(coords), R), "O": (tuple(coords), O)}, coords, attrs)
 
 
-def _chosen_solver(name: Any, max_iterations: Any) -> Solver:
+def _by_region(counts: Counts) -> pd.DataFrame | None:
+    """The counts with a column a region, or None if they are one place's."""
+    if not isinstance(counts, pd.DataFrame):
+        return None
+    frame = indexed_by_time(counts)
+    return None if frame.shape[1] == 1 < counts.shape[1] else frame
+
+
+def _chosen_solver(name: str, max_iterations: int | None) -> Solver:
     if not isinstance(name, str) or name not in _SOLVERS:
         raise InputError(f"solver must be {' or '.join(map(repr, _SOLVERS))}, not {name!r}.")
     if max_iterations is None:
@@ -134,7 +181,9 @@ def _chosen_solver(name: Any, max_iterations: Any) -> Solver:
     return partial(_SOLVERS[name], max_iterations=int(max_iterations))
 
 
-def _checked_prior(outliers: Any, lambda_R: Any, lambda_O: Any, r_init: Any) -> _Prior:
+def _checked_prior(
+    outliers: str | None, lambda_R: float | None, lambda_O: float | None, r_init: ArrayLike | None
+) -> _Prior:
     if not (outliers is None or (isinstance(outliers, str) and outliers == "laplace")):
         raise InputError(
             f"map_estimate takes outliers='laplace' or None, not {outliers!r}. "
@@ -150,7 +199,7 @@ def _checked_prior(outliers: Any, lambda_R: Any, lambda_O: Any, r_init: Any) -> 
     )
 
 
-def _fixed_rate(value: Any, name: str) -> float:
+def _fixed_rate(value: object, name: str) -> float:
     # This recognises a PyMC distribution without importing PyMC.
     if hasattr(value, "owner"):
         raise InputError(
@@ -165,7 +214,7 @@ def _region(data: RenewalData, prior: _Prior, scale: float) -> _Region:
 
 
 def _read_regions(
-    frame: pd.DataFrame, infectiousness: Any, read: Callable[..., RenewalData], prior: _Prior
+    frame: pd.DataFrame, infectiousness: Counts | None, read: Callable[..., RenewalData], prior: _Prior
 ) -> list[_Region]:
     if frame.shape[1] == 0:
         raise InputError("counts has no columns. Give a column for each region.")
@@ -214,7 +263,7 @@ def _joint_problem(regions: list[_Region], borders: Array, lambda_space: float, 
     return Problem.with_gaps(counts.ravel(), phi.ravel(), np.full(counts.size, prior.lambda_O), penalties)
 
 
-def _warn_unconverged(solver: str, iterations: int, regions: list[Any]) -> None:
+def _warn_unconverged(solver: str, iterations: int, regions: list[Hashable]) -> None:
     named = ", ".join(map(str, regions[:_REGIONS_NAMED_IN_WARNING]))
     others = len(regions) - _REGIONS_NAMED_IN_WARNING
     where = (f" for {named}" if regions else "") + (f" and {others} more" if others > 0 else "")

@@ -1,40 +1,77 @@
 """The two classic estimates, both ratios of cases to infectiousness."""
 
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_rt.arrays import Array
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError
-from pymc_rt.series import daily_counts, interpolated, require_whole_counts
+from pymc_rt.series import Counts, daily_counts, interpolated, require_whole_counts
 
 # EpiEstim's default prior on R: a Gamma with mean 5 and standard deviation 5.
 _PRIOR_SHAPE = 1.0
 _PRIOR_RATE = 0.2
 
 
-def _counts_and_infectiousness(counts: Any, interval: SerialInterval) -> tuple[pd.Series, Array]:
+def _counts_and_infectiousness(counts: Counts, interval: SerialInterval) -> tuple[pd.Series, Array]:
     series = daily_counts(counts)
     require_whole_counts(series)
     return series, interval.infectiousness(interpolated(series.to_numpy()))
 
 
-def mle(counts: Any, *, serial_interval: Any = None) -> pd.Series:
-    """The maximum likelihood estimate Z_t / Φ_t of each day: NaN where Z_t is unobserved or Φ_t is 0."""
+def mle(counts: Counts, *, serial_interval: SerialInterval | ArrayLike | None = None) -> pd.Series:
+    """The maximum likelihood estimate Z_t / Φ_t of each day.
+
+    Parameters
+    ----------
+    counts : array_like, Series or DataFrame
+        Daily counts: bare, indexed by date or day number, or beside a column of dates. NaN is unobserved.
+    serial_interval : SerialInterval or array_like, optional
+        Weights for lags 1, 2, ... The default is the interval of Covid-19.
+
+    Returns
+    -------
+    Series
+        R by day: NaN where Z_t is unobserved or Φ_t is 0.
+
+    Examples
+    --------
+    >>> mle([10, 20, 30], serial_interval=[1.0]).tolist()
+    [nan, 2.0, 1.5]
+    """
     series, phi = _counts_and_infectiousness(counts, as_serial_interval(serial_interval))
     return (series / np.where(phi > 0, phi, np.nan)).rename("R")
 
 
-def cori(counts: Any, *, serial_interval: Any = None, window: int = 7) -> pd.DataFrame:
+def cori(
+    counts: Counts, *, serial_interval: SerialInterval | ArrayLike | None = None, window: int = 7
+) -> pd.DataFrame:
     """The estimate of Cori et al. (2013), which holds R constant over `window` days.
 
-    Returns the posterior mean `R` and the 95% interval `R_lower` to `R_upper`, indexed by the last day
-    of each window. As in EpiEstim, the first window starts on the second day, and one that ends within a
-    mean serial interval of the start is NaN. So is a window with no infectiousness on its observed days.
+    Parameters
+    ----------
+    counts : array_like, Series or DataFrame
+        Daily counts: bare, indexed by date or day number, or beside a column of dates. NaN is unobserved.
+    serial_interval : SerialInterval or array_like, optional
+        Weights for lags 1, 2, ... The default is the interval of Covid-19.
+    window : int, default 7
+        The days in each window. As in EpiEstim, the first starts on the second day.
+
+    Returns
+    -------
+    DataFrame
+        The posterior mean `R` and the 95% interval `R_lower` to `R_upper`, indexed by the last day of each
+        window. A window is NaN if it ends within a mean serial interval of the start, or has no
+        infectiousness on its observed days.
+
+    Examples
+    --------
+    >>> cori([100, 200, 400, 800], serial_interval=[1.0], window=3).round(2).to_dict("records")
+    [{'R': 2.0, 'R_lower': 1.9, 'R_upper': 2.11}]
     """
     if isinstance(window, bool) or not isinstance(window, Integral) or window < 1:
         raise InputError(f"window must be a whole number of days, 1 or more, not {window!r}.")

@@ -18,6 +18,15 @@ def fold(text: str) -> str:
     return " ".join(text.casefold().split())
 
 
+def respelt(name: str) -> str:
+    """What is left of a name without case, accents, or the spaces and punctuation between its letters."""
+    return (
+        re.sub(r"(?<!\d)[\s_.,'*()–-]+|[\s_.,'*()]+(?!\d)", "", fold(name))
+        if name[:1].isalpha()
+        else fold(name)
+    )
+
+
 @lru_cache(maxsize=4096)
 def words_of(header: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W\d_]+|%", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))))
@@ -43,15 +52,55 @@ DATE = Words(
     """date dates datum data fecha jour day dia dag tag giorno time timestamp datetime dt onset tarih tanggal
     meldedatum refdatum dato ngay дата 日付 年月日 日期 날짜 일자 기준일"""
 )
-WEEK = Words("week* wk isoweek epiweek yearweek semaine semana settimana woche kw meldewoche vecka uge 週 周")
-YEAR = Words("year yr annee ano anno jahr meldejahr jaar")
-MONTH = Words("month mois mes mese monat maand")
-DAY = Words("day jour dia giorno tag dag")
-START = Words("start* begin* commenc* debut inicio inizio")
+WEEK = Words(
+    """week* wk isoweek epiweek epiwk yearweek yearwk yrwk isoyw mmwryw mmwrweek semaine semana settimana
+    *woche kw vecka uge uke viikko tydzien tyden tyzden hafta minggu saptamana tjedan teden εβδομαδα недел*
+    тиждень 週 周 주차"""
+)
+# Short for "epidemiological week", but SE is also Sweden, Sergipe and a standard error.
+EPI_WEEK = Words("ew se sem epi epiweek epiwk epidemiolog*")
+YEAR = Words("year yr epiyear isoyear annee ano anio anno jahr meldejahr jaar vuosi rok yil tahun год")
+MONTH = Words("month yearmonth mois mes mese monat meldemonat maand miesiac kuukausi bulan месяц 月份")
+DAY = Words("day days jour dia giorno tag dag")
+LONGER_THAN_DAYS = (WEEK, EPI_WEEK, MONTH, YEAR, Words("quarter trimestre quartal fortnight biweek"))
+START = Words(
+    """start* weekstart* sdate begin* weekbegin* *beginn *anfang commenc* from debut ini inicio inicial inizio
+    desde von начал* 開始 开始 시작"""
+)
+END = Words(
+    """end ends ending ended enddate weekend* edate until through fin fim final fine hasta ende *nende bis
+    конец 終了 结束 종료"""
+)
+# What a date is the date of.
+EVENTS = {
+    "onset": Words(
+        """onset* *onset symptom* sintom* sinto erkrankung* ziektedag заболеван*
+        発症 发病 發病 발병 증상"""
+    ),
+    "specimen": Words(
+        """specimen* sampl* swab* collect* test tested prelevement* muestra* amostra* coleta prelievo tampone
+        probe* abstrich* 採取 采样 採檢 검체"""
+    ),
+    "death": Words(
+        """death* died deces decesso defuncion fallecimiento muerte obito sterbe* todes* overlijden смерт*
+        死亡 사망"""
+    ),
+    "admission": Words(
+        "admission* admit* hospitali* ingreso interna internacao ricovero aufnahme* *opname 入院 입원"
+    ),
+    "diagnosis": Words("diagnos* диагноз* 診断 诊断 研判 진단"),
+    "report": Words(
+        """report* rep notif* melde* meldung* declaration signalement segnalazione publi* melding* 公表 報告 报告
+        通報 신고"""
+    ),
+}
+SNAPSHOT = Words("asof as snapshot* version vintage issue issued release* datenstand stand extract*")
+DELAY = Words("delay* lag verzug meldeverzug delai retraso atraso ritardo")
+LOCAL = Words("local* domestic* autoch* autoc* autoh* indigenous community einheimisch* 本土 国内 국내")
 CASES = Words(
     """case cases cas casi caso casos fall falle faelle fallzahl* gevallen confirmed confirmados confirmes
     confermati positive positives positivi positivos positifs infections infected infektionen neuinfektionen
-    contagi contagios incidence count counts kasus vaka przypadki случа* 感染者
+    contagi contagios incidence ilitotal count counts kasus vaka przypadki случа* 感染者
     陽性者 患者 确诊 確診 病例 확진"""
 )
 NEW = Words(
@@ -89,15 +138,18 @@ GROUP = Words(
 )
 # From the widest kind of place to the narrowest.
 PLACE_LEVELS = [
-    Words("country countries nation pays pais paese land страна 国名 国家 국가"),
+    Words("country countryname countries nation pays pais paese land страна 国名 国家 국가"),
     Words(
         """province provincia state estado region regione regiao reg bundesland canton prefecture ccaa uf
         регион 都道府県 省 시도"""
     ),
-    Words("county admin district dep departement department landkreis kreis city municipio commune 市区町村"),
+    Words(
+        """county admin district distrito dep departement department departamento landkreis kreis city
+        municipio municipality commune 市区町村"""
+    ),
 ]
 PLACE = Words(
-    """location place area entity territory jurisdiction geo geography lieu ort lugar
+    """location place area entity territory jurisdiction geo geography adm zone locality localite lieu ort lugar
     地区 地域 지역"""
 )
 _PLACES = Words("regions provinces states counties districts areas")
@@ -105,6 +157,7 @@ _KIND_OF_PLACE = Words("type level tipo")
 
 _AGE_BAND = re.compile(r"(age[ds]?[ _]?)?(\d{1,2} ?(-|–|_|to) ?\d{1,3}|\d{1,2} ?\+|[<>]=? ?\d{1,2})")
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "nd", "n.d.", "missing", "unknown"}
+_MISSING |= {"x"}  # FluView's mark.
 
 
 def is_missing(cell: str) -> bool:
@@ -141,3 +194,10 @@ def names_place(header: str) -> bool:
 def only_uses(header: str, *vocabularies: Words) -> bool:
     words = words_of(header)
     return bool(words) and all(any(known.has_word(word) for known in vocabularies) for word in words)
+
+
+def event_of(header: str) -> str | None:
+    """What the dates under a header are the dates of, if it says one thing."""
+    events = [event for event, known in EVENTS.items() if header in known]
+    # In "reported onset" the report is only how the date became known.
+    return events[0] if len(events) == 1 or "onset" in events else None

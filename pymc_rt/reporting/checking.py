@@ -1,12 +1,11 @@
 """Refuses values that are not case counts, and lays those that are on a grid of days."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
-from pymc_rt.series import as_series, day_label, on_every_day
+from pymc_rt.series import Counts, day_label, in_given_order, indexed_by_time, on_every_day
 
 _NEARLY_WHOLE = 0.05
 # Typical bend in the logarithm from day to day: smoothed counts stay below it, and raw ones above.
@@ -18,9 +17,14 @@ _SMOOTHING_HARMS = (
 )
 
 
-def reported_counts(counts: Any, notes: list[str]) -> pd.Series:
-    """Whole counts on consecutive days, NaN where absent. A total stands on the last day that it covers."""
-    series = as_series(counts)
+def reported_counts(counts: Counts, notes: list[str], dated_by: str | None = None) -> pd.Series:
+    """Whole counts on consecutive days, NaN where absent. A total stands on the last day that it covers.
+
+    The days begin with the first that the first total covers. The result keeps the `attrs` of `counts`,
+    which go on describing the source: do not lay it out a second time.
+    """
+    given = in_given_order(counts)
+    series = given.sort_index()
     if not (series > 0).any():
         kind = "missing" if series.isna().all() else "zeros"
         raise InputError(f"The counts are all {kind}, which says nothing about R. Choose days with cases.")
@@ -28,7 +32,13 @@ def reported_counts(counts: Any, notes: list[str]) -> pd.Series:
         raise InputError(
             f"The value on {day_label(series.abs().idxmax())} is too large to be a count of cases."
         )
-    return _daily(_whole(series, notes), counts, notes)
+    series = _whole(series, notes)
+    if not isinstance(series.index, pd.DatetimeIndex) and not given.index.is_monotonic_increasing:
+        notes.append("The index was taken as day numbers, and the counts were put in its order.")
+    first, last_days = _covered(series.index, counts, dated_by, notes)
+    daily = on_every_day(series.set_axis(last_days).reindex(last_days.union([first]).rename("date")))
+    daily.attrs = dict(getattr(counts, "attrs", {}))
+    return daily
 
 
 def doubts(counts: pd.Series) -> list[str]:
@@ -40,17 +50,52 @@ def doubts(counts: pd.Series) -> list[str]:
     return ["The counts never fall. If they are running totals, R is wrong: give their differences."]
 
 
-def _daily(series: pd.Series, source: Any, notes: list[str]) -> pd.Series:
-    if not isinstance(series.index, pd.DatetimeIndex) or len(series) < 3:
-        return on_every_day(series)
-    steps = np.diff(series.index).astype("timedelta64[D]").astype(int)
-    if getattr(source, "attrs", {}).get("period_label") == "start":
-        series = series.shift(6, freq="D")
-        notes.append("Each date is the first day of its week.")
-    elif steps.min() > 1:
-        notes.append("Each date is taken as the last day that its total covers.")
-    lead = pd.Timedelta(days=int(steps[:3].min()) - 1)
-    return series.reindex(pd.date_range(series.index[0] - lead, series.index[-1], name="date"))
+def _covered(
+    days: pd.Index, source: Counts, dated_by: str | None, notes: list[str]
+) -> tuple[pd.Timestamp | int, pd.Index]:
+    """The first day that the first count covers, and the last day that each covers."""
+    attrs = getattr(source, "attrs", {})
+    if dated_by is None:
+        dated_by = attrs.get("dated_by", attrs.get("period_label"))
+    if not (dated_by is None or (isinstance(dated_by, str) and dated_by in ("start", "end"))):
+        raise InputError(f"dated_by must be 'start' or 'end', not {dated_by!r}.")
+    index = getattr(indexed_by_time(source) if isinstance(source, pd.DataFrame) else source, "index", None)
+    if isinstance(index, pd.PeriodIndex):
+        return index.min().start_time.normalize(), days
+    if len(days) < 3:
+        return days[0], days
+    dated = isinstance(days, pd.DatetimeIndex)
+    day = pd.Timedelta(days=1) if dated else 1
+    steps = np.asarray((days[1:] - days[:-1]) // day)
+    months = _months_apart(days) if dated else 0
+    if dated_by == "start" or (dated_by is None and months and days.is_month_start.all()):
+        following = days + (pd.DateOffset(months=months) if months else pd.Index(_lengths(steps)) * day)
+        if (following - day != days).any():
+            period = "month" if months == 1 else "week" if steps.min() == 7 else "period"
+            notes.append(f"Each date is the first day of its {period}.")
+        return days[0], (following - day).astype(days.dtype)
+    if steps.min() > 1:
+        taken = "" if dated_by else " taken as"
+        notes.append(f"Each date is{taken} the last day that its total covers.")
+    if months:
+        return days[0] + day - pd.DateOffset(months=months), days
+    return days[0] - (int(steps[:3].min()) - 1) * day, days
+
+
+def _months_apart(days: pd.DatetimeIndex) -> int:
+    """The months in a period, or 0 unless the dates keep to one day of the month."""
+    if days.day.nunique() > 1 and not days.is_month_end.all():
+        return 0
+    return int(np.diff(12 * days.year + days.month).min())
+
+
+def _lengths(steps: Array) -> Array:
+    """The days in each period, from the steps between their first days. A skipped one lengthens no other."""
+    if steps.min() > 1 and not (steps % steps.min()).any():
+        return np.full(len(steps) + 1, steps.min())
+    nearby = np.lib.stride_tricks.sliding_window_view(np.pad(steps, 2, mode="reflect"), 5)
+    usual = np.median(nearby, axis=1).astype(int)
+    return np.append(np.where(steps >= 2 * usual, usual, steps), usual[-2])
 
 
 def _whole(series: pd.Series, notes: list[str]) -> pd.Series:
@@ -77,18 +122,23 @@ def _whole(series: pd.Series, notes: list[str]) -> pd.Series:
     return series.round()
 
 
-def imported_counts(imported: Any, source: Any, counts: pd.Series) -> pd.Series:
-    """The imported part of each count, on the days of `counts`."""
+def imported_counts(
+    imported: Counts | None, source: Counts, counts: pd.Series, dated_by: str | None = None
+) -> pd.Series:
+    """The imported part of each count, on the days of `counts`, which are `reported_counts` of `source`."""
     if imported is None:
         return pd.Series(0.0, index=counts.index)
-    series, given = as_series(imported, "imported"), as_series(source).index
-    if not (isinstance(series.index, pd.DatetimeIndex) and isinstance(given, pd.DatetimeIndex)):
+    series, given = in_given_order(imported, "imported"), in_given_order(source).index
+    same_kind = isinstance(series.index, pd.DatetimeIndex) == isinstance(given, pd.DatetimeIndex)
+    if not (same_kind and isinstance(imported, pd.Series | pd.DataFrame)):
         if len(series) != len(given):
             raise InputError(f"imported has {len(series)} values for {len(given)} counts. Give one for each.")
+        # Bare values go row by row with the counts, in whichever order those came.
         series.index = given
     if len(strangers := series.index.difference(given)):
         raise InputError(f"imported has {day_label(strangers[0])}, for which there is no count. Drop it.")
-    series.index += counts.index[-1] - given[-1]
+    given = given.sort_values()
+    series = series.reindex(given).set_axis(_covered(given, source, dated_by, [])[1])
     series = series.reindex(counts.index).fillna(0.0)
     invalid = (series < 0) | (series % 1 > 0) | (series > counts.fillna(0).clip(lower=0))
     if invalid.any():

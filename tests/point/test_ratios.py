@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from pymc_rt.cli import demo
 from pymc_rt.errors import InputError
 from pymc_rt.point import cori, mle
 
@@ -33,6 +34,19 @@ def test_cori_leaves_an_unobserved_day_out_of_both_sums():
 
 def test_cori_gives_no_value_without_infectiousness():
     assert cori([0, 0, 0, 5, 5], serial_interval=[1.0], window=2)["R"].isna().tolist() == [True, True, False]
+
+
+def test_cori_matches_epiestim_on_the_1918_counts():
+    # From estimate_R of EpiEstim 2.2-4 (Cori et al. 2013) on its Flu1918, with its default windows and prior.
+    by_last_day = {
+        7: (1.41452, 1.02370, 1.86755),
+        17: (1.49212, 1.24010, 1.76711),
+        30: (2.38048, 2.21518, 2.55164),
+        67: (0.68574, 0.58480, 0.79459),
+        91: (0.87443, 0.53413, 1.29726),
+    }
+    result = cori(demo.counts(), serial_interval=demo.SERIAL_INTERVAL)
+    np.testing.assert_allclose(result.loc[list(by_last_day)], list(by_last_day.values()), atol=1e-5)
 
 
 def test_cori_matches_epiestim(shared):
