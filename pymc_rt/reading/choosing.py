@@ -1,4 +1,4 @@
-"""Decide which column holds the dates and which the counts."""
+"""Decide which column holds the counts."""
 
 import re
 from collections.abc import Sequence
@@ -7,68 +7,14 @@ import numpy as np
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.cells.column import Column, combined, count_distinct, names
-from pymc_rt.reading.cells.dates import are_dates, is_serial_run, parse_dates, spacing
+from pymc_rt.reading.cells.column import Column, count_distinct, names
 from pymc_rt.reading.cells.numbers import NumberStyle, is_numeric, parse_numbers
-from pymc_rt.reading.messages import option
+from pymc_rt.reading.messages import option, quoted
 from pymc_rt.reading.vocabulary import names_place, only_uses
 
 _CALENDAR = (words.YEAR, words.MONTH, words.WEEK, words.DATE)
-
-
-def choose_date(columns: Sequence[Column], date_format: str | None) -> Column | None:
-    found = [column for column in columns if are_dates(column.sample(), column.name, date_format)]
-    # Eight-digit counts and codes can look like 20200301.
-    found = [column for column in found if not is_numeric(column) or not _names_quantity(column.name)]
-    if not found:
-        serials = (column for column in columns[:-1] if is_serial_run(list(column.values[:2000])))
-        return _assembled_date(columns) or next(serials, None)
-    # A date of publication is the same on every row.
-    found = [column for column in found if len(set(column.sample())) > 1] or found
-    plainly_named = [column for column in found if words.fold(column.name) == "date"]
-    if len(found) == 1 or len(plainly_named) == 1:
-        return (plainly_named or found)[0]
-    if _same_periods(found, date_format):
-        return found[0]
-    raise InputError(f"Several columns hold dates: {names(found)}. Choose one with {option('date')}.")
-
-
-def _names_quantity(header: str) -> bool:
-    quantities = (words.CASES, words.OTHER_MEASURE, words.IDENTIFIER)
-    return (
-        header not in words.DATE and header not in words.WEEK and any(header in kind for kind in quantities)
-    )
-
-
-def _same_periods(columns: Sequence[Column], date_format: str | None) -> bool:
-    """Whether the columns spell the same days differently, or give two days of the same weeks."""
-    try:
-        days = [parse_dates(list(each.values), each.name, date_format).days[each.codes] for each in columns]
-    except InputError:
-        return False
-    known = ~np.isnat(days[0])
-    offsets = [np.unique((other - days[0])[known].astype(np.int64)) for other in days[1:]]
-    allowed = spacing(days[0][known]) - 1
-    return all(len(offset) == 1 and -allowed <= offset[0] <= allowed for offset in offsets)
-
-
-def _assembled_date(columns: Sequence[Column]) -> Column | None:
-    """Dates from separate columns for year, month and day, or for year and week."""
-    year, month, day, week = (
-        next((each for each in columns if each.name in part and is_numeric(each) and is_calendar(each)), None)
-        for part in (words.YEAR, words.MONTH, words.DAY, words.WEEK)
-    )
-    if year and month and day:
-        parts, pattern = [year, month, day], "{}-{}-{}"
-    elif year and week and year is not week:
-        parts, pattern = [year, week], "{}-W{}"
-    else:
-        return None
-    codes = combined(*(part.codes for part in parts))
-    cells = (
-        pattern.format(*(part.cell(row) for part in parts)) for row in np.unique(codes, return_index=True)[1]
-    )
-    return Column.coded(" + ".join(part.name for part in parts), codes, cells)
+_LABORATORY = words.Words("spec specimen* inf influenza ili sari rsv")
+_ONE_CASE = words.Words("case caso fall patient paciente paziente")
 
 
 def is_calendar(column: Column) -> bool:
@@ -105,6 +51,25 @@ def numbers_people(column: Column) -> bool:
     name = column.name
     named = name in words.PERSON or (name in words.CASES and name in words.IDENTIFIER)
     return named and len(column.values) == len(column)
+
+
+def numbers_cases(column: Column, others: Sequence[Column]) -> bool:
+    """Whether the only column that could hold counts gives each case its number instead. A doubt raises."""
+    cells = column.values[column.codes]
+    if len(column.values) < len(column) or len(cells) < 3 or not all(map(str.isdecimal, cells)):
+        return False
+    numbers = np.array([float(cell) for cell in cells])
+    singular = column.name in _ONE_CASE and only_uses(column.name, _ONE_CASE, words.FILLER)
+    consecutive = np.ptp(numbers) == len(numbers) - 1
+    personal = any(each.name in words.GROUP and len(each.values) > 1 for each in others)
+    if singular and consecutive:
+        return True
+    if (singular and (personal or (np.diff(numbers) > 0).all())) or (consecutive and personal):
+        raise InputError(
+            f"{quoted(column.name)} may count the cases or give each its number. Set {option('count')} to "
+            f"{quoted(column.name)} if it counts them, or to 'rows' if each row is one case."
+        )
+    return False
 
 
 def _withheld_cases(column: Column) -> bool:
@@ -148,6 +113,8 @@ def _names_measure(header: str) -> bool:
     if any(header in kind for kind in (words.CASES, words.OTHER_MEASURE, words.CUMULATIVE, words.SUBSET)):
         return True
     # "Long" alone is a longitude, but Long Island is a place.
+    if header in _LABORATORY or header in words.LOCAL:
+        return True
     return words.is_group(header) or header.removeprefix("Long ") in words.IDENTIFIER
 
 

@@ -1,25 +1,32 @@
 """read_counts: from a source to new counts by date and place."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import places, vocabulary
+from pymc_rt.reading import layouts, places, strata, vocabulary
 from pymc_rt.reading.cells.column import Column, combined, find_column
-from pymc_rt.reading.cells.dates import NUMBERED_WEEKS, spacing
+from pymc_rt.reading.cells.dates import DAY_NUMBERS, DateStyle, spacing
 from pymc_rt.reading.cells.numbers import NumberStyle
+from pymc_rt.reading.cells.periods import CALENDARS, MONTHS, NUMBERED_WEEKS
 from pymc_rt.reading.cumulative import are_of_both_kinds, is_cumulative, new_counts, split_series
-from pymc_rt.reading.files.grid import read_grid
+from pymc_rt.reading.files.grid import Grid, read_grid
 from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.layouts import PLACE_HEADER, Layout, Request, to_long_form
-from pymc_rt.reading.messages import listing, option, plural, quoted
+from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.places import Records
 from pymc_rt.reading.table import find_table
 
+Result = TypeVar("Result")
+
 # Long enough to suggest a mistyped month or year.
 _LONG_GAP_DAYS = 60
+_RESPELLINGS_NAMED = 5
 
 
 def read_counts(
@@ -35,105 +42,195 @@ def read_counts(
     encoding: str | None = None,
     decimal: str | None = None,
     sheet: str | None = None,
+    weeks: Literal["iso", "mmwr"] | None = None,
+    dated_by: Literal["start", "end"] | None = None,
+    sum_over: str | Sequence[str] | None = None,
 ) -> pd.Series | pd.DataFrame:
-    """Read new case counts from a CSV, TSV, xlsx or Parquet file.
+    """Read new case counts from delimited text, a workbook, JSON or Parquet.
 
     The layout and the columns are told from the file. The options are for files that leave a doubt,
     and the error then names the one to set.
 
     Parameters
     ----------
-    source
+    source : str, path or file
         A path, an http(s) URL, an open text or binary file, or ``"-"`` for standard input.
-    date, count, region_column
+    date, count, region_column : str, optional
         Headers of the columns of dates, counts and places. ``count="rows"`` counts each row as one case.
-    region
+    region : str, optional
         The one place to return.
-    where
+    where : mapping, optional
         Keep only rows with these values, as in ``{"age": "all"}``.
-    cumulative
+    cumulative : bool, optional
         Whether the file holds running totals.
-    date_format
+    date_format : str, optional
         A strftime pattern, such as ``"%d/%m/%Y"``.
-    encoding
+    encoding : str, optional
         A codec name, such as ``"cp932"``.
-    decimal
+    decimal : str, optional
         The decimal mark, ``"."`` or ``","``.
-    sheet
+    sheet : str, optional
         The name of a workbook's sheet.
+    weeks : {"iso", "mmwr"}, optional
+        The calendar of numbered weeks. ISO weeks start on Monday, and MMWR weeks on Sunday.
+    dated_by : {"start", "end"}, optional
+        Whether a total over several days carries the first or the last of them.
+    sum_over : str or list of str, optional
+        Headers of the columns to add up, such as age group and sex.
 
     Returns
     -------
     Series or DataFrame
         New counts as published (negatives kept, blanks NaN), oldest first: a Series for one place, else a
-        column for each. ``attrs["reading"]`` says how the file was read, and ``attrs["period_label"]`` is
-        ``"start"`` when each date is known to be the first day of its week.
+        column for each. ``attrs["reading"]`` says how the file was read. Where the file shows them,
+        ``attrs`` also holds ``"dated_by"``, ``"event"`` (what the dates are dates of) and ``"line_list"``.
 
     Raises
     ------
     InputError
         If the file cannot be read, or can be read in more than one way.
+
+    Examples
+    --------
+    >>> import io
+    >>> text = "week,sex,cases\\n2024-W01,F,4\\n2024-W01,M,3\\n2024-W02,F,9\\n2024-W02,M,6"
+    >>> counts = read_counts(io.StringIO(text), sum_over="sex")
+    >>> counts.tolist(), counts.attrs["dated_by"]
+    ([7.0, 15.0], 'start')
     """
-    if decimal not in (None, ".", ","):
-        raise InputError(f"{option('decimal')} must be '.' or ',', not {decimal!r}.")
+    request = checked_request(
+        date, count, region_column, region, where, cumulative, date_format, decimal, weeks, dated_by, sum_over
+    )
+    notes: list[str] = []
+    return read_table(read_grid(source, notes, encoding, sheet), request, notes, counts_of)
+
+
+def checked_request(
+    date: str | None = None,
+    count: str | None = None,
+    region_column: str | None = None,
+    region: str | None = None,
+    where: Mapping[str, object] | None = None,
+    cumulative: bool | None = None,
+    date_format: str | None = None,
+    decimal: str | None = None,
+    weeks: str | None = None,
+    dated_by: str | None = None,
+    sum_over: str | Sequence[str] | None = None,
+) -> Request:
+    choices = {
+        "decimal": (decimal, ".", ","),
+        "weeks": (weeks, *CALENDARS),
+        "dated_by": (dated_by, "start", "end"),
+    }
+    for name, (value, *allowed) in choices.items():
+        if value not in (None, *allowed):
+            raise InputError(f"{option(name)} must be {allowed[0]!r} or {allowed[1]!r}, not {value!r}.")
     if where is not None and not isinstance(where, Mapping):
         raise InputError("where= must map columns to values, as in {'age': 'all'}.")
+    if not isinstance(sum_over, Iterable | None):
+        raise InputError("sum_over= must be a header or a list of headers, as in ['age', 'sex'].")
+    summed = [sum_over] if isinstance(sum_over, str) else [] if sum_over is None else list(map(str, sum_over))
     region = None if region is None else str(region)
-    notes: list[str] = []
-    grid = read_grid(source, notes, encoding, sheet)
-    numbers = NumberStyle(decimal, grid.delimiter)
-    columns = find_table(grid, date_format, notes)
-    del grid  # A second copy of every cell.
-    request = Request(date, count, region_column, region, where or {}, date_format, numbers)
-    layout = to_long_form(columns, request, notes)
-    place = _place_column(layout.records, request)
-    records, selected = _select_places(layout.records, place, region, notes)
+    styles = DateStyle(date_format, weeks), NumberStyle(decimal)
+    return Request(date, count, region_column, region, where or {}, *styles, cumulative, dated_by, summed)
 
+
+def read_table(
+    grid: Grid, request: Request, notes: list[str], read: Callable[[list[Column], Request, list[str]], Result]
+) -> Result:
+    """Read with every row as evidence. If some rows are at fault, read only those that were asked for."""
+    request = replace(request, numbers=replace(request.numbers, delimiter=grid.delimiter))
+    first_notes = list(notes)
+    try:
+        return read(find_table(grid, request.dates.pattern, first_notes), request, first_notes)
+    except RowError:
+        if request.region is None and not request.where:
+            raise
+    columns = find_table(grid, request.dates.pattern, notes, partial(_rows_asked_for, request=request))
+    return read(columns, replace(request, others_dropped=True), notes)
+
+
+def _rows_asked_for(columns: list[Column], request: Request) -> np.ndarray:
+    rows = layouts.selected(columns, request.where, [])
+    if request.region is None or any(each.name.casefold() == request.region.casefold() for each in columns):
+        return rows
+    if request.region_column is not None:
+        columns = [find_column(columns, request.region_column, "region_column")]
+    named = [each for each in columns if vocabulary.names_place(each.name)]
+    for candidates in (named, columns):
+        if (held := rows & np.any([each.rows_equal(request.region) for each in candidates], axis=0)).any():
+            return held
+    return rows
+
+
+def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.Series | pd.DataFrame:
+    layout = to_long_form(columns, request, notes)
+    if (summed := strata_of(layout.records, request)) and layout.calendar is None:
+        layout = replace(layout, records=strata.summed(layout.records, summed, request.cumulative, notes))
+    place, records, selected = select_places(layout.records, request, notes)
+    cumulative = request.cumulative
     if layout.calendar is not None:
-        if cumulative:
-            raise InputError(f"A line list holds no running totals. Leave out {option('cumulative')}.")
         table = places.tally(records, selected, _full_calendar(layout))
     else:
         table = places.tabulate(records, selected, notes)
         if table.isna().all(axis=None):
-            raise InputError(f"Every count in {layout.counts_from} is blank for the rows selected.")
+            raise InputError(
+                f"Every count in {layout.counts_from} is blank for the rows selected. "
+                f"Choose other rows, or another column with {option('count')}."
+            )
         if cumulative is None:
-            cumulative = _holds_totals(layout, place, table)
+            cumulative = _holds_totals(layout, place, table, request.others_dropped)
         if cumulative:
             table = new_counts(table, notes)
     return _finish(table, layout, selected, request, bool(cumulative), notes)
 
 
+def strata_of(records: Records, request: Request) -> list[Column]:
+    if records.values is None and request.cumulative:
+        raise InputError(f"A line list holds no running totals. Leave out {option('cumulative')}.")
+    return list(dict.fromkeys(find_column(records.labels, name, "sum_over") for name in request.sum_over))
+
+
 def _place_column(records: Records, request: Request) -> Column | None:
     if request.region_column is not None:
-        place = find_column(records.labels, request.region_column, "region_column")
-    elif request.region is not None:
-        place = places.find_region(records.labels, request.region)
-    elif records.values is None or (chosen := places.choose_place(records)) is None:
-        return None
-    else:
-        place = chosen
-    return place.unified()
+        return find_column(records.labels, request.region_column, "region_column")
+    if request.region is not None:
+        return places.find_region(records.labels, request.region)
+    return None if records.values is None else places.choose_place(records)
 
 
-def _select_places(
-    records: Records, place: Column | None, region: str | None, notes: list[str]
-) -> tuple[Records, Column | None]:
+def select_places(
+    records: Records, request: Request, notes: list[str]
+) -> tuple[Column | None, Records, Column | None]:
+    """The column of places, then the records that were asked for and their places."""
+    place, region = _place_column(records, request), request.region
     if place is None:
-        return records, None
+        return None, records, None
+    place, respellings = places.joined_spellings(records, place)
     if region is None:
         if blank := int((~place.filled()).sum()):
             notes.append(f"{plural(blank, 'row')} without a place filed under '(blank)'")
-        return records, Column.coded(place.name, place.codes, (value or "(blank)" for value in place.values))
-    # Names that differ only by an accent are different places, so the exact spelling goes first.
-    rows = place.rows_where(lambda value: value.casefold() == region.casefold())
-    rows = rows if rows.any() else place.rows_equal(region)
-    if not rows.any():
-        raise places.unknown_region(region, [place])
-    return records.take(rows), place.take(rows)
+        selected = Column.coded(place.name, place.codes, (value or "(blank)" for value in place.values))
+    else:
+        # Names that differ only by an accent may be different places, so the exact spelling goes first.
+        rows = place.rows_where(lambda value: value.casefold() == region.casefold())
+        rows = rows if rows.any() else place.rows_equal(region)
+        if not rows.any():
+            raise places.unknown_region(region, [place])
+        if near := places.likely_misspellings(records, place, rows):
+            notes.append(f"left out {listing(near)}, on other dates: if it is the same place, spell it alike")
+        records, selected = records.take(rows), place.take(rows)
+    joined = [name for name in selected.values if name in respellings]
+    notes += [
+        f"{listing(respellings[name])} joined to {quoted(name)}" for name in joined[:_RESPELLINGS_NAMED]
+    ]
+    if len(joined) > _RESPELLINGS_NAMED:
+        notes.append(f"spellings joined for {plural(len(joined) - _RESPELLINGS_NAMED, 'more place')}")
+    return place, records, selected
 
 
-def _holds_totals(layout: Layout, place: Column | None, table: pd.DataFrame) -> bool:
+def _holds_totals(layout: Layout, place: Column | None, table: pd.DataFrame, others_dropped: bool) -> bool:
     """Judged on every place of the file, since one quiet place says little about the kind of counts."""
     records = layout.records
     assert records.values is not None
@@ -151,16 +248,66 @@ def _holds_totals(layout: Layout, place: Column | None, table: pd.DataFrame) -> 
                 f"Choose one with {option('region')}, or say which they all are with {option('cumulative')}."
             )
         evidence = [table.iloc[:, 0].dropna().to_numpy()]
-    return is_cumulative(evidence, layout.count_header)
+    # One quiet place cannot settle what the whole file left in doubt.
+    return is_cumulative(evidence, records.header, trust_few=not others_dropped)
 
 
 def _full_calendar(layout: Layout) -> np.ndarray:
     assert layout.calendar is not None
     days = np.unique(layout.calendar)
+    if layout.date_style == MONTHS:
+        return np.arange(
+            days[0].astype("datetime64[M]"), days[-1].astype("datetime64[M]") + np.timedelta64(1, "M")
+        ).astype(days.dtype)
     weekly = layout.date_style in NUMBERED_WEEKS or (
         len(days) > 3 and not (np.diff(days).astype(int) % 7).any()
     )
     return np.arange(days[0], days[-1] + np.timedelta64(1, "D"), np.timedelta64(7 if weekly else 1, "D"))
+
+
+def dated_by_of(layout: Layout, request: Request, days: np.ndarray, cumulative: bool) -> str | None:
+    """Which day of its period each total carries, if that is known."""
+    if request.dated_by is not None:
+        return request.dated_by
+    if layout.date_style in (*NUMBERED_WEEKS, MONTHS):
+        return "start"
+    if spacing(days) == 1 or layout.date_style == DAY_NUMBERS:
+        return None
+    # A running total is as of its date.
+    if layout.dated_by or cumulative:
+        return layout.dated_by or "end"
+    return "start" if (days == days.astype("datetime64[M]")).all() else None
+
+
+def as_index(days: np.ndarray, layout: Layout, request: Request) -> pd.DatetimeIndex:
+    index = pd.DatetimeIndex(pd.to_datetime(days.astype(str)), name="date")
+    if request.dated_by == "end" and layout.date_style in NUMBERED_WEEKS:
+        return index + pd.Timedelta(days=6)
+    return (
+        index + pd.offsets.MonthEnd() if request.dated_by == "end" and layout.date_style == MONTHS else index
+    )
+
+
+def described(
+    layout: Layout, dated_by: str | None, parts: list[str], notes: list[str]
+) -> dict[Hashable, object]:
+    """The `attrs` of a result."""
+    known = {
+        "reading": "; ".join(parts) + "." + (f"\nNotes: {'; '.join(notes)}." if notes else ""),
+        "dated_by": dated_by,
+        "period_label": dated_by == "start" and dated_by,
+        "event": layout.event,
+        "line_list": layout.calendar is not None,
+    }
+    return {name: value for name, value in known.items() if value}
+
+
+def selection(place: Column | None, request: Request) -> list[str]:
+    parts = [f"where {quoted(name)} is {quoted(value)}" for name, value in request.where.items()]
+    if place is None:
+        return parts
+    which = quoted(place.values[0]) if len(place.values) == 1 else plural(len(place.values), "place")
+    return [f"{which} in {quoted(place.name)}", *parts]
 
 
 def _finish(
@@ -172,25 +319,31 @@ def _finish(
     notes: list[str],
 ) -> pd.Series | pd.DataFrame:
     days = table.index.to_numpy().astype("datetime64[D]")
-    step = 7 if layout.date_style in NUMBERED_WEEKS else spacing(days)
-    kind = {1: "daily counts", 7: "weekly counts"}.get(step, f"counts about {step} days apart")
+    step = 7 if layout.date_style in NUMBERED_WEEKS else 30 if layout.date_style == MONTHS else spacing(days)
+    kinds = {1: "daily counts", 7: "weekly counts", 30: "monthly counts", 31: "monthly counts"}
+    kind = kinds.get(step, f"counts about {step} days apart")
     parts = [f"Read {kind} from {layout.counts_from}{' (cumulative, differenced)' if cumulative else ''}"]
-    if place is not None:
-        which = quoted(table.columns[0]) if table.shape[1] == 1 else plural(table.shape[1], "place")
-        parts.append(f"{which} in {quoted(place.name)}")
-    parts += [f"where {quoted(name)} is {quoted(value)}" for name, value in request.where.items()]
-    if layout.dates_from:
-        table.index = pd.DatetimeIndex(pd.to_datetime(days.astype(str)), name="date")
+    parts += selection(place, request)
+    dated_by = dated_by_of(layout, request, days, cumulative)
+    if layout.date_style == DAY_NUMBERS:
+        numbers = days.astype(int)
+        table = table.set_axis(numbers - numbers[0]).reindex(pd.RangeIndex(np.ptp(numbers) + 1))
+        parts.append(f"days {numbers[0]} to {numbers[-1]} in {layout.dates_from}, numbered from 0")
+    elif layout.dates_from:
+        table.index = as_index(days, layout, request)
         gaps = np.diff(days).astype(int)
         if gaps.max(initial=0) > max(_LONG_GAP_DAYS, 3 * step):
             notes.append(f"no dates between {days[gaps.argmax()]} and {days[gaps.argmax() + 1]}")
         style = layout.date_style and f" ({layout.date_style})"
-        parts.append(f"{plural(len(days), 'date')} in {layout.dates_from}{style}, {days[0]} to {days[-1]}")
+        span = f"{table.index[0]:%Y-%m-%d} to {table.index[-1]:%Y-%m-%d}"
+        parts.append(f"{plural(len(days), 'date')} in {layout.dates_from}{style}, {span}")
+        if step > 1 and dated_by:
+            parts.append(f"each the {'first' if dated_by == 'start' else 'last'} day of its period")
+        elif step > 1:
+            notes.append(f"if each date is the first day of its period, set {option('dated_by')} to 'start'")
     else:
         table.index = pd.RangeIndex(len(table))
         parts.append(f"{plural(len(table), 'row')} without dates, taken as oldest first")
     result = table.iloc[:, 0].copy() if table.shape[1] == 1 else table
-    result.attrs["reading"] = "; ".join(parts) + "." + (f"\nNotes: {'; '.join(notes)}." if notes else "")
-    if layout.date_style in NUMBERED_WEEKS or (step == 7 and layout.dates_from in vocabulary.START):
-        result.attrs["period_label"] = "start"
+    result.attrs = described(layout, dated_by, parts, notes)
     return result

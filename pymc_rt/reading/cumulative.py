@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.messages import option, plural, quoted
+from pymc_rt.reading.cells.dates import spacing
+from pymc_rt.reading.messages import RowError, option, plural, quoted
 
 # New counts fall about as often as they rise; running totals fall only when corrected.
 _RARE_FALLS = 0.05
@@ -15,7 +15,7 @@ _COMMON_FALLS = 0.15
 _TOO_FEW_RISES = 4
 _ENOUGH_RISES = 14
 _ENOUGH_RISES_WITH_FALLS = 50
-_NEXT_TO_NOTHING = 10
+_NEXT_TO_NOTHING = 5
 _SLOW_GROWTH = 0.03
 
 
@@ -50,7 +50,23 @@ def _grows_exponentially(values: np.ndarray) -> bool:
     return bool(np.log(last / middle) > max(0.7 * np.log(middle / early), _SLOW_GROWTH * third))
 
 
-def is_cumulative(series: Sequence[np.ndarray], header: str) -> bool:
+def _falls_are_real(values: np.ndarray) -> bool:
+    """Whether rising values fall as new counts do, which is not as a total is corrected."""
+    steps, peak = np.diff(values), int(values.argmax())
+    after = len(values) - 1 - peak
+    growing = peak >= 3 and _grows_exponentially(values[: peak + 1])
+    if after and (steps[peak:] < 0).all() and values[-1] < 0.75 * values[peak] and (growing or after >= 3):
+        return True
+    falls = -steps[steps < 0] / values[:-1][steps < 0].clip(1)
+    if len(falls) < 2 or not ((falls > 0.03) & (falls < 0.5)).any():
+        return False
+    # Poisson noise bends counts by about 1.65 times their square root, and their running total far less.
+    bends = np.abs(np.diff(steps)) / np.sqrt(values[1:-1].clip(1))
+    return growing and bool(np.median(bends) > 0.9)
+
+
+def is_cumulative(series: Sequence[np.ndarray], header: str, *, trust_few: bool = True) -> bool:
+    """A doubt raises. With `trust_few`, values that seldom change are taken for new counts."""
     steps = _changes(series)
     rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
     share = falls / max(1, len(steps))
@@ -66,6 +82,9 @@ def is_cumulative(series: Sequence[np.ndarray], header: str) -> bool:
     elif header in words.TOTAL and not falls and rises > 1:
         return True
     elif rises < _TOO_FEW_RISES:
+        if trust_few:
+            return False
+    elif header not in words.TOTAL and all(_falls_are_real(each) for each in series if np.ptp(each)):
         return False
     elif share <= _RARE_FALLS and rises >= (_ENOUGH_RISES_WITH_FALLS if falls else _ENOUGH_RISES):
         # A smooth wave just past its peak has few falls too, but all in a row.
@@ -74,33 +93,49 @@ def is_cumulative(series: Sequence[np.ndarray], header: str) -> bool:
             return True
     elif header in words.TOTAL and share <= 2 * _RARE_FALLS:
         return True
-    raise InputError(
+    raise RowError(
         f"The counts{header and f' in {quoted(header)}'} rise {plural(rises, 'time')} and fall "
         f"{plural(falls, 'time')}, so they may be running totals or new counts. "
         f"Say which with {option('cumulative')}."
     )
 
 
+def _restarts(totals: np.ndarray, days: np.ndarray) -> np.ndarray:
+    """The steps at which a total for the year to date begins anew. Week 1 may start in December."""
+    new_year = [
+        np.diff((days + np.timedelta64(shift, "D")).astype("datetime64[Y]")).astype(int) > 0
+        for shift in (-3, 0, 3)
+    ]
+    return np.any(new_year, axis=0) & (totals[1:] < totals[:-1] / 2)
+
+
 def new_counts(totals: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Differences of running totals. Cases from a blank or skipped date go to the next one reported."""
     matrix = totals.to_numpy()
     result = np.full(matrix.shape, np.nan)
-    unknown_starts = bridged = 0
+    days = totals.index.to_numpy().astype("datetime64[D]")
+    usual = spacing(days)
+    unknown_starts = bridged = restarts = 0
     for place, column in enumerate(matrix.T):
         known = np.flatnonzero(~np.isnan(column))
         if not len(known):
             continue
         steps = np.diff(column[known], prepend=0)
-        # A first total far above the next increases holds cases from before the file begins.
-        if steps[0] > max(_NEXT_TO_NOTHING, 2 * steps[1:4].max(initial=0)):
+        restarted = np.flatnonzero(_restarts(column[known], days[known])) + 1
+        steps[restarted] = column[known][restarted]
+        restarts += len(restarted)
+        # A first total above the next increases holds cases from before the file begins.
+        increases = steps[1:4] * usual / np.diff(days[known][:4]).astype(int).clip(usual)
+        if steps[0] > max(_NEXT_TO_NOTHING, 1.5 * np.median(increases) if len(increases) else 0):
             steps[0] = np.nan
             unknown_starts += 1
         result[known, place] = steps
-        gaps = np.diff(totals.index.to_numpy()[known])
-        bridged += int((gaps > np.diff(totals.index.to_numpy()).min()).sum()) if len(gaps) else 0
+        bridged += int((np.diff(days[known]).astype(int) > 1.5 * usual).sum())
     if unknown_starts:
         whose = f" for {plural(unknown_starts, 'place')}" if matrix.shape[1] > 1 else ""
         notes.append(f"first count left blank{whose} because the total starts mid-epidemic")
+    if restarts:
+        notes.append(f"the total starts again with the year {plural(restarts, 'time')}")
     if bridged:
         notes.append(f"cases in {plural(bridged, 'gap')} go to the next date reported")
     return pd.DataFrame(result, index=totals.index, columns=totals.columns)

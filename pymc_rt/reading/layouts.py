@@ -2,21 +2,33 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import choosing
+from pymc_rt.reading import choosing, timing
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, find_column, names, tells_apart
-from pymc_rt.reading.cells.dates import check_span, is_date, is_serial_run, parse_dates
+from pymc_rt.reading.cells.dates import (
+    Dates,
+    DateStyle,
+    are_periods,
+    check_span,
+    is_date,
+    is_serial_run,
+    parse_dates,
+    refuse_missing_year,
+)
 from pymc_rt.reading.cells.numbers import NumberStyle, is_number, is_numeric, parse_numbers
-from pymc_rt.reading.messages import listing, option, plural, quoted, suggestions
+from pymc_rt.reading.messages import RowError, listing, option, plural, quoted, suggestions
 from pymc_rt.reading.places import Records
-from pymc_rt.reading.vocabulary import fold, is_missing, only_uses
+from pymc_rt.reading.vocabulary import fold, is_missing, only_uses, respelt
 
 COUNT_ROWS = "rows"
 PLACE_HEADER = "place"
+_BIRTH = words.Words("birth* dob naissance nacimiento nascimento nascita geburt*")
+_ROW_NUMBER = words.Words("t x i n no row time index id unnamed column obs")
 
 
 @dataclass(frozen=True)
@@ -28,8 +40,14 @@ class Request:
     region_column: str | None
     region: str | None
     where: Mapping[str, object]
-    date_format: str | None
+    dates: DateStyle
     numbers: NumberStyle
+    cumulative: bool | None = None
+    dated_by: str | None = None
+    sum_over: Sequence[str] = ()
+    # Columns that the caller reads itself, which are neither the dates nor the counts.
+    reserved: Sequence[str] = ()
+    others_dropped: bool = False  # Whether the table holds only the rows of `region` and `where`.
 
 
 @dataclass(frozen=True)
@@ -38,23 +56,35 @@ class Layout:
     counts_from: str
     dates_from: str = ""  # Empty when the rows are only numbered.
     date_style: str = ""
-    count_header: str = ""
     calendar: np.ndarray | None = None  # Every date in a line list, whichever rows are selected.
+    dated_by: str | None = None
+    event: str | None = None
 
 
 def to_long_form(columns: list[Column], request: Request, notes: list[str]) -> Layout:
-    if request.date is not None:
-        return _dates_down(columns, find_column(columns, request.date, "date"), request, notes)
-    across = [column for column in columns if is_date(column.name, request.date_format)]
-    if not across and is_serial_run([column.name for column in columns]):
-        across = [column for column in columns if is_number(column.name)]
-    if len(across) > 1:
+    request = replace(request, dates=replace(request.dates, usual_calendar=timing.usual_calendar(columns)))
+    if request.date is None and len(across := _dated_headers(columns, request)) > 1:
         return _dates_across(columns, across, request, notes)
-    date = choosing.choose_date(columns, request.date_format)
-    return _undated(columns, request, notes) if date is None else _dates_down(columns, date, request, notes)
+    free = [column for column in columns if column.name not in request.reserved]
+    time = timing.find_time(free, request.date, request.dates)
+    return _undated(free, request, notes) if time is None else _dates_down(columns, time, request, notes)
 
 
-def _selected(columns: Sequence[Column], where: Mapping[str, object]) -> np.ndarray:
+def _dated_headers(columns: list[Column], request: Request) -> list[Column]:
+    across = [column for column in columns if is_date(column.name, request.dates.pattern)]
+    if not across and is_serial_run([column.name for column in columns]):
+        return [column for column in columns if is_number(column.name)]
+    # Six-digit codes of places run on just as weeks do, but have the dates beside them.
+    if (
+        not across
+        and are_periods([each.name for each in columns], "")
+        and not timing.date_columns(columns, request.dates)
+    ):
+        return [column for column in columns if are_periods([column.name], "month")]
+    return across
+
+
+def selected(columns: Sequence[Column], where: Mapping[str, object], notes: list[str]) -> np.ndarray:
     keep = np.ones(len(columns[0]), dtype=bool)
     for name, value in where.items():
         column = find_column(columns, name, "where")
@@ -64,6 +94,8 @@ def _selected(columns: Sequence[Column], where: Mapping[str, object]) -> np.ndar
             raise InputError(
                 f"No row has {quoted(value)} in {quoted(column.name)} for {option('where')}. {hint}"
             )
+        if len(spellings := column.take(rows).unified().values) > 1:
+            notes.append(f"{listing(spellings)} taken as one")
         keep = rows
     return keep
 
@@ -72,14 +104,19 @@ def _take(columns: Sequence[Column], rows: np.ndarray) -> list[Column]:
     return list(columns) if rows.all() else [column.take(rows) for column in columns]
 
 
-def _stacked(columns: Sequence[Column], name: str) -> Column:
+def stacked(columns: Sequence[Column], name: str) -> Column:
     starts = np.cumsum([0, *(len(column.values) for column in columns)])
     codes = np.concatenate([column.codes + start for column, start in zip(columns, starts, strict=False)])
     return Column.coded(name, codes, np.concatenate([column.values for column in columns]))
 
 
-def _repeated(labels: Sequence[Column], times: int) -> list[Column]:
+def repeated(labels: Sequence[Column], times: int) -> list[Column]:
     return [replace(label, codes=np.tile(label.codes, times)) for label in labels]
+
+
+def _note(dates: Dates, notes: list[str]) -> None:
+    if dates.note:
+        notes.append(dates.note)
 
 
 def _dates_across(columns: list[Column], across: list[Column], request: Request, notes: list[str]) -> Layout:
@@ -88,7 +125,8 @@ def _dates_across(columns: list[Column], across: list[Column], request: Request,
             f"This table has a column for each date, so {option('count')} does not apply. "
             f"Choose rows with {option('region')} or {option('where')}."
         )
-    dates = parse_dates([column.name for column in across], "the header", request.date_format)
+    dates = parse_dates([column.name for column in across], "the header", request.dates)
+    _note(dates, notes)
     dated = set(across)
     labels = [column for column in columns if column not in dated]
     for column in columns[columns.index(across[0]) : columns.index(across[-1])]:
@@ -99,8 +137,8 @@ def _dates_across(columns: list[Column], across: list[Column], request: Request,
     if np.isnat(dates.days).any():
         raise InputError(f"Not every header is a date. Give their pattern with {option('date_format')}.")
     check_span(dates.days)
-    keep = _selected(columns, request.where)
-    cells = _stacked(across, "the table")
+    keep = selected(columns, request.where, notes)
+    cells = stacked(across, "the table")
     has_counts = cells.rows_where(is_number).reshape(len(across), -1).any(axis=0)
     if not (keep & has_counts).any():
         raise InputError("The table has dates across the top but no counts below them.")
@@ -108,42 +146,66 @@ def _dates_across(columns: list[Column], across: list[Column], request: Request,
         notes.append(f"dropped {plural(dropped, 'row')} without counts")
     keep &= has_counts
     values = parse_numbers(cells.take(np.tile(keep, len(across))), request.numbers, notes)
-    labels = _repeated(_take(labels, keep), len(across))
+    labels = repeated(_take(labels, keep), len(across))
     return Layout(
         Records(np.repeat(dates.days, keep.sum()), values, labels), "the table", "the header", dates.style
     )
 
 
-def _dates_down(columns: list[Column], date: Column, request: Request, notes: list[str]) -> Layout:
-    dates = parse_dates(list(date.values), date.name, request.date_format)
+def _dates_down(columns: list[Column], time: timing.TimeColumn, request: Request, notes: list[str]) -> Layout:
+    date, dates = time.column, time.read(request.dates)
+    _note(dates, notes)
     days = dates.days[date.codes]
-    dated, wanted = ~np.isnat(days), _selected(columns, request.where)
+    dated, wanted = ~np.isnat(days), selected(columns, request.where, notes)
     keep = dated & wanted
     if not keep.any():
+        refuse_missing_year(list(date.values), date.name)
         raise InputError(
             f"No dates can be read in {quoted(date.name)} ({listing(date.take(wanted).values, 3)}). "
             f"Give their pattern with {option('date_format')}, or choose a column with {option('date')}."
         )
     check_span(days[keep])
-    originals = [column for column in columns if column is not date]
+    originals = [column for column in columns if column not in time.parts]
     others = _take(originals, keep)
     counts, across = _count_columns(others, days[keep], request)
     _account_for_undated(date, wanted & ~dated, [originals[others.index(each)] for each in counts], notes)
     labels = [column for column in others if column not in counts]
     style = replace(request.numbers, neighbours=labels)
+    header = counts[0].name if counts and not across else ""
+    described = partial(
+        Layout,
+        dates_from=quoted(date.name),
+        date_style=dates.style,
+        dated_by=timing.period_side(date.name, days[keep], labels, request.dates),
+        event=timing.event_of(date.name, header),
+    )
     if not counts:
         check_span(days[dated])
-        records = Records(days[keep], None, labels)
-        return Layout(records, "a line list, one case a row", quoted(date.name), dates.style, "", days[dated])
+        unused = [
+            each for each in timing.date_columns(labels, request.dates) if not _says_nothing_of_delays(each)
+        ]
+        if unused and not request.reserved:
+            notes.append(
+                f"the dates in {names(unused)} were not used: if they say when each case was reported, "
+                "read_triangle (--report-date-column) allows for the cases still to come"
+            )
+        return described(
+            Records(days[keep], None, labels), "a line list, one case a row", calendar=days[dated]
+        )
     if not across:
-        records = Records(days[keep], parse_numbers(counts[0], style, notes), labels)
-        return Layout(records, quoted(counts[0].name), quoted(date.name), dates.style, counts[0].name)
+        return described(
+            Records(days[keep], parse_numbers(counts[0], style, notes), labels, header), quoted(header)
+        )
     headers = Column.of(PLACE_HEADER, (column.name for column in counts))
     place = replace(headers, codes=np.repeat(headers.codes, keep.sum()))
-    values = parse_numbers(_stacked(counts, "the table"), style, notes)
+    values = parse_numbers(stacked(counts, "the table"), style, notes)
     groups = [label for label in labels if not words.names_place(label.name)]
-    records = Records(np.tile(days[keep], len(counts)), values, [place, *_repeated(groups, len(counts))])
-    return Layout(records, "a column for each place", quoted(date.name), dates.style)
+    records = Records(np.tile(days[keep], len(counts)), values, [place, *repeated(groups, len(counts))])
+    return described(records, "a column for each place")
+
+
+def _says_nothing_of_delays(dates: Column) -> bool:
+    return dates.name in _BIRTH or len(dates.values) == 1
 
 
 def _count_columns(columns: list[Column], days: np.ndarray, request: Request) -> tuple[list[Column], bool]:
@@ -152,17 +214,26 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
         if fold(request.count) == COUNT_ROWS and all(fold(column.name) != COUNT_ROWS for column in columns):
             return [], False
         return [find_column(columns, request.count, "count")], False
-    spoken_for = {fold(str(name)) for name in (*request.where, request.region_column or "")}
+    spoken_for = {
+        fold(str(name))
+        for name in (*request.where, *request.sum_over, *request.reserved, request.region_column or "")
+    }
     free = [column for column in columns if fold(column.name) not in spoken_for]
     days = days.view(np.int64)
     dates_repeat = not tells_apart(days)
     if request.region_column is None and (places := choosing.place_columns(free)):
-        asked_for = any(fold(column.name) == fold(request.region or "") for column in places)
-        if asked_for or not dates_repeat:
+        asked_for = any(respelt(column.name) == respelt(request.region or "") for column in places)
+        strata = [find_column(columns, name, "sum_over").codes for name in request.sum_over]
+        # A table that names its places down a column does not also have them across the top.
+        labels = [each for each in columns if each not in places]
+        down = any(each.rows_equal(request.region).any() for each in labels if request.region is not None)
+        if asked_for or (tells_apart(days, *strata) and not down and not request.others_dropped):
             return places, True
     candidates = choosing.count_candidates(free, dates_repeat=dates_repeat)
     people = any(choosing.numbers_people(column) for column in free if column not in candidates)
     if dates_repeat and people and not any(column.name in words.CASES for column in candidates):
+        return [], False
+    if len(candidates) == 1 and choosing.numbers_cases(candidates[0], free):
         return [], False
     if candidates:
         return [choosing.choose_count(candidates, request.numbers, dates_repeat=dates_repeat)], False
@@ -170,7 +241,14 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
     unread = any(
         only_uses(each.name, words.CASES, words.NEW) and len(each.values) < len(each) for each in free
     )
-    if unread or not dates_repeat or any(choosing.is_balanced(days, column) for column in columns):
+    numbered = people or any(
+        choosing.numbers_cases(each, []) for each in free if choosing.is_row_counter(each)
+    )
+    if (
+        unread
+        or not (dates_repeat or numbered)
+        or any(choosing.is_balanced(days, column) for column in columns)
+    ):
         among = f" among {names(columns)}" if columns else ""
         raise InputError(
             f"There is no clear column of counts{among}. Name it with {option('count')}, "
@@ -190,10 +268,7 @@ def _account_for_undated(date: Column, undated: np.ndarray, counts: list[Column]
         # "7-day average" is a footer, but "3 Febuary 2021" is a mistyped date.
         summary = cell in words.TOTAL or cell in words.OTHER_MEASURE
         if not is_missing(cell) and not summary and any(map(str.isdigit, cell)):
-            raise InputError(
-                f"{quoted(cell)} in {quoted(date.name)} is not a date. "
-                f"Correct it, or give the pattern with {option('date_format')}."
-            )
+            raise RowError(f"{quoted(cell)} in {quoted(date.name)} is not a date. Write it like the others.")
     blank = int((counted & ~date.filled()).sum())
     if blank > max(2, len(date) / 5):
         raise InputError(
@@ -205,7 +280,7 @@ def _account_for_undated(date: Column, undated: np.ndarray, counts: list[Column]
 
 def _undated(columns: list[Column], request: Request, notes: list[str]) -> Layout:
     """A bare column of counts, perhaps beside a column that numbers the days."""
-    columns = _take(columns, _selected(columns, request.where))
+    columns = _take(columns, selected(columns, request.where, notes))
     numbered = np.flatnonzero(np.any([column.rows_where(is_number) for column in columns], axis=0))
     if len(numbered):
         # Words below the last number are a footer, but "<5" or "NA" there is still a day.
@@ -220,20 +295,26 @@ def _undated(columns: list[Column], request: Request, notes: list[str]) -> Layou
     counter = next((column for column in columns[:-1] if choosing.is_row_counter(column)), None)
     rest = [column for column in columns if column is not counter]
     if not rest or not all(map(is_numeric, rest)) or (len(rest) > 1 and counter is None):
+        for column in columns:
+            refuse_missing_year(column.sample(), column.name)
+        if len(columns) > 1:
+            timing.refuse_longer_units(columns[0], columns)
         examples = listing((column.sample()[0] for column in columns), 6)
         raise InputError(
             f"No dates were found in the columns {names(columns)} (with cells such as {examples}). "
             f"Name their column with {option('date')} and their pattern with {option('date_format')}."
         )
-    if counter is not None and any(counter.name in unit for unit in (words.WEEK, words.MONTH, words.YEAR)):
-        raise InputError(
-            f"{quoted(counter.name)} numbers the rows but does not date them, and rows without dates "
-            "are read as days. Add a column of dates, or of years beside the weeks."
-        )
+    if counter is not None:
+        timing.refuse_longer_units(counter, columns)
+        if not only_uses(counter.name, _ROW_NUMBER, words.DATE) and words.words_of(counter.name):
+            raise InputError(
+                f"{quoted(counter.name)} numbers the rows, which may be days, weeks or months. If they are "
+                f"days, name it with {option('date')}. If not, add a column of dates."
+            )
     if request.count is None:
         count = choosing.choose_count(rest, request.numbers)
     else:
         count = find_column(columns, request.count, "count")
     values = parse_numbers(count, request.numbers, notes)
-    records = Records(np.arange(len(values)).astype("datetime64[D]"), values, [])
-    return Layout(records, quoted(count.name), count_header=count.name)
+    records = Records(np.arange(len(values)).astype("datetime64[D]"), values, [], count.name)
+    return Layout(records, quoted(count.name))

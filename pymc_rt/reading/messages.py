@@ -3,12 +3,20 @@
 import difflib
 from collections.abc import Iterable
 
+from pymc_rt.errors import InputError
+
 _FLAGS = {
     "date": "--date-column",
     "count": "--count-column",
     "where": "--where COLUMN=VALUE",
     "cumulative": "--cumulative or --daily",
+    "report_date": "--report-date-column",
+    "imported": "--imported-column",
 }
+
+
+class RowError(InputError):
+    """A fault of some rows, which is no fault if they are not among those asked for."""
 
 
 def option(name: str) -> str:

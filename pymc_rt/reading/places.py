@@ -1,7 +1,8 @@
 """Lay records out as dates by places, without ever adding a total to its parts."""
 
+import difflib
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,8 @@ from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, combined, count_distinct, names, tells_apart
 from pymc_rt.reading.cells.numbers import is_numeric
 from pymc_rt.reading.files.source import check_cells
-from pymc_rt.reading.messages import listing, option, plural, quoted, suggestions
-from pymc_rt.reading.vocabulary import fold, names_place, place_level
+from pymc_rt.reading.messages import RowError, listing, option, plural, quoted, suggestions
+from pymc_rt.reading.vocabulary import fold, names_place, place_level, respelt
 
 UNNAMED = "count"
 # A published total seldom equals the sum of its parts, since some cases have no known place.
@@ -26,14 +27,53 @@ class Records:
     days: np.ndarray
     values: np.ndarray | None
     labels: list[Column]
+    header: str = ""  # Of the counts.
+    reported: np.ndarray | None = None  # The day on which each row entered the data.
+    # How many values each label had before any rows were selected.
+    variety: dict[str, int] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for label in self.labels:
+            self.variety.setdefault(label.name, len(label.values))
 
     @property
     def day_codes(self) -> np.ndarray:
-        return self.days.view(np.int64)
+        """Equal for rows that speak of the same time."""
+        days = self.days.view(np.int64)
+        return days if self.reported is None else combined(days, self.reported.view(np.int64))
 
     def take(self, rows: np.ndarray) -> "Records":
-        values = None if self.values is None else self.values[rows]
-        return Records(self.days[rows], values, [label.take(rows) for label in self.labels])
+        return replace(
+            self,
+            days=self.days[rows],
+            values=None if self.values is None else self.values[rows],
+            labels=[label.take(rows) for label in self.labels],
+            reported=None if self.reported is None else self.reported[rows],
+        )
+
+
+def joined_spellings(records: Records, place: Column) -> tuple[Column, dict[str, list[str]]]:
+    """The places with each under its commonest spelling, and the other spellings of those that have any."""
+    place = place.unified()
+    alike: dict[str, list[int]] = {}
+    for code in np.argsort(-np.bincount(place.codes), kind="stable").tolist():
+        alike.setdefault(respelt(place.values[code]), []).append(code)
+    spellings, others = place.values.copy(), {}
+    for codes in (codes for codes in alike.values() if len(codes) > 1):
+        days = [np.unique(records.days[place.codes == code]) for code in codes]
+        # Names that come on the same day are different places, as are Ipira and Ipirá.
+        if records.values is None or tells_apart(np.concatenate(days).view(np.int64)):
+            others[spellings[codes[0]]] = list(spellings[codes[1:]])
+            spellings[codes] = spellings[codes[0]]
+    return Column.coded(place.name, place.codes, spellings), others
+
+
+def likely_misspellings(records: Records, place: Column, rows: np.ndarray) -> list[str]:
+    """Names close to that of some rows, which come only on days that those rows lack."""
+    name = place.cell(int(rows.argmax()))
+    close = difflib.get_close_matches(name, [each for each in place.values if each != name], cutoff=0.85)
+    own = records.days[rows]
+    return [each for each in close if not np.isin(records.days[place.rows_where(each.__eq__)], own).any()]
 
 
 def find_region(labels: Sequence[Column], region: str) -> Column:
@@ -89,6 +129,11 @@ def choose_place(records: Records) -> Column | None:
     return _most_readable(varying) if varying else None
 
 
+def may_be_group(label: Column) -> bool:
+    """Whether a label of numbers names groups or places rather than measuring something."""
+    return label.name in words.GROUP or _may_be_places(label)
+
+
 def _may_be_places(label: Column) -> bool:
     if label.name in words.GROUP or len(label.values) > len(label) / 2:
         return False
@@ -115,12 +160,28 @@ def _most_readable(labels: Sequence[Column]) -> Column:
 
 def subdivision(records: Records, place: Column) -> Column | None:
     """The column of provinces, if a place's several rows on a day are its provinces."""
-    level = place_level(place.name)
-    if level is None or tells_apart(records.day_codes, place.codes):
+    if not names_place(place.name) or tells_apart(records.day_codes, place.codes):
         return None
-    finer = [label for label in records.labels if (place_level(label.name) or 0) > level]
-    finer = [label for label in finer if tells_apart(records.day_codes, place.codes, label.codes)]
-    return _most_readable(finer) if finer else None
+    finer = [label for label in records.labels if _is_finer(label.name, place.name, records.variety)]
+    if alone := [label for label in finer if tells_apart(records.day_codes, place.codes, label.codes)]:
+        return _most_readable(alone)
+    # Districts of different provinces may share a name. A blank or a total would be a province's own row.
+    plain = all(value and value not in words.TOTAL for label in finer for value in label.values)
+    if len(finer) < 2 or not plain:
+        return None
+    codes = combined(*(label.codes for label in finer))
+    rows = np.unique(codes, return_index=True)[1].tolist()
+    cells = (" / ".join(label.cell(row) for label in finer) for row in rows)
+    parts = Column.coded(" / ".join(label.name for label in finer), codes, cells)
+    return parts if tells_apart(records.day_codes, place.codes, codes) else None
+
+
+def _is_finer(header: str, place: str, variety: dict[str, int]) -> bool:
+    level, own = place_level(header), place_level(place)
+    if level is not None and own is not None and level != own:
+        return level > own
+    # The headers do not say whether regions hold provinces, so the more numerous are the parts.
+    return names_place(header) and variety[header] > variety.get(place, 0)
 
 
 def tabulate(records: Records, place: Column | None, notes: list[str]) -> pd.DataFrame:
@@ -131,7 +192,7 @@ def tabulate(records: Records, place: Column | None, notes: list[str]) -> pd.Dat
     )
     parts = subdivision(records, place)
     if parts is None and not tells_apart(records.day_codes, place.codes):
-        raise _repeated_rows(records, place)
+        raise repeated_rows(records, place, combined(records.day_codes, place.codes))
     day_codes, days = pd.factorize(records.day_codes, sort=True)
     series = place.codes if parts is None else combined(place.codes, parts.codes)
     first_rows = np.unique(series, return_index=True)[1]
@@ -211,15 +272,21 @@ def _sum_parts(block: np.ndarray, name: str, labels: list[str]) -> np.ndarray:
             f"{quoted(labels[largest])} looks like the total of the other rows for {quoted(name)}, "
             f"so they cannot be summed. Choose a row with {option('where')}."
         )
-    # A province adds nothing before its first report; after that, its blank leaves the sum unknown.
+    return add_started(block)
+
+
+def add_started(block: np.ndarray) -> np.ndarray:
+    """A part adds nothing before its first report; after that, its blank leaves the sum unknown."""
     started = np.maximum.accumulate(~np.isnan(block), axis=0)
     return np.where(started.any(axis=1), np.where(started, block, 0).sum(axis=1), np.nan)
 
 
-def _repeated_rows(records: Records, place: Column) -> InputError:
-    key = combined(records.day_codes, place.codes)
+def repeated_rows(records: Records, place: Column | None, key: np.ndarray) -> InputError:
+    """Why rows with the same key cannot be read, and only those remedies that would help."""
     rows = np.flatnonzero(key == np.argmax(np.bincount(key) > 1))
-    whose = "" if place.name == UNNAMED else f" and {quoted(place.cell(rows[0]))}"
+    whose = "" if place is None or place.name == UNNAMED else f" and {quoted(place.cell(rows[0]))}"
+    if records.reported is not None:
+        whose += f" as reported on {records.reported[rows[0]]}"
     problem = f"There are {len(rows)} rows for {records.days[rows[0]]}{whose}"
     differing = [label for label in records.labels if len(set(label.codes[rows])) > 1]
     # Groups have few values and explain the repeats; measurements differ by chance.
@@ -227,14 +294,21 @@ def _repeated_rows(records: Records, place: Column) -> InputError:
     groups = sorted(
         groups or differing, key=lambda label: (-count_distinct(key, label.codes), len(label.values))
     )
-    line_list = f"If each row is one case, set {option('count')} to 'rows'."
+    # Counting the rows of a table of counts would count its strata.
+    counted = any(records.header in kind for kind in (words.CASES, words.OTHER_MEASURE, words.VALUE))
+    tabular = counted or (len(key) >= 8 and len(set(np.bincount(key))) == 1)
+    line_list = "" if tabular else f" If each row is one case, set {option('count')} to 'rows'."
     if not groups:
-        return InputError(f"{problem}, and no column tells them apart. Keep one in the file. {line_list}")
+        return RowError(f"{problem}, and no column tells them apart. Keep one in the file.{line_list}")
     choices = "; ".join(f"{quoted(label.name)} ({listing(label.values, 15)})" for label in groups[:3])
-    return InputError(
+    remedies = [f"Keep one with {option('where')}"]
+    if not any(words.is_measure(value) for value in groups[0].values[:100]):
+        remedies.append(f"add them up with {option('sum_over')}")
+    if any(label.name not in words.GROUP for label in groups[:3]):
+        remedies.append(f"name a column of places with {option('region_column')}")
+    return RowError(
         f"{problem}. They are not summed, since one may be the total of the others. "
-        f"They differ in {choices}. Keep one with {option('where')}, "
-        f"or name a column of places with {option('region_column')}. {line_list}"
+        f"They differ in {choices}. {', or '.join(remedies)}.{line_list}"
     )
 
 

@@ -14,6 +14,10 @@ from pymc_rt.reading.messages import listing, quoted
 from pymc_rt.reading.table import find_table
 
 MAX_LAG = 1000
+_FROM_LAG_ZERO = re.compile(
+    r"si[_. ]?distr|discr[_. ]?si|(lag|day|from)[_ =]*(0|zero)(?![\d.])", re.IGNORECASE
+)
+_LAG = vocabulary.Words("lag lags day days delay")
 _PAIR_HEADER = vocabulary.Words(
     """neighbo* voisin* nachbar* vecin* vicin* adjacent border* from to source target origin destination
     node first second left right name code id"""
@@ -25,6 +29,22 @@ def read_pairs(source: Source) -> list[tuple[str, str]]:
 
     The first row is a header only if it reads like one (``region,neighbour``), or has words where every
     other row has numeric codes. In doubt it is a pair, which then shows up as an unknown place.
+
+    Parameters
+    ----------
+    source : str, path or file
+        As for `read_counts`.
+
+    Returns
+    -------
+    list of (str, str)
+        The pairs in the file's order.
+
+    Examples
+    --------
+    >>> import io
+    >>> read_pairs(io.StringIO("region,neighbour\\n01,2A"))
+    [('01', '2A')]
     """
     columns = [column for column in read_grid(source, []).columns if column.filled().any()]
     rows = [[cell for cell in row if cell] for row in zip(*(c.values[c.codes] for c in columns), strict=True)]
@@ -59,7 +79,24 @@ def _is_header(first: tuple[str, str], rest: list[tuple[str, str]]) -> bool:
 def read_weights(source: Source) -> np.ndarray:
     """Read serial-interval weights for lags 1, 2, ... from one column, or from two: lag and weight.
 
-    Lags that are left out get weight 0. The weights are not normalised.
+    One column starts at lag 1, unless its header is EpiEstim's `si_distr` or says "lag 0". Lags that are
+    left out get weight 0. The weights are not normalised.
+
+    Parameters
+    ----------
+    source : str, path or file
+        As for `read_counts`.
+
+    Returns
+    -------
+    ndarray
+        The weights from lag 1.
+
+    Examples
+    --------
+    >>> import io
+    >>> read_weights(io.StringIO("si_distr\\n0\\n0.25\\n0.75")).tolist()
+    [0.25, 0.75]
     """
     grid = read_grid(source, [])
     columns = find_table(grid, None, [])
@@ -71,12 +108,17 @@ def read_weights(source: Source) -> np.ndarray:
         raise InputError(
             f"The first row of the serial-interval file is malformed: {quoted(columns[0].name)}."
         )
+    if len(columns) == 2 and columns[1].name in _LAG and columns[0].name not in _LAG:
+        columns.reverse()
     weights = _numbers(columns[-1])
     if (weights < 0).any() or not weights.any():
         raise InputError("Serial-interval weights must not be negative, and at least one must be positive.")
-    if len(columns) == 1:
+    from_zero = _FROM_LAG_ZERO.search(columns[-1].name)
+    if len(columns) == 1 and not from_zero:
         return weights
-    lags = _numbers(columns[0])
+    # R writes row numbers from 1 under an empty header, and they are not the lags.
+    numbered = len(columns) == 1 or (from_zero and columns[0].name == "column 1")
+    lags = np.arange(len(weights)) if numbered else _numbers(columns[0])
     if (lags % 1).any() or lags.min() < 0 or lags.max() > MAX_LAG or len(set(lags)) < len(lags):
         raise InputError(
             f"The serial-interval file's first column must hold different whole lags from 0 to {MAX_LAG}."

@@ -1,24 +1,35 @@
 """Find the table in a grid of cells: its header, below any titles, and its rows."""
 
+import itertools
+import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading.cells.column import Column
-from pymc_rt.reading.cells.dates import is_date, is_serial_run
+from pymc_rt.reading.cells.dates import is_date_or_period, is_serial_run
 from pymc_rt.reading.cells.numbers import is_number
 from pymc_rt.reading.files.grid import Grid
-from pymc_rt.reading.messages import listing, plural
-from pymc_rt.reading.vocabulary import is_missing
+from pymc_rt.reading.messages import RowError, listing, plural
+from pymc_rt.reading.vocabulary import IDENTIFIER, is_missing, names_place
 
 _ROWS_INSPECTED = 120
 _COLUMNS_INSPECTED = 60
 
 
-def find_table(grid: Grid, date_format: str | None, notes: list[str]) -> list[Column]:
-    """Named columns without titles, empty rows or empty columns. Footers go later, for want of a date."""
+def find_table(
+    grid: Grid,
+    date_format: str | None,
+    notes: list[str],
+    select: Callable[[list[Column]], np.ndarray] | None = None,
+) -> list[Column]:
+    """Named columns without titles, empty rows or empty columns. Footers go later, for want of a date.
+
+    `select` picks the rows to keep, before any is checked.
+    """
     columns = [column for column in grid.columns if column.name or column.filled().any()]
     filled = np.zeros(len(columns[0]) if columns else 0, dtype=bool)
     for column in columns:
@@ -27,11 +38,12 @@ def find_table(grid: Grid, date_format: str | None, notes: list[str]) -> list[Co
     if not len(rows):
         raise InputError("The file is empty.")
     if grid.has_names:
-        return columns
+        return columns if select is None else _take(columns, select(columns))
     top = np.column_stack(
         [column.values[column.codes[rows[:_ROWS_INSPECTED]]] for column in columns]
     ).tolist()
     header, start = _find_header(top, date_format)
+    header_row = int(rows[header or 0])
     if titles := start - (header is not None):
         notes.append(f"skipped {plural(titles, 'title row')}")
     rows = rows[start:]
@@ -41,8 +53,13 @@ def find_table(grid: Grid, date_format: str | None, notes: list[str]) -> list[Co
         rows = np.arange(rows[0], rows[-1] + 1)  # In a bare column an empty line is a day without a count.
     labels = top[header] if header is not None else [""] * len(columns)
     columns = [replace(column.take(rows), name=label) for column, label in zip(columns, labels, strict=True)]
+    if select is not None:
+        keep = select(columns)
+        columns, rows = _take(columns, keep), rows[keep]
     if header is not None and grid.delimiter == ",":
-        _refuse_split_numbers(columns, rows)
+        _refuse_split_numbers(
+            columns, rows, grid.widths[rows] - grid.widths[header_row] if len(grid.widths) else None
+        )
     return [
         column if column.name else replace(column, name=f"column {position}")
         for position, column in enumerate(columns, 1)
@@ -50,10 +67,14 @@ def find_table(grid: Grid, date_format: str | None, notes: list[str]) -> list[Co
     ]
 
 
+def _take(columns: list[Column], rows: np.ndarray) -> list[Column]:
+    return [column.take(rows) for column in columns]
+
+
 def _kind(cell: str, date_format: str | None) -> str:
     if is_missing(cell):
         return "blank"
-    return "date" if is_date(cell, date_format) else "number" if is_number(cell) else "text"
+    return "date" if is_date_or_period(cell, date_format) else "number" if is_number(cell) else "text"
 
 
 def _find_header(top: list[list[str]], date_format: str | None) -> tuple[int | None, int]:
@@ -107,15 +128,42 @@ def _fills(row: list[str]) -> int:
     return sum(map(bool, row))
 
 
-def _refuse_split_numbers(columns: list[Column], rows: np.ndarray) -> None:
-    """An unquoted 1,234 spills past the header, and would otherwise be read as 1."""
+def _refuse_split_numbers(columns: list[Column], rows: np.ndarray, excess: np.ndarray | None) -> None:
+    """An unquoted 1,234 spills into the next column, and would otherwise be read as 1.
+
+    `excess` is how many more cells each row has than the header, if that is known.
+    """
     last = max(position for position, column in enumerate(columns) if column.name)
-    if last + 1 < len(columns):
-        spilled = columns[last + 1].rows_where(is_number)
-        if spilled.any() and (spilled := spilled & columns[last].rows_where(is_number)).any():
-            row = int(spilled.argmax())
-            cells = listing(column.cell(row) for column in columns if column.cell(row))
-            raise InputError(
-                f"Row {rows[row] + 1} has more cells than the header: {cells}. "
-                "Put numbers that contain a comma in quotes, or name the extra column."
+    for position, (column, following) in enumerate(itertools.pairwise(columns[: last + 2])):
+        if position == last:
+            split = following.rows_where(is_number)
+            split = split & column.rows_where(is_number) if split.any() else split
+        elif len(columns) > _COLUMNS_INSPECTED:
+            continue
+        else:
+            split = _thousands(column, following, excess)
+        if split.any():
+            row = int(split.argmax())
+            cells = listing(each.cell(row) for each in columns if each.cell(row))
+            raise RowError(
+                f"Row {rows[row] + 1} has more cells than the header, or a number split at its comma: "
+                f"{cells}. Put numbers that contain a comma in quotes, or name the extra column."
             )
+
+
+def _thousands(column: Column, following: Column, excess: np.ndarray | None) -> np.ndarray:
+    """The rows in which two cells under the header are the halves of one number."""
+    split = following.rows_where(lambda cell: len(cell) == 3 and cell.isdecimal())
+    if not split.any() or any(
+        each.name in IDENTIFIER or names_place(each.name) for each in (column, following)
+    ):
+        return np.zeros(len(column), dtype=bool)
+    split &= column.rows_where(re.compile(r"[1-9]\d{0,2}").fullmatch)
+    if excess is not None and (longer := split & (excess > max(excess.min(), 0))).any():
+        return longer
+    # Rows may also drop their empty last cell, so that the halves fill it.
+    if not split.any() or (following.rows_where(is_number) & ~split).any():
+        return np.zeros(len(column), dtype=bool)
+    whole = [float(cell) for cell in column.take(~split).values if cell.isdecimal()]
+    far_below = bool(whole) and np.median(whole) > 10 * max(map(int, column.take(split).values))
+    return split & (far_below or following.rows_where(lambda cell: cell.startswith("0")))

@@ -62,6 +62,27 @@ EPI_WEEK = Words("ew se sem epi epiweek epiwk epidemiolog*")
 YEAR = Words("year yr epiyear isoyear annee ano anio anno jahr meldejahr jaar vuosi rok yil tahun год")
 MONTH = Words("month yearmonth mois mes mese monat meldemonat maand miesiac kuukausi bulan месяц 月份")
 DAY = Words("day days jour dia giorno tag dag")
+_MONTH_NAMES = [
+    "january janvier januar janner enero gennaio janeiro januari",
+    "february fevrier februar febrero febbraio fevereiro februari",
+    "march mars marz mrz marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juin juni junio giugno junho",
+    "july juillet juli julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october octobre oktober octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december decembre dezember diciembre dicembre dezembro",
+]
+MONTH_NUMBERS = {
+    name[:length]: month
+    for month, spellings in enumerate(_MONTH_NAMES, 1)
+    for name in spellings.split()
+    for length in (3, 4, len(name))
+    if name[:length] != "jui"
+}
 LONGER_THAN_DAYS = (WEEK, EPI_WEEK, MONTH, YEAR, Words("quarter trimestre quartal fortnight biweek"))
 START = Words(
     """start* weekstart* sdate begin* weekbegin* *beginn *anfang commenc* from debut ini inicio inicial inizio
@@ -90,8 +111,8 @@ EVENTS = {
     ),
     "diagnosis": Words("diagnos* диагноз* 診断 诊断 研判 진단"),
     "report": Words(
-        """report* rep notif* melde* meldung* declaration signalement segnalazione publi* melding* 公表 報告 报告
-        通報 신고"""
+        """report* rep notif* melde* meldung* declaration signalement segnalazione publi* melding*
+        公表 報告 报告 通報 신고"""
     ),
 }
 SNAPSHOT = Words("asof as snapshot* version vintage issue issued release* datenstand stand extract*")
@@ -144,15 +165,15 @@ PLACE_LEVELS = [
         регион 都道府県 省 시도"""
     ),
     Words(
-        """county admin district distrito dep departement department departamento landkreis kreis city
-        municipio municipality commune 市区町村"""
+        """county admin district distrito dep departement department departamento landkreis kreis
+        city municipio municipality commune 市区町村"""
     ),
 ]
 PLACE = Words(
     """location place area entity territory jurisdiction geo geography adm zone locality localite lieu ort lugar
     地区 地域 지역"""
 )
-_PLACES = Words("regions provinces states counties districts areas")
+PLACES = Words("regions provinces states counties districts areas")
 _KIND_OF_PLACE = Words("type level tipo")
 
 _AGE_BAND = re.compile(r"(age[ds]?[ _]?)?(\d{1,2} ?(-|–|_|to) ?\d{1,3}|\d{1,2} ?\+|[<>]=? ?\d{1,2})")
@@ -174,10 +195,15 @@ def is_group(label: str) -> bool:
     return measure and only_uses(label, CASES, OTHER_MEASURE, SEXES, NEW, TOTAL, CUMULATIVE)
 
 
+def is_measure(label: str) -> bool:
+    """Whether a label is "deaths", "tests" or another thing that is not added to cases."""
+    return len(label) > 3 and label in OTHER_MEASURE and is_group(label)
+
+
 def is_total(label: str, place: str) -> bool:
     """Whether a part of a place is called "Total", "All regions" or "Total Spain"."""
     label = " ".join(word for word in words_of(label) if word not in words_of(place))
-    known = (TOTAL, FILLER, PLACE, *PLACE_LEVELS, _PLACES)
+    known = (TOTAL, FILLER, PLACE, *PLACE_LEVELS, PLACES)
     return label in TOTAL and only_uses(label, *known)
 
 

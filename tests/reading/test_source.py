@@ -51,7 +51,7 @@ def test_compressed_files(read):
         (gzip.compress(TEXT, mtime=0)[:-12], "damaged"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"PAR1 cut short", "Parquet file cannot be read"),
-        (b"\xd0\xcf\x11\xe0", "old xls"),
+        (b"\xd0\xcf\x11\xe0", "workbook cannot be read"),
     ],
     ids=["gzip", "zip", "parquet", "xls"],
 )

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading.messages import listing, option, quoted, suggestions
-from pymc_rt.reading.vocabulary import fold
+from pymc_rt.reading.vocabulary import fold, respelt
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,9 @@ class Column:
         return list(self.values[self.codes[rows[:: max(1, len(rows) // size)]]])
 
     def rows_equal(self, wanted: object) -> np.ndarray:
-        """Rows that hold a value, whatever its case, spacing, underscores or leading zeros."""
-        key = fold(str(wanted))
-        rows = self.rows_where(lambda value: fold(value) == key)
+        """Rows that hold a value, whatever its case, accents, spacing, punctuation or leading zeros."""
+        key = respelt(str(wanted))
+        rows = self.rows_where(lambda value: respelt(value) == key)
         if not rows.any():
             rows = self.rows_where(lambda value: fold(value.replace("_", " ")) == key)
         if not rows.any() and key.isdecimal():

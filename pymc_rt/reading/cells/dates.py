@@ -1,4 +1,4 @@
-"""Read dates: numeric in any order, with month names, as ISO weeks, or as spreadsheet serial numbers."""
+"""Read dates: numeric in any order, with month names, as periods, or as spreadsheet serial numbers."""
 
 import datetime
 import re
@@ -9,41 +9,17 @@ import numpy as np
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary
-from pymc_rt.reading.messages import option, quoted
-from pymc_rt.reading.vocabulary import fold
+from pymc_rt.reading.cells import periods
+from pymc_rt.reading.messages import RowError, option, quoted
+from pymc_rt.reading.vocabulary import MONTH_NUMBERS, fold
 
 MAX_YEARS = 80
-ISO_WEEKS = "ISO weeks"
-MMWR_WEEKS = "MMWR weeks"
-NUMBERED_WEEKS = (ISO_WEEKS, MMWR_WEEKS)
+DAY_NUMBERS = "day numbers"
 
-_MONTH_NAMES = [
-    "january janvier januar janner enero gennaio janeiro januari",
-    "february fevrier februar febrero febbraio fevereiro februari",
-    "march mars marz mrz marzo marco maart mrt",
-    "april avril abril aprile",
-    "may mai mayo maggio maio mei",
-    "june juin juni junio giugno junho",
-    "july juillet juli julio luglio julho",
-    "august aout agosto augustus",
-    "september septembre septiembre settembre setembro",
-    "october octobre oktober octubre ottobre outubro",
-    "november novembre noviembre novembro",
-    "december decembre dezember diciembre dicembre dezembro",
-]
-_MONTHS = {
-    name[:length]: month
-    for month, spellings in enumerate(_MONTH_NAMES, 1)
-    for name in spellings.split()
-    for length in (3, 4, len(name))
-    if name[:length] != "jui"
-}
 _TIME = re.compile(r"(?:t|,? |(?<=\d{4}):)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)?[a-z\d:+ ()/-]*$")
 _WEEKDAY = re.compile(r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |[^\W\d]+\.?, )| ?\(\w+\)$")
 _NUMERIC = re.compile(r"x?(\d{1,5}) ?[-/._年년] ?(\d{1,2}) ?[-/._月월] ?(\d{1,5}) ?[.日일]?")
 _COMPACT = re.compile(r"(1[89]\d\d|20\d\d)([01]\d)([0-3]\d)")
-_WEEK = re.compile(r"(\d{4})[-_/ ]*(?:w|s|kw|wk|week) ?(\d{1,2})|(?:w|kw|week) ?(\d{1,2})[-_/, ]+(\d{4})")
-_YEAR_AND_NUMBER = re.compile(r"(19\d\d|20\d\d)(?:[-_/ ]|(?=\d\d))(\d{1,2})")
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 
 _Parts = tuple[str, str, str]
@@ -55,6 +31,16 @@ class Dates:
 
     days: np.ndarray
     style: str = ""
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class DateStyle:
+    """What is known about a file's dates apart from the column being read."""
+
+    pattern: str | None = None
+    weeks: str | None = None
+    usual_calendar: str = ""
 
 
 def _split(cell: str) -> tuple[str, _Parts] | None:
@@ -68,13 +54,11 @@ def _split(cell: str) -> tuple[str, _Parts] | None:
         if len(match[1]) > 2 and len(match[3]) > 2:
             return None  # An Indian-style or dotted number.
         return "fixed" if len(match[1]) > 2 else "numeric", (match[1], match[2], match[3])
-    if match := _WEEK.fullmatch(text):
-        return "week", (match[1] or match[4], match[2] or match[3], "1")
     if match := re.fullmatch(r"(\d{4})-w(\d\d)-([1-7])", text):
-        return "week", (match[1], match[2], match[3])
+        return "weekday", (match[1], match[2], match[3])
     tokens = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text))
     numbers = [token for token in tokens if token.isdecimal()]
-    months = [_MONTHS[token] for token in tokens if token in _MONTHS]
+    months = [MONTH_NUMBERS[token] for token in tokens if token in MONTH_NUMBERS]
     if len(tokens) == 3 and len(numbers) == 2 and months:
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
         return "fixed", (year, str(months[0]), day)
@@ -82,7 +66,31 @@ def _split(cell: str) -> tuple[str, _Parts] | None:
 
 
 def is_date(cell: str, date_format: str | None = None) -> bool:
-    return _split(cell) is not None or (date_format is not None and _by_format(cell, date_format) is not None)
+    if _split(cell) or periods.marked_week(cell):
+        return True
+    return date_format is not None and _by_format(cell, date_format) is not None
+
+
+def is_date_or_period(cell: str, date_format: str | None) -> bool:
+    spelt = not cell.isdecimal() and (periods.year_and_number(cell) or periods.marked_month(cell))
+    return bool(spelt) or is_date(cell, date_format)
+
+
+def _lacks_year(cell: str) -> bool:
+    tokens = re.findall(r"\d+|[^\W\d_]+", fold(cell))
+    named = len(tokens) == 2 and any(token in MONTH_NUMBERS for token in tokens)
+    return len(cell) < 16 and (named or bool(re.fullmatch(r"\d\d?([-/]\d\d?|\.\d\d?\.|月\d\d?日)", cell)))
+
+
+def refuse_missing_year(cells: Sequence[str], header: str) -> None:
+    if _mostly(cells, _lacks_year):
+        example = next(filter(_lacks_year, cells))
+        month = re.fullmatch(r"[A-Za-z]{3}([- /])\d\d", example)
+        hint = f", or if they are months, set {option('date_format')} to '%b{month[1]}%y'" if month else ""
+        raise InputError(
+            f"The year is missing from the dates in {quoted(header)}, such as {quoted(example)}. "
+            f"Write it into each date{hint}."
+        )
 
 
 def _build(year: str, middle: str, day: str, *, week: bool = False) -> datetime.date | None:
@@ -93,15 +101,6 @@ def _build(year: str, middle: str, day: str, *, week: bool = False) -> datetime.
         return (datetime.date.fromisocalendar if week else datetime.date)(full_year, int(middle), int(day))
     except ValueError:
         return None
-
-
-def _mmwr_sunday(year: str, week: str) -> datetime.date | None:
-    """The weeks of the US CDC start on Sunday, and the first holds 4 January."""
-    if not 1 < int(year) < 9990:
-        return None
-    fourth = datetime.date(int(year), 1, 4)
-    sunday = fourth + datetime.timedelta(7 * (int(week) - 1) - fourth.isoweekday() % 7)
-    return sunday if (sunday + datetime.timedelta(3)).year == int(year) else None
 
 
 def _by_format(cell: str, date_format: str) -> datetime.date | None:
@@ -141,66 +140,113 @@ def is_serial_run(cells: Sequence[str]) -> bool:
     return bool(regular) and _mostly(cells, _from_serial)
 
 
-def _are_weeks(cells: Sequence[str], header: str) -> bool:
-    # 2020-11 is a month unless the header or a number past 12 says otherwise.
-    past_twelve = any(re.fullmatch(r"\d{4}-(1[3-9]|[2-5]\d)", cell) for cell in cells)
-    return (header in vocabulary.WEEK or past_twelve) and _mostly(cells, _YEAR_AND_NUMBER.fullmatch)
+def are_periods(cells: Sequence[str], header: str) -> bool:
+    """Whether the cells are weeks or months."""
+    if _mostly(cells, lambda cell: periods.marked_week(cell) or periods.marked_month(cell)):
+        return True
+    if not _mostly(cells, periods.year_and_number):
+        return False
+    named = any(header in unit for unit in (vocabulary.WEEK, vocabulary.MONTH))
+    return named or periods.could_be_periods(list(filter(None, map(periods.year_and_number, cells))))
 
 
 def are_dates(cells: Sequence[str], header: str, date_format: str | None) -> bool:
-    if _mostly(cells, lambda cell: is_date(cell, date_format)) or _are_weeks(cells, header):
+    if _mostly(cells, lambda cell: is_date(cell, date_format)):
+        return True
+    if header in vocabulary.WEEK and _mostly(cells, periods.year_and_number):
         return True
     named = (header in vocabulary.DATE or header in vocabulary.WEEK) and header not in vocabulary.CASES
     return named and header not in vocabulary.OTHER_MEASURE and _mostly(cells, _from_serial)
 
 
-def parse_dates(cells: Sequence[str], header: str, date_format: str | None) -> Dates:
+def parse_dates(cells: Sequence[str], header: str, style: DateStyle) -> Dates:
     """Read the distinct cells of one column. A cell shaped like a date that is none raises."""
-    if date_format is not None:
-        if not re.search("%[YyGcx]", date_format):
-            raise InputError(f"{option('date_format')} needs a year, as in '%d/%m/%Y'.")
-        days = [_by_format(cell, date_format) for cell in cells]
-        for cell, day in zip(cells, days, strict=True):
-            if day is None and is_date(cell):
-                raise InputError(
-                    f"The date {quoted(cell)} does not fit {date_format!r}, the {option('date_format')}."
-                )
-        return Dates(_as_days(days), ISO_WEEKS if re.search("%V(?!.*%u)", date_format) else date_format)
-    if _are_weeks(cells, header):
-        splits = [_YEAR_AND_NUMBER.fullmatch(cell) for cell in cells]
-        forms = [("week", (match[1], match[2], "1")) if match else None for match in splits]
-    else:
-        forms = [_split(cell) for cell in cells]
+    if style.pattern is not None:
+        return _by_pattern(cells, header, style.pattern)
+    if are_periods(cells, header):
+        return _as_periods(cells, header, style)
+    forms = [_split(cell) for cell in cells]
     numeric = {
         cell: form[1] for cell, form in zip(cells, forms, strict=True) if form and form[0] == "numeric"
     }
-    style = _choose_order(numeric, header) if numeric else ""
-    weeks = [form[1] for form in forms if form and form[0] == "week"]
-    # The two calendars put a week 53 in different years.
-    mmwr = "mmwr" in fold(header) or (
-        "epi" in fold(header) and any(_mmwr_sunday(*w[:2]) and not _build(*w, week=True) for w in weeks)
-    )
+    order = _choose_order(numeric, header) if numeric else ""
     days = []
     for cell, form in zip(cells, forms, strict=True):
         if form is None:
             days.append(_from_serial(cell))
             continue
         kind, parts = form
-        if kind == "week":
-            day = _mmwr_sunday(*parts[:2]) if mmwr else _build(*parts, week=True)
-        else:
-            day = _in_order(parts, style) if kind == "numeric" else _build(*parts)
+        day = _in_order(parts, order) if kind == "numeric" else _build(*parts, week=kind == "weekday")
         if day is None:
-            raise InputError(
-                f"{quoted(cell)} in {quoted(header)} is not a valid date{style and f' when read {style}'}. "
-                f"Correct it, or give the pattern with {option('date_format')}."
+            raise RowError(
+                f"{quoted(cell)} in {quoted(header)} is not a valid date{order and f' when read {order}'}. "
+                "Correct it."
             )
         days.append(day)
-    if any(forms) and all(form[0] == "week" and form[1][2] == "1" for form in forms if form):
-        style = MMWR_WEEKS if mmwr else ISO_WEEKS
-    elif not any(forms):
-        style = "serial numbers"
-    return Dates(_as_days(days), style)
+    _refuse_mangled(cells, _as_days(days), np.array([cell in numeric for cell in cells], dtype=bool), header)
+    return Dates(_as_days(days), order if any(forms) else "serial numbers")
+
+
+def _by_pattern(cells: Sequence[str], header: str, pattern: str) -> Dates:
+    if not re.search("%[YyGcx]", pattern):
+        refuse_missing_year(cells, header)
+        raise InputError(f"{option('date_format')} needs a year, as in '%d/%m/%Y'.")
+    if re.search("%[UW]", pattern) and not re.search("%[uwaA]", pattern):
+        raise InputError(f"For numbered weeks, leave out {option('date_format')} and set {option('weeks')}.")
+    days = [_by_format(cell, pattern) for cell in cells]
+    for cell, day in zip(cells, days, strict=True):
+        if day is None and is_date(cell):
+            raise RowError(
+                f"The date {quoted(cell)} does not fit {pattern!r}, the {option('date_format')}. "
+                "Correct the one or the other."
+            )
+    if re.search("%V(?!.*%u)", pattern):
+        return Dates(_as_days(days), periods.ISO_WEEKS)
+    monthly = re.search("%[mbB]", pattern) and not re.search("%[dej]", pattern)
+    return Dates(_as_days(days), periods.MONTHS if monthly else pattern)
+
+
+def _as_periods(cells: Sequence[str], header: str, given: DateStyle) -> Dates:
+    read = next(
+        (each for each in (periods.marked_week, periods.marked_month) if _mostly(cells, each)),
+        periods.year_and_number,
+    )
+    found = [read(cell) or periods.year_and_number(cell) for cell in cells]
+    known = set(filter(None, found))
+    style, note = periods.MONTHS, ""
+    if read is periods.marked_week or (
+        read is periods.year_and_number and periods.are_weeks(known, header, given.weeks)
+    ):
+        style, note = periods.choose_calendar(known, header, given.weeks, given.usual_calendar)
+    days = [period and periods.first_day(period, style) for period in found]
+    for cell, period, day in zip(cells, found, days, strict=True):
+        if period and day is None:
+            others = {name: each for name, each in periods.CALENDARS.items() if style != periods.MONTHS}
+            fits = [name for name, each in others.items() if all(periods.first_day(p, each) for p in known)]
+            remedy = f", or set {option('weeks')} to {fits[0]!r}" if fits else ""
+            raise RowError(
+                f"{quoted(cell)} in {quoted(header)} is not among that year's {style}. Correct it{remedy}."
+            )
+    return Dates(_as_days(days), style, note)
+
+
+def _refuse_mangled(cells: Sequence[str], days: np.ndarray, is_numeric: np.ndarray, header: str) -> None:
+    """A spreadsheet rewrites the dates that fit its own pattern, wrongly, and leaves the others as text."""
+    known = ~np.isnat(days)
+    plain, rewritten = days[is_numeric], days[known & ~is_numeric]
+    if len(plain) < 2 or not len(rewritten) or np.isin(rewritten, plain).mean() > 0.5:
+        return
+    if _is_sorted(plain) and not _is_sorted(days[known]):
+        first, second = cells[int(is_numeric.argmax())], cells[int((known & ~is_numeric).argmax())]
+        raise RowError(
+            f"The dates in {quoted(header)} mix patterns ({quoted(first)}, {quoted(second)}) and are out of "
+            "order, as when a spreadsheet has misread some. Write them all as YYYY-MM-DD."
+        )
+
+
+def _is_sorted(days: np.ndarray) -> bool:
+    steps = np.diff(days).astype(int)
+    return bool((steps >= 0).all() or (steps <= 0).all())
 
 
 def _in_order(parts: _Parts, order: str) -> datetime.date | None:
@@ -255,11 +301,11 @@ def check_span(days: np.ndarray) -> None:
         isolated = len(strays) <= 2 < len(days) - len(strays) and gaps[widest] > max(1000, 0.75 * span)
         if isolated or span > MAX_YEARS * 366:
             reason = "leaves years empty" if isolated else f"is past the limit of {MAX_YEARS} years"
-            raise InputError(
+            raise RowError(
                 f"The dates run from {days[0]} to {days[-1]}, which {reason}. Is {strays[0]} mistyped?"
             )
     if days[0] < np.datetime64("1678") or days[-1] >= np.datetime64("2262"):
-        raise InputError(f"The dates run from {days[0]} to {days[-1]}; years must lie between 1678 and 2261.")
+        raise RowError(f"The dates run from {days[0]} to {days[-1]}; years must lie between 1678 and 2261.")
 
 
 def spacing(days: np.ndarray) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading.cells.column import Column
-from pymc_rt.reading.messages import option, quoted
+from pymc_rt.reading.messages import RowError, option, quoted
 from pymc_rt.reading.vocabulary import is_missing
 
 
@@ -58,14 +58,14 @@ def parse_numbers(column: Column, style: NumberStyle, notes: list[str]) -> np.nd
     marks = {cell: _marks(cell) for cell in column.values if not cell.isdecimal() and not is_missing(cell)}
     for cell, possible in marks.items():
         if not possible:
-            raise InputError(
+            raise RowError(
                 f"{quoted(cell)} in {quoted(column.name)} is not a number. "
                 f"Correct it or leave the cell blank, or choose another column with {option('count')}."
             )
     decimal = style.decimal or _decimal_mark(column, marks, style)
     for cell, possible in marks.items():
         if decimal not in possible:
-            raise InputError(
+            raise RowError(
                 f"{quoted(cell)} in {quoted(column.name)} is not a number when the decimal mark is "
                 f"{decimal!r}. Correct it, or set {option('decimal')}."
             )

@@ -52,7 +52,7 @@ def to_utf8(data: bytes, encoding: str | None, notes: list[str]) -> bytes:
     data = data.removeprefix(codecs.BOM_UTF8).rstrip(b"\x00\x1a")
     if b"\x00" in data:
         raise InputError(
-            f"The file is not text, xlsx or Parquet. If it is text, name its encoding: {option('encoding')}."
+            f"The file is not text, a workbook or Parquet. If it is text, set {option('encoding')}."
         )
     return data
 

@@ -1,14 +1,16 @@
-"""Split delimited text, a workbook or a Parquet file into columns of trimmed text cells."""
+"""Split delimited text, a workbook, JSON or Parquet into columns of trimmed text cells."""
 
 import csv
 import datetime
 import io
 import itertools
+import json
 import re
 import warnings
 from collections import Counter
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -23,6 +25,8 @@ from pymc_rt.reading.vocabulary import fold
 
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_LINES = 300
+_COUNTED_BYTES = 20_000_000
+_XLS = b"\xd0\xcf\x11\xe0"
 _NO_DELIMITER = "\x1f"
 
 
@@ -31,6 +35,8 @@ class Grid:
     columns: list[Column]
     delimiter: str | None = None
     has_names: bool = False
+    # The cells in each row of a text in which a number may be split at its comma.
+    widths: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
 
 
 def read_grid(
@@ -38,17 +44,17 @@ def read_grid(
 ) -> Grid:
     """The cells of a source, whose format is told from its content."""
     data, was_text = fetch(source)
-    if is_workbook(data):
+    if is_workbook(data) or data.startswith(_XLS):
         return _workbook(data, sheet, notes)
     if sheet is not None:
-        raise InputError(f"{option('sheet')} applies only to xlsx workbooks.")
+        raise InputError(f"{option('sheet')} applies only to xlsx, xls and ods workbooks. Leave it out.")
     if data.startswith(b"PAR1"):
         return _parquet(data)
-    if data.startswith(b"\xd0\xcf\x11\xe0"):
-        raise InputError("This is an old xls workbook, or one with a password. Save it as xlsx or CSV.")
     data = to_utf8(data, "utf-8" if was_text else encoding, notes)
-    if re.match(rb'\s*(<(!doctype|html|\?xml)|\[?\s*\{\s*")', data[:200], re.IGNORECASE):
-        raise InputError("This is a web page, XML or JSON. Give the CSV, xlsx or Parquet file itself.")
+    if re.match(rb"\s*<(!doctype|html|\?xml)", data[:200], re.IGNORECASE):
+        raise InputError("This is a web page or XML. Give the file of counts itself.")
+    if re.match(rb'\s*\[?\s*\{\s*"', data[:200]):
+        return _json(data, notes)
     return _delimited(data)
 
 
@@ -93,7 +99,12 @@ def _delimited(data: bytes) -> Grid:
         raise InputError(
             f"The rows do not form a table ({cause}). Look for a stray separator or quote."
         ) from error
-    return Grid([_join(pieces) for pieces in zip(*parts, strict=True)], delimiter)
+    columns = [_join(pieces) for pieces in zip(*parts, strict=True)]
+    if delimiter == "," and len(data) < _COUNTED_BYTES and not columns[-1].cell(0):
+        widths = np.array(_widths(data.decode().split("\n"), delimiter))
+        if len(widths) >= len(columns[0]):
+            return Grid(columns, delimiter, widths=widths)
+    return Grid(columns, delimiter)
 
 
 def _encode(cells: np.ndarray) -> Column:
@@ -138,7 +149,7 @@ def _delimiter(lines: list[str]) -> str:
     return ","
 
 
-def _as_text(value: Any) -> str:
+def _as_text(value: object) -> str:
     if value is None or value != value:
         return ""
     if isinstance(value, float):
@@ -150,51 +161,110 @@ def _as_text(value: Any) -> str:
     return _trim(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
 
 
-def _workbook(data: bytes, sheet: str | None, notes: list[str]) -> Grid:
-    import openpyxl
+# Gives the rows of a sheet, up to a limit.
+_Sheet = Callable[[int | None], Iterable[Iterable[object]]]
 
+
+def _workbook(data: bytes, sheet: str | None, notes: list[str]) -> Grid:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # About styles and extensions, which do not affect values.
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-            chosen = _choose_sheet(book.worksheets, sheet)
-            rows = _sheet_rows(chosen)
+            sheets, hidden = _sheets(data)
+            title = _choose_sheet(sheets, hidden, sheet)
+            rows = [[_as_text(cell) for cell in row] for row in sheets[title](None)]
     except InputError:
         raise
-    except Exception as error:  # openpyxl passes on whatever its XML and zip readers raise.
-        raise InputError(f"The workbook cannot be read: {error}.") from error
-    if len(book.worksheets) > 1:
-        notes.append(f"sheet {quoted(chosen.title)}")
+    except Exception as error:  # The libraries pass on whatever their XML and zip readers raise.
+        raise InputError(
+            f"The workbook cannot be read: {error}. Save it again, without a password, as xlsx or CSV."
+        ) from error
+    if len(sheets) > 1:
+        notes.append(f"sheet {quoted(title)}")
     check_cells(len(rows), max(map(len, rows), default=0))
     return Grid([Column.of("", cells) for cells in itertools.zip_longest(*rows, fillvalue="")])
 
 
-def _sheet_rows(sheet: Any, limit: int | None = None) -> list[list[str]]:
-    sheet.reset_dimensions()  # Some writers store a wrong size, which would cut the table short.
-    return [[_as_text(cell) for cell in row] for row in itertools.islice(sheet.values, limit)]
+def _sheets(data: bytes) -> tuple[dict[str, _Sheet], set[str]]:
+    """The sheets by title, and the titles of those that are hidden."""
+    if data.startswith(_XLS) or b"[Content_Types].xml" not in data:
+        engine = "xlrd" if data.startswith(_XLS) else "odf"
+        # xlrd would print its remarks among the counts.
+        quiet = {"logfile": io.StringIO()} if engine == "xlrd" else {}
+        file = pd.ExcelFile(io.BytesIO(data), engine=engine, engine_kwargs=quiet)
+
+        def parsed(title: str, limit: int | None) -> Iterable[Iterable[object]]:
+            return file.parse(title, header=None, dtype=object, na_filter=False, nrows=limit).to_numpy()
+
+        return {title: partial(parsed, title) for title in file.sheet_names}, set()
+
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+
+    def streamed(title: str, limit: int | None) -> Iterable[Iterable[object]]:
+        book[title].reset_dimensions()  # Some writers store a wrong size, which would cut the table short.
+        return itertools.islice(book[title].values, limit)
+
+    hidden = {sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"}
+    return {sheet.title: partial(streamed, sheet.title) for sheet in book.worksheets}, hidden
 
 
-def _choose_sheet(sheets: list[Any], wanted: str | None) -> Any:
+def _choose_sheet(sheets: Mapping[str, _Sheet], hidden: set[str], wanted: str | None) -> str:
     if wanted is not None:
-        for sheet in sheets:
-            if fold(sheet.title) == fold(str(wanted)):
-                return sheet
-        titles = listing(sheet.title for sheet in sheets)
+        for title in sheets:
+            if fold(title) == fold(str(wanted)):
+                return title
         raise InputError(
-            f"There is no sheet {quoted(wanted)} for {option('sheet')}. The workbook has {titles}."
+            f"There is no sheet {quoted(wanted)} for {option('sheet')}. The workbook has {listing(sheets)}."
         )
 
-    def holds_data(sheet: Any) -> bool:
-        rows = _sheet_rows(sheet, _SAMPLE_LINES)
-        return sum(bool(re.fullmatch(r"[\d.,/ -]+", cell)) for row in rows for cell in row) >= 3
+    def holds_data(title: str) -> bool:
+        cells = (_as_text(cell) for row in sheets[title](_SAMPLE_LINES) for cell in row)
+        return sum(bool(re.fullmatch(r"[\d.,/ -]+", cell)) for cell in cells) >= 3
 
-    candidates = [
-        sheet for sheet in sheets if sheet.sheet_state == "visible" and holds_data(sheet)
-    ] or sheets[:1]
+    candidates = [title for title in sheets if title not in hidden and holds_data(title)] or list(sheets)[:1]
     if len(candidates) > 1:
-        titles = listing(sheet.title for sheet in candidates)
-        raise InputError(f"Several sheets hold data: {titles}. Choose one with {option('sheet')}.")
+        raise InputError(
+            f"Several sheets hold data: {listing(candidates)}. Choose one with {option('sheet')}."
+        )
     return candidates[0]
+
+
+def _json(data: bytes, notes: list[str]) -> Grid:
+    """A list of records: alone, under a key, or one on each line."""
+    try:
+        try:
+            content = json.loads(data)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            content = [json.loads(line) for line in data.splitlines() if line.strip()]
+        found = _record_lists(content, "")
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"The JSON cannot be read ({error}). Download it again, or save it as CSV."
+        ) from error
+    dated = {key: rows for key, rows in found.items() if re.search(r"\d{4}", str(rows[0]))} or found
+    if len(dated) != 1:
+        held = f"several lists of records: {listing(dated)}" if dated else "no list of records"
+        raise InputError(f"The JSON holds {held}. Give one list, with an object for each row.")
+    ((key, rows),) = dated.items()
+    if len(found) > 1:
+        notes.append(f"the records under {quoted(key)}")
+    table = pd.json_normalize(rows, sep=" ")
+    check_cells(*table.shape)
+    # A wrapper around every field, such as "attributes", is no part of their names.
+    wrapper = f"{next(iter(rows[0]))} " if len(rows[0]) == 1 else ""
+    columns = [Column.of(name.removeprefix(wrapper), map(_as_text, cells)) for name, cells in table.items()]
+    return Grid(columns, has_names=True)
+
+
+def _record_lists(content: object, path: str) -> dict[str, list[dict[str, object]]]:
+    if isinstance(content, dict):
+        inner = (_record_lists(value, f"{path} {key}".strip()) for key, value in content.items())
+        return {key: rows for found in inner for key, rows in found.items()}
+    is_records = isinstance(content, list) and all(isinstance(row, dict) for row in content)
+    return {path: content} if isinstance(content, list) and content and is_records else {}
 
 
 def _parquet(data: bytes) -> Grid:
@@ -205,15 +275,15 @@ def _parquet(data: bytes) -> Grid:
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
         check_cells(file.metadata.num_rows, file.metadata.num_columns)
-        for field in file.schema_arrow:
-            if pa.types.is_nested(field.type) or pa.types.is_null(field.type):
+        for part in file.schema_arrow:
+            if pa.types.is_nested(part.type) or pa.types.is_null(part.type):
                 continue
-            cells = file.read([field.name], use_threads=False).column(0)
-            if pa.types.is_dictionary(field.type):
-                cells = cells.cast(field.type.value_type)
+            cells = file.read([part.name], use_threads=False).column(0)
+            if pa.types.is_dictionary(part.type):
+                cells = cells.cast(part.type.value_type)
             encoded = cells.combine_chunks().dictionary_encode(null_encoding="encode")
             values = map(_as_text, encoded.dictionary.to_pylist())
-            columns.append(Column.coded(field.name.strip(), encoded.indices.to_numpy(), values))
+            columns.append(Column.coded(part.name.strip(), encoded.indices.to_numpy(), values))
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"The Parquet file cannot be read: {error}.") from error
     return Grid(columns, has_names=True)

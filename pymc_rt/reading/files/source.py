@@ -4,13 +4,16 @@ import gzip
 import http.client
 import io
 import os
+import string
 import sys
 import time
+import urllib.parse
 import urllib.request
 import zipfile
 import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 from pymc_rt.errors import InputError
 
@@ -35,7 +38,7 @@ def fetch(source: Source) -> tuple[bytes, bool]:
         raise InputError(f"The source must be a path, a URL or an open file, not {type(source).__name__}.")
     try:
         was_text = isinstance(source.read(0), str)
-        return _unpack(_drain(source)), was_text
+        return _unpack(_drain(source.read)), was_text
     except UnicodeError as error:
         raise InputError(f"The open file cannot be decoded ({error}). Open it in binary mode.") from error
 
@@ -57,12 +60,12 @@ def check_cells(rows: int, columns: int) -> None:
 
 
 def is_workbook(data: bytes) -> bool:
-    """Whether the bytes are an xlsx workbook. Any zip archive is checked for its unpacked size."""
+    """Whether the bytes are an xlsx or ods workbook. Any zip archive is checked for its unpacked size."""
     if not data.startswith(b"PK\x03\x04"):
         return False
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
         check_size(sum(member.file_size for member in archive.infolist()))
-        return "[Content_Types].xml" in archive.namelist()
+        return not {"[Content_Types].xml", "META-INF/manifest.xml"}.isdisjoint(archive.namelist())
 
 
 def _read_path(path: Path) -> bytes:
@@ -70,18 +73,26 @@ def _read_path(path: Path) -> bytes:
         path = path.expanduser()
         check_size(path.stat().st_size)
         with path.open("rb") as stream:
-            return _drain(stream)
+            return _drain(stream.read)
     except (OSError, RuntimeError) as error:
         raise InputError(f"Cannot read {str(path)!r}: {getattr(error, 'strerror', error)}.") from error
 
 
+def _escaped(url: str) -> str:
+    """The URL as a browser would send it. What is already escaped stays so."""
+    parts = urllib.parse.urlsplit(url.strip())
+    path, query = (urllib.parse.quote(part, safe=string.punctuation) for part in (parts.path, parts.query))
+    return parts._replace(path=path, query=query).geturl()
+
+
 def _download(url: str) -> bytes:
     try:
-        request = urllib.request.Request(url, headers={"User-Agent": "pymc-rt"})
+        request = urllib.request.Request(_escaped(url), headers={"User-Agent": "pymc-rt"})
         with urllib.request.urlopen(request, timeout=SILENCE_SECONDS) as response:
             announced = int(response.headers.get("Content-Length") or 0)
             check_size(announced)
-            data = _drain(response, deadline=time.monotonic() + DOWNLOAD_SECONDS)
+            # read1 returns whatever has arrived, so a trickling server cannot outlast the deadline.
+            data = _drain(response.read1, deadline=time.monotonic() + DOWNLOAD_SECONDS)
     except InputError:
         raise
     except (OSError, ValueError, http.client.HTTPException) as error:
@@ -91,9 +102,7 @@ def _download(url: str) -> bytes:
     return data
 
 
-def _drain(stream: Any, deadline: float | None = None) -> bytes:
-    # read1 returns whatever has arrived, so a trickling server cannot outlast the deadline.
-    read = stream.read if deadline is None else stream.read1
+def _drain(read: Callable[[int], str | bytes], deadline: float | None = None) -> bytes:
     content = io.BytesIO()
     while chunk := read(_CHUNK):
         content.write(chunk.encode() if isinstance(chunk, str) else chunk)
@@ -106,16 +115,13 @@ def _drain(stream: Any, deadline: float | None = None) -> bytes:
 def _unpack(data: bytes) -> bytes:
     try:
         if data.startswith(b"\x1f\x8b"):
-            return _drain(gzip.GzipFile(fileobj=io.BytesIO(data)))
+            return _drain(gzip.GzipFile(fileobj=io.BytesIO(data)).read)
         if data.startswith(b"PK\x03\x04") and not is_workbook(data):
             with zipfile.ZipFile(io.BytesIO(data)) as archive:
                 names = [name for name in archive.namelist() if not name.endswith("/")]
                 names = [name for name in names if not name.startswith("__MACOSX/")]
                 if len(names) != 1:
-                    raise InputError(
-                        f"The archive holds {len(names)} files. Unpack the one you need; "
-                        "if it is an OpenDocument spreadsheet, save it as xlsx or CSV."
-                    )
+                    raise InputError(f"The archive holds {len(names)} files. Unpack the one you need.")
                 return archive.read(names[0])
     except (OSError, EOFError, RuntimeError, zlib.error, zipfile.BadZipFile) as error:
         raise InputError(f"The compressed file or workbook is damaged: {error}.") from error

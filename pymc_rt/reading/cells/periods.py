@@ -1,0 +1,113 @@
+"""Read numbered weeks, in either calendar, and months. Each is dated by its first day."""
+
+import datetime
+import re
+from collections.abc import Callable, Collection, Sequence
+
+from pymc_rt.errors import InputError
+from pymc_rt.reading import vocabulary as words
+from pymc_rt.reading.messages import option, quoted
+from pymc_rt.reading.vocabulary import fold
+
+ISO_WEEKS, MMWR_WEEKS, MONTHS = "ISO weeks", "MMWR weeks", "months"
+CALENDARS = {"iso": ISO_WEEKS, "mmwr": MMWR_WEEKS}
+NUMBERED_WEEKS = (ISO_WEEKS, MMWR_WEEKS)
+
+# A year, and the number of a week or month in it.
+Period = tuple[int, int]
+
+_YEAR = r"(?P<year>1[89]\d\d|20\d\d)"
+_NUMBER = r"(?P<number>\d{1,2})"
+WEEK_MARK = r"(?:w|s|v|kw|wk|ew|se|sem|week|semana|semaine|woche|epi ?week)\.?[ _-]?"
+_WEEK_FORMS = [
+    rf"{_YEAR}[-_/, ]*{WEEK_MARK}{_NUMBER}",
+    rf"{WEEK_MARK}{_NUMBER}[-_/, ]+{_YEAR}",
+    rf"{_YEAR}[年년] ?第?{_NUMBER}[週周주]",
+]
+_MONTH_FORMS = [rf"{_YEAR}[-_ ]?m{_NUMBER}", rf"{_YEAR}[年년] ?{_NUMBER}[月월]"]
+_BARE_FORMS = [rf"{_YEAR}(?:[-_/ ]|(?=\d\d)){_NUMBER}", rf"{_NUMBER}[-/]{_YEAR}"]
+_PERIOD = words.Words("period periode periodo")
+
+
+def _matcher(forms: Sequence[str]) -> Callable[[str], Period | None]:
+    patterns = [re.compile(form) for form in forms]
+
+    def match(cell: str) -> Period | None:
+        text = fold(cell)
+        found = next(filter(None, (pattern.fullmatch(text) for pattern in patterns)), None)
+        return found and (int(found["year"]), int(found["number"]))
+
+    return match
+
+
+marked_week = _matcher(_WEEK_FORMS)
+_numbered_month = _matcher(_MONTH_FORMS)
+year_and_number = _matcher(_BARE_FORMS)
+
+
+def marked_month(cell: str) -> Period | None:
+    """A month written so that it can be nothing else: 2023M01, Jan 2023."""
+    tokens = sorted(re.findall(r"\d+|[^\W\d_]+", re.sub(r"\bde\b", "", fold(cell))))
+    if len(tokens) == 2 and re.fullmatch(_YEAR, tokens[0]) and tokens[1] in words.MONTH_NUMBERS:
+        return int(tokens[0]), words.MONTH_NUMBERS[tokens[1]]
+    return _numbered_month(cell)
+
+
+def could_be_periods(periods: Collection[Period]) -> bool:
+    """Whether pairs of numbers go from one period to the next, as counts, codes and seasons do not."""
+    known = set(periods)
+    followed = sum((year, number + 1) in known or (year + 1, 1) in known for year, number in known)
+    return len(known) > 1 and all(number <= 53 for _, number in known) and followed >= len(known) / 2
+
+
+def are_weeks(periods: Collection[Period], header: str, weeks: str | None) -> bool:
+    """Whether numbers such as 2023-01 are weeks rather than months. A doubt raises."""
+    numbers = {number for _, number in periods}
+    if header in words.WEEK or header in words.EPI_WEEK:
+        return True
+    if header in words.MONTH:
+        return False
+    if weeks is not None or max(numbers) > 12:
+        return True
+    turns_year = any(number == 12 and (year + 1, 1) in periods for year, number in periods)
+    if turns_year or header in words.DATE or header in _PERIOD:
+        return False
+    raise InputError(
+        f"The periods in {quoted(header)} may be weeks or months. For weeks, set {option('weeks')} to 'iso' "
+        "or 'mmwr'. For months, put 'month' in the header."
+    )
+
+
+def first_day(period: Period, style: str) -> datetime.date | None:
+    """None if the year has no such period. In both calendars, week 1 is the one that holds 4 January."""
+    year, number = period
+    if style == MONTHS:
+        return datetime.date(year, number, 1) if 1 <= number <= 12 else None
+    fourth = datetime.date(year, 1, 4)
+    into_week = fourth.weekday() if style == ISO_WEEKS else fourth.isoweekday() % 7
+    day = fourth + datetime.timedelta(7 * (number - 1) - into_week)
+    return day if (day + datetime.timedelta(3)).year == year else None
+
+
+def choose_calendar(
+    periods: Collection[Period], header: str, weeks: str | None, usual: str = ""
+) -> tuple[str, str]:
+    """The calendar of some weeks, and a note unless it is certain. `usual` is the publisher's."""
+    if weeks is not None:
+        return CALENDARS[weeks], ""
+    for word, style in CALENDARS.items():
+        if any(each.startswith(word) for each in words.words_of(header)):
+            return style, ""
+    # The two calendars put a week 53 in different years.
+    long_years = {year for year, number in periods if number == 53}
+    fitting = [style for style in NUMBERED_WEEKS if all(first_day((year, 53), style) for year in long_years)]
+    if len(fitting) == 1:
+        return fitting[0], f"{fitting[0]}, since {max(long_years)} has a week 53"
+    # Some publishers leave week 53 out, so its absence is no proof.
+    short_years = {year for year, number in periods if number == 52 and (year + 1, 1) in periods} - long_years
+    fitting = [style for style in fitting if not any(first_day((year, 53), style) for year in short_years)]
+    if not usual and header in words.EPI_WEEK:
+        usual = MMWR_WEEKS
+    style = fitting[0] if len(fitting) == 1 else usual or ISO_WEEKS
+    weekday, other = ("Monday", "mmwr") if style == ISO_WEEKS else ("Sunday", "iso")
+    return style, f"taken to be {style}, from {weekday}: if not, set {option('weeks')} to {other!r}"
