@@ -1,6 +1,7 @@
-"""Read case counts, neighbour pairs and serial-interval weights from the files people have."""
+"""Read case counts, reporting triangles, neighbour pairs and serial-interval weights from the files people have."""
 
 from pymc_rt.reading.counts import read_counts
+from pymc_rt.reading.reports.triangle import read_triangle
 from pymc_rt.reading.side_files import read_pairs, read_weights
 
-__all__ = ["read_counts", "read_pairs", "read_weights"]
+__all__ = ["read_counts", "read_pairs", "read_triangle", "read_weights"]

@@ -63,7 +63,7 @@ class Layout:
 
 def to_long_form(columns: list[Column], request: Request, notes: list[str]) -> Layout:
     request = replace(request, dates=replace(request.dates, usual_calendar=timing.usual_calendar(columns)))
-    if request.date is None and len(across := _dated_headers(columns, request)) > 1:
+    if request.date is None and not request.reserved and len(across := _dated_headers(columns, request)) > 1:
         return _dates_across(columns, across, request, notes)
     free = [column for column in columns if column.name not in request.reserved]
     time = timing.find_time(free, request.date, request.dates)

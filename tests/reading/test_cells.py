@@ -181,11 +181,20 @@ CELLS = [
 ]
 
 
-@given(st.lists(st.lists(st.sampled_from(CELLS), max_size=4).map(",".join), max_size=6).map("\n".join))
-def test_any_text_is_read_or_refused_with_an_input_error(read, text):
+JUNK = st.lists(st.lists(st.sampled_from(CELLS), max_size=4).map(",".join), max_size=6).map("\n".join)
+
+
+@given(JUNK, st.lists(st.integers(0, 999), min_size=3, max_size=8))
+def test_any_text_is_read_or_refused_and_spoils_no_other_place(read, junk, values):
     try:
-        counts = read(text)
+        counts = read(junk)
     except InputError as error:
         assert str(error).endswith((".", "?"))
     else:
         assert counts.index.is_monotonic_increasing and counts.index.is_unique
+    # With the same cells as another place's rows, a refusal is a failure.
+    days = pd.date_range("2020-03-01", periods=len(values))
+    rows = [f"Here,{day:%Y-%m-%d},{n}" for day, n in zip(days, values, strict=True)]
+    rows += [f"There,{line}" for line in junk.replace('"', "").splitlines()]
+    counts = read("\n".join(["region,date,new cases", *rows]), region="Here")
+    assert counts.to_dict() == dict(zip(days, values, strict=True))

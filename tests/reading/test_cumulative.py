@@ -60,3 +60,26 @@ def test_columns_of_both_kinds_are_judged_apart(read, table, cases):
 @given(st.lists(st.integers(0, 10**6), min_size=2, max_size=40))
 def test_differencing_undoes_accumulation(read, new):
     assert read(dated(list(itertools.accumulate([0, *new])), "cumulative cases")).tolist() == [0, *new]
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_noisy_growing_outbreak_is_told_from_its_total(read, seed):
+    new = np.random.default_rng(seed).poisson(20 * 1.08 ** np.arange(45))
+    assert read(dated(new)).tolist() == new.tolist()
+    assert read(dated(new.cumsum(), "total")).tolist()[1:] == new.tolist()[1:]
+
+
+def test_growth_that_ends_in_a_large_fall_is_new_counts(read):
+    values = [800, 960, 1150, 1380, 1660, 1990, 2390, 1100]
+    assert read(dated(values)).tolist() == values
+
+
+def test_an_opening_total_is_not_new_cases(read):
+    counts = read("date,cumulative\n2024-05-01,60\n2024-05-07,95\n2024-05-09,104\n2024-05-11,115\n")
+    np.testing.assert_array_equal(counts, [np.nan, 35, 9, 11])
+    assert counts.attrs["dated_by"] == "end"
+
+
+def test_a_total_that_starts_again_each_year(read):
+    counts = read("year,EW,cumulative cases\n2023,50,900\n2023,51,930\n2023,52,950\n2024,1,25\n2024,2,60\n")
+    np.testing.assert_array_equal(counts, [np.nan, 30, 20, 25, 35])

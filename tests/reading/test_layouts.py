@@ -181,3 +181,15 @@ def test_a_column_that_counts_patients_makes_no_line_list(read, table, cases):
 def test_bad_input_is_explained(read, text, options, message):
     with pytest.raises(InputError, match=message):
         read(text, **options)
+
+
+@pytest.mark.parametrize("end", [",", ""])
+@pytest.mark.parametrize("split", ["1,041", "1,241"])
+def test_a_number_split_into_an_empty_column_is_refused(read, split, end):
+    with pytest.raises(InputError, match=r"Row 3 .* in quotes"):
+        read(f"date,cases,note\n2020-03-01,950{end}\n2020-03-02,{split}{end}\n2020-03-03,990{end}\n")
+
+
+def test_case_numbers_are_not_counts(read):
+    counts = read("case,onset\n1,2020-03-01\n2,2020-03-03\n3,2020-03-04\n")
+    assert (counts.tolist(), counts.attrs["line_list"]) == ([1, 0, 1, 1], True)

@@ -29,6 +29,9 @@ def test_bad_pairs(text, message):
         "0.25\n0\n0.75\n",
         "weight\n0,250\n0\n0,750\n",
         "lag,weight\n0,0\n1,0.25\n2,0\n3,0.75\n",
+        "si_distr\n0\n0.25\n0\n0.75\n",
+        '"","si_distr"\n1,0\n2,0.25\n3,0\n4,0.75\n',
+        "weight,lag\n0,0\n0.25,1\n0.75,3\n",
         "lag;p\n3;0,75\n1;0,25\n",
     ],
 )

@@ -8,6 +8,7 @@ import zipfile
 
 import pandas as pd
 import pytest
+import xlwt
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts
@@ -79,6 +80,24 @@ def test_the_sheet_with_data_is_found_and_several_are_listed(tmp_path, frame):
     assert read_counts(path, sheet="revised").tolist() == [1, 0, 2]
 
 
+def test_ods_and_xls(tmp_path, frame):
+    frame.to_excel(tmp_path / "counts.ods", index=False)
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("Cases")
+    for row, (day, n) in enumerate([("date", "cases"), *zip(frame.date, COUNTS, strict=True)]):
+        sheet.write(row, 0, day, xlwt.easyxf(num_format_str="DD/MM/YY"))
+        sheet.write(row, 1, n)
+    book.save(tmp_path / "counts.xls")
+    for name in ("counts.ods", "counts.xls"):
+        assert read_counts(tmp_path / name).to_dict() == dict(zip(frame.date, COUNTS, strict=True))
+
+
+@pytest.mark.parametrize(("wrapper", "lines"), [("%s", False), ("%s", True), ('{"n": 3, "data": %s}', False)])
+def test_json_records(read, frame, wrapper, lines):
+    counts = read(wrapper % frame.to_json(orient="records", date_format="iso", lines=lines))
+    assert (counts.name, counts.to_dict()) == ("01", dict(zip(frame.date, COUNTS, strict=True)))
+
+
 def test_size_limits(read, tmp_path, monkeypatch):
     path = tmp_path / "huge.csv"
     path.write_bytes(TEXT * 10)
@@ -95,7 +114,7 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         if self.path == "/silent":
             self.server.finished.wait()
-        elif self.path == "/absent":
+        elif self.path == "/absent" or "%25" in self.path:
             self.send_error(404)
         else:
             self.send_response(200)
@@ -118,8 +137,9 @@ def url(monkeypatch):
         server.shutdown()
 
 
-def test_a_url_is_downloaded(url):
-    assert read_counts(url + "/counts.csv").tolist() == COUNTS
+@pytest.mark.parametrize("path", ["/counts.csv", "/données 2024.csv?région=Île de Ré", "/a%20b.csv"])
+def test_a_url_is_downloaded(url, path):
+    assert read_counts(url + path).tolist() == COUNTS
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""From counts with two dates to a reporting triangle."""

@@ -1,0 +1,119 @@
+"""Sums over groups, imported cases, and the remedies that errors offer."""
+
+import io
+import re
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from pymc_rt.cli import inputs
+from pymc_rt.errors import InputError
+
+
+@given(st.lists(st.integers(0, 500), min_size=24, max_size=24), st.randoms(use_true_random=False))
+def test_strata_add_up_in_each_place(read, values, random):
+    levels = [pd.date_range("2024-01-01", periods=3), ["A", "B"], ["0-39", "40+"], ["F", "M"]]
+    long = pd.Series(values, pd.MultiIndex.from_product(levels, names=["date", "region", "age", "sex"]))
+    text = long.sample(frac=1, random_state=random.randrange(99)).rename("new cases").to_csv()
+    expected = long.groupby(["date", "region"]).sum().unstack()
+    np.testing.assert_array_equal(read(text, sum_over=["age", "sex"])[["A", "B"]], expected)
+
+
+@pytest.mark.parametrize(
+    ("whole", "message"), [("All ages", "is the total"), ("00+", "overlap"), ("0", "looks like the total")]
+)
+def test_a_total_is_not_added_to_its_parts(read, table, whole, message):
+    text = table("date,age,cases", "{d},0-39,{n}", "{d},40+,{twice}", f"{{d}},{whole},{{thrice}}")
+    with pytest.raises(InputError, match=message):
+        read(text, sum_over="age")
+
+
+def test_absent_and_blank_parts(read):
+    text = "date,sex,cases\n2024-01-01,F,2\n2024-01-01,M,1\n2024-01-02,F,1\n2024-01-03,F,4\n2024-01-03,M,\n"
+    np.testing.assert_array_equal(read(text, sum_over="sex"), [3, 1, np.nan])
+
+
+def test_provinces_sum_into_their_region(read, table, cases):
+    text = table(
+        "data,regione,provincia,casi", "{d},Alta,Uno,{n}", "{d},Alta,Due,{twice}", "{d},Bassa,Tre,{few}"
+    )
+    assert read(text, region="Alta").tolist() == [3 * n for n in cases]
+
+
+@pytest.mark.parametrize(
+    "row", ["1921-01-01,Old,4", "2020-02-30,Old,4", "2020-03-05,Old,<5", "2020-03-05,Old,1,041"]
+)
+@pytest.mark.parametrize("options", [{"region": "New"}, {"where": {"country": "New"}}])
+def test_other_rows_cause_no_refusal(read, table, cases, row, options):
+    assert read(table("date,country,cases", "{d},New,{n}") + row, **options).tolist() == cases
+
+
+@pytest.mark.parametrize("typed", ["St Mary", "St.-Mary"])
+def test_a_respelt_place_is_joined(read, table, cases, typed):
+    text = table("date,district,cases", "{d},St Mary,{n}", "{d},Holm,{few}").replace("St Mary", "St.-Mary", 6)
+    counts = read(text, region=typed)
+    assert counts.tolist() == cases
+    assert "'St.-Mary' joined to 'St Mary'" in counts.attrs["reading"]
+
+
+def test_names_that_share_a_date_stay_apart(read, table, cases):
+    assert (
+        read(table("date,city,cases", "{d},Ipirá,{few}", "{d},Ipira,{n}"), region="Ipira").tolist() == cases
+    )
+
+
+STRATA = ("date,age,cases", "{d},0-39,{n}", "{d},40+,{twice}")
+
+
+@pytest.mark.parametrize(
+    ("rows", "given", "remedies"),
+    [
+        (STRATA, {}, {"where": {"age": "40+"}, "sum_over": "age"}),
+        ((*STRATA, "{d},all,{thrice}"), {"sum_over": "age"}, {"where": {"age": "all"}, "sum_over": None}),
+        (
+            ("date,series,value", "{d},cases,{n}", "{d},deaths,{few}"),
+            {},
+            {"where": {"series": "cases"}, "region_column": "series"},
+        ),
+        (("country,date,SPEC_NB,INF_A", "Holm,{d},{many},{n}"), {"region": "Holm"}, {"count": "INF_A"}),
+        (("a,b,cases", "2024,{d.day},{n}"), {}, {"weeks": "iso"}),
+        (("jakso,cases", "{i},{n}"), {}, {"date": "jakso"}),
+        (("date,cases", "{d:%Y|%j},{n}"), {"date": "date"}, {"date_format": "%Y|%j", "date": None}),
+        (("date,cases", "{d},{n}.0"), {"decimal": ","}, {"decimal": "."}),
+        (("case,date,sex", "7{total},{d},{d:%a}"), {}, {"count": "rows"}),
+    ],
+)
+def test_each_remedy_offered_gets_further(read, table, rows, given, remedies):
+    text = table(*rows)
+    with pytest.raises(InputError) as first:
+        read(text, **given)
+    assert set(re.findall(r"(\w+)= \(--", str(first.value))) == set(remedies)
+    for name, value in remedies.items():
+        if value is not None:
+            undone = {other: None for other in remedies if remedies[other] is None}
+            assert read(text, **given | undone | {name: value}).sum() > 0
+
+
+@pytest.mark.parametrize(
+    ("rows", "said"),
+    [
+        (("date,local,imported", "{d},{twice},{n}"), "was added to 'local'"),
+        (("date,cases,imported", "{d},{thrice},{n}"), "taken to include"),
+        (("date,imported,cases", "{d},no,{twice}", "{d},yes,{n}"), "marked in"),
+    ],
+)
+def test_imported_cases_from_standard_input(table, cases, monkeypatch, rows, said):
+    monkeypatch.setattr(sys, "stdin", io.StringIO(table(*rows)))
+    counts, imported = inputs.read_with_imported("imported", file="-")
+    assert (counts.tolist(), imported.tolist()) == ([3 * n for n in cases], cases)
+    assert said in counts.attrs["reading"]
+
+
+def test_imported_cases_in_a_line_list():
+    text = "onset,imported\n2024-01-01,1\n2024-01-01,0\n2024-01-02,0\n2024-01-03,1\n"
+    counts, imported = inputs.read_with_imported("imported", file=io.StringIO(text))
+    assert (counts.tolist(), imported.tolist()) == ([2, 1, 1], [1, 0, 1])
