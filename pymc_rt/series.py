@@ -259,8 +259,8 @@ def renewal_data(
     counts: Counts,
     infectiousness: Counts | None = None,
     serial_interval: SerialInterval | ArrayLike | None = None,
-    start: Day | None = None,
-    end: Day | None = None,
+    start: object = None,
+    end: object = None,
 ) -> RenewalData:
     """Read the data arguments of `renewal_model` and `map_estimate`."""
     series = daily_counts(counts)

@@ -1,4 +1,4 @@
-"""Read case counts, reporting triangles, neighbour pairs and serial-interval weights from the files people have."""
+"""Read counts, triangles, neighbour pairs and serial-interval weights from the files people have."""
 
 from pymc_rt.reading.counts import read_counts
 from pymc_rt.reading.reports.triangle import read_triangle

@@ -1,6 +1,7 @@
 """Read counts together with the part of them that was imported."""
 
 from dataclasses import replace
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -9,10 +10,10 @@ from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, find_column
 from pymc_rt.reading.cells.numbers import is_numeric
 from pymc_rt.reading.counts import counts_of
-from pymc_rt.reading.layouts import Request, to_long_form
+from pymc_rt.reading.layouts import COUNT_ROWS, Request, to_long_form
 from pymc_rt.reading.messages import RowError, option, plural, quoted
 
-Table = pd.Series | pd.DataFrame
+Table: TypeAlias = pd.Series | pd.DataFrame
 
 _YES = words.Words("yes y true t oui si sim ja import* travel* abroad foreign overseas")
 _NO = words.Words("no n false f non nao nein not unknown")
@@ -28,7 +29,9 @@ def with_imported(
         raise InputError(f"{option('count')} and {option('imported')} must name different columns.")
     own = replace(request, reserved=[column.name])
     layout = to_long_form(columns, own, [])
-    if layout.calendar is not None or not is_numeric(column):
+    if layout.calendar is not None:
+        return _by_marks(columns, column, replace(request, count=COUNT_ROWS), notes)
+    if not is_numeric(column):
         return _by_marks(columns, column, request, notes)
     counts = counts_of(columns, own, notes)
     running = "(cumulative, differenced)" in counts.attrs["reading"]

@@ -49,10 +49,10 @@ def test_a_long_history_in_the_layout_of_fluview(read):
     sizes = np.random.default_rng(0).integers(100, 9000, len(sundays))
     middles = sundays + pd.Timedelta(days=3)
     rows = [
-        f"National,X,{day.year},{(day.dayofyear + 6) // 7},1.25,{n // 3},X,{n},{n // 9},{80 * n}"
+        f"National,X,{day.year},{(day.dayofyear + 6) // 7},1.25,{n // 3},X,{n},{80 * n}"
         for day, n in zip(middles, sizes, strict=True)
     ]
-    header = "REGION TYPE,REGION,YEAR,WEEK,% WEIGHTED ILI,AGE 0-4,AGE 25-49,ILITOTAL,NUM. OF PROVIDERS,TOTAL PATIENTS"
+    header = "REGION TYPE,REGION,YEAR,WEEK,% WEIGHTED ILI,AGE 0-4,AGE 25-49,ILITOTAL,TOTAL PATIENTS"
     counts = read("\n".join(["VISITS FOR INFLUENZA-LIKE ILLNESS", header, *rows]))
     assert counts.to_dict() == dict(zip(sundays, sizes, strict=True))
 

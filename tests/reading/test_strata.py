@@ -82,7 +82,7 @@ STRATA = ("date,age,cases", "{d},0-39,{n}", "{d},40+,{twice}")
         (("country,date,SPEC_NB,INF_A", "Holm,{d},{many},{n}"), {"region": "Holm"}, {"count": "INF_A"}),
         (("a,b,cases", "2024,{d.day},{n}"), {}, {"weeks": "iso"}),
         (("jakso,cases", "{i},{n}"), {}, {"date": "jakso"}),
-        (("date,cases", "{d:%Y|%j},{n}"), {"date": "date"}, {"date_format": "%Y|%j", "date": None}),
+        (("date,cases", "{d:%Y#%j},{n}"), {"date": "date"}, {"date_format": "%Y#%j", "date": None}),
         (("date,cases", "{d},{n}.0"), {"decimal": ","}, {"decimal": "."}),
         (("case,date,sex", "7{total},{d},{d:%a}"), {}, {"count": "rows"}),
     ],
@@ -95,7 +95,7 @@ def test_each_remedy_offered_gets_further(read, table, rows, given, remedies):
     for name, value in remedies.items():
         if value is not None:
             undone = {other: None for other in remedies if remedies[other] is None}
-            assert read(text, **given | undone | {name: value}).sum() > 0
+            assert read(text, **given | undone | {name: value}).to_numpy().sum() > 0
 
 
 @pytest.mark.parametrize(

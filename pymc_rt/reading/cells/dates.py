@@ -284,7 +284,7 @@ def _choose_order(numeric: dict[str, _Parts], header: str) -> str:
     choices = " or ".join(
         f"{_in_order(parts, order)} ({order}, {mark.join(fields[order])!r})" for order in orders
     )
-    raise InputError(
+    raise RowError(
         f"The dates in {quoted(header)} read either way: {quoted(example)} is {choices}. "
         f"Give the pattern with {option('date_format')}."
     )

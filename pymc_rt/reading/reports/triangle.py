@@ -273,9 +273,7 @@ def _additions(rows: pd.DataFrame, header: str, notes: list[str]) -> pd.DataFram
     """What each report changed. A date that a report leaves out keeps its count."""
     newest = rows.groupby(["series", "day"]).value.last().groupby("day").sum().to_numpy()
     if _are_running_totals(newest, header):
-        notes.append(
-            "each snapshot holds running totals, which were differenced, and its first date left at 0"
-        )
+        notes.append("each snapshot holds running totals: differenced, with its first date left at 0")
         rows = rows.assign(value=rows.groupby(["series", "report"]).value.diff()).dropna()
     return rows.assign(value=rows.groupby(["series", "day"]).value.diff().fillna(rows.value))
 
