@@ -170,8 +170,8 @@ PLACE_LEVELS = [
     ),
 ]
 PLACE = Words(
-    """location place area entity territory jurisdiction geo geography adm zone locality localite lieu ort lugar
-    地区 地域 지역"""
+    """location place area entity territory jurisdiction geo geography adm zone locality localite
+    lieu ort lugar 地区 地域 지역"""
 )
 PLACES = Words("regions provinces states counties districts areas")
 _KIND_OF_PLACE = Words("type level tipo")

@@ -264,7 +264,7 @@ def _as_of(
     day, earliest = int(wanted.astype(int)), max(int(rows.report.min()), int(rows.day.min()))
     if not earliest <= day <= covered + step - 1 - (step - 1) * (covered < latest):
         raise InputError(
-            f"{option('as_of')} is {wanted}, outside the data. Choose from {_date(earliest)} to {_date(covered)}."
+            f"{option('as_of')} is outside the data. Choose from {_date(earliest)} to {_date(covered)}."
         )
     return day
 
