@@ -132,12 +132,11 @@ def _bound(starts: np.ndarray, ends: np.ndarray) -> bool:
 
 
 def _whole_numbers(column: Column, low: int, high: int) -> bool:
-    cells = [cell for cell in column.values if re.fullmatch(r"-?\d+(\.0+)?", cell)]
-    return (
-        is_numeric(column)
-        and len(cells) >= 0.6 * len(column.values)
-        and all(low <= float(cell) <= high for cell in cells)
-    )
+    whole = column.rows_where(re.compile(r"-?\d+(\.0+)?").fullmatch) if is_numeric(column) else None
+    # A footer may put a word in the column.
+    if whole is None or whole.sum() < 0.6 * column.filled().sum():
+        return False
+    return all(low <= float(cell) <= high for cell in column.take(whole).values)
 
 
 def _number(cell: str) -> str:

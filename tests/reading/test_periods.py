@@ -40,7 +40,7 @@ def test_numbered_weeks(read, header, row, first):
 def test_weeks_of_either_calendar_follow_one_another(read, day, weeks):
     starts = pd.date_range(day, periods=60, freq="W-MON" if weeks == "iso" else "W-SUN")
     middles = starts + pd.Timedelta(days=3)
-    rows = [f"{middle.year},{(middle.dayofyear + 6) // 7},5" for middle in middles]
+    rows = [f"{middle.year},{(middle.day_of_year + 6) // 7},5" for middle in middles]
     assert list(read("\n".join(["year,week,cases", *rows]), weeks=weeks).index) == list(starts)
 
 
@@ -49,7 +49,7 @@ def test_a_long_history_in_the_layout_of_fluview(read):
     sizes = np.random.default_rng(0).integers(100, 9000, len(sundays))
     middles = sundays + pd.Timedelta(days=3)
     rows = [
-        f"National,X,{day.year},{(day.dayofyear + 6) // 7},1.25,{n // 3},X,{n},{80 * n}"
+        f"National,X,{day.year},{(day.day_of_year + 6) // 7},1.25,{n // 3},X,{n},{80 * n}"
         for day, n in zip(middles, sizes, strict=True)
     ]
     header = "REGION TYPE,REGION,YEAR,WEEK,% WEIGHTED ILI,AGE 0-4,AGE 25-49,ILITOTAL,TOTAL PATIENTS"
@@ -143,3 +143,15 @@ def test_dates_that_a_spreadsheet_has_mangled(read):
 def test_a_missing_year_is_named(read, table, options):
     with pytest.raises(InputError, match="year is missing"):
         read(table("Date,cases", "{d:%d-%b},{n}"), **options)
+
+
+def test_weeks_or_months_are_settled_either_way(read):
+    text = numbered("p,cases", "2024{w:02},{n}")
+    with pytest.raises(InputError, match="'%Y%m'"):
+        read(text)
+    assert read(text, date_format="%Y%m").index[1] == pd.Timestamp("2024-02-01")
+    assert read(text, weeks="iso").index[1] == pd.Timestamp("2024-01-08")
+
+
+def test_a_total_below_numbered_weeks_is_a_footer(read):
+    assert len(read(numbered("year,week,cases", "2024,{w},{n}") + "Total,,2700\n")) == 6

@@ -215,7 +215,8 @@ def _as_periods(cells: Sequence[str], header: str, given: DateStyle) -> Dates:
     known = set(filter(None, found))
     style, note = periods.MONTHS, ""
     if read is periods.marked_week or (
-        read is periods.year_and_number and periods.are_weeks(known, header, given.weeks)
+        read is periods.year_and_number
+        and periods.are_weeks(known, header, given.weeks, next(filter(read, cells)))
     ):
         style, note = periods.choose_calendar(known, header, given.weeks, given.usual_calendar)
     days = [period and periods.first_day(period, style) for period in found]

@@ -60,7 +60,7 @@ def could_be_periods(periods: Collection[Period]) -> bool:
     return len(known) > 1 and all(number <= 53 for _, number in known) and followed >= len(known) / 2
 
 
-def are_weeks(periods: Collection[Period], header: str, weeks: str | None) -> bool:
+def are_weeks(periods: Collection[Period], header: str, weeks: str | None, example: str) -> bool:
     """Whether numbers such as 2023-01 are weeks rather than months. A doubt raises."""
     numbers = {number for _, number in periods}
     if header in words.WEEK or header in words.EPI_WEEK:
@@ -72,9 +72,10 @@ def are_weeks(periods: Collection[Period], header: str, weeks: str | None) -> bo
     turns_year = any(number == 12 and (year + 1, 1) in periods for year, number in periods)
     if turns_year or header in words.DATE or header in _PERIOD:
         return False
+    pattern = re.sub(r"\d+", "%m", re.sub(_YEAR, "%Y", example, count=1))
     raise InputError(
         f"The periods in {quoted(header)} may be weeks or months. For weeks, set {option('weeks')} to 'iso' "
-        "or 'mmwr'. For months, put 'month' in the header."
+        f"or 'mmwr'. For months, set {option('date_format')} to {pattern!r}."
     )
 
 
