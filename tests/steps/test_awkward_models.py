@@ -34,8 +34,6 @@ pytestmark = pytest.mark.filterwarnings(
 
 LANGEVIN = [rt.PGdual, rt.Mdual, rt.RWdual, rt.PGdec, rt.Moreau, rt.RW]
 BRIEF = {"chains": 2, "tune": 320, "draws": 700}
-# Left to themselves, the slower steps spend long on the last of their autocorrelation.
-THIN = dict.fromkeys(LANGEVIN[:2], 20) | dict.fromkeys(LANGEVIN[2:], 150)
 anchored = cache(tiny_posterior)
 
 
@@ -170,7 +168,7 @@ def test_plain_sampling_picks_the_best_step_and_is_right(case):
 )
 def test_so_is_every_other_step(case, step):
     model, exact = case()
-    steps = [step(model=model, thin=THIN[step]), *([nuts_for_the_shares()] if case is labelled else [])]
+    steps = [step(model=model), *([nuts_for_the_shares()] if case is labelled else [])]
     assert_matches(sample(steps, model=model, **length(case)), exact)
 
 
@@ -197,7 +195,7 @@ def test_a_variable_in_the_bounds_of_another(step):
     model, exact = bounded()
     assert exact["x"][:2] == pytest.approx((2.437, 0.725), abs=1e-3)
     with model:
-        assert_matches(sample(step(thin=20), **BRIEF), exact)
+        assert_matches(sample(step(), **BRIEF), exact)
 
 
 @pytest.mark.slow
