@@ -7,13 +7,14 @@ from pymc_rt.errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
     import pymc_rt.diagnostics as diagnostics
+    from pymc_rt.delays.delay import Delay
     from pymc_rt.delays.serial_interval import SerialInterval
-    from pymc_rt.estimation.estimate import estimate
+    from pymc_rt.estimation.estimate import estimate, latent_model
     from pymc_rt.estimation.result import Estimate
     from pymc_rt.models.priors import LaplaceTrend, LinearLaplace
     from pymc_rt.models.published import renewal_model
     from pymc_rt.point import cori, map_estimate, mle
-    from pymc_rt.reading import read_counts
+    from pymc_rt.reading import read_counts, read_triangle
     from pymc_rt.regions.estimate import estimate_regions
     from pymc_rt.regions.loading import load
     from pymc_rt.regions.result import RegionalEstimates
@@ -25,6 +26,7 @@ __version__ = "0.2.0"
 __all__ = [
     "RW",
     "BandedGibbs",
+    "Delay",
     "Estimate",
     "InputError",
     "LaplaceTrend",
@@ -41,10 +43,12 @@ __all__ = [
     "diagnostics",
     "estimate",
     "estimate_regions",
+    "latent_model",
     "load",
     "map_estimate",
     "mle",
     "read_counts",
+    "read_triangle",
     "renewal_model",
     "simulate",
 ]
@@ -54,10 +58,11 @@ _HOMES = {
     "models.priors": ("LaplaceTrend", "LinearLaplace"),
     "models.published": ("renewal_model",),
     "point": ("cori", "map_estimate", "mle"),
-    "reading": ("read_counts",),
+    "reading": ("read_counts", "read_triangle"),
+    "delays.delay": ("Delay",),
     "delays.serial_interval": ("SerialInterval",),
     "steps": ("RW", "BandedGibbs", "Mdual", "Moreau", "PGdec", "PGdual", "RWdual"),
-    "estimation.estimate": ("estimate",),
+    "estimation.estimate": ("estimate", "latent_model"),
     "regions.loading": ("load",),
     "regions.result": ("RegionalEstimates",),
     "regions.estimate": ("estimate_regions",),

@@ -1,12 +1,7 @@
 """Array types used in annotations."""
 
-import datetime
-from typing import Any, TypeAlias
+from typing import Any
 
-import numpy as np
-import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
 Array = NDArray[Any]
-Counts: TypeAlias = pd.Series | pd.DataFrame | ArrayLike
-Day: TypeAlias = str | int | np.integer | datetime.date | np.datetime64

@@ -31,6 +31,7 @@ try:
     from pymc.logprob.abstract import _logprob
     from pymc.sampling.mcmc import assign_step_methods as assign_step_methods
     from pymc.sampling.mcmc import instantiate_steppers as instantiate_steppers
+    from pymc.sampling.parallel import Draw as Draw
     from pymc.step_methods.compound import StepMethodState as StepMethodState
     from pymc.step_methods.state import dataclass_state as dataclass_state
     from pymc.util import get_random_generator as get_random_generator

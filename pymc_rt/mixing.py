@@ -12,6 +12,7 @@ from scipy import fft, special
 from pymc_rt.arrays import Array
 
 MOST_RHAT, LEAST_ESS = 1.01, 400
+_NUMBERS_AT_ONCE = 100_000
 
 
 def autocorrelation_time(draws: Array) -> Array:
@@ -58,6 +59,18 @@ class Convergence:
 
     rhat: float
     ess: float
+
+    FEWEST_DRAWS = 8
+
+    @classmethod
+    def of(cls, draws: Array) -> "Convergence":
+        """Here the draws are by chain, draw and variable."""
+        if draws.shape[1] < cls.FEWEST_DRAWS:
+            return cls(np.inf, 0.0)
+        # In parts, since each takes several times its own size.
+        parts = np.array_split(np.moveaxis(draws, -1, 0), 1 + draws.size // _NUMBERS_AT_ONCE)
+        rhat, ess = np.hstack([rhat_and_ess(np.ascontiguousarray(part)) for part in parts if len(part)])
+        return cls(float(rhat.max()), float(ess.min()))
 
     @property
     def reached(self) -> bool:

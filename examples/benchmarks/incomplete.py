@@ -13,7 +13,7 @@ import pandas as pd
 from common import hopkins_file, reference_folder
 
 import pymc_rt as rt
-from pymc_rt.reporting.incomplete import incomplete_days
+from pymc_rt.reporting.ends.incomplete import incomplete_days
 
 GERMAN_DATES = pd.date_range("2021-07-01", periods=40, freq="9D")
 HOPKINS_DATES = pd.date_range("2020-06-15", "2023-03-01", freq="81D")

@@ -11,13 +11,15 @@ import click
 from pymc_rt import __version__
 from pymc_rt.cli import inputs
 from pymc_rt.cli.terminal import say
+from pymc_rt.cli.timing import Timing, timing_options
 from pymc_rt.errors import InputError
 
+_PATHS = ("neighbours", "si_file", "out")
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
 class _Commands(click.Group):
-    def invoke(self, context: click.Context) -> Any:
+    def invoke(self, context: click.Context) -> object:
         with warnings.catch_warnings():
             warnings.showwarning = lambda message, *details: say(f"Warning: {message}", error=True)
             try:
@@ -41,19 +43,23 @@ def commands() -> None:
 
 
 def _command_line() -> str:
-    """The running command, without any password in a URL, since reports get forwarded."""
+    """The running command, without folders or any password in a URL, since reports get forwarded."""
     context = click.get_current_context()
     words = ["pymc-rt", str(context.info_name)]
     for parameter in context.command.params:
         value = context.params[str(parameter.name)]
         if isinstance(parameter, click.Argument):
-            words.append(value)
+            words.append(_name(value))
         elif value is True or (value is False and parameter.secondary_opts):
             words += parameter.opts if value else parameter.secondary_opts
         elif value is not None and value is not False:
             for each in value if parameter.multiple else [value]:
-                words += [parameter.opts[0], str(each)]
+                words += [parameter.opts[0], _name(str(each)) if parameter.name in _PATHS else str(each)]
     return shlex.join(re.sub(r"(?<=://)[^/]*@", "", word) for word in words)
+
+
+def _name(source: str) -> str:
+    return source if "://" in source else Path(source).name or "."
 
 
 @commands.command()
@@ -79,7 +85,7 @@ def demo(out: Path) -> None:
     from pymc_rt.cli import runs
 
     say(baltimore.CREDIT, error=True)
-    options = {"serial_interval": baltimore.SERIAL_INTERVAL, "random_seed": 0}
+    options = {"serial_interval": baltimore.SERIAL_INTERVAL, "method": "latent", "random_seed": 0}
     runs.one_place(baltimore.counts(), options, None, out, _command_line())
 
 
@@ -89,14 +95,21 @@ def demo(out: Path) -> None:
 @click.option("--neighbours", metavar="FILE", help="Pairs of places that inform each other. Fits all places.")
 @click.option("--start", metavar="DATE", help="The first day to estimate, as YYYY-MM-DD.")
 @click.option("--end", metavar="DATE", help="The last day to estimate.")
+@click.option("--imported-column", metavar="NAME", help="The header of the cases infected elsewhere.")
+@timing_options
 @click.option(
-    "--si-mean", type=float, help="The serial interval's mean in days. The default is Covid-19's 6.6."
+    "--report-date-column", metavar="NAME", help="The header of the dates of report, to learn the truncation."
 )
-@click.option("--si-sd", type=float, help="Its standard deviation. The default is 3.5.")
-@click.option("--si-file", metavar="FILE", help="Its weights for lags 1, 2, ...")
-@click.option("--method", type=click.Choice(["robust", "paper"]), default="robust", show_default=True)
+@click.option("--as-of", metavar="DATE", help="Hide all that was reported after this day.")
 @click.option(
-    "--forecast", type=click.IntRange(0, 365), help="Days ahead. The default is 7 for one robust fit."
+    "--method",
+    type=click.Choice(["robust", "latent", "paper"]),
+    help="The default is latent with a delay or a truncation, and otherwise robust.",
+)
+@click.option(
+    "--forecast",
+    type=click.IntRange(0, 365),
+    help="Days ahead. The default is 7 for one place, or 0 with --method paper.",
 )
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
 @click.option("--jobs", type=click.IntRange(1), help="Local processes. The default is one for each core.")
@@ -107,10 +120,10 @@ def estimate(
     neighbours: str | None,
     start: str | None,
     end: str | None,
-    si_mean: float | None,
-    si_sd: float | None,
-    si_file: str | None,
-    method: str,
+    imported_column: str | None,
+    report_date_column: str | None,
+    as_of: str | None,
+    method: str | None,
     forecast: int | None,
     seed: int,
     jobs: int | None,
@@ -130,9 +143,23 @@ def estimate(
         raise InputError("--region picks one place, so it cannot go with --all-regions or --neighbours.")
     if scheduler is not None and (jobs is not None or not several):
         raise InputError("--scheduler needs --all-regions, and takes the place of --jobs.")
-    interval = _serial_interval(si_mean, si_sd, si_file)
-    options = {"serial_interval": interval, "start": start, "end": end, "method": method, "random_seed": seed}
-    table = inputs.read(**reading)
+    timing = Timing(*map(reading.pop, Timing._fields))
+    options: dict[str, object] = {"start": start, "end": end, "method": method, "random_seed": seed}
+    options |= {"serial_interval": timing.serial_interval(), "delay": timing.whole_delay()}
+    options["truncation"] = timing.given_truncation()
+    if report_date_column is not None or as_of is not None:
+        if timing.truncation is not None or imported_column is not None or several:
+            raise InputError(
+                "--report-date-column and --as-of learn the truncation of one place's counts, so they cannot go "
+                "with --truncation, --imported-column, --all-regions or --neighbours. Leave one side out."
+            )
+        options["truncation"] = triangle = inputs.read_reports(report_date_column, as_of, **reading)
+        table = triangle.sum(axis=1).rename(reading["region"])
+    elif imported_column is not None:
+        table, imported = inputs.read_with_imported(imported_column, **reading)
+        options["imported"] = imported.to_frame(table.name) if several and imported.ndim == 1 else imported
+    else:
+        table = inputs.read(**reading)
     if table.ndim == 2 and not several:
         examples = ", ".join(map(repr, table.columns[:3]))
         raise InputError(
@@ -143,19 +170,8 @@ def estimate(
 
     from pymc_rt.cli import outputs, runs
 
-    outputs.protect_inputs(out, reading["file"], neighbours, si_file)
+    outputs.protect_inputs(out, reading["file"], neighbours, timing.si_file)
     if several:
         runs.all_regions(table, options, forecast, scheduler, out, _command_line())
     else:
         runs.one_place(table, options, forecast, out, _command_line())
-
-
-def _serial_interval(mean: float | None, sd: float | None, file: str | None) -> Any:
-    from pymc_rt.delays.serial_interval import SerialInterval
-    from pymc_rt.reading import read_weights
-
-    if file is None and mean is not None and sd is not None:
-        return SerialInterval.gamma(mean, sd)
-    if mean is not None or sd is not None:
-        raise InputError("Give --si-mean with --si-sd, or else --si-file alone.")
-    return None if file is None else SerialInterval(read_weights(file))

@@ -105,7 +105,11 @@ def all_regions(
             with suppress(OSError):
                 checkpoint.rmdir()
     say(result)
-    say("The highest latest R:" if len(regions) > _MOST_LISTED else "The latest R:")
+    say(
+        "The highest latest R, with stale or warned ones last:"
+        if len(regions) > _MOST_LISTED
+        else "The latest R:"
+    )
     for region in regions[:_MOST_LISTED]:
         say(
             f"  {region.name}: {region.answer[0]}"

@@ -176,6 +176,11 @@ class SerialInterval(LagWeights):
         values = np.asarray(counts, dtype=float)
         return np.convolve(values, np.r_[0.0, self.weights])[: len(values)]
 
+    def with_errors(self, mean_se: float, sd_se: float) -> "SerialInterval":
+        """The same weights, with these standard errors."""
+        errors = Moments(self.mean, self.sd, mean_se, sd_se).checked("serial interval")[2:]
+        return self.from_saved(self.to_saved() | {"errors": list(errors)})
+
     @property
     def _moments(self) -> Moments:
         return Moments(self.mean, self.sd, *self._errors)

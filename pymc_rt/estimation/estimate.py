@@ -4,19 +4,22 @@ import warnings
 from typing import Any, Literal
 
 import numpy as np
+import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_rt.arrays import Counts, Day
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.fit import Case, Fit, Method
-from pymc_rt.estimation.methods import method_named
+from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.estimation.review import reviewed
-from pymc_rt.estimation.sampling import sample
-from pymc_rt.estimation.settings import Seed, Settings
+from pymc_rt.estimation.sampling import sample_case
+from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
 from pymc_rt.reporting import checking
+from pymc_rt.reporting.ends.incomplete import incomplete_days
+from pymc_rt.reporting.preparation import Reported
+from pymc_rt.series import Counts, Day
 
 
 def estimate(
@@ -26,7 +29,10 @@ def estimate(
     start: Day | None = None,
     end: Day | None = None,
     imported: Counts | None = None,
-    method: Literal["robust", "paper"] = "robust",
+    delay: DelayLike | None = None,
+    truncation: Truncation | None = None,
+    dated_by: Literal["start", "end"] | None = None,
+    method: Literal["robust", "latent", "paper"] | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     **sample_kwargs: Any,
@@ -35,51 +41,126 @@ def estimate(
 
     Parameters
     ----------
-    counts
-        New cases, daily or as weekly totals: a date-indexed Series, a list or an array. Blanks, absent dates,
-        negative corrections and other reporting faults are expected, and are named in the result.
-    serial_interval
-        A `SerialInterval`, or weights for lags 1, 2, ... The default is for Covid-19.
-    start, end
-        The first and last days to estimate. Earlier counts inform them; later ones are not used.
-    imported
+    counts : Series, DataFrame or array_like
+        New cases, daily or as totals: a date-indexed Series, a table of dates and counts, or a list. Blanks,
+        absent dates, negative corrections and other reporting faults are expected, and are named in the result.
+    serial_interval : SerialInterval or array_like, optional
+        The time from a case to those it causes, or its weights for lags 1, 2, ... The default is for Covid-19.
+    start, end : str, date or int, optional
+        The first and last days to estimate. Earlier counts inform them; later ones are not fitted.
+    imported : Series or array_like, optional
         How many of each day's `counts` were infected elsewhere. They infect others but do not count toward R.
-    method
-        "robust" models the reporting faults and infers the smoothing. "paper" is the published settings.
+    delay : Delay or array_like, optional
+        From infection to the date that the counts carry. With it, R is dated by infection.
+    truncation : Delay, array_like or DataFrame, optional
+        From that date to the day a case enters the data, or a triangle from `read_triangle` to learn it from.
+    dated_by : {"start", "end"}, optional
+        Which day of its period dates a total. The default is what the reader found, else "end".
+    method : {"robust", "latent", "paper"}, optional
+        The default is "latent" if there is a delay or a truncation, which the others refuse, and otherwise
+        "robust". "paper" is the published settings.
     random_seed, progressbar, **sample_kwargs
-        As for `pm.sample`.
+        As for `pm.sample`. Options other than `draws`, `tune` and `chains` make the fit slower.
 
-    Whatever is in the result's `warnings` is also issued as a `ReliabilityWarning`.
+    Returns
+    -------
+    Estimate
+        Whatever is in its `warnings` is also issued as a `ReliabilityWarning`.
+
+    Examples
+    --------
+    >>> counts = rt.simulate(1.3, days=50, random_seed=0)["count"]
+    >>> fit = rt.estimate(counts, random_seed=0, progressbar=False)
+    >>> print(round(fit.summary().R.iloc[-7], 1))
+    1.3
     """
-    settings = Settings(as_serial_interval(serial_interval), start, end, sample_kwargs)
-    result = Estimate(*fitted(counts, imported, method_named(method), settings, random_seed, progressbar))
+    interval, delays = as_serial_interval(serial_interval), (read_delay(delay), read_truncation(truncation))
+    settings = Settings(interval, start, end, *delays, dated_by, sample_kwargs)
+    chosen = method_for(method, delay is not None or truncation is not None)
+    result = Estimate(*fitted(counts, imported, chosen, settings, random_seed, progressbar))
     for caution in result.warnings:
         warnings.warn(caution, ReliabilityWarning, stacklevel=2)
     return result
 
 
-def prepared(counts: Counts, imported: Counts | None, method: Method, settings: Settings) -> Case:
-    notes: list[str] = []
-    series = checking.reported_counts(counts, notes)
-    cautions = checking.doubts(series)
-    days = method.prepare(
-        series, checking.imported_counts(imported, counts, series), settings, notes, cautions
+def latent_model(
+    counts: Counts,
+    *,
+    serial_interval: SerialInterval | ArrayLike | None = None,
+    delay: DelayLike | None = None,
+    truncation: Truncation | None = None,
+    start: Day | None = None,
+    end: Day | None = None,
+    imported: Counts | None = None,
+) -> pm.Model:
+    r"""The latent renewal model, in which R is dated by infection. A plain `pm.sample()` has a step for it.
+
+    $$\log I_t \sim \mathrm{Normal}\left(\log\left(R_t \sum_u w_u I_{t-u}\right) - v_t / 2,\ v_t\right)$$
+
+    The infections $I$ reach the reports through the delay, the weekday and the share seen so far, and each
+    report is a mixture of negative binomials. The renewal equation with delays follows Abbott et al. (2020),
+    and the Laplace trend Abry et al. (2020). The manual's page on the models has every term.
+
+    Parameters
+    ----------
+    counts : Series, DataFrame or array_like
+        As for `estimate`. Gaps and totals are recognised in the same way.
+    serial_interval, delay, truncation, start, end, imported : optional
+        As for `estimate`. The standard errors of a serial interval or a delay are not part of the model.
+
+    Returns
+    -------
+    pymc.Model
+        With `R`, `infections` and `denoised` by `date`, which begins a serial interval before `start`, and the
+        reports `Z` by `report_date`.
+
+    Examples
+    --------
+    >>> delay = rt.Delay.gamma(5, 2)
+    >>> counts = rt.simulate(1.3, days=40, delay=delay, random_seed=0)["count"]
+    >>> model = rt.latent_model(counts, delay=delay)
+    >>> len(model.coords["date"]), [variable.name for variable in model.observed_RVs]
+    (40, ['Z'])
+    """
+    settings = Settings(
+        as_serial_interval(serial_interval), start, end, read_delay(delay), read_truncation(truncation)
     )
+    # A modeller gets every count that was given, even if the last ones look incomplete.
+    case = prepared(counts, imported, method_for("latent", True), settings, check_end=False)
+    if settings.interval.uncertain or (settings.delay is not None and settings.delay.uncertain):
+        case.cautions.append("latent_model leaves out the standard errors of the delays. estimate uses them.")
+    for caution in case.cautions:
+        warnings.warn(caution, ReliabilityWarning, stacklevel=2)
+    return case.method.model(case)
+
+
+def prepared(
+    counts: Counts, imported: Counts | None, method: Method, settings: Settings, check_end: bool = True
+) -> Case:
+    notes: list[str] = []
+    series = checking.reported_counts(counts, notes, settings.dated_by)
+    cautions = [*checking.doubts(series), *settings.interval.doubts]
+    doubted = 0
+    if check_end and settings.truncation is None:
+        doubted = incomplete_days(series, series.attrs.get("event"), bool(series.attrs.get("line_list")))
+    incomplete = np.arange(len(series)) >= len(series) - doubted
+    reported = Reported(
+        series, checking.imported_counts(imported, counts, series, settings.dated_by), incomplete
+    )
+    days = method.prepare(reported, settings, notes, cautions)
     if not days.estimated.any():
         raise InputError("No day has enough infectiousness to estimate R. Choose days with more cases.")
     # "count" is what a series is called that has no place.
     name = "" if series.name in (None, "count") else str(series.name)
-    return Case(name, method, days, settings.interval, notes, cautions)
+    return Case(name, method, days, settings.interval, settings.delay, notes, cautions)
 
 
 def fitted(
     counts: Counts, imported: Counts | None, method: Method, settings: Settings, seed: Seed, progressbar: bool
 ) -> tuple[Fit, dict[str, xr.Dataset]]:
     """The fit, and all the groups that `pm.sample` returns."""
-    case = prepared(counts, imported, method, settings)
-    watched = case.days.estimated[method.modelled(case.days)]
-    groups, (convergence,) = sample(
-        method.model(case), [watched], method.scalars, seed, progressbar, settings.sample_kwargs
-    )
-    p_outlier = np.where(case.days.count < 0, 1.0, method.outlier_probability(case, groups["posterior"]))
-    return reviewed(case, groups["posterior"], convergence, p_outlier), groups
+    case, rng = prepared(counts, imported, method, settings), np.random.default_rng(seed)
+    groups, convergence = sample_case(case, rng, progressbar, settings.sample_kwargs)
+    posterior = groups["posterior"]
+    p_outlier = np.where(case.days.count < 0, 1.0, method.outlier_probability(case, posterior))
+    return reviewed(case, method.completed(case, posterior, rng), convergence, p_outlier), groups

@@ -12,12 +12,15 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.arrays import Array
+from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
+from pymc_rt.estimation.chains import Chain
 from pymc_rt.estimation.settings import Settings
 from pymc_rt.mixing import Convergence
 from pymc_rt.models.published import Dims, Value
 from pymc_rt.reporting.days import Days
+from pymc_rt.reporting.preparation import Reported
 
 OwnDays = TypeVar("OwnDays", bound=Days)
 
@@ -30,6 +33,23 @@ class Future(NamedTuple):
     # The expected cases without reporting faults, and the counts as they will be reported.
     cases: Array
     reported: Array
+    # By date of infection.
+    infections: Array
+
+
+class OwnChains(NamedTuple):
+    """How to sample a model without building it. The tests hold this to `pm.sample` on the model."""
+
+    new: Callable[[np.random.Generator], Chain]
+    # The positions in a chain's record that must converge.
+    watched: Array
+    # From records by chain and draw to each variable's own dimensions and draws.
+    variables: Callable[[Array], dict[str, tuple[tuple[str, ...], Array]]]
+    coords: dict[str, pd.Index]
+    observed: xr.DataArray
+    # The sweeps of tuning, and the most to a draw before giving up.
+    tune: int
+    most_thin: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +60,7 @@ class Case(Generic[OwnDays]):
     method: "Method[OwnDays]"
     days: OwnDays
     interval: SerialInterval
+    delay: Delay | None
     # What was repaired or assumed, and the reasons for doubt that the counts alone give.
     notes: list[str]
     cautions: list[str]
@@ -74,6 +95,7 @@ class Method(ABC, Generic[OwnDays]):
     days_type: type[OwnDays]
     # For the page: what the method takes for granted.
     assumption: ClassVar[str]
+    takes_delays: ClassVar[bool] = False
     # The days that the command forecasts unless it is told.
     default_forecast: ClassVar[int] = 7
     # The scalars that must converge with R, and the variables that a region keeps.
@@ -85,8 +107,7 @@ class Method(ABC, Generic[OwnDays]):
     @abstractmethod
     def prepare(
         self,
-        counts: pd.Series,
-        imported: pd.Series,
+        reported: Reported,
         settings: Settings,
         notes: list[str],
         cautions: list[str],
@@ -110,6 +131,21 @@ class Method(ABC, Generic[OwnDays]):
 
     @abstractmethod
     def future(self, fit: Fit[OwnDays], horizon: int) -> Future: ...
+
+    def own_chains(self, case: Case[OwnDays]) -> OwnChains | None:
+        return None
+
+    def completed(self, case: Case[OwnDays], posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+        """The posterior, with any draws that follow from the model's."""
+        return posterior
+
+    def infections(self, fit: Fit[OwnDays]) -> Array:
+        """A best guess, for every day, at the cases that infect others."""
+        return fit.case.days.cases
+
+    def more_columns(self, fit: Fit[OwnDays]) -> dict[str, tuple[Array, Array]]:
+        """Further bands for the summary: draws on the posterior's days, and by day the values outside them."""
+        return {}
 
     def flags(self, fit: Fit[OwnDays]) -> Array:
         """The days' flags, with those that only the posterior can show."""

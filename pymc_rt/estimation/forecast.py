@@ -1,4 +1,13 @@
-"""Carries each posterior draw forward: R by its prior, cases by renewal, reports as they have lately come."""
+"""Carries each posterior draw forward: R back toward 1, cases by renewal, reports as they have lately come.
+
+With ρ = log R and h the days ahead,
+
+    ρ_h = reversion ρ_{h−1} + slope_h + a Laplace shock          slope_h = kept slope_{h−1} + a Laplace bend
+
+No epidemic keeps up its growth, and the last days' R is the noisiest, so ρ_0 leans on the week before.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -6,67 +15,144 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.fit import Fit, Future
-from pymc_rt.reporting.days import Days
-from pymc_rt.reporting.rules import LONGEST_EXTRAPOLATION
+from pymc_rt.reporting.days import Days, day_after
+from pymc_rt.reporting.flags import Flag
+from pymc_rt.reporting.rules import FORTNIGHT, LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.series import day_label
 
-# The share of R's slope that lasts another day, and the daily Laplace scale of a drift in the share of cases
-# reported. Both were chosen so that next week's totals on national Covid-19 series fall in their intervals.
-_SLOPE_KEPT, _LEVEL_DRIFT = 0.6, 0.09
+
+class Habits(NamedTuple):
+    """How national series went on. Times are in days under the default serial interval, and scale with it."""
+
+    # The share of the last log R that is the last day's. The rest is the mean of the last week.
+    last_day: float = 0.7
+    # The share of the draws' spread about their median that is kept.
+    spread: float = 1.0
+    # The shares of log R and of its slope that last another day.
+    reversion: float = 0.98
+    slope_kept: float = 0.5
+    # The Laplace scales of a day's shock to log R, and of the drift in the share of cases reported.
+    shock: float = 0.02
+    level_drift: float = 0.05
+    # The sd of the logarithm of a factor on both: some weeks are calm and some are not.
+    unrest: float = 0.3
+    # The share of the inferred bends that goes on.
+    bends: float = 0.5
+
+
+HABITS = Habits()
+_DEFAULT_INTERVAL = 6.6
 _MOST_CASES = 1e14
-_RECENT_DAYS = 56
+# The reports whose dumps, and whose noise and rhythm, are taken to go on.
+_DAYS_OF_DUMPS, _DAYS_OF_RHYTHM = 56, 21
 
 
-def project(fit: Fit, bend: Array | float, error: Array, lambda_O: Array | float, horizon: int) -> Future:
-    """`bend` is the Laplace scale of R's bends, and `error / lambda_O` that of each day's report."""
-    days, interval, R, first = fit.case.days, fit.case.interval, fit.draws("R"), fit.rows.start
+class Outlook(NamedTuple):
+    """What a method knows of the recent past."""
+
+    # By draw and day, up to the last day that has them. Then the imported part of each later day's.
+    infections: Array
+    imported: float
+    # The weights from infection to count.
+    delay: Array
+    # The Laplace scale of the bends in log R, and the relative one of a day's report, by draw or for all.
+    bend: Array | float
+    noise: Array | float
+
+
+def regression_outlook(fit: Fit, bend: Array | float, error: Array, lambda_O: Array | float) -> Outlook:
+    """For the models of the published form, in which `error / lambda_O` is the scale of a day's report."""
+    days, R = fit.case.days, fit.draws("R")
+    observed = int(np.flatnonzero(days.reported)[-1]) + 1
+    cases = np.tile(days.cases[:observed], (len(R), 1))
+    fitted = np.flatnonzero(~np.isnan(days.observation[:observed]))[-_DAYS_OF_RHYTHM:]
+    relative = error[fitted].sum() / (days.observation[fitted].sum() + len(fitted) + 1)
+    noise = relative * np.sqrt(_days_a_report(days[:observed])) / lambda_O
+    imported = days.imported[:observed][-FORTNIGHT:].mean()
+    return Outlook(cases, imported, np.ones(1), bend / np.median(R[:, -1]).clip(0.5), noise)
+
+
+def _days_a_report(days: Days) -> float:
+    reported = days.reported[-_DAYS_OF_RHYTHM:]
+    return max(len(reported) / max(reported.sum(), 1), 1)
+
+
+def project(fit: Fit, outlook: Outlook, horizon: int, habits: Habits | None = None) -> Future:
+    days, weights, habits = fit.case.days, fit.case.interval.weights, habits or HABITS
     known, observed = len(days), int(np.flatnonzero(days.reported)[-1]) + 1
     estimated = int(np.flatnonzero(days.estimated)[-1]) + 1
-    if known - min(observed, estimated) > LONGEST_EXTRAPOLATION:
+    if known - min(observed, estimated) > LONGEST_EXTRAPOLATION and not days.has(Flag.INCOMPLETE).any():
         last = day_label(days.dates[min(observed, estimated) - 1])
         raise InputError(f"There is nothing to forecast from after {last}. Set end to that day or earlier.")
     # Seeded, so that one result always gives one forecast.
-    rng, draws, length = np.random.default_rng(0), len(R), known + horizon
-    path = np.zeros((length, draws))
-    path[first : first + R.shape[1]] = R.T
-    slope = R[:, -1] - R[:, -2]
-    for day in range(first + R.shape[1], length):
-        slope = _SLOPE_KEPT * slope + rng.laplace(0, bend, draws)
-        path[day] = np.abs(path[day - 1] + slope)
+    rng, length = np.random.default_rng(0), known + horizon
+    first, draws = outlook.infections.shape[1], len(outlook.infections)
+    pace = _DEFAULT_INTERVAL / fit.case.interval.mean
+    unrest = rng.lognormal(0, habits.unrest, draws)
+    R = _future_R(
+        fit.draws("R")[:, : first - fit.rows.start],
+        fit.rows.start,
+        length,
+        outlook.bend,
+        habits,
+        pace,
+        unrest,
+        rng,
+    )
 
-    cases = np.zeros((length, draws))
-    cases[:observed] = days.cases[:observed, None]
-    imports = days.imported[:observed][-14:].mean()
-    for day in range(observed, length):
-        earlier = cases[max(day - len(interval), 0) : day][::-1]
-        expected = path[day] * (interval.weights[: len(earlier)] @ earlier) + imports
-        cases[day] = rng.poisson(np.minimum(expected, _MOST_CASES))
+    infections = np.zeros((length, draws))
+    infections[:first] = outlook.infections.T
+    for day in range(first, length):
+        earlier = infections[max(day - len(weights), 0) : day][::-1]
+        expected = R[day] * (weights[: len(earlier)] @ earlier) + outlook.imported
+        infections[day] = rng.poisson(np.minimum(expected, _MOST_CASES))
+    cases = np.zeros((length - observed, draws))
+    for lag, weight in enumerate(outlook.delay):
+        cases += weight * infections[np.maximum(np.arange(observed, length) - lag, 0)]
+    if len(outlook.delay) > 1:
+        cases = rng.poisson(cases).astype(float)
 
-    reported = _as_reported(days, cases[observed:], observed, error, lambda_O, rng)
-    step = pd.Timedelta(days=1) if isinstance(days.dates, pd.DatetimeIndex) else 1
-    dates = pd.Index([days.dates[-1] + step * ahead for ahead in range(1, horizon + 1)], name="date")
-    return Future(dates, path[known:].T, cases[known:].T, reported.T)
+    level = np.exp(unrest * rng.laplace(0, habits.level_drift * np.sqrt(pace), cases.shape).cumsum(axis=0))
+    reported = _as_reported(days, cases * level, observed, outlook.noise, rng)
+    dates = pd.Index([day_after(days.dates[-1], ahead) for ahead in range(1, horizon + 1)], name="date")
+    return Future(dates, R[known:].T, cases[known - observed :].T, reported.T, infections[known:].T)
+
+
+def _future_R(
+    past: Array, start: int, length: int, bend: Array | float, habits: Habits, pace: float, unrest: Array,
+    rng: np.random.Generator,
+) -> Array:  # fmt: skip
+    """By day and draw, after the draws `past`, which begin on day `start`."""
+    recent, path = np.log(past[:, -WEEK:].clip(0.01)), np.zeros((length, len(past)))
+    level = habits.last_day * recent[:, -1] + (1 - habits.last_day) * recent.mean(axis=1)
+    level += (habits.spread - 1) * (level - np.median(level))
+    slope = (recent[:, -1] - recent[:, 0]) / max(recent.shape[1] - 1, 1)
+    for day in range(start + past.shape[1], length):
+        slope = habits.slope_kept * slope + rng.laplace(0, habits.bends * np.minimum(bend, 0.1), len(past))
+        level = habits.reversion**pace * level + slope + unrest * rng.laplace(0, habits.shock, len(past))
+        path[day] = np.exp(level)
+    return path
 
 
 def _as_reported(
-    days: Days, cases: Array, observed: int, error: Array, lambda_O: Array | float, rng: np.random.Generator
+    days: Days, cases: Array, observed: int, noise: Array | float, rng: np.random.Generator
 ) -> Array:
     """The reports on the days after the series, given the cases since the last observed day."""
-    known, recent = len(days), days[:observed][-_RECENT_DAYS:]
-    fitted = np.flatnonzero(~np.isnan(recent.observation))[-21:] + observed - len(recent)
-    span = max(len(recent.reported[-21:]) / max(recent.reported[-21:].sum(), 1), 1)
-    relative = error[fitted].sum() / (days.observation[fitted].sum() + len(fitted) + 1)
-    noise = rng.laplace(0, np.minimum(relative * np.sqrt(span) / lambda_O, 1.0), cases.shape)
+    known, recent = len(days), days[:observed][-_DAYS_OF_DUMPS:]
+    error = rng.laplace(0, np.minimum(noise, 1.0), cases.shape)
     # Dumps and dips recur as often, and as large, as they lately did.
-    excess = np.nan_to_num((recent.count.clip(0) - span * recent.cases) / (recent.cases + 1))
-    noise += rng.choice(np.where((recent.spike != 0) & recent.reported, excess, 0.0), cases.shape)
-    level = np.exp(rng.laplace(0, _LEVEL_DRIFT, cases.shape).cumsum(axis=0))
-    same_weekday = np.maximum(observed - 7 + np.arange(len(cases)) % 7, 0)
-    daily = np.maximum(cases * level * (days.weekday[same_weekday, None] + noise), 0)
+    excess = np.nan_to_num(
+        (recent.count.clip(0) - _days_a_report(recent) * recent.cases) / (recent.cases + 1)
+    )
+    error += rng.choice(np.where((recent.spike != 0) & recent.reported, excess, 0.0), cases.shape)
+    same_weekday = np.maximum(observed - WEEK + np.arange(len(cases)) % WEEK, 0)
+    daily = np.maximum(cases * (days.weekday[same_weekday, None] + error), 0)
+    # The cases of days that are still silent come with the next report. Incomplete days keep theirs.
+    daily[: known - observed] *= days.held[observed:, None]
 
-    held, totals = days.held, daily.cumsum(axis=0).round()[known - observed :]
+    totals = daily.cumsum(axis=0).round()[known - observed :]
     for ahead in range(len(totals)):
-        last_week, *earlier = held[max(known - 7 + ahead % 7, 0) :: -7][:3]
-        if last_week and any(earlier) and not held[-7:].all():
+        last_week, *earlier = days.held[max(known - WEEK + ahead % WEEK, 0) :: -WEEK][:3]
+        if last_week and any(earlier) and not days.held[-WEEK:].all():
             totals[ahead] = totals[ahead - 1] if ahead else 0.0
     return np.diff(totals, axis=0, prepend=0.0)

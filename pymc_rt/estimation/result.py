@@ -33,6 +33,15 @@ class Estimate:
         What was repaired or assumed, and the reasons not to trust the result.
     serial_interval : SerialInterval
         The one that was used.
+
+    Examples
+    --------
+    >>> counts = rt.simulate(1.3, days=50, random_seed=0)["count"]
+    >>> fit = rt.estimate(counts, random_seed=0, progressbar=False)
+    >>> fit.converged, len(fit.summary()), len(fit.forecast(14))
+    (True, 50, 14)
+    >>> second_week = fit.forecast_draws(14).iloc[:, 7:].sum(axis=1)
+    >>> lower, upper = second_week.quantile([0.025, 0.975])
     """
 
     def __init__(self, fit: Fit, groups: dict[str, xr.Dataset] | None = None) -> None:
@@ -49,24 +58,80 @@ class Estimate:
         return self._sampled.case.method.model(self._sampled.case)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """One row a day. Intervals are equal-tailed, and a negative `doubling_time` is a halving time."""
+        """One row a day.
+
+        Parameters
+        ----------
+        prob : float
+            The probability in each interval, which is equal-tailed.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `R` and `denoised`, each with `_lower` and `_upper`; `p_above_1`, `growth_rate`, `doubling_time`
+            (negative for a halving time), `count`, `p_outlier` and `flag`. The latent method adds `infections`
+            and `nowcast`, with their intervals.
+        """
         return View(fit_of(self)).summary_at(prob)
 
     def forecast(self, days: int = 7, prob: float = 0.95) -> pd.DataFrame:
-        """R, the `count` that will be reported, and its `cumulative` total since the last observed day.
+        """The days after the series, if the recent trend and way of reporting go on.
 
-        It covers the `days` after the series, and assumes that the recent trend and way of reporting go on.
+        Parameters
+        ----------
+        days : int
+            How many, up to 365.
+        prob : float
+            The probability in each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `R`, the `count` that will be reported, and its `cumulative` total, each with `_lower` and `_upper`.
+            With a truncation, counts are as they will be once complete.
         """
         return forecast_table(future_of(fit_of(self), days), prob)
 
+    def forecast_draws(self, days: int = 7) -> pd.DataFrame:
+        """The draws behind the `count` of `forecast`, from which any total has its own interval.
+
+        Parameters
+        ----------
+        days : int
+            How many, up to 365.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Reported counts, with a row for each draw and a column for each date.
+        """
+        future = future_of(fit_of(self), days)
+        return pd.DataFrame(future.reported, columns=future.dates).rename_axis("draw")
+
     def plot(self, forecast: int = 0) -> "Figure":
-        """Draw the counts above and R below, with `forecast` days to come. Returns the Matplotlib figure."""
+        """Draw the counts above and R below.
+
+        Parameters
+        ----------
+        forecast : int
+            The days of forecast to add.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from pymc_rt.presentation.chart import on_screen
 
         return on_screen(View(fit_of(self), forecast))
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a netCDF file that `load` and ArviZ open. An existing file is replaced only on success."""
+        """Write a netCDF file that `load` and ArviZ open.
+
+        Parameters
+        ----------
+        path : str or path
+            An existing file is replaced only on success.
+        """
         saved.save(path, fit_of(self), groups_of(self.idata))
 
     def __repr__(self) -> str:

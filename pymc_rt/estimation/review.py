@@ -9,7 +9,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.estimation.fit import Case, Fit, on_all_days
 from pymc_rt.mixing import Convergence
 from pymc_rt.reporting import rules
-from pymc_rt.reporting.days import Days
+from pymc_rt.reporting.days import Days, day_after
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.series import day_label
 
@@ -42,12 +42,25 @@ def _doubts_about_the_latest(days: Days, extreme: Array) -> Iterator[str]:
             f"The counts since {day_label(days.dates[pending][0])} are far below those before, and were left "
             "out as incomplete. If the fall is real, R is much lower than shown."
         )
+    if (incomplete := days.has(Flag.INCOMPLETE)).any():
+        first = days.dates[incomplete][0]
+        yield (
+            f"The counts since {day_label(first)} look incomplete, as recent counts by date of onset, test or "
+            "death always are, so the answer is for an earlier day. Give truncation (--truncation) to allow for "
+            f"the cases still to come, or set end (--end) to {day_label(day_after(first, -1))}. If the fall is "
+            "real, R is lower than shown."
+        )
     if days.spike[~np.isnan(days.observation)][-2:].any():
         yield (
             "One of the last reports is far from those before it, and was treated as an outlier. "
             "If the change is real, the latest R does not show it yet."
         )
     last_estimate = days.dates[days.estimated & days.reported][-1:]
-    if len(last_estimate) and last_estimate[0] not in recent:
-        cause = "There is no full report" if pending.any() else "There are too few cases to estimate R"
-        yield f"{cause} since {day_label(last_estimate[0])}."
+    if len(last_estimate) and last_estimate[0] not in recent and not incomplete.any():
+        if pending.any():
+            yield f"There is no full report since {day_label(last_estimate[0])}."
+        else:
+            yield f"There are too few cases to estimate R since {day_label(last_estimate[0])}."
+    last_case = days.dates[days.count > 0][-1]
+    if not pending.any() and last_case < day_after(days.dates[-1], -rules.WEEK) and days.count[-1] == 0:
+        yield f"No cases since {day_label(last_case)}."

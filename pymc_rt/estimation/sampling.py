@@ -1,22 +1,26 @@
-"""Runs `pm.sample` until the chains agree, behind one progress bar."""
+"""Samples until the chains agree, behind one progress bar: with a method's own chains, or with `pm.sample`."""
 
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import xarray as xr
-from pymc.sampling.parallel import Draw
 from rich.console import Console
 from rich.progress import Progress
 
+from pymc_rt import __version__
 from pymc_rt.arrays import Array
-from pymc_rt.compat import groups_of
+from pymc_rt.compat import Draw, groups_of
+from pymc_rt.estimation.chains import Run
+from pymc_rt.estimation.fit import Case, OwnChains
 from pymc_rt.estimation.settings import SampleOptions, Seed
-from pymc_rt.mixing import LEAST_ESS, Convergence, rhat_and_ess
+from pymc_rt.mixing import LEAST_ESS, Convergence
 from pymc_rt.steps import BandedGibbs
 
 _DEFAULTS = {"draws": 1000, "tune": 320, "chains": 4, "cores": 1}
@@ -29,17 +33,66 @@ def convergence(posterior: xr.Dataset, watched: Array, scalars: Sequence[str]) -
     """Diagnose the days of R that `watched` marks, and the rates."""
     rates = [posterior[name].values[..., None] for name in scalars]
     draws = np.concatenate([posterior["R"].values[:, :, watched], *rates], axis=-1)
-    if draws.shape[1] < 8:
-        return Convergence(np.inf, 0.0)
-    rhat, ess = rhat_and_ess(np.ascontiguousarray(np.moveaxis(draws, -1, 0)))
-    return Convergence(float(rhat.max()), float(ess.min()))
+    return Convergence.of(draws)
 
 
 @contextmanager
-def progress_bar(title: str, total: int, shown: bool) -> Iterator[Callable[[], None]]:
+def progress_bar(title: str, total: int | None, shown: bool) -> Iterator[Callable[..., None]]:
     with Progress(console=Console(stderr=True), disable=not shown) as progress:
         task = progress.add_task(title, total=total)
-        yield lambda: progress.advance(task)
+        yield lambda steps=1: progress.advance(task, steps)
+
+
+def sample_case(
+    case: Case, seed: Seed, progressbar: bool, options: SampleOptions
+) -> tuple[dict[str, xr.Dataset], Convergence]:
+    """ArviZ's groups. Any option but the lengths of the run needs `pm.sample` itself."""
+    method = case.method
+    lengths = {name: value for name, value in options.items() if name != "cores" or value != 1}
+    plain = all(
+        name in ("draws", "tune", "chains") and isinstance(value, Integral) and value > 0
+        for name, value in lengths.items()
+    )
+    if plain and (own := method.own_chains(case)) is not None:
+        return _run(own, seed, progressbar, _DEFAULTS | {"tune": own.tune} | lengths)
+    watched = case.days.estimated[method.modelled(case.days)]
+    groups, (diagnosis,) = sample(method.model(case), [watched], method.scalars, seed, progressbar, options)
+    return groups, diagnosis
+
+
+def _run(
+    own: OwnChains, seed: Seed, progressbar: bool, options: SampleOptions
+) -> tuple[dict[str, xr.Dataset], Convergence]:
+    began, chains, draws = time.perf_counter(), options["chains"], options["draws"]
+    rngs = [np.random.default_rng(each) for each in np.random.default_rng(seed).integers(2**63, size=chains)]
+    # How long it will take is not known.
+    with progress_bar("Sampling", None, progressbar) as advance:
+        run = Run([own.new(rng) for rng in rngs], rngs, draws, advance)
+        run.tune(options["tune"])
+        diagnosis = run.converge(own.watched, own.most_thin)
+    attrs = {
+        "inference_library": "pymc_rt",
+        "inference_library_version": __version__,
+        "sampling_time": time.perf_counter() - began,
+        "tuning_steps": options["tune"],
+    }
+    run_dims, coords = ("chain", "draw"), {"chain": np.arange(chains), "draw": np.arange(draws)}
+    variables = {
+        name: ((*run_dims, *dims), values) for name, (dims, values) in own.variables(run.rows).items()
+    }
+    used = {
+        dim: index for dim, index in own.coords.items() if any(dim in dims for dims, _ in variables.values())
+    }
+    thin = np.tile(np.diff(run.sweeps, prepend=2 * run.sweeps[0] - run.sweeps[:2][-1]).clip(1), (chains, 1))
+    statistics = {"acceptance_rate": run.rows[..., -2].copy(), "lp": run.rows[..., -1].copy(), "thin": thin}
+    groups = {
+        "posterior": xr.Dataset(variables, coords | used, attrs),
+        "sample_stats": xr.Dataset(
+            {name: (run_dims, values) for name, values in statistics.items()}, coords, attrs
+        ),
+        "observed_data": xr.Dataset({"Z": own.observed}),
+    }
+    return groups, diagnosis
 
 
 def sample(
@@ -94,7 +147,7 @@ def _sample_once(
         fixed = {"compute_convergence_checks": False, "progressbar": False, "quiet": True, "callback": count}
         try:
             idata = pm.sample(
-                model=model, step=BandedGibbs(model=model, thin=thin), random_seed=seed, **options | fixed
+                model=model, step=BandedGibbs._unguarded(model, thin), random_seed=seed, **options | fixed
             )
         except _Interrupted:
             raise KeyboardInterrupt from None

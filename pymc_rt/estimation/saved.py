@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.estimation import storage
 from pymc_rt.estimation.fit import Case, Fit
 from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.storage import Content
 from pymc_rt.mixing import Convergence
+from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.flags import Flag, in_words
 
 # Each saved column, and the field of `Days` that it holds.
@@ -34,7 +36,14 @@ _COLUMNS = {
     "assumed_scale": "assumed_scale",
     "outlier_scale": "outlier_scale",
     "to_observation": "to_observation",
+    "modelled": "modelled",
+    "span": "span",
+    "excess": "excess",
+    "rough": "rough",
+    "share": "share",
+    "share_noise": "share_noise",
 }
+_SHARE_EFFECTS = ["share_effect_0", "share_effect_1", "share_effect_2"]
 _FLAGS = {
     Flag.NEGATIVE: "negative correction",
     Flag.MISSING: "missing",
@@ -48,6 +57,9 @@ _FLAGS = {
     Flag.ASSUMED: "earlier cases assumed",
     Flag.NO_INFECTIOUSNESS: "almost no infectiousness",
     Flag.FEW_CASES: "few cases",
+    Flag.INCOMPLETE: "looks incomplete",
+    Flag.PARTIAL: "partial",
+    Flag.UNINFORMED: "uninformed",
 }
 
 
@@ -55,6 +67,8 @@ def table_of(fit: Fit) -> pd.DataFrame:
     """A row a day, with the dates as a column."""
     days = fit.case.days
     columns = {name: getattr(days, field) for name, field in _COLUMNS.items() if hasattr(days, field)}
+    if isinstance(days, LatentDays):
+        columns |= dict(zip(_SHARE_EFFECTS, days.share_effects.T, strict=True))
     found = {"flag": in_words(days.flags, _FLAGS), "p_outlier": fit.p_outlier, "extreme": fit.extreme}
     return pd.DataFrame({"date": days.dates} | columns | found)
 
@@ -64,7 +78,8 @@ def account_of(fit: Fit) -> Content:
     return {
         "name": case.name,
         "method": case.method.name,
-        "serial_interval": case.interval.weights.tolist(),
+        "interval": case.interval.to_saved(),
+        "delay": None if case.delay is None else case.delay.to_saved(),
         "notes": case.notes,
         "data_warnings": case.cautions,
         "warnings": fit.warnings,
@@ -84,25 +99,29 @@ def dates_of(table: pd.DataFrame, unit: str | None) -> pd.Index:
 
 
 def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior: xr.Dataset) -> Fit:
-    method, table = method_named(account["method"]), _upgraded(table)
+    if "interval" not in account:
+        table, account = _from_format_1(table, account)
+    method = method_named(account["method"])
     wanted = {field.name for field in fields(method.days_type)}
     columns = {field: table[name].to_numpy() for name, field in _COLUMNS.items() if field in wanted}
+    if "share_effects" in wanted:
+        columns["share_effects"] = table[_SHARE_EFFECTS].to_numpy()
     known = {name: int(flag) for flag, name in _FLAGS.items()} | {"": 0}
     flags = np.array([sum(known[name] for name in day.split("; ")) for day in table["flag"]])
     days = method.days_type(dates=dates_of(table, unit), flags=flags, **columns)
-    interval = SerialInterval(account["serial_interval"])
-    case = Case(account["name"], method, days, interval, account["notes"], account["data_warnings"])
+    interval = SerialInterval.from_saved(account["interval"])
+    delay = None if account["delay"] is None else Delay.from_saved(account["delay"])
+    case = Case(account["name"], method, days, interval, delay, account["notes"], account["data_warnings"])
     convergence = Convergence(account["rhat"], account["ess"])
     found = table["p_outlier"].to_numpy(), table["extreme"].to_numpy()
     return Fit(case, posterior, convergence, *found, account["warnings"])
 
 
-def _upgraded(table: pd.DataFrame) -> pd.DataFrame:
-    """With the columns that format 1 lacks."""
-    if "to_observation" in table:
-        return table
-    # Only sampling uses it.
-    return table.assign(to_observation=np.where(table["observation"].notna(), 0.0, np.nan))
+def _from_format_1(table: pd.DataFrame, account: Content) -> tuple[pd.DataFrame, Content]:
+    """It had no delays, kept only the weights of a serial interval, and dropped what only sampling uses."""
+    interval = {"weights": account["serial_interval"], "label": "a serial interval"}
+    own_day = np.where(table["observation"].notna(), 0.0, np.nan)
+    return table.assign(to_observation=own_day), account | {"interval": interval, "delay": None}
 
 
 def save(path: str | PathLike[str], fit: Fit, groups: dict[str, xr.Dataset]) -> None:

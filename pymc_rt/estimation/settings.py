@@ -5,13 +5,18 @@ from dataclasses import dataclass, field
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pymc as pm
+from numpy.typing import ArrayLike
 
-from pymc_rt.arrays import Day
+from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
+from pymc_rt.series import Day
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+DelayLike: TypeAlias = Delay | ArrayLike
+Truncation: TypeAlias = Delay | pd.DataFrame | ArrayLike
 SampleOptions: TypeAlias = dict[str, Any]
 
 
@@ -20,7 +25,19 @@ class Settings:
     interval: SerialInterval
     start: Day | None
     end: Day | None
+    delay: Delay | None = None
+    truncation: Delay | pd.DataFrame | None = None
+    dated_by: str | None = None
     sample_kwargs: SampleOptions = field(default_factory=dict)
+
+    def truncation_by_date(self) -> Delay | pd.DataFrame:
+        """A triangle's rows are dated as the counts are."""
+        assert self.truncation is not None
+        if isinstance(self.truncation, Delay) or self.dated_by is None:
+            return self.truncation
+        triangle = self.truncation.copy()
+        triangle.attrs["dated_by"] = self.dated_by
+        return triangle
 
     def __post_init__(self) -> None:
         if taken := {"step", "model", "return_inferencedata", "var_names"} & set(self.sample_kwargs):
@@ -30,3 +47,13 @@ class Settings:
                 f"{min(unknown)} is not an argument of estimate or of pm.sample. Leave it out. "
                 "A serial interval is set with serial_interval=SerialInterval.gamma(mean, sd)."
             )
+
+
+def read_delay(delay: DelayLike | None) -> Delay | None:
+    return None if delay is None else as_delay(delay, "delay")
+
+
+def read_truncation(truncation: Truncation | None) -> Delay | pd.DataFrame | None:
+    if truncation is None or isinstance(truncation, pd.DataFrame):
+        return truncation
+    return as_delay(truncation, "truncation")

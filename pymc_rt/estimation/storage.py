@@ -20,7 +20,7 @@ from pymc_rt.files import staging
 # What JSON holds.
 Content: TypeAlias = dict[str, Any]
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _TABLES = "constant_data"
 
 

@@ -12,7 +12,9 @@ from pymc_rt.arrays import Array
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.fit import Fit, Future, on_all_days
+from pymc_rt.estimation.uncertainty import interval_factors, widened
 from pymc_rt.reporting.flags import Flag, combined, in_words
+from pymc_rt.reporting.rules import WEEK
 
 LONGEST_FORECAST = 365
 
@@ -25,6 +27,7 @@ class View:
         self._fit, self._days, self._shown = fit, case.days, case.days.shown
         self.name, self.method, self.assumption = case.name, case.method.name, case.method.assumption
         self.serial_interval, self.convergence = case.interval, fit.convergence
+        self.delay = case.delay
         self.notes, self.warnings = case.notes, fit.warnings
         self.dates: pd.Index = case.days.dates[self._shown]
         self.future = future_of(fit, horizon) if horizon else None
@@ -34,6 +37,13 @@ class View:
         """Each day's `Flag`s, as an integer."""
         fit = self._fit
         return (fit.case.method.flags(fit) | combined({Flag.EXTREME: fit.extreme}))[self._shown]
+
+    @cached_property
+    def spans(self) -> Array:
+        """For each day, how many days its count covers: more than 1 for a total, and 0 within one."""
+        within, positions = self._days.has(Flag.GAP), np.arange(len(self._days))
+        previous = np.maximum.accumulate(np.where(within, -1, positions))
+        return np.where(within, 0, positions - np.r_[-1, previous[:-1]])[self._shown]
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -52,10 +62,20 @@ class View:
 
     @property
     def latest_day(self) -> Hashable:
-        """The last day that has both an R and a report."""
+        """The last day that has an R and a report, and that the counts can be trusted to inform."""
         days = self._days
         known = days.estimated & days.reported
-        return days.dates[known if known.any() else days.estimated][-1]
+        # The end of a total lends its date to all its days, but a delay can leave any of them the last informed.
+        trusted = (days.estimated if self.delay is not None else known) & ~days.has(
+            Flag.INCOMPLETE | Flag.UNINFORMED | Flag.NOT_YET
+        )
+        return days.dates[next(each for each in (trusted, known, days.estimated) if each.any())][-1]
+
+    @property
+    def stale(self) -> bool:
+        """Whether the answer is over a week older than the end of the series and the delay allow."""
+        age = len(self.dates) - 1 - self.dates.get_loc(self.latest_day)
+        return bool(age > WEEK + (0 if self.delay is None else self.delay.mean))
 
     @cached_property
     def forecast(self) -> pd.DataFrame | None:
@@ -64,10 +84,15 @@ class View:
 
     @cached_property
     def ahead(self) -> pd.DataFrame | None:
-        """The summary's R and denoised counts, carried on through the forecast."""
+        """The summary's R, denoised counts and infections, carried on through the forecast."""
         if (future := self.future) is None:
             return None
-        return pd.DataFrame(band("R", future.R, 0.95) | band("denoised", future.cases, 0.95), future.dates)
+        return pd.DataFrame(
+            band("R", future.R, 0.95)
+            | band("denoised", future.cases, 0.95)
+            | band("infections", future.infections, 0.95),
+            future.dates,
+        )
 
     def summary_at(self, prob: float) -> pd.DataFrame:
         fit, days, R = self._fit, self._days, self._R
@@ -77,13 +102,21 @@ class View:
         with np.errstate(divide="ignore"):
             columns["doubling_time"] = math.log(2) / columns["growth_rate"]
         columns["count"] = days.count[self._shown]
-        columns |= self._band("denoised", fit.case.method.denoised(fit, R) + days.imported[fit.rows], prob)
+        columns |= self._band(
+            "denoised", fit.case.method.denoised(fit, fit.draws("R")) + days.imported[fit.rows], prob
+        )
         columns["p_outlier"] = fit.p_outlier[self._shown]
-        return pd.DataFrame(columns | {"flag": in_words(self.flags)}, self.dates)
+        table = pd.DataFrame(columns | {"flag": in_words(self.flags)}, self.dates)
+        for name, (draws, elsewhere) in fit.case.method.more_columns(fit).items():
+            for column, values in band(name, draws, prob).items():
+                table[column] = np.r_[elsewhere[: fit.rows.start], values, elsewhere[fit.rows.stop :]][
+                    self._shown
+                ]
+        return table
 
     @cached_property
     def _R(self) -> Array:
-        return self._fit.draws("R")
+        return widened(self._fit, self._fit.draws("R"))
 
     def _daily(self, values: Array) -> Array:
         """Values for the posterior's days on the days shown, NaN where no R is given."""
@@ -97,7 +130,10 @@ class View:
 def future_of(fit: Fit, days: int) -> Future:
     if isinstance(days, bool) or not isinstance(days, Integral) or not 1 <= int(days) <= LONGEST_FORECAST:
         raise InputError(f"A forecast lasts 1 to {LONGEST_FORECAST} whole days, not {days!r}.")
-    return fit.case.method.future(fit, int(days))
+    future = fit.case.method.future(fit, int(days))
+    return future._replace(
+        R=future.R * interval_factors(fit, len(future.R), np.random.default_rng(0))[:, -1:]
+    )
 
 
 def forecast_table(future: Future, prob: float) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from pymc_rt.mixing import LEAST_ESS, MOST_RHAT, Convergence
 from pymc_rt.presentation import pictures, words
 from pymc_rt.presentation.sketch import sketch
 from pymc_rt.regions.result import RegionalEstimates
+from pymc_rt.reporting.flags import Flag
 from pymc_rt.series import day_label
 
 _TEMPLATES = jinja2.Environment(
@@ -25,6 +26,7 @@ _TEMPLATES = jinja2.Environment(
 _TEMPLATES.globals.update(version=__version__, most_rhat=MOST_RHAT, least_ess=LEAST_ESS)
 _TEMPLATES.filters.update(
     day=day_label,
+    about=words.about,
     chance=words.chance_in_words,
     shade=pictures.shade,
     strip=lambda R: pictures.strip_png(R.to_numpy()),
@@ -37,6 +39,8 @@ def estimate_page(view: View, charts: tuple[bytes, bytes], reading: str, command
     return _TEMPLATES.get_template("estimate.html").render(
         view=view,
         answer=words.answer(view),
+        nowcast=words.nowcast(view),
+        partial=view.summary[(view.flags & Flag.PARTIAL) != 0],
         dates=view.dates,
         flagged=view.summary[view.flags != 0],
         forecast=view.forecast,
@@ -60,17 +64,20 @@ class Region:
     warnings: list[str]
     convergence: Convergence
     sketch: dict[str, str | float]
+    # Its latest R is recent, and comes with no warning.
+    sound: bool
 
     @classmethod
     def of(cls, key: Hashable, view: View) -> "Region":
         return cls(
             key, view.name, view.summary.R, view.latest, words.answer(view), view.notes, view.warnings,
-            view.convergence, sketch(view),
+            view.convergence, sketch(view), not view.warnings and not view.stale,
         )  # fmt: skip
 
 
 def ranked(regions: list[Region]) -> list[Region]:
-    return sorted(regions, key=lambda region: -region.latest.R)
+    """The highest latest R first, but any that is stale or warned of after all the sound ones."""
+    return sorted(regions, key=lambda region: (not region.sound, -region.latest.R))
 
 
 def regions_page(

@@ -32,10 +32,12 @@ def estimate_pngs(view: View) -> tuple[bytes, bytes]:
     counts, R = figure.axes
     left = 0.42 + 0.082 * max(len(f"{counts.get_ylim()[1]:,.0f}"), 4)
     pictures = []
-    for width, height, top, dpi in ((9, 6, 0.65, 130), (4.5, 5.4, 0.3, 160)):
+    for width, height, top, dpi in ((9, 6, 0.65, 130), (4.5, 5.6, 0.45, 160)):
         figure.set_size_inches(width, height)
         figure.subplots_adjust(left / width, 0.5 / height, 1 - 0.15 / width, 1 - top / height, hspace=0.2)
         chart.label_days(R, view.dates)
+        if width < 6:
+            chart.add_legends(figure, columns=3)
         pictures.append(_png(figure, dpi))
         for title in figure.texts:
             title.set_visible(False)

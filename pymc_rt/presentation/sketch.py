@@ -28,10 +28,15 @@ def sketch(view: View) -> dict[str, str | float]:
     def level(values: ArrayLike) -> Array:
         return np.interp(np.asarray(values), (lowest, highest), _R)
 
-    bars = zip(x, cases(summary["count"]), strict=True)
+    bars = chart.bars_of(view)
+    last = x[summary.index.get_indexer(bars.index)] + 0.4 * width
+    outlines = zip(last, width * (bars.span - 0.2), cases(bars.height), strict=True)
     return {
-        "bars": "".join(f"M{at:.1f} {_COUNTS[0]}V{top:.0f}" for at, top in bars if top < _COUNTS[0]),
-        "bar_width": f"{0.8 * width:.2f}",
+        "bars": "".join(
+            f"M{at:.1f} {_COUNTS[0]}V{top:.0f}h-{wide:.2f}V{_COUNTS[0]}"
+            for at, wide, top in outlines
+            if top < _COUNTS[0]
+        ),
         "denoised": _path(x, cases(summary.denoised)),
         "R": _path(x, level(summary.R)),
         "band": _path(x, level(summary.R_lower), level(summary.R_upper)),

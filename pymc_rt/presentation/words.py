@@ -1,6 +1,7 @@
 """A result in sentences."""
 
 from pymc_rt.estimation.view import View
+from pymc_rt.reporting.flags import Flag
 from pymc_rt.series import day_label
 
 
@@ -9,6 +10,11 @@ def chance_in_words(probability: float) -> str:
     if probability < 0.01:
         return "under 1%"
     return "over 99%" if probability > 0.99 else f"{probability:.0%}"
+
+
+def about(count: float, figures: int = 2) -> str:
+    """A count to as many figures as a forecast can bear."""
+    return f"{float(f'{count:.{figures}g}'):,.0f}"
 
 
 def answer(view: View) -> list[str]:
@@ -25,8 +31,24 @@ def answer(view: View) -> list[str]:
         f"R was {latest.R:.2f} on {day_label(latest.name)} ({interval}).",
         f"The probability that R exceeds 1 is {chance_in_words(latest.p_above_1)}.",
         f"At that R, cases {change}.",
+        f"This uses {view.serial_interval.description}."
+        + (" For any other disease, give its own." if view.serial_interval.is_default else ""),
+        *([f"R is dated by infection, through {view.delay.description}."] if view.delay is not None else []),
         *([f"That day is flagged: {latest.flag}."] if latest.flag else []),
     ]
+
+
+def nowcast(view: View) -> str | None:
+    """What the last count will be, if it is incomplete."""
+    partial = view.summary[(view.flags & Flag.PARTIAL) != 0]
+    if partial.empty:
+        return None
+    last = partial.iloc[-1]
+    return (
+        f"The counts since {day_label(partial.index[0])} are incomplete. That of {day_label(last.name)}, "
+        f"{last['count']:,.0f} so far, should come to about {about(last.nowcast)} "
+        f"(95% interval {about(last.nowcast_lower)} to {about(last.nowcast_upper)})."
+    )
 
 
 def account(view: View) -> str:
@@ -35,4 +57,11 @@ def account(view: View) -> str:
     state = "converged" if view.convergence.reached else "NOT CONVERGED"
     span = f"{day_label(view.dates[0])} to {day_label(view.dates[-1])}"
     remarks = [f"Warning: {text}" for text in view.warnings] + [f"Note: {text}" for text in view.notes]
-    return "\n".join([f"Estimate of R{place}, {span} ({view.method}, {state})", *answer(view), *remarks])
+    return "\n".join(
+        [
+            f"Estimate of R{place}, {span} ({view.method}, {state})",
+            *answer(view),
+            *filter(None, [nowcast(view)]),
+            *remarks,
+        ]
+    )

@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt import __version__
+from pymc_rt.delays.delay import Delay
+from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.estimation import storage
 from pymc_rt.estimation.fit import Fit
@@ -19,14 +21,26 @@ from pymc_rt.regions.packing import unpacked
 SUFFIX = ".region.npz"
 
 
+def _described(delay: SerialInterval | Delay | pd.DataFrame | None) -> object:
+    if isinstance(delay, pd.DataFrame):
+        return delay.to_csv(), delay.attrs.get("dated_by")
+    return None if delay is None else delay.to_saved()
+
+
 def digest(
     counts: pd.Series, imported: pd.Series | None, method: str, settings: Settings, seed: int | None
 ) -> str:
     data = [
-        None if series is None else (series.to_csv(), series.attrs.get("period_label"))
+        None
+        if series is None
+        else (
+            series.to_csv(),
+            sorted((key, value) for key, value in series.attrs.items() if key != "reading"),
+        )
         for series in (counts, imported)
     ]
-    options = settings.interval.weights.tolist(), str(settings.start), str(settings.end), method
+    delays = [_described(each) for each in (settings.interval, settings.delay, settings.truncation)]
+    options = delays, str(settings.start), str(settings.end), settings.dated_by, method
     described = (
         __version__,
         storage.FORMAT_VERSION,

@@ -3,10 +3,10 @@
 import hashlib
 import threading
 import warnings
-from collections.abc import Generator, Hashable, Iterable
+from collections.abc import Generator, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral
 from os import PathLike
 from typing import Any, Literal
@@ -16,21 +16,21 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.arrays import Day
+from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.estimate import fitted
 from pymc_rt.estimation.fit import Method
-from pymc_rt.estimation.methods import method_named
+from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.sampling import progress_bar
-from pymc_rt.estimation.settings import Seed, Settings
+from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
 from pymc_rt.neighbours import border_pairs
 from pymc_rt.regions import joint, workers
 from pymc_rt.regions.checkpoints import Checkpoints, digest
 from pymc_rt.regions.packing import FitsOnDisk, packed, thinned
 from pymc_rt.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED, Outcome, RegionalEstimates
 from pymc_rt.reporting import checking
-from pymc_rt.series import positive_number, window
+from pymc_rt.series import Day, indexed_by_time, positive_number, window
 
 # A fit changes PyTensor's process-wide settings, and holds the interpreter anyway.
 _ONE_FIT_AT_A_TIME = threading.Lock()
@@ -59,7 +59,10 @@ def estimate_regions(
     start: Day | None = None,
     end: Day | None = None,
     imported: pd.DataFrame | None = None,
-    method: Literal["robust", "paper"] = "robust",
+    delay: DelayLike | None = None,
+    truncation: Truncation | Mapping[Hashable, Truncation | None] | None = None,
+    dated_by: Literal["start", "end"] | None = None,
+    method: Literal["robust", "latent", "paper"] | None = None,
     random_seed: Seed = None,
     progressbar: bool = True,
     **sample_kwargs: Any,
@@ -68,24 +71,47 @@ def estimate_regions(
 
     Parameters
     ----------
-    neighbours
-        Pairs of regions that share a border, as a list or a table of two columns. They inform each other.
-    lambda_space
+    frame : pandas.DataFrame
+        New cases, with a row for each date and a column for each region.
+    neighbours : DataFrame or list of pairs, optional
+        Regions that share a border. They inform each other. The latent method has no such joint fit.
+    lambda_space : float, optional
         The rate of the Laplace prior on R's difference across every border. None sets one for each border.
-    executor
-        A `concurrent.futures` executor or a Dask `Client`. The default is local processes.
-    jobs
+    executor : concurrent.futures.Executor or Dask Client, optional
+        The default is local processes.
+    jobs : int, optional
         How many local processes. The default is one for each core.
-    checkpoint
+    checkpoint : str or path, optional
         A folder that keeps finished regions, so that a second call with the same data and options skips them.
-    imported
+    imported : pandas.DataFrame, optional
         A table like `frame`, which may leave out regions.
+    truncation : Delay, DataFrame or mapping, optional
+        As for `estimate`, or one for each region by its name.
+    serial_interval, start, end, delay, dated_by, method, random_seed, progressbar, **sample_kwargs
+        As for `estimate`. A region's draws depend on the seed and its name.
 
-    The other arguments are those of `estimate`. A region's draws depend on the seed and its name.
+    Returns
+    -------
+    RegionalEstimates
+
+    Examples
+    --------
+    >>> frame = rt.simulate(1.3, days=50, random_seed=0)[["count"]].assign(empty=0)
+    >>> rt.estimate_regions(frame, random_seed=0, progressbar=False).status.status.tolist()
+    ['ok', 'no estimate']
     """
-    settings = Settings(as_serial_interval(serial_interval), start, end, sample_kwargs)
-    chosen = method_named(method)
+    settings = Settings(
+        as_serial_interval(serial_interval), start, end, read_delay(delay), None, dated_by, sample_kwargs
+    )
+    chosen = method_for(method, delay is not None or truncation is not None)
+    if neighbours is not None and not chosen.joint_variables:
+        raise InputError(
+            f"method={chosen.name!r} has no joint fit over neighbours. Leave out neighbours, or use "
+            "method='robust' without a delay or a truncation."
+        )
+    frame = indexed_by_time(frame, "frame") if isinstance(frame, pd.DataFrame) else frame
     names = _checked_names(frame, imported, settings)
+    truncations = _by_region(truncation, names)
     pairs = border_pairs([] if neighbours is None else neighbours, names)
     if lambda_space is not None:
         if neighbours is None:
@@ -105,7 +131,7 @@ def estimate_regions(
             frame[name],
             None if imported is None else imported.get(name),
             chosen,
-            settings,
+            replace(settings, truncation=truncations[name]),
             _seed_of(name, seed),
         )
         for number, name in enumerate(names)
@@ -148,8 +174,22 @@ def _checked_names(frame: pd.DataFrame, imported: pd.DataFrame | None, settings:
         raise InputError("imported must be a DataFrame whose columns are regions of frame.")
     calendar = pd.Series(1.0, frame.index)
     calendar.attrs = frame.attrs
-    window(checking.reported_counts(calendar, []).index, settings.start, settings.end)
+    window(checking.reported_counts(calendar, [], settings.dated_by).index, settings.start, settings.end)
     return list(frame.columns.tolist())
+
+
+def _by_region(
+    truncation: Truncation | Mapping[Hashable, Truncation | None] | None, names: list[Hashable]
+) -> dict[Hashable, Delay | pd.DataFrame | None]:
+    if not isinstance(truncation, Mapping):
+        return dict.fromkeys(names, read_truncation(truncation))
+    if strangers := [name for name in truncation if name not in names]:
+        raise InputError(f"truncation names {strangers[0]!r}, which is not a region. Correct the name.")
+    if missing := [name for name in names if name not in truncation]:
+        raise InputError(
+            f"truncation has nothing for {missing[0]!r}. Give it one, or None if it is complete."
+        )
+    return {name: read_truncation(truncation[name]) for name in names}
 
 
 def _seed_of(name: Hashable, seed: int) -> int:

@@ -28,7 +28,8 @@ def _regions(posterior: xr.Dataset, table: pd.DataFrame, content: storage.Conten
     for row, (number, days) in enumerate(table.groupby("region")):
         own = posterior.isel(region=row, drop=True).dropna("date", subset=["R"])
         own = posterior_of(
-            {str(name): variable.values for name, variable in own.items()}, own.indexes["date"]
+            {str(name): variable.values for name, variable in own.items() if variable.count()},
+            own.indexes["date"],
         )
         fit = saved.restored(days, content["accounts"][row], content["unit"], own)
         fits.put(number, packed(fit))

@@ -39,8 +39,11 @@ def thinned(fit: Fit) -> Fit:
     posterior = fit.posterior
     stride = math.ceil(posterior.sizes["chain"] * posterior.sizes["draw"] / _DRAWS_KEPT)
     names = [name for name in fit.case.method.kept if name in posterior]
-    draws = {name: posterior[name].values[:, ::stride].astype("float32") for name in names}
-    return replace(fit, posterior=posterior_of(draws, fit.case.days.dates[fit.rows]))
+    # A model may begin before the first day shown, which is the first that all regions share.
+    days = fit.case.days[fit.rows]
+    posterior = posterior[names].isel(draw=slice(None, None, stride), date=days.shown)
+    draws = {name: posterior[name].values.astype("float32") for name in names}
+    return replace(fit, posterior=posterior_of(draws, days.dates[days.shown]))
 
 
 def packed(fit: Fit) -> bytes:

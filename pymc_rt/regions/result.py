@@ -119,6 +119,10 @@ class RegionalEstimates:
         posterior = frame.assign({name: (_DIMS[: values.ndim], values) for name, values in variables.items()})
         return from_groups({"posterior": posterior})
 
+    @cached_property
+    def _variables(self) -> set[Hashable]:
+        return {name for number in self._fitted for name in self._fits[number].posterior}
+
     def _empty_posterior(self) -> xr.Dataset:
         if not self._fitted:
             raise InputError("No region has an estimate, so there are no draws. See status for the reasons.")
@@ -129,7 +133,10 @@ class RegionalEstimates:
 
     def _aligned(self, number: int, frame: xr.Dataset) -> dict[str, Array]:
         """A region's draws on the dates of all, NaN outside its own."""
-        posterior = self._fits[number].posterior.reindex(date=frame["date"])
+        own = self._fits[number].posterior
+        # Only a region with incomplete counts has draws of a nowcast.
+        absent = {name: own["R"] * np.nan for name in self._variables if name not in own}
+        posterior = own.assign(absent).reindex(date=frame["date"])
         return {str(name): variable.values.astype("float32") for name, variable in posterior.items()}
 
     def save(self, path: str | PathLike[str]) -> None:

@@ -9,6 +9,9 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.reporting.flags import Flag
 
+# The columns of `LatentDays.share_effects`.
+SHARE_EFFECTS = 3
+
 
 @dataclass(frozen=True, eq=False)
 class Days:
@@ -83,3 +86,26 @@ class RobustDays(Days):
     outlier_scale: Array
     # Days from this one to that on which its report's observation stands, or NaN.
     to_observation: Array
+
+
+@dataclass(frozen=True, eq=False)
+class LatentDays(Days):
+    """For the latent model. A total's `observation` stands on its last day, and Φ is by date of infection."""
+
+    # The model has infections and an R for the day. It begins before the first day shown.
+    modelled: Array
+    # The days that the model's report ending on this day covers, or 0.
+    span: Array
+    # A dump's size over what was expected, else 1.
+    excess: Array
+    # A rough guess at the day's infections.
+    rough: Array
+    # The share of the day's count seen so far. Its logarithm errs by `share_effects` times standard normals
+    # that all days have in common, and by an error of its own whose sd is `share_noise`.
+    share: Array
+    share_effects: Array
+    share_noise: Array
+
+
+def day_after(day: pd.Timestamp | int, days: int) -> pd.Timestamp | int:
+    return day + (pd.Timedelta(days=days) if isinstance(day, pd.Timestamp) else days)

@@ -26,6 +26,8 @@ class Reports:
     spike: Array
     # The days were joined because they were too erratic or were partly held back, not for a gap.
     joined: Array
+    # The part of the day's cases that the counts hold so far.
+    share: Array | float = 1.0
 
     @property
     def observed(self) -> Array:
@@ -45,12 +47,13 @@ class Reports:
 
     @property
     def expected(self) -> Array:
-        return self.summed(self.trend * self.weekday)
+        return self.summed(self.trend * self.weekday * self.share)
 
     @property
     def cases(self) -> Array:
         """Each day's cases without the faults: what infects others."""
-        return self.trend * np.where(self.observed & (self.spike == 0), self.total / self.expected, 1.0)
+        telling = self.observed & (self.spike == 0) & (self.share > rules.TELLING_SHARE)
+        return self.trend * np.where(telling, self.total / self.expected, 1.0)
 
 
 def _summed(report: Array, daily: Array) -> Array:

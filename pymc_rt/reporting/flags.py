@@ -25,6 +25,9 @@ class Flag(IntFlag):
     ASSUMED = auto()
     NO_INFECTIOUSNESS = auto()
     FEW_CASES = auto()
+    INCOMPLETE = auto()
+    PARTIAL = auto()
+    UNINFORMED = auto()
     OUTLIER = auto()
     EXTREME = auto()
 
@@ -42,6 +45,9 @@ _WORDS = {
     Flag.ASSUMED: "earlier cases assumed",
     Flag.NO_INFECTIOUSNESS: "almost no infectiousness",
     Flag.FEW_CASES: "few cases",
+    Flag.INCOMPLETE: "looks incomplete",
+    Flag.PARTIAL: "incomplete (nowcast)",
+    Flag.UNINFORMED: "barely informed by the data yet",
     Flag.OUTLIER: "outlier",
     Flag.EXTREME: "extreme R: check for imported cases or a change in reporting",
 }
@@ -55,6 +61,7 @@ _REPAIRS = {
     Flag.NEGATIVE: "Negative corrections, left out",
     Flag.MISSING: "Missing or implausibly empty days, treated as unobserved",
     Flag.NOT_YET: "Days not yet reported at the end, where R is extrapolated",
+    Flag.INCOMPLETE: "Days that look incomplete, left out so that R is extrapolated",
     Flag.ASSUMED: "Days whose R rests on cases assumed before the series or in a long gap",
     Flag.NO_INFECTIOUSNESS: "Days with almost no infectiousness, for which no R is given",
 }
@@ -80,8 +87,8 @@ def _after_last_report(reports: Reports) -> Array:
     return np.cumsum(reports.observed[::-1])[::-1] == 0
 
 
-def day_flags(reports: Reports, phi: Array, assumed: Array) -> Array:
-    """`assumed` is the share of Φ that rests on assumed cases."""
+def day_flags(reports: Reports, phi: Array, assumed: Array, incomplete: Array) -> Array:
+    """`assumed` is the share of Φ that rests on assumed cases. `incomplete` days were left out."""
     is_report, infectious = reports.report == np.arange(len(phi)), phi >= rules.LEAST_INFECTIOUSNESS
     total = (reports.span > 1) & ~reports.joined
     pending, negative = _after_last_report(reports), reports.values < 0
@@ -89,7 +96,8 @@ def day_flags(reports: Reports, phi: Array, assumed: Array) -> Array:
         {
             Flag.NEGATIVE: negative,
             Flag.MISSING: ~reports.observed & ~pending & ~negative,
-            Flag.NOT_YET: pending,
+            Flag.NOT_YET: pending & ~incomplete,
+            Flag.INCOMPLETE: incomplete,
             Flag.GAP: total & ~is_report,
             Flag.WEEKLY: total & is_report & (reports.span == rules.WEEK),
             Flag.CATCH_UP: total & is_report & (reports.span != rules.WEEK),

@@ -5,14 +5,24 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array, Day
+from pymc_rt.arrays import Array
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.reporting import flags, rules
 from pymc_rt.reporting.days import Days
 from pymc_rt.reporting.faults import Reports
 from pymc_rt.reporting.gaps import assign_reports
-from pymc_rt.series import window
+from pymc_rt.series import Day, window
+
+
+@dataclass(frozen=True)
+class Reported:
+    """One place's counts and their imported part, on every day."""
+
+    counts: pd.Series
+    imported: pd.Series
+    # The days at the end that look incomplete.
+    incomplete: Array
 
 
 @dataclass(frozen=True)
@@ -20,7 +30,10 @@ class Stretch:
     """The days to estimate, after the earlier ones that inform them. Later days are never looked at."""
 
     dates: pd.Index
+    # The counts as given; those to be used, which are blank where they look incomplete; and those days.
+    count: Array
     values: Array
+    incomplete: Array
     imported: Array
     # The row of `start`.
     first_shown: int
@@ -32,13 +45,16 @@ class Stretch:
         return np.arange(len(self.values)) >= self.first_shown
 
 
-def stretch_of(
-    counts: pd.Series, imported: pd.Series, lead: int, start: Day | None, end: Day | None
-) -> Stretch:
+def stretch_of(reported: Reported, lead: int, start: Day | None, end: Day | None) -> Stretch:
     """`lead` days before `start` are needed by the model."""
+    counts = reported.counts
     days = window(counts.index, start, end)
     rows = slice(max(days.start - lead - rules.CONTEXT_DAYS, 0), days.stop)
-    values, first = counts.to_numpy()[rows], days.start - rows.start
+    count, incomplete, first = counts.to_numpy()[rows], reported.incomplete[rows], days.start - rows.start
+    values = np.where(incomplete, np.nan, count)
+    if (values[first:] > 0).sum() <= rules.FEWEST_REPORTS:
+        # Too little would be left. The days keep their flag and their warning.
+        values = count
     if (length := len(values) - first) < rules.FEWEST_DAYS_TO_ESTIMATE:
         raise InputError(
             f"The series is too short: {length} days. Give {rules.FEWEST_DAYS_TO_ESTIMATE} or more."
@@ -46,7 +62,15 @@ def stretch_of(
     if not (values[first:] > 0).any():
         raise InputError("The counts are all zeros or missing on these days. Choose days with cases.")
     _require_reports(len(np.unique(assign_reports(values)[first:])))
-    return Stretch(counts.index[rows], values, imported.to_numpy()[rows], first, rows.start == 0)
+    return Stretch(
+        counts.index[rows],
+        count,
+        values,
+        incomplete,
+        reported.imported.to_numpy()[rows],
+        first,
+        rows.start == 0,
+    )
 
 
 def _require_reports(number: int, kind: str = "") -> None:
@@ -60,21 +84,28 @@ def _require_reports(number: int, kind: str = "") -> None:
 class Renewal:
     """The infectiousness of a stretch, with the cases assumed before it."""
 
-    def __init__(self, stretch: Stretch, reports: Reports, interval: SerialInterval) -> None:
+    def __init__(self, stretch: Stretch, reports: Reports, interval: SerialInterval, lead: int = 0) -> None:
+        """Cases were infected `lead` days before their dates."""
         self._interval = interval
         self._history = assumed_history(reports.cases, len(interval)) * stretch.opens_series
         positions, seen = np.arange(len(stretch.values)), np.flatnonzero(reports.observed)
         since_report = positions - np.maximum.accumulate(np.where(reports.observed, positions, -np.inf))
         until_report = np.append(seen, np.inf)[np.searchsorted(seen, positions)] - positions
         in_long_gap = (since_report > rules.WEEK) & (positions < seen[-1])
-        self.phi = self.of(reports.cases)
+        phi = self.of(reports.cases)
         assumed = self.of(np.where(in_long_gap, reports.cases, 0.0))
-        self.assumed_share = np.divide(assumed, self.phi, out=np.zeros(len(assumed)), where=self.phi > 0)
+        self.assumed_share = earlier_by(np.divide(assumed, phi, out=np.zeros(len(phi)), where=phi > 0), lead)
+        self.phi = earlier_by(phi, lead)
         self.infectious = self.phi >= rules.LEAST_INFECTIOUSNESS
         self.near_report = (since_report <= rules.LONGEST_EXTRAPOLATION) | (until_report < rules.WEEK)
 
     def of(self, cases: Array) -> Array:
         return self._interval.infectiousness(np.concatenate([self._history, cases]))[len(self._history) :]
+
+
+def earlier_by(values: Array, days: int) -> Array:
+    """Moved back in time, with the last value kept up."""
+    return values[np.minimum(np.arange(len(values)) + days, len(values) - 1)]
 
 
 def assumed_history(cases: Array, days: int) -> Array:
@@ -96,7 +127,7 @@ def explained_days(
     shown = stretch.shown
     days = Days(
         dates=stretch.dates,
-        count=stretch.values,
+        count=stretch.count,
         cases=reports.cases,
         imported=np.nan_to_num(reports.summed(stretch.imported) / reports.span),
         infectiousness=renewal.phi,
@@ -107,7 +138,7 @@ def explained_days(
         held=flags.silent_days(reports) & (stretch.values >= 0),
         observation=np.where(used, reports.total - reports.summed(stretch.imported), np.nan),
         spike=np.where(used, reports.spike, 0),
-        flags=flags.day_flags(reports, renewal.phi, renewal.assumed_share),
+        flags=flags.day_flags(reports, renewal.phi, renewal.assumed_share, stretch.incomplete),
     )
     _require_reports(int((used & days.estimated).sum()), "with any infectiousness ")
     notes += flags.fault_notes(

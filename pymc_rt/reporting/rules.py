@@ -108,6 +108,15 @@ ASSUMED_ERROR, ASSUMED_TO_FLAG, ASSUMED_TO_WIDEN = 0.25, 0.05, 0.1
 # Added to the local noise, so that a quiet stretch does not get all the weight.
 LEAST_NOISE = 0.05
 
+# --- Delayed and incomplete counts, in the latent model ---
+
+# A count is complete from this share on, and says too little of its level to look for faults under that.
+COMPLETE_SHARE, TELLING_SHARE = 0.99, 0.3
+# With under this share of a day's infections in the counts, its R is mostly the trend carried on.
+INFORMED_SHARE = 0.25
+# The model begins early enough before `start` to hold this much of the serial interval.
+MEMORY_MASS = 0.98
+
 # --- Where R may bend more, in the robust model ---
 
 # Added to the cases and to Φ in the rough R, so that a handful of cases makes no sharp turn.

@@ -66,13 +66,16 @@ class KernelStep(BlockedStep):
     smooth: SmoothTerm | None = None
 
     def __init__(self, inputs: Inputs, thin: int | None, statistics: list[str], rng: Seed) -> None:
-        if thin is not None and (not isinstance(thin, Integral) or thin < 1):
-            raise InputError(f"thin must be a whole number from 1, or None, not {thin!r}.")
         if inputs.structure.others:
             inputs.compile()
-        self.inputs, self.thin = inputs, None if thin is None else int(thin)
-        self.compound = bool(inputs.structure.others)
-        self.vars = [inputs.model.rvs_to_values[variable] for variable in inputs.structure.variables]
+        self.inputs, self.compound = inputs, bool(inputs.structure.others)
+        values = [inputs.model.rvs_to_values[variable] for variable in inputs.structure.variables]
+        self._declare(values, thin, statistics, rng)
+
+    def _declare(self, values: list[Variable], thin: int | None, statistics: list[str], rng: Seed) -> None:
+        if thin is not None and (not isinstance(thin, Integral) or thin < 1):
+            raise InputError(f"thin must be a whole number from 1, or None, not {thin!r}.")
+        self.vars, self.thin = values, None if thin is None else int(thin)
         dtypes = dict.fromkeys([ACCEPTANCE, *statistics, LOG_DENSITY], np.float64) | {"thin": np.int64}
         self.stats_dtypes = [dtypes]
         self.stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {

@@ -12,6 +12,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Arguments
 from pymc_rt.kernels.gibbs.surrogate import new_surrogate
 from pymc_rt.kernels.gibbs.sweep import Borders, run_gibbs
+from pymc_rt.models.latent import latent_data_of
 from pymc_rt.steps import choice
 from pymc_rt.steps.base import (
     ACCEPTANCE,
@@ -25,6 +26,7 @@ from pymc_rt.steps.base import (
 from pymc_rt.steps.graph.inputs import Inputs, Point
 from pymc_rt.steps.graph.structure import Graph, Structure, Unsuitable, has_trend, read_structure
 from pymc_rt.steps.guard import Guard, disagreement
+from pymc_rt.steps.latent.step import LatentStep, own_variables
 from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
 from pymc_rt.steps.tuning import Thinning
@@ -49,13 +51,17 @@ class GibbsSampler:
         self.misfit, self.accepted = np.ones((2, regions))
         self.reflections, self.arguments = np.zeros(regions, dtype=np.int64), Arguments()
 
-    def run(self, rng: np.random.Generator) -> dict[str, float]:
+    def advance(self, sweeps: int, rng: np.random.Generator) -> float:
+        """Returns the kernel's log-density."""
         if self.arguments.rng is not rng:
             self.arguments.set(
                 self.state.days, self.state.scales, self.borders, self.surrogate, self.terms,
                 self.reflections, self.misfit, self.accepted, rng=rng,
             )  # fmt: skip
-        log_density = run_gibbs(self.arguments.bundle, self.thinning.thin)
+        return run_gibbs(self.arguments.bundle, sweeps)
+
+    def run(self, rng: np.random.Generator) -> dict[str, float]:
+        log_density = self.advance(self.thinning.thin, rng)
         return {ACCEPTANCE: sum(self.accepted.tolist()) / len(self.accepted), LOG_DENSITY: log_density}
 
     def observe(self) -> dict[str, Array]:
@@ -78,28 +84,47 @@ def _borders(regions: int, term: Variable | None) -> Borders:
 
 
 class BandedGibbs(KernelStep):
-    """The scale-mixture Gibbs sampler for counts ~ Poisson(R Φ + O), and the fastest step for that model.
+    r"""The scale-mixture Gibbs sampler: the fastest step for `renewal_model`, its like, and `latent_model`.
 
-    It draws a variance for each Laplace term and then all of R at once, at O(T) a sweep. A plain
-    `pm.sample()` picks it wherever it applies. It refuses a model in which R or O is in any other term.
+    A Laplace term of rate $a$ is a normal one whose variance is drawn first,
+
+    $$\frac{a}{2} e^{-a |x|} = \int \mathrm{Normal}(x; 0, \tau)\, \frac{a^2}{2} e^{-a^2 \tau / 2}\, d\tau$$
+
+    (Park and Casella 2008). Given those variances, all of R is proposed at once from a banded normal law, at
+    O(T) a sweep, and corrected to the exact posterior. A plain `pm.sample()` picks this step wherever it
+    applies. It refuses a model in which its variables are in any other term.
 
     Parameters
     ----------
-    vars
-        R and O, with any of B and the conjugate hyperparameters. None takes them all.
-    thin
+    vars : list of random variables, optional
+        R and O, with any of B and the conjugate hyperparameters. None takes them all, or all of the latent
+        model's variables.
+    thin : int, optional
         Sweeps to a draw. None picks it during tuning, from the chain's autocorrelation.
-    model, rng
+    model, rng : optional
         As for every PyMC step.
 
-    Its statistics are `acceptance_rate` (of a fresh draw of all of R), `thin` and `lp`.
+    Returns
+    -------
+    BlockedStep
+        Its statistics are `acceptance_rate` (of a move of all of R), `thin` and `lp`.
+
+    Examples
+    --------
+    >>> with rt.renewal_model(rt.simulate(1.3, days=50, random_seed=0)["count"]):
+    ...     idata = pm.sample(200, step=rt.BandedGibbs(), chains=2, cores=1, random_seed=0, quiet=True)
+    >>> round(float(idata.posterior["R"].mean()), 1)
+    1.3
     """
 
     name = "banded_gibbs"
 
     def __new__(cls, *args: object, **kwargs: Any) -> BlockedStep | CompoundStep:
+        is_latent = cls is BandedGibbs and latent_data_of(pm.modelcontext(kwargs.get("model"))) is not None
         if not choice.is_offer(kwargs):
-            return super().__new__(cls, *args, **kwargs)
+            return super().__new__(LatentGibbs if is_latent else cls, *args, **kwargs)
+        if is_latent:
+            return choice.take_offer(cls, kwargs, [claims(kwargs["model"])])
         series = _series(kwargs["model"])
         # On a closer look a hyperparameter may not be conjugate, and R and O are then taken without it.
         bare = [[block.variable for block in structure.blocks] for structure in series]
@@ -132,6 +157,8 @@ class BandedGibbs(KernelStep):
     @classmethod
     def _unguarded(cls, model: pm.Model, thin: int | None = None) -> Self:
         """The step for a model that this package built and nobody has changed. The tests guard those."""
+        if latent_data_of(model) is not None:
+            return cls(model=model, thin=thin)
         step = cls.__new__(cls, model=model)
         KernelStep.__init__(step, _read(Graph(model, skim=True), model.free_RVs, None)[0], thin, [], None)
         return step
@@ -143,6 +170,10 @@ class BandedGibbs(KernelStep):
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
         return choice.competence(BandedGibbs, var)
+
+
+class LatentGibbs(LatentStep, BandedGibbs):
+    """What `BandedGibbs()` gives for the latent model."""
 
 
 def _read(graph: Graph, allowed: list[Variable], point: Point | None) -> tuple[Inputs, Point]:
@@ -183,4 +214,6 @@ def _series(model: pm.Model) -> list[Structure]:
 
 
 def claims(model: pm.Model) -> list[Variable]:
+    if latent_data_of(model) is not None:
+        return list(own_variables(model, skim=True).values())
     return [variable for structure in _series(model) for variable in structure.variables]

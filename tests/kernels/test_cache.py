@@ -66,4 +66,4 @@ def test_private_names_stay_in_the_compatibility_modules():
         r"|pymc\.(util|initial_point|sampling|logprob|step_methods\.state)"
     )
     users = {file for file in PACKAGE.rglob("*.py") if private.search(file.read_text(encoding="utf-8"))}
-    assert users == {PACKAGE / "compat.py", PACKAGE / "kernels" / "compat.py"}
+    assert users == {PACKAGE / "compat.py", *(PACKAGE / "kernels" / "compat").glob("*.py")}

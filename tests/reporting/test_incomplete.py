@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pymc_rt.reporting.incomplete import incomplete_days
+from pymc_rt.reporting.ends.incomplete import incomplete_days
 
 DAYS = 70
 AGE = np.arange(DAYS)[::-1]

@@ -9,7 +9,7 @@ import xarray as xr
 
 from pymc_rt.arrays import Array
 from pymc_rt.estimation.fit import Case, Fit, Future, Method, on_all_days
-from pymc_rt.estimation.forecast import project
+from pymc_rt.estimation.forecast import project, regression_outlook
 from pymc_rt.estimation.settings import Settings
 from pymc_rt.models import published
 from pymc_rt.models.published import Dims, Value
@@ -17,6 +17,7 @@ from pymc_rt.reporting import rules
 from pymc_rt.reporting.days import Days
 from pymc_rt.reporting.flags import Flag, combined, dates_in_words
 from pymc_rt.reporting.gaps import assign_reports
+from pymc_rt.reporting.preparation import Reported
 from pymc_rt.series import PUBLISHED_LAMBDA_O, interpolated, published_lambda_R, renewal_data
 
 # Past these, the intervals missed the true R on most days of simulated outbreaks.
@@ -34,14 +35,13 @@ class Published(Method[Days]):
 
     def prepare(
         self,
-        counts: pd.Series,
-        imported: pd.Series,
+        reported: Reported,
         settings: Settings,
         notes: list[str],
         cautions: list[str],
     ) -> Days:
         """The only repair is the papers' own: a negative count is 0."""
-        interval = settings.interval
+        interval, counts, imported = settings.interval, reported.counts, reported.imported
         data = renewal_data(
             counts.clip(lower=0), serial_interval=interval, start=settings.start, end=settings.end
         )
@@ -70,7 +70,12 @@ class Published(Method[Days]):
             observation=values.clip(0) - arrivals,
             spike=np.zeros(len(dates), dtype=int),
             flags=combined(
-                {Flag.NEGATIVE: negative, Flag.MISSING: blank, Flag.NO_INFECTIOUSNESS: ~infectious}
+                {
+                    Flag.NEGATIVE: negative,
+                    Flag.MISSING: blank,
+                    Flag.NO_INFECTIOUSNESS: ~infectious,
+                    Flag.INCOMPLETE: reported.incomplete[used],
+                }
             ),
         )
 
@@ -96,7 +101,7 @@ class Published(Method[Days]):
     def future(self, fit: Fit[Days], horizon: int) -> Future:
         days = fit.case.days
         bend = published.bend_scale(published_lambda_R(days.observation[days.shown]))
-        return project(fit, bend, np.ones(len(days)), PUBLISHED_LAMBDA_O, horizon)
+        return project(fit, regression_outlook(fit, bend, np.ones(len(days)), PUBLISHED_LAMBDA_O), horizon)
 
     def joint_terms(self, fits: list[Fit[Days]], dates: pd.Index) -> Callable[[Dims], Value]:
         each = [fit.case.days[fit.case.days.rows_of(dates)] for fit in fits]

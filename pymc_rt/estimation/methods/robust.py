@@ -9,15 +9,16 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Case, Fit, Future, Method, on_all_days
-from pymc_rt.estimation.forecast import project
+from pymc_rt.estimation.fit import Case, Fit, Future, Method, OwnChains, on_all_days
+from pymc_rt.estimation.forecast import project, regression_outlook
 from pymc_rt.estimation.settings import Settings
 from pymc_rt.models.published import Dims, Value, bend_scale
 from pymc_rt.models.robust import RobustData, robust_model, robust_terms
 from pymc_rt.reporting.days import RobustDays
 from pymc_rt.reporting.exposure import robust_days
 from pymc_rt.reporting.flags import Flag, combined
-from pymc_rt.reporting.preparation import stretch_of
+from pymc_rt.reporting.preparation import Reported, stretch_of
+from pymc_rt.steps.given import RobustChain
 
 
 def _data(days: RobustDays) -> RobustData:
@@ -38,13 +39,12 @@ class Robust(Method[RobustDays]):
 
     def prepare(
         self,
-        counts: pd.Series,
-        imported: pd.Series,
+        reported: Reported,
         settings: Settings,
         notes: list[str],
         cautions: list[str],
     ) -> RobustDays:
-        stretch = stretch_of(counts, imported, len(settings.interval), settings.start, settings.end)
+        stretch = stretch_of(reported, len(settings.interval), settings.start, settings.end)
         return robust_days(stretch, settings.interval, notes)
 
     def modelled(self, days: RobustDays) -> slice:
@@ -54,6 +54,25 @@ class Robust(Method[RobustDays]):
     def model(self, case: Case[RobustDays]) -> pm.Model:
         days = case.days[self.modelled(case.days)]
         return robust_model(_data(days), days.dates)
+
+    def own_chains(self, case: Case[RobustDays]) -> OwnChains:
+        days = case.days[self.modelled(case.days)]
+        data, seen = _data(days), ~np.isnan(days.observation)
+
+        def variables(records: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
+            free = RobustChain.unpack(data, records)
+            return {name: (("date",)[: draws.ndim - 2], draws) for name, draws in free.items()}
+
+        observed = {"date" if seen.all() else "observed_date": days.dates[seen].values}
+        return OwnChains(
+            new=partial(RobustChain, data),
+            watched=RobustChain.watched_in(days.estimated),
+            variables=variables,
+            coords={"date": days.dates},
+            observed=xr.DataArray(days.observation[seen].astype("int64"), observed),
+            tune=310,
+            most_thin=200,
+        )
 
     def outlier_probability(self, case: Case[RobustDays], posterior: xr.Dataset) -> Array:
         days = case.days
@@ -74,7 +93,9 @@ class Robust(Method[RobustDays]):
     def future(self, fit: Fit[RobustDays], horizon: int) -> Future:
         days = fit.case.days
         bend = bend_scale(fit.draws("lambda_R"), days.looseness[-1])
-        return project(fit, bend, days.ordinary_scale, fit.draws("lambda_O"), horizon)
+        return project(
+            fit, regression_outlook(fit, bend, days.ordinary_scale, fit.draws("lambda_O")), horizon
+        )
 
     def joint_terms(self, fits: list[Fit[RobustDays]], dates: pd.Index) -> Callable[[Dims], Value]:
         each = [_data(fit.case.days[fit.case.days.rows_of(dates)]) for fit in fits]

@@ -9,10 +9,14 @@ from numba import types
 __all__ = [
     "ENTRY_OPTIONS",
     "INNER_OPTIONS",
+    "BaseContext",
     "NumbaError",
     "NumbaPerformanceWarning",
+    "Signature",
     "call_address",
+    "cgutils",
     "event",
+    "intrinsic",
     "key_cache",
     "structref",
 ]
@@ -26,7 +30,7 @@ def _unsupported(lacking: object) -> ImportError:
 
 
 try:
-    from numba.core import event
+    from numba.core import cgutils, event
     from numba.core.base import BaseContext
     from numba.core.cpu import CPUTargetOptions
     from numba.core.dispatcher import Dispatcher

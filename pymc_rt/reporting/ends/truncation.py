@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
-from pymc_rt.reporting.ladder import Cells, Learnt, learn
+from pymc_rt.reporting.ends.ladder import Cells, Learnt, learn
 
 _MOST_FACTORS = 3
 # A factor that moves no log share by this much is not worth a parameter.
@@ -113,6 +113,7 @@ def _leading(loadings: Array, noise: Array) -> tuple[Array, Array]:
     directions = np.linalg.svd(loadings, full_matrices=False)[2][:_MOST_FACTORS]
     factors = loadings @ directions.T
     factors = factors[:, np.abs(factors).max(axis=0) > _NEGLIGIBLE]
+    factors[np.abs(factors).max(axis=1, initial=0) < _NEGLIGIBLE / 10] = 0.0
     left_out = np.maximum((loadings**2).sum(axis=1) - (factors**2).sum(axis=1), 0)
     return factors * np.where(factors.sum(axis=0) < 0, -1, 1), np.sqrt(noise**2 + left_out)
 

@@ -1,0 +1,100 @@
+"""The options that give the serial interval, the delay and the truncation."""
+
+from collections.abc import Callable
+from functools import reduce
+from operator import add
+from typing import TYPE_CHECKING, NamedTuple
+
+import click
+
+from pymc_rt.errors import InputError
+
+if TYPE_CHECKING:
+    from pymc_rt.delays.delay import Delay
+    from pymc_rt.delays.serial_interval import SerialInterval
+
+_INCUBATION = "incubation"
+
+
+def timing_options(command: Callable[..., None]) -> Callable[..., None]:
+    options = (
+        click.option(
+            "--disease", metavar="NAME", help="Take its published serial interval. The default is Covid-19."
+        ),
+        click.option("--si-mean", type=float, help="The serial interval's mean in days."),
+        click.option("--si-sd", type=float, help="Its standard deviation."),
+        click.option("--si-mean-se", type=float, help="The standard error of that mean."),
+        click.option("--si-sd-se", type=float, help="The standard error of that standard deviation."),
+        click.option("--si-file", metavar="FILE", help="Its weights for lags 1, 2, ..."),
+        click.option(
+            "--delay",
+            multiple=True,
+            metavar="MEAN,SD",
+            help="Days from infection to the date of a count, or 'incubation' for the disease's. Repeated ones add.",
+        ),
+        click.option(
+            "--truncation", metavar="MEAN,SD", help="Days from that date until a case is in the data."
+        ),
+    )
+    for option in reversed(options):
+        command = option(command)
+    return command
+
+
+class Timing(NamedTuple):
+    """The values of those options."""
+
+    disease: str | None
+    si_mean: float | None
+    si_sd: float | None
+    si_mean_se: float | None
+    si_sd_se: float | None
+    si_file: str | None
+    delay: tuple[str, ...]
+    truncation: str | None
+
+    def serial_interval(self) -> "SerialInterval | None":
+        from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
+        from pymc_rt.reading import read_weights
+
+        errors = {"mean_se": self.si_mean_se or 0.0, "sd_se": self.si_sd_se or 0.0}
+        # An unknown disease is refused even if its serial interval is not the one used.
+        preset = None if self.disease is None else SerialInterval.of(self.disease)
+        if self.si_file is None and self.si_mean is not None and self.si_sd is not None:
+            return SerialInterval.gamma(self.si_mean, self.si_sd, **errors)
+        if self.si_mean is not None or self.si_sd is not None:
+            raise InputError("Give --si-mean with --si-sd, or else --si-file alone.")
+        if self.si_file is not None:
+            if any(errors.values()):
+                raise InputError("--si-file has no standard errors. Use --si-mean and --si-sd with them.")
+            return SerialInterval(read_weights(self.si_file))
+        return as_serial_interval(preset).with_errors(**errors) if any(errors.values()) else preset
+
+    def whole_delay(self) -> "Delay | None":
+        from pymc_rt.delays.delay import Delay
+
+        words = [text.strip().casefold() for text in self.delay]
+        if words.count(_INCUBATION) > 1:
+            raise InputError("--delay incubation is given twice, and a case incubates once. Give it once.")
+        if _INCUBATION in words and self.disease is None:
+            raise InputError("--delay incubation needs --disease, to know whose incubation period to take.")
+        stages = [
+            Delay.incubation(str(self.disease)) if text == _INCUBATION else _gamma("--delay", text)
+            for text in words
+        ]
+        return reduce(add, stages) if stages else None
+
+    def given_truncation(self) -> "Delay | None":
+        return None if self.truncation is None else _gamma("--truncation", self.truncation)
+
+
+def _gamma(flag: str, text: str) -> "Delay":
+    from pymc_rt.delays.delay import Delay
+
+    try:
+        mean, sd = map(float, text.split(","))
+    except ValueError:
+        raise InputError(
+            f"{flag} takes a mean and a standard deviation in days, as in 4.5,2, not {text!r}."
+        ) from None
+    return Delay.gamma(mean, sd)

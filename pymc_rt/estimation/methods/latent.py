@@ -1,0 +1,193 @@
+"""`method="latent"`: infections by their own date, behind delayed and incomplete reports."""
+
+from dataclasses import replace
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+
+from pymc_rt.arrays import Array
+from pymc_rt.delays.delay import Delay
+from pymc_rt.estimation.fit import Case, Fit, Future, Method, OwnChains, on_all_days
+from pymc_rt.estimation.forecast import Outlook, project
+from pymc_rt.estimation.settings import Settings
+from pymc_rt.models import latent
+from pymc_rt.models.latent_data import PRIORS, LatentData, shortened
+from pymc_rt.reporting import rules
+from pymc_rt.reporting.days import LatentDays
+from pymc_rt.reporting.delayed import latent_days
+from pymc_rt.reporting.ends.truncation import Completeness, completeness
+from pymc_rt.reporting.flags import Flag, combined
+from pymc_rt.reporting.preparation import Reported, earlier_by, stretch_of
+from pymc_rt.steps.latent.sampler import LatentSampler
+
+_NO_DELAY = Delay([1.0])
+# The chance that a day's report is wild, and that of one which stands out from its neighbours.
+_WILD_SHARE, _WILD_SHARE_OF_SPIKES = 0.01, 0.5
+# Draws that are enough for a probability.
+_DRAWS_FOR_OUTLIERS = 400
+
+
+def _delay(case: Case[LatentDays]) -> Delay:
+    return _NO_DELAY if case.delay is None else case.delay
+
+
+def _arrivals(case: Case[LatentDays]) -> Array:
+    """The imported cases, by date of infection. Those not reported yet are as many as the last week's."""
+    days, lead = case.days, round(_delay(case).mean)
+    known = np.flatnonzero(days.span * (days.share > rules.TELLING_SHARE))[-1] + 1
+    imported = days.imported[:known] / np.maximum(days.share[:known], rules.TELLING_SHARE)
+    return earlier_by(np.append(imported, [imported[-rules.WEEK :].mean()] * (len(days) + 1 - known)), lead)[
+        :-1
+    ]
+
+
+def data_of(case: Case[LatentDays]) -> LatentData:
+    rows, generation, arrivals = (
+        Latent().modelled(case.days),
+        shortened(case.interval.weights),
+        _arrivals(case),
+    )
+    days, before = case.days[rows], np.full(len(generation), arrivals[: rules.WEEK].mean())
+    ends = np.flatnonzero(days.span)
+    span, spike = days.span[ends], days.spike[ends]
+    return LatentData(
+        generation=generation,
+        delay=shortened(_delay(case).weights),
+        rough=np.maximum(days.rough - arrivals[rows], 0.1 * days.rough + 0.05),
+        imported=np.convolve(np.append(before, arrivals), generation)[len(before) - 1 :][rows],
+        share=days.share,
+        share_effects=days.share_effects[:, days.share_effects.any(axis=0)],
+        first_day=ends - span + 1,
+        last_day=ends,
+        count=days.observation[ends],
+        share_variance=days.share_noise[ends] ** 2,
+        wild_share=np.where(spike != 0, _WILD_SHARE_OF_SPIKES, _WILD_SHARE * np.sqrt(span)),
+        wild_variance=np.maximum(days.excess[ends], 1.0),
+    )
+
+
+def _flat(posterior: xr.Dataset, stride: int = 1) -> dict[str, Array]:
+    return {
+        str(name): draws.values.reshape(-1, *draws.shape[2:])[::stride] for name, draws in posterior.items()
+    }
+
+
+class Latent(Method[LatentDays]):
+    name, days_type = "latent", LatentDays
+    assumption = (
+        "Infections are not seen directly. Their chance variation, the smoothing of R and the size of "
+        "reporting errors are all inferred from the counts."
+    )
+    takes_delays = True
+    scalars = tuple(PRIORS)
+    kept = ("R", "infections", "denoised", "nowcast", *scalars)
+
+    def prepare(
+        self, reported: Reported, settings: Settings, notes: list[str], cautions: list[str]
+    ) -> LatentDays:
+        stretch = stretch_of(reported, len(settings.interval), settings.start, settings.end)
+        length = len(stretch.dates)
+        seen = Completeness(np.ones(length), np.zeros((length, 0)), np.zeros(length), [])
+        if settings.truncation is not None:
+            seen = completeness(settings.truncation_by_date(), stretch.dates, reported.counts.index[-1])
+        notes += seen.notes
+        return latent_days(
+            stretch, settings.interval, _NO_DELAY if settings.delay is None else settings.delay, seen, notes
+        )
+
+    def modelled(self, days: LatentDays) -> slice:
+        first, last = np.flatnonzero(days.modelled)[[0, -1]]
+        return slice(first, last + 1)
+
+    def model(self, case: Case[LatentDays]) -> pm.Model:
+        return latent.latent_terms(data_of(case), case.days.dates[self.modelled(case.days)])
+
+    def own_chains(self, case: Case[LatentDays]) -> OwnChains:
+        data, rows = data_of(case), self.modelled(case.days)
+        dates = case.days.dates[rows]
+
+        def variables(records: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
+            free = LatentSampler.unpack(data, records)
+            return {
+                name: (latent.DIMS[name], draws)
+                for name, draws in (free | latent.derived(data, free, np)).items()
+            }
+
+        return OwnChains(
+            new=lambda rng: LatentSampler(data, rng),
+            watched=LatentSampler.watched_in(data, case.days.estimated[rows]),
+            variables=variables,
+            coords=latent.coordinates(data, dates),
+            observed=xr.DataArray(data.count.astype("int64"), {"report_date": dates[data.last_day].values}),
+            tune=150,
+            most_thin=16,
+        )
+
+    def outlier_probability(self, case: Case[LatentDays], posterior: xr.Dataset) -> Array:
+        data, rows = data_of(case), self.modelled(case.days)
+        stride = max(posterior.sizes["chain"] * posterior.sizes["draw"] // _DRAWS_FOR_OUTLIERS, 1)
+        wild = latent.wild_probability(data, _flat(posterior, stride)).mean(axis=0)
+        by_day = np.zeros(data.days)
+        for first, last, probability in zip(data.first_day, data.last_day, wild, strict=True):
+            by_day[first : last + 1] = probability
+        return on_all_days(case.days, rows, by_day, 0.0)
+
+    def completed(
+        self, case: Case[LatentDays], posterior: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        data, days = data_of(case), case.days[self.modelled(case.days)]
+        filling = days.has(Flag.PARTIAL)
+        if not filling.any():
+            return posterior
+        draws, R = _flat(posterior), posterior["R"]
+        nowcast = np.tile(days.count, (len(draws["R"]), 1))
+        # A day of which nothing can have been seen is no report to the model, but it has a nowcast.
+        ends = np.flatnonzero(filling)
+        spans = np.where(days.span[ends] > 0, days.span[ends], max(int(np.median(data.span[-3:])), 1))
+        own = replace(
+            data, first_day=ends - spans + 1, last_day=ends, count=np.nan_to_num(days.observation[ends]),
+            share_variance=days.share_noise[ends] ** 2,
+        )  # fmt: skip
+        imported = days.imported[ends] * spans * (1 / np.maximum(days.share[ends], rules.TELLING_SHARE) - 1)
+        nowcast[:, ends] += latent.still_to_come(own, draws, rng) + imported.round()
+        return posterior.assign(nowcast=(R.dims, nowcast.clip(0).reshape(R.shape)))
+
+    def denoised(self, fit: Fit[LatentDays], R: Array) -> Array:
+        return fit.draws("denoised")
+
+    def infections(self, fit: Fit[LatentDays]) -> Array:
+        infections = np.array(fit.case.days.rough)
+        infections[fit.rows] = np.median(fit.draws("infections"), axis=0) + _arrivals(fit.case)[fit.rows]
+        return infections
+
+    def more_columns(self, fit: Fit[LatentDays]) -> dict[str, tuple[Array, Array]]:
+        days = fit.case.days
+        nowcast = fit.draws("nowcast") if "nowcast" in fit.posterior else days.count[None, fit.rows]
+        return {
+            "infections": (
+                fit.draws("infections") + _arrivals(fit.case)[fit.rows],
+                np.full(len(days), np.nan),
+            ),
+            "nowcast": (nowcast, days.count),
+        }
+
+    def flags(self, fit: Fit[LatentDays]) -> Array:
+        """A report that stood out keeps its flag only if the posterior agrees."""
+        days, wild = fit.case.days, fit.p_outlier > 1 / 2
+        spikes = int(Flag.DUMP | Flag.DIP)
+        unnamed = wild & (days.spike == 0) & days.reported & (days.count >= 0)
+        return np.where(wild, days.flags, days.flags & ~spikes) | combined({Flag.OUTLIER: unnamed})
+
+    def future(self, fit: Fit[LatentDays], horizon: int) -> Future:
+        days, arrivals = fit.case.days, _arrivals(fit.case)
+        infections = np.tile(days.rough[: fit.rows.stop], (len(fit.draws("R")), 1))
+        infections[:, fit.rows] = fit.draws("infections") + arrivals[fit.rows]
+        outlook = Outlook(
+            infections,
+            arrivals[-1],
+            _delay(fit.case).weights,
+            1 / fit.draws("lambda_R"),
+            fit.draws("report_noise"),
+        )
+        return project(fit, outlook, horizon)

@@ -1,0 +1,49 @@
+"""Widens the draws of R by the standard errors of the serial interval and the delay, without sampling again.
+
+The infections are taken to be known, and each draw of R is changed to what explains them under drawn weights.
+"""
+
+import numpy as np
+from scipy import ndimage
+
+from pymc_rt.arrays import Array
+from pymc_rt.delays.delay import Delay
+from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.estimation.fit import Fit
+from pymc_rt.reporting.preparation import assumed_history
+
+_DRAWN = 500
+
+
+def widened(fit: Fit, R: Array) -> Array:
+    # Seeded, so that one result always gives one summary.
+    rng, delay = np.random.default_rng(0), fit.case.delay
+    R = R * interval_factors(fit, len(R), rng)
+    return _redated(R, delay, rng) if delay is not None and delay.uncertain else R
+
+
+def interval_factors(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
+    """Σ w_u I_{t−u} / Σ w′_u I_{t−u}, by draw and day of the posterior, for drawn weights w′."""
+    interval: SerialInterval = fit.case.interval
+    if not interval.uncertain:
+        return np.ones((1, 1))
+    drawn, infections = interval.drawn(_DRAWN, rng), fit.case.method.infections(fit)
+    lags = drawn.shape[1]
+    padded = np.concatenate([assumed_history(infections, lags), infections])
+    earlier = np.lib.stride_tricks.sliding_window_view(padded, lags)[fit.rows, ::-1].T
+    phi, other = interval.weights @ earlier[: len(interval)], drawn @ earlier
+    return np.divide(phi, other, out=np.ones(other.shape), where=other > 0)[np.arange(draws) % _DRAWN]
+
+
+def _redated(R: Array, delay: Delay, rng: np.random.Generator) -> Array:
+    """Under a longer delay the same curve came earlier, and under a more variable one it was sharper."""
+    drawn = delay.drawn(_DRAWN, rng)[np.arange(len(R)) % _DRAWN]
+    lags, days = np.arange(drawn.shape[1]), np.arange(R.shape[1])
+    mean = drawn @ lags
+    more_variance = drawn @ lags**2 - mean**2 - delay.sd**2
+    curvature = ndimage.gaussian_filter1d(np.log(np.median(R, axis=0)), max(delay.sd, 1.0), mode="nearest")
+    curvature = np.gradient(np.gradient(curvature))
+    moved = np.array(
+        [np.interp(days + by, days, draw) for by, draw in zip(mean - delay.mean, R, strict=True)]
+    )
+    return moved * np.exp(-0.5 * np.outer(more_variance, curvature))

@@ -1,0 +1,88 @@
+"""A chain of `BandedGibbs` on the robust model's numbers. Building and reading the model would take longer."""
+
+import numpy as np
+from scipy import special
+
+from pymc_rt.arrays import Array
+from pymc_rt.kernels.scales import Scales
+from pymc_rt.models.published import bend_scale
+from pymc_rt.models.robust import MEAN_LAMBDA_O, MEAN_LAMBDA_R, RobustData
+from pymc_rt.steps.gibbs import GibbsSampler
+from pymc_rt.steps.graph.inputs import Slice
+from pymc_rt.steps.state import State
+
+_SLOT_R, _SLOT_O = 1, 2
+
+
+class RobustState(State):
+    """What `State` reads from `robust_model` at its initial point. A test compares the two."""
+
+    def __init__(self, data: RobustData) -> None:
+        days, assumed = len(data.observation), data.assumed_scale > 0
+        self.parts = [
+            Slice(name, (days,), slice(at, at + days), False) for name, at in (("R", 0), ("O", days))
+        ]
+        self.observed = ~np.isnan(data.observation)
+        self.counts, self.phi = np.nan_to_num(data.observation), np.array(data.exposure)
+        self.level, self.anchors, self.has_outliers, self.floor = np.zeros(days), np.zeros(2), True, 0.0
+        bends = np.r_[0.0, 0.0, 1 / bend_scale(1.0, data.looseness[2:])]
+        ordinary = 1 / np.where(assumed, data.assumed_scale, data.ordinary_scale)
+        slots = np.where(bends > 0, _SLOT_R, 0), np.where(assumed, 0, _SLOT_O)
+        self.scales = Scales(
+            rate=np.zeros(2 * days),
+            weight=np.column_stack([np.r_[bends, ordinary], np.r_[bends, 1 / data.outlier_scale]]),
+            slot=np.column_stack([np.r_[slots], np.r_[slots[0], 0 * slots[1]]]),
+            component=np.r_[np.zeros(days), data.outlier_share > 1 / 2].astype(np.int64),
+            lam=np.array([1.0, MEAN_LAMBDA_R, MEAN_LAMBDA_O]),
+            lam_prior=np.array([[1.0, 1.0], [1.0, 1 / MEAN_LAMBDA_R], [1.0, 1 / MEAN_LAMBDA_O]]),
+            lam_posterior=np.ones((3, 2)),
+            omega=np.r_[np.full(days, np.nan), data.outlier_share],
+            omega_prior=np.zeros(2),
+            counted=np.ones(2 * days, dtype=bool),
+        )
+        self.refresh_rates()
+        self.x = np.r_[np.ones(days), 1 / self.scales.rate[days:]]
+
+
+class RobustChain(GibbsSampler):
+    """A record holds R, O, B, λ_R and λ_O."""
+
+    def __init__(self, data: RobustData, rng: np.random.Generator) -> None:
+        state = RobustState(data)
+        super().__init__(state, None, 1, rng)
+        self.size, self.log_density = 3 * len(state.counts) + 4, 0.0
+        self._parts = (
+            state.x,
+            state.scales.component[len(state.counts) :],
+            state.scales.lam[1:],
+            self.accepted,
+        )
+
+    def sweep(self, sweeps: int, rng: np.random.Generator) -> None:
+        self.log_density = self.advance(sweeps, rng)
+
+    def record(self, row: Array) -> None:
+        np.concatenate(self._parts, out=row[:-1])
+        row[-1] = self.log_density
+
+    @staticmethod
+    def unpack(data: RobustData, records: Array) -> dict[str, Array]:
+        """The model's free variables. It also adds to the kernel's log-density the terms that it lacks."""
+        R, O, B, rates, _ = np.split(records, np.cumsum([len(data.observation)] * 3 + [2]), axis=-1)
+        scaled = rates / (MEAN_LAMBDA_R, MEAN_LAMBDA_O)
+        records[..., -1] += (np.log(scaled) - scaled).sum(axis=-1) - np.nansum(
+            special.gammaln(data.observation + 1)
+        )
+        lambda_R, lambda_O = np.moveaxis(rates, -1, 0).copy()
+        return {
+            "R": R.copy(),
+            "O": O.copy(),
+            "B": B.astype(np.int64),
+            "lambda_R": lambda_R,
+            "lambda_O": lambda_O,
+        }
+
+    @staticmethod
+    def watched_in(estimated: Array) -> Array:
+        """The positions in a record of R on these days, and of the rates."""
+        return np.r_[np.flatnonzero(estimated), 3 * len(estimated) + np.arange(2)]

@@ -1,0 +1,1 @@
+"""The step for the latent model."""
