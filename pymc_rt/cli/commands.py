@@ -150,8 +150,8 @@ def estimate(
     if report_date_column is not None or as_of is not None:
         if timing.truncation is not None or imported_column is not None or several:
             raise InputError(
-                "--report-date-column and --as-of learn the truncation of one place's counts, so they cannot go "
-                "with --truncation, --imported-column, --all-regions or --neighbours. Leave one side out."
+                "--report-date-column and --as-of learn the truncation of one place's counts, so they "
+                "cannot go with --truncation, --imported-column, --all-regions or --neighbours. Drop one."
             )
         options["truncation"] = triangle = inputs.read_reports(report_date_column, as_of, **reading)
         table = triangle.sum(axis=1).rename(reading["region"])

@@ -30,7 +30,7 @@ def timing_options(command: Callable[..., None]) -> Callable[..., None]:
             "--delay",
             multiple=True,
             metavar="MEAN,SD",
-            help="Days from infection to the date of a count, or 'incubation' for the disease's. Repeated ones add.",
+            help="Days from infection to a count's date, or 'incubation'. Repeated ones add.",
         ),
         click.option(
             "--truncation", metavar="MEAN,SD", help="Days from that date until a case is in the data."

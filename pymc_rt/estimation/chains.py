@@ -1,6 +1,6 @@
-"""Runs a method's own chains until they agree. It is what `pm.sample` would do, without its cost for each draw.
+"""Runs a method's own chains until they agree, as `pm.sample` would, but without its cost for each draw.
 
-Chains that have not mixed go on from where they stopped, and the draws returned are spread over the whole run.
+Chains that have not mixed go on from where they stopped, and the draws kept are spread over the whole run.
 """
 
 from collections.abc import Callable
@@ -17,6 +17,8 @@ _AIMED_ESS, _MOST_AIMED_SHARE = 850, 0.5
 # A run grows by between these factors at a time: the estimate of what it needs is rough.
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 6.0
 _MOST_ROUNDS = 12
+# A first run that falls this far short was also tuned too briefly, and is replaced by more tuning.
+_RETUNING_GROWTH, _RETUNING_SWEEPS = 3.0, 630
 # Neighbouring days mix alike, so a first look takes only some.
 _DAYS_APART = 3
 
@@ -58,12 +60,8 @@ class Run:
     def extend(self, length: int) -> None:
         """Go on to `length` sweeps in all, and keep of the earlier draws their share."""
         done = int(self.sweeps.max(initial=0))
-        # A run that has to be much longer may not have forgotten its start, so its first part is let go.
-        begin = min(done // 2, length // 20)
-        share = round(self.draws * (done - begin) / (length - begin))
-        kept = (
-            np.linspace(np.searchsorted(self.sweeps, begin), len(self.sweeps) - 1, share).round().astype(int)
-        )
+        share = round(self.draws * done / length)
+        kept = np.linspace(0, len(self.sweeps) - 1, share).round().astype(int)
         later = np.linspace(done, length, self.draws - share + 1).round().astype(int)
         for chain, rng, rows in zip(self.chains, self.rngs, self.rows, strict=True):
             rows[:share] = rows[kept]
@@ -74,7 +72,7 @@ class Run:
         self.sweeps = np.concatenate([self.sweeps[kept], later[1:]])
 
     def converge(self, watched: Array, most_thin: int) -> Convergence:
-        """`watched` holds the positions in a record that must mix. A draw takes at most `most_thin` sweeps."""
+        """`watched` holds the positions in a record that must mix. A draw takes up to `most_thin` sweeps."""
         total, length = self.draws * len(self.chains), self.draws
         longest = (
             most_thin * self.draws if total >= LEAST_ESS and self.draws >= Convergence.FEWEST_DRAWS else 0
@@ -88,5 +86,8 @@ class Run:
             growth = min(_AIMED_ESS / total, _MOST_AIMED_SHARE) * time
             if growth < 1.1 and (convergence := Convergence.of(self.rows[..., watched])).reached:
                 return convergence
+            if length == self.draws and growth > _RETUNING_GROWTH:
+                self.tune(_RETUNING_SWEEPS)
+                self.sweeps = self.sweeps[:0]
             length = min(int(length * np.clip(1.1 * growth, _LEAST_GROWTH, _MOST_GROWTH)), longest)
         return Convergence.of(self.rows[..., watched])

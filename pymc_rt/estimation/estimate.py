@@ -43,9 +43,9 @@ def estimate(
     ----------
     counts : Series, DataFrame or array_like
         New cases, daily or as totals: a date-indexed Series, a table of dates and counts, or a list. Blanks,
-        absent dates, negative corrections and other reporting faults are expected, and are named in the result.
+        absent dates, corrections and other reporting faults are expected, and are named in the result.
     serial_interval : SerialInterval or array_like, optional
-        The time from a case to those it causes, or its weights for lags 1, 2, ... The default is for Covid-19.
+        The time from a case to those it causes, or weights for lags 1, 2, ... The default is for Covid-19.
     start, end : str, date or int, optional
         The first and last days to estimate. Earlier counts inform them; later ones are not fitted.
     imported : Series or array_like, optional
@@ -111,8 +111,8 @@ def latent_model(
     Returns
     -------
     pymc.Model
-        With `R`, `infections` and `denoised` by `date`, which begins a serial interval before `start`, and the
-        reports `Z` by `report_date`.
+        With `R`, `infections` and `denoised` by `date`, which begins a serial interval before `start`, and
+        the reports `Z` by `report_date`.
 
     Examples
     --------

@@ -144,7 +144,7 @@ class Method(ABC, Generic[OwnDays]):
         return fit.case.days.cases
 
     def more_columns(self, fit: Fit[OwnDays]) -> dict[str, tuple[Array, Array]]:
-        """Further bands for the summary: draws on the posterior's days, and by day the values outside them."""
+        """More bands for the summary: draws on the posterior's days, and by day the values elsewhere."""
         return {}
 
     def flags(self, fit: Fit[OwnDays]) -> Array:

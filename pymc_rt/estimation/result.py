@@ -69,8 +69,8 @@ class Estimate:
         -------
         pandas.DataFrame
             `R` and `denoised`, each with `_lower` and `_upper`; `p_above_1`, `growth_rate`, `doubling_time`
-            (negative for a halving time), `count`, `p_outlier` and `flag`. The latent method adds `infections`
-            and `nowcast`, with their intervals.
+            (negative for a halving time), `count`, `p_outlier` and `flag`. The latent method adds
+            `infections` and `nowcast`, with their intervals.
         """
         return View(fit_of(self)).summary_at(prob)
 
@@ -87,7 +87,7 @@ class Estimate:
         Returns
         -------
         pandas.DataFrame
-            `R`, the `count` that will be reported, and its `cumulative` total, each with `_lower` and `_upper`.
+            `R`, the `count` that will be reported, and its `cumulative` total, each with its interval.
             With a truncation, counts are as they will be once complete.
         """
         return forecast_table(future_of(fit_of(self), days), prob)

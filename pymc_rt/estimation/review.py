@@ -45,10 +45,10 @@ def _doubts_about_the_latest(days: Days, extreme: Array) -> Iterator[str]:
     if (incomplete := days.has(Flag.INCOMPLETE)).any():
         first = days.dates[incomplete][0]
         yield (
-            f"The counts since {day_label(first)} look incomplete, as recent counts by date of onset, test or "
-            "death always are, so the answer is for an earlier day. Give truncation (--truncation) to allow for "
-            f"the cases still to come, or set end (--end) to {day_label(day_after(first, -1))}. If the fall is "
-            "real, R is lower than shown."
+            f"The counts since {day_label(first)} look incomplete, as recent counts by date of onset, test "
+            "or death always are, so the answer is for an earlier day. Give truncation (--truncation) to "
+            f"allow for the cases still to come, or set end (--end) to {day_label(day_after(first, -1))}. "
+            "If the fall is real, R is lower than shown."
         )
     if days.spike[~np.isnan(days.observation)][-2:].any():
         yield (

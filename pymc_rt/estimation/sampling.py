@@ -1,4 +1,4 @@
-"""Samples until the chains agree, behind one progress bar: with a method's own chains, or with `pm.sample`."""
+"""Samples until the chains agree, behind one progress bar: with a method's own chains or `pm.sample`."""
 
 import time
 import warnings

@@ -65,7 +65,7 @@ class View:
         """The last day that has an R and a report, and that the counts can be trusted to inform."""
         days = self._days
         known = days.estimated & days.reported
-        # The end of a total lends its date to all its days, but a delay can leave any of them the last informed.
+        # With a delay, the last day that is informed need not be one with a report.
         trusted = (days.estimated if self.delay is not None else known) & ~days.has(
             Flag.INCOMPLETE | Flag.UNINFORMED | Flag.NOT_YET
         )

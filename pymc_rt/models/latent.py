@@ -1,6 +1,6 @@
 """The latent renewal model: infections that nobody sees, and the reports that follow them.
 
-With ρ = log R, g its slope and x = log infections, all by date of infection and x on the scale of the reports:
+With ρ = log R, g its slope and x = log infections, by date of infection and on the scale of the reports:
 
     g_t = 0.9 g_{t−1} + a bend          Laplace of scale 1 / λ, or wider on a rare turn
     ρ_t = ρ_{t−1} + g_t + a step        Laplace of scale 1 / λ, or far wider on a rare jump
@@ -117,7 +117,7 @@ def wild_probability(data: LatentData, draws: Mapping[str, Array]) -> Array:
 def still_to_come(data: LatentData, draws: Mapping[str, Array], rng: np.random.Generator) -> Array:
     """By draw and report, the cases that it has yet to gain. They are negative if it will be revised down.
 
-    A report errs by a factor that lasts, and by one in its share that does not. The count tells their product.
+    A report errs by a factor that lasts, and by one in its share that does not. Its count tells the product.
     """
     seen, whole = report_means(data, draws, np), report_means(data, draws, np, complete=True)
     lasting = 1.5 * draws["report_noise"][:, None] ** 2 / data.span + 1e-7
@@ -227,7 +227,7 @@ def _infections_logp(op: InfectionsRV, values: Sequence[Values], *inputs: Values
 def latent_terms(data: LatentData, dates: pd.Index) -> pm.Model:
     coords = {name: index for name, index in coordinates(data, dates).items() if len(index)}
     # Constants in double precision, which PyTensor would otherwise shorten where it can.
-    (rate_name, rate_prior), *others = ((name, np.array(prior)) for name, prior in PRIORS.items())
+    (rate_name, rate_prior), *others = ((name, np.array(prior)) for name, prior in data.priors.items())
     with pm.Model(model=None, coords=coords) as model:
         rate, turns = pm.Gamma(rate_name, *rate_prior), data.turns
         noise, s, p = (pm.LogNormal(name, *prior) for name, prior in others)

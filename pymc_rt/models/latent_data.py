@@ -22,6 +22,8 @@ PRIORS = {
     "superspreading": (np.log(0.02), 1.5),
     "clustering": (np.log(0.5), 1.0),
 }
+# Behind a spread-out delay a large s would only imitate slow faults of reporting, such as holidays.
+_HIDDEN_SUPERSPREADING_SD = 0.6
 _SEED_SD = 2.0
 # The logarithms of the weekday factors are this times standard normals: they sum to 0, with an sd near 0.4.
 WEEK_CONTRASTS = 0.4 * linalg.helmert(7).T
@@ -42,9 +44,9 @@ def shortened(weights: Array) -> Array:
 
 
 def trend_terms(days: int) -> tuple[Array, Array]:
-    """The steps ρ_t − ρ_{t−1} − g_t and the bends g_t − 0.9 g_{t−1}, by kind and day. The first are ρ_0 and g_0.
+    """The steps ρ_t − ρ_{t−1} − g_t and the bends g_t − 0.9 g_{t−1}, by kind and day.
 
-    Each is three positions in ρ and g end to end, and their weights.
+    The first are ρ_0 and g_0. Each is three positions in ρ and g end to end, and their weights.
     """
     now, before = np.arange(days), np.maximum(np.arange(days) - 1, 0)
     cells = np.array([[now, before, days + now], [days + now, days + before, days + now]]).swapaxes(1, 2)
@@ -101,6 +103,12 @@ class LatentData:
     @property
     def seed_prior(self) -> tuple[float, float]:
         return float(np.log(self.rough[0])), _SEED_SD
+
+    @property
+    def priors(self) -> dict[str, tuple[float, float]]:
+        if self.delay.max() > 1 / 2:
+            return PRIORS
+        return PRIORS | {"superspreading": (PRIORS["superspreading"][0], _HIDDEN_SUPERSPREADING_SD)}
 
     @cached_property
     def turns(self) -> Turns:

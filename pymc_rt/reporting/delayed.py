@@ -23,8 +23,8 @@ def latent_days(
 ) -> LatentDays:
     if delay.mean >= len(stretch.values):
         raise InputError(
-            f"The delay, {delay.mean:.1f} days on average, is longer than the series of {len(stretch.values)} "
-            "days. Check that it is in days, or give a longer series."
+            f"The delay, {delay.mean:.1f} days on average, is longer than the series of "
+            f"{len(stretch.values)} days. Check that it is in days, or give a longer series."
         )
     reports, lead = _explained(stretch, seen.share), round(delay.mean)
     renewal = Renewal(stretch, reports, interval, lead)
@@ -67,13 +67,13 @@ def _explained(stretch: Stretch, share: Array) -> Reports:
     )
     if (impossible := (mean_share == 0) & (values > 0)).any():
         raise InputError(
-            f"The truncation says that no case of {day_label(stretch.dates[impossible][0])} can have been seen "
-            "yet, but there are some. Give a shorter one, or end the series with zeros up to today."
+            f"The truncation says that no case of {day_label(stretch.dates[impossible][0])} can have "
+            "been seen yet, but there are some. Give a shorter one, or add zeros up to today."
         )
     early = mean_share < rules.TELLING_SHARE
     completed = np.where(early, np.nan, np.round(values / np.maximum(mean_share, rules.TELLING_SHARE)))
     if not (completed > 0).any():
-        raise InputError("The truncation leaves next to nothing seen of these counts. Start the fit earlier.")
+        raise InputError("The truncation leaves next to nothing seen. Start the fit earlier.")
     reports = explain(completed, pool=False)
     # Whatever is still filling in is a report of its own, however low or high it looks.
     filling = np.isin(own, positions[(mean_share < rules.COMPLETE_SHARE) & (values >= 0)])

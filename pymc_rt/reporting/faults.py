@@ -133,9 +133,28 @@ def _spikes(adjusted: Array, report: Array, exposure: Array, span: Array) -> Arr
         & (reference > rules.SPIKE_LEVEL)
     )
     stands_out &= surplus > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(reference * exposure[days])
+    if (
+        long[-1]
+        and len(days) > rules.FEWEST_FOR_MEDIAN
+        and (last := _last_total_spike(rate, exposure[days[-1]]))
+    ):
+        deviation[-1], stands_out[-1] = last, True
     by_report = np.zeros(len(report) + 1, dtype=int)
     by_report[days] = np.sign(deviation) * stands_out
     return by_report[report]
+
+
+def _last_total_spike(rate: Array, exposure: float) -> int:
+    """1 or -1 if the last total is far from where the totals before it were heading, else 0."""
+    steps = np.diff(np.log(rate))
+    errors = steps[1:] - rules.LAST_TOTAL_GROWTH * steps[:-1]
+    usual = np.median(np.abs(errors[-rules.WEEK - 1 : -1]))
+    limit = np.clip(
+        rules.LAST_TOTAL_DEVIATIONS * usual, np.log(rules.SPIKE_RATIO), np.log(rules.TOTAL_SPIKE_RATIO)
+    )
+    surplus, due = abs(rate[-1] - rate[-2]) * exposure, rate[-2] * exposure
+    beyond_chance = surplus > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(due)
+    return int(np.sign(errors[-1])) if min(abs(errors[-1]), abs(steps[-1])) > limit and beyond_chance else 0
 
 
 def _join_split_totals(reports: Reports) -> Array:

@@ -63,14 +63,28 @@ def _implausibly_low(counts: Array, blank: Array) -> Array:
         before = counts[max(start - FORTNIGHT, 0) : start].mean() if start else 0.0
         if stop == length:
             last_week = counts[max(start - WEEK, 0) : start].mean() if start else 0.0
-            missing = min(before, last_week) * min(stop - start, rules.TELLING_LAST_ZEROS)
+            last_days = counts[max(start - rules.FADING_DAYS, 0) : start].mean() if start else 0.0
+            missing = min(before, last_week, last_days) * min(stop - start, rules.TELLING_LAST_ZEROS)
         else:
             missing = min(before, float(mean(np.array(start), np.array(stop + FORTNIGHT)))) * min(
                 stop - start, WEEK
             )
         usual = habitual[start:stop][~blank[start:stop]].all() and stop - start < WEEK
-        implausible[start:stop] = missing >= rules.IMPLAUSIBLE_CASES or usual
+        implausible[start:stop] = (
+            missing >= rules.IMPLAUSIBLE_CASES or usual or _between_batches(counts, blank, start)
+        )
     return implausible
+
+
+def _between_batches(counts: Array, blank: Array, day: int) -> bool:
+    """Whether the reports around a day are lumps between zeros, as from a place that reports now and then."""
+    reports = np.flatnonzero(counts[1:] > 0) + 1
+    earlier = int(np.searchsorted(reports, day))
+    near = reports[max(earlier - rules.BATCH_REPORTS, 0) : earlier + rules.BATCH_REPORTS]
+    if earlier == 0 or len(near) < rules.FEWEST_FOR_MEDIAN:
+        return False
+    after_zero = (counts[near - 1] == 0) & ~blank[near - 1]
+    return bool(after_zero.mean() >= rules.BATCH_SHARE and np.median(counts[near]) >= rules.BATCH_CASES)
 
 
 def same_weekday_median(ratio: Array) -> Array:
@@ -142,6 +156,11 @@ def _fit_first_total(counts: Array, report: Array) -> None:
     days, lengths = np.unique(report[report != UNOBSERVED], return_counts=True)
     first = int(np.argmax(counts[days] > 0)) if len(days) else 0
     following = lengths[first + 1 : first + 3]
-    if len(following) == 2 and following.min() > 2 and lengths[first] < following.min():
+    # February is shorter than the next two months, and is whole.
+    if (
+        len(following) == 2
+        and following.min() > 2
+        and lengths[first] < min(following.min(), rules.SHORTEST_MONTH)
+    ):
         start = days[first] + 1 - following.min()
         report[max(start, 0) : days[first] + 1] = days[first] if start >= 0 else UNOBSERVED

@@ -3,7 +3,7 @@
 `examples/benchmarks/rules.py` removes the rules one at a time, and docs/accuracy.md says what each earns.
 """
 
-WEEK, FORTNIGHT = 7, 14
+WEEK, FORTNIGHT, SHORTEST_MONTH = 7, 14, 28
 # Added to a count before its logarithm or a ratio is taken, so that a zero has one.
 HALF_CASE = 0.5
 
@@ -13,6 +13,11 @@ HALF_CASE = 0.5
 IMPLAUSIBLE_CASES = 10.0
 # An outbreak that fades out ends in zeros too, so only the first few at the end are evidence.
 TELLING_LAST_ZEROS = 3
+# Nor are they, if this many last days had already run down to almost nothing.
+FADING_DAYS = 3
+# Cases come in batches if, of this many reports on either side of some zeros, this share follow a zero and
+# their median is at least this. Chance gives lone cases between zeros, not lone handfuls.
+BATCH_REPORTS, BATCH_SHARE, BATCH_CASES = 4, 0.6, 4.0
 # Some offices report while the rest are shut: under this share of a level of at least this many a day.
 TRICKLE_SHARE, TRICKLE_LEVEL = 0.15, 20.0
 # A weekday is habitually empty if it gets under this share of its due over this many weeks. That finds the
@@ -44,6 +49,9 @@ LOWEST_WEEKDAY = 0.05
 SPIKE_RATIO, SPIKE_DEVIATIONS, SPIKE_CASES = 1.5, 4.0, 20.0
 # Weekly totals can really double from one to the next, so they need more.
 TOTAL_SPIKE_RATIO = 2.5
+# No later total can confirm the last one, which is doubted this many usual errors from where the two before
+# point, if they keep this share of their growth.
+LAST_TOTAL_DEVIATIONS, LAST_TOTAL_GROWTH = 4.0, 0.5
 # Reports in the running median: a week of days, or a total and its two neighbours.
 MEDIAN_OF_DAYS, MEDIAN_OF_TOTALS = 7, 3
 # Reports over which the noise is measured: about a month.

@@ -1,4 +1,4 @@
-"""A chain of `BandedGibbs` on the robust model's numbers. Building and reading the model would take longer."""
+"""A chain of `BandedGibbs` on the robust model's numbers. Building the model would take longer."""
 
 import numpy as np
 from scipy import special

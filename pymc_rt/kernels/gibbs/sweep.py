@@ -16,6 +16,7 @@ from pymc_rt.kernels.days import (
     rescale_outliers,
     update_outliers,
 )
+from pymc_rt.kernels.gibbs.jumps import switch_beside_jumps
 from pymc_rt.kernels.gibbs.surrogate import (
     LONGEST_SHIFT_WINDOW,
     Surrogate,
@@ -111,6 +112,8 @@ def run_gibbs(bundle: Bundle, sweeps: int) -> float:
         if days.has_outliers:
             update_outliers(days, scales, rng)
             rescale_outliers(days, scales, rng)
+            if len(misfit) == 1:
+                switch_beside_jumps(days, scales, rng)
         fill_terms(days, terms)
         update_hyperparameters(scales, terms, rng)
         _draw_variances(days, scales, surrogate, terms, rng)

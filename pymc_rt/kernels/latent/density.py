@@ -1,7 +1,7 @@
 """The exact density of the latent model and its gradient, in the letters of `models/latent.py`.
 
-The unknowns θ are ρ, x and the slope g (N days each), the seed's level ℓ, and the standard normal effects z of the weekdays
-and of the truncation. "Energy" is minus a log-density.
+The unknowns θ are ρ, x and the slope g (N days each), the seed's level ℓ, and the standard normal effects z
+of the weekdays and of the truncation. "Energy" is minus a log-density.
 
 On the last days, which the reports barely inform, the renewal equation makes a thin curved valley. From
 `Linear.tail` on, θ therefore holds x̃ = x − (log Φ − its linearisation in x̃), in which the valley is straight.
@@ -66,6 +66,9 @@ class Linear(NamedTuple):
     # By day, in the slots of `front.Layout`: the linear forms of the renewal residual and of log μ.
     rows: Array
     row_offset: Array
+    # A sum of noisy infections exceeds its linear form. Each form gains this times the rise in v.
+    convexity: Array
+    variance: Array
     # By day: the mean of the new infections, and that of the report.
     infections: Array
     mean: Array

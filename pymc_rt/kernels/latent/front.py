@@ -5,7 +5,7 @@ terms still use are held, each in a slot of a small matrix, the front (Irons 197
 outer products to the front. An unknown that no later term uses is eliminated: with c its column of the front
 and D its own entry, its column of L is c / D, and the front loses c cᵀ / D.
 
-That is some five rank-one changes a day, made in one pass. A banded factorisation would be three times as wide.
+That is some five rank-one changes a day, made in one pass. A band would be three times as wide.
 """
 
 import math
@@ -92,7 +92,9 @@ def surrogate(
         renewal, report = linear.rows[t, 0], linear.rows[t, 1]
         variance = transmission_variance(problem, chain, t, linear.infections[t])
         residual = dot(renewal, values, width) + linear.row_offset[t, 0] + 0.5 * variance
+        residual += linear.convexity[t, 0] * (variance - linear.variance[t])
         change = dot(report, values, width) + linear.row_offset[t, 1]
+        change += linear.convexity[t, 1] * (variance - linear.variance[t])
         slope, curvature = _report_terms(problem, linear, chain, t)
         total += 0.5 * residual * residual / variance + change * (slope + 0.5 * curvature * change)
         add_scaled(forces, (residual / variance, slope + curvature * change), (renewal, report), width)

@@ -90,7 +90,7 @@ def _propose_scalars(scalars: Array, tuned: Tuned, move: int, rng: Generator) ->
     """Returns the log ratio of the proposal's densities, back over forth."""
     ratio = 0.0
     if move == AFRESH:
-        # s and p are often little more than their priors, so they are drawn from a logistic law that tuning fits.
+        # s and p are often little more than their priors, so they come from a logistic law that tuning fits.
         for k in range(SUPERSPREADING, CLUSTERING + 1):
             centre, scale = tuned.moments[0, k], 0.6 * tuned.moments[1, k]
             old, new = (math.log(scalars[k]) - centre) / scale, rng.logistic(0.0, 1.0)
@@ -155,7 +155,7 @@ def _update_components(problem: Problem, chain: Chain, rng: Generator) -> float:
 
 @inner
 def _move_noise(problem: Problem, chain: Chain, tuned: Tuned, rng: Generator) -> None:
-    """Metropolis steps on σ given θ. They need no factors, and are enough wherever the infections are smooth."""
+    """Metropolis steps on σ given θ. They need no factors, and suffice where infections are smooth."""
     current, noise, move = math.inf, chain.scalars[NOISE], np.int64(NOISE_ALONE)
     for attempt in range(_NOISE_STEPS + 1):
         proposed_noise = noise * math.exp(_step(tuned, move, rng)) if attempt else noise

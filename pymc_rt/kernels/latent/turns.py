@@ -1,7 +1,7 @@
 """Moves the trend's jumps and turns within a window, with everything else integrated out of the surrogate.
 
 Let e = A θ be the window's steps and bends. Under the surrogate e is normal, with mean m and covariance
-Σ = A H⁻¹ Aᵀ. If the prior variance τ of term i changes, and its precision with it by δ, then with k = 1 + δ Σ_ii
+Σ = A H⁻¹ Aᵀ. If term i's prior variance τ changes, and its precision with it by δ, then with k = 1 + δ Σ_ii
 
     the log mass gains −(log(k τ′ / τ) + δ m_i² / k) / 2
     m loses δ Σ_i m_i / k, and Σ loses δ Σ_i Σ_iᵀ / k
@@ -148,9 +148,9 @@ def _try_one(problem: Problem, chain: Chain, window: Window, first: int, size: i
 
 @inner
 def _try_two(problem: Problem, chain: Chain, window: Window, first: int, size: int, rng: Generator) -> None:
-    """A term with B = 1 trades places with one that has not, or shares its mixing variance with one that has.
+    """A term with B = 1 trades places with one without, or shares its mixing variance with another.
 
-    Neither changes the number of such terms, or the sum of the mixing variances, on which their prior depends.
+    Neither changes the number of such terms, or the sum of the mixing variances, and so their prior.
     """
     turns = 0
     for i in range(size):
@@ -186,7 +186,8 @@ def _try_two(problem: Problem, chain: Chain, window: Window, first: int, size: i
 
 @inner
 def propose_turns(
-    problem: Problem, layout: Layout, chain: Chain, factors: Factors, which: int, block: Block, window: Window,
+    problem: Problem, layout: Layout, chain: Chain, factors: Factors, which: int, block: Block,
+    window: Window,
     first: int, size: int, white: Array, rng: Generator,
 ) -> None:  # fmt: skip
     """For `size` trend terms from `first`, whose new B and mixing variances are left in the window.

@@ -10,7 +10,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.kernels.compat.vectors import padded
 from pymc_rt.kernels.latent.density import Linear, Problem
 from pymc_rt.kernels.latent.front import Layout
-from pymc_rt.models.latent_data import PRIORS, LatentData, trend_terms
+from pymc_rt.models.latent_data import LatentData, trend_terms
 
 # From this count on, a report's likelihood is near enough to a parabola about its own logarithm.
 _LARGE_COUNT = 10
@@ -25,7 +25,7 @@ def _by_day(data: LatentData, values: Array, fill: float = 0) -> Array:
 
 
 def by_term(values: Array) -> Array:
-    """From the trend's two rows, steps and then bends, to the kernel's order: each day's bend, then its step."""
+    """From the trend's rows, steps and bends, to the kernel's order: each day's bend, then its step."""
     return np.array(values[::-1].swapaxes(0, 1).reshape(-1, *values.shape[2:]), order="C")
 
 
@@ -59,7 +59,7 @@ def problem_of(data: LatentData) -> Problem:
         turn_probability=by_term(np.stack([1 - turns.probability, turns.probability], axis=-1)),
         term_scale=by_term(turns.scale),
         has_rate=by_term(turns.has_rate),
-        priors=np.array(list(PRIORS.values())),
+        priors=np.array(list(data.priors.values())),
         seed_prior=np.array(data.seed_prior),
     )
 
@@ -107,9 +107,15 @@ def with_history(problem: Problem, theta: Array) -> Array:
 
 
 def linearised(
-    data: LatentData, problem: Problem, layout: Layout, theta: Array, log_phi: Array, log_mean: Array
+    data: LatentData,
+    problem: Problem,
+    layout: Layout,
+    theta: Array,
+    log_phi: Array,
+    log_mean: Array,
+    variance: Array,
 ) -> Linear:
-    """About θ, through the given log Φ and log μ. Their tuning means fit better than their values at θ."""
+    """About θ, through the given log Φ, log μ and v. Their tuning means fit better than their values at θ."""
     days, history, lags, delays = data.days, problem.history, len(problem.generation), len(problem.delay)
     x, time = with_history(problem, theta), np.arange(days)
     rows = np.zeros((days, 2, layout.held.shape[1]))
@@ -151,4 +157,18 @@ def linearised(
     secant = np.where(count < _LARGE_COUNT, 0.0, count * special.exprel(gap))
     shown = np.flatnonzero(data.share[: data.last_day[-1] + 1] > 1 / 2).max(initial=0)
     tail = max(int(shown - data.delay @ np.arange(len(data.delay)) - _TAIL_MARGIN), 1)
-    return Linear(phi_slopes, phi_offset, tail, rows, offsets, np.exp(theta[:days] + log_phi), mean, secant)
+    # Only the noise that the reports do not reveal adds to a sum, and on the tail the renewal is exact.
+    hidden, by_report = (
+        1 - data.delay @ data.delay,
+        np.bincount(end, 1 / np.repeat(data.span, data.span) ** 2, days),
+    )
+    in_phi = (
+        (phi_slopes.sum(axis=1) - (phi_slopes**2).sum(axis=1))
+        * (time < tail)
+        * max(hidden, 1 - by_report.mean())
+    )
+    convexity = np.column_stack([-in_phi, 1 - (1 - hidden) * by_report]) / 2
+    infections = np.exp(theta[:days] + log_phi)
+    return Linear(
+        phi_slopes, phi_offset, tail, rows, offsets, convexity, variance.copy(), infections, mean, secant
+    )

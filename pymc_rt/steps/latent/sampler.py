@@ -8,7 +8,7 @@ from scipy import ndimage, special
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Arguments
 from pymc_rt.kernels.compat.vectors import LANES
-from pymc_rt.kernels.latent.density import LOG_PHI, MEAN, NOISE, PATH_ROWS, SUPERSPREADING, Chain
+from pymc_rt.kernels.latent.density import LOG_PHI, MEAN, NOISE, PATH_ROWS, SUPERSPREADING, VARIANCE, Chain
 from pymc_rt.kernels.latent.front import PENDING, Factors
 from pymc_rt.kernels.latent.sweep import BLOCK, BLOCKS, NOISE_ALONE, WHOLE, Kit, Tuned, run_latent
 from pymc_rt.kernels.latent.turns import TERMS, Window
@@ -30,7 +30,7 @@ _WINDOWS_A_TERM, _WINDOWS_A_TURN = 0.002, 0.8
 
 def _log_constant(data: LatentData) -> float:
     """What the kernel's log-density lacks of the model's."""
-    (shape, rate), *lognormals = PRIORS.values()
+    (shape, rate), *lognormals = data.priors.values()
     sds = [data.seed_prior[1], *(sd for _, sd in lognormals)]
     normals = len(sds) + data.days + data.week.shape[1] + data.share_effects.shape[1]
     total = (
@@ -72,7 +72,8 @@ class LatentSampler:
             np.full(len(moves), 0.5), np.where(moves < WHOLE, _SCALAR_ACCEPTANCE, _TRAJECTORY_ACCEPTANCE)
         )
         self.tuned = Tuned(
-            self.step_sizes.values, np.array(_FIRST_FREQUENCIES), np.zeros((2, len(_START))), np.zeros(2 * days + 1),
+            self.step_sizes.values, np.array(_FIRST_FREQUENCIES), np.zeros((2, len(_START))),
+            np.zeros(2 * days + 1),
             *np.zeros((2, len(moves))), np.zeros((3, size + LANES)), np.zeros(len(_START)),
         )  # fmt: skip
         self.size, self.observed, self.log_density = size + 2 * days + len(_START) + 2, 0, 0.0
@@ -90,13 +91,13 @@ class LatentSampler:
         return np.log(np.correlate(earlier, problem.generation) + problem.imported)
 
     def linearise_here(self) -> None:
-        self._linearise(self.chain.theta, self._log_phi(), np.zeros(self.data.days))
+        self._linearise(self.chain.theta, self._log_phi(), *np.zeros((2, self.data.days)))
         # No sweep, but it fills in the path.
         self.sweep(0, np.random.default_rng(0))
         self._linearise(**self._centre())
 
-    def _linearise(self, theta: Array, log_phi: Array, log_mean: Array) -> None:
-        self.linear = linearised(self.data, self.problem, self.layout, theta, log_phi, log_mean)
+    def _linearise(self, theta: Array, log_phi: Array, log_mean: Array, variance: Array) -> None:
+        self.linear = linearised(self.data, self.problem, self.layout, theta, log_phi, log_mean, variance)
         self.arguments = Arguments()
 
     def sweep(self, sweeps: int, rng: np.random.Generator) -> None:
@@ -110,7 +111,12 @@ class LatentSampler:
 
     def _centre(self) -> dict[str, Array]:
         path = self.chain.path[:, : self.data.days]
-        return {"theta": self.chain.theta, "log_phi": path[LOG_PHI], "log_mean": np.log(path[MEAN])}
+        return {
+            "theta": self.chain.theta,
+            "log_phi": path[LOG_PHI],
+            "log_mean": np.log(path[MEAN]),
+            "variance": path[VARIANCE],
+        }
 
     def observe(self) -> dict[str, Array]:
         tuned, steps = self.tuned, self.step_sizes
@@ -122,7 +128,7 @@ class LatentSampler:
         return self._centre() | {"turn": self.chain.turn, "moments": np.log(self.chain.scalars) ** [[1], [2]]}
 
     def adapt(self, means: dict[str, Array]) -> None:
-        self._linearise(means["theta"], means["log_phi"], means["log_mean"])
+        self._linearise(**{name: means[name] for name in self._centre()})
         self.step_sizes.restart()
         excess = np.maximum(means["turn"] - 2 * self.problem.turn_probability[:, 1], 0).reshape(-1, 2)
         excess = ndimage.gaussian_filter1d(excess, 2.0, axis=0).ravel()
@@ -134,12 +140,13 @@ class LatentSampler:
         """Each move of a scalar costs a factorisation, so those that cheaper ones can replace become rare."""
         tuned, sd = self.tuned, np.sqrt(np.maximum(square - mean**2, 1e-4))
         tuned.moments[:] = mean, 1.15 * sd
-        # Where s is large and no delay smooths it, the infections can take the reports' noise.
-        rivals = (
-            self.data.delay.max() > 1 / 2 and mean[SUPERSPREADING] + 2 * sd[SUPERSPREADING] > mean[NOISE] - 1
-        )
+        # Where s is large and no delay smooths it away, the infections can take the reports' noise.
+        rivals = mean[SUPERSPREADING] + 2 * sd[SUPERSPREADING] > mean[NOISE] - 1
+        rivals &= self.data.delay.max() > 1 / 2
         noise_is_held = np.clip(sd[NOISE] / tuned.step_size[NOISE_ALONE] - 0.4, 0.15, 1.0)
-        tuned.frequency[:] = 1.0, noise_is_held, 0.3, 0.1, 0.7 * rivals, 0.6
+        # s and p need moves of their own where the data, or a chain that is slow, make them narrow.
+        narrow = np.clip(1.6 - 1.8 * sd[SUPERSPREADING:] / self.problem.priors[SUPERSPREADING:, 1], 0.15, 1.0)
+        tuned.frequency[:] = 1.0, noise_is_held, *narrow, 0.7 * rivals, 0.6
 
     def record(self, row: Array) -> None:
         chain, tuned = self.chain, self.tuned
