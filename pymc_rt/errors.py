@@ -2,8 +2,25 @@
 
 
 class InputError(ValueError):
-    """The data or an argument cannot be used. The message names the cause and the remedy."""
+    """The data or an argument cannot be used. The message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     rt.estimate([0] * 30)
+    ... except rt.InputError as error:
+    ...     print(error)
+    The counts are all zeros, which says nothing about R. Choose days with cases.
+    """
 
 
 class ReliabilityWarning(UserWarning):
-    """A result was produced, but there is a reason not to trust it."""
+    """A result was produced, but there is a reason not to trust it.
+
+    Examples
+    --------
+    To make a script stop at any such reason:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", rt.ReliabilityWarning)
+    """

@@ -1,11 +1,13 @@
-"""What the benchmarks share: the public data, and a quiet pm.sample."""
+"""What the benchmarks share: the public data, quiet fits, and their scores."""
 
 import json
 import logging
 import os
 import sys
+import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import arviz as az
 import loky
@@ -13,6 +15,8 @@ import pandas as pd
 import pymc as pm
 
 import pymc_rt as rt
+from pymc_rt.estimation.methods.latent import Latent
+from pymc_rt.estimation.methods.robust import Robust
 
 logging.getLogger("pymc").setLevel(logging.ERROR)
 warnings.simplefilter("ignore", rt.ReliabilityWarning)
@@ -36,6 +40,8 @@ def reference_case(name):
 
 def in_parallel(function, tasks):
     """The results in order, from one process a core."""
+    if loky.cpu_count() == 1:
+        return list(map(function, tasks))
     return list(loky.get_reusable_executor(env={"OPENBLAS_NUM_THREADS": "1"}).map(function, tasks))
 
 
@@ -54,3 +60,35 @@ def worst(posterior, names=("R",)):
     """The smallest bulk effective sample size and the largest R-hat."""
     ess, rhat = (measure(posterior, var_names=list(names)) for measure in (az.ess, az.rhat))
     return min(float(ess[name].min()) for name in names), max(float(rhat[name].max()) for name in names)
+
+
+def short_estimate(counts, **options):
+    """Two chains of 600 draws that do not go on to converge: enough for a score, and far quicker."""
+    with mock.patch.object(Latent, "most_thin", 1), mock.patch.object(Robust, "most_thin", 2):
+        return quiet_estimate(counts, chains=2, draws=600, **options)
+
+
+def timed(function, *arguments, **options):
+    """The result and its CPU seconds."""
+    began = time.process_time()
+    return function(*arguments, **options), time.process_time() - began
+
+
+def scores(fit, truth):
+    """By day. The interval score is the width of the 95% interval plus 40 times any miss."""
+    fit = fit.reindex(truth.index)
+    outside = (fit.R_lower - truth).clip(lower=0) + (truth - fit.R_upper).clip(lower=0)
+    return pd.DataFrame(
+        {
+            "error": (fit.R - truth).abs(),
+            "coverage": 100.0 * (outside == 0).astype(float).where(fit.R.notna() & truth.notna()),
+            "interval score": fit.R_upper - fit.R_lower + 2 / 0.05 * outside,
+        }
+    )
+
+
+def warm_up():
+    """Compile here, so that the workers find the kernels in the cache and no timing includes it."""
+    counts = rt.simulate(days=30, random_seed=0)["count"]
+    for method in ("robust", "latent"):
+        quiet_estimate(counts, method=method, chains=1, draws=10)

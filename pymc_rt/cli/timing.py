@@ -61,7 +61,7 @@ class Timing(NamedTuple):
         # An unknown disease is refused even if its serial interval is not the one used.
         preset = None if self.disease is None else SerialInterval.of(self.disease)
         if self.si_file is None and self.si_mean is not None and self.si_sd is not None:
-            return SerialInterval.gamma(self.si_mean, self.si_sd, **errors)
+            return SerialInterval.gamma(self.si_mean, self.si_sd, None, **errors)
         if self.si_mean is not None or self.si_sd is not None:
             raise InputError("Give --si-mean with --si-sd, or else --si-file alone.")
         if self.si_file is not None:

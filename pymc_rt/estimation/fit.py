@@ -47,9 +47,6 @@ class OwnChains(NamedTuple):
     variables: Callable[[Array], dict[str, tuple[tuple[str, ...], Array]]]
     coords: dict[str, pd.Index]
     observed: xr.DataArray
-    # The sweeps of tuning, and the most to a draw before giving up.
-    tune: int
-    most_thin: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +98,8 @@ class Method(ABC, Generic[OwnDays]):
     # The scalars that must converge with R, and the variables that a region keeps.
     scalars: ClassVar[tuple[str, ...]] = ()
     kept: ClassVar[tuple[str, ...]]
+    # For its own chains: the sweeps of tuning, and the most to a draw before giving up.
+    tune, most_thin = 310, 100
     # The variables that a joint fit over neighbours samples.
     joint_variables: ClassVar[tuple[str, ...]] = ()
 

@@ -25,19 +25,19 @@ class Habits(NamedTuple):
     """How national series went on. Times are in days under the default serial interval, and scale with it."""
 
     # The share of the last log R that is the last day's. The rest is the mean of the last week.
-    last_day: float = 0.7
-    # The share of the draws' spread about their median that is kept.
-    spread: float = 1.0
+    last_day: float = 0.3
     # The shares of log R and of its slope that last another day.
-    reversion: float = 0.98
-    slope_kept: float = 0.5
+    reversion: float = 0.94
+    slope_kept: float = 0.6
     # The Laplace scales of a day's shock to log R, and of the drift in the share of cases reported.
-    shock: float = 0.02
-    level_drift: float = 0.05
+    shock: float = 0.027
+    level_drift: float = 0.06
     # The sd of the logarithm of a factor on both: some weeks are calm and some are not.
     unrest: float = 0.3
     # The share of the inferred bends that goes on.
-    bends: float = 0.5
+    bends: float = 0.25
+    # The share of draws in which counts that look incomplete are a real fall after all.
+    real_fall: float = 0.35
 
 
 HABITS = Habits()
@@ -113,6 +113,7 @@ def project(fit: Fit, outlook: Outlook, horizon: int, habits: Habits | None = No
         cases = rng.poisson(cases).astype(float)
 
     level = np.exp(unrest * rng.laplace(0, habits.level_drift * np.sqrt(pace), cases.shape).cumsum(axis=0))
+    level[:, rng.random(draws) < habits.real_fall] *= _shortfall(days, cases, observed)
     reported = _as_reported(days, cases * level, observed, outlook.noise, rng)
     dates = pd.Index([day_after(days.dates[-1], ahead) for ahead in range(1, horizon + 1)], name="date")
     return Future(dates, R[known:].T, cases[known - observed :].T, reported.T, infections[known:].T)
@@ -125,13 +126,24 @@ def _future_R(
     """By day and draw, after the draws `past`, which begin on day `start`."""
     recent, path = np.log(past[:, -WEEK:].clip(0.01)), np.zeros((length, len(past)))
     level = habits.last_day * recent[:, -1] + (1 - habits.last_day) * recent.mean(axis=1)
-    level += (habits.spread - 1) * (level - np.median(level))
     slope = (recent[:, -1] - recent[:, 0]) / max(recent.shape[1] - 1, 1)
     for day in range(start + past.shape[1], length):
         slope = habits.slope_kept * slope + rng.laplace(0, habits.bends * np.minimum(bend, 0.1), len(past))
         level = habits.reversion**pace * level + slope + unrest * rng.laplace(0, habits.shock, len(past))
         path[day] = np.exp(level)
     return path
+
+
+def _shortfall(days: Days, cases: Array, observed: int) -> float:
+    """The last week of the counts that were left out as incomplete, over what was expected of it."""
+    counts = np.nan_to_num(days.count[observed:]).clip(0) * days.has(Flag.INCOMPLETE)[observed:]
+    if not counts.any():
+        return 1.0
+    last = int(np.flatnonzero(counts)[-1]) + 1
+    week = slice(max(last - WEEK, 0), last)
+    return float(
+        min(counts[week].sum() / (np.median(cases[week], axis=1) @ days.weekday[observed:][week] + 1), 1)
+    )
 
 
 def _as_reported(

@@ -50,26 +50,28 @@ def sample_case(
     method = case.method
     lengths = {name: value for name, value in options.items() if name != "cores" or value != 1}
     plain = all(
-        name in ("draws", "tune", "chains") and isinstance(value, Integral) and value > 0
+        name in ("draws", "tune", "chains") and isinstance(value, Integral) and int(value) > 0
         for name, value in lengths.items()
     )
     if plain and (own := method.own_chains(case)) is not None:
-        return _run(own, seed, progressbar, _DEFAULTS | {"tune": own.tune} | lengths)
+        return _run(own, method.most_thin, seed, progressbar, _DEFAULTS | {"tune": method.tune} | lengths)
     watched = case.days.estimated[method.modelled(case.days)]
     groups, (diagnosis,) = sample(method.model(case), [watched], method.scalars, seed, progressbar, options)
     return groups, diagnosis
 
 
 def _run(
-    own: OwnChains, seed: Seed, progressbar: bool, options: SampleOptions
+    own: OwnChains, most_thin: int, seed: Seed, progressbar: bool, options: SampleOptions
 ) -> tuple[dict[str, xr.Dataset], Convergence]:
     began, chains, draws = time.perf_counter(), options["chains"], options["draws"]
-    rngs = [np.random.default_rng(each) for each in np.random.default_rng(seed).integers(2**63, size=chains)]
+    rngs = [
+        np.random.default_rng(each) for each in np.random.default_rng(seed).integers(2**63, size=(chains,))
+    ]
     # How long it will take is not known.
     with progress_bar("Sampling", None, progressbar) as advance:
         run = Run([own.new(rng) for rng in rngs], rngs, draws, advance)
         run.tune(options["tune"])
-        diagnosis = run.converge(own.watched, own.most_thin)
+        diagnosis = run.converge(own.watched, most_thin)
     attrs = {
         "inference_library": "pymc_rt",
         "inference_library_version": __version__,

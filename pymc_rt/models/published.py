@@ -54,28 +54,42 @@ def renewal_model(
     lambda_O: Parameter | Sequence[Parameter] = None,
     omega: Parameter = None,
 ) -> pm.Model:
-    """The published model: Z ~ Poisson(R Φ + O), Laplace priors of rate λ_R / 4 on Δ²R and λ_O on O.
+    r"""The published model of Abry, Fort, Pascal, Pustelnik and Artigas (EUSIPCO 2022 and GRETSI 2022).
+
+    $$Z_t \sim \mathrm{Poisson}(R_t \Phi_t + O_t), \qquad \Phi_t = \sum_u w_u Z_{t-u}$$
+
+    The second differences of $R$ are Laplace with rate $\lambda_R / 4$, and the outliers $O$ with rate
+    $\lambda_O$. $Z$ is the count, $w$ the serial interval and $\Phi$ the infectiousness.
 
     Parameters
     ----------
-    counts
-        Whole daily counts: a list, array or date-indexed Series. NaN or an absent date is an unobserved day;
-        Φ takes a straight line across it.
-    infectiousness
+    counts : Series or array_like
+        Whole daily counts. NaN or an absent date is an unobserved day; Φ takes a straight line across it.
+    infectiousness : Series or array_like, optional
         Φ for every count. Without it, Φ is computed from the counts.
-    serial_interval
-        A `SerialInterval`, or weights for lags 1, 2, ... The default is the papers' Covid-19 interval.
-    start, end
+    serial_interval : SerialInterval or array_like, optional
+        Weights for lags 1, 2, ... The default is the papers' Covid-19 interval.
+    start, end : str, date or int, optional
         The first and last modelled days. Earlier days only feed Φ. `start` defaults to one serial interval
         into the series.
-    r_init
+    r_init : pair of floats, optional
         R on the two days before the first. None leaves the first two days free.
-    outliers
+    outliers : {"laplace", "mixture", None}
         "mixture" gives each day one of two rates, chosen by B ~ Bernoulli(ω). None leaves O out.
-    lambda_R, lambda_O, omega
+    lambda_R, lambda_O, omega : float, distribution or "infer", optional
         A number fixes it, a PyMC `.dist()` is its prior, and "infer" takes the default prior. None is the
         published value (3.5 std(Z) and 0.05), or "infer" in the mixture, whose `lambda_O` is a pair:
         ordinary days, then outlying days.
+
+    Returns
+    -------
+    pymc.Model
+
+    Examples
+    --------
+    >>> model = rt.renewal_model(rt.simulate(days=50, random_seed=0)["count"], lambda_R="infer")
+    >>> [variable.name for variable in model.free_RVs]
+    ['lambda_R', 'R', 'O']
     """
     if outliers not in ("laplace", "mixture", None):
         raise InputError(f"outliers must be 'laplace', 'mixture' or None, not {outliers!r}.")

@@ -14,7 +14,25 @@ from pymc_rt.regions.result import Outcome, RegionalEstimates
 
 
 def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
-    """Open a file that `save` or the command wrote. One with several regions gives a `RegionalEstimates`."""
+    """Open a file that `save` or the command wrote, in this release or an earlier one.
+
+    Parameters
+    ----------
+    path : str or path
+        A netCDF file, such as the command's `posterior.nc`.
+
+    Returns
+    -------
+    Estimate or RegionalEstimates
+        The second for a file with several regions.
+
+    Examples
+    --------
+    >>> counts = rt.simulate(days=30, random_seed=0)["count"]
+    >>> rt.estimate(counts, random_seed=0, progressbar=False).save("fit.nc")
+    >>> len(rt.load("fit.nc").summary())
+    30
+    """
     groups, tables, content = storage.read(path)
     if content["kind"] == "regions":
         return _regions(groups["posterior"], tables["day"], content)

@@ -50,15 +50,23 @@ class RegionalEstimates:
 
     Attributes
     ----------
-    status
+    status : pandas.DataFrame
         One row a region. `status` is "ok", "not converged", "no estimate" (the counts cannot give one) or
         "failed", with the `reason`; then `converged`, `warnings`, `r_hat` and `ess`.
-    borders
+    borders : pandas.DataFrame
         The pairs of regions that informed each other, with the `rate` of the prior on their difference.
-    idata
+    idata : InferenceData or DataTree
         The draws of all regions together, read into memory on first use.
-    model
+    model : pymc.Model or None
         The PyMC model of the regions in `borders`, or None if there are none.
+
+    Examples
+    --------
+    >>> north, south = (rt.simulate(R, days=30, random_seed=0)["count"] for R in (0.8, 1.3))
+    >>> frame = pd.DataFrame({"North": north, "South": south})
+    >>> result = rt.estimate_regions(frame, random_seed=0, progressbar=False)
+    >>> list(result), result["South"].converged, len(result.summary())
+    (['North', 'South'], True, 60)
     """
 
     def __init__(
@@ -94,7 +102,18 @@ class RegionalEstimates:
         return len(self._fitted)
 
     def summary(self, prob: float = 0.95) -> pd.DataFrame:
-        """`Estimate.summary` for every region that has an estimate, indexed by region and date."""
+        """`Estimate.summary` for every region that has an estimate.
+
+        Parameters
+        ----------
+        prob : float
+            The probability in each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by region and date.
+        """
         if not self._fitted:
             return pd.DataFrame(index=pd.MultiIndex.from_tuples([], names=["region", "date"]), columns=["R"])
         tables = [
@@ -140,7 +159,13 @@ class RegionalEstimates:
         return {str(name): variable.values.astype("float32") for name, variable in posterior.items()}
 
     def save(self, path: str | PathLike[str]) -> None:
-        """Write a netCDF file that `load` and ArviZ open. An existing file is replaced only on success."""
+        """Write a netCDF file that `load` and ArviZ open.
+
+        Parameters
+        ----------
+        path : str or path
+            An existing file is replaced only on success.
+        """
         frame, tables, accounts = self._empty_posterior(), [], []
         for number in self._fitted:
             fit = self._fits[number]

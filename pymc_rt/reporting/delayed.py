@@ -80,8 +80,8 @@ def _explained(stretch: Stretch, share: Array) -> Reports:
     report = np.where(filling, own, reports.report)
     report[~filling & filling[reports.report] & reports.observed] = UNOBSERVED
     return replace(
-        reports, values=values, report=report, spike=reports.spike * ~filling, joined=reports.joined & ~filling,
-        share=np.where(filling, np.maximum(share, 1e-9), 1.0),
+        reports, values=values, report=report, spike=reports.spike * ~filling,
+        joined=reports.joined & ~filling, share=np.where(filling, np.maximum(share, 1e-9), 1.0),
     )  # fmt: skip
 
 

@@ -87,15 +87,15 @@ def test_too_few_draws_are_reported(outbreak):
     assert not fit.converged and "NOT CONVERGED" in repr(fit)
 
 
-def test_it_samples_longer_when_it_must(outbreak, monkeypatch):
-    thins, step = [], sampling.BandedGibbs
+def test_through_pm_sample_it_samples_longer_when_it_must(outbreak, monkeypatch):
+    thins, step = [], sampling.BandedGibbs._unguarded
 
     def hasty_at_first(model, thin):
         thins.append(thin or 1)
-        return step(model=model, thin=thins[-1])
+        return step(model, thins[-1])
 
-    monkeypatch.setattr(sampling, "BandedGibbs", hasty_at_first)
-    assert rt.estimate(outbreak["count"], draws=400, **QUIET).converged
+    monkeypatch.setattr(sampling.BandedGibbs, "_unguarded", hasty_at_first)
+    assert rt.estimate(outbreak["count"], draws=300, discard_tuned_samples=True, **QUIET).converged
     assert thins[:2] == [1, 4]
 
 

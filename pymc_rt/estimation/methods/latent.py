@@ -81,6 +81,7 @@ class Latent(Method[LatentDays]):
     )
     takes_delays = True
     scalars = tuple(PRIORS)
+    tune, most_thin = 150, 20
     kept = ("R", "infections", "denoised", "nowcast", *scalars)
 
     def prepare(
@@ -120,8 +121,6 @@ class Latent(Method[LatentDays]):
             variables=variables,
             coords=latent.coordinates(data, dates),
             observed=xr.DataArray(data.count.astype("int64"), {"report_date": dates[data.last_day].values}),
-            tune=150,
-            most_thin=16,
         )
 
     def outlier_probability(self, case: Case[LatentDays], posterior: xr.Dataset) -> Array:

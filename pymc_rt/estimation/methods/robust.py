@@ -21,7 +21,7 @@ from pymc_rt.reporting.preparation import Reported, stretch_of
 from pymc_rt.steps.given import RobustChain
 
 
-def _data(days: RobustDays) -> RobustData:
+def data_of(days: RobustDays) -> RobustData:
     return RobustData(
         days.observation, days.exposure, days.looseness, days.spike, days.ordinary_scale, days.assumed_scale,
         days.outlier_scale,
@@ -53,11 +53,11 @@ class Robust(Method[RobustDays]):
 
     def model(self, case: Case[RobustDays]) -> pm.Model:
         days = case.days[self.modelled(case.days)]
-        return robust_model(_data(days), days.dates)
+        return robust_model(data_of(days), days.dates)
 
     def own_chains(self, case: Case[RobustDays]) -> OwnChains:
         days = case.days[self.modelled(case.days)]
-        data, seen = _data(days), ~np.isnan(days.observation)
+        data, seen = data_of(days), ~np.isnan(days.observation)
 
         def variables(records: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
             free = RobustChain.unpack(data, records)
@@ -70,8 +70,6 @@ class Robust(Method[RobustDays]):
             variables=variables,
             coords={"date": days.dates},
             observed=xr.DataArray(days.observation[seen].astype("int64"), observed),
-            tune=310,
-            most_thin=200,
         )
 
     def outlier_probability(self, case: Case[RobustDays], posterior: xr.Dataset) -> Array:
@@ -98,7 +96,7 @@ class Robust(Method[RobustDays]):
         )
 
     def joint_terms(self, fits: list[Fit[RobustDays]], dates: pd.Index) -> Callable[[Dims], Value]:
-        each = [_data(fit.case.days[fit.case.days.rows_of(dates)]) for fit in fits]
+        each = [data_of(fit.case.days[fit.case.days.rows_of(dates)]) for fit in fits]
         lambda_R, lambda_O = (
             np.array([[np.median(fit.draws(name))] for fit in fits], dtype=float) for name in self.scalars
         )

@@ -40,7 +40,7 @@ class Problem(NamedTuple):
     truncated: int
     # By day: the first day of the report that ends on it, or -1, and that report's count.
     first_day: Array
-    count: Array
+    counts: Array
     # By day and component: a report's log-probability, and its relative variance, fixed + σ² scaled.
     log_weight: Array
     fixed_dispersion: Array
@@ -128,7 +128,7 @@ def alpha_of(problem: Problem, noise: float, t: int, component: int) -> float:
 
 @inner
 def _fill_weekdays(problem: Problem, chain: Chain) -> None:
-    first, total = 3 * len(problem.count) + 1, 0.0
+    first, total = 3 * len(problem.counts) + 1, 0.0
     for day in range(7):
         effect = 0.0
         for k in range(problem.week.shape[1]):
@@ -145,7 +145,7 @@ def energy(problem: Problem, linear: Linear, chain: Chain, start: int, stop: int
 
     With `natural`, θ holds x on the last days too, and is changed to hold x̃.
     """
-    theta, path, days, history = chain.theta, chain.path, len(problem.count), problem.history
+    theta, path, days, history = chain.theta, chain.path, len(problem.counts), problem.history
     infections, coordinate = path[INFECTIONS], path[COORDINATE]
     lags, delays = len(problem.generation), len(problem.delay)
     if start == 0:
@@ -188,14 +188,14 @@ def energy(problem: Problem, linear: Linear, chain: Chain, start: int, stop: int
             for day in range(problem.first_day[t], t + 1):
                 mean += path[EXPECTED, day]
             path[MEAN, t] = mean
-            total += mean_energy(problem.count[t], chain.alpha[t], mean)
+            total += mean_energy(problem.counts[t], chain.alpha[t], mean)
     return total + 0.5 * math.log(product)
 
 
 @inner
 def fill_gradient(problem: Problem, linear: Linear, chain: Chain, start: int, stop: int) -> None:
     """The gradient of `energy`, from its `path`. It is whole for the unknowns that enter no other days."""
-    path, gradient, days, history = chain.path, chain.gradient, len(problem.count), problem.history
+    path, gradient, days, history = chain.path, chain.gradient, len(problem.counts), problem.history
     by_infections, by_coordinate = chain.adjoint[0], chain.adjoint[1]
     lags, delays = len(problem.generation), len(problem.delay)
     for t in range(start, history + stop):
@@ -208,7 +208,7 @@ def fill_gradient(problem: Problem, linear: Linear, chain: Chain, start: int, st
     for t in range(start, stop):
         if problem.first_day[t] >= 0:
             mean, alpha = path[MEAN, t], chain.alpha[t]
-            by_mean = alpha * (mean - problem.count[t]) / (mean * (mean + alpha))
+            by_mean = alpha * (mean - problem.counts[t]) / (mean * (mean + alpha))
             by_level += by_mean * mean
             for day in range(max(problem.first_day[t], start), t + 1):
                 scale = by_mean * path[FACTOR, day]
@@ -264,7 +264,7 @@ def trend_variance(problem: Problem, chain: Chain, term: int) -> float:
 @inner
 def add_priors(problem: Problem, chain: Chain, start: int, stop: int) -> float:
     """The energy of the terms that are normal given the mixing variances. Adds theirs to the gradient."""
-    theta, gradient, seed = chain.theta, chain.gradient, 3 * len(problem.count)
+    theta, gradient, seed = chain.theta, chain.gradient, 3 * len(problem.counts)
     distance = (theta[seed] - problem.seed_prior[0]) / problem.seed_prior[1]
     gradient[seed] += distance / problem.seed_prior[1]
     total = distance * distance

@@ -71,7 +71,7 @@ def _report_terms(problem: Problem, linear: Linear, chain: Chain, t: int) -> tup
     """
     if problem.first_day[t] < 0:
         return 0.0, 0.0
-    count, mean, alpha = problem.count[t], linear.mean[t], chain.alpha[t]
+    count, mean, alpha = problem.counts[t], linear.mean[t], chain.alpha[t]
     share = alpha / (alpha + mean)
     curvature = linear.secant[t] if linear.secant[t] else mean * (count + alpha) / (alpha + mean)
     return share * (mean - count), share * curvature
@@ -129,11 +129,11 @@ def factorise(
     problem: Problem, linear: Linear, layout: Layout, chain: Chain, factors: Factors, which: int, block: Block
 ) -> float:
     """Fill one set of factors. Returns log det H, or NaN if rounding has left H without one."""
-    front, pending, width, seed = factors.front, factors.pending, len(factors.front), 3 * len(problem.count)
+    front, pending, width, seed = factors.front, factors.pending, len(factors.front), 3 * len(problem.counts)
     for row in range(width):
         for slot in range(width):
             front[row, slot] = 0.0
-    whole = block.free - block.start == len(problem.count)
+    whole = block.free - block.start == len(problem.counts)
     waiting, total, product = block.start - block.start, 0.0, 1.0
     for t in range(block.start, block.stop):
         for term in range(2 * t, 2 * t + 2):

@@ -6,7 +6,6 @@ Write u = D^(1/2) Lᵀ (θ − the surrogate's mean), which is standard normal u
 import math
 from typing import NamedTuple
 
-import numpy as np
 from numpy.random import Generator
 
 from pymc_rt.arrays import Array
@@ -139,7 +138,7 @@ def _update_components(problem: Problem, chain: Chain, rng: Generator) -> float:
         if problem.first_day[t] >= 0:
             largest, mass = -math.inf, 0.0
             for component in range(WILD + 1):
-                alpha, count = alpha_of(problem, chain.scalars[NOISE], t, component), problem.count[t]
+                alpha, count = alpha_of(problem, chain.scalars[NOISE], t, component), problem.counts[t]
                 weight = problem.log_weight[t, component] - shape_energy(count, alpha)
                 weight -= mean_energy(count, alpha, chain.path[MEAN, t])
                 if weight > largest:
@@ -156,7 +155,8 @@ def _update_components(problem: Problem, chain: Chain, rng: Generator) -> float:
 @inner
 def _move_noise(problem: Problem, chain: Chain, tuned: Tuned, rng: Generator) -> None:
     """Metropolis steps on σ given θ. They need no factors, and suffice where infections are smooth."""
-    current, noise, move = math.inf, chain.scalars[NOISE], np.int64(NOISE_ALONE)
+    current, noise = math.inf, chain.scalars[NOISE]
+    move = NOISE_ALONE + len(chain.alpha) - len(chain.alpha)
     for attempt in range(_NOISE_STEPS + 1):
         proposed_noise = noise * math.exp(_step(tuned, move, rng)) if attempt else noise
         proposed = (
@@ -164,7 +164,7 @@ def _move_noise(problem: Problem, chain: Chain, tuned: Tuned, rng: Generator) ->
         )
         for t in range(len(chain.alpha)):
             if problem.first_day[t] >= 0:
-                alpha, count = alpha_of(problem, proposed_noise, t, chain.component[t]), problem.count[t]
+                alpha, count = alpha_of(problem, proposed_noise, t, chain.component[t]), problem.counts[t]
                 proposed += shape_energy(count, alpha) + mean_energy(count, alpha, chain.path[MEAN, t])
         if attempt == 0 or _accepts(tuned, move, current - proposed, rng):
             current, noise = proposed, proposed_noise
@@ -192,7 +192,7 @@ def _scalar_energy(problem: Problem, chain: Chain) -> float:
     for t in range(len(chain.alpha)):
         if problem.first_day[t] >= 0:
             chain.alpha[t] = alpha_of(problem, chain.scalars[NOISE], t, chain.component[t])
-            total += shape_energy(problem.count[t], chain.alpha[t])
+            total += shape_energy(problem.counts[t], chain.alpha[t])
     return total
 
 
@@ -346,7 +346,7 @@ def _log_density(kit: Kit, whole: Block, rng: Generator) -> float:
     total = _update_components(problem, chain, rng) - _exact(kit, whole) - _prior_energy(problem, chain)
     for t in range(whole.stop):
         if problem.first_day[t] >= 0:
-            total += mean_energy(problem.count[t], chain.alpha[t], chain.path[MEAN, t])
+            total += mean_energy(problem.counts[t], chain.alpha[t], chain.path[MEAN, t])
     for term in range(len(chain.turn)):
         scale = trend_scale(problem, chain, term, chain.turn[term])
         total += math.log(0.5 * problem.turn_probability[term, chain.turn[term]] / scale)

@@ -50,7 +50,7 @@ def problem_of(data: LatentData) -> Problem:
         share_effects=np.array(data.share_effects, dtype=float, order="C"),
         truncated=int(np.append(data.share_effects.any(axis=1), True).argmax()),
         first_day=_by_day(data, data.first_day.astype(np.int64), -1),
-        count=_by_day(data, data.count.astype(float)),
+        counts=_by_day(data, data.count.astype(float)),
         log_weight=_by_day(data, np.log(weights)),
         fixed_dispersion=_by_day(data, fixed),
         scaled_dispersion=_by_day(data, scaled),
@@ -101,7 +101,7 @@ def layout_of(data: LatentData, problem: Problem) -> Layout:
 
 def with_history(problem: Problem, theta: Array) -> Array:
     """x, after the straight line that precedes it."""
-    days = len(problem.count)
+    days = len(problem.counts)
     before = theta[3 * days] - np.arange(problem.history)[::-1] * theta[0] / problem.mean_generation
     return np.concatenate([before, theta[days : 2 * days]])
 
@@ -121,7 +121,7 @@ def linearised(
     rows = np.zeros((days, 2, layout.held.shape[1]))
 
     def add(kind: int, day: Array, unknown: Array | int, slope: Array | float) -> None:
-        np.add.at(rows, (day, kind, layout.slot[unknown]), slope)
+        np.add.at(rows, (day, np.array(kind), layout.slot[unknown]), slope)
 
     def add_x(kind: int, day: Array, of: Array, slope: Array) -> None:
         """The x of the days `of`. Those before day 0 are the seed's level, less a multiple of ρ_0."""
@@ -152,7 +152,7 @@ def linearised(
     add(1, end[:, None], np.arange(3 * days + 1, len(theta)), parts.sum(axis=1)[:, None] * by_effect)
 
     offsets = np.column_stack([-phi_offset, -(rows[:, 1] * theta[layout.held]).sum(axis=1)])
-    mean, count = np.exp(log_mean), np.maximum(problem.count, 1)
+    mean, count = np.exp(log_mean), np.maximum(problem.counts, 1)
     gap = log_mean - np.log(count)
     secant = np.where(count < _LARGE_COUNT, 0.0, count * special.exprel(gap))
     shown = np.flatnonzero(data.share[: data.last_day[-1] + 1] > 1 / 2).max(initial=0)

@@ -63,19 +63,27 @@ class LatentSampler:
             np.zeros((PENDING, width)), np.zeros(PENDING), np.zeros((2, width)),
         )  # fmt: skip
         self.window = Window(
-            np.zeros((TERMS, size + LANES)), np.zeros((TERMS, width)), *np.zeros((2, TERMS, TERMS)),
-            np.zeros(TERMS), np.zeros(TERMS, dtype=np.int64), *np.zeros((3, TERMS)),
-        )  # fmt: skip
+            rows=np.zeros((TERMS, size + LANES)),
+            carried=np.zeros((TERMS, width)),
+            turn=np.zeros(TERMS, dtype=np.int64),
+            **{name: np.zeros((TERMS, TERMS)) for name in ("factor", "covariance")},
+            **{name: np.zeros(TERMS) for name in ("mean", "mixing", "variance", "scratch")},
+        )
         # After the blocks come the windows, whose acceptance is only watched.
         moves = np.arange(BLOCKS + days // BLOCK + 2)
-        self.step_sizes = StepSizes(
-            np.full(len(moves), 0.5), np.where(moves < WHOLE, _SCALAR_ACCEPTANCE, _TRAJECTORY_ACCEPTANCE)
-        )
+        self.targets = np.where(moves < WHOLE, _SCALAR_ACCEPTANCE, _TRAJECTORY_ACCEPTANCE)
+        # Each move has its own target, so the steps are given their acceptance less that.
+        self.step_sizes = StepSizes(np.full(len(moves), 0.5), 0.0)
         self.tuned = Tuned(
-            self.step_sizes.values, np.array(_FIRST_FREQUENCIES), np.zeros((2, len(_START))),
-            np.zeros(2 * days + 1),
-            *np.zeros((2, len(moves))), np.zeros((3, size + LANES)), np.zeros(len(_START)),
-        )  # fmt: skip
+            step_size=self.step_sizes.values,
+            frequency=np.array(_FIRST_FREQUENCIES),
+            moments=np.zeros((2, len(_START))),
+            attention=np.zeros(2 * days + 1),
+            accepted=np.zeros(len(moves)),
+            tried=np.zeros(len(moves)),
+            white=np.zeros((3, size + LANES)),
+            kept_scalars=np.zeros(len(_START)),
+        )
         self.size, self.observed, self.log_density = size + 2 * days + len(_START) + 2, 0, 0.0
         self.chain.theta[: 3 * days + 1] = np.r_[
             data.rough_trend[0], np.log(data.rough), data.rough_trend[1], data.seed_prior[0]
@@ -120,7 +128,9 @@ class LatentSampler:
 
     def observe(self) -> dict[str, Array]:
         tuned, steps = self.tuned, self.step_sizes
-        steps.update(np.where(tuned.tried > 0, tuned.accepted / np.maximum(tuned.tried, 1), steps.target))
+        steps.update(
+            np.where(tuned.tried > 0, tuned.accepted / np.maximum(tuned.tried, 1) - self.targets, 0.0)
+        )
         np.clip(steps.values, *_STEP_LIMITS, out=steps.values)
         self.observed += 1
         if self.observed < _FOLLOWED and self.observed % 2:

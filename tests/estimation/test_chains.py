@@ -1,0 +1,103 @@
+"""The robust method's own chains are those of its PyMC model."""
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_rt as rt
+from pymc_rt.estimation.chains import Run
+from pymc_rt.estimation.methods.robust import data_of
+from pymc_rt.estimation.result import fit_of
+from pymc_rt.steps.base import default_point
+from pymc_rt.steps.given import RobustState
+from pymc_rt.steps.state import State
+from tests.exact import assert_matches, sample, weighted
+
+
+def test_the_numbers_are_those_that_the_step_reads_from_the_model():
+    counts = rt.simulate(days=50, faults=["dumps", "empty_weekends"], random_seed=4)["count"]
+    fit = rt.estimate(counts, random_seed=0, progressbar=False)
+    case = fit_of(fit).case
+    data = data_of(case.days[case.method.modelled(case.days)])
+    assert data.spike.any() and data.assumed_scale.any() and np.isnan(data.observation).any()
+    given, read = RobustState(data), State(rt.BandedGibbs(model=fit.model).inputs, default_point(fit.model))
+    read.refresh_rates()
+    for ours, theirs in zip((*given.scales, *given.days), (*read.scales, *read.days), strict=True):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-6)
+
+    draw = fit.idata.posterior.isel(chain=1, draw=9)
+    point = {name: draw[name].values for name in "ROB"}
+    point |= {f"{name}_log__": np.log(draw[name].values) for name in ("lambda_R", "lambda_O")}
+    assert fit.idata.sample_stats["lp"].values[1, 9] == pytest.approx(
+        fit.model.compile_logp(mode="FAST_COMPILE")(point), abs=1e-4
+    )
+    through_pymc = sample(model=fit.model, draws=5, tune=5, chains=1)
+    for group in ("posterior", "observed_data"):
+        ours, theirs = (
+            {name: (each.dims, each.dtype) for name, each in i[group].data_vars.items()}
+            for i in (fit.idata, through_pymc)
+        )
+        assert ours == theirs
+
+
+def test_a_day_beside_a_jump_is_an_outlier_as_often_as_it_should_be():
+    """The middle of five days is at neither level. Its neighbours are pinned, so a grid of its R is exact."""
+    counts, phi, ordinary, outlying, bend = np.array([4, 4, 2.8, 1, 1]) * 1e8, np.full(5, 1e8), 5e4, 1e8, 0.4
+    with jump_model(counts, phi, ordinary, outlying, bend):
+        idata = sample(rt.BandedGibbs(), draws=3000)
+    R = np.linspace(0, 7, 1_400_001)
+    prior = -(abs(R - 4) + abs(5 - 2 * R) + abs(R - 1)) / bend
+    parts = [
+        np.log(0.2) + stats.laplace.logpdf((2.8 - R) * 1e8, 0, ordinary),
+        np.log(0.8) + stats.laplace.logpdf((2.8 - R) * 1e8, 0, outlying),
+    ]
+    exact = weighted(
+        np.concatenate(parts) + np.tile(prior, 2), R=np.tile(R, 2), B=np.repeat([0.0, 1.0], len(R))
+    )
+    assert 0.2 < exact["B"].mean < 0.8
+    for name in "RB":
+        idata.posterior[f"middle {name}"] = idata.posterior[name][..., 2]
+    assert_matches(idata, {f"middle {name}": moments._replace(ess=np.inf) for name, moments in exact.items()})
+
+
+def jump_model(counts, phi, ordinary, outlying, bend):
+    with pm.Model() as model:
+        R = rt.LaplaceTrend("R", b=bend, positive=True, shape=5)
+        B = pm.Bernoulli("B", [1e-12, 1e-12, 0.8, 1e-12, 1e-12])
+        pm.Poisson("Z", R * phi + pm.Laplace("O", 0, pm.math.switch(B, outlying, ordinary)), observed=counts)
+    return model
+
+
+class Slow:
+    """An autoregression that takes about 40 sweeps to forget."""
+
+    size = 3
+
+    def __init__(self):
+        self.value, self.sweeps = 0.0, 0
+
+    def sweep(self, sweeps, rng):
+        kept = 0.95**sweeps
+        self.value, self.sweeps = (
+            kept * self.value + np.sqrt(1 - kept**2) * rng.normal(),
+            self.sweeps + sweeps,
+        )
+
+    def observe(self):
+        return {}
+
+    def adapt(self, means):
+        pass
+
+    def record(self, row):
+        row[:] = self.value, self.sweeps, 0
+
+
+@pytest.mark.parametrize(("most_thin", "converges"), [(100, True), (2, False)])
+def test_chains_go_on_until_they_agree_or_the_budget_ends(most_thin, converges):
+    run = Run([Slow() for _ in range(4)], np.random.default_rng(0).spawn(4), 1000, lambda _: None)
+    assert run.converge(np.array([0]), most_thin).reached == converges
+    gaps = np.diff(run.rows[0, :, 1])
+    assert run.rows.shape[1] == 1000 and gaps.min() >= 1 and gaps.max() <= 3 * gaps.mean()
+    assert (6 < gaps.mean() < 25) if converges else gaps.mean() <= 2.01
