@@ -14,7 +14,13 @@ from pymc_rt.reading.cells.column import Column, combined, find_column
 from pymc_rt.reading.cells.dates import DAY_NUMBERS, DateStyle, spacing
 from pymc_rt.reading.cells.numbers import NumberStyle
 from pymc_rt.reading.cells.periods import CALENDARS, MONTHS, NUMBERED_WEEKS
-from pymc_rt.reading.cumulative import are_of_both_kinds, is_cumulative, new_counts, split_series
+from pymc_rt.reading.cumulative import (
+    are_of_both_kinds,
+    is_cumulative,
+    new_counts,
+    split_series,
+    too_short_to_tell,
+)
 from pymc_rt.reading.files.grid import Grid, read_grid
 from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.layouts import PLACE_HEADER, Layout, Request, to_long_form
@@ -179,7 +185,12 @@ def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.S
                 f"Every count in {layout.counts_from} is blank for the rows selected. "
                 f"Choose other rows, or another column with {option('count')}."
             )
-        if cumulative is None:
+        if cumulative is None and request.sum_over and too_short_to_tell(table, records.header):
+            notes.append(
+                "the sums never fall, but are taken for new counts; if they are running totals, set "
+                + option("cumulative")
+            )
+        elif cumulative is None:
             cumulative = _holds_totals(layout, place, table, request.others_dropped)
         if cumulative:
             table = new_counts(table, notes)

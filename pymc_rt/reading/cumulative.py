@@ -65,6 +65,14 @@ def _falls_are_real(values: np.ndarray) -> bool:
     return growing and bool(np.median(bends) > 0.9)
 
 
+def too_short_to_tell(table: pd.DataFrame, header: str) -> bool:
+    """Whether a few dates only rise, under a header that does not speak of totals."""
+    rising = len(table) > _TOO_FEW_RISES and bool((table.diff().iloc[1:] >= 0).all(axis=None))
+    return (
+        rising and len(table) < _ENOUGH_RISES and header not in words.CUMULATIVE and header not in words.TOTAL
+    )
+
+
 def is_cumulative(series: Sequence[np.ndarray], header: str, *, trust_few: bool = True) -> bool:
     """A doubt raises. With `trust_few`, values that seldom change are taken for new counts."""
     steps = _changes(series)

@@ -40,9 +40,13 @@ def test_an_undated_fit_of_the_published_method(outbreak, tmp_path):
     assert_same(rt.load(tmp_path / "fit.nc"), fit)
 
 
-@pytest.mark.parametrize("name", ["format-1-estimate", "format-1-regions"])
+@pytest.mark.parametrize(
+    "name", ["format-1-estimate", "format-1-regions", "format-2-estimate", "format-2-regions"]
+)
 def test_files_of_every_released_format_open(name):
-    summary = rt.load(SAVED / f"{name}.nc").summary()
+    result = rt.load(SAVED / f"{name}.nc")
+    summary, one = result.summary(), result if name.endswith("estimate") else result[next(iter(result))]
+    assert len(one.forecast(2)) == 2 and "R was" in repr(one) and "R" in one.model.named_vars
     expected = pd.read_csv(SAVED / f"{name}.csv").fillna({"flag": ""})
     pd.testing.assert_frame_equal(
         summary.reset_index(drop=True), expected[summary.columns], check_dtype=False

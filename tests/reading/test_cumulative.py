@@ -1,3 +1,4 @@
+import io
 import itertools
 
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pymc_rt as rt
 from pymc_rt.errors import InputError
 
 
@@ -83,3 +85,11 @@ def test_an_opening_total_is_not_new_cases(read):
 def test_a_total_that_starts_again_each_year(read):
     counts = read("year,EW,cumulative cases\n2023,50,900\n2023,51,930\n2023,52,950\n2024,1,25\n2024,2,60\n")
     np.testing.assert_array_equal(counts, [np.nan, 30, 20, 25, 35])
+
+
+def test_a_short_rise_of_summed_groups_is_new_counts_with_a_note():
+    rows = "".join(f"2024-05-{day:02},{sex},{day + 3}\n" for day in range(1, 10) for sex in "FM")
+    counts = rt.read_counts(io.StringIO("date,sex,cases\n" + rows), sum_over="sex")
+    assert counts.tolist()[:3] == [8, 10, 12] and "running totals" in counts.attrs["reading"]
+    totals = rt.read_counts(io.StringIO("date,sex,cumulative cases\n" + rows), sum_over="sex")
+    assert totals.tolist()[1:3] == [2, 2]

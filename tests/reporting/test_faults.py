@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import pymc_rt as rt
 from pymc_rt.delays.serial_interval import as_serial_interval
 from pymc_rt.reporting.exposure import robust_days
-from pymc_rt.reporting.preparation import stretch_of
+from pymc_rt.reporting.preparation import Reported, stretch_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 
@@ -132,10 +132,9 @@ ODD_REPORTS = st.sampled_from([0, 0, 1, 3, 40, 55, 900, 10**6, -7, np.nan])
 @given(st.lists(ODD_REPORTS, min_size=7, max_size=70), st.booleans())
 def test_any_reports_give_usable_days_or_a_clear_error(values, ends_well):
     counts = pd.Series(values + ends_well * [48, 52, 45, 55, 50, 47, 53] * 3, dtype=float)
+    reported = Reported(counts, counts.fillna(0) * 0, np.zeros(len(counts), dtype=bool))
     try:
-        days = robust_days(
-            stretch_of(counts, counts.fillna(0) * 0, 26, None, None), as_serial_interval(None), []
-        )
+        days = robust_days(stretch_of(reported, 26, None, None), as_serial_interval(None), [])
     except rt.InputError as error:
         assert not ends_well, "three clean weeks are enough, whatever came before"
         assert "too few days" in str(error) or not (counts > 0).any()

@@ -22,6 +22,8 @@ _LEAST_SEEN = 0.05
 # No share is known better than this, so a tiny one has a large relative error, up to the given sd.
 _SHARE_RESOLUTION, _LARGEST_ERROR = 0.01, 2.0
 _TINY_SHARE = 1e-3
+# A triangle's errors have heavier tails than the normal effects that stand for them, so those are widened.
+_HEAVY_TAILS = 1.25
 
 # Two of each weekday's reports, or enough weekly ones to see them differ.
 _LEAST_DAYS, _LEAST_REPORTS = 14, 4
@@ -158,7 +160,7 @@ def _from_triangle(triangle: _Triangle, days: Array, last: int) -> Completeness:
     # The more is unseen, the more a share can be off by its resolution.
     noise = np.minimum(np.hypot(learnt.noise[at], _SHARE_RESOLUTION * (1 - share) / share), _LARGEST_ERROR)
     reported = age >= 0
-    loadings = learnt.loadings[at].clip(-_LARGEST_ERROR, _LARGEST_ERROR)
+    loadings = (_HEAVY_TAILS * learnt.loadings[at]).clip(-_LARGEST_ERROR, _LARGEST_ERROR)
     factors, noise = _leading(loadings * reported[:, None], noise * reported)
     return Completeness(share * reported, factors, noise, notes)
 

@@ -1,0 +1,117 @@
+"""Each rule by which reports are explained, on counts that need it and on counts that must not trigger it."""
+
+import numpy as np
+import pytest
+
+from pymc_rt.reporting import rules
+from pymc_rt.reporting.exposure import looseness
+from pymc_rt.reporting.faults import explain
+from pymc_rt.reporting.gaps import UNOBSERVED, assign_reports
+from pymc_rt.reporting.preparation import assumed_history
+
+
+def steady(level=200, days=56, seed=0):
+    return np.random.default_rng(seed).poisson(level, days).astype(float)
+
+
+def weekly(*totals):
+    return np.ravel([[0] * 6 + [total] for total in totals]).astype(float)
+
+
+def changed(values, at, to):
+    values[at] = to
+    return values
+
+
+def test_zeros_are_a_gap_only_where_many_cases_were_due():
+    assert assign_reports(changed(steady(), 20, 0))[20] == UNOBSERVED
+    assert assign_reports(changed(steady(3), 20, 0))[20] == 20
+
+
+def test_a_trickle_is_a_gap():
+    assert assign_reports(changed(steady(), [20, 21], [5, 400]))[20] == 21
+    assert assign_reports(changed(steady(), 20, 100))[20] == 20
+
+
+def test_a_report_catches_up_only_if_it_is_large_enough():
+    assert assign_reports(changed(steady(), [20, 21, 22], [0, 0, 590]))[20:23].tolist() == [22, 22, 22]
+    assert assign_reports(changed(steady(), [20, 21], 0))[20:23].tolist() == [UNOBSERVED, UNOBSERVED, 22]
+
+
+def test_a_weekday_that_is_always_empty_is_a_gap_even_in_a_small_place():
+    assert (assign_reports(changed(steady(5), slice(6, None, 7), 0))[6:49:7] == np.arange(7, 50, 7)).all()
+
+
+def test_zeros_between_batches_belong_to_the_next():
+    batches = changed(np.zeros(80), [9, 22, 38, 51, 70], [6, 9, 5, 8, 7])
+    assert (assign_reports(batches)[23:39] == 38).all()
+    assert assign_reports(np.minimum(batches, 1))[30] == 30
+
+
+def test_a_skipped_total_is_told_from_a_late_one():
+    assert (assign_reports(weekly(700, 700, 700, 0, 700, 700))[21:28] == UNOBSERVED).all()
+    assert (assign_reports(weekly(700, 700, 700, 0, 1400, 700))[21:35] == 34).all()
+
+
+def test_a_first_total_that_began_before_the_series_is_dropped():
+    assert (assign_reports(weekly(700, 700, 700, 700)[4:])[:3] == UNOBSERVED).all()
+
+
+@pytest.mark.parametrize(("factor", "spike"), [(4, 1), (0.3, -1), (1.2, 0)])
+def test_a_spike_stands_out(factor, spike):
+    assert explain(changed(steady(), 30, 200 * factor)).spike[30] == spike
+
+
+def test_neither_a_step_nor_fast_growth_is_a_spike():
+    for counts in (np.r_[steady(200, 28), steady(600, 28)], np.round(5 * 1.35 ** np.arange(25))):
+        assert not explain(counts).spike.any()
+
+
+def test_the_last_total_is_judged_by_the_trend_before_it():
+    assert explain(weekly(1000, 1020, 990, 1010, 1000, 1900)).spike[-1] == 1
+    assert explain(weekly(100, 190, 360, 690, 1300, 2450)).spike[-1] == 0
+
+
+def test_the_rest_of_a_total_is_joined_to_it():
+    assert explain(changed(weekly(*[7000] * 8), [27, 28], [3000, 4000])).report[22] == 28
+
+
+def test_a_backlog_is_joined_to_the_days_that_lack_it():
+    reports = explain(changed(steady(), [30, 31, 32], [80, 80, 440]))
+    assert reports.report[29:34].tolist() == [29, 32, 32, 32, 33] and reports.joined[30]
+
+
+def test_erratic_days_are_pooled_unless_the_model_can_take_them():
+    counts = np.round(steady() * np.random.default_rng(1).uniform(0.2, 1.8, 56))
+    assert np.nanmedian(explain(counts).span) >= 7 > np.nanmedian(explain(counts, pool=False).span)
+
+
+def test_weekday_factors_follow_a_pattern_and_invent_none():
+    pattern = np.resize([1.3, 1.2, 1.1, 1.1, 1.0, 0.7, 0.6], 56)
+    assert np.abs(explain(np.round(steady(2000) * pattern)).weekday - pattern).mean() < 0.025
+    np.testing.assert_allclose(explain(steady()).weekday, 1, atol=0.02)
+
+
+def test_history_runs_the_first_growth_backwards_unless_the_series_opens_with_zeros():
+    np.testing.assert_allclose(
+        assumed_history(100 * 1.1 ** np.arange(20), 5), 100 * 1.1 ** np.arange(-5, 0), rtol=0.01
+    )
+    assert not assumed_history(np.r_[np.zeros(3), np.full(20, 50)], 5).any()
+
+
+def test_the_noise_is_local():
+    counts = np.round(steady(5000, 140) * np.random.default_rng(2).lognormal(0, np.repeat([0.02, 0.2], 70)))
+    noise = explain(counts).noise
+    assert noise[10] < 0.05 and 0.12 < noise[-10] < 0.3
+
+
+def test_R_is_loose_at_a_turn_and_at_the_end_but_not_within_totals():
+    counts, phi, shown = (
+        np.r_[steady(2000, 42), steady(800, 70)],
+        np.full(112, 1000.0),
+        np.ones(112, dtype=bool),
+    )
+    daily = looseness(explain(counts), phi, shown)
+    assert daily[38:46].max() > 20 * np.median(daily) and daily[-5:].min() >= rules.UNSEEN_BEND
+    totals = weekly(*counts.reshape(-1, 7).sum(axis=1))
+    assert looseness(explain(totals), phi, shown).max() == rules.LOOSEST_IN_TOTALS
