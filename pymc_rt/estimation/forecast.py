@@ -22,7 +22,7 @@ from pymc_rt.series import day_label
 
 
 class Habits(NamedTuple):
-    """How national series went on. Times are in days under the default serial interval, and scale with it."""
+    """How national series went on. Under a serial interval longer than the default, all goes more slowly."""
 
     # The share of the last log R that is the last day's. The rest is the mean of the last week.
     last_day: float = 0.3
@@ -87,7 +87,7 @@ def project(fit: Fit, outlook: Outlook, horizon: int, habits: Habits | None = No
     # Seeded, so that one result always gives one forecast.
     rng, length = np.random.default_rng(0), known + horizon
     first, draws = outlook.infections.shape[1], len(outlook.infections)
-    pace = _DEFAULT_INTERVAL / fit.case.interval.mean
+    pace = min(_DEFAULT_INTERVAL / fit.case.interval.mean, 1.0)
     unrest = rng.lognormal(0, habits.unrest, draws)
     R = _future_R(
         fit.draws("R")[:, : first - fit.rows.start],

@@ -59,6 +59,7 @@ def looseness(reports: Reports, trend_phi: Array, estimated: Array) -> Array:
     scale = np.clip(nearby / np.median(nearby[estimated]), 1, rules.SHARPEST_BEND) ** rules.BEND_POWER
     unseen = slice(max(np.flatnonzero(reports.observed)[-1] - rules.UNSEEN_DAYS, 0), None)
     recent = scale[estimated][-rules.RECENT_DAYS :].mean()
-    scale[unseen] = np.maximum(scale[unseen], max(recent, rules.UNSEEN_BEND))
     in_totals = local_mean(1.0 * ~(reports.span < rules.LONG_TOTAL), ones, rules.BEND_DAYS) > 1 / 2
+    least = np.where(in_totals, rules.UNSEEN_BEND, rules.UNSEEN_DAILY_BEND)
+    scale[unseen] = np.maximum(scale, np.maximum(least, recent))[unseen]
     return np.where(in_totals, np.minimum(scale, rules.LOOSEST_IN_TOTALS), scale)

@@ -135,5 +135,7 @@ BEND_DAYS, LEAST_BEND = 2.0, 1e-4
 BEND_POWER, SHARPEST_BEND = 1.5, 50.0
 # A turn in the last days cannot be seen yet, so they get the mean of the recent days, and at least this.
 UNSEEN_DAYS, RECENT_DAYS, UNSEEN_BEND = 10, 84, 2.0
+# Daily reports pin the last days so tightly that without more they miss what later reports show.
+UNSEEN_DAILY_BEND = 6.0
 # A total pins R on one day only, and a looser R would swing freely on the others.
 LOOSEST_IN_TOTALS = 8.0

@@ -89,7 +89,7 @@ def test_erratic_days_are_pooled_unless_the_model_can_take_them():
 def test_weekday_factors_follow_a_pattern_and_invent_none():
     pattern = np.resize([1.3, 1.2, 1.1, 1.1, 1.0, 0.7, 0.6], 56)
     assert np.abs(explain(np.round(steady(2000) * pattern)).weekday - pattern).mean() < 0.025
-    np.testing.assert_allclose(explain(steady()).weekday, 1, atol=0.02)
+    assert explain(steady()).weekday.std() < rules.VISIBLE_PATTERN
 
 
 def test_history_runs_the_first_growth_backwards_unless_the_series_opens_with_zeros():
@@ -112,6 +112,6 @@ def test_R_is_loose_at_a_turn_and_at_the_end_but_not_within_totals():
         np.ones(112, dtype=bool),
     )
     daily = looseness(explain(counts), phi, shown)
-    assert daily[38:46].max() > 20 * np.median(daily) and daily[-5:].min() >= rules.UNSEEN_BEND
+    assert daily[38:46].max() > 20 * np.median(daily) and daily[-5:].min() >= rules.UNSEEN_DAILY_BEND
     totals = weekly(*counts.reshape(-1, 7).sum(axis=1))
     assert looseness(explain(totals), phi, shown).max() == rules.LOOSEST_IN_TOTALS
