@@ -12,6 +12,8 @@ from pymc_rt.steps.state import State
 
 _NEWTON_STEPS = 200
 _STEPS_A_HESSIAN = 5
+# The share of a scalar's precision that the other coordinates must explain for the metric to tie it to them.
+_LEAST_COUPLING = 0.3
 
 
 def hessian(smooth: SmoothTerm, state: State, x: Array, context: Array) -> sparse.csr_matrix:
@@ -36,6 +38,32 @@ def hessian(smooth: SmoothTerm, state: State, x: Array, context: Array) -> spars
 
 def with_terms(curvature: sparse.spmatrix, state: State, precision: Array) -> sparse.spmatrix:
     return curvature + state.operator.T @ sparse.diags(precision) @ state.operator
+
+
+def loosened(matrix: sparse.spmatrix, state: State, squared_gradient: Array) -> sparse.spmatrix:
+    """The matrix with its smooth scalars set apart where they can be, since each would fill a whole band.
+
+    At the mean of x a noise scale sees no noise, and its curvature there is wrong. The mean curvature over
+    the posterior is the mean of its squared gradient.
+    """
+    pairs = zip(state.parts, state.rows, strict=True)
+    scalars = [part.at.start for part, rows in pairs if not part.shape and rows.start == rows.stop]
+    if not scalars:
+        return matrix
+    matrix, kept, nothing = sparse.csr_matrix(matrix), np.ones(len(state.x)), np.zeros(len(state.x))
+    diagonal = matrix.diagonal()
+    diagonal[scalars] = np.maximum(np.abs(diagonal), squared_gradient)[scalars]
+    ties, kept[scalars] = matrix - sparse.diags(matrix.diagonal()), 0.0
+
+    def tied() -> sparse.spmatrix:
+        result = sparse.csr_matrix(sparse.diags(kept) @ ties @ sparse.diags(kept) + sparse.diags(diagonal))
+        result.eliminate_zeros()
+        return result
+
+    apart, columns = metrics.banded(tied(), nothing), ties[scalars].toarray() * kept
+    for scalar, column in zip(scalars, columns, strict=True):
+        kept[scalar] = column @ solve(apart, column, nothing) > _LEAST_COUPLING * diagonal[scalar]
+    return tied()
 
 
 def start_general(smooth: SmoothTerm, state: State, context: Array, rng: np.random.Generator) -> None:
@@ -68,7 +96,7 @@ def start_general(smooth: SmoothTerm, state: State, context: Array, rng: np.rand
     for iteration in range(_NEWTON_STEPS):
         if iteration % _STEPS_A_HESSIAN == 0:
             curvature = hessian(smooth, state, x, context)
-        metric = metrics.banded(with_terms(curvature, state, precision), precision)
+        metric = metrics.banded(loosened(with_terms(curvature, state, precision), state, 0 * x), precision)
         move = solve(metric, -gradient, np.zeros(len(x)))
         if -move @ gradient < 0.01:
             break

@@ -10,6 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_rt.errors import InputError
 from pymc_rt.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
+from pymc_rt.models.latent import latent_data_of
 from pymc_rt.steps import choice
 from pymc_rt.steps.base import KernelStep, Seed, Variables, checked_inputs, listed_variables
 from pymc_rt.steps.graph.inputs import Inputs, Point
@@ -140,7 +141,7 @@ def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bo
             structure = replace(structure, renewal=None, rates=[], mixture=None, general=True)
         return checked_inputs(structure, point)
 
-    inputs, point = inputs_for(variables)
+    inputs, point = inputs_for(variables + (graph.companions(variables) if vars is None else []))
     smooth = [variable for variable in allowed if variable not in inputs.structure.variables]
     if vars is None or not smooth:
         return inputs, point
@@ -154,7 +155,9 @@ def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bo
 
 
 def claims(model: pm.Model) -> list[Variable]:
-    """The Laplace variables behind a model's counts, with their conjugate hyperparameters."""
+    """The Laplace variables behind a model's counts, with their conjugate hyperparameters; or a latent model."""
+    if latent_data_of(model) is not None:
+        return _read(Graph(model, skim=True), None, None, general=False)[0].structure.variables
     if not has_trend(model) or not (variables := (graph := Graph(model, skim=True)).behind_counts()):
         return []
     structure = read_structure(graph, variables, model.free_RVs, regions=False)

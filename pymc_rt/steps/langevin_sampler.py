@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Arguments
-from pymc_rt.kernels.langevin.chain import RANDOM_WALK, WORK_ROWS, Chain, Proposal, run_langevin
+from pymc_rt.kernels.langevin.chain import GRADIENT, RANDOM_WALK, WORK_ROWS, Chain, Proposal, run_langevin
 from pymc_rt.kernels.langevin.target import CARRIED, EXTERNAL, JOINT, Target
 from pymc_rt.steps import curvature, metrics
 from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY
@@ -18,6 +18,8 @@ from pymc_rt.steps.tuning import StepSizes, Thinning
 
 # Iterations times coordinates in a draw, at most. On 70 days that makes the papers' ten million iterations.
 _MOST_WORK = 700_000
+# A smooth term of more operations than this is costly, and its operations count toward the work too.
+_PLAIN_TERM, _MOST_COSTLY_WORK = 200, 10_000_000
 _PUBLISHED_ACCEPTANCE = 0.25
 # With persistent noise a rejection reverses the chain, so it pays to reject less than plain Langevin does.
 _PERSISTENCE, _GUIDED_ACCEPTANCE = 0.95, 0.75
@@ -88,12 +90,19 @@ class LangevinSampler:
         self.proposal = Proposal(
             options.drift, np.array(spans, dtype=np.int64), self.step_sizes.values, groups,
             int(groups.max(initial=0)) + 1, _PERSISTENCE if guided else 0.0, _STRIDE,
+            np.flatnonzero(~np.isnan(state.scales.omega) & (kind == EXTERNAL) & (not options.published)),
         )  # fmt: skip
         self.noise, self.threshold = rng.standard_normal(self.size), rng.uniform(-1, 1, 1)
         self.acceptance, self.work = np.zeros(len(spans)), np.zeros((WORK_ROWS, max(size, rows)))
-        self.thinning = Thinning(options.thin, least=40, most=max(_MOST_WORK // self.size, 1000))
+        self.thinning = Thinning(options.thin, least=40, most=self._most_iterations())
         self.adapt(self._observables())
         self.step_sizes.values[:] = self._first_step_sizes()
+
+    def _most_iterations(self) -> int:
+        smooth = self.model_terms.smooth
+        if smooth is None or self.options.published or smooth.operations <= _PLAIN_TERM:
+            return max(_MOST_WORK // self.size, 1000)
+        return max(_MOST_COSTLY_WORK // (self.size * smooth.operations), 200)
 
     def _first_step_sizes(self) -> Array:
         if not self.options.published:
@@ -132,6 +141,8 @@ class LangevinSampler:
             "intensity": state.intensity(),
             "size": np.abs(state.terms()) * rate,
             "scale": scale,
+            "log_scale": np.log(scale, out=np.full(len(rate), -np.inf), where=rate > 0),
+            "squared_gradient": self.work[GRADIENT, : len(state.x)] ** 2,
         }
 
     def adapt(self, means: dict[str, Array]) -> None:
@@ -146,7 +157,9 @@ class LangevinSampler:
                 self.metric = metrics.diagonal(state, self.metric.root**2)
             return
         self.step_sizes.restart()
-        variance = np.maximum(means["size"], 0.5) ** _VARIANCE_POWER * means["scale"] ** 2
+        # A rare wide component would swamp the mean scale, and force tiny steps whenever it is absent.
+        scale = np.exp(means["log_scale"]) if self.target.kind == EXTERNAL else means["scale"]
+        variance = np.maximum(means["size"], 0.5) ** _VARIANCE_POWER * scale**2
         precision = np.divide(1.0, variance, out=np.zeros(len(variance)), where=variance > 0)
         if self.target.kind == CARRIED:
             self.metric, self.target.carried[:] = metrics.renewal(state, precision)
@@ -156,6 +169,7 @@ class LangevinSampler:
         else:
             hessian = curvature.hessian(self.model_terms.smooth, state, means["x"], self.target.context)
             matrix = curvature.with_terms(hessian, state, precision)
+            matrix = curvature.loosened(matrix, state, means["squared_gradient"])
             if options.dual:
                 self.metric = metrics.banded(matrix, precision)
                 return

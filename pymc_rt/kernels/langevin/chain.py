@@ -35,8 +35,10 @@ from pymc_rt.kernels.days import (
 from pymc_rt.kernels.langevin.metric import Metric, colour, whiten
 from pymc_rt.kernels.langevin.target import CARRIED, EXTERNAL, Target, apply_operator, energy, residual
 from pymc_rt.kernels.scales import (
+    Scales,
     log_prior,
     refresh_rates,
+    set_component,
     update_components,
     update_hyperparameters,
 )
@@ -47,7 +49,7 @@ RANDOM_WALK, MOREAU, PROXIMAL_GRADIENT = 0, 1, 2
 # The rows of `Chain.work`.
 _FORCE = 0  # ∇f + Aᵀ r, and whatever `colour` gives: H⁻¹ ∇f, or x' - x.
 _DESCENT = 1  # A H⁻¹ ∇f, by which a gradient step changes the terms; and the scratch of `colour`.
-_GRADIENT = 2  # ∇f(x)
+GRADIENT = 2  # ∇f(x)
 _DRIFT = 3  # d(x)
 _NEW_X = 4  # x'
 _NEW_GRADIENT = 5  # ∇f(x')
@@ -70,6 +72,8 @@ class Proposal(NamedTuple):
     persistence: float
     # Iterations between updates of the variables outside x.
     stride: int
+    # The rows whose B is also flipped together with its term.
+    flipped: Array
 
 
 class Chain(NamedTuple):
@@ -139,7 +143,7 @@ def _iterate(
 ) -> float:
     """Make some iterations on x. Returns its energy and leaves its Laplace terms in their row of `work`."""
     work, noise, size = chain.work, chain.noise, len(chain.x)
-    x, gradient, drift, terms = chain.x, work[_GRADIENT], work[_DRIFT], work[_TERMS]
+    x, gradient, drift, terms = chain.x, work[GRADIENT], work[_DRIFT], work[_TERMS]
     new_x, new_gradient, new_drift = work[_NEW_X, :size], work[_NEW_GRADIENT], work[_NEW_DRIFT]
     new_terms, move = work[_NEW_TERMS], work[_MOVE]
     current = energy(target, days, rate, metric.precision, proposal.step_size[0], x, terms, gradient)
@@ -204,6 +208,42 @@ def _accepts(threshold: Array, ratio: float, persistence: float, rng: Generator)
     return False
 
 
+@inner
+def _flip(
+    target: Target, days: Days, scales: Scales, metric: Metric, proposal: Proposal, chain: Chain,
+    current: float, rng: Generator,
+) -> float:  # fmt: skip
+    """Flip one B and stretch its term to the other scale. Takes and returns the energy.
+
+    With a the term's row of A, x moves along H⁻¹ aᵀ, which disturbs the rest least, until the term is
+    rate / rate' times what it was. The move is its own inverse. That factor is its Jacobian, and cancels the
+    Laplace law's, which leaves the ratio exp(E - E') P(B') / P(B).
+    """
+    row = proposal.flipped[int(rng.random() * len(proposal.flipped))]
+    work, size, component, rate = chain.work, len(chain.x), scales.component[row], scales.rate[row]
+    direction, new_x, start = work[_FORCE], work[_NEW_X, :size], size - size
+    for i in range(size):
+        direction[i] = 0.0
+    for k in range(target.row_start[row], target.row_start[row + 1]):
+        direction[target.column[k]] = target.coefficient[k]
+    whiten(metric, direction, work[_MOVE], start, size)
+    colour(metric, work[_MOVE], direction, work[_DESCENT], start, size)
+    apply_operator(target, direction, work[_DESCENT], row, row + 1)
+    set_component(scales, row, 1 - component)
+    length = work[_TERMS, row] * (rate / scales.rate[row] - 1.0) / work[_DESCENT, row]
+    for i in range(size):
+        new_x[i] = chain.x[i] + length * direction[i]
+    new_terms, step_size = work[_NEW_TERMS], proposal.step_size[0]
+    proposed = energy(target, days, scales.rate, metric.precision, step_size, new_x, new_terms, work[_MOVE])
+    odds = scales.omega[row] / (1.0 - scales.omega[row])
+    if rng.random() < math.exp(current - proposed) * (1.0 / odds if component else odds):
+        _copy(new_x, chain.x, size)
+        _copy(new_terms, work[_TERMS], len(scales.rate))
+        return proposed
+    set_component(scales, row, component)
+    return current
+
+
 @entry
 def run_langevin(bundle: Bundle, iterations: int) -> float:
     """Run the iterations and return the log-density. `days.R` is the head of `chain.x`."""
@@ -220,6 +260,8 @@ def run_langevin(bundle: Bundle, iterations: int) -> float:
                 target.base[t] = days.O[t] + (1.0 - target.carried[t]) * days.R[t] * days.phi[t]
         stride = min(proposal.stride, iterations - done)
         smooth = _iterate(target, days, scales.rate, metric, proposal, chain, stride, rng)
+        if len(proposal.flipped):
+            smooth = _flip(target, days, scales, metric, proposal, chain, smooth, rng)
         if carries and days.has_outliers:
             for t in range(len(days.R)):
                 days.O[t] = target.base[t] - (1.0 - target.carried[t]) * days.R[t] * days.phi[t]

@@ -52,8 +52,9 @@ def whiten(metric: Metric, gradient: Array, out: Array, start: int, stop: int) -
     else:
         for i in range(stop - 1, start - 1, -1):
             value = out[i]
+            # Unsigned, which spares a wide band the test for a negative index.
             for k in range(1, min(band.shape[1], i - start + 1)):
-                out[i - k] -= band[i, k] * value
+                out[np.uint64(i - k)] -= band[i, np.uint64(k)] * value
             out[i] = value * metric.root[i]
     for j in range(len(metric.head)):
         if start <= metric.head[j] < stop:
@@ -75,10 +76,14 @@ def colour(metric: Metric, white: Array, out: Array, scratch: Array, start: int,
             scratch[i] = previous
     else:
         for i in range(start, stop):
-            value = scratch[i]
-            for k in range(1, min(band.shape[1], i - start + 1)):
-                value -= band[i, k] * scratch[i - k]
-            scratch[i] = value
+            # Two sums, the newest values last, so that neither waits long.
+            value, other, reach = scratch[i], 0.0, min(band.shape[1] - 1, i - start)
+            for k in range(reach, 1, -2):
+                value -= band[i, np.uint64(k)] * scratch[np.uint64(i - k)]
+                other -= band[i, np.uint64(k - 1)] * scratch[np.uint64(i - k + 1)]
+            if reach % 2:
+                other -= band[i, 1] * scratch[i - 1]
+            scratch[i] = value + other
     for j in range(len(metric.head)):
         head = metric.head[j]
         if start <= head < stop:

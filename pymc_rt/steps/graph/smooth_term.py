@@ -73,6 +73,7 @@ class SmoothTerm:
                 replacements[value] = source[part.at].reshape(part.shape).astype(value.dtype)
         replacements = {old: old.type.filter_variable(new) for old, new in replacements.items()}
         energy = graph_replace(-logp - context[0] * barrier, replacements, strict=False)
+        self.operations = sum(node.owner is not None for node in ancestors([logp]))
         try:
             gradient, self.has_gradient = pt.grad(energy, x, disconnected_inputs="ignore"), True
         except (NotImplementedError, NullTypeGradError) as error:

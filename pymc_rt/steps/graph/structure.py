@@ -12,7 +12,7 @@ from pytensor.tensor.random.basic import BernoulliRV, BetaRV, ExponentialRV, Gam
 from pymc_rt.errors import InputError
 from pymc_rt.models.priors import LaplaceTrendRV
 from pymc_rt.steps.graph import patterns
-from pymc_rt.steps.graph.blocks import Block, SmoothBlock, TrendBlock, block_of
+from pymc_rt.steps.graph.blocks import Block, LatentTrendBlock, SmoothBlock, TrendBlock, block_of
 from pymc_rt.steps.graph.patterns import bare, op_of, parameters
 
 
@@ -98,6 +98,29 @@ class Graph:
                 used |= self.uses[term]
         return [variable for variable in self.laplace_variables() if variable in used]
 
+    def companions(self, variables: list[Variable]) -> list[Variable]:
+        """The continuous variables that are best moved together with these Laplace variables.
+
+        In the latent model that is all that a chain of terms ties to them. Elsewhere it is the dispersion of
+        their negative binomial counts. A variable in a Laplace prior cannot be one.
+        """
+        priors = set().union(*(self.uses[variable] for variable in variables))
+        free = [
+            variable
+            for variable, block in self.blocks.items()
+            if isinstance(block, SmoothBlock) and "float" in variable.dtype and variable not in priors
+        ]
+        if not any(isinstance(self.blocks[variable], LatentTrendBlock) for variable in variables):
+            counts = [term for term in self.children(*variables) if isinstance(op_of(term), NegBinomialRV)]
+            dispersions = self.parents(*(parameters(term)[0] for term in counts))
+            return [variable for variable in free if variable in dispersions and variable.ndim == 0]
+        tied, size = set(variables), 0
+        while size < (size := len(tied)):
+            for term, used in self.uses.items():
+                if not tied.isdisjoint(members := {term, *used}):
+                    tied |= members.intersection(free)
+        return [variable for variable in free if variable in tied]
+
     def poisson_terms(self) -> list[tuple[list[Block], Renewal]]:
         """Each term of the form Poisson(R Φ + O), with R and O, whatever other terms they are in."""
         matches = [self._match(term) for term in self.variables if term in self.model.observed_RVs]
@@ -145,7 +168,7 @@ class Graph:
         return found
 
     def mixture(self, block: Block, allowed: list[Variable]) -> Mixture | None:
-        if type(block) is not Block:
+        if type(block) not in (Block, LatentTrendBlock):
             return None
         for variable in self._private_to(block):
             if (
