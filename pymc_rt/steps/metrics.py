@@ -24,7 +24,12 @@ def banded(matrix: sparse.spmatrix, precision: Array) -> Metric:
     lower = row >= column
     bands = np.zeros(((row - column).max() + 1, size))
     bands[(row - column)[lower], column[lower]] = entries.data[lower]
-    diagonal = np.abs(bands[0])
+    return _metric(*factored(bands), precision, order)
+
+
+def factored(bands: Array) -> tuple[Array, Array]:
+    """`Metric`'s band and root, from H's lower bands with the last coordinate first."""
+    bands, diagonal = bands.copy(), np.abs(bands[0])
     for damping in 10.0 ** np.arange(-14, 8):
         bands[0] = diagonal * (1 + damping)
         try:
@@ -34,7 +39,7 @@ def banded(matrix: sparse.spmatrix, precision: Array) -> Metric:
             continue
     else:
         band = np.sqrt(diagonal)[::-1, None]
-    return _metric(np.ascontiguousarray(band / band[:, :1]), 1 / band[:, 0], precision, order)
+    return np.ascontiguousarray(band / band[:, :1]), 1 / band[:, 0]
 
 
 def diagonal(state: State, variances: Array) -> Metric:
@@ -46,16 +51,6 @@ def diagonal(state: State, variances: Array) -> Metric:
 def _metric(band: Array, root: Array, precision: Array, order: Array | None = None) -> Metric:
     order = np.arange(len(root)) if order is None else order
     return Metric(band, root, order, np.zeros((0, len(root))), np.zeros(0, dtype=np.int64), precision)
-
-
-def renewal(state: State, precision: Array) -> tuple[Metric, Array]:
-    """The pentadiagonal metric for R, and the share of a move in RΦ that goes to the intensity."""
-    days, length = state.days, len(state.counts)
-    outlier_variance = days.observed / precision[length:] if days.has_outliers else 0.0
-    weight = 1 / (days.level + outlier_variance)
-    differences = state.operator[:length, :length]
-    matrix = differences.T @ sparse.diags(precision[:length]) @ differences
-    return banded(matrix + sparse.diags(days.observed * days.phi**2 * weight), precision), days.level * weight
 
 
 def renewal_curvature(state: State) -> Array:

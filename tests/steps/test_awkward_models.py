@@ -11,7 +11,7 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import pymc_rt as rt
-from pymc_rt.steps import langevin
+from pymc_rt.steps.langevin import steps as langevin
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from tests.exact import (
     ANCHORS,

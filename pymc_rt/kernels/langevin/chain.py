@@ -1,4 +1,4 @@
-"""The Metropolis-Hastings loop of all six proximal Langevin samplers.
+"""The Metropolis-Hastings loop of the six proximal Langevin samplers, on all of x.
 
 From x they propose x - c H⁻¹ (∇f + Aᵀ r) plus normal noise of covariance 2c H⁻¹. They differ in the metric
 H, and in the point at which the proximal residual r of the Laplace terms is taken.
@@ -24,16 +24,9 @@ from numpy.random import Generator
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Bundle
 from pymc_rt.kernels.compile import entry, inner
-from pymc_rt.kernels.days import (
-    Days,
-    draw_unobserved,
-    fill_terms,
-    log_likelihood,
-    rescale_outliers,
-    update_outliers,
-)
+from pymc_rt.kernels.days import Days, log_likelihood
 from pymc_rt.kernels.langevin.metric import Metric, colour, whiten
-from pymc_rt.kernels.langevin.target import CARRIED, EXTERNAL, Target, apply_operator, energy, residual
+from pymc_rt.kernels.langevin.target import EXTERNAL, Target, apply_operator, energy, residual
 from pymc_rt.kernels.scales import (
     Scales,
     log_prior,
@@ -146,7 +139,7 @@ def _iterate(
     x, gradient, drift, terms = chain.x, work[GRADIENT], work[_DRIFT], work[_TERMS]
     new_x, new_gradient, new_drift = work[_NEW_X, :size], work[_NEW_GRADIENT], work[_NEW_DRIFT]
     new_terms, move = work[_NEW_TERMS], work[_MOVE]
-    current = energy(target, days, rate, metric.precision, proposal.step_size[0], x, terms, gradient)
+    current = energy(target, days, rate, x, terms, gradient)
     reusable = len(proposal.blocks) == 1 and proposal.groups == 1
     fresh = math.sqrt(1.0 - proposal.persistence**2)
     for iteration in range(iterations):
@@ -164,7 +157,7 @@ def _iterate(
             _copy(x, new_x, size)
             for i in range(start, stop):
                 new_x[i] += work[_FORCE, i]
-            proposed = energy(target, days, rate, metric.precision, step_size, new_x, new_terms, new_gradient)
+            proposed = energy(target, days, rate, new_x, new_terms, new_gradient)
             ratio = 0.0
             if proposed < math.inf:
                 white_drift(
@@ -177,7 +170,7 @@ def _iterate(
                     log_ratio += 0.5 * (noise[i] * noise[i] - move[i] * move[i])
                 ratio = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 700.0))
             chain.acceptance[block] += min(ratio, 1.0)
-            if _accepts(chain.threshold, ratio, proposal.persistence, rng):
+            if accepts(chain.threshold, ratio, proposal.persistence, rng):
                 current = proposed
                 _copy(new_x, x, size)
                 _copy(new_gradient, gradient, size)
@@ -191,7 +184,7 @@ def _iterate(
 
 
 @inner
-def _accepts(threshold: Array, ratio: float, persistence: float, rng: Generator) -> bool:
+def accepts(threshold: Array, ratio: float, persistence: float, rng: Generator) -> bool:
     """The Metropolis test. With persistent noise its threshold moves slowly (Neal 2020, arXiv:2001.11950).
 
     Rejections, each of which reverses the noise, then come together and leave long straight runs between.
@@ -233,12 +226,11 @@ def _flip(
     length = work[_TERMS, row] * (rate / scales.rate[row] - 1.0) / work[_DESCENT, row]
     for i in range(size):
         new_x[i] = chain.x[i] + length * direction[i]
-    new_terms, step_size = work[_NEW_TERMS], proposal.step_size[0]
-    proposed = energy(target, days, scales.rate, metric.precision, step_size, new_x, new_terms, work[_MOVE])
+    proposed = energy(target, days, scales.rate, new_x, work[_NEW_TERMS], work[_MOVE])
     odds = scales.omega[row] / (1.0 - scales.omega[row])
     if rng.random() < math.exp(current - proposed) * (1.0 / odds if component else odds):
         _copy(new_x, chain.x, size)
-        _copy(new_terms, work[_TERMS], len(scales.rate))
+        _copy(work[_NEW_TERMS], work[_TERMS], len(scales.rate))
         return proposed
     set_component(scales, row, component)
     return current
@@ -249,33 +241,19 @@ def run_langevin(bundle: Bundle, iterations: int) -> float:
     """Run the iterations and return the log-density. `days.R` is the head of `chain.x`."""
     target, days, scales, metric, proposal, chain, rng = bundle.content
     terms = chain.work[_TERMS, : len(scales.rate)]
-    carries = target.kind == CARRIED
     refresh_rates(scales)
     for block in range(len(chain.acceptance)):
         chain.acceptance[block] = 0.0
     smooth = 0.0
     for done in range(0, iterations, proposal.stride):
-        if carries:
-            for t in range(len(days.R)):
-                target.base[t] = days.O[t] + (1.0 - target.carried[t]) * days.R[t] * days.phi[t]
         stride = min(proposal.stride, iterations - done)
         smooth = _iterate(target, days, scales.rate, metric, proposal, chain, stride, rng)
         if len(proposal.flipped):
             smooth = _flip(target, days, scales, metric, proposal, chain, smooth, rng)
-        if carries and days.has_outliers:
-            for t in range(len(days.R)):
-                days.O[t] = target.base[t] - (1.0 - target.carried[t]) * days.R[t] * days.phi[t]
-            update_outliers(days, scales, rng)
-            rescale_outliers(days, scales, rng)
-            fill_terms(days, terms)
-        else:
-            for row in range(len(terms)):
-                smooth -= scales.rate[row] * abs(terms[row])
-            update_components(scales, terms, rng)
+        for row in range(len(terms)):
+            smooth -= scales.rate[row] * abs(terms[row])
+        update_components(scales, terms, rng)
         update_hyperparameters(scales, terms, rng)
     for block in range(len(chain.acceptance)):
         chain.acceptance[block] /= iterations
-    if carries and days.has_outliers:
-        draw_unobserved(days, scales, rng)
-        fill_terms(days, terms)
     return log_prior(scales, terms) + (-smooth if target.kind == EXTERNAL else log_likelihood(days))

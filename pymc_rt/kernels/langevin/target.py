@@ -8,9 +8,8 @@ from pymc_rt.kernels.compat import call_address
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.days import Days, poisson_change
 
-# Where f comes from: a function at `address`; the Poisson term, with x = (R, O); or the Poisson and outlier
-# terms, with x = R and each intensity carried along by a share of the move in RΦ.
-EXTERNAL, JOINT, CARRIED = 0, 1, 2
+# Where f comes from: a function at `address`, or the Poisson term with x = (R, O).
+EXTERNAL, JOINT = 0, 1
 
 
 class Target(NamedTuple):
@@ -24,9 +23,6 @@ class Target(NamedTuple):
     column: Array
     coefficient: Array
     offset: Array
-    # CARRIED only: the intensity is base + carried * RΦ.
-    carried: Array
-    base: Array
 
 
 @inner
@@ -46,41 +42,21 @@ def residual(value: float, precision: float, rate: float) -> float:
 
 
 @inner
-def _poisson_energy(
-    target: Target, days: Days, rate: Array, precision: Array, step_size: float, x: Array, gradient: Array
-) -> float:
+def _poisson_energy(days: Days, x: Array, gradient: Array) -> float:
     length, total = len(days.R), 0.0
     for t in range(length):
-        expected, slope = x[t] * days.phi[t], 0.0
-        if target.kind == CARRIED:
-            intensity = target.base[t] + target.carried[t] * expected
-        else:
-            intensity = expected + (x[length + t] if days.has_outliers else 0.0)
+        intensity, slope = x[t] * days.phi[t] + (x[length + t] if days.has_outliers else 0.0), 0.0
         if days.observed[t]:
             total -= poisson_change(days.counts[t], days.level[t], intensity - days.level[t])
             slope = 1.0 - days.counts[t] / intensity if days.counts[t] > 0.0 else 1.0
-        if days.has_outliers and target.kind == JOINT:
+        if days.has_outliers:
             gradient[length + t] = slope
-        elif days.has_outliers and days.observed[t]:
-            outlier, row = intensity - expected, length + t
-            total += rate[row] * abs(outlier)
-            pull = residual(outlier, precision[row] / step_size, rate[row])
-            slope = target.carried[t] * (slope + pull) - pull
         gradient[t] = days.phi[t] * slope
     return total
 
 
 @inner
-def energy(
-    target: Target,
-    days: Days,
-    rate: Array,
-    precision: Array,
-    step_size: float,
-    x: Array,
-    terms: Array,
-    gradient: Array,
-) -> float:
+def energy(target: Target, days: Days, rate: Array, x: Array, terms: Array, gradient: Array) -> float:
     """Minus the log-density, up to a constant. Fills in the Laplace terms and the gradient of f."""
     for i in range(len(x)):
         if target.positive[i] and not x[i] > 0.0:
@@ -88,7 +64,7 @@ def energy(
     if target.kind == EXTERNAL:
         total = call_address(target.address, x, target.context, gradient)
     else:
-        total = _poisson_energy(target, days, rate, precision, step_size, x, gradient)
+        total = _poisson_energy(days, x, gradient)
     rows = len(target.row_start) - 1
     # 0, but not Numba's constant 0, for which it would compile `apply_operator` again.
     apply_operator(target, x, terms, rows - rows, rows)

@@ -1,44 +1,33 @@
 """One chain of a proximal Langevin sampler: the kernel's arguments, and how tuning changes them."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Arguments
-from pymc_rt.kernels.langevin.chain import GRADIENT, RANDOM_WALK, WORK_ROWS, Chain, Proposal, run_langevin
-from pymc_rt.kernels.langevin.target import CARRIED, EXTERNAL, JOINT, Target
-from pymc_rt.steps import curvature, metrics
+from pymc_rt.kernels.langevin.chain import GRADIENT, WORK_ROWS, Chain, Proposal, run_langevin
+from pymc_rt.kernels.langevin.target import EXTERNAL, JOINT, Target
+from pymc_rt.steps import metrics
 from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY
 from pymc_rt.steps.graph.blocks import Block
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
+from pymc_rt.steps.langevin import curvature
+from pymc_rt.steps.langevin.options import (
+    LEAST_THIN,
+    STRIDE,
+    Options,
+    most_iterations,
+    prior_scales,
+    term_precisions,
+)
 from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
 from pymc_rt.steps.tuning import StepSizes, Thinning
 
-# Iterations times coordinates in a draw, at most. On 70 days that makes the papers' ten million iterations.
-_MOST_WORK = 700_000
 # A smooth term of more operations than this is costly, and its operations count toward the work too.
 _PLAIN_TERM, _MOST_COSTLY_WORK = 200, 10_000_000
-_PUBLISHED_ACCEPTANCE = 0.25
-# With persistent noise a rejection reverses the chain, so it pays to reject less than plain Langevin does.
-_PERSISTENCE, _GUIDED_ACCEPTANCE = 0.95, 0.75
-_STRIDE = 8
 # A term's variance in the metric is (rate · mean |term|) to this power, over its squared rate. At 1 a
 # change of slope moves between days slowly; at 2 the days on which it is absent force tiny steps.
 _VARIANCE_POWER = 1.35
-
-
-@dataclass(frozen=True)
-class Options:
-    drift: int
-    dual: bool
-    decomposed: bool
-    published: bool
-    augmentation: str
-    blockwise: bool
-    target_accept: float | None
-    thin: int | None
 
 
 class ModelTerms:
@@ -61,47 +50,41 @@ class LangevinSampler:
         rng: np.random.Generator,
     ) -> None:
         self.state, self.model_terms, self.options = state, model_terms, options
-        length, rows, size = len(state.counts), len(state.offset), len(state.x)
+        rows, size = len(state.offset), len(state.x)
         if model_terms.smooth is not None:
             kind = EXTERNAL
             curvature.start_general(model_terms.smooth, state, context, rng)
         else:
-            kind = CARRIED if options.dual and not options.published else JOINT
+            kind = JOINT
             start_renewal(state, 1, rng)
         state.refresh_rates()
         spans = [(0, size, 0, rows)]
-        if kind == CARRIED:
-            state.scales.counted[length:] = state.observed[: size - length]
-            spans = [(0, length, 0, length)]
-        elif options.blockwise:
+        if options.blockwise:
             pairs = zip(state.parts, state.rows, strict=True)
             spans = [(part.at.start, part.at.stop, terms.start, terms.stop) for part, terms in pairs]
-        self.size, self.rows = spans[-1][1], spans[-1][3]
-        operator = state.operator[: self.rows, : self.size]
+        self.size, operator = size, state.operator
         self.target = Target(
             kind, 0 if model_terms.smooth is None else model_terms.smooth.address, context, state.positive,
             operator.indptr.astype(np.uint64), operator.indices.astype(np.uint64), operator.data,
-            state.offset, np.ones(length), np.zeros(length),
+            state.offset,
         )  # fmt: skip
-        guided = options.drift != RANDOM_WALK and not options.published
-        acceptance = options.target_accept or (_GUIDED_ACCEPTANCE if guided else _PUBLISHED_ACCEPTANCE)
-        self.step_sizes = StepSizes(np.zeros(len(spans)), acceptance)
+        self.step_sizes = StepSizes(np.zeros(len(spans)), options.acceptance)
         groups = metrics.disjoint_groups(state) if options.decomposed else np.full(rows, -1)
         self.proposal = Proposal(
             options.drift, np.array(spans, dtype=np.int64), self.step_sizes.values, groups,
-            int(groups.max(initial=0)) + 1, _PERSISTENCE if guided else 0.0, _STRIDE,
+            int(groups.max(initial=0)) + 1, options.persistence, STRIDE,
             np.flatnonzero(~np.isnan(state.scales.omega) & (kind == EXTERNAL) & (not options.published)),
         )  # fmt: skip
         self.noise, self.threshold = rng.standard_normal(self.size), rng.uniform(-1, 1, 1)
         self.acceptance, self.work = np.zeros(len(spans)), np.zeros((WORK_ROWS, max(size, rows)))
-        self.thinning = Thinning(options.thin, least=40, most=self._most_iterations())
+        self.thinning = Thinning(options.thin, LEAST_THIN, self._most_iterations())
         self.adapt(self._observables())
         self.step_sizes.values[:] = self._first_step_sizes()
 
     def _most_iterations(self) -> int:
         smooth = self.model_terms.smooth
         if smooth is None or self.options.published or smooth.operations <= _PLAIN_TERM:
-            return max(_MOST_WORK // self.size, 1000)
+            return most_iterations(self.size)
         return max(_MOST_COSTLY_WORK // (self.size * smooth.operations), 200)
 
     def _first_step_sizes(self) -> Array:
@@ -115,7 +98,7 @@ class LangevinSampler:
     def run(self, rng: np.random.Generator) -> dict[str, float]:
         state = self.state
         if self.arguments.rng is not rng:
-            chain = Chain(state.x[: self.size], self.noise, self.threshold, self.acceptance, self.work)
+            chain = Chain(state.x, self.noise, self.threshold, self.acceptance, self.work)
             self.arguments.set(
                 self.target, state.days, state.scales, self.metric, self.proposal, chain, rng=rng
             )
@@ -135,7 +118,7 @@ class LangevinSampler:
 
     def _observables(self) -> dict[str, Array]:
         state, rate = self.state, self.state.scales.rate
-        scale = np.divide(1.0, rate, out=np.zeros(len(rate)), where=rate > 0)
+        scale = prior_scales(rate)
         return {
             "x": state.x,
             "intensity": state.intensity(),
@@ -159,11 +142,7 @@ class LangevinSampler:
         self.step_sizes.restart()
         # A rare wide component would swamp the mean scale, and force tiny steps whenever it is absent.
         scale = np.exp(means["log_scale"]) if self.target.kind == EXTERNAL else means["scale"]
-        variance = np.maximum(means["size"], 0.5) ** _VARIANCE_POWER * scale**2
-        precision = np.divide(1.0, variance, out=np.zeros(len(variance)), where=variance > 0)
-        if self.target.kind == CARRIED:
-            self.metric, self.target.carried[:] = metrics.renewal(state, precision)
-            return
+        precision = term_precisions(means["size"], scale, _VARIANCE_POWER)
         if self.model_terms.smooth is None:
             stiffness = metrics.renewal_curvature(state) + state.operator.power(2).T @ precision
         else:

@@ -17,7 +17,9 @@ from pymc_rt.steps.graph.inputs import Inputs, Point
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import Graph, Unsuitable, has_trend, read_structure
 from pymc_rt.steps.guard import Guard, disagreement
-from pymc_rt.steps.langevin_sampler import LangevinSampler, ModelTerms, Options
+from pymc_rt.steps.langevin.options import Options
+from pymc_rt.steps.langevin.sampler import LangevinSampler, ModelTerms
+from pymc_rt.steps.langevin.windows import WindowSampler
 from pymc_rt.steps.state import State
 
 _MANUAL = """
@@ -110,7 +112,9 @@ class LangevinStep(KernelStep):
                 return inputs
         raise Unsuitable(f"{type(self).__name__} {disagreement(str(fault))}. Use NUTS.")
 
-    def _new_sampler(self, state: State, point: Point) -> LangevinSampler:
+    def _new_sampler(self, state: State, point: Point) -> LangevinSampler | WindowSampler:
+        if self.smooth is None and self.dual and not self.options.published:
+            return WindowSampler(state, self.options, self.rng)
         context = np.zeros(1)
         if self.smooth is not None:
             self.smooth.prepare(point)
