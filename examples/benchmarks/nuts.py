@@ -1,15 +1,19 @@
-"""The renewal model as NUTS likes it best: no discrete variable, and a start at the mode.
+"""The models as NUTS likes them best: no discrete variable, and a start near the mode.
 
-Every parametrisation samples the standardised intensity in place of O. They differ in what stands for R:
+In the published model, every parametrisation samples the standardised intensity in place of O.
+They differ in what stands for R:
 "direct" is R, "bends" its second differences, and "whitened" R under the banded metric at the mode.
 """
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.graph.replace import graph_replace
 from scipy import linalg
 
 import pymc_rt as rt
+from pymc_rt.models.latent import latent_data_of
+from pymc_rt.models.latent_data import trend_terms
 
 PARAMETRISATIONS = ("direct", "bends", "whitened")
 
@@ -63,3 +67,37 @@ def nuts_model(arguments, parametrisation):
 
 def _variance(term, rate):
     return (abs(term) + 2 / rate) / rate
+
+
+def marginal_latent_model(model):
+    """`rt.latent_model(...)` with B summed out, and the trend as its steps and bends times λ.
+
+    It has the same posterior of `R` and `lambda_R`. The other variables are on their unconstrained scales.
+    """
+    data, start = latent_data_of(model), model.initial_point()
+    (cells, weights), turns, size = trend_terms(data.days), data.turns, 2 * data.days
+    operator = np.zeros((size, size))
+    np.add.at(operator, (np.repeat(np.arange(size), 3), cells.ravel()), weights.ravel())
+    scaled, log_rate = turns.has_rate[..., 0].ravel(), model.rvs_to_values[model["lambda_R"]]
+    rough = operator @ start["trend"].ravel()
+    start["increments"] = rough * np.where(scaled, np.exp(start[log_rate.name]), 1.0)
+    others = [term for term in model.basic_RVs + model.potentials if term.name not in ("B", "trend")]
+    density = model.logp(others)
+    with pm.Model(model=None) as marginal:
+
+        def flat(name):
+            return pm.Flat(name.strip("_"), shape=start[name].shape, initval=start[name])
+
+        free = {value: flat(value.name) for value in model.value_vars if value.name not in ("B", "trend")}
+        rate = pm.Deterministic("lambda_R", pt.exp(free[log_rate]))
+        terms = flat("increments") / pt.switch(scaled, rate, 1.0)
+        trend = free[model.rvs_to_values[model["trend"]]] = (linalg.inv(operator) @ terms).reshape((2, -1))
+        pm.Deterministic("R", pt.exp(trend[0]))
+        parts = []
+        for b, share in enumerate((1 - turns.probability, turns.probability)):
+            scale = turns.scale[..., b].ravel() / pt.switch(turns.has_rate[..., b].ravel(), rate, 1.0)
+            parts.append(np.log(share.ravel()) - pt.log(2 * scale) - abs(terms) / scale)
+        pm.Potential("trend_prior", pt.logaddexp(*parts).sum() - scaled.sum() * free[log_rate])
+        free = {old: old.type.filter_variable(new) for old, new in free.items()}
+        pm.Potential("density", graph_replace(density, free, strict=False))
+    return marginal

@@ -8,19 +8,27 @@ slowest day. Memory is the peak of what one chain allocates, without the stored 
 """
 
 import argparse
+import time
 import tracemalloc
 
 import numpy as np
 from common import sample, worst
-from samplers import timed_sample, total
 
 import pymc_rt as rt
 
 
+def timed_sample(step, **options):
+    """The result and its CPU seconds, less the time in which pm.sample compiles and converts."""
+    cpu, wall = time.process_time(), time.perf_counter()
+    idata = sample(step, **options)
+    outside = time.perf_counter() - wall - idata.posterior.attrs["sampling_time"]
+    return idata, time.process_time() - cpu - outside
+
+
 def model(days):
-    time, rng = np.arange(days), np.random.default_rng(days)
-    R = 1 + 0.25 * np.sin(2 * np.pi * time / 70)
-    weekday = np.array([0.8, 1.1, 1.15, 1.1, 1.1, 0.95, 0.8])[time % 7]
+    day, rng = np.arange(days), np.random.default_rng(days)
+    R = 1 + 0.25 * np.sin(2 * np.pi * day / 70)
+    weekday = np.array([0.8, 1.1, 1.15, 1.1, 1.1, 0.95, 0.8])[day % 7]
     return rt.renewal_model(rng.poisson(2000 * R * weekday), infectiousness=np.full(days, 2000))
 
 
@@ -32,8 +40,8 @@ def cost(make_step):
     sample(step, tune=1, draws=1, chains=1)
     megabytes = tracemalloc.get_traced_memory()[1] / 1e6
     tracemalloc.stop()
-    idata, seconds = timed_sample(step, tune=70, draws=30, chains=1)
-    return 1e6 * seconds / total(idata, "thin"), megabytes
+    _, seconds = timed_sample(step, tune=70, draws=30, chains=1)
+    return 1e6 * seconds / (100 * step.thin), megabytes
 
 
 def main():

@@ -159,7 +159,7 @@ def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bo
 
 
 def claims(model: pm.Model) -> list[Variable]:
-    """The Laplace variables behind a model's counts, with their conjugate hyperparameters; or a latent model."""
+    """The Laplace variables behind a model's counts, with their hyperparameters; or a latent model."""
     if latent_data_of(model) is not None:
         return _read(Graph(model, skim=True), None, None, general=False)[0].structure.variables
     if not has_trend(model) or not (variables := (graph := Graph(model, skim=True)).behind_counts()):

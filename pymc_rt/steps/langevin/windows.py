@@ -33,7 +33,7 @@ _KNOT_SWEEPS = 2
 
 
 def layers(days: int) -> list[list[tuple[int, int]]]:
-    """The whole series; and for each length that is well short of it, two rows of windows laid like bricks."""
+    """The whole series; and for each length well short of it, two rows of windows laid like bricks."""
     found = [[(0, days)]]
     for length in _WINDOW_LENGTHS:
         if days >= 2 * length:

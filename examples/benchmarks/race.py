@@ -1,0 +1,122 @@
+"""CPU seconds to convergence on one core: R-hat at most 1.01 and a bulk ESS of at least 400, in 4 chains.
+
+Every sampler tunes for TUNE draws a chain, and is charged for that and for the fewest draws after which it
+had converged. Compiling is not counted. A run that has not converged is made again with more draws while the
+time cap allows, and only the last run is charged.
+"""
+
+import time
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from common import sample
+
+from pymc_rt.mixing import Convergence
+
+CHAINS, TUNE, FIRST_DRAWS = 4, 400, 500
+
+
+class Result(NamedTuple):
+    seconds: float
+    convergence: Convergence
+
+    def __str__(self):
+        if self.convergence.reached:
+            return f"{self.seconds:.2f} s"
+        rhat = self.convergence.rhat
+        return f"not after {self.seconds:.0f} s" + (f" (R-hat {rhat:.3f})" if np.isfinite(rhat) else "")
+
+
+class Run(NamedTuple):
+    # By chain, draw and variable; and the CPU seconds of all chains up to each draw, with tuning.
+    draws: np.ndarray
+    seconds: np.ndarray
+
+
+def finish(run):
+    """The first of a rising series of lengths at which a run had converged, or else its end."""
+    total = run.draws.shape[1]
+    for length in [*(n for n in (100 * 1.25 ** np.arange(40)).astype(int) if n < total), total]:
+        if (convergence := Convergence.of(run.draws[:, :length])).reached:
+            break
+    return Result(run.seconds[length - 1], convergence)
+
+
+def race(run, cap):
+    """`run(draws)` gives a Run. Each new one is twice as long or more, and is expected to fit the cap."""
+    draws = FIRST_DRAWS
+    while not (result := finish(last := run(draws))).convergence.reached:
+        each = (last.seconds[-1] - last.seconds[0]) / draws
+        longer = min(4 * draws, int((cap - last.seconds[0]) / max(each, 1e-9)))
+        if last.draws.shape[1] < draws or longer < 2 * draws:
+            break
+        draws = longer
+    return result
+
+
+def stacked(posterior, names):
+    return np.concatenate([posterior[n].values.reshape(*posterior[n].shape[:2], -1) for n in names], axis=-1)
+
+
+def step_time(step, model, names, cap):
+    """For a PyMC step, timed draw by draw."""
+    sample(step, model=model, tune=1, draws=2, chains=1)
+
+    def run(draws):
+        spent, last = np.zeros((CHAINS, TUNE + draws)), [0.0]
+
+        def clock(trace, draw):
+            now = time.process_time()
+            # The first draw of a chain follows PyMC's own compiling.
+            spent[draw.chain, draw.draw_idx], last[0] = (now - last[0]) * (draw.draw_idx > 0), now
+
+        idata = sample(step, model=model, tune=TUNE, draws=draws, callback=clock, var_names=list(names))
+        return Run(stacked(idata.posterior, names), spent.sum(axis=0).cumsum()[TUNE:])
+
+    return race(run, cap)
+
+
+def nutpie_time(model, names, cap, adaptation="diag"):
+    """The time is shared among the draws by their leapfrog steps. A run is stopped at the cap."""
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(model, jitter_rvs=set())
+
+    def run(draws):
+        began = time.process_time()
+        sampler = nutpie.sample(
+            compiled, draws=draws, tune=TUNE, chains=CHAINS, cores=1, seed=0, progress_bar=False,
+            adaptation=adaptation, blocking=False,
+        )  # fmt: skip
+        while not sampler.is_finished and time.process_time() - began < cap:
+            time.sleep(0.01)
+        seconds = time.process_time() - began
+        if not sampler.is_finished:
+            sampler.cancel()
+            return Run(np.zeros((CHAINS, 0, 1)), np.array([seconds]))
+        idata = sampler.wait()
+        steps = idata.warmup_sample_stats["n_steps"].values.sum()
+        steps = steps + idata.sample_stats["n_steps"].values.sum(axis=0).cumsum()
+        return Run(stacked(idata.posterior, names), seconds * steps / steps[-1])
+
+    return race(run, cap)
+
+
+def pymc_nuts_time(model, names, cap):
+    """It cannot be stopped at the cap, but is not run again past it."""
+    return step_time(pm.NUTS(model=model), model, names, cap)
+
+
+def header(*columns):
+    print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
+
+
+def row(case, ours, rivals):
+    """A ratio stands beside one of ours only if both it and a rival converged."""
+    best = min((each.seconds for each in rivals if each.convergence.reached), default=None)
+    cells = [
+        f"{each} ({best / each.seconds:.1f}×)" if best and each.convergence.reached else str(each)
+        for each in ours
+    ]
+    print("| " + " | ".join([case, *cells, *map(str, rivals)]) + " |", flush=True)
