@@ -75,21 +75,33 @@ class LaplaceTrendRV(RandomVariable):
 
 
 class LaplaceTrend(Continuous):
-    """A vector whose differences of a given order are independent and Laplace, of mean 0 and scale `b`.
+    r"""A vector whose differences of a given order are independent and Laplace, of mean 0 and scale `b`.
+
+    $$p(x) \propto \exp(-\sum_t |\Delta^k x_t| / b_t)$$
+
+    for differences $\Delta^k$ of order $k$: the prior of trend filtering (Kim et al. 2009).
 
     Parameters
     ----------
-    b
+    b : float or tensor_like
         The scale: one value, or one for each difference.
-    order
+    order : int
         1 favours a piecewise constant vector, 2 a piecewise linear one, and so on.
-    init
+    init : tensor_like, optional
         The `order` values before the first, oldest first. There is then one difference for each element.
         Without it there are `order` fewer, the prior is flat in the first values, and it has no draws.
-    positive
+    positive : bool
         Keep every element above 0. The density is cut there and not renormalised.
 
-    Give the length with `shape` or `dims`. Differences run along the last axis.
+    Returns
+    -------
+    TensorVariable
+        Give its length with `shape` or `dims`. Differences run along the last axis.
+
+    Examples
+    --------
+    >>> rt.LaplaceTrend.dist(0.1, shape=5).type.shape
+    (5,)
     """
 
     rv_type = LaplaceTrendRV
@@ -180,10 +192,31 @@ class LinearLaplaceRV(RandomVariable):
 
 
 class LinearLaplace(Continuous):
-    """A vector x such that the elements of `operator @ x` are independent and Laplace, of scale `b`.
+    r"""A vector x such that the elements of `operator @ x` are independent and Laplace, of scale `b`.
 
     `operator` is a fixed matrix of full row rank, and `b` one value or one for each row. The prior is flat
     along the operator's null space. Its log-density is that of `operator @ x`, with no Jacobian.
+
+    $$p(x) \propto \exp(-\sum_i |(A x)_i| / b_i)$$
+
+    is the prior of the generalised lasso (Tibshirani and Taylor 2011).
+
+    Parameters
+    ----------
+    operator : array_like or sparse matrix
+        The matrix $A$.
+    b : float or tensor_like
+        The scale.
+
+    Returns
+    -------
+    TensorVariable
+        One element for each column of $A$.
+
+    Examples
+    --------
+    >>> rt.LinearLaplace.dist([[1.0, -1.0]], 0.5).ndim
+    1
     """
 
     rv_op = LinearLaplaceRV()

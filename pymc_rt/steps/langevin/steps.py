@@ -22,31 +22,48 @@ from pymc_rt.steps.langevin.sampler import LangevinSampler, ModelTerms
 from pymc_rt.steps.langevin.windows import WindowSampler
 from pymc_rt.steps.state import State
 
-_MANUAL = """
+_MANUAL = r"""
 
     The target is exp(-f(x) - Σ rate |A x|): the Laplace terms come from `LaplaceTrend`, `LinearLaplace` and
     `pm.Laplace` variables, and f is every other term. Each proposal passes a Metropolis-Hastings test.
 
+    With $A$ the matrix of those terms and $r$ their proximal residual, it proposes
+
+    $$x' \sim \mathrm{Normal}(x - \gamma H^{-1} (\nabla f + A^T r),\ 2 \gamma H^{-1})$$
+
+    for a step size $\gamma$ and a metric $H$. A random walk has no drift. The samplers are
+    those of Fort, Pascal, Abry and Pustelnik (2023).
+
     Parameters
     ----------
-    vars
-        The variables to sample. None takes every Laplace variable, with B and the conjugate hyperparameters.
-    metric
+    vars : list of random variables, optional
+        The variables to sample. None takes every Laplace variable, with B and the conjugate hyperparameters,
+        a negative binomial's scalar dispersion, and all of a latent model.
+    metric : str
         "adaptive" learns the proposal's shape during tuning. "paper" is the algorithm as published.
-    augmentation
+    augmentation : str
         With metric="paper", how a dual sampler completes A to an invertible matrix.
-    scheme
+    scheme : str
         With metric="paper", "gibbs" moves the variables in turn, each with its own step size, and "joint"
         moves them together.
-    target_accept
+    target_accept : float, optional
         The acceptance rate that tuning aims at: by default 0.25, or 0.75 for an adaptive step with a drift.
-    thin
+    thin : int, optional
         Iterations to a draw. None picks it during tuning, from the chain's autocorrelation.
-    model, rng
+    model, rng : optional
         As for every PyMC step.
 
-    The statistics are `acceptance_rate`, `step_size`, `thin` and `lp`. The "gibbs" scheme adds
-    `acceptance_rate_<name>` and `step_size_<name>` for each variable.
+    Returns
+    -------
+    BlockedStep
+        The statistics are `acceptance_rate`, `step_size`, `thin` and `lp`. The "gibbs" scheme adds
+        `acceptance_rate_<name>` and `step_size_<name>` for each variable.
+
+    Examples
+    --------
+    >>> step = rt.STEP(model=rt.renewal_model([7, 9, 12, 9], infectiousness=[6, 7, 8, 9]))
+    >>> [value.name for value in step.vars]
+    ['R', 'O']
     """
 
 
@@ -57,7 +74,7 @@ class LangevinStep(KernelStep):
 
     def __init_subclass__(cls) -> None:
         cls.name = cls.__name__.lower()
-        cls.__doc__ = (cls.__doc__ or "") + _MANUAL
+        cls.__doc__ = (cls.__doc__ or "") + _MANUAL.replace("STEP", cls.__name__)
 
     def __init__(
         self,
