@@ -11,8 +11,8 @@ from pytensor.graph.op import Op
 from scipy import stats
 
 import pymc_rt as rt
-from pymc_rt.steps.langevin import steps as langevin
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
+from pymc_rt.steps.langevin import steps as langevin
 from tests.exact import (
     ANCHORS,
     COUNTS,
