@@ -89,13 +89,13 @@ def nutpie_time(model, names, cap, adaptation="diag"):
             compiled, draws=draws, tune=TUNE, chains=CHAINS, cores=1, seed=0, progress_bar=False,
             adaptation=adaptation, blocking=False,
         )  # fmt: skip
-        while not sampler.is_finished and time.process_time() - began < cap:
-            time.sleep(0.01)
-        seconds = time.process_time() - began
-        if not sampler.is_finished:
+        try:
+            idata = sampler.wait(timeout=cap)
+        except TimeoutError:
+            seconds = time.process_time() - began
             sampler.cancel()
             return Run(np.zeros((CHAINS, 0, 1)), np.array([seconds]))
-        idata = sampler.wait()
+        seconds = time.process_time() - began
         steps = idata.warmup_sample_stats["n_steps"].values.sum()
         steps = steps + idata.sample_stats["n_steps"].values.sum(axis=0).cumsum()
         return Run(stacked(idata.posterior, names), seconds * steps / steps[-1])
