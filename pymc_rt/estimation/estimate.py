@@ -99,7 +99,7 @@ def latent_model(
 
     The infections $I$ reach the reports through the delay, the weekday and the share seen so far, and each
     report is a mixture of negative binomials. The renewal equation with delays follows Abbott et al. (2020),
-    and the Laplace trend Abry et al. (2020). The manual's page on the models has every term.
+    and the Laplace trend Abry et al. (2022). The manual's page on the models has every term.
 
     Parameters
     ----------

@@ -41,7 +41,10 @@ class View:
     @cached_property
     def spans(self) -> Array:
         """For each day, how many days its count covers: more than 1 for a total, and 0 within one."""
-        within, positions = self._days.has(Flag.GAP), np.arange(len(self._days))
+        days, positions = self._days, np.arange(len(self._days))
+        # Days that were left out have no flag to say that they are within a total.
+        left_out = days.has(Flag.INCOMPLETE) & np.isnan(days.count) & days.has(Flag.GAP).any()
+        within = days.has(Flag.GAP) | left_out
         previous = np.maximum.accumulate(np.where(within, -1, positions))
         return np.where(within, 0, positions - np.r_[-1, previous[:-1]])[self._shown]
 

@@ -79,7 +79,7 @@ class LaplaceTrend(Continuous):
 
     $$p(x) \propto \exp(-\sum_t |\Delta^k x_t| / b_t)$$
 
-    for differences $\Delta^k$ of order $k$: the prior of trend filtering (Kim et al. 2009).
+    for differences $\Delta^k$ of order $k$: the prior of trend filtering, which Abry et al. (2022) put on R.
 
     Parameters
     ----------
@@ -199,7 +199,7 @@ class LinearLaplace(Continuous):
 
     $$p(x) \propto \exp(-\sum_i |(A x)_i| / b_i)$$
 
-    is the prior of the generalised lasso (Tibshirani and Taylor 2011).
+    is the prior of the generalised lasso, in the form that Abry et al. (2022) sample.
 
     Parameters
     ----------

@@ -90,8 +90,10 @@ class BandedGibbs(KernelStep):
 
     $$\frac{a}{2} e^{-a |x|} = \int \mathrm{Normal}(x; 0, \tau)\, \frac{a^2}{2} e^{-a^2 \tau / 2}\, d\tau$$
 
-    (Park and Casella 2008). Given those variances, all of R is proposed at once from a banded normal law, at
-    O(T) a sweep, and corrected to the exact posterior. A plain `pm.sample()` picks this step wherever it
+    Given those variances, all of R in the model of Abry et al. (2022) is proposed at once from a banded
+    normal law, at O(T) a sweep, and corrected to the exact posterior.
+
+    A plain `pm.sample()` picks this step wherever it
     applies. It refuses a model in which its variables are in any other term.
 
     Parameters

@@ -1,6 +1,8 @@
 """The latent model's step, against importance sampling, calibration on prior draws, and PyMC's contract."""
 
+import runpy
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -214,3 +216,16 @@ def test_a_changed_model_is_refused(counts):
         rt.BandedGibbs(
             model=pm.observe(model_of(counts), {"Z": np.ones(len(model.coords["report_date"]), dtype=int)})
         )
+
+
+@pytest.mark.slow
+def test_nuts_agrees_once_B_is_summed_out(counts):
+    model = model_of(counts[:16])
+    marginal = runpy.run_path(Path(__file__).parents[2] / "examples" / "benchmarks" / "nuts.py")[
+        "marginal_latent_model"
+    ]
+    with marginal(model):
+        nuts = sample(pm.NUTS(target_accept=0.9), chains=2, draws=1500).posterior["R"].values
+    idata = sample(model=model, tune=300)
+    idata.posterior["log_R"] = np.log(idata.posterior["R"])
+    assert_matches(idata, {"log_R": from_draws(np.log(nuts))})

@@ -1,27 +1,19 @@
-"""A sweep of the latent model's sampler. Every move is proposed in the surrogate and corrected to be exact.
-
-Write u = D^(1/2) Lᵀ (θ − the surrogate's mean), which is standard normal under the surrogate.
-"""
+"""A sweep of the latent model's sampler. Moves are proposed in the surrogate, and corrected to be exact."""
 
 import math
-from typing import NamedTuple
 
 from numpy.random import Generator
 
-from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Bundle
 from pymc_rt.kernels.compile import entry, inner
 from pymc_rt.kernels.gibbs.surrogate import mixing_from
 from pymc_rt.kernels.latent.density import (
-    CLUSTERING,
     INFECTIONS,
     MEAN,
     NOISE,
     RATE,
-    SUPERSPREADING,
     WILD,
     Chain,
-    Linear,
     Problem,
     add_priors,
     alpha_of,
@@ -34,76 +26,21 @@ from pymc_rt.kernels.latent.density import (
     trend_scale,
     trend_term,
 )
-from pymc_rt.kernels.latent.front import Block, Factors, Layout, factorise, shift, surrogate, whiten
-from pymc_rt.kernels.latent.turns import WINDOW, Window, propose_turns
+from pymc_rt.kernels.latent.front import Block, factorise, shift, surrogate, whiten
+from pymc_rt.kernels.latent.kit import (
+    BLOCKS,
+    WHOLE,
+    Kit,
+    accepts,
+    exact,
+    standardise,
+)
+from pymc_rt.kernels.latent.scalars import move_noise, move_scalars, prior_energy
+from pymc_rt.kernels.latent.turns import WINDOW, propose_turns
 
-# The moves: one for each scalar, σ for s, s and p afresh, σ given θ, then θ whole and in blocks.
-EXCHANGE, AFRESH, NOISE_ALONE, WHOLE, BLOCKS = range(4, 9)
 # A series longer than this also moves in blocks of this many days.
 BLOCK = 150
-_MOST_LEAPS, _NOISE_STEPS = 12, 3
-
-
-class Tuned(NamedTuple):
-    step_size: Array
-    # How often a sweep makes each move of the scalars.
-    frequency: Array
-    # The mean and the sd of the scalars' logarithms.
-    moments: Array
-    # The running total by trend term of the windows to be tried around it in a sweep.
-    attention: Array
-    # The sum of each move's acceptance probabilities, and their number.
-    accepted: Array
-    tried: Array
-    # Scratch, by position in `Layout.leaving`, and for the scalars.
-    white: Array
-    kept_scalars: Array
-
-
-class Kit(NamedTuple):
-    problem: Problem
-    linear: Linear
-    layout: Layout
-    chain: Chain
-    factors: Factors
-    window: Window
-    tuned: Tuned
-
-
-@inner
-def _accepts(tuned: Tuned, move: int, log_ratio: float, rng: Generator) -> bool:
-    probability = math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
-    tuned.accepted[move] += probability
-    tuned.tried[move] += 1.0
-    return rng.random() < probability
-
-
-@inner
-def _step(tuned: Tuned, move: int, rng: Generator) -> float:
-    """Steps of about one length waste no proposal on a tiny move (Yang and Rodríguez 2013)."""
-    return tuned.step_size[move] * (0.3 * rng.standard_normal() + (1.0 if rng.random() < 0.5 else -1.0))
-
-
-@inner
-def _propose_scalars(scalars: Array, tuned: Tuned, move: int, rng: Generator) -> float:
-    """Returns the log ratio of the proposal's densities, back over forth."""
-    ratio = 0.0
-    if move == AFRESH:
-        # s and p are often little more than their priors, so they come from a logistic law that tuning fits.
-        for k in range(SUPERSPREADING, CLUSTERING + 1):
-            centre, scale = tuned.moments[0, k], 0.6 * tuned.moments[1, k]
-            old, new = (math.log(scalars[k]) - centre) / scale, rng.logistic(0.0, 1.0)
-            ratio += 2.0 * math.log(math.cosh(0.5 * new) / math.cosh(0.5 * old))
-            scalars[k] = math.exp(centre + scale * new)
-    elif move == EXCHANGE:
-        # It keeps σ² + s², which the reports know far better than either, and has no Jacobian.
-        size = math.hypot(scalars[NOISE], scalars[SUPERSPREADING])
-        share = scalars[NOISE] / scalars[SUPERSPREADING] * math.exp(_step(tuned, move, rng))
-        scalars[SUPERSPREADING] = size / math.hypot(1.0, share)
-        scalars[NOISE] = share * scalars[SUPERSPREADING]
-    else:
-        scalars[move] *= math.exp(_step(tuned, move, rng))
-    return ratio
+_MOST_LEAPS = 12
 
 
 @inner
@@ -153,109 +90,6 @@ def _update_components(problem: Problem, chain: Chain, rng: Generator) -> float:
 
 
 @inner
-def _move_noise(problem: Problem, chain: Chain, tuned: Tuned, rng: Generator) -> None:
-    """Metropolis steps on σ given θ. They need no factors, and suffice where infections are smooth."""
-    current, noise = math.inf, chain.scalars[NOISE]
-    move = NOISE_ALONE + len(chain.alpha) - len(chain.alpha)
-    for attempt in range(_NOISE_STEPS + 1):
-        proposed_noise = noise * math.exp(_step(tuned, move, rng)) if attempt else noise
-        proposed = (
-            0.5 * ((math.log(proposed_noise) - problem.priors[NOISE, 0]) / problem.priors[NOISE, 1]) ** 2
-        )
-        for t in range(len(chain.alpha)):
-            if problem.first_day[t] >= 0:
-                alpha, count = alpha_of(problem, proposed_noise, t, chain.component[t]), problem.counts[t]
-                proposed += shape_energy(count, alpha) + mean_energy(count, alpha, chain.path[MEAN, t])
-        if attempt == 0 or _accepts(tuned, move, current - proposed, rng):
-            current, noise = proposed, proposed_noise
-    chain.scalars[NOISE] = noise
-
-
-@inner
-def _prior_energy(problem: Problem, chain: Chain) -> float:
-    """That of the scalars' logarithms."""
-    total = problem.priors[RATE, 1] * chain.scalars[RATE] - problem.priors[RATE, 0] * math.log(
-        chain.scalars[RATE]
-    )
-    for k in range(NOISE, CLUSTERING + 1):
-        total += 0.5 * ((math.log(chain.scalars[k]) - problem.priors[k, 0]) / problem.priors[k, 1]) ** 2
-    return total
-
-
-@inner
-def _scalar_energy(problem: Problem, chain: Chain) -> float:
-    """The terms that are free of θ. Sets each report's α."""
-    with_rate = 0
-    for term in range(len(chain.turn)):
-        with_rate += problem.has_rate[term, chain.turn[term]]
-    total = _prior_energy(problem, chain) - with_rate * math.log(chain.scalars[RATE])
-    for t in range(len(chain.alpha)):
-        if problem.first_day[t] >= 0:
-            chain.alpha[t] = alpha_of(problem, chain.scalars[NOISE], t, chain.component[t])
-            total += shape_energy(problem.counts[t], chain.alpha[t])
-    return total
-
-
-@inner
-def _standardise(kit: Kit, which: int, block: Block, out: Array) -> float:
-    """out = u. Returns the surrogate's energy."""
-    problem, linear, layout, chain, factors, _, _ = kit
-    total = surrogate(problem, linear, layout, chain, factors, block)
-    add_priors(problem, chain, block.start, block.stop)
-    whiten(layout, factors, which, chain.gradient, out, block.start, block.stop)
-    return total
-
-
-@inner
-def _exact(kit: Kit, block: Block) -> float:
-    return energy(kit.problem, kit.linear, kit.chain, block.start, block.stop, block.start < 0)
-
-
-@inner
-def _move_scalars(kit: Kit, whole: Block, rng: Generator) -> int:
-    """Change λ, σ, s and p in turn, and carry θ along so that u stays as it is.
-
-    Were the surrogate exact, that would integrate θ out. The map of θ has the Jacobian √(det H / det H′), so
-    the acceptance ratio is that times the ratio of the exact densities.
-
-    Returns the set of factors that holds for the chain, or -1 if there is none.
-    """
-    problem, linear, layout, chain, factors, _, tuned = kit
-    scalars, standing, move, which = chain.scalars, tuned.white[0], tuned.white[1], whole.start
-    current = 0.5 * factorise(problem, linear, layout, chain, factors, which, whole)
-    if math.isnan(current):
-        return -1
-    _standardise(kit, which, whole, standing)
-    current += (
-        _scalar_energy(problem, chain)
-        + _exact(kit, whole)
-        + add_priors(problem, chain, whole.start, whole.stop)
-    )
-    for kind in range(AFRESH + 1):
-        for _ in range(int(tuned.frequency[kind] + rng.random())):
-            for k in range(len(scalars)):
-                tuned.kept_scalars[k] = scalars[k]
-            ratio = _propose_scalars(scalars, tuned, kind, rng)
-            keep(chain, whole.start, whole.stop)
-            proposed = _scalar_energy(problem, chain)
-            proposed += 0.5 * factorise(problem, linear, layout, chain, factors, 1 - which, whole)
-            _standardise(kit, 1 - which, whole, move)
-            for k in range(len(chain.theta)):
-                move[k] = standing[k] - move[k]
-            shift(layout, factors, 1 - which, move, chain.theta, whole)
-            proposed += _exact(kit, whole) + add_priors(problem, chain, whole.start, whole.stop)
-            if _accepts(tuned, kind, current - proposed + ratio, rng):
-                current, which = proposed, 1 - which
-            else:
-                restore(chain, whole.start, whole.stop)
-                for k in range(len(scalars)):
-                    scalars[k] = tuned.kept_scalars[k]
-                if kind == NOISE or kind == EXCHANGE:  # noqa: SIM109
-                    _scalar_energy(problem, chain)
-    return which
-
-
-@inner
 def _move_theta(kit: Kit, which: int, block: Block, move: int, rng: Generator) -> None:
     """A Hamiltonian trajectory in u, of about a quarter turn (Shahbaba et al. 2014).
 
@@ -268,7 +102,7 @@ def _move_theta(kit: Kit, which: int, block: Block, move: int, rng: Generator) -
     turn = math.pi * (0.45 + 0.25 * rng.random())
     leaps = math.ceil(turn / tuned.step_size[move])
     angle, leaps = turn / leaps, min(leaps, _MOST_LEAPS)
-    _standardise(kit, which, block, position)
+    standardise(kit, which, block, position)
     keep(chain, block.start, block.stop)
     log_ratio = 0.0
     for k in range(begin, end):
@@ -282,7 +116,7 @@ def _move_theta(kit: Kit, which: int, block: Block, move: int, rng: Generator) -
                 momentum[k] = cosine * momentum[k] - sine * position[k]
                 position[k] += scratch[k]
             shift(layout, factors, which, scratch, chain.theta, block)
-        potential = _exact(kit, block)
+        potential = exact(kit, block)
         fill_gradient(problem, linear, chain, block.start, block.stop)
         potential += add_priors(problem, chain, block.start, block.stop)
         if leap == 0:
@@ -293,7 +127,7 @@ def _move_theta(kit: Kit, which: int, block: Block, move: int, rng: Generator) -
             momentum[k] -= kick * (scratch[k] - position[k])
     for k in range(begin, end):
         log_ratio -= 0.5 * momentum[k] * momentum[k]
-    if not _accepts(tuned, move, log_ratio - potential, rng):
+    if not accepts(tuned, move, log_ratio - potential, rng):
         restore(chain, block.start, block.stop)
 
 
@@ -312,12 +146,12 @@ def _move_turns(kit: Kit, which: int, block: Block, rng: Generator) -> None:
             centre += 1
         day = min(max(centre // 2 - int(size * (0.25 + 0.5 * rng.random())), lowest), block.free - size)
         first = 2 * day
-        misfit = _exact(kit, block) - _standardise(kit, which, block, white)
+        misfit = exact(kit, block) - standardise(kit, which, block, white)
         propose_turns(problem, layout, chain, factors, which, block, window, first, 2 * size, white, rng)
         keep(chain, block.start, block.stop)
         shift(layout, factors, which, white, chain.theta, block)
-        misfit -= _exact(kit, block) - surrogate(problem, linear, layout, chain, factors, block)
-        fresh = not _accepts(tuned, len(tuned.tried) - 1, misfit, rng)
+        misfit -= exact(kit, block) - surrogate(problem, linear, layout, chain, factors, block)
+        fresh = not accepts(tuned, len(tuned.tried) - 1, misfit, rng)
         if fresh:
             restore(chain, block.start, block.stop)
         else:
@@ -343,7 +177,7 @@ def _move_blocks(kit: Kit, which: int, rng: Generator) -> None:
 def _log_density(kit: Kit, whole: Block, rng: Generator) -> float:
     """The model's, with the scalars by their logarithms, but for the terms that are constant."""
     problem, _, _, chain, _, _, _ = kit
-    total = _update_components(problem, chain, rng) - _exact(kit, whole) - _prior_energy(problem, chain)
+    total = _update_components(problem, chain, rng) - exact(kit, whole) - prior_energy(problem, chain)
     for t in range(whole.stop):
         if problem.first_day[t] >= 0:
             total += mean_energy(problem.counts[t], chain.alpha[t], chain.path[MEAN, t])
@@ -365,8 +199,8 @@ def run_latent(bundle: Bundle, sweeps: int) -> float:
     for _ in range(sweeps):
         _update_trend_variances(problem, chain, rng)
         _update_components(problem, chain, rng)
-        _move_noise(problem, chain, kit.tuned, rng)
-        which = _move_scalars(kit, whole, rng)
+        move_noise(problem, chain, kit.tuned, rng)
+        which = move_scalars(kit, whole, rng)
         if which >= 0:
             _move_theta(kit, which, whole, whole.start + WHOLE, rng)
             if days > BLOCK:

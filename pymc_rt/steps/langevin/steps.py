@@ -32,7 +32,7 @@ _MANUAL = r"""
     $$x' \sim \mathrm{Normal}(x - \gamma H^{-1} (\nabla f + A^T r),\ 2 \gamma H^{-1})$$
 
     for a step size $\gamma$ and a metric $H$. A random walk has no drift. The samplers are
-    those of Fort, Pascal, Abry and Pustelnik (2023).
+    those of Artigas, Pascal, Fort, Abry and Pustelnik (EUSIPCO 2022).
 
     Parameters
     ----------

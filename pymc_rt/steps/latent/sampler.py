@@ -10,7 +10,8 @@ from pymc_rt.kernels.bundle import Arguments
 from pymc_rt.kernels.compat.vectors import LANES
 from pymc_rt.kernels.latent.density import LOG_PHI, MEAN, NOISE, PATH_ROWS, SUPERSPREADING, VARIANCE, Chain
 from pymc_rt.kernels.latent.front import PENDING, Factors
-from pymc_rt.kernels.latent.sweep import BLOCK, BLOCKS, NOISE_ALONE, WHOLE, Kit, Tuned, run_latent
+from pymc_rt.kernels.latent.kit import BLOCKS, NOISE_ALONE, WHOLE, Kit, Tuned
+from pymc_rt.kernels.latent.sweep import BLOCK, run_latent
 from pymc_rt.kernels.latent.turns import TERMS, Window
 from pymc_rt.models.latent_data import PRIORS, LatentData
 from pymc_rt.steps.latent.layout import by_term, layout_of, linearised, problem_of, with_history
