@@ -38,7 +38,6 @@ WITHOUT = {
     "trickles are gaps": [(rules, "TRICKLE_SHARE", 0.0)],
     "habitually empty weekdays": [(rules, "HABITUAL_SHARE", -1.0)],
     "zeros between batches": [(rules, "BATCH_SHARE", 2.0)],
-    "routine zeros": [(rules, "ROUTINE_ZEROS", 2.0)],
     "gaps of a habit are alike": [(rules, "HABIT_GAPS", 10**6)],
     "skipped totals": [(gaps, "_drop_skipped_totals", lambda *_: None)],
     "the first total's length": [(gaps, "_fit_first_total", lambda *_: None)],

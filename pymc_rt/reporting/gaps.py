@@ -119,11 +119,7 @@ def _caught_up(counts: Array, blank: Array, silent: Array, gaps: list[tuple[int,
         if stop - start >= rules.LONG_TOTAL and long.sum() > 1:
             score = 1.0
         elif zeros[start:stop].any():
-            routine = (
-                weekly_alike.sum() >= rules.HABIT_GAPS
-                or zeros[max(start - FORTNIGHT, 0) : stop + FORTNIGHT].mean() > rules.ROUTINE_ZEROS
-            )
-            score = 1.0 if routine else evidence[number]
+            score = 1.0 if weekly_alike.sum() >= rules.HABIT_GAPS else evidence[number]
         elif weekly_alike.sum() >= rules.HABIT_GAPS:
             score = np.median(evidence[weekly_alike])
         else:

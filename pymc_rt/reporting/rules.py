@@ -32,8 +32,6 @@ LONG_TOTAL = 5
 CATCH_UP_EVIDENCE = 0.5
 # A publisher keeps a habit for about this many days, and this many like gaps show one.
 HABIT_DAYS, HABIT_GAPS = 28, 3
-# With zeros on more than two days in seven, they are how the publisher says "no report".
-ROUTINE_ZEROS = 0.3
 # A total that spans this many times its neighbours' days may follow a skipped one.
 SKIPPED_TOTAL = 2
 # A report this many times its due, soon after a long total, is the rest of that total.
