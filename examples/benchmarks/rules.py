@@ -2,9 +2,9 @@
 
     PYMC_RT_REFERENCE=<folder> python examples/benchmarks/rules.py
 
-Simulated outbreaks, with every reporting fault, give the interval score of R. Johns Hopkins windows give the
-error of next week's total, in logarithms, under the last R carried on. Only the cases whose prepared days a
-rule changes are fitted again, with one short chain, and the table gives the mean change over those.
+Simulated outbreaks, with every reporting fault, give the log interval score of R. Johns Hopkins windows give
+the error of next week's total, in logarithms, under the last R carried on. Only the cases whose prepared
+days a rule changes are fitted again, with one short chain, and the table gives their mean change.
 """
 
 import hashlib
@@ -66,7 +66,7 @@ def loss(counts, start, truth):
     fit = quiet_estimate(counts, start=start, chains=1, draws=390)
     summary = fit.summary()
     if isinstance(truth, pd.Series):
-        return scores(summary, truth)["interval score"].mean()
+        return np.log(scores(summary, truth)["interval score"].mean())
     last = summary.dropna(subset="R").iloc[-1]
     ahead = np.arange(1, 8) + (summary.index[-1] - last.name).days
     predicted = (last.denoised * np.exp(last.growth_rate.clip(-0.2, 0.2) * ahead)).sum()

@@ -81,7 +81,8 @@ def _between_batches(counts: Array, blank: Array, day: int) -> bool:
     reports = np.flatnonzero(counts[1:] > 0) + 1
     earlier = int(np.searchsorted(reports, day))
     near = reports[max(earlier - rules.BATCH_REPORTS, 0) : earlier + rules.BATCH_REPORTS]
-    if earlier == 0 or len(near) < rules.FEWEST_FOR_MEDIAN:
+    # More than a week of zeros at the start is the time before an outbreak.
+    if len(near) < rules.FEWEST_FOR_MEDIAN or (earlier == 0 and near[0] > rules.WEEK):
         return False
     after_zero = (counts[near - 1] == 0) & ~blank[near - 1]
     return bool(after_zero.mean() >= rules.BATCH_SHARE and np.median(counts[near]) >= rules.BATCH_CASES)

@@ -115,3 +115,9 @@ def test_R_is_loose_at_a_turn_and_at_the_end_but_not_within_totals():
     assert daily[38:46].max() > 20 * np.median(daily) and daily[-5:].min() >= rules.UNSEEN_DAILY_BEND
     totals = weekly(*counts.reshape(-1, 7).sum(axis=1))
     assert looseness(explain(totals), phi, shown).max() == rules.LOOSEST_IN_TOTALS
+
+
+def test_a_series_of_batches_may_open_within_a_gap():
+    batches = changed(np.zeros(30), [3, 5, 9, 12, 17, 20, 24, 29], [400, 210, 380, 310, 490, 300, 420, 500])
+    reports = explain(batches)
+    assert reports.report[0] == 3 and reports.cases[:4].min() > 50
