@@ -8,7 +8,6 @@ delay. The latent fits are short runs, unless --full. The robust ones are at the
 """
 
 import argparse
-from functools import cache
 
 import pandas as pd
 from common import in_parallel, quiet_estimate, reference_folder, scores, short_estimate, timed, warm_up
@@ -19,7 +18,6 @@ KNOW_THE_DELAY = ("latent", "estimateR", "EpiNow2")
 MEASURES = ["error", "coverage", "interval score"]
 
 
-@cache
 def table(name):
     return pd.read_csv(reference_folder() / "data" / "known-r" / name)
 

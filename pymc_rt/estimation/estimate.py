@@ -16,8 +16,10 @@ from pymc_rt.estimation.result import Estimate
 from pymc_rt.estimation.review import reviewed
 from pymc_rt.estimation.sampling import sample_case
 from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
+from pymc_rt.estimation.uncertainty import IF_COMPLETE
 from pymc_rt.reporting import checking
 from pymc_rt.reporting.ends.incomplete import incomplete_days
+from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.preparation import Reported
 from pymc_rt.series import Counts, Day
 
@@ -161,6 +163,13 @@ def fitted(
     """The fit, and all the groups that `pm.sample` returns."""
     case, rng = prepared(counts, imported, method, settings), np.random.default_rng(seed)
     groups, convergence = sample_case(case, rng, progressbar, settings.sample_kwargs)
-    posterior = groups["posterior"]
-    p_outlier = np.where(case.days.count < 0, 1.0, method.outlier_probability(case, posterior))
-    return reviewed(case, method.completed(case, posterior, rng), convergence, p_outlier), groups
+    p_outlier = np.where(case.days.count < 0, 1.0, method.outlier_probability(case, groups["posterior"]))
+    posterior = method.completed(case, groups["posterior"], rng)
+    if (case.days.has(Flag.INCOMPLETE) & (case.days.count > 0) & np.isnan(case.days.observation)).any():
+        # A real fall can look just like an incomplete end, so the counts are also fitted as they stand.
+        whole = prepared(counts, imported, method, settings, check_end=False)
+        others, diagnosis = sample_case(whole, rng, progressbar, settings.sample_kwargs)
+        R = others["posterior"]["R"].reindex(date=posterior["date"]).fillna(posterior["R"])
+        posterior = posterior.assign({IF_COMPLETE: R})
+        convergence = diagnosis if convergence.reached and not diagnosis.reached else convergence
+    return reviewed(case, posterior, convergence, p_outlier), groups

@@ -36,7 +36,7 @@ class Habits(NamedTuple):
     unrest: float = 0.3
     # The share of the inferred bends that goes on.
     bends: float = 0.25
-    # The share of draws in which counts that look incomplete are a real fall after all.
+    # The share of draws in which counts that look incomplete are a real fall after all, here and in R.
     real_fall: float = 0.35
 
 

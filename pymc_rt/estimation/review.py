@@ -48,7 +48,7 @@ def _doubts_about_the_latest(days: Days, extreme: Array) -> Iterator[str]:
             f"The counts since {day_label(first)} look incomplete, as recent counts by date of onset, test "
             "or death always are, so the answer is for an earlier day. Give truncation (--truncation) to "
             f"allow for the cases still to come, or set end (--end) to {day_label(day_after(first, -1))}. "
-            "If the fall is real, R is lower than shown."
+            "If the fall is real, R has dropped since then."
         )
     if days.spike[~np.isnan(days.observation)][-2:].any():
         yield (

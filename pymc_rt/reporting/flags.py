@@ -61,7 +61,7 @@ _REPAIRS = {
     Flag.NEGATIVE: "Negative corrections, left out",
     Flag.MISSING: "Missing or implausibly empty days, treated as unobserved",
     Flag.NOT_YET: "Days not yet reported at the end, where R is extrapolated",
-    Flag.INCOMPLETE: "Days that look incomplete, left out so that R is extrapolated",
+    Flag.INCOMPLETE: "Days that look incomplete, unless the fall in the counts is real",
     Flag.ASSUMED: "Days whose R rests on cases assumed before the series or in a long gap",
     Flag.NO_INFECTIOUSNESS: "Days with almost no infectiousness, for which no R is given",
 }

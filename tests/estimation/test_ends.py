@@ -29,6 +29,17 @@ def test_an_incomplete_end_is_named_and_its_remedy_works(method):
     assert not estimate(counts, method=method, end=day.name).warnings
 
 
+@pytest.mark.parametrize("method", ["robust", "latent"])
+def test_a_real_fall_that_looks_incomplete_is_inside_the_interval(method, tmp_path):
+    R = np.r_[np.full(50, 1.5), np.linspace(1.5, 0.5, 7)]
+    fit = estimate(rt.simulate(R, cases=2000, random_seed=0)["count"], method=method)
+    last = fit.summary().iloc[-1]
+    assert "looks incomplete" in last.flag and last.R_lower < 0.55 and last.R_upper > 1.3
+    assert answered(fit).R_lower > 1
+    fit.save(tmp_path / "fit.nc")
+    pd.testing.assert_frame_equal(rt.load(tmp_path / "fit.nc").summary(), fit.summary(), check_freq=False)
+
+
 def test_a_part_filled_last_week():
     weeks = rt.simulate(1.15, days=87, cases=300, random_seed=2)["count"].resample("W").sum()
     fit = estimate(weeks)
