@@ -70,7 +70,7 @@ def documented():
         yield from (vars(value)[each] for each in value.__all__) if inspect.ismodule(value) else [value]
 
 
-@pytest.mark.parametrize("value", documented(), ids=lambda value: value.__name__)
+@pytest.mark.parametrize("value", list(documented()), ids=lambda value: value.__name__)
 def test_a_public_name_has_its_types_and_an_example_that_runs(value, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(value)

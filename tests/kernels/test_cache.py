@@ -29,8 +29,9 @@ def test_a_change_to_a_helper_in_another_folder_recompiles_its_caller(tmp_path):
     kernels = tmp_path / "pymc_rt" / "kernels"
     (kernels / "deep").mkdir(parents=True)
     (kernels.parent / "__init__.py").touch()
-    for name in ("__init__.py", "compile.py", "compat.py"):
+    for name in ("__init__.py", "compile.py"):
         shutil.copy(PACKAGE / "kernels" / name, kernels)
+    shutil.copytree(PACKAGE / "kernels" / "compat", kernels / "compat")
     (kernels / "caller.py").write_text(CALLER)
 
     def value_and_hits(value):
@@ -46,7 +47,7 @@ def test_a_change_to_a_helper_in_another_folder_recompiles_its_caller(tmp_path):
     ("module", "name", "library"),
     [
         ("compat.py", "pymc.logprob.abstract._logprob", "PyMC"),
-        ("kernels/compat.py", "numba.core.errors.NumbaError", "Numba"),
+        ("kernels/compat/__init__.py", "numba.core.errors.NumbaError", "Numba"),
     ],
 )
 def test_a_release_that_lacks_a_name_is_reported(module, name, library, monkeypatch):

@@ -70,7 +70,7 @@ def test_third_differences_with_an_inferred_rate():
     size = abs(np.diff(np.hstack([np.tile(init, (len(x), 1)), x]), 3)).sum(axis=1)
     with pm.Model():
         observe(rt.LaplaceTrend("x", b=1 / pm.Gamma("rate", 6, 3), order=3, init=init, shape=3))
-        assert_matches(sample(rt.PGdual()), on_grid(-(6 + 3) * np.log(3 + size), x=slice(3)))
+        assert_matches(sample(rt.PGdual(), draws=2500), on_grid(-(6 + 3) * np.log(3 + size), x=slice(3)))
 
 
 def test_a_smooth_variable_in_the_same_step():
