@@ -7,6 +7,7 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.op import Op
+from scipy import stats
 
 import pymc_rt as rt
 from tests.exact import assert_converged, assert_matches, grid, sample, weighted
@@ -71,6 +72,21 @@ def test_third_differences_with_an_inferred_rate():
     with pm.Model():
         observe(rt.LaplaceTrend("x", b=1 / pm.Gamma("rate", 6, 3), order=3, init=init, shape=3))
         assert_matches(sample(rt.PGdual(), draws=2500), on_grid(-(6 + 3) * np.log(3 + size), x=slice(3)))
+
+
+def test_a_negative_binomial_whose_dispersion_is_in_the_same_step():
+    counts, phi = np.array([[31, 12], [18, 25], [9, 40]]), np.array([20.0, 22.0])
+    x = grid(np.linspace(0.01, 4, 150), np.linspace(0.017, 4.5, 150), np.linspace(-2.5, 5.5, 60))
+    mean, alpha = x[:, :2] * phi, np.exp(x[:, 2:])
+    density = sum(stats.nbinom.logpmf(row, alpha, alpha / (alpha + mean)).sum(axis=1) for row in counts)
+    density -= abs(x[:, 1] - x[:, 0]) / 0.3 + (x[:, 2] - 1.5) ** 2 / (2 * 0.7**2)
+    exact = weighted(density, R=x[:, :2], alpha=alpha)
+    with pm.Model():
+        R = rt.LaplaceTrend("R", b=0.3, order=1, positive=True, shape=2)
+        pm.NegativeBinomial("Z", mu=R * phi, alpha=pm.LogNormal("alpha", 1.5, 0.7), observed=counts)
+        step = rt.PGdual()
+        assert len(step.vars) == 2
+        assert_matches(sample(step), {name: each._replace(ess=np.inf) for name, each in exact.items()})
 
 
 def test_a_smooth_variable_in_the_same_step():
