@@ -14,11 +14,10 @@ from scipy import special, stats
 
 import pymc_rt as rt
 from pymc_rt.estimation.chains import Run
-from pymc_rt.kernels.latent.sweep import BLOCK
 from pymc_rt.models import latent
 from pymc_rt.models.latent_data import PRIORS, LatentData
 from pymc_rt.steps.latent.sampler import LatentSampler
-from tests.exact import assert_matches, from_draws, sample, weighted
+from tests.exact import assert_converged, assert_matches, from_draws, sample, weighted
 
 DELAY = rt.Delay([0.2, 0.5, 0.3])
 SHORT = {"tune": 40, "draws": 20, "chains": 2}
@@ -134,22 +133,25 @@ def test_ranks_of_prior_draws_are_uniform():
             assert stats.chisquare(np.bincount(column // 5, minlength=10)).pvalue > 5e-4, name
 
 
-@pytest.mark.slow
-def test_moves_in_blocks_agree_with_moves_of_the_whole():
-    """Days without reports add nothing to the posterior of those before, and make the series long."""
-    counts = rt.simulate("lockdown", days=40, cases=200, serial_interval=[0.3, 0.5, 0.2], random_seed=0)[
-        "count"
-    ]
-    reported = [0, 1, *range(3, 40)]
-    short = replace(
-        small_data(reported, counts.to_numpy()[reported], 42), rough=np.pad(counts + 1, (0, 2), "edge")
-    )
-    daily = {name: getattr(short, name) for name in ("rough", "imported", "share", "share_effects")}
-    more = {name: np.concatenate([values, values[[-3] * BLOCK]]) for name, values in daily.items()}
+def lockdown(days):
+    """Forty days of reports, and then none."""
+    counts = rt.simulate("lockdown", days=40, cases=200, serial_interval=[0.3, 0.5, 0.2], random_seed=0)
+    counts, reported = counts["count"].to_numpy(), [0, 1, *range(3, 40)]
+    data = small_data(reported, counts[reported], days)
+    return replace(data, rough=np.pad(counts + 1, (0, days - 40), "edge"))
+
+
+def test_a_block_whose_proposal_overflows_leaves_the_chain_whole():
+    draws = own_draws(lockdown(192), np.random.default_rng(0), 300, 20, 1)
+    assert all(np.isfinite(values).all() for values in draws.values())
+    assert draws["log_R"][:, :40].std(axis=0).min() > 0
+
+
+def test_moves_in_blocks_agree_with_moves_of_the_whole(monkeypatch):
     rng = np.random.default_rng(0)
-    whole, blocks = (
-        own_draws(data, rng, 630, 3000, 3)["log_R"][:, :40] for data in (short, replace(short, **more))
-    )
+    whole = own_draws(lockdown(42), rng, 630, 3000, 3)["log_R"]
+    monkeypatch.setattr("pymc_rt.steps.latent.sampler._BLOCK_DAYS", 14)
+    blocks = own_draws(lockdown(42), rng, 630, 3000, 3)["log_R"]
     posterior = xr.Dataset({"log_R": (("chain", "draw", "date"), blocks[None])})
     assert_matches(SimpleNamespace(posterior=posterior), {"log_R": from_draws(whole[None])})
 
@@ -219,13 +221,16 @@ def test_a_changed_model_is_refused(counts):
 
 
 @pytest.mark.slow
-def test_nuts_agrees_once_B_is_summed_out(counts):
-    model = model_of(counts[:16])
+def test_nuts_agrees_once_B_is_summed_out(counts, monkeypatch):
+    """NUTS does not converge with full-sized jumps, or on last days that no report informs."""
+    monkeypatch.setattr("pymc_rt.models.latent_data._JUMP_SCALE", 0.015)
+    model = rt.latent_model(counts[:21], serial_interval=[0.3, 0.5, 0.2], delay=rt.Delay([0.7, 0.3]))
     marginal = runpy.run_path(Path(__file__).parents[2] / "examples" / "benchmarks" / "nuts.py")[
         "marginal_latent_model"
     ]
     with marginal(model):
-        nuts = sample(pm.NUTS(target_accept=0.9), chains=2, draws=1500).posterior["R"].values
+        nuts = sample(pm.NUTS(target_accept=0.9), chains=2, tune=700, draws=2000)
+    assert_converged(nuts, "R")
     idata = sample(model=model, tune=300)
     idata.posterior["log_R"] = np.log(idata.posterior["R"])
-    assert_matches(idata, {"log_R": from_draws(np.log(nuts))})
+    assert_matches(idata, {"log_R": from_draws(np.log(nuts.posterior["R"].values))})

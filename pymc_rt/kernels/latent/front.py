@@ -202,6 +202,8 @@ def shift(layout: Layout, factors: Factors, which: int, white: Array, theta: Arr
     for slot in range(width):
         changes[slot] = 0.0
     for k in range(layout.leaves[block.stop] - 1, layout.leaves[block.start] - 1, -1):
-        change = white[k] * factors.roots[which, k] - dot(factors.columns[which, k], changes, width)
+        # Earlier days that the block holds still are never restored, so a NaN must not reach them.
+        root = factors.roots[which, k]
+        change = white[k] * root - dot(factors.columns[which, k], changes, width) if root else 0.0
         changes[layout.slot[layout.leaving[k]]] = change
         theta[layout.leaving[k]] += change

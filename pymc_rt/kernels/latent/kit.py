@@ -25,6 +25,8 @@ EXCHANGE, AFRESH, NOISE_ALONE, WHOLE, BLOCKS = range(4, 9)
 
 
 class Tuned(NamedTuple):
+    # A series longer than this also moves in blocks of this many days.
+    block_days: int
     step_size: Array
     # How often a sweep makes each move of the scalars.
     frequency: Array

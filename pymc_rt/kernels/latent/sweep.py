@@ -38,8 +38,6 @@ from pymc_rt.kernels.latent.kit import (
 from pymc_rt.kernels.latent.scalars import move_noise, move_scalars, prior_energy
 from pymc_rt.kernels.latent.turns import WINDOW, propose_turns
 
-# A series longer than this also moves in blocks of this many days.
-BLOCK = 150
 _MOST_LEAPS = 12
 
 
@@ -162,14 +160,14 @@ def _move_turns(kit: Kit, which: int, block: Block, rng: Generator) -> None:
 @inner
 def _move_blocks(kit: Kit, which: int, rng: Generator) -> None:
     """The cost of a window grows with its block, and one hard stretch would slow the whole trajectory."""
-    problem, linear, layout, chain, factors, _, _ = kit
-    days = len(chain.alpha)
-    for edge in range(-int(rng.random() * BLOCK), days, BLOCK):
-        start, free = max(edge, 0), min(edge + BLOCK, days)
+    problem, linear, layout, chain, factors, _, tuned = kit
+    days, length = len(chain.alpha), tuned.block_days
+    for edge in range(-int(rng.random() * length), days, length):
+        start, free = max(edge, 0), min(edge + length, days)
         # A change in the tail's x̃ is carried to the last day.
         block = Block(start, free, days if free + layout.reach > linear.tail else free + layout.reach)
         if not math.isnan(factorise(problem, linear, layout, chain, factors, which, block)):
-            _move_theta(kit, which, block, BLOCKS + (start + free) // 2 // BLOCK, rng)
+            _move_theta(kit, which, block, BLOCKS + (start + free) // 2 // length, rng)
             _move_turns(kit, which, block, rng)
 
 
@@ -203,7 +201,7 @@ def run_latent(bundle: Bundle, sweeps: int) -> float:
         which = move_scalars(kit, whole, rng)
         if which >= 0:
             _move_theta(kit, which, whole, whole.start + WHOLE, rng)
-            if days > BLOCK:
+            if days > kit.tuned.block_days:
                 _move_blocks(kit, which, rng)
             else:
                 _move_turns(kit, which, whole, rng)

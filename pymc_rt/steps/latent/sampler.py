@@ -11,7 +11,7 @@ from pymc_rt.kernels.compat.vectors import LANES
 from pymc_rt.kernels.latent.density import LOG_PHI, MEAN, NOISE, PATH_ROWS, SUPERSPREADING, VARIANCE, Chain
 from pymc_rt.kernels.latent.front import PENDING, Factors
 from pymc_rt.kernels.latent.kit import BLOCKS, NOISE_ALONE, WHOLE, Kit, Tuned
-from pymc_rt.kernels.latent.sweep import BLOCK, run_latent
+from pymc_rt.kernels.latent.sweep import run_latent
 from pymc_rt.kernels.latent.turns import TERMS, Window
 from pymc_rt.models.latent_data import PRIORS, LatentData
 from pymc_rt.steps.latent.layout import by_term, layout_of, linearised, problem_of, with_history
@@ -24,6 +24,7 @@ _START = (100.0, 0.3, 0.05, 0.5)
 _FOLLOWED = 20
 # How often a sweep makes each move of the scalars, until tuning has measured them.
 _FIRST_FREQUENCIES = (1.0, 1.0, 1.0, 0.5, 0.0, 0.0)
+_BLOCK_DAYS = 150
 _STEP_LIMITS = (0.01, 2.5)
 # The windows that a sweep tries, for each trend term and for each turn seen in tuning.
 _WINDOWS_A_TERM, _WINDOWS_A_TURN = 0.002, 0.8
@@ -71,11 +72,12 @@ class LatentSampler:
             **{name: np.zeros(TERMS) for name in ("mean", "mixing", "variance", "scratch")},
         )
         # After the blocks come the windows, whose acceptance is only watched.
-        moves = np.arange(BLOCKS + days // BLOCK + 2)
+        moves = np.arange(BLOCKS + days // _BLOCK_DAYS + 2)
         self.targets = np.where(moves < WHOLE, _SCALAR_ACCEPTANCE, _TRAJECTORY_ACCEPTANCE)
         # Each move has its own target, so the steps are given their acceptance less that.
         self.step_sizes = StepSizes(np.full(len(moves), 0.5), 0.0)
         self.tuned = Tuned(
+            block_days=_BLOCK_DAYS,
             step_size=self.step_sizes.values,
             frequency=np.array(_FIRST_FREQUENCIES),
             moments=np.zeros((2, len(_START))),
