@@ -113,7 +113,7 @@ def project(fit: Fit, outlook: Outlook, horizon: int, habits: Habits | None = No
         cases = rng.poisson(cases).astype(float)
 
     level = np.exp(unrest * rng.laplace(0, habits.level_drift * np.sqrt(pace), cases.shape).cumsum(axis=0))
-    level[:, rng.random(draws) < habits.real_fall] *= _shortfall(days, cases, observed)
+    level *= _held_to_doubted(days, cases, observed, rng.random(draws) < habits.real_fall)
     reported = _as_reported(days, cases * level, observed, outlook.noise, rng)
     dates = pd.Index([day_after(days.dates[-1], ahead) for ahead in range(1, horizon + 1)], name="date")
     return Future(dates, R[known:].T, cases[known - observed :].T, reported.T, infections[known:].T)
@@ -134,16 +134,18 @@ def _future_R(
     return path
 
 
-def _shortfall(days: Days, cases: Array, observed: int) -> float:
-    """The last week of the counts that were left out as incomplete, over what was expected of it."""
+def _held_to_doubted(days: Days, cases: Array, observed: int, real_fall: Array) -> Array:
+    """A factor on each draw, from the last week of the counts that were left out as incomplete.
+
+    In the draws of `real_fall` those counts are the new level. In all, cases already seen are a floor.
+    """
     counts = np.nan_to_num(days.count[observed:]).clip(0) * days.has(Flag.INCOMPLETE)[observed:]
     if not counts.any():
-        return 1.0
+        return np.ones(len(real_fall))
     last = int(np.flatnonzero(counts)[-1]) + 1
     week = slice(max(last - WEEK, 0), last)
-    return float(
-        min(counts[week].sum() / (np.median(cases[week], axis=1) @ days.weekday[observed:][week] + 1), 1)
-    )
+    seen, expected = counts[week].sum(), days.weekday[observed:][week] @ cases[week] + 1
+    return np.where(real_fall, seen / np.median(expected), np.maximum(seen / expected, 1))
 
 
 def _as_reported(

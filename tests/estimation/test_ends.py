@@ -40,6 +40,15 @@ def test_a_real_fall_that_looks_incomplete_is_inside_the_interval(method, tmp_pa
     pd.testing.assert_frame_equal(rt.load(tmp_path / "fit.nc").summary(), fit.summary(), check_freq=False)
 
 
+@pytest.mark.parametrize("method", ["robust", "latent"])
+def test_counts_that_were_doubted_are_a_floor_for_the_forecast(method, monkeypatch):
+    monkeypatch.setattr("pymc_rt.estimation.estimate.incomplete_days", lambda *_: 10)
+    counts = rt.simulate(np.r_[np.full(50, 1.0), np.full(10, 2.5)], cases=500, random_seed=0)["count"]
+    fit = estimate(counts, method=method)
+    assert "looks incomplete" in fit.summary().flag.iloc[-1]
+    assert fit.forecast_draws(7).sum(axis=1).median() > 0.9 * counts[-7:].sum() > 2 * counts[:7].sum()
+
+
 def test_a_part_filled_last_week():
     weeks = rt.simulate(1.15, days=87, cases=300, random_seed=2)["count"].resample("W").sum()
     fit = estimate(weeks)
