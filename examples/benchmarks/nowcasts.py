@@ -8,6 +8,7 @@ go to the robust method. The fits are short runs. Nothing was tuned on these dat
 """
 
 import argparse
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,12 @@ def chain_ladder(known):
     return (known.sum(axis=1) * np.append(to_come, 1.0)[known.count(axis=1) - 1]).round()
 
 
+def at_face_value(counts, start):
+    """A ladder's counts are meant to be complete, so the robust method must not doubt their end."""
+    with mock.patch("pymc_rt.estimation.estimate.incomplete_days", return_value=0):
+        return short_estimate(counts, start=start)
+
+
 def scored(date):
     file = reference_folder() / "data" / "germany-hospitalisations-triangle.csv"
     triangle = pd.read_csv(file, index_col=0, parse_dates=True)
@@ -40,7 +47,7 @@ def scored(date):
     lower, median, upper = np.quantile(draws, [0.025, 0.5, 0.975])
     rows = []
     for name, result, week in (("triangle", fit, median), ("chain ladder", None, ladder.tail(7).sum())):
-        summary = (result or short_estimate(ladder, start=start)).summary()
+        summary = (result or at_face_value(ladder, start)).summary()
         row = scores(summary, hindsight).iloc[0].to_dict()
         row["width"] = summary.R_upper[date] - summary.R_lower[date]
         row["week's log error"] = abs(np.log(week / total))
