@@ -3,12 +3,13 @@
     PYMC_RT_REFERENCE=<folder> python examples/benchmarks/rules.py
 
 Simulated outbreaks, with every reporting fault, give the log interval score of R. Johns Hopkins windows give
-the error of next week's total, in logarithms, under the last R carried on. Only the cases whose prepared
-days a rule changes are fitted again, with one short chain, and the table gives their mean change.
+that score for their last week against the fit made four weeks later, and the error of next week's total, in
+logarithms, under the last R carried on. Only the cases whose prepared days a rule changes are fitted again,
+with one short chain, and the table gives their mean change.
 """
 
 import hashlib
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from itertools import product
 from unittest import mock
 
@@ -62,34 +63,49 @@ def digest(counts, start):
     return hashlib.sha256(b"".join(np.asarray(each).tobytes() for each in vars(case.days).values())).digest()
 
 
-def loss(counts, start, truth):
-    fit = quiet_estimate(counts, start=start, chains=1, draws=390)
-    summary = fit.summary()
-    if isinstance(truth, pd.Series):
-        return np.log(scores(summary, truth)["interval score"].mean())
+def summary_of(counts, start):
+    return quiet_estimate(counts, start=start, chains=1, draws=390).summary()
+
+
+def losses(counts, start, truth, next_week):
+    summary = summary_of(counts, start)
+    score = np.log(scores(summary, truth)["interval score"].mean())
+    if next_week is None:
+        return {"simulated": score}
     last = summary.dropna(subset="R").iloc[-1]
     ahead = np.arange(1, 8) + (summary.index[-1] - last.name).days
     predicted = (last.denoised * np.exp(last.growth_rate.clip(-0.2, 0.2) * ahead)).sum()
-    return abs(np.log((predicted + 10) / (truth + 10)))
+    return {"hindsight": score, "next week": abs(np.log((predicted + 10) / (next_week + 10)))}
 
 
 def changes(task):
-    counts, start, truth = task
-    kind, rows = "simulated" if isinstance(truth, pd.Series) else "real", []
+    counts, start = task[:2]
     try:
-        whole, base = digest(counts, start), loss(counts, start, truth)
+        whole, base, rows = digest(counts, start), losses(*task), []
     except rt.InputError:
         return []
     for rule, patches in WITHOUT.items():
-        with ExitStack() as stack:
+        with ExitStack() as stack, suppress(rt.InputError):
             for patch in patches:
                 stack.enter_context(mock.patch.object(*patch))
-            try:
-                if digest(counts, start) != whole:
-                    rows.append({"rule": rule, "kind": kind, "change": loss(counts, start, truth) - base})
-            except rt.InputError:
-                rows.append({"rule": rule, "kind": kind, "change": np.nan})
+            if digest(counts, start) != whole:
+                rows += [
+                    {"rule": rule, "kind": kind, "change": loss - base[kind]}
+                    for kind, loss in losses(*task).items()
+                ]
     return rows
+
+
+def real_changes(task):
+    counts, end = task
+    start, coming = end - pd.Timedelta(days=55), counts[end:].iloc[1:].clip(lower=0)
+    # Half a fortnight, where one week has too few reports to tell.
+    next_week = coming[:7].sum() if (coming[:7] > 0).sum() > 2 else coming[:14].sum() / 2
+    try:
+        hindsight = summary_of(counts[: coming.index[27]], start).R[:end].tail(7)
+    except rt.InputError:
+        return []
+    return changes((counts[:end], start, hindsight, next_week))
 
 
 def main():
@@ -98,16 +114,13 @@ def main():
         product(("waves", "lockdown"), (5, 100, 5000), FAULTS.split()), 30_000
     ):
         truth = rt.simulate(shape, days=84, cases=size, faults=fault, random_seed=seed)
-        tasks.append((truth["count"], None, truth.R))
+        tasks.append((truth["count"], None, truth.R, None))
     frame = rt.read_counts(hopkins_file())
-    for name, end in product(frame.columns[::4], map(pd.Timestamp, ENDS)):
-        # Half a fortnight, where one week has too few reports to tell.
-        coming = frame[name][end:].iloc[1:].clip(lower=0)
-        truth = coming[:7].sum() if (coming[:7] > 0).sum() > 2 else coming[:14].sum() / 2
-        tasks.append((frame[name][:end], end - pd.Timedelta(days=55), truth))
-    rows = pd.DataFrame([row for rows in in_parallel(changes, tasks) for row in rows])
-    table = rows.groupby(["rule", "kind"], sort=False).change.agg(["size", "mean", "sem"]).unstack()
-    print(f"{len(tasks)} cases. A positive change means that the rule helps.")
+    real = [(frame[name], pd.Timestamp(end)) for name, end in product(frame.columns, ENDS)]
+    cases = in_parallel(changes, tasks) + in_parallel(real_changes, real)
+    rows = pd.DataFrame([row for rows in cases for row in rows])
+    table = rows.groupby(["rule", "kind"], sort=False).change.agg(["count", "mean", "sem"]).unstack()
+    print(f"{len(tasks)} simulated and {len(real)} real cases. A positive change means that the rule helps.")
     print(table.swaplevel(axis=1).sort_index(axis=1).reindex(WITHOUT).round(3))
 
 
