@@ -1,7 +1,19 @@
-"""Array types used in annotations."""
+"""The array type of annotations, and work on large arrays in parts."""
 
 from typing import Any
 
+import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+_NUMBERS_AT_ONCE = 100_000
+
+
+def in_parts(array: Array) -> list[Array]:
+    """Views along the first axis, for work that takes several times the size of what it is given."""
+    return np.array_split(array, max(min(len(array), 1 + array.size // _NUMBERS_AT_ONCE), 1))
+
+
+def quantiles(draws: Array, levels: list[float]) -> Array:
+    """By level and column."""
+    return np.hstack([np.quantile(part, levels, axis=1) for part in in_parts(draws.T)])

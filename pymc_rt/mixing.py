@@ -9,10 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, special
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, in_parts
 
 MOST_RHAT, LEAST_ESS = 1.01, 400
-_NUMBERS_AT_ONCE = 100_000
 
 
 def autocorrelation_time(draws: Array) -> Array:
@@ -67,9 +66,8 @@ class Convergence:
         """Here the draws are by chain, draw and variable."""
         if draws.shape[1] < cls.FEWEST_DRAWS:
             return cls(np.inf, 0.0)
-        # In parts, since each takes several times its own size.
-        parts = np.array_split(np.moveaxis(draws, -1, 0), 1 + draws.size // _NUMBERS_AT_ONCE)
-        rhat, ess = np.hstack([rhat_and_ess(np.ascontiguousarray(part)) for part in parts if len(part)])
+        parts = in_parts(np.moveaxis(draws, -1, 0))
+        rhat, ess = np.hstack([rhat_and_ess(np.ascontiguousarray(part)) for part in parts])
         return cls(float(rhat.max()), float(ess.min()))
 
     @property

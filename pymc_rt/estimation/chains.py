@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, in_parts
 from pymc_rt.mixing import LEAST_ESS, Convergence, autocorrelation_time
 from pymc_rt.steps.tuning import Windows
 
@@ -82,7 +82,10 @@ class Run:
             self.extend(length)
             if length >= longest:
                 break
-            time = autocorrelation_time(np.moveaxis(self.rows[..., some], -1, 0)).max()
+            time = max(
+                autocorrelation_time(part).max()
+                for part in in_parts(np.moveaxis(self.rows[..., some], -1, 0))
+            )
             growth = min(_AIMED_ESS / total, _MOST_AIMED_SHARE) * time
             if growth < 1.1 and (convergence := Convergence.of(self.rows[..., watched])).reached:
                 return convergence

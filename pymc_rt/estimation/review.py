@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import xarray as xr
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, quantiles
 from pymc_rt.estimation.fit import Case, Fit, on_all_days
 from pymc_rt.mixing import Convergence
 from pymc_rt.reporting import rules
@@ -24,7 +24,7 @@ def reviewed(case: Case, posterior: xr.Dataset, convergence: Convergence, p_outl
             f"The sampler did not converge ({convergence}), so the figures may be wrong. "
             "Ask for more draws, or fit fewer days."
         )
-    median = np.median(posterior["R"].values, axis=(0, 1))
+    (median,) = quantiles(posterior["R"].values.reshape(-1, posterior.sizes["date"]), [0.5])
     median = on_all_days(days, days.rows_of(posterior["date"].values), median, np.nan)
     extreme = days.estimated & ((median < _LOWEST_PLAUSIBLE) | (median > _HIGHEST_PLAUSIBLE))
     shown = slice(int(days.shown.argmax()), None)

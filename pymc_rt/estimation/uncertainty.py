@@ -23,7 +23,9 @@ _DRAWN = 500
 def widened(fit: Fit, R: Array) -> Array:
     # Seeded, so that one result always gives one summary.
     rng, delay = np.random.default_rng(0), fit.case.delay
-    R = _hedged(fit, R) * interval_factors(fit, len(R), rng)
+    R = _hedged(fit, R)
+    if fit.case.interval.uncertain:
+        R = R * interval_factors(fit, len(R), rng)
     return _redated(R, delay, rng) if delay is not None and delay.uncertain else R
 
 

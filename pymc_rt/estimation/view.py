@@ -8,7 +8,7 @@ from numbers import Integral, Real
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, quantiles
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.fit import Fit, Future, on_all_days
@@ -105,9 +105,8 @@ class View:
         with np.errstate(divide="ignore"):
             columns["doubling_time"] = math.log(2) / columns["growth_rate"]
         columns["count"] = days.count[self._shown]
-        columns |= self._band(
-            "denoised", fit.case.method.denoised(fit, fit.draws("R")) + days.imported[fit.rows], prob
-        )
+        local = self._band("denoised", fit.case.method.denoised(fit, fit.draws("R")), prob)
+        columns |= {column: values + days.imported[self._shown] for column, values in local.items()}
         columns["p_outlier"] = fit.p_outlier[self._shown]
         table = pd.DataFrame(columns | {"flag": in_words(self.flags)}, self.dates)
         for name, (draws, elsewhere) in fit.case.method.more_columns(fit).items():
@@ -148,5 +147,5 @@ def band(name: str, draws: Array, prob: float) -> dict[str, Array]:
     """The median and an equal-tailed interval of each column."""
     if not (isinstance(prob, Real) and 0 < float(prob) < 1):
         raise InputError(f"prob must lie between 0 and 1, as in 0.95, not {prob!r}.")
-    quantiles = np.quantile(draws, [0.5, (1 - float(prob)) / 2, (1 + float(prob)) / 2], axis=0)
-    return dict(zip((name, f"{name}_lower", f"{name}_upper"), quantiles, strict=True))
+    values = quantiles(draws, [0.5, (1 - float(prob)) / 2, (1 + float(prob)) / 2])
+    return dict(zip((name, f"{name}_lower", f"{name}_upper"), values, strict=True))

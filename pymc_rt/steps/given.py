@@ -67,17 +67,19 @@ class RobustChain(GibbsSampler):
 
     @staticmethod
     def unpack(data: RobustData, records: Array) -> dict[str, Array]:
-        """The model's free variables. It also adds to the kernel's log-density the terms that it lacks."""
+        """The model's free variables, made in place. The log-density gains the terms that it lacks."""
         R, O, B, rates, _ = np.split(records, np.cumsum([len(data.observation)] * 3 + [2]), axis=-1)
         scaled = rates / (MEAN_LAMBDA_R, MEAN_LAMBDA_O)
         records[..., -1] += (np.log(scaled) - scaled).sum(axis=-1) - np.nansum(
             special.gammaln(data.observation + 1)
         )
         lambda_R, lambda_O = np.moveaxis(rates, -1, 0).copy()
+        for chain in B:
+            chain.view(np.int64)[:] = chain
         return {
-            "R": R.copy(),
-            "O": O.copy(),
-            "B": B.astype(np.int64),
+            "R": R,
+            "O": O,
+            "B": B.view(np.int64),
             "lambda_R": lambda_R,
             "lambda_O": lambda_O,
         }
