@@ -28,7 +28,9 @@ def at_defaults(step, model):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--cases", nargs="+", default=["Germany:300", "Italy:700"], metavar="COUNTRY:DAYS")
+    parser.add_argument(
+        "--cases", nargs="+", default=["Germany:300", "France:700", "Italy:1000"], metavar="COUNTRY:DAYS"
+    )
     parser.add_argument("--cap", type=float, default=40, help="CPU seconds for a run of ours")
     parser.add_argument("--nuts-cap", type=float, default=10, help="CPU seconds for a run of NUTS")
     parser.add_argument("--defaults", action="store_true")

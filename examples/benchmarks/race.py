@@ -60,7 +60,7 @@ def stacked(posterior, names):
 
 
 def step_time(step, model, names, cap):
-    """For a PyMC step, timed draw by draw."""
+    """For a PyMC step, timed draw by draw. A run is stopped at twice the cap."""
     sample(step, model=model, tune=1, draws=2, chains=1)
 
     def run(draws):
@@ -70,8 +70,13 @@ def step_time(step, model, names, cap):
             now = time.process_time()
             # The first draw of a chain follows PyMC's own compiling.
             spent[draw.chain, draw.draw_idx], last[0] = (now - last[0]) * (draw.draw_idx > 0), now
+            if draw.draw_idx % 20 == 0 and spent.sum() > 2 * cap:
+                raise TimeoutError
 
-        idata = sample(step, model=model, tune=TUNE, draws=draws, callback=clock, var_names=list(names))
+        try:
+            idata = sample(step, model=model, tune=TUNE, draws=draws, callback=clock, var_names=list(names))
+        except TimeoutError:
+            return Run(np.zeros((CHAINS, 0, 1)), np.array([spent.sum()]))
         return Run(stacked(idata.posterior, names), spent.sum(axis=0).cumsum()[TUNE:])
 
     return race(run, cap)
@@ -104,7 +109,6 @@ def nutpie_time(model, names, cap, adaptation="diag"):
 
 
 def pymc_nuts_time(model, names, cap):
-    """It cannot be stopped at the cap, but is not run again past it."""
     return step_time(pm.NUTS(model=model), model, names, cap)
 
 

@@ -3,9 +3,9 @@
     PYMC_RT_REFERENCE=<folder> python examples/benchmarks/rules.py
 
 Simulated outbreaks, with every reporting fault, give the log interval score of R. Johns Hopkins windows give
-that score for their last week against the fit made four weeks later, and the error of next week's total, in
-logarithms, under the last R carried on. Only the cases whose prepared days a rule changes are fitted again,
-with one short chain, and the table gives their mean change.
+that score and the percentage of days missed in their last week, against the fit made four weeks later; and
+the error of next week's total, in logarithms, under the last R carried on. Only the cases whose prepared days
+a rule changes are fitted again, with one short chain, and the table gives their mean change.
 """
 
 import hashlib
@@ -69,13 +69,15 @@ def summary_of(counts, start):
 
 def losses(counts, start, truth, next_week):
     summary = summary_of(counts, start)
-    score = np.log(scores(summary, truth)["interval score"].mean())
+    by_day = scores(summary, truth)
+    score = np.log(by_day["interval score"].mean())
     if next_week is None:
         return {"simulated": score}
     last = summary.dropna(subset="R").iloc[-1]
     ahead = np.arange(1, 8) + (summary.index[-1] - last.name).days
     predicted = (last.denoised * np.exp(last.growth_rate.clip(-0.2, 0.2) * ahead)).sum()
-    return {"hindsight": score, "next week": abs(np.log((predicted + 10) / (next_week + 10)))}
+    error = abs(np.log((predicted + 10) / (next_week + 10)))
+    return {"hindsight": score, "days missed": 100 - by_day.coverage.mean(), "next week": error}
 
 
 def changes(task):

@@ -59,7 +59,7 @@ def latent(cap):
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--cases", nargs="+", choices=[*CASES, "latent-30"], default=DEFAULT_CASES)
-    parser.add_argument("--cap", type=float, default=15, help="CPU seconds for a run; twice this if latent")
+    parser.add_argument("--cap", type=float, default=90, help="CPU seconds for a run")
     parser.add_argument("--pymc", action="store_true", help="add PyMC's own NUTS, which is far slower")
     options = parser.parse_args()
     rivals = ["nutpie, whitened", "nutpie, increments, low rank", *["PyMC's NUTS, whitened"] * options.pymc]
@@ -68,7 +68,7 @@ def main():
         if case in CASES:
             published(case, options.cap, options.pymc)
     if "latent-30" in options.cases:
-        latent(2 * options.cap)
+        latent(options.cap)
 
 
 if __name__ == "__main__":
