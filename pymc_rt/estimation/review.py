@@ -32,6 +32,18 @@ def reviewed(case: Case, posterior: xr.Dataset, convergence: Convergence, p_outl
     return Fit(case, posterior, convergence, p_outlier, extreme, warnings)
 
 
+def _ends_in_an_early_total(days: Days) -> bool:
+    """No later report can yet show whether it is the rest of the long total before it."""
+    ends = np.flatnonzero(days.count > 0)[-3:]
+    if len(ends) < 3 or not days.held[ends[1] - 1]:
+        return False
+    (long, short), (earlier, last) = np.diff(ends), days.count[ends[1:]]
+    due = earlier * short / long
+    return bool(
+        short < rules.LONG_TOTAL <= long and last > max(rules.SPLIT_TOTAL * due, due + rules.SPIKE_CASES)
+    )
+
+
 def _doubts_about_the_latest(days: Days, extreme: Array) -> Iterator[str]:
     recent, pending = days.dates[-rules.WEEK :], days.has(Flag.NOT_YET)
     if extreme[-rules.WEEK :].any():
@@ -54,6 +66,11 @@ def _doubts_about_the_latest(days: Days, extreme: Array) -> Iterator[str]:
         yield (
             "One of the last reports is far from those before it, and was treated as an outlier. "
             "If the change is real, the latest R does not show it yet."
+        )
+    elif _ends_in_an_early_total(days):
+        yield (
+            "The last report came early and is large for its few days. "
+            "If it holds older cases, the latest R is too high."
         )
     last_estimate = days.dates[days.estimated & days.reported][-1:]
     if len(last_estimate) and last_estimate[0] not in recent and not incomplete.any():

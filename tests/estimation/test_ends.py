@@ -56,6 +56,12 @@ def test_a_part_filled_last_week():
     assert answered(fit).name == weeks.index[-2] and abs(answered(fit).R - 1.15) < 0.08
 
 
+@pytest.mark.parametrize(("last", "warned"), [(700, True), (200, False)])
+def test_an_early_last_total_is_warned_of_if_it_is_large(last, warned):
+    counts = pd.Series(([0] * 6 + [700]) * 9 + [0, last], pd.date_range("2022-08-01", periods=65))
+    assert any("last report" in warning for warning in estimate(counts).warnings) == warned
+
+
 def test_a_last_total_that_may_be_a_dump():
     totals = pd.Series(
         [900, 980, 1010, 940, 870, 910, 890, 930, 900], pd.date_range("2022-01-06", periods=9, freq="7D")
