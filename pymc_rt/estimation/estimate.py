@@ -152,6 +152,8 @@ def prepared(
     days = method.prepare(reported, settings, notes, cautions)
     if not days.estimated.any():
         raise InputError("No day has enough infectiousness to estimate R. Choose days with more cases.")
+    if series.attrs.get("line_list"):
+        cautions += checking.stray_last_cases(series[series.index <= days.dates[-1]])
     # "count" is what a series is called that has no place.
     name = "" if series.name in (None, "count") else str(series.name)
     return Case(name, method, days, settings.interval, settings.delay, notes, cautions)

@@ -21,6 +21,7 @@ from pymc_rt.reading.cells.dates import (
     refuse_missing_year,
 )
 from pymc_rt.reading.cells.numbers import NumberStyle, is_number, is_numeric, parse_numbers
+from pymc_rt.reading.cells.strays import late_strays
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted, suggestions
 from pymc_rt.reading.places import Records
 from pymc_rt.reading.vocabulary import fold, is_missing, only_uses, respelt
@@ -152,6 +153,16 @@ def _dates_across(columns: list[Column], across: list[Column], request: Request,
     )
 
 
+def _note_strays(days: np.ndarray, notes: list[str]) -> None:
+    for sign, side in ((-1, "before"), (1, "after")):
+        if strays := late_strays(sign * days.astype(int), np.ones(len(days))):
+            edge, nearest = (np.datetime64(sign * day, "D") for day in (strays.edge, strays.nearest))
+            notes.append(
+                f"only {plural(strays.cases, 'case')} dated {side} {edge}, the nearest on {nearest}: "
+                "correct or blank that date if it is mistyped, or R near it will be wrong"
+            )
+
+
 def _dates_down(columns: list[Column], time: timing.TimeColumn, request: Request, notes: list[str]) -> Layout:
     date, dates = time.column, time.read(request.dates)
     _note(dates, notes)
@@ -181,6 +192,8 @@ def _dates_down(columns: list[Column], time: timing.TimeColumn, request: Request
     )
     if not counts:
         check_span(days[dated])
+        if dates.style != timing.DAY_NUMBERS:
+            _note_strays(days[keep], notes)
         unused = [
             each for each in timing.date_columns(labels, request.dates) if not _says_nothing_of_delays(each)
         ]

@@ -1,10 +1,13 @@
 """Refuses values that are not case counts, and lays those that are on a grid of days."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
+from pymc_rt.reading.cells.strays import late_strays
 from pymc_rt.series import Counts, day_label, in_given_order, indexed_by_time, on_every_day
 
 _NEARLY_WHOLE = 0.05
@@ -148,3 +151,13 @@ def imported_counts(
             "the whole number of that day's cases that were imported: pass local plus imported as counts."
         )
     return series
+
+
+def stray_last_cases(series: pd.Series) -> Iterator[str]:
+    """In a line list, the days before a mistyped date read as days without cases."""
+    if strays := late_strays(np.arange(len(series)), series.fillna(0).to_numpy()):
+        edge = day_label(series.index[strays.edge])
+        yield (
+            f"The cases all but stop on {edge}. If the later dates are mistyped, the fall in R is false: "
+            "correct them in the file."
+        )

@@ -119,3 +119,10 @@ def test_the_answer_names_the_serial_interval():
 def test_growth_slows_in_a_forecast():
     forecast = estimate(rt.simulate(2.0, days=40, random_seed=0)["count"]).forecast(14)
     assert 1.2 < forecast.R.iloc[-1] < 1.6 < forecast.R.iloc[0] and np.all(np.diff(forecast["count"]) > 0)
+
+
+def test_a_mistyped_last_date_in_a_line_list_is_warned_of():
+    counts = pd.Series([40] * 40 + [0] * 13 + [1], pd.date_range("2024-01-01", periods=54))
+    counts.attrs["line_list"] = True
+    assert any("all but stop on 2024-02-09" in warning for warning in estimate(counts).warnings)
+    assert not any("all but stop" in warning for warning in estimate(counts, end="2024-02-09").warnings)

@@ -116,3 +116,50 @@ def test_the_readers_examples(module):
 def test_the_german_triangle(shared):
     path = shared / "data" / "germany-hospitalisations-triangle.csv"
     np.testing.assert_array_equal(read_triangle(path), pd.read_csv(path, index_col=0))
+
+
+def line_list(*extra, days=30, a_day=20, weekends=True):
+    onsets = pd.date_range("2024-01-01", periods=days).repeat(a_day)
+    reports = onsets + pd.to_timedelta(np.arange(len(onsets)) % 3, "D")
+    reports = reports if weekends else reports.map(pd.offsets.BDay().rollforward)
+    rows = [f"{a:%F},{b:%F}" for a, b in zip(onsets, reports, strict=True) if b <= onsets[-1]]
+    return "\n".join(["onset,reported", *rows, *extra])
+
+
+@pytest.mark.parametrize("typos", [["2024-02-09"], ["2025-01-20"], ["2024-02-03", "2024-11-20"]])
+def test_a_mistyped_report_date_does_not_move_the_day_of_the_extract(typos):
+    text = line_list(*(f"2024-01-20,{typo}" for typo in typos))
+    with pytest.raises(InputError, match=f"until {typos[0]}.*such as 2024-01-30"):
+        read(text)
+    assert read(text, as_of="2024-01-30").equals(read(line_list()))
+    assert read(text, as_of=typos[0]).index[-1] == pd.Timestamp(typos[0])
+
+
+def test_a_weekend_or_a_small_outbreak_has_no_stray_reports():
+    assert read(line_list("2024-01-26,2024-01-29", days=26, weekends=False)).index[-1].day == 29
+    assert read(line_list("2024-02-20,2024-02-21", a_day=2)).index[-1].day == 21
+
+
+@pytest.mark.parametrize("reader", [read_triangle, counts.read_counts])
+def test_a_mistyped_onset_is_named(reader):
+    def reading(*extra):
+        return reader(io.StringIO(line_list(*extra)), date="onset").attrs["reading"]
+
+    assert "only 1 case dated before 2024-01-01, the nearest on 2023-01-20" in reading(
+        "2023-01-20,2024-01-21"
+    )
+    assert "1 case dated after 2024-01-30, the nearest on 2024-10-20" in reading("2024-10-20,2024-01-21")
+    assert "mistyped" not in reading()
+
+
+def test_all_invalid_dates_are_named_at_once_and_may_be_blanked():
+    with pytest.raises(InputError, match=r"2024-01-32.*Nor is '2024-02-30'.*blank"):
+        read(line_list("2024-01-32,2024-01-20", "2024-02-30,2024-01-20"))
+    assert read(line_list(",2024-01-20")).equals(read(line_list()))
+
+
+def test_a_table_in_memory_is_told_how_to_be_read():
+    table = pd.read_csv(io.StringIO(line_list()))
+    with pytest.raises(InputError, match=r"not DataFrame. Pass io.StringIO\(table.to_csv\(index=False"):
+        read_triangle(table)
+    assert read_triangle(io.StringIO(table.to_csv(index=False))).equals(read(line_list()))

@@ -10,7 +10,7 @@ import numpy as np
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary
 from pymc_rt.reading.cells import periods
-from pymc_rt.reading.messages import RowError, option, quoted
+from pymc_rt.reading.messages import RowError, listing, option, quoted
 from pymc_rt.reading.vocabulary import MONTH_NUMBERS, fold
 
 MAX_YEARS = 80
@@ -170,7 +170,7 @@ def parse_dates(cells: Sequence[str], header: str, style: DateStyle) -> Dates:
         cell: form[1] for cell, form in zip(cells, forms, strict=True) if form and form[0] == "numeric"
     }
     order = _choose_order(numeric, header) if numeric else ""
-    days = []
+    days, invalid = [], []
     for cell, form in zip(cells, forms, strict=True):
         if form is None:
             days.append(_from_serial(cell))
@@ -178,11 +178,16 @@ def parse_dates(cells: Sequence[str], header: str, style: DateStyle) -> Dates:
         kind, parts = form
         day = _in_order(parts, order) if kind == "numeric" else _build(*parts, week=kind == "weekday")
         if day is None:
-            raise RowError(
-                f"{quoted(cell)} in {quoted(header)} is not a valid date{order and f' when read {order}'}. "
-                "Correct it."
-            )
+            invalid.append(cell)
         days.append(day)
+    if invalid:
+        others = f" Nor {'is' if len(invalid) == 2 else 'are'} {listing(invalid[1:], 10)}." * (
+            len(invalid) > 1
+        )
+        raise RowError(
+            f"{quoted(invalid[0])} in {quoted(header)} is not a valid date{order and f' when read {order}'}."
+            f"{others} Correct it, or blank it to leave its row out."
+        )
     _refuse_mangled(cells, _as_days(days), np.array([cell in numeric for cell in cells], dtype=bool), header)
     return Dates(_as_days(days), order if any(forms) else "serial numbers")
 

@@ -30,12 +30,15 @@ def fetch(source: Source) -> tuple[bytes, bool]:
     """The content, and whether it came as text, in which case it is now UTF-8."""
     if isinstance(source, str) and source.lower().startswith(("http://", "https://")):
         return _unpack(_download(source)), False
-    if source == "-":
+    if isinstance(source, str) and source == "-":
         source = getattr(sys.stdin, "buffer", sys.stdin)
     if isinstance(source, str | os.PathLike):
         return _unpack(_read_path(Path(source))), False
     if not hasattr(source, "read"):
-        raise InputError(f"The source must be a path, a URL or an open file, not {type(source).__name__}.")
+        advice = " Pass io.StringIO(table.to_csv(index=False))." * hasattr(source, "columns")
+        raise InputError(
+            f"The source must be a path, a URL or an open file, not {type(source).__name__}.{advice}"
+        )
     try:
         was_text = isinstance(source.read(0), str)
         return _unpack(_drain(source.read)), was_text

@@ -15,6 +15,7 @@ from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, combined, tells_apart
 from pymc_rt.reading.cells.dates import spacing
 from pymc_rt.reading.cells.periods import NUMBERED_WEEKS
+from pymc_rt.reading.cells.strays import late_strays
 from pymc_rt.reading.cumulative import is_cumulative
 from pymc_rt.reading.files.grid import read_grid
 from pymc_rt.reading.files.source import Source, check_cells
@@ -256,6 +257,8 @@ def _as_of(
             # Past this, dates that the table leaves out would pass for dates without cases.
             covered = min(latest, int(rows.day.max()) + wait + step - 1)
     if wanted is None:
+        if not (so_far or reports.wide or (rows.value == 0).any()):
+            _refuse_stray_reports(rows[rows.report <= covered])
         if covered < latest:
             notes.append(
                 f"reports after {_date(covered)} left out, since the dates end on {_date(rows.day.max())}"
@@ -267,6 +270,16 @@ def _as_of(
             f"{option('as_of')} is outside the data. Choose from {_date(earliest)} to {_date(covered)}."
         )
     return day
+
+
+def _refuse_stray_reports(rows: pd.DataFrame) -> None:
+    """They would turn the days before them into days without cases."""
+    if strays := late_strays(rows.report.to_numpy(), rows.value.to_numpy()):
+        raise InputError(
+            f"After {_date(strays.edge)} nothing is reported until {_date(strays.nearest)}, and only "
+            f"{plural(strays.cases, 'case')} from then on. Is that date mistyped? Set {option('as_of')} to "
+            f"the day the data were extracted, such as {_date(strays.edge)}."
+        )
 
 
 def _additions(rows: pd.DataFrame, header: str, notes: list[str]) -> pd.DataFrame:
