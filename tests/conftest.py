@@ -1,4 +1,5 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -6,6 +7,17 @@ from hypothesis import settings
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
+
+# PyMC 5 compiles each Op of each model with a C compiler, which takes these files minutes from a cold cache.
+MANY_MODELS = ("awkward_models", "contract", "general", "langevin_latent", "latent")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    if version("pymc").startswith("5."):
+        for item in items:
+            if item.path.parent.name == "steps" and item.path.stem.removeprefix("test_") in MANY_MODELS:
+                item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(scope="session")
