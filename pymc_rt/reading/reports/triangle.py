@@ -242,7 +242,7 @@ def _as_of(
     """The last day whose reports are used."""
     layout = reports.layout
     latest = int(np.asarray(layout.records.reported).max().astype(int))
-    covered = latest
+    covered, sparse = latest, not (reports.wide or so_far or (rows.value == 0).any())
     if layout.calendar is None:
         # A wide table may fill the days to come with zeros.
         filled = rows.report[(rows.value != 0) | (not reports.wide)]
@@ -252,12 +252,11 @@ def _as_of(
         first_reports = rows.groupby("day").report.min()
         waits = (first_reports - first_reports.index)[(first_reports > rows.report.min()) | (not so_far)]
         wait = max(0, int(waits.max() if len(waits) else first_reports.iloc[-1] - first_reports.index[-1]))
-        sparse = not (reports.wide or so_far or (rows.value == 0).any())
         if not (sparse and rows.value[rows.day == rows.day.max()].sum() <= _SMALL):
             # Past this, dates that the table leaves out would pass for dates without cases.
             covered = min(latest, int(rows.day.max()) + wait + step - 1)
     if wanted is None:
-        if not (so_far or reports.wide or (rows.value == 0).any()):
+        if sparse:
             _refuse_stray_reports(rows[rows.report <= covered])
         if covered < latest:
             notes.append(
