@@ -164,6 +164,7 @@ MOVES = {
     "centred scalars": ("conditional", conditionals.SCALARS, "scalars"),
     "mixing": ("conditional", conditionals.MIXING, "mixing"),
     "components": ("conditional", conditionals.COMPONENTS, "component"),
+    "hops": ("conditional", conditionals.HOPS, "theta"),
     "local": ("conditional", conditionals.LOCAL, "theta"),
     "walk": ("carried", scalars.WALK, "scalars"),
     "trade": ("carried", scalars.TRADE, "scalars"),
@@ -184,6 +185,8 @@ def test_a_move_alone_keeps_the_posterior(move, monkeypatch):
     terms, rng = TermArrays(table()), np.random.default_rng(1)
     sampler, after = LatentSampler(terms, rng), {name: each.copy() for name, each in before.items()}
     only(sampler, kind, choose)
+    # A hop integrates the components out too.
+    sampler.schedule.kinds["conditional"].frequency[conditionals.COMPONENTS] += move == "hops"
     for draw in range(len(value)):
         terms.observations.family[:], terms.observations.value[:] = family[draw], value[draw]
         for name, each in after.items():
@@ -191,8 +194,8 @@ def test_a_move_alone_keeps_the_posterior(move, monkeypatch):
         sampler.sweep(2, rng)
         for name, each in after.items():
             each[draw] = getattr(sampler.chain, name)
-    # These two have the mixing variances integrated out, and a sweep draws them next.
-    with_mixing = move not in ("widths", "centred scalars")
+    # These have the mixing variances integrated out, and a sweep draws them next.
+    with_mixing = move not in ("hops", "widths", "centred scalars")
     first, last = (statistics(terms, state, family, value, with_mixing) for state in (before, after))
     for name in first:
         change = last[name] - first[name]

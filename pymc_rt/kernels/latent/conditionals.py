@@ -9,12 +9,12 @@ from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.acceptance import accepts, repeats
 from pymc_rt.kernels.latent.density import linear_scale, observation_variance, row_value
 from pymc_rt.kernels.latent.laws import draw_mixing, linear_energy, mean_energy, prior_energy, spread_energy
-from pymc_rt.kernels.latent.local import move_local
+from pymc_rt.kernels.latent.local import hop_local, move_local
 from pymc_rt.kernels.latent.records import Sampler
 
-# The moves of `Sampler.conditional`. The first two integrate the mixing variances out, so the third follows.
-# All but the first are made `ROUNDS` times over.
-WIDTHS, SCALARS, MIXING, COMPONENTS, LOCAL, ROUNDS = range(6)
+# The moves of `Sampler.conditional`, in order. Those before `MIXING` integrate the mixing variances out, and
+# the first the components too. All but `WIDTHS` are made `ROUNDS` times over.
+HOPS, COMPONENTS, WIDTHS, SCALARS, MIXING, LOCAL, ROUNDS = range(7)
 
 
 @inner
@@ -108,6 +108,10 @@ def draw_given_theta(sampler: Sampler, rng: Generator) -> None:
     """`Path` must hold for θ."""
     linear, chain, moves, sizes = sampler.linear, sampler.chain, sampler.conditional, sampler.path.white[0]
     for turn in range(repeats(moves, ROUNDS, rng)):
+        if repeats(moves, HOPS, rng):
+            hop_local(sampler, rng)
+        if repeats(moves, COMPONENTS, rng):
+            draw_components(sampler, True, rng)
         for term in range(len(chain.wide)):
             sizes[term] = abs(row_value(linear.rows, chain.theta, term))
         if turn == 0 and repeats(moves, WIDTHS, rng):
@@ -116,7 +120,5 @@ def draw_given_theta(sampler: Sampler, rng: Generator) -> None:
         for term in range(len(chain.wide) * repeats(moves, MIXING, rng)):
             size = sizes[term] / linear_scale(sampler, term, chain.wide[term])
             chain.mixing[term] = draw_mixing(linear.law[term], linear.degrees[term], size, rng)
-        if repeats(moves, COMPONENTS, rng):
-            draw_components(sampler, True, rng)
         if repeats(moves, LOCAL, rng):
             move_local(sampler, rng)

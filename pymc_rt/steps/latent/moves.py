@@ -77,6 +77,7 @@ class Schedule:
         centred[[terms.renewal.superspreading, terms.renewal.clustering]] = False
         conditional = np.ones(conditionals.ROUNDS + 1)
         conditional[conditionals.ROUNDS] = _ROUNDS if len(terms.local.unknowns) else 1
+        conditional[conditionals.HOPS] = 0.0
         frequencies = {
             "conditional": conditional,
             "centred": 1.0 * centred,
@@ -129,6 +130,9 @@ class Schedule:
             self._fit(
                 means["log_scalars"], means["products"] - np.outer(means["log_scalars"], means["log_scalars"])
             )
+
+    def start_hops(self) -> None:
+        self.kinds["conditional"].frequency[conditionals.HOPS] = 1.0
 
     def _fit(self, mean: Array, covariance: Array) -> None:
         proposals, carried = self.proposals, self.kinds["carried"]

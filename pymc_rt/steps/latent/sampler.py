@@ -17,6 +17,8 @@ from pymc_rt.steps.latent.surrogate import linearised, log_phi_at
 
 # For this many draws the chain moves too fast for a window's mean, and the linearisation follows it.
 _FOLLOWED = 20
+# Hops add a seventh to a sweep's cost, and repay it only on the hard series that are tuned for this long.
+_TUNED_BEFORE_HOPS = 300
 
 
 def _path(terms: TermArrays) -> Path:
@@ -108,6 +110,8 @@ class LatentSampler:
     def adapt(self, means: dict[str, Array]) -> None:
         self._linearise(means)
         self.schedule.adapt(means, settled=self.observed > _FOLLOWED)
+        if self.observed >= _TUNED_BEFORE_HOPS:
+            self.schedule.start_hops()
 
     def record(self, row: Array) -> None:
         chain, last = self.chain, (self.schedule.acceptance, self.log_density)
