@@ -65,7 +65,11 @@ def worst(posterior, names=("R",)):
 
 def short_estimate(counts, **options):
     """Two chains of 600 draws that do not go on to converge: enough for a score, and far quicker."""
-    with mock.patch.object(Latent, "most_thin", 1), mock.patch.object(Robust, "most_thin", 2):
+    with (
+        mock.patch.object(Latent, "most_thin", 1),
+        mock.patch.object(Robust, "most_thin", 2),
+        mock.patch("pymc_rt.estimation.chains._OVERTIME", 1),
+    ):
         return quiet_estimate(counts, chains=2, draws=600, **options)
 
 

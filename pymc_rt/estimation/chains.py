@@ -22,6 +22,8 @@ _AIMED_ESS = 550
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 3.0
 # A first run that falls this far short was also tuned too briefly, and gets one more long window of that.
 _RETUNING_GROWTH, _RETUNING_SWEEPS = 3.0, 320
+# A run that has half of the effective draws at its limit may go on to this many times that length.
+_OVERTIME = 2
 # Neighbouring days mix alike, so a first look takes only some.
 _DAYS_APART = 3
 
@@ -117,7 +119,7 @@ class Run:
         self.sweeps = np.concatenate([self.sweeps[kept], later[1:]])
 
     def converge(self, watched: Array, most_thin: int) -> Convergence:
-        """`watched` holds the positions in a record that must mix. A draw takes up to `most_thin` sweeps."""
+        """`watched` holds the positions in a record that must mix. `most_thin` limits a draw's sweeps."""
         length, longest = self.draws, most_thin * self.draws
         some = np.union1d(watched[::_DAYS_APART], watched[-2 * _DAYS_APART :])
         while True:
@@ -126,6 +128,8 @@ class Run:
             if length >= longest or growth_needed(convergence, len(self.chains), self.draws) == 1:
                 convergence = Convergence.of(self.rows[..., watched])
             growth = growth_needed(convergence, len(self.chains), self.draws)
+            if length == most_thin * self.draws and _OVERTIME * convergence.ess >= LEAST_ESS:
+                longest *= _OVERTIME
             if growth == 1 or length >= longest:
                 return convergence
             if length == self.draws and growth >= _RETUNING_GROWTH:

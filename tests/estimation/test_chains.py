@@ -94,13 +94,14 @@ class Slow:
         row[:] = self.value, self.sweeps, 0
 
 
-@pytest.mark.parametrize(("most_thin", "converges"), [(100, True), (2, False)])
+@pytest.mark.parametrize(("most_thin", "converges"), [(100, True), (3, True), (1, False)])
 def test_chains_go_on_until_they_agree_or_the_budget_ends(most_thin, converges):
+    """At 3 sweeps a draw they have over half of the effective draws, and so go past the budget."""
     run = Run([Slow() for _ in range(4)], np.random.default_rng(0).spawn(4), 1000, lambda _: None)
     assert run.converge(np.array([0]), most_thin).reached == converges
     gaps = np.diff(run.rows[0, :, 1])
     assert run.rows.shape[1] == 1000 and gaps.min() >= 1 and gaps.max() <= 3 * gaps.mean()
-    assert (4 < gaps.mean() < 25) if converges else gaps.mean() <= 2.01
+    assert (4 < gaps.mean() < 25) if converges else gaps.mean() == 1
 
 
 @pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
