@@ -45,6 +45,7 @@ def scored(date):
         row["width"] = summary.R_upper[date] - summary.R_lower[date]
         row["week's log error"] = abs(np.log(week / total))
         row["week's coverage"] = 100.0 * (lower <= total <= upper) if result else np.nan
+        row["converged"] = 100.0 * result.converged if result else np.nan
         rows.append(row | {"method": name})
     return rows
 

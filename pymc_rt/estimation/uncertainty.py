@@ -8,7 +8,7 @@ import numpy as np
 from scipy import ndimage
 
 from pymc_rt.arrays import Array
-from pymc_rt.delays.delay import NO_DELAY, Delay
+from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.estimation.fit import Fit
 from pymc_rt.reporting.preparation import assumed_history
@@ -26,7 +26,7 @@ def widened(fit: Fit, R: Array) -> Array:
     # Seeded, so that one result always gives one summary.
     rng = np.random.default_rng(0)
     # Of several signals, the one with the shortest delay does most to date R.
-    delay = min((each.delay or NO_DELAY for each in fit.case.all_signals), key=lambda each: each.mean)
+    delay = min((each.lag for each in fit.case.all_signals), key=lambda each: each.mean)
     if fit.case.interval.uncertain:
         R = R * _interval_factors(fit, len(R), rng)
     return _redated(R, delay, rng) if delay.uncertain else R

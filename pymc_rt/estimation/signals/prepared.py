@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
-from pymc_rt.delays.delay import Delay
+from pymc_rt.delays.delay import NO_DELAY, Delay
 from pymc_rt.estimation.signals.levels import Levels
 from pymc_rt.reporting.days import LatentDays
 
@@ -25,6 +25,11 @@ class PreparedSignal:
     drifts: bool = False
     # By day from the first, and for as long as the user's table goes on.
     effects: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @property
+    def lag(self) -> Delay:
+        """Its delay, which is of no days if none was given."""
+        return self.delay or NO_DELAY
 
     @property
     def observed(self) -> tuple[Array, Array]:

@@ -6,7 +6,7 @@ exp(a_j), with a_j = a_{j−1} + 0.002 Student(2): the signal's share of the inf
 exp(b_t), whose slope in week k is b′_k = 0.75 b′_{k−1} + 0.66 τ Student(3): that share's slow drift
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -134,9 +134,9 @@ def share(data: LatentData, signal: SignalData, suffix: str) -> Term:
     return Term([unknown], [Effect(name, _by_report(data, signal), "share")])
 
 
-def drift_factor(delay: Array, delays: Iterable[Array]) -> float:
+def drift_factor(data: LatentData, signal: SignalData) -> float:
     """The further a signal is from infection, the more can change its share, such as who falls ill."""
-    means = [1 + each @ np.arange(len(each)) for each in (delay, *delays)]
+    means = [1 + each.delay @ np.arange(len(each.delay)) for each in (signal, *data.signals)]
     return float(np.sqrt(means[0] / min(means)))
 
 
@@ -154,7 +154,7 @@ def share_trend(data: LatentData, signal: SignalData, suffix: str) -> Term:
     spread = np.diff(knots) * np.append(1.0, np.full(size - 1, FRESH_SLOPE))
     unknown = Unknown(
         name, (dim,), np.zeros(size), knots[:-1], "student", DRIFT_DEGREES,
-        Scale(spread * drift_factor(signal.delay, [each.delay for each in data.signals]), "share_drift"),
+        Scale(spread * drift_factor(data, signal), "share_drift"),
         operator=_autoregression(np.full(size - 1, SLOPE_KEPT)) @ _autoregression(np.ones(size - 1)),
     )  # fmt: skip
     prior = data.choices.share_drift

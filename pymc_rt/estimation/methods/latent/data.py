@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
-from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.estimation.fit import Case
 from pymc_rt.estimation.signals.prepared import PreparedSignal
 from pymc_rt.models.latent.data import LatentData, SignalData
@@ -26,7 +25,7 @@ def modelled(days: LatentDays) -> slice:
 def _arrivals(case: Case[LatentDays], history: int) -> Array:
     """The imported cases by date of infection, from `history` days before the first."""
     (signal,) = (each for each in case.all_signals if each.sets_scale)
-    days, lead = signal.days, round((signal.delay or NO_DELAY).mean)
+    days, lead = signal.days, round(signal.lag.mean)
     known = np.flatnonzero(days.span * (days.share > rules.TELLING_SHARE))[-1] + 1
     imported = days.imported[:known] / np.maximum(days.share[:known], rules.TELLING_SHARE)
     # Those not reported yet are as many as the last week's.
@@ -59,7 +58,7 @@ def _signal_data(case: Case[LatentDays], signal: PreparedSignal, rows: slice) ->
         last, value = levels.row - rows.start, levels.value
         wild_share, wild_variance = np.full((len(last), 2), [WILD_READINGS, WILD_READING_VARIANCE]).T
     return SignalData(
-        delay=shortened((signal.delay or NO_DELAY).weights),
+        delay=shortened(signal.lag.weights),
         first_day=last - days.span[last] + 1,
         last_day=last,
         value=value,

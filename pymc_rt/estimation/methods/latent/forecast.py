@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 
 from pymc_rt.arrays import Array
-from pymc_rt.delays.delay import NO_DELAY, Delay
 from pymc_rt.estimation.fit import Fit, Future
 from pymc_rt.estimation.forecasts import projection, reports
 from pymc_rt.estimation.forecasts.context import Context, weekly_totals
@@ -29,12 +28,8 @@ def latent_future(fit: Fit[LatentDays], horizon: int) -> Future:
     return projection.mixed_future(fit, partial(_carried, fit, horizon))
 
 
-def _delay(signal: PreparedSignal) -> Delay:
-    return signal.delay or NO_DELAY
-
-
 def _last_infected(signal: PreparedSignal) -> int:
-    return projection.observed_days(signal.days) - 1 - round(_delay(signal).mean)
+    return projection.observed_days(signal.days) - 1 - round(signal.lag.mean)
 
 
 def _fitted_infections(fit: Fit[LatentDays]) -> Array:
@@ -48,14 +43,14 @@ def _start(fit: Fit[LatentDays], reading: Reading, infections: Array) -> tuple[i
     """The day of infection that the course sets out from, and what is known there."""
     case, signal = fit.case, fit.case.signal
     if projection.follows_counts(case):
-        lead = min(round(_delay(signal).mean), reading.observed - 1)
+        lead = min(round(signal.lag.mean), reading.observed - 1)
         origin = projection.origin_of(fit, reading, lead, fit.draws("denoised"))
         # The totals know nothing of a covariate, or of how much a nowcast may err.
         from_fit = not case.covariates.empty or bool(signal.days.has(Flag.PARTIAL).any())
         return reading.observed - 1 - lead, origin._replace(from_fit=from_fit), case.context
     day = max(map(_last_infected, case.all_signals))
     if reading.is_other:
-        day = reading.observed - 1 - round(_delay(signal).mean)
+        day = reading.observed - 1 - round(signal.lag.mean)
     day = int(np.clip(day, fit.rows.start, fit.rows.stop - 1))
     R, imported = reading.R[:, day - fit.rows.start], arrivals(case)[day]
     fitted = infections[:, day], projection.local_growth(R, infections[:, day], imported, case.interval)
@@ -97,10 +92,10 @@ def _carried(fit: Fit[LatentDays], horizon: int, reading: Reading) -> Future:
     case, days, rng, draws = fit.case, fit.case.days, np.random.default_rng(0), len(reading.R)
     fitted, imported, length = _fitted_infections(fit), arrivals(case)[-1], len(days) + horizon
     day, origin, context = _start(fit, reading, fitted)
-    delays = [drawn_weights(_delay(each), draws, rng) for each in case.all_signals]
+    delays = [drawn_weights(each.lag, draws, rng) for each in case.all_signals]
     # Under a longer delay the same infections came earlier. The signal that sees the latest ones dates them.
     prompt = int(np.argmax([_last_infected(each) for each in case.all_signals]))
-    later = delays[prompt] @ np.arange(delays[prompt].shape[1]) - _delay(case.all_signals[prompt]).mean
+    later = delays[prompt] @ np.arange(delays[prompt].shape[1]) - case.all_signals[prompt].lag.mean
 
     shape = draws, length + int(np.ceil(later.max())) + 1 - day
     local = course_from(origin, context, case.interval.mean, shape, rng).cases
@@ -113,7 +108,7 @@ def _carried(fit: Fit[LatentDays], horizon: int, reading: Reading) -> Future:
     infections = _moved(as_fitted, later)
 
     # What the signal's delay and share make of the infections, as on the last day that both are known.
-    observed, weights = reading.observed, _delay(case.signal).weights[None]
+    observed, weights = reading.observed, case.signal.lag.weights[None]
     last = np.array([min(observed, fit.rows.stop) - 1])
     share = fit.draws(case.of_shown("denoised"))[:, last - fit.rows.start]
     share = share / _delayed(fitted, weights, last)

@@ -4,11 +4,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
-from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.estimation.fit import Fit
 from pymc_rt.estimation.forecasts import projection, reports
 from pymc_rt.estimation.forecasts.projection import Reading
-from pymc_rt.estimation.methods.latent.data import WILD_READING_VARIANCE, WILD_READINGS, WILD_SHARE
+from pymc_rt.estimation.methods.latent.data import WILD_READING_VARIANCE, WILD_READINGS, WILD_SHARE, data_of
 from pymc_rt.models.latent import factors
 from pymc_rt.models.latent.terms import WIDE_SHARE, WIDE_VARIANCE
 from pymc_rt.reporting.days import LatentDays
@@ -35,8 +34,9 @@ def held(frame: pd.DataFrame, days: int) -> Array:
 def _drift_slopes(fit: Fit[LatentDays], trend: Array, days: int, rng: np.random.Generator) -> Array:
     """By draw and day to come. They set out from the slope between the last two knots."""
     case, week = fit.case, factors.KNOT_DAYS
-    own, *delays = ((each.delay or NO_DELAY).weights for each in (case.signal, *case.all_signals))
-    scale = week * factors.FRESH_SLOPE * factors.drift_factor(own, delays) * fit.draws("share_drift")
+    data = data_of(case)
+    further = factors.drift_factor(data, data.signals[case.shown_signal])
+    scale = week * factors.FRESH_SLOPE * further * fit.draws("share_drift")
     changes = _shocks(scale[:, None], factors.DRIFT_DEGREES, (len(trend), days // week + 1), rng)
     change = np.diff(trend, prepend=0.0)[:, -1]
     for knot in range(changes.shape[1]):
@@ -122,7 +122,7 @@ def reports_of(
     if is_level:
         variances = _variances(noise, (WILD_READINGS, WILD_READING_VARIANCE), shape, rng)
         return (means * rng.lognormal(0, np.sqrt(variances)))[:, len(days) - observed :]
-    if (fit.case.signal.delay or NO_DELAY).weights.max() <= 1 / 2:
+    if data_of(fit.case).signals[fit.case.shown_signal].hides_infections:
         noise = np.hypot(noise, fit.case.choices.least_noise)
     variances = _variances(
         noise / np.sqrt(span), (WILD_SHARE * np.sqrt(span), fit.case.choices.wild_variance), shape, rng
