@@ -74,11 +74,11 @@ class Slow:
 
     size, pooled = 3, ()
 
-    def __init__(self):
-        self.value, self.sweeps = 0.0, 0
+    def __init__(self, kept=0.95):
+        self.kept, self.value, self.sweeps = kept, 0.0, 0
 
     def sweep(self, sweeps, rng):
-        kept = 0.95**sweeps
+        kept = self.kept**sweeps
         self.value, self.sweeps = (
             kept * self.value + np.sqrt(1 - kept**2) * rng.normal(),
             self.sweeps + sweeps,
@@ -102,6 +102,12 @@ def test_chains_go_on_until_they_agree_or_the_budget_ends(most_thin, converges):
     gaps = np.diff(run.rows[0, :, 1])
     assert run.rows.shape[1] == 1000 and gaps.min() >= 1 and gaps.max() <= 3 * gaps.mean()
     assert (4 < gaps.mean() < 25) if converges else gaps.mean() == 1
+
+
+def test_chains_far_from_agreeing_grow_to_the_budget_and_stop():
+    run = Run([Slow(0.99) for _ in range(4)], np.random.default_rng(0).spawn(4), 1000, lambda _: None)
+    assert not run.converge(np.array([0]), 2).reached
+    assert run.sweeps[-1] == 2000
 
 
 @pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
