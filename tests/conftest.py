@@ -1,6 +1,7 @@
 import os
 from pathlib import Path
 
+import numpy as np
 import pytest
 from hypothesis import settings
 
@@ -11,9 +12,21 @@ settings.load_profile("seeded")
 MANY_MODELS = ("steps/test_awkward_models", "steps/test_contract", "steps/test_general", "latent/test_step")
 
 
+def pytest_addoption(parser):
+    parser.addoption("--seed", type=int, default=0, help="Change every seed, of data and of chains.")
+
+
+def pytest_configure(config):
+    if shift := config.getoption("seed"):
+        seeded = np.random.default_rng
+        np.random.default_rng = lambda seed=None: seeded(seed + 1000 * shift if type(seed) is int else seed)
+
+
 @pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     for item in items:
+        if config.getoption("seed") and item.get_closest_marker("own_seed"):
+            item.add_marker(pytest.mark.skip(reason="It compares with draws made under its own seed."))
         if f"{item.path.parent.name}/{item.path.stem}" in MANY_MODELS:
             item.add_marker(pytest.mark.slow)
 
