@@ -1,22 +1,9 @@
 """A kernel's arguments, converted for Numba once. Converting them at each call costs more than a sweep."""
 
-from numba import types
 from numpy.random import Generator
 
-from pymc_rt.kernels.compat import structref
+from pymc_rt.kernels.compat import Bundle
 from pymc_rt.kernels.compile import entry
-
-
-@structref.register
-class _BundleType(types.StructRef):
-    pass
-
-
-class Bundle(structref.StructRefProxy):
-    """In compiled code, `content` is a tuple that shares its arrays with Python."""
-
-
-structref.define_proxy(Bundle, _BundleType, ["content"])
 
 
 @entry

@@ -3,13 +3,14 @@
 import hashlib
 import logging
 from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 from typing import TypeVar
 
 from numba import config, njit
 
-from pymc_rt.kernels.compat import ENTRY_OPTIONS, INNER_OPTIONS, event, key_cache
-from pymc_rt.kernels.compat.linking import LinkOnly, ignore_constants
+from pymc_rt.kernels.compat import ENTRY_OPTIONS, INNER_OPTIONS, ignore_constants, key_cache, on_compiling
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
@@ -28,38 +29,31 @@ def _digest_of_sources() -> str:
 _SOURCES = _digest_of_sources()
 
 
-class _Announcer(event.Listener):
-    """Explains the one long wait, the first time that a kernel is not found in the cache."""
-
-    announced = False
-
-    def on_start(self, compilation: event.Event) -> None:
-        module = getattr(compilation.data["dispatcher"].py_func, "__module__", None)
-        if not self.announced and str(module).startswith("pymc_rt.kernels"):
-            self.announced = True
-            logging.getLogger("pymc_rt").warning("Compiling pymc-rt's kernels. Later runs skip this wait.")
-
-    def on_end(self, compilation: event.Event) -> None:
-        pass
+@cache
+def _announce() -> None:
+    logging.getLogger("pymc_rt").warning("Compiling pymc-rt's kernels. Later runs skip this wait.")
 
 
-event.register("numba:compile", _Announcer())
+def _explain_wait(function: object) -> None:
+    if str(getattr(function, "__module__", None)).startswith("pymc_rt.kernels"):
+        _announce()
+
+
+on_compiling(_explain_wait)
 
 
 def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, without the GIL, and cache it where some folder is writable."""
-    try:
+    with suppress(RuntimeError):
         kernel = njit(cache=True, **_OPTIONS, **ENTRY_OPTIONS)(function)
-    except RuntimeError:
-        return njit(**_OPTIONS, **ENTRY_OPTIONS)(function)
-    if not config.DISABLE_JIT:
-        key_cache(kernel, _SOURCES)
-    return kernel
+        if config.DISABLE_JIT or key_cache(kernel, _SOURCES):
+            return kernel
+    return njit(**_OPTIONS, **ENTRY_OPTIONS)(function)
 
 
 def inner(function: Function) -> Function:
     """Compile a kernel that only kernels call, and that allocates nothing: counting references is slow."""
-    kernel = njit(pipeline_class=LinkOnly, **_OPTIONS, **INNER_OPTIONS)(function)
+    kernel = njit(**_OPTIONS, **INNER_OPTIONS)(function)
     if not config.DISABLE_JIT:
         ignore_constants(kernel)
     return kernel

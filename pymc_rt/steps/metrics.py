@@ -9,7 +9,7 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat.vectors import LANES, padded
+from pymc_rt.kernels.compat import LANES, padded
 from pymc_rt.kernels.langevin.metric import Metric
 from pymc_rt.steps.graph.blocks import Block, LinearBlock, TrendBlock
 from pymc_rt.steps.graph.inputs import Slice

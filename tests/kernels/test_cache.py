@@ -13,7 +13,6 @@ import pytest
 from numba import types
 
 import pymc_rt
-from pymc_rt.kernels.compat import key_cache
 from pymc_rt.kernels.compat.cache import KernelFiles
 
 PACKAGE = Path(pymc_rt.__file__).parent
@@ -36,6 +35,7 @@ def run(tmp_path):
     kernels = tmp_path / "pymc_rt" / "kernels"
     (kernels / "deep").mkdir(parents=True)
     (kernels.parent / "__init__.py").touch()
+    shutil.copy(PACKAGE / "arrays.py", kernels.parent)
     for name in ("__init__.py", "compile.py"):
         shutil.copy(PACKAGE / "kernels" / name, kernels)
     shutil.copytree(PACKAGE / "kernels" / "compat", kernels / "compat")
@@ -79,18 +79,22 @@ def test_runs_that_compile_at_once_each_keep_their_own_code(tmp_path):
     ("module", "name", "library"),
     [
         ("compat.py", "pymc.logprob.abstract._logprob", "PyMC"),
-        ("kernels/compat/__init__.py", "numba.core.errors.NumbaError", "Numba"),
+        ("kernels/compat/__init__.py", "numba.extending.intrinsic", "Numba"),
     ],
 )
-def test_a_release_that_lacks_a_name_is_reported(module, name, library, monkeypatch):
+def test_a_release_that_lacks_a_name_with_no_stand_in_is_reported(module, name, library, monkeypatch):
     monkeypatch.delattr(name)
-    with pytest.raises(ImportError, match=f"not work with {library}.*{name.split('.')[-1]}.*Upgrade pymc-rt"):
+    monkeypatch.delitem(sys.modules, "pymc_rt.kernels.compat.public")
+    with pytest.raises(ImportError, match=f"not work with {library}.*{name.split('.')[-1]}.*known to work"):
         runpy.run_path(str(PACKAGE / module))
 
 
-def test_so_is_a_numba_whose_cache_cannot_be_keyed():
-    with pytest.raises(ImportError, match="not work with Numba"):
-        key_cache(lambda: None, "key")
+@pytest.mark.slow
+def test_a_cache_that_cannot_be_keyed_goes_unused(run):
+    without = "import numba.core.serialize as s, numba.core.caching; del s.dumps; "
+    assert run(1)[0] == "1 0"
+    result, logged = run(2, first=without)
+    assert result == "2 0" and "lacks the parts of its cache" in logged
 
 
 def test_private_names_stay_in_the_compatibility_modules():

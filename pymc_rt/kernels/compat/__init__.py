@@ -1,96 +1,123 @@
-"""Every name of Numba's that is private or experimental, and so may be gone from a new release."""
+"""What the kernels take from Numba's private and experimental names, which may be gone from a new release.
 
-from collections.abc import Callable
+Those names only make the kernels quicker to compile, to load or to run. Where one is missing, `public` has a
+stand-in that gives the same answers.
+"""
+
+import logging
 from pathlib import Path
+from pkgutil import resolve_name
 
 import numba
-from llvmlite import ir
-from numba import types
 
 from pymc_rt.kernels.compat.cache import KernelFiles
 
 __all__ = [
     "ENTRY_OPTIONS",
     "INNER_OPTIONS",
-    "AttributeTemplate",
-    "BaseContext",
-    "Compiler",
-    "JITCodeLibrary",
-    "NumbaError",
-    "NumbaPerformanceWarning",
-    "Signature",
+    "LANES",
+    "MISSING",
+    "Bundle",
+    "add_scaled",
+    "add_scaled_to_each",
+    "by_reference",
     "call_address",
-    "cgutils",
-    "event",
-    "infer_getattr",
-    "intrinsic",
+    "dot",
+    "ignore_constants",
     "key_cache",
-    "lower_getattr_generic",
-    "models",
-    "register_model",
-    "structref",
+    "on_compiling",
+    "padded",
+    "set_scaled",
 ]
 
+_KNOWN_TO_WORK = "Upgrade pymc-rt, or install an earlier Numba: 0.61 to 0.68 are known to work."
+MISSING: list[str] = []
 
-def _unsupported(lacking: object) -> ImportError:
-    return ImportError(
-        f"pymc-rt does not work with Numba {numba.__version__}, which lacks something it needs ({lacking}). "
-        "Upgrade pymc-rt, or install an earlier Numba: 0.61 to 0.68 are known to work."
-    )
+
+def _lacks(name: str) -> None:
+    if not MISSING:
+        logging.getLogger("pymc_rt").warning(
+            "Numba %s lacks %s, so fits will be slower. %s", numba.__version__, name, _KNOWN_TO_WORK
+        )
+    MISSING.append(name)
+
+
+def _has(owner: str, *names: str) -> bool:
+    for name in (f"numba.{owner}.{each}" for each in names):
+        try:
+            resolve_name(name)
+        except (ImportError, AttributeError):
+            _lacks(name)
+            return False
+    return True
+
+
+def _known(**options: bool) -> dict[str, object]:
+    return {name: value for name, value in options.items() if _has("core.cpu.CPUTargetOptions", name)}
 
 
 try:
-    from numba.core import cgutils, event
-    from numba.core.base import BaseContext
-    from numba.core.codegen import JITCodeLibrary
-    from numba.core.compiler import Compiler
-    from numba.core.cpu import CPUTargetOptions
-    from numba.core.dispatcher import Dispatcher
-    from numba.core.errors import NumbaError, NumbaPerformanceWarning
-    from numba.core.imputils import lower_getattr_generic
-    from numba.core.serialize import dumps
-    from numba.core.typing import Signature
-    from numba.core.typing.templates import AttributeTemplate, infer_getattr
-    from numba.experimental import structref
-    from numba.extending import intrinsic, models, register_model
+    from pymc_rt.kernels.compat.public import LANES, call_address, padded
 except ImportError as error:
-    raise _unsupported(error) from error
+    raise ImportError(
+        f"pymc-rt does not work with Numba {numba.__version__}, which lacks something it needs ({error}). "
+        + _KNOWN_TO_WORK
+    ) from error
 
 # Wrappers that nothing calls take time to compile, and counting references takes time to run.
-ENTRY_OPTIONS = {"no_cfunc_wrapper": True, "nogil": True}
-INNER_OPTIONS = {"no_cfunc_wrapper": True, "no_cpython_wrapper": True, "_nrt": False}
-if _unknown := [option for option in INNER_OPTIONS if not hasattr(CPUTargetOptions, option)]:
-    raise _unsupported(f"the option {_unknown[0]}")
+ENTRY_OPTIONS = _known(no_cfunc_wrapper=True) | {"nogil": True}
+INNER_OPTIONS = _known(no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=False)
+
+if (
+    _has("core", "compiler.Compiler", "dispatcher.Dispatcher.get_call_template", "types.unliteral")
+    and _has("core.codegen.JITCodeLibrary", "codegen", "get_pointer_to_function")
+    and _has("core.codegen.JITCodeLibrary", "_optimize_final_module", "_finalize_final_module")
+):
+    from pymc_rt.kernels.compat.linking import LinkOnly, ignore_constants
+
+    INNER_OPTIONS["pipeline_class"] = LinkOnly
+else:
+    from pymc_rt.kernels.compat.public import ignore_constants
+
+if _has("core.base.BaseContext", "make_array", "get_dummy_value") and _has(
+    "core.cgutils", "alloca_once_value", "for_range", "get_or_insert_function", "unpack_tuple"
+):
+    from pymc_rt.kernels.compat.vectors import add_scaled, add_scaled_to_each, dot, set_scaled
+else:
+    from pymc_rt.kernels.compat.public import add_scaled, add_scaled_to_each, dot, set_scaled
+
+if (
+    _has("core.typing.templates", "AttributeTemplate", "infer_getattr")
+    and _has("core", "imputils.lower_getattr_generic", "base.BaseContext.get_value_type")
+    and _has("core.cgutils", "alloca_once_value", "gep_inbounds")
+    and _has("extending", "register_model", "models.PrimitiveModel")
+):
+    from pymc_rt.kernels.compat.references import by_reference
+else:
+    from pymc_rt.kernels.compat.public import by_reference
+
+if _has("experimental.structref", "register", "define_proxy", "StructRefProxy"):
+    from pymc_rt.kernels.compat.structs import Bundle
+else:
+    from pymc_rt.kernels.compat.public import Bundle  # type: ignore[assignment]
+
+if _has("core.event", "Listener", "register"):
+    from pymc_rt.kernels.compat.events import on_compiling
+else:
+    from pymc_rt.kernels.compat.public import on_compiling
 
 
-def key_cache(kernel: Dispatcher, key: str) -> None:
-    """Make a kernel's cache on disk count only while `key` is the same. No other is so much as unpickled."""
+def key_cache(kernel: object, key: str) -> bool:
+    """Make a kernel's cache on disk count only while `key` is the same. No other is so much as unpickled.
+
+    Returns False if that cannot be done. The cache must then go unused, since it may hold other code.
+    """
     try:
         cache = vars(kernel)["_cache"]
-        index = cache._cache_file
-        release = repr((key, numba.__version__, index._source_stamp))
+        index, dumps = cache._cache_file, resolve_name("numba.core.serialize.dumps")
+        release = repr((key, numba.__version__, index._source_stamp, sorted(set(MISSING))))
         cache._cache_file = KernelFiles(Path(index._index_path).with_suffix(""), release, dumps)
-    except (AttributeError, KeyError) as error:
-        raise _unsupported(error) from error
-
-
-@intrinsic
-def call_address(
-    typing_context: object, address: types.Integer, x: types.Array, context: types.Array, out: types.Array
-) -> tuple[Signature, Callable[..., ir.Value]]:
-    """In compiled code, call the C function at `address`: it takes three double pointers and gives a double.
-
-    Numba's own function arguments would be checked at every call and would defeat the disk cache.
-    """
-
-    def generate(
-        target: BaseContext, builder: ir.IRBuilder, signature: Signature, values: list[ir.Value]
-    ) -> ir.Value:
-        pointers = [
-            target.make_array(kind)(target, builder, value).data
-            for kind, value in zip(signature.args[1:], values[1:], strict=True)
-        ]
-        function = ir.FunctionType(ir.DoubleType(), [pointer.type for pointer in pointers])
-        return builder.call(builder.inttoptr(values[0], function.as_pointer()), pointers)
-
-    return types.float64(address, x, context, out), generate
+    except (AttributeError, ImportError, KeyError):
+        _lacks("the parts of its cache")
+        return False
+    return True

@@ -6,9 +6,9 @@ It would also compile a second copy for each constant argument. That was over ha
 
 from typing import Any
 
-from numba import types
-
-from pymc_rt.kernels.compat import Compiler, JITCodeLibrary
+from numba.core import types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
 
 class _WithoutEngine:

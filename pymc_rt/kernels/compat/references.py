@@ -1,21 +1,20 @@
 """Passes a nest of named tuples by its address. Numba would copy every field of every array at each call."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.imputils import lower_getattr_generic
+from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.extending import intrinsic, models, register_model
 
-from pymc_rt.kernels.compat import (
-    AttributeTemplate,
-    BaseContext,
-    Signature,
-    cgutils,
-    infer_getattr,
-    intrinsic,
-    lower_getattr_generic,
-    models,
-    register_model,
-)
+if TYPE_CHECKING:
+    from numba.core.typing import Signature
 
 
 class _Reference(types.Type):

@@ -4,21 +4,25 @@ LLVM will not vectorise a sum without fast-math, and wastes most of a short loop
 to these functions are positive multiples of `LANES`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import TYPE_CHECKING
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.extending import intrinsic
 
-from pymc_rt.kernels.compat import BaseContext, Signature, cgutils, intrinsic
+from pymc_rt.kernels.compat.public import LANES
 
-LANES = 4
+if TYPE_CHECKING:
+    from numba.core.typing import Signature
+
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_Lowered = tuple[Signature, Callable[..., ir.Value]]
-
-
-def padded(length: int) -> int:
-    return -(-length // LANES) * LANES
+_Lowered = tuple["Signature", Callable[..., ir.Value]]
 
 
 def _data(target: BaseContext, builder: ir.IRBuilder, kind: types.Array, array: ir.Value) -> ir.Value:

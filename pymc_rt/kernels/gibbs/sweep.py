@@ -6,7 +6,7 @@ from typing import NamedTuple
 from numpy.random import Generator
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.bundle import Bundle
+from pymc_rt.kernels.compat import Bundle
 from pymc_rt.kernels.compile import entry, inner
 from pymc_rt.kernels.days import (
     Days,

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat.vectors import LANES, add_scaled, dot
+from pymc_rt.kernels.compat import LANES, add_scaled, dot
 from pymc_rt.kernels.compile import entry, inner
 
 

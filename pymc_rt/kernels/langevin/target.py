@@ -62,7 +62,9 @@ def energy(target: Target, days: Days, rate: Array, x: Array, terms: Array, grad
         if target.positive[i] and not x[i] > 0.0:
             return math.inf
     if target.kind == EXTERNAL:
-        total = call_address(target.address, x, target.context, gradient)
+        total = call_address(
+            target.address, (x.ctypes.data, target.context.ctypes.data, gradient.ctypes.data)
+        )
     else:
         total = _poisson_energy(days, x, gradient)
     rows = len(target.row_start) - 1

@@ -8,7 +8,7 @@ straight. That map is triangular with a unit diagonal, so it has no Jacobian.
 import math
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat.vectors import add_scaled, dot
+from pymc_rt.kernels.compat import add_scaled, dot
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.laws import mean_energy, slope_and_curvature
 from pymc_rt.kernels.latent.records import Block, Rows, Sampler

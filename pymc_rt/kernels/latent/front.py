@@ -15,7 +15,7 @@ import math
 import numpy as np
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat.vectors import LANES, add_scaled, add_scaled_to_each, dot, set_scaled
+from pymc_rt.kernels.compat import LANES, add_scaled, add_scaled_to_each, dot, set_scaled
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.density import add_linear, linear_variance, observation_variance, renewal_variance
 from pymc_rt.kernels.latent.laws import slope_and_curvature

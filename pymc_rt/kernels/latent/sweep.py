@@ -4,8 +4,7 @@ import math
 
 from numpy.random import Generator
 
-from pymc_rt.kernels.bundle import Bundle
-from pymc_rt.kernels.compat.references import by_reference
+from pymc_rt.kernels.compat import Bundle, by_reference
 from pymc_rt.kernels.compile import entry, inner
 from pymc_rt.kernels.latent.acceptance import repeats
 from pymc_rt.kernels.latent.conditionals import draw_components, draw_given_theta, term_energy

@@ -12,7 +12,7 @@ import math
 from numpy.random import Generator
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat.vectors import LANES, add_scaled, set_scaled
+from pymc_rt.kernels.compat import LANES, add_scaled, set_scaled
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.density import linear_scale
 from pymc_rt.kernels.latent.laws import LAPLACE, STUDENT

@@ -10,7 +10,7 @@ import math
 from numpy.random import Generator
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat.vectors import LANES, add_scaled, dot
+from pymc_rt.kernels.compat import LANES, add_scaled, dot
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.acceptance import accepts
 from pymc_rt.kernels.latent.density import energy, keep, linear_variance, restore, row_value

@@ -19,7 +19,6 @@ from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
 
 from pymc_rt.arrays import Array
 from pymc_rt.compat import numba_function, rewrite_pregrad
-from pymc_rt.kernels.compat import NumbaError, NumbaPerformanceWarning
 from pymc_rt.steps.graph.fisher import Fisher, fisher_of
 from pymc_rt.steps.graph.inputs import Point, Slice, lay_out
 from pymc_rt.steps.graph.patterns import op_of, parameters
@@ -98,7 +97,7 @@ class SmoothTerm:
         outputs = [energy, pt.switch(pt.isnan(gradient) | pt.isinf(gradient), 0.0, gradient), *watched]
         try:
             self._function = self._compile_native([x, context], outputs, size)
-        except (NumbaError, NotImplementedError):
+        except (numba.NumbaError, NotImplementedError):
             self._function = self._compile_callback([x, context], outputs, size)
         self._compiled_for = key
 
@@ -138,7 +137,7 @@ class SmoothTerm:
         pointer = numba.types.CPointer(numba.float64)
         with warnings.catch_warnings():
             # About PyTensor's generated code, which no user can change.
-            warnings.simplefilter("ignore", NumbaPerformanceWarning)
+            warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
             self._machine_code = numba.cfunc(numba.float64(pointer, pointer, pointer))(call)
         return self._machine_code.ctypes
 

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse, special
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat.vectors import padded
+from pymc_rt.kernels.compat import padded
 from pymc_rt.kernels.latent import laws
 from pymc_rt.kernels.latent.records import Layout, Linear, Local, Observations, Renewal, Rows
 from pymc_rt.models import renewal

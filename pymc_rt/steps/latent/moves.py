@@ -4,7 +4,7 @@ import numpy as np
 from scipy import ndimage
 
 from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat.vectors import LANES, padded
+from pymc_rt.kernels.compat import LANES, padded
 from pymc_rt.kernels.latent import conditionals
 from pymc_rt.kernels.latent.laws import STUDENT
 from pymc_rt.kernels.latent.records import Chain, Moves, Proposals, Window

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Arguments
-from pymc_rt.kernels.compat.vectors import LANES
+from pymc_rt.kernels.compat import LANES
 from pymc_rt.kernels.latent.front import PENDING
 from pymc_rt.kernels.latent.records import Chain, Factors, Path, Sampler
 from pymc_rt.kernels.latent.sweep import run_latent
