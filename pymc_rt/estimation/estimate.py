@@ -23,7 +23,7 @@ from pymc_rt.estimation.review import reviewed
 from pymc_rt.estimation.sampling import sample_case
 from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
 from pymc_rt.estimation.signals.cases import Data, prepared
-from pymc_rt.estimation.signals.findings import moved_shares, unclear_effects
+from pymc_rt.estimation.signals.findings import awkward_units, moved_shares, unclear_effects
 from pymc_rt.estimation.signals.signal import signals_in
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import table_of
@@ -72,7 +72,8 @@ def estimate(
     holidays : str or list of dates, optional
         A code of the `holidays` package, such as "DE" or "US-CA", or the days. "paper" refuses them.
     complete : bool
-        The last counts are final, so none is doubted for being low.
+        The last counts are final, so none is doubted for being low. With an `end` after the last count, it
+        says that there have been no cases since.
     dated_by : {"start", "end"}, optional
         Which day of its period dates a total. The default is what the reader found, else "end".
     method : {"robust", "latent", "paper"}, optional
@@ -185,7 +186,7 @@ def fitted(
         other_fit = reviewed(other, others["posterior"], diagnosis, np.zeros(len(other.days)))
         posterior = with_other_reading(posterior, other_fit, case.left_out)
         convergence = diagnosis if convergence.reached and not diagnosis.reached else convergence
-    case.notes.extend(moved_shares(case, posterior))
+    case.notes.extend([*moved_shares(case, posterior), *awkward_units(case, posterior)])
     case.cautions.extend(unclear_effects(case, posterior))
     fit = reviewed(case, posterior, convergence, outliers[0])
     return replace(fit, outliers_by_signal=outliers if len(outliers) > 1 else ()), groups

@@ -33,6 +33,16 @@ class Readings(NamedTuple):
     if_complete: Array
 
 
+class StatedEffect(NamedTuple):
+    """A rise of `change` in a column multiplies its target by `ratio`: the median, and its 95% interval."""
+
+    label: str
+    # "R", the name of a signal, or None for a holiday's.
+    target: str | None
+    change: float
+    ratio: Array
+
+
 class View:
     """A fit on the days shown, with a forecast of `horizon` days if that is not 0."""
 
@@ -99,11 +109,13 @@ class View:
         return self.effects_at(0.95)
 
     @cached_property
-    def effect_targets(self) -> list[str | None]:
-        """For each of `effects`: "R", the name of its signal, or None for a holiday's."""
-        case = self._fit.case
+    def stated_effects(self) -> list[StatedEffect]:
+        case, stated = self._fit.case, []
         names = {f"denoised{suffix_of(number)}": each.name for number, each in enumerate(case.all_signals)}
-        return [(names | {"R": "R"}).get(each.target) for each in coefficients(case, self._fit.posterior)]
+        for each in coefficients(case, self._fit.posterior):
+            ratio = np.exp(each.change * np.quantile(each.draws, [0.5, 0.025, 0.975]))
+            stated.append(StatedEffect(each.label, (names | {"R": "R"}).get(each.target), each.change, ratio))
+        return stated
 
     @cached_property
     def flags(self) -> Array:
@@ -222,7 +234,8 @@ class View:
         draws = np.column_stack([each.draws for each in found]) if found else np.zeros((1, 0))
         columns = zip(("median", "lower", "upper"), band("", draws, prob).values(), strict=True)
         labels = pd.Index([each.label for each in found], name="effect")
-        return pd.DataFrame({name: np.exp(values) for name, values in columns}, labels)
+        with np.errstate(over="ignore"):
+            return pd.DataFrame({name: np.exp(values) for name, values in columns}, labels)
 
     @cached_property
     def _R(self) -> Array:

@@ -81,13 +81,14 @@ def _dating(view: View) -> list[str]:
 
 def effects(view: View) -> list[str]:
     sentences = []
-    for (label, row), target in zip(view.effects.iterrows(), view.effect_targets, strict=True):
-        ratio = f"{figures(row['median'])} (95% interval {figures(row.lower)} to {figures(row.upper)})"
+    for label, target, change, ratios in view.stated_effects:
+        ratio = "{} (95% interval {} to {})".format(*map(figures, ratios))
         if target is None:
             sentences.append(f"Effect of a {label}: reports are multiplied by {ratio}.")
         else:
             what = "the counts" if view.plain and target != "R" else target
-            sentences.append(f"Effect of {label}: one unit more multiplies {what} by {ratio}.")
+            more = "one unit more" if change == 1 else f"a rise of {figures(change)}"
+            sentences.append(f"Effect of {label}: {more} multiplies {what} by {ratio}.")
     return sentences
 
 

@@ -15,6 +15,10 @@ from pymc_rt.series import day_label
 
 # An effect trades with the trend if it is this many times less well known than their sum.
 _TRADED = 3.0
+# A column hardly varies if its range is under this share of its size, as when only its rounding changes.
+_HARDLY_VARIES = 0.01
+# Where a column's usual change is this far from one unit, the ratio for one unit is about 0, 1 or infinity.
+_AWKWARD_CHANGE = 100.0
 # A share has moved once it has changed by this factor against the other signals', beyond its interval.
 _MOVED = 1.25
 # A move is dated by the days between which it made this middle part of its way.
@@ -28,6 +32,13 @@ class Coefficient(NamedTuple):
     # Its column on the days fitted, and the variable that it acts on. None for a holiday's.
     column: pd.Series | None = None
     target: str = "R"
+
+    @property
+    def change(self) -> float:
+        """One that the column has: from one of its two values to the other, or a power of ten within it."""
+        if self.column is None or not (extent := float(f"{np.ptp(self.column):.3g}")):
+            return 1.0
+        return extent if self.column.nunique() == 2 else float(10 ** np.floor(np.log10(extent)))
 
 
 def coefficients(case: Case, posterior: xr.Dataset) -> list[Coefficient]:
@@ -56,14 +67,29 @@ def coefficients(case: Case, posterior: xr.Dataset) -> list[Coefficient]:
 def unclear_effects(case: Case, posterior: xr.Dataset) -> Iterator[str]:
     for label, draws, column, target in coefficients(case, posterior):
         lower, upper = np.quantile(draws, [0.025, 0.975])
-        if column is not None and lower < 0 < upper:
-            whole = np.median(np.log(pooled(posterior[target])[::4]).std(axis=0))
-            if draws.std() * column.std() > _TRADED * whole:
-                yield (
-                    f"The effect of {label!r} cannot be told from the trend in R, or from another effect: it "
-                    "changes too smoothly, or together with them. Its interval says little. Give a longer "
-                    "series, or another signal."
-                )
+        if column is None or not lower < 0 < upper:
+            continue
+        whole = np.median(np.log(pooled(posterior[target])[::4]).std(axis=0))
+        if np.ptp(column) < _HARDLY_VARIES * column.abs().max():
+            yield (
+                f"{label!r} hardly varies: it stays between {column.min():.10g} and {column.max():.10g}, so "
+                "the data say nothing of a larger change. Check the column, or leave it out."
+            )
+        elif draws.std() * column.std() > _TRADED * whole:
+            yield (
+                f"The effect of {label!r} cannot be told from the trend in R, or from another effect: it "
+                "changes too smoothly, or together with them. Its interval says little. Give a longer "
+                "series, or another signal."
+            )
+
+
+def awkward_units(case: Case, posterior: xr.Dataset) -> Iterator[str]:
+    for each in coefficients(case, posterior):
+        if not 1 / _AWKWARD_CHANGE < each.change < _AWKWARD_CHANGE:
+            yield (
+                f"The table of effects is for one unit of {each.label!r}, which changes by amounts such as "
+                f"{each.change:g}. Divide the column by that for a table that can be read."
+            )
 
 
 def _log_shares(case: Case, posterior: xr.Dataset) -> Array:
