@@ -215,7 +215,42 @@ def window(days: pd.Index, start: object, end: object, default_start: int = 0) -
     return slice(first, last + 1)
 
 
+def days_beyond(days: pd.Index, end: object) -> int:
+    """By how many days `end` comes after the last of `days`."""
+    return 0 if end is None else max(_days_from_first(days, end, "end") + 1 - len(days), 0)
+
+
+def with_zeros_to(counts: pd.Series, end: object, complete: bool, notes: list[str]) -> pd.Series:
+    """Counts on consecutive days, with zeros up to a later `end` if the user says that they are complete."""
+    if not (added := days_beyond(counts.index, end)):
+        return counts
+    last = counts.index[-1]
+    if added > MAX_DAYS:
+        raise InputError(f"end={end} is over a century after the data, which stop on {day_label(last)}.")
+    if not complete:
+        raise InputError(
+            f"end={end} is outside the data, which stop on {day_label(last)}. If there have been no cases "
+            "since, set complete=True (--complete). If the data are out of date, update them or drop end."
+        )
+    dated = isinstance(counts.index, pd.DatetimeIndex)
+    final = pd.Index([last + (pd.Timedelta(days=added) if dated else added)], dtype=counts.index.dtype)
+    longer = on_every_day(counts.reindex(counts.index.append(final).rename("date")))
+    longer.iloc[-added:] = 0.0
+    notes.append(
+        f"The data stop on {day_label(last)} and were given as complete, so the days since then, up to "
+        f"{day_label(final[0])}, are zeros."
+    )
+    return longer
+
+
 def _position(days: pd.Index, day: object, name: str) -> int:
+    if not 0 <= (position := _days_from_first(days, day, name)) < len(days):
+        span = f"{day_label(days[0])} to {day_label(days[-1])}"
+        raise InputError(f"{name}={day} is outside the data. Choose from {span}.")
+    return position
+
+
+def _days_from_first(days: pd.Index, day: object, name: str) -> int:
     if isinstance(days, pd.DatetimeIndex):
         try:
             stamp = pd.to_datetime(day, format="ISO8601") if isinstance(day, str) else pd.Timestamp(day)
@@ -223,17 +258,10 @@ def _position(days: pd.Index, day: object, name: str) -> int:
             stamp = pd.NaT
         if pd.isna(stamp) or isinstance(day, Real):
             raise InputError(f"{name}={day!r} is not a date. Write it as YYYY-MM-DD.")
-        position = (stamp.tz_localize(None).normalize() - days[0]).days
-    elif isinstance(day, Integral) or (isinstance(day, str) and day.removeprefix("-").isdecimal()):
-        position = int(day) - days[0]
-    else:
-        raise InputError(
-            f"The counts have no dates, so {name} must be a day's number or position, not {day!r}."
-        )
-    if not 0 <= position < len(days):
-        span = f"{day_label(days[0])} to {day_label(days[-1])}"
-        raise InputError(f"{name}={day} is outside the data. Choose from {span}.")
-    return position
+        return int((stamp.tz_localize(None).normalize() - days[0]).days)
+    if isinstance(day, Integral) or (isinstance(day, str) and day.removeprefix("-").isdecimal()):
+        return int(day) - int(days[0])
+    raise InputError(f"The counts have no dates, so {name} must be a day's number or position, not {day!r}.")
 
 
 def require_whole_counts(series: pd.Series) -> None:

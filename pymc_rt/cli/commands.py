@@ -134,7 +134,7 @@ def demo(out: Path) -> None:
     help="The header of the dates of report, to learn the truncation.",
 )
 @click.option("--as-of", metavar="DATE", help="Hide all that was reported after this day.")
-@click.option("--complete", is_flag=True, help="The last counts are final, so none is doubted.")
+@click.option("--complete", is_flag=True, help="The last counts are final, and days up to --end had none.")
 @click.option(
     "--method",
     type=click.Choice(["robust", "latent", "paper"]),

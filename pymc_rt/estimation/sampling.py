@@ -22,6 +22,7 @@ from pymc_rt.compat import Draw, groups_of
 from pymc_rt.estimation.chains import Run, growth_needed
 from pymc_rt.estimation.fit import Case, OwnChains
 from pymc_rt.estimation.settings import SampleOptions, Seed
+from pymc_rt.limits import require_room
 from pymc_rt.mixing import Convergence
 from pymc_rt.steps import BandedGibbs
 
@@ -50,6 +51,9 @@ def sample_case(
     """ArviZ's groups. Any option but the lengths of the run and `cores` needs `pm.sample` itself."""
     method = case.method
     lengths = {name: value for name, value in options.items() if name != "cores" or value is not None}
+    sizes = _DEFAULTS | {name: value for name, value in options.items() if value is not None}
+    days = len(case.days[method.modelled(case.days)])
+    require_room(sizes["chains"], sizes["draws"], days, len(case.all_signals))
     plain = all(
         name in _DEFAULTS and isinstance(value, Integral) and int(value) > 0
         for name, value in lengths.items()

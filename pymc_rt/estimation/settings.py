@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
+from pymc_rt.limits import whole_number
 from pymc_rt.public_holidays import Holidays
 from pymc_rt.series import Day
 
@@ -58,6 +59,9 @@ class Settings:
                 f"{min(unknown)} is not an argument of estimate or of pm.sample. Leave it out. "
                 "A serial interval is set with serial_interval=SerialInterval.gamma(mean, sd)."
             )
+        for name in ("draws", "tune", "chains", "cores"):
+            if self.sample_kwargs.get(name) is not None:
+                whole_number(self.sample_kwargs[name], name, least=int(name != "tune"))
 
 
 def read_delay(delay: DelayLike | None) -> Delay | None:

@@ -7,7 +7,6 @@ from collections.abc import Generator, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass, replace
-from numbers import Integral
 from os import PathLike
 from typing import Any, Literal
 
@@ -26,6 +25,7 @@ from pymc_rt.estimation.sampling import progress_bar
 from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
 from pymc_rt.estimation.signals.cases import Data
 from pymc_rt.estimation.signals.signal import Signal, signals_in
+from pymc_rt.limits import require_at_most, whole_number
 from pymc_rt.neighbours import border_pairs
 from pymc_rt.public_holidays import HolidaysLike, read_holidays
 from pymc_rt.regions import joint, workers
@@ -33,7 +33,7 @@ from pymc_rt.regions.checkpoints import Checkpoints, digest
 from pymc_rt.regions.packing import FitsOnDisk, packed, thinned
 from pymc_rt.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED, Outcome, RegionalEstimates
 from pymc_rt.reporting import checking
-from pymc_rt.series import Day, indexed_by_time, positive_number, window
+from pymc_rt.series import Day, indexed_by_time, positive_number, window, with_zeros_to
 
 # A fit changes PyTensor's process-wide settings, and holds the interpreter anyway.
 _ONE_FIT_AT_A_TIME = threading.Lock()
@@ -121,6 +121,8 @@ def estimate_regions(
         complete,
         read_holidays(holidays),
     )
+    if isinstance(frame, pd.DataFrame | Mapping):
+        require_at_most(len(frame.keys()), "regions", "Fit them in several runs.")
     by_signals = isinstance(frame, Mapping) and bool(frame) and all(map(signals_in, frame.values()))
     chosen = method_for(
         method,
@@ -146,11 +148,9 @@ def estimate_regions(
         pairs, lambda_space = (
             (pairs[:0], None) if lambda_space == 0 else (pairs, positive_number(lambda_space, "lambda_space"))
         )
-    if jobs is not None and (executor is not None or not isinstance(jobs, Integral) or jobs < 1):
-        raise InputError(
-            f"jobs must be a whole number from 1, and cannot go with an executor. It is {jobs!r}."
-        )
-    cores = loky.cpu_count() if jobs is None else int(jobs)
+    if jobs is not None and executor is not None:
+        raise InputError("jobs is the number of local processes, and cannot go with an executor. Drop one.")
+    cores = loky.cpu_count() if jobs is None else whole_number(jobs, "jobs")
     executor = None if executor is None else workers.as_executor(executor)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
     tasks = {
@@ -218,7 +218,8 @@ def _checked_names(
     if not by_signals:
         calendar = pd.Series(1.0, frame.index)
         calendar.attrs = frame.attrs
-        window(checking.reported_counts(calendar, [], settings.dated_by).index, settings.start, settings.end)
+        series = checking.reported_counts(calendar, [], settings.dated_by)
+        window(with_zeros_to(series, settings.end, settings.complete, []).index, settings.start, settings.end)
     return list(names.tolist())
 
 

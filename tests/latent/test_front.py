@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numba import njit
 
-from pymc_rt.kernels.compat.references import by_reference
+from pymc_rt.kernels.compat import by_reference
 from pymc_rt.kernels.latent.density import add_linear, energy, fill_gradient
 from pymc_rt.kernels.latent.front import factorise, shift, surrogate_energy, whiten
 from pymc_rt.kernels.latent.records import Block

@@ -2,7 +2,7 @@
 
 import datetime
 from collections.abc import Iterable
-from itertools import pairwise
+from itertools import islice, pairwise
 from numbers import Integral
 
 import numpy as np
@@ -16,6 +16,7 @@ from pymc_rt.estimation.forecasts import projection
 from pymc_rt.estimation.forecasts.context import spread_out
 from pymc_rt.estimation.forecasts.growth import revision_of
 from pymc_rt.estimation.view import LONGEST_FORECAST, future_of
+from pymc_rt.limits import MOST
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.rules import LONG_TOTAL, WEEK
 from pymc_rt.series import Day, day_label
@@ -34,7 +35,9 @@ def checked_request(
     reference_date: Day, target: str, horizons: Iterable[int]
 ) -> tuple[pd.Timestamp, list[int]]:
     checked_text(target, "target (--hub-target)", "wk inc flu hosp")
-    weeks = list(horizons) if isinstance(horizons, Iterable) else []
+    weeks = list(islice(horizons, MOST["horizons"] + 1)) if isinstance(horizons, Iterable) else []
+    if len(weeks) > MOST["horizons"]:
+        raise InputError(f"horizons has over {MOST['horizons']} weeks, which is the limit. Give fewer.")
     whole = all(isinstance(each, Integral) and not isinstance(each, bool) for each in weeks)
     if not (weeks and whole and len(set(weeks)) == len(weeks) and max(map(abs, weeks)) <= LONGEST_FORECAST):
         raise InputError(f"horizons must be different whole weeks, such as range(4), not {horizons!r}.")

@@ -18,12 +18,21 @@ from pymc_rt.estimation.signals.levels import level_days, read_levels
 from pymc_rt.estimation.signals.prepared import PreparedSignal
 from pymc_rt.estimation.signals.signal import Signal, names_of, signals_in
 from pymc_rt.estimation.signals.together import all_days, together
+from pymc_rt.limits import require_at_most
 from pymc_rt.public_holidays import holidays_among
 from pymc_rt.reporting import checking, rules
 from pymc_rt.reporting.ends.incomplete import Doubt, doubt_about_end
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.preparation import Reported
-from pymc_rt.series import Counts, day_label, in_given_order, indexed_by_time, window
+from pymc_rt.series import (
+    Counts,
+    day_label,
+    days_beyond,
+    in_given_order,
+    indexed_by_time,
+    window,
+    with_zeros_to,
+)
 
 Data: TypeAlias = Counts | Signal | Sequence[Signal]
 
@@ -75,9 +84,10 @@ def _of_counts(
     doubt: Doubt | None,
 ) -> Case:  # fmt: skip
     notes: list[str] = []
-    series = checking.reported_counts(counts, notes, settings.dated_by)
+    given = checking.reported_counts(counts, notes, settings.dated_by)
+    series = with_zeros_to(given, settings.end, settings.complete, notes)
     _require_length(len(series.index[window(series.index, settings.start, settings.end)]), method)
-    cautions = [*checking.doubts(series), *settings.interval.doubts]
+    cautions = [*checking.doubts(given), *settings.interval.doubts]
     holidays = series.index.isin(holidays_among(settings.holidays, series.index))
     if doubt is None and check_end and settings.truncation is None and not settings.complete:
         doubt = doubt_about_end(series, settings.interval.mean)
@@ -94,7 +104,7 @@ def _of_counts(
     if not days.estimated.any():
         raise InputError("No day has enough infectiousness to estimate R. Choose days with more cases.")
     if series.attrs.get("line_list"):
-        cautions += checking.stray_last_cases(series[series.index <= days.dates[-1]])
+        cautions += checking.stray_last_cases(given[given.index <= days.dates[-1]])
     # "count" is what a series is called that has no place.
     name = "" if series.name in (None, "count") else str(series.name)
     # `end` may come before the doubted days.
@@ -135,12 +145,18 @@ def _of_signals(
     signals: list[Signal], imported: Counts | None, method: Method, settings: Settings, check_end: bool
 ) -> Case:
     """Each is prepared as if alone, on its own dates."""
+    require_at_most(len(signals), "signals", "Pool those that measure one thing, or fit them as regions.")
     names, several, covered = names_of(signals), len(signals) > 1, []
     for name, signal in zip(names, signals, strict=True):
         with within(name * several):
             covered.append(_dates_of(signal))
     if len({isinstance(each, pd.DatetimeIndex) for each in covered}) > 1:
         raise InputError("Some signals have dates and some have none. Index them all by date.")
+    if days_beyond(all_days(covered), settings.end):
+        for number, signal in enumerate(signals):
+            if signal.kind == "count" and signal.truncation is None:
+                blank = pd.Series(np.nan, covered[number])
+                covered[number] = with_zeros_to(blank, settings.end, settings.complete, []).index
     dates = all_days(covered)
     shown = dates[window(dates, settings.start, settings.end)]
     _require_length(len(shown), method)
