@@ -5,13 +5,23 @@ Draws are by variable, chain and draw.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, special
 
 from pymc_rt.arrays import Array, in_parts
 
-MOST_RHAT, LEAST_ESS = 1.01, 400
+
+class Limits(NamedTuple):
+    """The largest R-hat and the smallest bulk effective sample size of chains that have converged."""
+
+    rhat: float
+    ess: int
+
+
+# By effort.
+LIMITS = {"quick": Limits(1.1, 40), "default": Limits(1.01, 400), "thorough": Limits(1.005, 1600)}
 
 
 def autocorrelation_time(draws: Array) -> Array:
@@ -58,21 +68,31 @@ class Convergence:
 
     rhat: float
     ess: float
+    effort: str = "default"
 
     FEWEST_DRAWS = 8
 
     @classmethod
-    def of(cls, draws: Array) -> "Convergence":
+    def of(cls, draws: Array, effort: str = "default") -> "Convergence":
         """Here the draws are by chain, draw and variable."""
         if draws.shape[1] < cls.FEWEST_DRAWS:
-            return cls(np.inf, 0.0)
+            return cls(np.inf, 0.0, effort)
         parts = in_parts(np.moveaxis(draws, -1, 0))
         rhat, ess = np.hstack([rhat_and_ess(np.ascontiguousarray(part)) for part in parts])
-        return cls(float(rhat.max()), float(ess.min()))
+        return cls(float(rhat.max()), float(ess.min()), effort)
+
+    @property
+    def limits(self) -> Limits:
+        return LIMITS[self.effort]
 
     @property
     def reached(self) -> bool:
-        return self.rhat <= MOST_RHAT and self.ess >= LEAST_ESS
+        return self.rhat <= self.limits.rhat and self.ess >= self.limits.ess
+
+    @property
+    def shortfall(self) -> float:
+        """About how many times longer the run should be. R-hat less 1 falls inversely with its length."""
+        return max(self.limits.ess / max(self.ess, 1.0), (self.rhat - 1) / (self.limits.rhat - 1))
 
     def __str__(self) -> str:
         return f"R-hat up to {self.rhat:.3f}, effective sample size from {self.ess:,.0f}"

@@ -7,7 +7,6 @@ import sys
 import time
 import warnings
 from pathlib import Path
-from unittest import mock
 
 import arviz as az
 import loky
@@ -15,8 +14,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_rt as rt
-from pymc_rt.estimation.methods.latent import Latent
-from pymc_rt.estimation.methods.robust import Robust
+from pymc_rt.estimation.sampling.budget import Budget
 
 logging.getLogger("pymc").setLevel(logging.ERROR)
 warnings.simplefilter("ignore", rt.ReliabilityWarning)
@@ -65,12 +63,7 @@ def worst(posterior, names=("R",)):
 
 def short_estimate(counts, **options):
     """Two chains of 600 draws that do not go on to converge: enough for a score, and far quicker."""
-    with (
-        mock.patch.object(Latent, "most_thin", 1),
-        mock.patch.object(Robust, "most_thin", 2),
-        mock.patch("pymc_rt.estimation.chains._OVERTIME", 1),
-    ):
-        return quiet_estimate(counts, chains=2, draws=600, **options)
+    return quiet_estimate(counts, effort=Budget("default", 2, 600, 150, most_thin=1, overtime=1), **options)
 
 
 def timed(function, *arguments, **options):

@@ -20,7 +20,7 @@ from pymc_rt.estimation.methods.latent.data import data_of
 from pymc_rt.estimation.readings import with_other_reading
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.estimation.review import reviewed
-from pymc_rt.estimation.sampling import sample_case
+from pymc_rt.estimation.sampling.posterior import sample_case
 from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
 from pymc_rt.estimation.signals.cases import Data, prepared
 from pymc_rt.estimation.signals.findings import awkward_units, moved_shares, unclear_effects
@@ -45,6 +45,7 @@ def estimate(
     complete: bool = False,
     dated_by: Literal["start", "end"] | None = None,
     method: Literal["robust", "latent", "paper"] | None = None,
+    effort: Literal["quick", "default", "thorough"] = "default",
     random_seed: Seed = None,
     progressbar: bool = True,
     **sample_kwargs: Any,
@@ -79,8 +80,12 @@ def estimate(
     method : {"robust", "latent", "paper"}, optional
         The default is "latent" if there is a delay, a truncation, a `Signal` or covariates, which the others
         refuse, and otherwise "robust". "paper" is the published settings.
+    effort : {"quick", "default", "thorough"}
+        How long the chains run. "quick" is for exploring, and "thorough" for figures that will be published.
+        The model is the same, and each has its own limits for `converged`.
     random_seed, progressbar, **sample_kwargs
-        As for `pm.sample`. Options other than `draws`, `tune`, `chains` and `cores` make the fit slower.
+        As for `pm.sample`. `draws`, `tune` and `chains` override those of `effort`. Any other option but
+        `cores` makes the fit slower.
 
     Returns
     -------
@@ -96,7 +101,16 @@ def estimate(
     """
     interval, delays = as_serial_interval(serial_interval), (read_delay(delay), read_truncation(truncation))
     settings = Settings(
-        interval, start, end, *delays, dated_by, sample_kwargs, complete, read_holidays(holidays), covariates
+        interval,
+        start,
+        end,
+        *delays,
+        dated_by,
+        sample_kwargs,
+        complete,
+        read_holidays(holidays),
+        covariates,
+        effort,
     )
     by_signals = bool(signals_in(counts)) or covariates is not None
     chosen = method_for(method, delay is not None or truncation is not None, by_signals, holidays is not None)
@@ -175,14 +189,15 @@ def fitted(
 ) -> tuple[Fit, dict[str, xr.Dataset]]:
     """The fit, and all the groups that `pm.sample` returns."""
     case, rng = prepared(counts, imported, method, settings), np.random.default_rng(seed)
-    groups, convergence = sample_case(case, rng, progressbar, settings.sample_kwargs)
+    budget = method.budget(settings)
+    groups, convergence = sample_case(case, budget, rng, progressbar, settings.sample_kwargs)
     outliers = tuple(
         np.where(each.days.count < 0, 1.0, method.outlier_probability(each, groups["posterior"]))
         for each in map(case.showing, range(len(case.all_signals)))
     )
     posterior = method.completed(case, groups["posterior"], rng)
     if (other := _other_reading(case, counts, imported, settings)) is not None:
-        others, diagnosis = sample_case(other, rng, progressbar, settings.sample_kwargs)
+        others, diagnosis = sample_case(other, budget, rng, progressbar, settings.sample_kwargs)
         other_fit = reviewed(other, others["posterior"], diagnosis, np.zeros(len(other.days)))
         posterior = with_other_reading(posterior, other_fit, case.left_out)
         convergence = diagnosis if convergence.reached and not diagnosis.reached else convergence

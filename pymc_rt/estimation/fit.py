@@ -15,8 +15,9 @@ from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.chains import Chain
 from pymc_rt.estimation.forecasts.context import Context
+from pymc_rt.estimation.sampling.budget import Budget
+from pymc_rt.estimation.sampling.threads import OwnChain
 from pymc_rt.estimation.settings import Settings
 from pymc_rt.estimation.signals.prepared import PreparedSignal
 from pymc_rt.mixing import Convergence
@@ -45,9 +46,9 @@ class Future(NamedTuple):
 class OwnChains(NamedTuple):
     """How to sample a model without building it. The tests hold this to `pm.sample` on the model."""
 
-    new: Callable[[np.random.Generator], Chain]
-    # The positions in a chain's record that must converge.
-    watched: Array
+    new: Callable[[np.random.Generator], OwnChain]
+    # Where each element of a free variable is in a chain's record.
+    positions: dict[str, Array]
     # From records by chain and draw to each variable's own dimensions and draws.
     variables: Callable[[Array], dict[str, tuple[tuple[str, ...], Array]]]
     coords: dict[str, pd.Index]
@@ -149,8 +150,11 @@ class Method(ABC, Generic[OwnDays]):
     # The scalars that must converge with R, and the variables that a region keeps.
     scalars: ClassVar[tuple[str, ...]] = ()
     kept: ClassVar[tuple[str, ...]]
-    # For its own chains: the sweeps of tuning, and the most to a draw before giving up.
-    tune, most_thin = 310, 100
+    budgets: ClassVar[tuple[Budget, ...]] = (
+        Budget("quick", chains=2, draws=500, tune=150, most_thin=10),
+        Budget("default", chains=4, draws=1000, tune=310, most_thin=100),
+        Budget("thorough", chains=4, draws=2000, tune=630, most_thin=200),
+    )
     # The variables that a joint fit over neighbours samples.
     joint_variables: ClassVar[tuple[str, ...]] = ()
 
@@ -181,6 +185,17 @@ class Method(ABC, Generic[OwnDays]):
 
     @abstractmethod
     def future(self, fit: Fit[OwnDays], horizon: int) -> Future: ...
+
+    def budget(self, settings: Settings) -> Budget:
+        effort: str | Budget = settings.effort
+        if isinstance(effort, str):
+            effort = next(each for each in self.budgets if each.effort == effort)
+        return effort.overridden(settings.sample_kwargs)
+
+    def watched(self, case: Case[OwnDays]) -> dict[str, Array]:
+        """Marks the elements of the model's free variables that must converge, with the scalars last."""
+        estimated = case.days.estimated[self.modelled(case.days)]
+        return {"R": estimated} | dict.fromkeys(self.scalars, np.array(True))
 
     def own_chains(self, case: Case[OwnDays]) -> OwnChains | None:
         return None

@@ -31,7 +31,10 @@ class Estimate:
     model : pymc.Model
         The model behind them.
     converged : bool
-        Whether R-hat is at most 1.01 and the bulk effective sample size at least 400, on every day.
+        Whether R-hat and the bulk effective sample size are within the effort's limits on every day: 1.01
+        and 400 by default, 1.1 and 40 for "quick", and 1.005 and 1,600 for "thorough".
+    effort : str
+        The one that was used.
     notes, warnings : list of str
         What was repaired or assumed, and the reasons not to trust the result.
     serial_interval : SerialInterval
@@ -51,6 +54,7 @@ class Estimate:
         self._sampled, self.idata = fit, from_groups((groups or {}) | {"posterior": fit.posterior})
         self.notes, self.warnings = fit.case.notes, fit.warnings
         self.converged, self.serial_interval = fit.convergence.reached, fit.case.interval
+        self.effort = fit.convergence.effort
 
     def __getstate__(self) -> dict[str, object]:
         # A PyMC model cannot be pickled, and is rebuilt when next asked for.

@@ -21,9 +21,11 @@ _LOWEST_PLAUSIBLE, _HIGHEST_PLAUSIBLE = 0.2, 4.0
 def reviewed(case: Case, posterior: xr.Dataset, convergence: Convergence, p_outlier: Array) -> Fit:
     days, warnings = case.days, list(case.cautions)
     if not convergence.reached:
+        remedy = "Ask for more draws, or fit fewer days."
+        if convergence.effort == "quick":
+            remedy = 'This was a quick fit: leave out effort="quick" (--effort quick) for a longer run.'
         warnings.append(
-            f"The sampler did not converge ({convergence}), so the figures may be wrong. "
-            "Ask for more draws, or fit fewer days."
+            f"The sampler did not converge ({convergence}), so the figures may be wrong. {remedy}"
         )
     (median,) = quantiles(posterior["R"].values.reshape(-1, posterior.sizes["date"]), [0.5])
     median = on_all_days(days, days.rows_of(posterior["date"].values), median, np.nan)

@@ -175,6 +175,7 @@ def account_of(fit: Fit) -> Content:
         "warnings": fit.warnings,
         "rhat": fit.convergence.rhat,
         "ess": fit.convergence.ess,
+        "effort": fit.convergence.effort,
     }
 
 
@@ -193,6 +194,8 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
         table, account = _from_format_1(table, account)
     if "doubt" not in account:
         account = _from_format_2(table, account)
+    # Before format 4 there was one effort.
+    account = {"effort": "default"} | account
     method = method_named(account["method"])
     days = _days_of(table, method.days_type, dates_of(table, unit))
     interval = SerialInterval.from_saved(account["interval"])
@@ -217,7 +220,7 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
         context=Context(**account.get("forecast_context", {})),
     )
     outliers = tuple(each["p_outlier"].to_numpy() for each in tables) if len(tables) > 1 else ()
-    convergence = Convergence(account["rhat"], account["ess"])
+    convergence = Convergence(account["rhat"], account["ess"], account["effort"])
     found = table["p_outlier"].to_numpy(), table["extreme"].to_numpy()
     return Fit(case, posterior, convergence, *found, account["warnings"], outliers)
 

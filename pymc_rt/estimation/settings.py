@@ -34,6 +34,7 @@ class Settings:
     complete: bool = False
     holidays: Holidays | None = None
     covariates: pd.DataFrame | None = None
+    effort: str = "default"
 
     def truncation_by_date(self) -> Delay | pd.DataFrame:
         """A triangle's rows are dated as the counts are."""

@@ -20,7 +20,7 @@ from pymc_rt.files import staging
 # What JSON holds.
 Content: TypeAlias = dict[str, Any]
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _TABLES = "constant_data"
 # Where a result's own `constant_data` is kept, so that none of its names can clash with those of the tables.
 _DISPLACED = "model_constant_data"

@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_rt import __version__
 from pymc_rt.estimation.view import View
-from pymc_rt.mixing import LEAST_ESS, MOST_RHAT, Convergence
+from pymc_rt.mixing import Convergence
 from pymc_rt.presentation import pictures, words
 from pymc_rt.presentation.sketch import sketch
 from pymc_rt.regions.result import RegionalEstimates
@@ -23,7 +23,7 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.globals.update(version=__version__, most_rhat=MOST_RHAT, least_ess=LEAST_ESS)
+_TEMPLATES.globals.update(version=__version__)
 _TEMPLATES.filters.update(
     day=day_label,
     about=words.about,

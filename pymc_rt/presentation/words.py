@@ -145,6 +145,8 @@ def account(view: View) -> str:
     """A title, the answer, and every warning and note."""
     place = f" for {view.name}" if view.name else ""
     state = "converged" if view.convergence.reached else "NOT CONVERGED"
+    if (effort := view.convergence.effort) != "default":
+        state = f"{effort} effort, {state}"
     span = f"{day_label(view.dates[0])} to {day_label(view.dates[-1])}"
     remarks = [f"Warning: {text}" for text in view.warnings] + [f"Note: {text}" for text in view.notes]
     return "\n".join(

@@ -21,12 +21,12 @@ from pymc_rt.estimation.estimate import fitted
 from pymc_rt.estimation.fit import Method
 from pymc_rt.estimation.forecasts import peers
 from pymc_rt.estimation.methods import method_for
-from pymc_rt.estimation.sampling import progress_bar
 from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
 from pymc_rt.estimation.signals.cases import Data
 from pymc_rt.estimation.signals.signal import Signal, signals_in
 from pymc_rt.limits import require_at_most, whole_number
 from pymc_rt.neighbours import border_pairs
+from pymc_rt.progress import progress_bar
 from pymc_rt.public_holidays import HolidaysLike, read_holidays
 from pymc_rt.regions import joint, workers
 from pymc_rt.regions.checkpoints import Checkpoints, digest
@@ -69,6 +69,7 @@ def estimate_regions(
     complete: bool = False,
     dated_by: Literal["start", "end"] | None = None,
     method: Literal["robust", "latent", "paper"] | None = None,
+    effort: Literal["quick", "default", "thorough"] = "default",
     random_seed: Seed = None,
     progressbar: bool = True,
     **sample_kwargs: Any,
@@ -94,7 +95,7 @@ def estimate_regions(
         A table like `frame`, which may leave out regions.
     truncation, covariates : optional
         As for `estimate`, or one for each region by its name.
-    serial_interval, start, end, delay, holidays, complete, dated_by, method : optional
+    serial_interval, start, end, delay, holidays, complete, dated_by, method, effort : optional
         As for `estimate`.
     random_seed, progressbar, **sample_kwargs
         As for `estimate`. A region's draws depend on the seed and its name.
@@ -120,6 +121,7 @@ def estimate_regions(
         {"cores": 1} | sample_kwargs,
         complete,
         read_holidays(holidays),
+        effort=effort,
     )
     if isinstance(frame, pd.DataFrame | Mapping):
         require_at_most(len(frame.keys()), "regions", "Fit them in several runs.")
@@ -178,8 +180,9 @@ def estimate_regions(
     if len(pairs):
         separate = {int(number): fits[number] for number in np.unique(pairs)}
         borders = joint.coupling(separate, pairs, lambda_space)
-        options = {"cores": min(cores, sample_kwargs.get("chains", 4))} | sample_kwargs
-        for number, fit in joint.refit(separate, borders, seed, progressbar, options):
+        budget = chosen.budget(settings)
+        options = {"cores": min(cores, budget.chains)} | sample_kwargs
+        for number, fit in joint.refit(separate, borders, budget, seed, progressbar, options):
             fits.put(number, packed(fit))
             outcomes[number] = Outcome.of(fit)
     _share_growth(fits, np.flatnonzero(has_fit).tolist())

@@ -11,8 +11,11 @@ import pymc as pm
 from pymc_rt.arrays import Array
 from pymc_rt.estimation.fit import Fit
 from pymc_rt.estimation.review import reviewed
-from pymc_rt.estimation.sampling import sample
+from pymc_rt.estimation.sampling.budget import Budget
+from pymc_rt.estimation.sampling.posterior import budget_for_days, sample_model
+from pymc_rt.estimation.sampling.through_pymc import watched_draws
 from pymc_rt.estimation.settings import SampleOptions
+from pymc_rt.mixing import Convergence
 from pymc_rt.models.spatial import spatial_model
 from pymc_rt.regions.packing import thinned
 
@@ -64,17 +67,21 @@ def _dates(fits: list[Fit]) -> pd.Index:
 
 
 def refit(
-    separate: dict[int, Fit], borders: Borders, seed: int, progressbar: bool, options: SampleOptions
-) -> Iterator[tuple[int, Fit]]:
+    separate: dict[int, Fit], borders: Borders, budget: Budget, seed: int, progressbar: bool,
+    options: SampleOptions,
+) -> Iterator[tuple[int, Fit]]:  # fmt: skip
     """Each region's fit with its share of the joint posterior."""
     fits = [separate[number] for number in borders.regions]
     dates, method = _dates(fits), fits[0].case.method
-    watched = [fit.case.days.estimated[fit.case.days.rows_of(dates)] for fit in fits]
+    watched = np.array([fit.case.days.estimated[fit.case.days.rows_of(dates)] for fit in fits])
     options = options | {"var_names": list(method.joint_variables)}
-    groups, diagnoses = sample(joint_model(separate, borders), watched, (), seed, progressbar, options)
+    model, budget = joint_model(separate, borders), budget_for_days(budget, watched.size)
+    posterior = sample_model(model, {"R": watched}, budget, seed, progressbar, options)[0]["posterior"]
     for row, (number, fit) in enumerate(zip(borders.regions, fits, strict=True)):
-        own = groups["posterior"].isel(region=row, drop=True).sel(date=fit.posterior["date"])
+        own = posterior.isel(region=row, drop=True)
+        convergence = Convergence.of(watched_draws(own, {"R": watched[row]}), budget.effort)
+        own = own.sel(date=fit.posterior["date"])
         note = f"R is informed by {int((borders.pairs == number).sum())} neighbouring regions."
         case = replace(fit.case, notes=[*fit.case.notes, note])
-        joined = thinned(reviewed(case, method.from_joint(fit, own), diagnoses[row], fit.p_outlier))
+        joined = thinned(reviewed(case, method.from_joint(fit, own), convergence, fit.p_outlier))
         yield number, replace(joined, posterior=fit.posterior.assign(joined.posterior))

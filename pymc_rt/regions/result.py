@@ -58,6 +58,8 @@ class RegionalEstimates:
         "failed", with the `reason`; then `converged`, `warnings`, `r_hat` and `ess`.
     borders : pandas.DataFrame
         The pairs of regions that informed each other, with the `rate` of the prior on their difference.
+    effort : str or None
+        The one that was used, or None if no region has an estimate.
     idata : InferenceData or DataTree
         The draws of all regions together, read into memory on first use.
     model : pymc.Model or None
@@ -84,6 +86,10 @@ class RegionalEstimates:
         self.borders = pd.DataFrame(
             {"region": regions[first], "neighbour": regions[second], "rate": borders.rates}
         )
+
+    @cached_property
+    def effort(self) -> str | None:
+        return next((fit.convergence.effort for _, fit in fits_of(self)), None)
 
     def __getitem__(self, region: Hashable) -> Estimate:
         if region not in self._names:
@@ -275,7 +281,8 @@ class RegionalEstimates:
             f"{number} {status}" for status, number in self.status.status.value_counts().items()
         )
         joined = f", joined by {len(self.borders)} borders" if len(self.borders) else ""
-        return f"Estimates of R for {len(self.status)} regions{joined}: {counts}."
+        effort = f", with {self.effort} effort" if self.effort not in (None, "default") else ""
+        return f"Estimates of R for {len(self.status)} regions{joined}{effort}: {counts}."
 
 
 def fits_of(result: RegionalEstimates) -> Iterator[tuple[Hashable, Fit]]:

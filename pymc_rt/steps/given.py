@@ -65,6 +65,12 @@ class RobustChain(GibbsSampler):
     def sweep(self, sweeps: int, rng: np.random.Generator) -> None:
         self.log_density = self.advance(sweeps, rng)
 
+    def learn(self) -> None:
+        """It has no step sizes."""
+
+    def rebalance(self, watched: Array, sweeps_to_mix: Array) -> None:
+        """Every sweep makes the same moves."""
+
     def record(self, row: Array) -> None:
         np.concatenate(self._parts, out=row[:-1])
         row[-1] = self.log_density
@@ -89,6 +95,6 @@ class RobustChain(GibbsSampler):
         }
 
     @staticmethod
-    def watched_in(estimated: Array) -> Array:
-        """The positions in a record of R on these days, and of the rates."""
-        return np.r_[np.flatnonzero(estimated), 3 * len(estimated) + np.arange(2)]
+    def positions(days: int) -> dict[str, Array]:
+        """Those of R and of the rates in a record."""
+        return {"R": np.arange(days), "lambda_R": np.array(3 * days), "lambda_O": np.array(3 * days + 1)}

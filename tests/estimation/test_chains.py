@@ -6,9 +6,10 @@ import pytest
 from scipy import stats
 
 import pymc_rt as rt
-from pymc_rt.estimation.chains import Run
 from pymc_rt.estimation.methods.robust import data_of
 from pymc_rt.estimation.result import fit_of
+from pymc_rt.estimation.sampling.budget import Budget, converge
+from pymc_rt.estimation.sampling.threads import ThreadedChains
 from pymc_rt.steps.base import default_point
 from pymc_rt.steps.given import RobustState
 from pymc_rt.steps.state import State
@@ -87,27 +88,44 @@ class Slow:
     def observe(self):
         return {}
 
-    def adapt(self, means):
+    def learn(self, *what):
         pass
+
+    adapt = rebalance = learn
 
     def record(self, row):
         row[:] = self.value, self.sweeps, 0
 
 
-@pytest.mark.parametrize(("most_thin", "converges"), [(100, True), (3, True), (1, False)])
-def test_chains_go_on_until_they_agree_or_the_budget_ends(most_thin, converges):
-    """At 3 sweeps a draw they have over half of the effective draws, and so go past the budget."""
-    run = Run([Slow() for _ in range(4)], np.random.default_rng(0).spawn(4), 1000, lambda _: None)
-    assert run.converge(np.array([0]), most_thin).reached == converges
+def run_of(kept, most_thin, tune=0, chains=4, effort="default"):
+    rngs = np.random.default_rng(0).spawn(chains)
+    run = ThreadedChains([Slow(kept) for _ in rngs], rngs, 1000, np.array([0]))
+    run.tune(tune)
+    return run, converge(run, Budget(effort, chains, 1000, tune, most_thin))
+
+
+def test_chains_go_on_until_they_agree_and_no_further():
+    run, found = run_of(0.95, most_thin=100)
     gaps = np.diff(run.rows[0, :, 1])
-    assert run.rows.shape[1] == 1000 and gaps.min() >= 1 and gaps.max() <= 3 * gaps.mean()
-    assert (4 < gaps.mean() < 25) if converges else gaps.mean() == 1
+    assert found.reached and found.ess < 2000
+    assert run.rows.shape[1] == 1000 and gaps.min() >= 1 and gaps.max() <= 4 * gaps.mean()
 
 
 def test_chains_far_from_agreeing_grow_to_the_budget_and_stop():
-    run = Run([Slow(0.99) for _ in range(4)], np.random.default_rng(0).spawn(4), 1000, lambda _: None)
-    assert not run.converge(np.array([0]), 2).reached
-    assert run.sweeps[-1] == 2000
+    run, found = run_of(0.99, most_thin=2)
+    assert not found.reached and run.sweeps[-1] == 2000
+
+
+def test_chains_with_half_of_their_effective_draws_go_to_twice_the_budget_and_stop():
+    """Forty chains of 2,000 and of 4,000 sweeps have about 1,000 and 2,000 effective draws."""
+    run, found = run_of(0.975, most_thin=2, chains=40, effort="thorough")
+    assert not found.reached and run.sweeps[-1] == 4000
+
+
+def test_a_retune_keeps_the_draws_before_it_and_is_counted_as_tuning():
+    run, _ = run_of(0.99, most_thin=2, tune=30)
+    assert run.tuning_sweeps == 30 + 2 * 20 == run.chains[0].sweeps - run.length
+    assert run.rows[0, 0, 1] == 31
 
 
 @pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")

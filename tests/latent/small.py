@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_rt.estimation.chains import Run
+from pymc_rt.estimation.sampling.threads import ThreadedChains
 from pymc_rt.models.latent.data import Choices, LatentData, SignalData
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.sampler import LatentSampler, unpack
+from pymc_rt.steps.latent.sampler import LatentSampler, record_size, unpack
 
 GENERATION, DELAY = np.array([0.3, 0.5, 0.2]), np.array([0.2, 0.5, 0.3])
 
@@ -42,10 +42,16 @@ def data_of(*signals, level=6.0, holidays=(), covariates=None, **choices):
     )  # fmt: skip
 
 
+def watched_positions(terms):
+    positions = unpack(terms, np.arange(record_size(terms)))
+    marks = terms.table.watched(np.ones(terms.days, dtype=bool))
+    return np.concatenate([positions[name][each] for name, each in marks.items()])
+
+
 def own_draws(table, rng, tune, draws, thin=1):
     """The free variables of one chain, by chain and draw."""
     terms = TermArrays(table)
-    run = Run([LatentSampler(terms, rng)], [rng], draws, lambda _: None)
+    run = ThreadedChains([LatentSampler(terms, rng)], [rng], draws, watched_positions(terms))
     run.tune(tune)
-    run.extend(draws * thin)
+    run.run_to(draws * thin)
     return unpack(terms, run.rows)

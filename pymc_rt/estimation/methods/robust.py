@@ -77,7 +77,7 @@ class Robust(Method[RobustDays]):
         observed = {"date" if seen.all() else "observed_date": days.dates[seen].values}
         return OwnChains(
             new=partial(RobustChain, data),
-            watched=RobustChain.watched_in(days.estimated),
+            positions=RobustChain.positions(len(days)),
             variables=variables,
             coords={"date": days.dates},
             observed={"Z": xr.DataArray(days.observation[seen].astype("int64"), observed)},

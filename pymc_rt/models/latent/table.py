@@ -176,6 +176,16 @@ class Table:
         """The days before the first that some term looks back to."""
         return max(len(self.generation), *(len(stream.delay) for stream in self.streams))
 
+    def watched(self, estimated: Array) -> dict[str, Array]:
+        """Marks what must converge: log R's parts on these days, the watched unknowns and the scalars."""
+        shapes = {each.name: each.start.shape for each in self.unknowns}
+        marks = {
+            each.unknown: (estimated @ abs(each.matrix) > 0).reshape(shapes[each.unknown])
+            for each in self.log_R
+        }
+        marks |= {each.name: np.ones(shapes[each.name], dtype=bool) for each in self.unknowns if each.watched}
+        return marks | {each.name: np.array(True) for each in self.scalars if each.prior.family != "fixed"}
+
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
         """Those of each free variable."""

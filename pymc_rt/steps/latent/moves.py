@@ -29,6 +29,10 @@ _FITTED, _WALK, _TRADE = 1.5, 0.05, 0.7
 _LATER_FITTED = 2.0
 # One signal has so many heavy-tailed terms a day. With more, windows cost more and are tried less often.
 _TERMS_A_DAY = 3
+# Retuning weighs each move's frequency by how slowly its variables mix, to this power and within limits.
+_LEAST_WEIGHT, _MOST_WEIGHT, _WEIGHT_POWER = 0.25, 1.5, 0.8
+# Sweeps to an effective draw: few enough for the shortest default run to converge, and enough for hops.
+_QUICK_MIXING, _SLOW_MIXING = 5.0, 15.0
 
 
 def _proposals(terms: TermArrays) -> Proposals:
@@ -73,6 +77,7 @@ class Schedule:
 
     def __init__(self, terms: TermArrays) -> None:
         self.terms, self.proposals, self.window = terms, _proposals(terms), _window(terms)
+        self._weights, self._window_weight = np.ones(len(self.proposals.kind)), 1.0
         centred = terms.free.copy()
         centred[[terms.renewal.superspreading, terms.renewal.clustering]] = False
         conditional = np.ones(conditionals.ROUNDS + 1)
@@ -107,14 +112,17 @@ class Schedule:
         whole = self._places["trajectories"].start
         return float(self.all.accepted[whole] / max(self.all.tried[whole], 1))
 
-    def observe(self, chain: Chain) -> dict[str, Array]:
-        moves, heavy, logs = self.all, self.window.terms, np.log(chain.scalars)
+    def learn(self) -> None:
+        moves = self.all
         self.step_sizes.update(
             np.where(moves.tried > 0, moves.accepted / np.maximum(moves.tried, 1) - self.targets, 0.0)
         )
         np.clip(moves.step_size, *_STEP_LIMITS, out=moves.step_size)
         steps = moves.step_size[self._places["carried"]]
         np.minimum(steps, 1.0, out=steps, where=self.proposals.kind == FITTED)
+
+    def observe(self, chain: Chain) -> dict[str, Array]:
+        heavy, logs = self.window.terms, np.log(chain.scalars)
         large = np.where(self.terms.linear.law == STUDENT, chain.mixing > LARGE_MIXING, chain.wide)[heavy]
         return {"large": large, "log_scalars": logs, "products": np.outer(logs, logs)}
 
@@ -126,10 +134,29 @@ class Schedule:
         self.window.placement[1:] = min(_TERMS_A_DAY * self.terms.days / len(heavy), 1) ** 0.5 * np.cumsum(
             _WINDOWS_A_DAY * self.terms.days / len(heavy) + _WINDOWS_A_LARGE_TERM * excess
         )
+        self.window.placement[:] *= self._window_weight
         if settled:
             self._fit(
                 means["log_scalars"], means["products"] - np.outer(means["log_scalars"], means["log_scalars"])
             )
+
+    def rebalance(self, of_R: float, of_scalars: Array) -> None:
+        """From the sweeps that each takes to mix. A run lasts until its slowest variable has converged."""
+        slowest = max(of_R, of_scalars.max(), _QUICK_MIXING)
+
+        def reweighed(weight: Array | float, sweeps: Array | float) -> Array:
+            return np.clip(
+                weight * (_MOST_WEIGHT * sweeps / slowest) ** _WEIGHT_POWER, _LEAST_WEIGHT, _MOST_WEIGHT
+            )
+
+        self._window_weight = float(reweighed(self._window_weight, of_R))
+        self._weights = reweighed(self._weights, of_scalars[self.proposals.members].max(axis=1))
+        if len(self.terms.local.unknowns):
+            noise = np.isin(self.proposals.members, self.terms.observations.noise).any(axis=1)
+            weight = self._weights[noise].max(initial=1 / _ROUNDS)
+            self.kinds["conditional"].frequency[conditionals.ROUNDS] = _ROUNDS * weight
+        if slowest > _SLOW_MIXING:
+            self.start_hops()
 
     def start_hops(self) -> None:
         self.kinds["conditional"].frequency[conditionals.HOPS] = 1.0
@@ -146,3 +173,4 @@ class Schedule:
         carried.frequency[:] = np.array([_WALK, _TRADE, _FITTED])[proposals.kind]
         later = np.flatnonzero(proposals.kind == FITTED)[1:]
         carried.frequency[later] = min(_FITTED, _LATER_FITTED / max(len(later), 1))
+        carried.frequency[:] *= self._weights

@@ -57,7 +57,7 @@ class LatentSampler:
         )  # fmt: skip
         mixed = [terms.at[each.name] for each in terms.table.unknowns if each.wide is not None]
         self._mixed = np.argsort(terms.linear_order)[np.r_[(slice(0), *mixed)]]
-        self.size, self.observed, self.log_density = size + len(self._mixed) + len(terms.free) + 2, 0, 0.0
+        self.size, self.observed, self.log_density = record_size(terms), 0, 0.0
         self._constant = terms.log_constant
         self.linearise_here()
 
@@ -101,11 +101,21 @@ class LatentSampler:
             "variance": path.variance,
         }
 
-    def observe(self) -> dict[str, Array]:
+    def learn(self) -> None:
         self.observed += 1
         if self.observed < _FOLLOWED and self.observed % 2:
             self._linearise(self._centre())
+        self.schedule.learn()
+
+    def observe(self) -> dict[str, Array]:
         return self._centre() | self.schedule.observe(self.chain)
+
+    def rebalance(self, watched: Array, sweeps_to_mix: Array) -> None:
+        by_position = np.zeros(self.size)
+        by_position[watched] = sweeps_to_mix
+        self.schedule.rebalance(
+            by_position[: len(self.chain.theta)].max(), by_position[-2 - len(self.terms.free) : -2]
+        )
 
     def adapt(self, means: dict[str, Array]) -> None:
         self._linearise(means)
@@ -139,10 +149,6 @@ def unpack(terms: TermArrays, records: Array) -> dict[str, Array]:
     return values | {name: records[..., at + k] for name, k in terms.scalar_at.items() if terms.free[k]}
 
 
-def watched_in(terms: TermArrays, estimated: Array) -> Array:
-    """The positions in a record of log R's parts on these days, the watched unknowns and the scalars."""
-    table = terms.table
-    first_scalar = len(terms.start) + sum(each.start.size for each in table.unknowns if each.wide is not None)
-    named = [terms.at[each.name] for each in table.unknowns if each.watched]
-    unknowns = np.union1d(terms.log_R[np.flatnonzero(estimated)].indices, np.r_[(slice(0), *named)])
-    return np.append(unknowns, first_scalar + np.flatnonzero(terms.free))
+def record_size(terms: TermArrays) -> int:
+    widths = sum(each.start.size for each in terms.table.unknowns if each.wide is not None)
+    return len(terms.start) + widths + len(terms.free) + 2

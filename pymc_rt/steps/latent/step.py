@@ -155,6 +155,7 @@ class LatentStep(KernelStep):
         values = unpack(chain.terms, record)
         point = self.transforms.stored(values, point)
         if self.tune:
+            chain.learn()
             self.windows.add(**chain.observe())
             self.thinning.watch(
                 chain.terms.log_R @ chain.chain.theta, np.append(1.0, chain.chain.scalars[chain.terms.free])

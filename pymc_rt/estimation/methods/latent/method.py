@@ -10,6 +10,7 @@ from pymc_rt.estimation.fit import Case, Fit, Future, Method, OwnChains, on_all_
 from pymc_rt.estimation.methods.latent.data import arrivals, data_of, modelled
 from pymc_rt.estimation.methods.latent.forecast import latent_future
 from pymc_rt.estimation.methods.latent.nowcast import nowcast, unsettled
+from pymc_rt.estimation.sampling.budget import Budget
 from pymc_rt.estimation.settings import Settings
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.graph import model_of
@@ -20,7 +21,7 @@ from pymc_rt.reporting.ends.truncation import Completeness, completeness
 from pymc_rt.reporting.flags import Flag, combined
 from pymc_rt.reporting.preparation import Reported, stretch_of
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.sampler import LatentSampler, unpack, watched_in
+from pymc_rt.steps.latent.sampler import LatentSampler, record_size, unpack
 
 # Draws that are enough for a probability.
 _DRAWS_FOR_OUTLIERS = 400
@@ -40,11 +41,15 @@ class Latent(Method[LatentDays]):
     )
     takes_delays = True
     longest = 5_000
-    scalars = ("lambda_R", "report_noise", "superspreading", "clustering", "lasting_noise")
-    tune, most_thin = 150, 20
+    budgets = (
+        Budget("quick", chains=2, draws=250, tune=70, most_thin=2, overtime=1),
+        Budget("default", chains=4, draws=1000, tune=150, most_thin=20),
+        Budget("thorough", chains=4, draws=2000, tune=310, most_thin=40),
+    )
     kept = (
-        "R", "infections", "denoised", "nowcast", *scalars, "weekday_factor", "lasting_error", "log_share",
-        "share_trend", "share_drift", "effect", "covariate_effect", "holiday_effect",
+        "R", "infections", "denoised", "nowcast", "lambda_R", "report_noise", "superspreading", "clustering",
+        "lasting_noise", "weekday_factor", "lasting_error", "log_share", "share_trend", "share_drift",
+        "effect", "covariate_effect", "holiday_effect",
     )  # fmt: skip
 
     def prepare(
@@ -65,6 +70,9 @@ class Latent(Method[LatentDays]):
     def model(self, case: Case[LatentDays]) -> pm.Model:
         return model_of(table_of(data_of(case)))
 
+    def watched(self, case: Case[LatentDays]) -> dict[str, Array]:
+        return table_of(data_of(case)).watched(case.days.estimated[modelled(case.days)])
+
     def own_chains(self, case: Case[LatentDays]) -> OwnChains:
         table = table_of(data_of(case))
         terms = TermArrays(table)
@@ -76,7 +84,7 @@ class Latent(Method[LatentDays]):
 
         return OwnChains(
             new=lambda rng: LatentSampler(terms, rng),
-            watched=watched_in(terms, case.days.estimated[modelled(case.days)]),
+            positions=unpack(terms, np.arange(record_size(terms))),
             variables=variables,
             coords=table.coords,
             observed={
