@@ -21,7 +21,7 @@ LAYERS = [
     "reading",
     "delays",
     "kernels",
-    "compat mixing limits progress files errors arrays __version__",
+    "compat mixing catch_up limits progress files errors arrays __version__",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 WITHOUT_PYMC = ["reporting", "point", "series", "reading", "delays", "kernels", "simulation"]

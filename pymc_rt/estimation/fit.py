@@ -131,6 +131,10 @@ class Fit(Generic[OwnDays]):
         """A row a draw, and for a daily variable a column for each of `rows`."""
         return pooled(self.posterior[name])
 
+    @property
+    def all_draws(self) -> dict[str, Array]:
+        return {str(name): pooled(draws) for name, draws in self.posterior.items()}
+
 
 class Method(ABC, Generic[OwnDays]):
     """Prepares the days, builds the model, and says what its draws mean."""
@@ -185,6 +189,9 @@ class Method(ABC, Generic[OwnDays]):
 
     @abstractmethod
     def future(self, fit: Fit[OwnDays], horizon: int) -> Future: ...
+
+    def kept_by_a_region(self, case: Case[OwnDays]) -> list[str]:
+        return list(self.kept)
 
     def budget(self, settings: Settings) -> Budget:
         effort: str | Budget = settings.effort

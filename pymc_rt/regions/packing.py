@@ -18,7 +18,6 @@ import xarray as xr
 from pymc_rt.arrays import Array
 from pymc_rt.estimation import readings, saved
 from pymc_rt.estimation.fit import Fit
-from pymc_rt.models.latent.terms import suffix_of
 
 # About as many as are independent in a default run.
 _DRAWS_KEPT = 1000
@@ -42,12 +41,13 @@ def own_dims(posterior: xr.Dataset) -> dict[str, str]:
 
 def thinned(fit: Fit) -> Fit:
     """With the variables and draws that a region keeps, rounded to single precision."""
-    posterior, signals = fit.posterior, fit.case.all_signals
+    posterior = fit.posterior
     stride = math.ceil(posterior.sizes["chain"] * posterior.sizes["draw"] / _DRAWS_KEPT)
-    kept = [name + suffix_of(number) for number in range(len(signals)) for name in fit.case.method.kept]
-    # A steady share is one number, where another region's may be one a report. `denoised` holds it.
-    steady = [f"log_share{suffix_of(number)}" for number, each in enumerate(signals) if not each.drifts]
-    names = [name for name in (*kept, *readings.VARIABLES) if name in posterior and name not in steady]
+    names = [
+        name
+        for name in (*fit.case.method.kept_by_a_region(fit.case), *readings.VARIABLES)
+        if name in posterior
+    ]
     # A model may begin before the first day shown, which is the first that all regions share.
     posterior = posterior[names].isel(draw=slice(None, None, stride), date=fit.case.days[fit.rows].shown)
     draws, dims = {name: posterior[name].values.astype("float32") for name in names}, own_dims(posterior)

@@ -12,10 +12,10 @@ from scipy import special, stats
 import pymc_rt as rt
 from pymc_rt.models.latent import factors
 from pymc_rt.models.latent.graph import model_of as model_of_table
-from pymc_rt.models.latent.table import Effect, Scale, Unknown
 from pymc_rt.models.latent.terms import table_of
 from tests.exact import assert_converged, assert_matches, from_draws, sample, weighted
 from tests.latent import small
+from tests.latent.test_terms import month_end
 
 DELAY = rt.Delay(small.DELAY)
 SHORT = {"tune": 40, "draws": 20, "chains": 2}
@@ -233,13 +233,6 @@ def test_an_intervention_on_R_gives_a_counterfactual(counts):
 
 
 def test_a_new_term_needs_no_kernel(monkeypatch):
-    """The example of docs/architecture.md."""
-
-    def month_end(data, signal, suffix):
-        name = f"month_end{suffix}"
-        days = np.array(data.dates.is_month_end, dtype=float)[:, None]
-        return factors.Term([Unknown(name, (), np.zeros(()), scale=Scale(0.5))], [Effect(name, days)])
-
     monkeypatch.setattr("pymc_rt.models.latent.terms.SIGNAL_TERMS", [*factors.SIGNAL_TERMS, month_end])
     counts = rt.simulate(1.0, days=60, cases=2000, random_seed=0)["count"]
     model = rt.latent_model((counts * np.where(counts.index.is_month_end, 0.8, 1)).round())

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from pymc_rt.arrays import Array
+from pymc_rt.catch_up import with_catch_up
 from pymc_rt.estimation.fit import Fit, Future
 from pymc_rt.estimation.forecasts import projection, reports
 from pymc_rt.estimation.forecasts.growth import course_from
@@ -46,7 +47,8 @@ def _carried(fit: Fit, noise: Array, horizon: int, reading: Reading) -> Future:
 
     daily = cases * _reporting_factors(days[:observed], noise, lasting, cases.shape, rng)
     holidays = days.dates.append(dates).isin(case.holidays)
-    daily = reports.with_holidays(daily, holidays[observed:], days[:observed], holidays[:observed], rng)
+    shares = reports.holiday_shares(days[:observed], holidays[:observed])
+    daily = with_catch_up(daily, holidays[observed:], shares, rng)
     reported = reports.as_delivered(days, daily, observed, rng)
     return Future(dates, R[:, -horizon:], cases[:, -horizon:], reported, cases[:, -horizon:])
 

@@ -8,10 +8,6 @@ from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.rules import WEEK
 
 _MOST_CASES = 1e15
-# The share of its cases that a holiday reports, the holidays that this guess is worth, and a Beta's size.
-_HOLIDAY_PRIOR, _HOLIDAYS_IN_PRIOR, _HOLIDAY_SPREAD = 0.65, 1.0, 6.0
-# The share of the lack that is made up later, from and to; and the share of that which a working day clears.
-_CAUGHT_UP, _CLEARED = (0.4, 1.0), 0.5
 
 
 def floor_from_doubted(days: Days, cases: Array, observed: int) -> Array:
@@ -24,25 +20,12 @@ def floor_from_doubted(days: Days, cases: Array, observed: int) -> Array:
     return np.maximum(counts[week].sum() / (cases[:, week] @ days.weekday[observed:][week] + 1), 1)[:, None]
 
 
-def with_holidays(daily: Array, ahead: Array, days: Days, past: Array, rng: np.random.Generator) -> Array:
-    """Less on the holidays `ahead`, as on the `past` ones of `days`, and more on the next working days."""
-    if not ahead.any():
-        return daily
-    due, draws = days.cases * days.weekday, len(daily)
+def holiday_shares(days: Days, holidays: Array) -> Array:
+    """The share of its cases that each of these holidays reported, where that can be told."""
+    due = days.cases * days.weekday
     # A day inside a weekly total says nothing of holidays, and nor does one that is always empty.
-    told = past & np.isfinite(days.count) & (due > 1) & ~days.has(Flag.WEEKLY) & ~np.roll(days.held, WEEK)
-    shares = (days.count[told] / due[told]).clip(0, 1)
-    share = (shares.sum() + _HOLIDAYS_IN_PRIOR * _HOLIDAY_PRIOR) / (len(shares) + _HOLIDAYS_IN_PRIOR)
-    daily, backlog, caught_up = daily.copy(), np.zeros(draws), rng.uniform(*_CAUGHT_UP, draws)
-    for day, is_holiday in enumerate(ahead):
-        if is_holiday:
-            moved = -daily[:, day] * rng.beta(_HOLIDAY_SPREAD * (1 - share), _HOLIDAY_SPREAD * share, draws)
-            backlog -= caught_up * moved
-        else:
-            moved = _CLEARED * backlog
-            backlog -= moved
-        daily[:, day] += moved
-    return daily
+    told = holidays & np.isfinite(days.count) & (due > 1) & ~days.has(Flag.WEEKLY) & ~np.roll(days.held, WEEK)
+    return (days.count[told] / due[told]).clip(0, 1)
 
 
 def as_delivered(days: Days, daily: Array, observed: int, rng: np.random.Generator) -> Array:

@@ -8,12 +8,15 @@ exp(b_t), whose slope in week k is b′_k = 0.75 b′_{k−1} + 0.66 τ Student(
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
 from pymc_rt.arrays import Array
+from pymc_rt.catch_up import holiday_columns, with_catch_up
+from pymc_rt.models.latent.ahead import Ahead
 from pymc_rt.models.latent.data import LatentData, SignalData
 from pymc_rt.models.latent.table import Cycle, Effect, Prior, Scalar, Scale, Unknown
 
@@ -23,29 +26,41 @@ _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday",
 # A level has a rhythm if it is read so often on each weekday, and on this share of its days.
 _FEWEST_WEEKS, _MOST_DAYS = 3, 0.6
 # The share of a lasting error that is left a day later.
-ERROR_KEPT = 0.85
+_ERROR_KEPT = 0.85
 # The scale of a first log share about its rough guess, and that of the one which sets the infections' scale.
 _SHARE_SD, _HELD_SHARE_SCALE = 1.0, 0.001
 # A drift's days between knots, the share of its slope that lasts to the next, and its shocks' degrees.
-KNOT_DAYS, SLOPE_KEPT, DRIFT_DEGREES = 7, 0.75, 3.0
-FRESH_SLOPE = (1 - SLOPE_KEPT**2) ** 0.5
+_KNOT_DAYS, _SLOPE_KEPT, _DRIFT_DEGREES = 7, 0.75, 3.0
+_FRESH_SLOPE = (1 - _SLOPE_KEPT**2) ** 0.5
 # The prior sd of what an effect adds to a signal's logarithm when it changes by two of its sds.
 _EFFECT_SD = 2.0
 # The priors of the common effects of a holiday and of the day after one; and the scales of such days' own.
-HOLIDAY_MEANS, HOLIDAY_SDS = np.array([-0.4, 0.1]), np.array([0.7, 0.25])
-HOLIDAY_ERROR_SCALES, HOLIDAY_DEGREES = (0.2, 0.07), 3.0
-# The share of a backlog that is left after a working day, and the holidays' worth at which it has cleared.
-_BACKLOG_KEPT, _LEAST_BACKLOG = 0.5, 0.2
+_HOLIDAY_MEANS, _HOLIDAY_SDS = np.array([-0.4, 0.1]), np.array([0.7, 0.25])
+_HOLIDAY_ERROR_SCALES, _HOLIDAY_DEGREES = (0.2, 0.07), 3.0
+
+
+class Continuation(NamedTuple):
+    """How a term goes on. `apply` takes the signal's means by draw and day to come, and returns new ones."""
+
+    kind: Literal["share", "fault"]
+    apply: Callable[[Ahead, Array], Array]
+    # The posterior's variables that it reads, apart from scalars.
+    needs: tuple[str, ...] = ()
 
 
 @dataclass
 class Term:
-    """Some rows of the tables."""
+    """Some rows of the tables.
+
+    Without a `continuation` it goes on as it was fitted: its function makes its effects for the days to come
+    too, and they multiply the same unknowns. So a term needs one if it has an unknown for each day or report.
+    """
 
     unknowns: list[Unknown] = field(default_factory=list)
     effects: list[Effect] = field(default_factory=list)
     scalars: list[Scalar] = field(default_factory=list)
     coords: dict[str, pd.Index] = field(default_factory=dict)
+    continuation: Continuation | None = None
 
 
 def lognormal(name: str, median_and_sd: tuple[float, float], start: float) -> Scalar:
@@ -54,18 +69,31 @@ def lognormal(name: str, median_and_sd: tuple[float, float], start: float) -> Sc
 
 def weekdays(data: LatentData, signal: SignalData, suffix: str) -> Term:
     """Whole weeks show no weekday, and nor does a level that is read now and then."""
+    name, factors = f"weekday_effect{suffix}", f"weekday_factor{suffix}"
+    dated = isinstance(data.dates, pd.DatetimeIndex)
+
+    def go_on(ahead: Ahead, means: Array) -> Array:
+        if factors not in ahead.draws:
+            return means * np.resize(ahead.weekdays, ahead.days)
+        dates = ahead.data.dates[ahead.first :]
+        return means * ahead.draws[factors][:, dates.day_of_week if dated else dates % 7]
+
+    continuation = Continuation("fault", go_on, (factors,))
     readings, days = np.bincount(signal.reported_days % 7, minlength=7), np.ptp(signal.reported_days) + 1
     seldom = readings.min() < _FEWEST_WEEKS or readings.sum() < _MOST_DAYS * days
     if (signal.span < 7).sum() < 7 or (signal.censored is not None and seldom):
-        return Term()
-    name, dated = f"weekday_effect{suffix}", isinstance(data.dates, pd.DatetimeIndex)
+        return Term(continuation=continuation)
     labels = pd.Index(_WEEKDAYS, dtype=object) if dated else pd.RangeIndex(7)
     days = (np.arange(7) - (data.dates[0].day_of_week if dated else data.dates[0])) % 7
-    cycle = Cycle(f"weekday_factor{suffix}", "weekday", days)
     return Term(
         [Unknown(name, ("weekday_contrast",), np.zeros(6))],
-        [Effect(name, _WEEK_CONTRASTS[np.arange(len(data.dates)) % 7], cycle=cycle)],
+        [
+            Effect(
+                name, _WEEK_CONTRASTS[np.arange(len(data.dates)) % 7], cycle=Cycle(factors, "weekday", days)
+            )
+        ],
         coords={"weekday_contrast": pd.RangeIndex(6), "weekday": labels},
+        continuation=continuation,
     )
 
 
@@ -98,6 +126,18 @@ def _autoregression(kept: Array) -> sparse.csr_array:
     )
 
 
+def _fading(shocks: Array, kept: float, last: Array) -> Array:
+    """The autoregression that these shocks drive, on from the value `last`."""
+    for step in range(shocks.shape[1]):
+        last = shocks[:, step] = shocks[:, step] + kept * last
+    return shocks
+
+
+def _renewed(kept: Array | float) -> Array:
+    """The scale of a lasting error's shock, over a day's, where this share of the one before is left."""
+    return np.sqrt((1 - kept**2) / (1 - _ERROR_KEPT**2))
+
+
 def lasting_error(data: LatentData, signal: SignalData, suffix: str) -> Term:
     """It has one value a report, and fades and grows between reports as a daily one would."""
     prior = data.choices.lasting_error
@@ -105,13 +145,20 @@ def lasting_error(data: LatentData, signal: SignalData, suffix: str) -> Term:
     if prior is None or (signal.drifts and signal.censored is not None):
         return Term()
     name, size, reported = f"lasting_error{suffix}", f"lasting_noise{suffix}", signal.reported_days
-    kept = ERROR_KEPT ** np.diff(reported)
-    spread = np.sqrt((1 - np.append(0.0, kept) ** 2) / (1 - ERROR_KEPT**2))
+    kept = _ERROR_KEPT ** np.diff(reported)
     unknown = Unknown(
         name, (f"report_date{suffix}",), np.zeros(len(reported)), reported, "student",
-        data.choices.shock_degrees, Scale(spread, size), operator=_autoregression(kept),
+        data.choices.shock_degrees, Scale(_renewed(np.append(0.0, kept)), size), operator=_autoregression(kept),
     )  # fmt: skip
-    return Term([unknown], [Effect(name, _by_report(data, signal))], [lognormal(size, prior, prior[0])])
+
+    def go_on(ahead: Ahead, means: Array) -> Array:
+        kept, last = _ERROR_KEPT**ahead.span, ahead.draws[name][:, -1] * (not ahead.fresh)
+        scale = ahead.draws[size][:, None] * _renewed(kept)
+        errors = _fading(ahead.shocks(scale, unknown.degrees, ahead.report[-1] + 1), kept, last)
+        return means * np.exp(errors)[:, ahead.report]
+
+    effect, scalar = Effect(name, _by_report(data, signal)), lognormal(size, prior, prior[0])
+    return Term([unknown], [effect], [scalar], continuation=Continuation("fault", go_on, (name,)))
 
 
 def share(data: LatentData, signal: SignalData, suffix: str) -> Term:
@@ -119,11 +166,10 @@ def share(data: LatentData, signal: SignalData, suffix: str) -> Term:
     name, reported = f"log_share{suffix}", signal.reported_days
     if not signal.drifts:
         steady = Unknown(name, (), np.zeros(()), scale=Scale(_SHARE_SD))
-        return (
-            Term()
-            if signal.sets_scale
-            else Term([steady], [Effect(name, np.ones((len(data.dates), 1)), "share")])
-        )
+        effect = Effect(name, np.ones((len(data.dates), 1)), "share")
+        # `denoised` holds it already.
+        unchanged = Continuation("share", lambda ahead, means: means)
+        return Term() if signal.sets_scale else Term([steady], [effect], continuation=unchanged)
     first = _HELD_SHARE_SCALE if signal.sets_scale else _SHARE_SD
     steps = data.choices.share_step * np.sqrt(np.diff(reported))
     unknown = Unknown(
@@ -131,10 +177,17 @@ def share(data: LatentData, signal: SignalData, suffix: str) -> Term:
         data.choices.shock_degrees, Scale(np.append(first, steps)),
         operator=_autoregression(np.ones(len(steps))),
     )  # fmt: skip
-    return Term([unknown], [Effect(name, _by_report(data, signal), "share")])
+
+    def go_on(ahead: Ahead, means: Array) -> Array:
+        return means * np.exp(
+            ahead.shocks(data.choices.share_step, unknown.degrees, ahead.days).cumsum(axis=1)
+        )
+
+    effect = Effect(name, _by_report(data, signal), "share")
+    return Term([unknown], [effect], continuation=Continuation("share", go_on, (name,)))
 
 
-def drift_factor(data: LatentData, signal: SignalData) -> float:
+def _drift_factor(data: LatentData, signal: SignalData) -> float:
     """The further a signal is from infection, the more can change its share, such as who falls ill."""
     means = [1 + each.delay @ np.arange(len(each.delay)) for each in (signal, *data.signals)]
     return float(np.sqrt(means[0] / min(means)))
@@ -149,20 +202,30 @@ def share_trend(data: LatentData, signal: SignalData, suffix: str) -> Term:
     first, last = signal.reported_days[[0, -1]]
     if not signal.drifts or first == last:
         return Term()
-    name, dim, size = f"share_trend{suffix}", f"share_knot{suffix}", -((first - last) // KNOT_DAYS)
+    name, dim, size = f"share_trend{suffix}", f"share_knot{suffix}", -((first - last) // _KNOT_DAYS)
     knots = np.linspace(first, last, size + 1).round().astype(int)
-    spread = np.diff(knots) * np.append(1.0, np.full(size - 1, FRESH_SLOPE))
+    spread = np.diff(knots) * np.append(1.0, np.full(size - 1, _FRESH_SLOPE))
     unknown = Unknown(
-        name, (dim,), np.zeros(size), knots[:-1], "student", DRIFT_DEGREES,
-        Scale(spread * drift_factor(data, signal), "share_drift"),
-        operator=_autoregression(np.full(size - 1, SLOPE_KEPT)) @ _autoregression(np.ones(size - 1)),
+        name, (dim,), np.zeros(size), knots[:-1], "student", _DRIFT_DEGREES,
+        Scale(spread * _drift_factor(data, signal), "share_drift"),
+        operator=_autoregression(np.full(size - 1, _SLOPE_KEPT)) @ _autoregression(np.ones(size - 1)),
     )  # fmt: skip
+
+    def go_on(ahead: Ahead, means: Array) -> Array:
+        scale = _KNOT_DAYS * _FRESH_SLOPE * _drift_factor(data, signal) * ahead.draws["share_drift"]
+        shocks = ahead.shocks(scale[:, None], _DRIFT_DEGREES, ahead.days // _KNOT_DAYS + 1)
+        changes = _fading(shocks, _SLOPE_KEPT, np.diff(ahead.draws[name], prepend=0.0)[:, -1])
+        return means * np.exp(
+            np.repeat(changes / _KNOT_DAYS, _KNOT_DAYS, axis=1)[:, : ahead.days].cumsum(axis=1)
+        )
+
     prior = data.choices.share_drift
     return Term(
         [unknown],
         [Effect(name, between(knots, len(data.dates))[:, 1:], "share")],
         [lognormal("share_drift", prior, prior[0])],
         {dim: data.dates[knots[1:]]},
+        Continuation("share", go_on, (name,)),
     )
 
 
@@ -183,33 +246,41 @@ def effects(data: LatentData, signal: SignalData, suffix: str) -> Term:
     return regression(f"effect{suffix}", f"effect_name{suffix}", signal.effects, _EFFECT_SD)
 
 
-def holiday_columns(holidays: Array) -> Array:
-    """By day: 1 on a holiday; and on other days, the logarithm of 1 + the holidays' worth still held back."""
-    held, backlog = np.zeros(len(holidays)), 0.0
-    for day, is_holiday in enumerate(holidays):
-        held[day] = 0.0 if is_holiday or backlog < _LEAST_BACKLOG else backlog
-        backlog = backlog + 1 if is_holiday else _BACKLOG_KEPT * backlog
-    return np.column_stack([holidays, np.log1p(held) / np.log(2)])
-
-
 def holidays(data: LatentData, signal: SignalData, suffix: str) -> Term:
     """What holidays and the next days have in common, and each day's own error: none is like another."""
     columns, days = holiday_columns(data.holidays), np.arange(len(data.dates))
     touched = days[columns.any(axis=1) & (days >= signal.first_day[0]) & (days <= signal.last_day[-1])]
-    if signal.censored is not None or not len(touched):
-        return Term()
     common, own, dim = f"holiday_effect{suffix}", f"holiday_error{suffix}", f"holiday_date{suffix}"
-    own_scale = Scale(np.where(data.holidays[touched], *HOLIDAY_ERROR_SCALES))
+
+    def go_on(ahead: Ahead, means: Array) -> Array:
+        holidays = ahead.data.holidays[ahead.first :]
+        if not (columns := holiday_columns(ahead.data.holidays)[ahead.first :]).any():
+            return means
+        if ahead.holiday_shares is not None:
+            # The model saw each only in a total with its catch-up, so the days' own counts say more.
+            return with_catch_up(means, holidays, ahead.holiday_shares, ahead.rng)
+        if (effects := ahead.draws.get(common)) is None:
+            effects = ahead.rng.normal(_HOLIDAY_MEANS, _HOLIDAY_SDS, (len(means), 2))
+        scale = np.where(holidays, *_HOLIDAY_ERROR_SCALES) * columns.any(axis=1)
+        return means * np.exp(effects @ columns.T + ahead.shocks(scale, _HOLIDAY_DEGREES, ahead.days))
+
+    if signal.censored is not None:
+        return Term()
+    continuation = Continuation("fault", go_on, (common,))
+    if not len(touched):
+        return Term(continuation=continuation)
+    own_scale = Scale(np.where(data.holidays[touched], *_HOLIDAY_ERROR_SCALES))
     return Term(
         [
-            Unknown(common, ("holiday_part",), np.zeros(2), scale=Scale(HOLIDAY_SDS), centre=HOLIDAY_MEANS),
-            Unknown(own, (dim,), np.zeros(len(touched)), touched, "student", HOLIDAY_DEGREES, own_scale),
+            Unknown(common, ("holiday_part",), np.zeros(2), scale=Scale(_HOLIDAY_SDS), centre=_HOLIDAY_MEANS),
+            Unknown(own, (dim,), np.zeros(len(touched)), touched, "student", _HOLIDAY_DEGREES, own_scale),
         ],
         [Effect(common, columns), Effect(own, sparse.csr_array(sparse.identity(len(days)))[:, touched])],
         coords={
             "holiday_part": pd.Index(["holiday", "day after a holiday"], dtype=object),
             dim: data.dates[touched],
         },
+        continuation=continuation,
     )
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from scipy import ndimage, sparse
 
 from pymc_rt.arrays import Array
+from pymc_rt.models.latent.ahead import Ahead
 from pymc_rt.models.latent.data import LatentData, SignalData
 from pymc_rt.models.latent.factors import SIGNAL_TERMS, Term, lognormal, regression
 from pymc_rt.models.latent.table import Effect, Prior, Scalar, Scale, Stream, Table, Unknown, Wide
@@ -112,6 +113,9 @@ def table_of(data: LatentData) -> Table:
     terms, streams, interchangeable = [*on_R, _renewal(data)], [], []
     for number, signal in enumerate(data.signals):
         own = [term(data, signal, suffix_of(number)) for term in SIGNAL_TERMS]
+        for term in own:
+            if term.continuation is None and (dated := [u.name for u in term.unknowns if u.day is not None]):
+                raise TypeError(f"{dated[0]} has a value for each day, so its term needs a continuation.")
         stream, noise = _stream(
             data, signal, suffix_of(number), [each for term in own for each in term.effects]
         )
@@ -129,3 +133,34 @@ def table_of(data: LatentData) -> Table:
         coords={dim: index.rename(dim) for term in terms for dim, index in term.coords.items()},
         interchangeable=interchangeable,
     )
+
+
+def continued(data: LatentData, number: int, ahead: Ahead, kind: str, means: Array) -> Array:
+    """A signal's means on the days to come, through those of its terms that are of this kind."""
+    for build in SIGNAL_TERMS:
+        term = build(data, data.signals[number], suffix_of(number))
+        if term.continuation is not None:
+            means = term.continuation.apply(ahead, means) if term.continuation.kind == kind else means
+        elif any(effect.kind == kind for effect in term.effects):
+            longer = build(ahead.data, ahead.data.signals[number], suffix_of(number))
+            means = means * np.exp(
+                sum(_as_fitted(each, ahead) for each in longer.effects if each.kind == kind)
+            )
+    return means
+
+
+def _as_fitted(effect: Effect, ahead: Ahead) -> Array:
+    """A share's effect up to the last day is in the means already, so only its change since then is given."""
+    draws = ahead.draws[effect.unknown]
+    logs = (effect.matrix[ahead.first - 1 :] @ draws.reshape(len(draws), -1).T).T
+    return logs[:, 1:] - logs[:, :1] * (effect.kind == "share")
+
+
+def needed_ahead(data: LatentData) -> list[str]:
+    """The variables that `continued` reads, apart from scalars."""
+    names: list[str] = []
+    for number, signal in enumerate(data.signals):
+        for term in (build(data, signal, suffix_of(number)) for build in SIGNAL_TERMS):
+            fitted = [effect.unknown for effect in term.effects if effect.kind != "truncation"]
+            names += fitted if term.continuation is None else term.continuation.needs
+    return names

@@ -1,5 +1,7 @@
 """From a case's prepared days to what the latent model is given."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -88,3 +90,31 @@ def data_of(case: Case[LatentDays]) -> LatentData:
         covariates=_on(case.covariates, days.dates),
         choices=case.choices,
     )
+
+
+def held(values: Array, days: int) -> Array:
+    """The first rows, with the last kept up where there are no more."""
+    return values[np.minimum(np.arange(days), len(values) - 1)]
+
+
+def carried_on(data: LatentData, case: Case[LatentDays], dates: pd.Index) -> LatentData:
+    """The same data to the end of `dates`, which are the case's days and more. It gains no observation."""
+    first = modelled(case.days).start
+    dates, days = dates[first:], len(dates) - first
+
+    def table(frame: pd.DataFrame) -> pd.DataFrame:
+        return (
+            frame if frame.empty else pd.DataFrame(held(frame.to_numpy()[first:], days), dates, frame.columns)
+        )
+
+    signals = tuple(
+        replace(
+            own, share=held(own.share, days), share_effects=held(own.share_effects, days),
+            effects=table(given.effects),
+        )
+        for own, given in zip(data.signals, case.all_signals, strict=True)
+    )  # fmt: skip
+    return replace(
+        data, dates=dates, rough=held(data.rough, days), imported=held(data.imported, days), signals=signals,
+        holidays=dates.isin(case.holidays), covariates=table(case.covariates),
+    )  # fmt: skip

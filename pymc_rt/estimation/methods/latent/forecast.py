@@ -14,8 +14,8 @@ from pymc_rt.estimation.forecasts import projection, reports
 from pymc_rt.estimation.forecasts.context import Context, weekly_totals
 from pymc_rt.estimation.forecasts.growth import Origin, course_from
 from pymc_rt.estimation.forecasts.projection import Reading
-from pymc_rt.estimation.methods.latent import reporting
-from pymc_rt.estimation.methods.latent.data import arrivals
+from pymc_rt.estimation.methods.latent.data import arrivals, held
+from pymc_rt.estimation.methods.latent.reporting import FutureReports
 from pymc_rt.estimation.signals.prepared import PreparedSignal
 from pymc_rt.estimation.uncertainty import drawn_weights
 from pymc_rt.models.renewal import LARGEST_LOG_MEAN
@@ -76,7 +76,7 @@ def _with_covariates(fit: Fit[LatentDays], local: Array, day: int, later: Array,
     frame, weights = fit.case.covariates, fit.case.interval.weights
     if frame.empty:
         return local
-    change = reporting.held(frame, day + local.shape[1]) - reporting.held(frame, day + 1)[-1]
+    change = held(frame.to_numpy(), day + local.shape[1]) - held(frame.to_numpy(), day + 1)[-1]
     # Under a delay that is `later`, the fit's days are that much behind the calendar's.
     effect = _moved(fit.draws("covariate_effect") @ change.T, -later)[:, day:]
     R = projection.R_of(local, imported, weights) * np.exp(effect - effect[:, :1])
@@ -114,11 +114,10 @@ def _carried(fit: Fit[LatentDays], horizon: int, reading: Reading) -> Future:
     share = share / _delayed(fitted, weights, last)
     share *= _delayed(as_fitted, weights, last) / _delayed(infections, delays[case.shown_signal], last)
     cases = share * _delayed(infections, delays[case.shown_signal], np.arange(observed, length))
-    cases *= reporting.share_factors(fit, observed, length, rng)
+    dates = projection.dates_after(days, horizon)
+    future = FutureReports(fit, reading, days.dates.append(dates), rng)
+    cases = future.through_terms("share", cases)
     cases += days.imported[:observed][-FORTNIGHT:].mean()
     floor = reports.floor_from_doubted(days, cases, observed) if reading.floored else 1.0
     cases, infections = cases * floor, infections[:, len(days) : length] * floor + imported
-
-    dates = projection.dates_after(days, horizon)
-    reported = reporting.reports_of(fit, cases, reading, days.dates.append(dates), rng)
-    return Future(dates, R, cases[:, -horizon:], reported, infections)
+    return Future(dates, R, cases[:, -horizon:], future.reported(cases), infections)

@@ -14,7 +14,7 @@ from pymc_rt.estimation.sampling.budget import Budget
 from pymc_rt.estimation.settings import Settings
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.graph import model_of
-from pymc_rt.models.latent.terms import suffix_of, table_of
+from pymc_rt.models.latent.terms import needed_ahead, suffix_of, table_of
 from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.delayed import latent_days
 from pymc_rt.reporting.ends.truncation import Completeness, completeness
@@ -46,11 +46,7 @@ class Latent(Method[LatentDays]):
         Budget("default", chains=4, draws=1000, tune=150, most_thin=20),
         Budget("thorough", chains=4, draws=2000, tune=310, most_thin=40),
     )
-    kept = (
-        "R", "infections", "denoised", "nowcast", "lambda_R", "report_noise", "superspreading", "clustering",
-        "lasting_noise", "weekday_factor", "lasting_error", "log_share", "share_trend", "share_drift",
-        "effect", "covariate_effect", "holiday_effect",
-    )  # fmt: skip
+    kept = ("R", "infections", "denoised", "nowcast", "covariate_effect")
 
     def prepare(
         self, reported: Reported, settings: Settings, notes: list[str], cautions: list[str]
@@ -69,6 +65,14 @@ class Latent(Method[LatentDays]):
 
     def model(self, case: Case[LatentDays]) -> pm.Model:
         return model_of(table_of(data_of(case)))
+
+    def kept_by_a_region(self, case: Case[LatentDays]) -> list[str]:
+        """With the scalars, and whatever else the terms need in order to go on."""
+        data = data_of(case)
+        own = [name + suffix_of(number) for number in range(len(data.signals)) for name in self.kept]
+        return list(
+            dict.fromkeys([*own, *(each.name for each in table_of(data).scalars), *needed_ahead(data)])
+        )
 
     def watched(self, case: Case[LatentDays]) -> dict[str, Array]:
         return table_of(data_of(case)).watched(case.days.estimated[modelled(case.days)])
