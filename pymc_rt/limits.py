@@ -19,6 +19,7 @@ MOST = {
     "cores": 1_024,
     "jobs": 1_024,
 }
+LONGEST_FORECAST = 365
 # Chains times draws times days times signals. So many take some 3 GB with the default method.
 MOST_DAILY_DRAWS = 100_000_000
 

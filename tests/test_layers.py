@@ -19,6 +19,7 @@ LAYERS = [
     "models",
     "series neighbours public_holidays",
     "reading",
+    "options",
     "delays",
     "kernels",
     "compat mixing catch_up limits progress files errors arrays __version__",

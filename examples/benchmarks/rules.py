@@ -20,7 +20,6 @@ import pandas as pd
 from common import hopkins_file, in_parallel, quiet_estimate, scores
 
 import pymc_rt as rt
-from pymc_rt.delays.serial_interval import as_serial_interval
 from pymc_rt.estimation.methods import METHODS
 from pymc_rt.estimation.settings import Settings
 from pymc_rt.estimation.signals.cases import prepared
@@ -63,7 +62,7 @@ WITHOUT = {
 
 
 def digest(counts, start):
-    case = prepared(counts, None, METHODS["robust"], Settings(as_serial_interval(None), start, None))
+    case = prepared(counts, None, METHODS["robust"], Settings.of({"start": start}))
     return hashlib.sha256(b"".join(np.asarray(each).tobytes() for each in vars(case.days).values())).digest()
 
 

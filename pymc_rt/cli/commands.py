@@ -10,18 +10,13 @@ import click
 from click.core import ParameterSource
 
 from pymc_rt import __version__
-from pymc_rt.cli import inputs
+from pymc_rt.cli.flags import with_flags
 from pymc_rt.cli.terminal import say
-from pymc_rt.cli.timing import timing_options, whole_delay
+from pymc_rt.cli.timing import whole_delay
 from pymc_rt.errors import InputError
+from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
 
-_PATHS = ("neighbours", "si_file", "covariates", "holidays", "out")
-# The options of the whole run. The others describe one signal.
-_OF_RUN = (
-    "disease", "si_mean", "si_sd", "si_mean_se", "si_sd_se", "si_file", "start", "end", "covariates",
-    "holidays", "complete", "method", "forecast", "seed", "all_regions", "neighbours", "jobs", "scheduler",
-    "hub_target",
-)  # fmt: skip
+_PATHS = {"out", *(name for name, option in OPTIONS.items() if option.is_path)}
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
@@ -80,18 +75,18 @@ def _is_job(file: str) -> bool:
 
 
 @commands.command()
-@inputs.reading_options
-def counts(**reading: Any) -> None:
+@with_flags(FileOptions)
+def counts(file: str, **options: object) -> None:
     """Print the counts or levels in FILE as CSV.
 
     FILE is a path, a URL, or - for standard input.
     """
-    from pymc_rt.cli.sources import Source
+    from pymc_rt.cli.sources import SignalFile
     from pymc_rt.presentation.tables import as_csv
 
-    if _is_job(reading["file"]):
+    if _is_job(file):
         raise InputError("A job is for pymc-rt estimate. Give this command one of the files that it names.")
-    contents = Source.of(**reading).read()
+    contents = SignalFile.of(options | {"file": file}).read()
     say(contents.reading, error=True)
     click.echo(as_csv(contents.table()).encode(), nl=False)
 
@@ -109,50 +104,9 @@ def demo(out: Path) -> None:
 
 
 @commands.command()
-@inputs.reading_options
-@click.option("--all-regions", is_flag=True, help="Fit every place in the file.")
-@click.option("--neighbours", metavar="FILE", help="Pairs of places that inform each other. Fits all places.")
-@click.option("--start", metavar="DATE", help="The first day to estimate, as YYYY-MM-DD.")
-@click.option("--end", metavar="DATE", help="The last day to estimate.")
-@click.option(
-    "--imported-column", "imported", metavar="NAME", help="The header of the cases infected elsewhere."
-)
-@click.option(
-    "--effect-column",
-    "effects",
-    multiple=True,
-    metavar="NAME",
-    help="A column that acts on the logarithm of the values, or 'log(NAME)'. Repeatable.",
-)
-@click.option("--covariates", metavar="FILE", help="Dates, and columns that act on log R.")
-@click.option("--holidays", metavar="CODE|FILE", help="A code such as DE or US-CA, or a file of dates.")
-@timing_options
-@click.option(
-    "--report-date-column",
-    "report_date",
-    metavar="NAME",
-    help="The header of the dates of report, to learn the truncation.",
-)
-@click.option("--as-of", metavar="DATE", help="Hide all that was reported after this day.")
-@click.option("--complete", is_flag=True, help="The last counts are final, and days up to --end had none.")
-@click.option(
-    "--method",
-    type=click.Choice(["robust", "latent", "paper"]),
-    help="The default is robust, or latent with a delay, a truncation, a level, effects or covariates.",
-)
-@click.option(
-    "--forecast",
-    type=click.IntRange(0, 365),
-    help="Days ahead. The default is 7 for one place, or 0 with --method paper.",
-)
-@click.option(
-    "--hub-target", metavar="NAME", help="Write the next four weeks to hub.csv, for this hubverse target."
-)
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True)
-@click.option("--jobs", type=click.IntRange(1), help="Local processes. The default is one for each core.")
-@click.option("--scheduler", metavar="ADDRESS", help="A Dask scheduler to fit the regions on.")
+@with_flags(SignalOptions, RunOptions)
 @click.option("--out", type=_FOLDER, required=True, help="The folder to write.")
-def estimate(out: Path, **options: Any) -> None:
+def estimate(file: str, out: Path, **options: Any) -> None:
     """Estimate R from FILE, and write a report.
 
     FILE is a path, a URL, or - for standard input. For several signals it is a job: a .toml file with a
@@ -163,20 +117,20 @@ def estimate(out: Path, **options: Any) -> None:
     """
     from pymc_rt.cli import outputs
     from pymc_rt.cli.job import read_job
-    from pymc_rt.cli.plan import Run, planned
-    from pymc_rt.cli.sources import Source
+    from pymc_rt.cli.plan import planned
+    from pymc_rt.cli.run import Run
+    from pymc_rt.cli.sources import SignalFile
 
-    file = options["file"]
     if _is_job(file):
-        shared, sources = read_job(file, _flags_beside_job())
+        run, sources = read_job(file, _flags_beside_job())
     else:
-        shared = {name: options.pop(name) for name in _OF_RUN}
-        options["delay"] = whole_delay(options["delay"], "--delay", shared["disease"])
-        truncation = options["truncation"]
-        options["truncation"] = whole_delay([] if truncation is None else [truncation], "--truncation")
-        sources = [Source.of(**options)]
-    run = Run.of(**shared)
-    side_files = run.neighbours, run.timing.si_file, run.covariates, run.holiday_file
+        run, truncation = Run.of(options), options["truncation"]
+        delays = {
+            "delay": whole_delay(options["delay"], "--delay", run.disease),
+            "truncation": whole_delay([] if truncation is None else [truncation], "--truncation"),
+        }
+        sources = [SignalFile.of(options | delays | {"file": file})]
+    side_files = run.neighbours, run.si_file, run.covariates, run.holiday_file
     outputs.protect_inputs(out, *(each.file for each in sources), *side_files)
     plan = planned(run, sources)
 
@@ -188,13 +142,13 @@ def estimate(out: Path, **options: Any) -> None:
         runs.one_place(plan, run.forecast, out, _command_line(), run.hub_target)
 
 
-def _flags_beside_job() -> dict[str, Any]:
+def _flags_beside_job() -> dict[str, object]:
     context, flags = click.get_current_context(), {}
     for parameter in context.command.params:
         name = str(parameter.name)
         if name in ("file", "out") or context.get_parameter_source(name) is ParameterSource.DEFAULT:
             continue
-        if name not in _OF_RUN:
+        if not RunOptions.among({name: None}):
             raise InputError(
                 f"{parameter.opts[0]} describes one signal. Put it in a [[signal]] table, as {name!r}."
             )

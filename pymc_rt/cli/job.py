@@ -1,147 +1,39 @@
 """Reads a job's TOML file. Its keys are the command's options, and a mistake is named by table and key."""
 
 import codecs
-import datetime
 import difflib
-import math
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import reduce
 from operator import add
 from pathlib import Path
 from typing import Any, cast
 
-from pymc_rt.cli.inputs import conditions
-from pymc_rt.cli.sources import Source
+from pymc_rt.cli.run import Run, is_code
+from pymc_rt.cli.sources import SignalFile
 from pymc_rt.cli.timing import whole_delay
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, within
-from pymc_rt.public_holidays import read_holidays
+from pymc_rt.options.kinds import NUMBER, Kind, is_number, one_of
+from pymc_rt.options.table import OPTIONS, RunOptions, SignalOptions
 from pymc_rt.reading.files.source import fetch
 
-Check = Callable[[Any], Any]
-
-
-def _must(holds: object, what: str, value: object) -> None:
-    if not holds:
-        shown = (
-            str(value).lower()
-            if isinstance(value, bool)
-            else repr(value)
-            if isinstance(value, str)
-            else value
-        )
-        raise InputError(f"It must be {what}, not {shown}.")
-
-
-def _is_number(value: object) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def _text(value: Any) -> str:
-    _must(isinstance(value, str) and value.strip(), "some text in quotes", value)
-    return str(value)
-
-
-def _label(value: Any) -> str:
-    """Places may be numbered."""
-    return str(value) if _is_number(value) else _text(value)
-
-
-def _texts(value: Any) -> tuple[str, ...]:
-    return tuple(map(_text, value if isinstance(value, list) else [value]))
-
-
-def _switch(value: Any) -> bool:
-    _must(isinstance(value, bool), "true or false, without quotes", value)
-    return bool(value)
-
-
-def _number(value: Any) -> float:
-    _must(_is_number(value) and value >= 0, "a number of 0 or more, without quotes", value)
-    return float(value)
-
-
-def _whole(least: int, most: float = math.inf) -> Check:
-    def check(value: Any) -> int:
-        span = f"from {least}" + (f" to {most}" if math.isfinite(most) else "")
-        _must(type(value) is int and least <= value <= most, f"a whole number {span}", value)
-        return int(value)
-
-    return check
-
-
-def _one_of(*choices: str) -> Check:
-    def check(value: Any) -> str:
-        _must(str(value) in choices, " or ".join(f'"{each}"' for each in choices), value)
-        return str(value)
-
-    return check
-
-
-def _day(value: Any) -> str:
-    if type(value) is not int:
-        try:
-            return datetime.date.fromisoformat(str(value)).isoformat()
-        except ValueError:
-            _must(False, "a date such as 2024-03-31", value)
-    return str(value)
-
-
-def _limit(value: Any) -> float | str:
-    _must(_is_number(value) or isinstance(value, str), "a number, or a column's header in quotes", value)
-    return value if isinstance(value, str) else float(value)
-
-
-def _where(value: Any) -> dict[str, Any]:
-    if isinstance(value, str | list):
-        return conditions(_texts(value))
-    _must(isinstance(value, dict), 'a table such as { age = "all" }', value)
-    return dict(value)
-
-
-def _disease(value: Any) -> str:
-    SerialInterval.of(_text(value))
-    return str(value)
-
-
-def _holidays(value: Any) -> Any:
-    return read_holidays(value) if isinstance(value, list) else _text(value)
-
-
-def _as_given(value: Any) -> Any:
-    return value
-
-
-_TOP: dict[str, Check] = {
-    "disease": _disease, "si_mean": _number, "si_sd": _number, "si_mean_se": _number, "si_sd_se": _number,
-    "si_file": _text, "start": _day, "end": _day, "covariates": _text, "holidays": _holidays,
-    "complete": _switch, "all_regions": _switch, "method": _one_of("latent"), "forecast": _whole(0, 365),
-    "seed": _whole(0), "jobs": _whole(1), "hub_target": _text,
-}  # fmt: skip
-_SIGNAL: dict[str, Check] = {
-    "file": _text, "name": _text, "kind": _one_of("count", "level"), "delay": _as_given,
-    "truncation": _as_given, "steady": _switch, "effects": _texts, "limit": _limit, "flow": _text,
-    "log": _one_of("e", "10", "2", "none"), "date": _text, "count": _text, "region_column": _text,
-    "region": _label, "where": _where, "cumulative": _switch, "date_format": _text, "encoding": _text,
-    "decimal": _one_of(".", ","), "sheet": _label, "weeks": _one_of("iso", "mmwr"),
-    "dated_by": _one_of("start", "end"), "sum_over": _texts, "unique": _text, "imported": _text,
-    "report_date": _text, "as_of": _day,
-}  # fmt: skip
-_DELAY: dict[str, Check] = {
-    "mean": _number, "sd": _number, "mean_se": _number, "sd_se": _number,
-    "family": _one_of("gamma", "lognormal"),
-}  # fmt: skip
+_TOP = {each.name: each.kind for each in RunOptions.declared() if each.in_jobs} | {"method": one_of("latent")}
+_SIGNAL = {each.name: each.kind for each in SignalOptions.declared()}
+_DELAY = dict.fromkeys(("mean", "sd", "mean_se", "sd_se"), NUMBER) | {"family": one_of("gamma", "lognormal")}
 # Where the command and Python differ, either name will do.
-_SAME = {f"{key}_column": key for key in ("date", "count", "flow", "imported", "report_date")}
-_SAME |= {"effect_column": "effects", "random_seed": "seed"}
+_SAME = {"random_seed": "seed"} | {
+    flag: name
+    for name, each in OPTIONS.items()
+    if (flag := str(each.flag)[2:].replace("-", "_")).endswith("_column") and flag != name
+}
 # Natural guesses that no spelling would lead from.
 _MEANT = {"serial_interval": "si_mean", "generation_time": "si_mean", "path": "file", "lod": "limit"}
 _MEANT |= {"type": "kind", "column": "count", "value": "count", "values": "count", "site": "region"}
 
 
-def _unknown(key: str, keys: Mapping[str, Check]) -> str:
+def _unknown(key: str, keys: Mapping[str, Kind]) -> str:
     if keys is _SIGNAL and key in _TOP:
         return "It is for the whole job. Move it above the first [[signal]]."
     if keys is _TOP and key in _SIGNAL:
@@ -155,7 +47,7 @@ def _unknown(key: str, keys: Mapping[str, Check]) -> str:
     )
 
 
-def _checked(table: Mapping[str, Any], keys: Mapping[str, Check], where: str) -> dict[str, Any]:
+def _checked(table: Mapping[str, object], keys: Mapping[str, Kind], where: str) -> dict[str, Any]:
     found = {}
     for written, value in table.items():
         key = _SAME.get(written.replace("-", "_"), written.replace("-", "_"))
@@ -164,8 +56,12 @@ def _checked(table: Mapping[str, Any], keys: Mapping[str, Check], where: str) ->
                 raise InputError(_unknown(key, keys))
             if key in found:
                 raise InputError(f"It is another name for {key!r}, which is given too. Keep one.")
-            found[key] = keys[key](value)
+            found[key] = keys[key].checked(value)
     return found
+
+
+def _must(holds: object, expected: str, value: object) -> None:
+    Kind(expected, lambda value: holds).checked(value)
 
 
 def _delay(value: Any, key: str, disease: str | None) -> Delay:
@@ -178,7 +74,7 @@ def _delay(value: Any, key: str, disease: str | None) -> Delay:
         return (Delay.lognormal if given.pop("family", None) == "lognormal" else Delay.gamma)(**given)
     forms = 'a table such as { mean = 8, sd = 5 }, "incubation", weights from lag 0, or a list of these'
     _must(isinstance(value, list) and value, forms, value)
-    if all(map(_is_number, value)):
+    if all(map(is_number, value)):
         _must(
             len(value) != 2 or sum(value) < 1.5, "weights that sum to 1, or { mean = ..., sd = ... }", value
         )
@@ -205,7 +101,7 @@ def _parsed(job: Path) -> dict[str, Any]:
         ) from None
 
 
-def read_job(file: str, flags: Mapping[str, Any]) -> tuple[dict[str, Any], list[Source]]:
+def read_job(file: str, flags: Mapping[str, object]) -> tuple[Run, list[SignalFile]]:
     """The options of the whole run, in which `flags` replace the file's, and the signals."""
     job = Path(file)
     content, top = _parsed(job), f"{job.name}, top level"
@@ -213,12 +109,19 @@ def read_job(file: str, flags: Mapping[str, Any]) -> tuple[dict[str, Any], list[
     options = _checked(content, _TOP, top)
     if not (isinstance(tables, list) and tables and all(isinstance(each, dict) for each in tables)):
         raise InputError(f"{top}, key 'signal': Give each signal a table headed [[signal]], in two brackets.")
-    for key in ("si_file", "covariates", "holidays"):
-        if isinstance(name := options.get(key), str) and (key != "holidays" or not is_code(name, job.parent)):
+    for key, name in options.items():
+        if (
+            OPTIONS[key].is_path
+            and isinstance(name, str)
+            and not (key == "holidays" and is_code(name, job.parent))
+        ):
             options[key] = _beside(job, name)
+    if "disease" in options:
+        with within(f"{top}, key 'disease'"):
+            SerialInterval.of(options["disease"])
     options["origins"] = {key: f"{top}, key {key!r}" for key in options if key not in flags}
     options |= flags
-    sources: list[Source] = []
+    sources: list[SignalFile] = []
     for number, table in enumerate(tables, 1):
         name = table.get("name")
         origin = f"{job.name}, [[signal]] {number}" + (f" ({name!r})" if isinstance(name, str) else "")
@@ -233,10 +136,5 @@ def read_job(file: str, flags: Mapping[str, Any]) -> tuple[dict[str, Any], list[
             if key in own:
                 with within(f"{origin}, key {key!r}"):
                     own[key] = _delay(own[key], key, options.get("disease"))
-        sources.append(Source.of(**own | {"file": _beside(job, own["file"])}, origin=origin))
-    return options, sources
-
-
-def is_code(holidays: str, folder: Path) -> bool:
-    """Whether it is meant as a country's code and not as a file."""
-    return not any(mark in holidays for mark in "./\\") and not (folder / holidays).is_file()
+        sources.append(SignalFile.of(own | {"file": _beside(job, own["file"]), "origin": origin}))
+    return Run.of(options), sources

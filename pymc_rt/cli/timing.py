@@ -1,13 +1,12 @@
-"""The options that give the serial interval, the delay and the truncation."""
+"""From the options to the serial interval, the delay and the truncation."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import reduce
 from operator import add
-from typing import TYPE_CHECKING, NamedTuple
-
-import click
+from typing import TYPE_CHECKING
 
 from pymc_rt.errors import InputError
+from pymc_rt.options.table import RunOptions
 
 if TYPE_CHECKING:
     from pymc_rt.delays.delay import Delay
@@ -16,57 +15,22 @@ if TYPE_CHECKING:
 _INCUBATION = "incubation"
 
 
-def timing_options(command: Callable[..., None]) -> Callable[..., None]:
-    options = (
-        click.option(
-            "--disease", metavar="NAME", help="Take its published serial interval. The default is Covid-19."
-        ),
-        click.option("--si-mean", type=float, help="The serial interval's mean in days."),
-        click.option("--si-sd", type=float, help="Its standard deviation."),
-        click.option("--si-mean-se", type=float, help="The standard error of that mean."),
-        click.option("--si-sd-se", type=float, help="The standard error of that standard deviation."),
-        click.option("--si-file", metavar="FILE", help="Its weights for lags 1, 2, ..."),
-        click.option(
-            "--delay",
-            multiple=True,
-            metavar="MEAN,SD",
-            help="Days from infection to a value's date, or 'incubation'. Repeated ones add.",
-        ),
-        click.option(
-            "--truncation", metavar="MEAN,SD", help="Days from that date until a case is in the data."
-        ),
-    )
-    for option in reversed(options):
-        command = option(command)
-    return command
+def serial_interval(run: RunOptions) -> "SerialInterval | None":
+    from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
+    from pymc_rt.reading import read_weights
 
-
-class Timing(NamedTuple):
-    """The options that give the serial interval."""
-
-    disease: str | None
-    si_mean: float | None
-    si_sd: float | None
-    si_mean_se: float | None
-    si_sd_se: float | None
-    si_file: str | None
-
-    def serial_interval(self) -> "SerialInterval | None":
-        from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
-        from pymc_rt.reading import read_weights
-
-        errors = {"mean_se": self.si_mean_se or 0.0, "sd_se": self.si_sd_se or 0.0}
-        # An unknown disease is refused even if its serial interval is not the one used.
-        preset = None if self.disease is None else SerialInterval.of(self.disease)
-        if self.si_file is None and self.si_mean is not None and self.si_sd is not None:
-            return SerialInterval.gamma(self.si_mean, self.si_sd, None, **errors)
-        if self.si_mean is not None or self.si_sd is not None:
-            raise InputError("Give --si-mean with --si-sd, or else --si-file alone.")
-        if self.si_file is not None:
-            if any(errors.values()):
-                raise InputError("--si-file has no standard errors. Use --si-mean and --si-sd with them.")
-            return SerialInterval(read_weights(self.si_file))
-        return as_serial_interval(preset).with_errors(**errors) if any(errors.values()) else preset
+    errors = {"mean_se": run.si_mean_se or 0.0, "sd_se": run.si_sd_se or 0.0}
+    # An unknown disease is refused even if its serial interval is not the one used.
+    preset = None if run.disease is None else SerialInterval.of(run.disease)
+    if run.si_file is None and run.si_mean is not None and run.si_sd is not None:
+        return SerialInterval.gamma(run.si_mean, run.si_sd, None, **errors)
+    if run.si_mean is not None or run.si_sd is not None:
+        raise InputError("Give --si-mean with --si-sd, or else --si-file alone.")
+    if run.si_file is not None:
+        if any(errors.values()):
+            raise InputError("--si-file has no standard errors. Use --si-mean and --si-sd with them.")
+        return SerialInterval(read_weights(run.si_file))
+    return as_serial_interval(preset).with_errors(**errors) if any(errors.values()) else preset
 
 
 def whole_delay(texts: Sequence[str], flag: str, disease: str | None = None) -> "Delay | None":

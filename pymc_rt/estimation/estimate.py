@@ -12,7 +12,7 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
+from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.fit import Case, Fit, Method
 from pymc_rt.estimation.methods import method_for, method_named
@@ -21,13 +21,13 @@ from pymc_rt.estimation.readings import with_other_reading
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.estimation.review import reviewed
 from pymc_rt.estimation.sampling.posterior import sample_case
-from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
+from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation
 from pymc_rt.estimation.signals.cases import Data, prepared
 from pymc_rt.estimation.signals.findings import awkward_units, moved_shares, unclear_effects
 from pymc_rt.estimation.signals.signal import signals_in
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import table_of
-from pymc_rt.public_holidays import HolidaysLike, read_holidays
+from pymc_rt.public_holidays import HolidaysLike
 from pymc_rt.series import Counts, Day
 
 
@@ -99,19 +99,7 @@ def estimate(
     >>> print(round(fit.summary().R.iloc[-7], 1))
     1.3
     """
-    interval, delays = as_serial_interval(serial_interval), (read_delay(delay), read_truncation(truncation))
-    settings = Settings(
-        interval,
-        start,
-        end,
-        *delays,
-        dated_by,
-        sample_kwargs,
-        complete,
-        read_holidays(holidays),
-        covariates,
-        effort,
-    )
+    settings = Settings.of(locals())
     by_signals = bool(signals_in(counts)) or covariates is not None
     chosen = method_for(method, delay is not None or truncation is not None, by_signals, holidays is not None)
     result = Estimate(*fitted(counts, imported, chosen, settings, random_seed, progressbar))
@@ -169,13 +157,10 @@ def latent_model(
     >>> len(model.coords["date"]), [variable.name for variable in model.observed_RVs]
     (40, ['Z'])
     """
-    interval, delays = as_serial_interval(serial_interval), (read_delay(delay), read_truncation(truncation))
-    settings = Settings(
-        interval, start, end, *delays, dated_by, {}, complete, read_holidays(holidays), covariates
-    )
+    settings = Settings.of(locals())
     # A modeller gets every count that was given, even if the last ones look incomplete.
     case = prepared(counts, imported, method_named("latent"), settings, check_end=False)
-    if interval.uncertain or any(
+    if case.interval.uncertain or any(
         each.delay is not None and each.delay.uncertain for each in case.all_signals
     ):
         case.cautions.append("latent_model leaves out the standard errors of the delays. estimate uses them.")

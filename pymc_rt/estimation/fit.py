@@ -194,10 +194,8 @@ class Method(ABC, Generic[OwnDays]):
         return list(self.kept)
 
     def budget(self, settings: Settings) -> Budget:
-        effort: str | Budget = settings.effort
-        if isinstance(effort, str):
-            effort = next(each for each in self.budgets if each.effort == effort)
-        return effort.overridden(settings.sample_kwargs)
+        budget = settings.budget or next(each for each in self.budgets if each.effort == settings.effort)
+        return budget.overridden(settings.sample_kwargs)
 
     def watched(self, case: Case[OwnDays]) -> dict[str, Array]:
         """Marks the elements of the model's free variables that must converge, with the scalars last."""

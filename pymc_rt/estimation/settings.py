@@ -1,8 +1,9 @@
 """The arguments of `estimate` that all regions share."""
 
 import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -10,11 +11,12 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_rt.delays.delay import Delay, as_delay
-from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError
+from pymc_rt.estimation.sampling.budget import Budget
 from pymc_rt.limits import whole_number
-from pymc_rt.public_holidays import Holidays
-from pymc_rt.series import Day
+from pymc_rt.options.table import FitOptions
+from pymc_rt.public_holidays import Holidays, read_holidays
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 DelayLike: TypeAlias = Delay | ArrayLike
@@ -22,19 +24,27 @@ Truncation: TypeAlias = Delay | pd.DataFrame | ArrayLike
 SampleOptions: TypeAlias = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Settings:
-    interval: SerialInterval
-    start: Day | None
-    end: Day | None
+@dataclass(frozen=True, kw_only=True)
+class Settings(FitOptions):
+    """With the arguments that Python gives as objects, and the command as files or text."""
+
+    serial_interval: SerialInterval
     delay: Delay | None = None
     truncation: Delay | pd.DataFrame | None = None
     dated_by: str | None = None
-    sample_kwargs: SampleOptions = field(default_factory=dict)
-    complete: bool = False
     holidays: Holidays | None = None
     covariates: pd.DataFrame | None = None
-    effort: str = "default"
+    sample_kwargs: SampleOptions = field(default_factory=dict)
+    # One that a test or a benchmark gave in place of an effort's name.
+    budget: Budget | None = None
+
+    @classmethod
+    def of(cls, values: Mapping[str, object]) -> Self:
+        """From the arguments of a public function, by their names."""
+        given = cls.among(values)
+        if isinstance(budget := given.get("effort"), Budget):
+            given |= {"effort": budget.effort, "budget": budget}
+        return cls(**given | {name: read(given.get(name)) for name, read in _READERS.items()})
 
     def truncation_by_date(self) -> Delay | pd.DataFrame:
         """A triangle's rows are dated as the counts are."""
@@ -46,8 +56,7 @@ class Settings:
         return triangle
 
     def __post_init__(self) -> None:
-        if not isinstance(self.complete, bool | np.bool_):
-            raise InputError(f"complete must be True or False, not {self.complete!r}.")
+        super().__post_init__()
         if self.complete and self.truncation is not None:
             raise InputError(
                 "complete (--complete) says that the last counts are final, and a truncation that they are "
@@ -73,3 +82,11 @@ def read_truncation(truncation: Truncation | None) -> Delay | pd.DataFrame | Non
     if truncation is None or isinstance(truncation, pd.DataFrame):
         return truncation
     return as_delay(truncation, "truncation")
+
+
+_READERS: dict[str, Callable[..., object]] = {
+    "serial_interval": as_serial_interval,
+    "delay": read_delay,
+    "truncation": read_truncation,
+    "holidays": read_holidays,
+}

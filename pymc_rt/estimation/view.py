@@ -16,11 +16,10 @@ from pymc_rt.estimation import readings
 from pymc_rt.estimation.fit import Fit, Future, on_all_days
 from pymc_rt.estimation.signals.findings import coefficients
 from pymc_rt.estimation.uncertainty import widened
+from pymc_rt.limits import LONGEST_FORECAST
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.reporting.flags import Flag, combined, in_words
 from pymc_rt.reporting.rules import WEEK
-
-LONGEST_FORECAST = 365
 
 
 class Readings(NamedTuple):

@@ -5,19 +5,10 @@ import re
 from collections.abc import Iterable
 
 from pymc_rt.errors import InputError
+from pymc_rt.options.table import OPTIONS
 
 CUT = "..."
 _LONGEST_NAME = 1000
-_FLAGS = {
-    "date": "--date-column",
-    "count": "--count-column",
-    "where": "--where COLUMN=VALUE",
-    "cumulative": "--cumulative or --daily",
-    "report_date": "--report-date-column",
-    "imported": "--imported-column",
-    "effects": "--effect-column",
-    "flow": "--flow-column",
-}
 
 
 class RowError(InputError):
@@ -30,7 +21,7 @@ class Caution(str):
 
 def option(name: str) -> str:
     """An option as both Python and the command spell it."""
-    return f"{name}= ({_FLAGS.get(name, '--' + name.replace('_', '-'))})"
+    return OPTIONS[name].spelt
 
 
 def quoted(text: object, longest: int = 60) -> str:

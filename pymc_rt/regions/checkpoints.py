@@ -5,7 +5,6 @@ import sys
 import zipfile
 from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,47 +17,33 @@ from pymc_rt.estimation import storage
 from pymc_rt.estimation.fit import Fit
 from pymc_rt.estimation.settings import Settings
 from pymc_rt.estimation.signals.cases import Data
-from pymc_rt.estimation.signals.signal import signals_in
+from pymc_rt.estimation.signals.signal import Signal
 from pymc_rt.regions.packing import unpacked
 
 SUFFIX = ".region.npz"
 
 
-def _described(delay: SerialInterval | Delay | pd.DataFrame | None) -> object:
-    if isinstance(delay, pd.DataFrame):
-        return delay.to_csv(), delay.attrs.get("dated_by")
-    return None if delay is None else delay.to_saved()
-
-
-def _of_series(values: Any) -> object:
-    if values is None:
-        return None
-    if signals := signals_in(values):
+def _described(value: object) -> object:
+    """In plain values, whose repr holds all that a fit depends on."""
+    if isinstance(value, SerialInterval | Delay):
+        return value.to_saved()
+    if isinstance(value, pd.Series | pd.DataFrame):
+        return value.to_csv(), sorted(item for item in value.attrs.items() if item[0] != "reading")
+    if isinstance(value, Signal | Settings):
+        return _described(vars(value))
+    if isinstance(value, dict):
         return [
-            (_of_series(each.values), _of_series(each.effects), _of_series(pd.Series(each.limit)),
-             _described(each.delay), _described(each.truncation), each.kind, each.dated_by,
-             each.steady, each.name)
-            for each in signals
-        ]  # fmt: skip
-    attrs = sorted((key, value) for key, value in getattr(values, "attrs", {}).items() if key != "reading")
-    return pd.DataFrame(values).to_csv(), attrs
+            (name, _described(each)) for name, each in sorted(value.items(), key=lambda item: str(item[0]))
+        ]
+    if isinstance(value, list | tuple):
+        return list(map(_described, value))
+    return _described(pd.Series(value)) if np.ndim(value) == 1 else value
 
 
 def digest(
     counts: Data, imported: pd.Series | None, method: str, settings: Settings, seed: int | None
 ) -> str:
-    data = [_of_series(each) for each in (counts, imported, settings.covariates)]
-    delays = [_described(each) for each in (settings.interval, settings.delay, settings.truncation)]
-    days = str(settings.start), str(settings.end), settings.holidays
-    options = delays, days, settings.dated_by, settings.complete, method
-    described = (
-        __version__,
-        storage.FORMAT_VERSION,
-        data,
-        options,
-        sorted(settings.sample_kwargs.items()),
-        seed,
-    )
+    described = _described((__version__, storage.FORMAT_VERSION, counts, imported, method, settings, seed))
     with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
         return hashlib.sha256(repr(described).encode()).hexdigest()
 

@@ -15,19 +15,19 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
+from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.estimate import fitted
 from pymc_rt.estimation.fit import Method
 from pymc_rt.estimation.forecasts import peers
 from pymc_rt.estimation.methods import method_for
-from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
+from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_truncation
 from pymc_rt.estimation.signals.cases import Data
 from pymc_rt.estimation.signals.signal import Signal, signals_in
 from pymc_rt.limits import require_at_most, whole_number
 from pymc_rt.neighbours import border_pairs
 from pymc_rt.progress import progress_bar
-from pymc_rt.public_holidays import HolidaysLike, read_holidays
+from pymc_rt.public_holidays import HolidaysLike
 from pymc_rt.regions import joint, workers
 from pymc_rt.regions.checkpoints import Checkpoints, digest
 from pymc_rt.regions.packing import FitsOnDisk, packed, thinned
@@ -110,19 +110,9 @@ def estimate_regions(
     >>> rt.estimate_regions(frame, random_seed=0, progressbar=False).status.status.tolist()
     ['ok', 'no estimate']
     """
-    settings = Settings(
-        as_serial_interval(serial_interval),
-        start,
-        end,
-        read_delay(delay),
-        None,
-        dated_by,
-        # The regions share out the cores.
-        {"cores": 1} | sample_kwargs,
-        complete,
-        read_holidays(holidays),
-        effort=effort,
-    )
+    # The regions share out the cores, and each has its own truncation and covariates.
+    shared = {"sample_kwargs": {"cores": 1} | sample_kwargs, "truncation": None, "covariates": None}
+    settings = Settings.of(locals() | shared)
     if isinstance(frame, pd.DataFrame | Mapping):
         require_at_most(len(frame.keys()), "regions", "Fit them in several runs.")
     by_signals = isinstance(frame, Mapping) and bool(frame) and all(map(signals_in, frame.values()))

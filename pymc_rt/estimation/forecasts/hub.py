@@ -15,8 +15,8 @@ from pymc_rt.estimation.fit import Fit, on_all_days
 from pymc_rt.estimation.forecasts import projection
 from pymc_rt.estimation.forecasts.context import spread_out
 from pymc_rt.estimation.forecasts.growth import revision_of
-from pymc_rt.estimation.view import LONGEST_FORECAST, future_of
-from pymc_rt.limits import MOST
+from pymc_rt.estimation.view import future_of
+from pymc_rt.limits import LONGEST_FORECAST, MOST
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.rules import LONG_TOTAL, WEEK
 from pymc_rt.series import Day, day_label

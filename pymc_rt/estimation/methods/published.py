@@ -41,7 +41,7 @@ class Published(Method[Days]):
         cautions: list[str],
     ) -> Days:
         """The only repair is the papers' own: a negative count is 0."""
-        interval, counts, imported = settings.interval, reported.counts, reported.imported
+        interval, counts, imported = settings.serial_interval, reported.counts, reported.imported
         data = renewal_data(
             counts.clip(lower=0), serial_interval=interval, start=settings.start, end=settings.end
         )

@@ -46,8 +46,8 @@ class Robust(Method[RobustDays]):
         notes: list[str],
         cautions: list[str],
     ) -> RobustDays:
-        stretch = stretch_of(reported, len(settings.interval), settings.start, settings.end)
-        days = robust_days(stretch, settings.interval, notes)
+        stretch = stretch_of(reported, len(settings.serial_interval), settings.start, settings.end)
+        days = robust_days(stretch, settings.serial_interval, notes)
         # What a holiday was due is learnt from the daily reports before it.
         weekly = pd.Series(1.0 * days.has(Flag.WEEKLY)).where(days.reported).bfill().to_numpy() == 1
         untreated = weekly | (np.arange(len(days)) < FORTNIGHT)

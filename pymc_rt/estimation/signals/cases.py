@@ -87,10 +87,10 @@ def _of_counts(
     given = checking.reported_counts(counts, notes, settings.dated_by)
     series = with_zeros_to(given, settings.end, settings.complete, notes)
     _require_length(len(series.index[window(series.index, settings.start, settings.end)]), method)
-    cautions = [*checking.doubts(given), *settings.interval.doubts]
+    cautions = [*checking.doubts(given), *settings.serial_interval.doubts]
     holidays = series.index.isin(holidays_among(settings.holidays, series.index))
     if doubt is None and check_end and settings.truncation is None and not settings.complete:
-        doubt = doubt_about_end(series, settings.interval.mean)
+        doubt = doubt_about_end(series, settings.serial_interval.mean)
         # Counts that fell on a holiday need no other explanation, unless they are known to fill in.
         if doubt is not None and not doubt.left_out and holidays[-doubt.days :][: rules.OPENING_DAYS].any():
             doubt = None
@@ -113,7 +113,7 @@ def _of_counts(
     provisional = not settings.complete and settings.truncation is None and days.dates[-1] == series.index[-1]
     context = context_of(series - arrivals.fillna(0), days.dates, bool(provisional))
     return Case(
-        name, method, days, settings.interval, settings.delay, notes, cautions, doubt, context=context
+        name, method, days, settings.serial_interval, settings.delay, notes, cautions, doubt, context=context
     )
 
 
@@ -160,7 +160,7 @@ def _of_signals(
     dates = all_days(covered)
     shown = dates[window(dates, settings.start, settings.end)]
     _require_length(len(shown), method)
-    notes, cautions, each = list[str](), list(settings.interval.doubts), []
+    notes, cautions, each = list[str](), list(settings.serial_interval.doubts), []
     for number, (name, signal, own_dates) in enumerate(zip(names, signals, covered, strict=True)):
         with within(name * several):
             if (inside := own_dates[own_dates.isin(shown)]).empty:
@@ -172,7 +172,7 @@ def _of_signals(
             if signal.kind == "level":
                 readings, own_notes, doubts = read_levels(signal.values, signal.limit), list[str](), []
                 days, levels = level_days(
-                    readings.loc[: own.end], own.start, own.interval, own.delay or NO_DELAY, own_notes
+                    readings.loc[: own.end], own.start, own.serial_interval, own.delay or NO_DELAY, own_notes
                 )
             else:
                 case = _of_counts(signal.values, None if number else imported, method, own, check_end, None)
@@ -181,7 +181,7 @@ def _of_signals(
         each.append(PreparedSignal(name, days, own.delay, levels, drifts=several and not signal.steady))
         prefix = f"{name}: " * several
         notes += [prefix + text for text in own_notes]
-        cautions += [prefix + text for text in doubts if text not in settings.interval.doubts]
+        cautions += [prefix + text for text in doubts if text not in settings.serial_interval.doubts]
     each = together(each, shown)
     for number, signal in enumerate(signals):
         with within(names[number] * several):
@@ -192,7 +192,7 @@ def _of_signals(
     title = "" if several or names[0] == "signal 1" else names[0]
     first = each[0]
     return Case(
-        title, method, first.days, settings.interval, first.delay, notes, cautions, signals=tuple(each)
+        title, method, first.days, settings.serial_interval, first.delay, notes, cautions, signals=tuple(each)
     )
 
 

@@ -148,7 +148,8 @@ def lasting_error(data: LatentData, signal: SignalData, suffix: str) -> Term:
     kept = _ERROR_KEPT ** np.diff(reported)
     unknown = Unknown(
         name, (f"report_date{suffix}",), np.zeros(len(reported)), reported, "student",
-        data.choices.shock_degrees, Scale(_renewed(np.append(0.0, kept)), size), operator=_autoregression(kept),
+        data.choices.shock_degrees, Scale(_renewed(np.append(0.0, kept)), size),
+        operator=_autoregression(kept),
     )  # fmt: skip
 
     def go_on(ahead: Ahead, means: Array) -> Array:

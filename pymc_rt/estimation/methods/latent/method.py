@@ -51,14 +51,14 @@ class Latent(Method[LatentDays]):
     def prepare(
         self, reported: Reported, settings: Settings, notes: list[str], cautions: list[str]
     ) -> LatentDays:
-        stretch = stretch_of(reported, len(settings.interval), settings.start, settings.end)
+        stretch = stretch_of(reported, len(settings.serial_interval), settings.start, settings.end)
         length = len(stretch.dates)
         seen = Completeness(np.ones(length), np.zeros((length, 0)), np.zeros(length), [])
         if settings.truncation is not None:
             seen = completeness(settings.truncation_by_date(), stretch.dates, reported.counts.index[-1])
         notes += seen.notes
         cautions += seen.cautions
-        return latent_days(stretch, settings.interval, settings.delay or NO_DELAY, seen, notes)
+        return latent_days(stretch, settings.serial_interval, settings.delay or NO_DELAY, seen, notes)
 
     def modelled(self, days: LatentDays) -> slice:
         return modelled(days)

@@ -1,0 +1,28 @@
+"""The options that all the signals of a command share."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from pymc_rt.options.table import RunOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(RunOptions):
+    # For errors: where in a job each option was given.
+    origins: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def several(self) -> bool:
+        return self.all_regions or self.neighbours is not None
+
+    @property
+    def holiday_file(self) -> str | None:
+        return (
+            self.holidays if isinstance(self.holidays, str) and not is_code(self.holidays, Path()) else None
+        )
+
+
+def is_code(holidays: str, folder: Path) -> bool:
+    """Whether it is meant as a country's code and not as a file."""
+    return not any(mark in holidays for mark in "./\\") and not (folder / holidays).is_file()

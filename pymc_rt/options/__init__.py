@@ -1,0 +1,1 @@
+"""Each option once. The flags, a job's keys and the records that carry options all follow from `table`."""
