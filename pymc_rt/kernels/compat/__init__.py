@@ -1,16 +1,16 @@
 """What the kernels take from Numba's private and experimental names, which may be gone from a new release.
 
-Those names only make the kernels quicker to compile, to load or to run. Where one is missing, `public` has a
-stand-in that gives the same answers.
+Those names only make the kernels quicker to compile, to load or to run. Where one is missing, a stand-in
+made of documented features gives the same answers.
 """
 
-import logging
 from pathlib import Path
 from pkgutil import resolve_name
 
 import numba
 
 from pymc_rt.kernels.compat.cache import KernelFiles
+from pymc_rt.kernels.compat.names import KNOWN_TO_WORK, MISSING, has, lacks
 
 __all__ = [
     "ENTRY_OPTIONS",
@@ -30,38 +30,18 @@ __all__ = [
     "set_scaled",
 ]
 
-_KNOWN_TO_WORK = "Upgrade pymc-rt, or install an earlier Numba: 0.61 to 0.68 are known to work."
-MISSING: list[str] = []
-
-
-def _lacks(name: str) -> None:
-    if not MISSING:
-        logging.getLogger("pymc_rt").warning(
-            "Numba %s lacks %s, so fits will be slower. %s", numba.__version__, name, _KNOWN_TO_WORK
-        )
-    MISSING.append(name)
-
-
-def _has(owner: str, *names: str) -> bool:
-    for name in (f"numba.{owner}.{each}" for each in names):
-        try:
-            resolve_name(name)
-        except (ImportError, AttributeError):
-            _lacks(name)
-            return False
-    return True
-
 
 def _known(**options: bool) -> dict[str, object]:
-    return {name: value for name, value in options.items() if _has("core.cpu.CPUTargetOptions", name)}
+    return {name: value for name, value in options.items() if has("core.cpu.CPUTargetOptions", name)}
 
 
 try:
     from pymc_rt.kernels.compat.public import LANES, call_address, padded
-except ImportError as error:
+    from pymc_rt.kernels.compat.references import by_reference
+except (ImportError, AttributeError) as error:
     raise ImportError(
         f"pymc-rt does not work with Numba {numba.__version__}, which lacks something it needs ({error}). "
-        + _KNOWN_TO_WORK
+        + KNOWN_TO_WORK
     ) from error
 
 # Wrappers that nothing calls take time to compile, and counting references takes time to run.
@@ -69,9 +49,9 @@ ENTRY_OPTIONS = _known(no_cfunc_wrapper=True) | {"nogil": True}
 INNER_OPTIONS = _known(no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=False)
 
 if (
-    _has("core", "compiler.Compiler", "dispatcher.Dispatcher.get_call_template", "types.unliteral")
-    and _has("core.codegen.JITCodeLibrary", "codegen", "get_pointer_to_function")
-    and _has("core.codegen.JITCodeLibrary", "_optimize_final_module", "_finalize_final_module")
+    has("core", "compiler.Compiler", "dispatcher.Dispatcher.get_call_template", "types.unliteral")
+    and has("core.codegen.JITCodeLibrary", "codegen", "get_pointer_to_function")
+    and has("core.codegen.JITCodeLibrary", "_optimize_final_module", "_finalize_final_module")
 ):
     from pymc_rt.kernels.compat.linking import LinkOnly, ignore_constants
 
@@ -79,29 +59,19 @@ if (
 else:
     from pymc_rt.kernels.compat.public import ignore_constants
 
-if _has("core.base.BaseContext", "make_array", "get_dummy_value") and _has(
+if has("core.base.BaseContext", "make_array", "get_dummy_value") and has(
     "core.cgutils", "alloca_once_value", "for_range", "get_or_insert_function", "unpack_tuple"
 ):
     from pymc_rt.kernels.compat.vectors import add_scaled, add_scaled_to_each, dot, set_scaled
 else:
     from pymc_rt.kernels.compat.public import add_scaled, add_scaled_to_each, dot, set_scaled
 
-if (
-    _has("core.typing.templates", "AttributeTemplate", "infer_getattr")
-    and _has("core", "imputils.lower_getattr_generic", "base.BaseContext.get_value_type")
-    and _has("core.cgutils", "alloca_once_value", "gep_inbounds")
-    and _has("extending", "register_model", "models.PrimitiveModel")
-):
-    from pymc_rt.kernels.compat.references import by_reference
-else:
-    from pymc_rt.kernels.compat.public import by_reference
-
-if _has("experimental.structref", "register", "define_proxy", "StructRefProxy"):
+if has("experimental.structref", "register", "define_proxy", "StructRefProxy"):
     from pymc_rt.kernels.compat.structs import Bundle
 else:
     from pymc_rt.kernels.compat.public import Bundle  # type: ignore[assignment]
 
-if _has("core.event", "Listener", "register"):
+if has("core.event", "Listener", "register"):
     from pymc_rt.kernels.compat.events import on_compiling
 else:
     from pymc_rt.kernels.compat.public import on_compiling
@@ -118,6 +88,6 @@ def key_cache(kernel: object, key: str) -> bool:
         release = repr((key, numba.__version__, index._source_stamp, sorted(set(MISSING))))
         cache._cache_file = KernelFiles(Path(index._index_path).with_suffix(""), release, dumps)
     except (AttributeError, ImportError, KeyError):
-        _lacks("the parts of its cache")
+        lacks("the parts of its cache")
         return False
     return True

@@ -1,15 +1,13 @@
 """What needs only Numba's documented features, with a slower stand-in for each thing that needs more."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
 from pymc_rt.arrays import Array
-
-Record = TypeVar("Record")
 
 # The lengths given to `dot` and the sums of vectors are positive multiples of this.
 LANES = 4
@@ -72,11 +70,6 @@ def add_scaled_to_each(
 ) -> None:
     for k in range(len(outs)):
         _sum(outs[k], scales[k], vectors, length, True)
-
-
-@njit
-def by_reference(record: Record) -> Record:
-    return record
 
 
 class Bundle(NamedTuple):
