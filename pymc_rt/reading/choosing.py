@@ -12,6 +12,7 @@ from pymc_rt.reading.cells.numbers import NumberStyle, is_numeric, parse_numbers
 from pymc_rt.reading.cells.withheld import is_withheld
 from pymc_rt.reading.counted import levels, line_lists
 from pymc_rt.reading.messages import option, quoted
+from pymc_rt.reading.places import heads_codes
 from pymc_rt.reading.vocabulary import names_place, only_uses
 
 _CALENDAR = (words.YEAR, words.MONTH, words.WEEK, words.DATE)
@@ -42,6 +43,12 @@ def _describes_row(column: Column) -> bool:
     if name in words.CASES or name in words.OTHER_MEASURE or name in words.VALUE:
         return False
     return names_place(name) or name in words.GROUP or any(_is_padded(cell) for cell in column.sample())
+
+
+def _counts_in_a_place(column: Column) -> bool:
+    """Whether a header such as "city traffic" only mentions a place. Ask only if each date has one row."""
+    mentions = names_place(column.name) and not heads_codes(column.name) and not is_calendar(column)
+    return mentions and is_numeric(column) and not any(map(_is_padded, column.sample()))
 
 
 def _is_padded(cell: str) -> bool:
@@ -85,6 +92,8 @@ def _withheld_cases(column: Column) -> bool:
 
 def count_candidates(columns: Sequence[Column], *, dates_repeat: bool) -> list[Column]:
     found = [column for column in columns if is_numeric(column) and not _describes_row(column)]
+    if not found and not dates_repeat and not any(map(numbers_people, columns)):
+        found = [column for column in columns if _counts_in_a_place(column)]
     if found and all(
         column.name in words.OTHER_MEASURE or column.name not in words.CASES for column in found
     ):

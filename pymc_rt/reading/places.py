@@ -1,6 +1,7 @@
 """Lay records out as dates by places, without ever adding a total to its parts."""
 
 import difflib
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -129,6 +130,23 @@ def choose_place(records: Records) -> Column | None:
     # Counties of different states share names, so only the states tell the rows apart.
     varying = [label for label in varying if subdivision(records, label) is not None] or varying
     return _most_readable(varying) if varying else None
+
+
+def heads_codes(header: str, *kinds: words.Words) -> bool:
+    """Whether a header says only "region" or "county code", unlike "city traffic" or "District 9"."""
+    known = (words.PLACE, *words.PLACE_LEVELS, words.FILLER, *kinds)
+    return header in words.IDENTIFIER or (words.only_uses(header, *known) and not re.search(r" \d", header))
+
+
+def numbers_places(column: Column, days: np.ndarray, *kinds: words.Words) -> bool:
+    """Whether the numbers under a header with a place word are codes of places, and not measurements."""
+    cells = column.take(column.filled())
+    recurring, plain = len(cells.values) <= len(cells) / 2, heads_codes(column.name, *kinds)
+    if len(column.values) == 1:
+        return True
+    if tells_apart(days.view(np.int64)):
+        return plain and recurring
+    return plain or (recurring and all(re.fullmatch(r"\d+(\.0)?|\D.*", cell) for cell in cells.values))
 
 
 def may_be_group(label: Column) -> bool:

@@ -228,6 +228,29 @@ def test_signals_with_no_day_in_common_are_warned_of():
     assert not case_of([late, early, between]).cautions
 
 
+@pytest.mark.parametrize("written", [1e-20, 1e-8, 0.001])
+def test_a_placeholder_is_fitted_as_a_zero_is(written):
+    zeros = WEEKS.mask(WEEKS.isin([2, 5]), 0)
+    case, expected = (case_of(level(each)) for each in (zeros.replace(0, written), zeros))
+    np.testing.assert_array_equal(case.signal.levels, expected.signal.levels)
+    assert f"such as {written:g}" in case.notes[0]
+    assert not case_of(level(zeros.replace(0, written), limit=written / 2)).signal.levels.censored.any()
+
+
+def test_a_reading_that_fills_its_week_is_fitted_once():
+    case = case_of(level((WEEKS**2).asfreq("D").ffill()[::-1]))
+    np.testing.assert_array_equal(case.signal.levels, case_of(level(WEEKS**2)).signal.levels)
+    assert case.notes[0].startswith("54 rows only fill")
+
+
+def test_a_series_that_kept_the_name_of_its_logarithms_is_a_level():
+    assert level(np.exp(WEEKS).rename("logconc")).kind == "level"
+
+
+def dated(year):
+    return WEEKS.rename({WEEKS.index[4]: WEEKS.index[4].replace(year=year)})
+
+
 def test_a_day_without_a_reading_needs_no_limit():
     case = case_of(level(WEEKS.asfreq("D"), limit=0 * WEEKS + 2.5))
     assert case.signal.levels.censored.tolist() == [True] * 2 + [False] * 8
@@ -240,6 +263,10 @@ def test_a_day_without_a_reading_needs_no_limit():
         (lambda: rt.Signal(WEEKS, limit=3), "limit is for a level"),
         (lambda: rt.Signal(pd.concat([WEEKS, WEEKS])), "several rows for 2021-01-04"),
         (lambda: level(np.log(WEEKS / 3)), "not as logarithms"),
+        (lambda: level(WEEKS.rename("logconc")), "seems to hold logarithms"),
+        (lambda: level(dated(2012)), "Is 2012-02-01 mistyped"),
+        (lambda: level(dated(2022)), "2022-02-01 .* year mistyped"),
+        (lambda: rt.Signal(dated(2041)), "Is 2041-02-01 mistyped"),
         (lambda: level(0 * WEEKS), "all zeros"),
         (lambda: level(limit=[1, 2]), "one for each of the 10"),
         (lambda: level(truncation=SHORT), "no truncation"),

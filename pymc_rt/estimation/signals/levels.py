@@ -1,5 +1,6 @@
 """Readings of a level, such as a wastewater load: their checks, their limits of detection, and their days."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,6 +12,8 @@ from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
+from pymc_rt.reading.measured import fillers, headers
+from pymc_rt.reading.measured.levels import LINEAR
 from pymc_rt.reporting import rules
 from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.delayed import informed, memory, require_longer_than
@@ -49,15 +52,38 @@ def _limits(limit: float | ArrayLike | None, series: pd.Series) -> Array:
     return limits.to_numpy()
 
 
+def _refuse_logarithms(series: pd.Series) -> None:
+    """A Series keeps its name when it is exponentiated, so its values must look like logarithms too."""
+    name, positive = str(series.name), series[series > 0].to_numpy()
+    if len(positive) and headers.may_be_logarithms(name, positive) and positive.max() > 1:
+        raise InputError(
+            f"{name!r} seems to hold logarithms. Give the level on its own scale, as with 10 ** values or "
+            "numpy.exp(values). If it is on that scale already, rename the Series."
+        )
+
+
 def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame:
-    """Readings, oldest first: the `value`, whether it is `censored`, and whether at a `guessed` limit."""
+    """Readings, oldest first: the `value`, whether it is `censored`, and whether at a `guessed` limit.
+
+    `placeholder` is the number that was written for a non-detection, and `filled` counts the rows that were
+    left out after a reading.
+    """
     series = in_given_order(values, "values", repeats=True)
     if (negative := series < 0).any():
         raise InputError(
             f"The level on {day_label(series.index[negative][0])} is negative. Give levels on their "
             "own scale, not as logarithms, with 0 for not detected and NaN for not measured."
         )
-    limits = _limits(limit, series)
+    if not getattr(values, "attrs", {}).get(LINEAR):
+        _refuse_logarithms(series)
+    limits, index = _limits(limit, series), series.index
+    days = (index.to_numpy().astype("datetime64[D]") if index.dtype.kind == "M" else index.to_numpy()).astype(
+        int
+    )
+    filled = fillers.filled_days(days, series.to_numpy())
+    series = series.mask(filled)
+    placeholder = series.where(fillers.placeholders(series.to_numpy()) & np.isnan(limits)).to_numpy()
+    series = series.mask(placeholder > 0, 0.0)
     guessed = np.isnan(limits) & (series == 0).to_numpy()
     if series.isna().all() or (guessed.any() and not (series > 0).any()):
         raise InputError(
@@ -66,7 +92,28 @@ def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame
     limits = np.where(guessed, series[series > 0].min(), limits)
     censored = series.to_numpy() < limits
     table = {"value": np.where(censored, limits, series), "censored": censored, "guessed": guessed}
-    return pd.DataFrame(table, series.index)[series.notna().to_numpy()].sort_index(kind="stable")
+    readings = pd.DataFrame(table | {"placeholder": placeholder}, index)[series.notna().to_numpy()]
+    before = np.searchsorted(np.sort(days[series.notna()]), days[filled]) - 1
+    return readings.sort_index(kind="stable").assign(filled=np.bincount(before, minlength=len(readings)))
+
+
+def _notes_on(readings: pd.DataFrame) -> Iterator[str]:
+    if filled := int(readings["filled"].sum()):
+        yield (
+            f"{filled} rows only fill the days between readings, with repeated values, straight lines or "
+            "zeros, so they are left out. Each reading is fitted once, on its first day."
+        )
+    if len(written := readings["placeholder"].dropna()):
+        yield (
+            f"Values such as {written.iloc[0]:.3g} lie well under every other reading, and are read as not "
+            f"detected ({len(written)} in all). If they were measured, set limit (--limit) below them."
+        )
+    if censored := int(readings["censored"].sum()):
+        guess = readings["value"][readings["guessed"]]
+        limit = (
+            f"{guess.iloc[0]:.3g}, the smallest other reading" if len(guess) else "their limit of detection"
+        )
+        yield f"{censored} of the {len(readings)} readings are only known to be under {limit}."
 
 
 def level_days(
@@ -92,12 +139,7 @@ def level_days(
         seen = np.exp(np.bincount(levels.row, logs * ~levels.censored, len(dates)) / detected)
     rough = np.exp(local_mean(interpolated(mean), np.ones(len(dates)), _ROUGH_DAYS))
     shown, undetected = dates >= first, (number > 0) & (detected == 0)
-    if censored := int(levels.censored.sum()):
-        guess = readings["value"][readings["guessed"]]
-        limit = (
-            f"{guess.iloc[0]:.3g}, the smallest other reading" if len(guess) else "their limit of detection"
-        )
-        notes.append(f"{censored} of the {len(readings)} readings are only known to be under {limit}.")
+    notes += _notes_on(readings)
     flags = {Flag.UNDETECTED: undetected, Flag.UNINFORMED: ~informed(np.ones(len(dates)), delay)}
     # Far from any detection, R would be the prior's.
     near = np.convolve(detected, np.ones(2 * rules.LONGEST_EXTRAPOLATION + 1))[rules.LONGEST_EXTRAPOLATION :]

@@ -11,6 +11,8 @@ from pymc_rt.errors import InputError
 from pymc_rt.estimation.settings import DelayLike, Truncation, read_delay, read_truncation
 from pymc_rt.estimation.signals.frames import checked_frame, periods_dated
 from pymc_rt.estimation.signals.levels import read_levels
+from pymc_rt.reading.cells.dates import check_span
+from pymc_rt.reading.cells.strays import refuse_wrong_year
 from pymc_rt.series import Counts, in_given_order
 
 
@@ -20,7 +22,8 @@ class Signal:
     Parameters
     ----------
     values : Series, DataFrame or array_like
-        Indexed by date or by day number. A level may have several readings on one day.
+        Indexed by date or by day number. A level may have several readings on one day. One that was
+        filled into the days until the next reading is fitted once.
     kind : {"count", "level"}
         A count is new events, daily or as totals, as `estimate` takes them. A level is a reading on its own
         day and on any scale but a logarithmic one, such as a wastewater load or a percentage of visits.
@@ -33,7 +36,8 @@ class Signal:
         policy. It needs a row for each date of `values`.
     limit : float or array_like, optional
         A level's limit of detection, or one for each reading. Values under it are only known to be under it,
-        and so are zeros. Without it, zeros are taken to be under the smallest other reading.
+        and so are zeros. Without it, zeros and placeholders such as 1e-20 are taken to be under the
+        smallest other reading.
     steady : bool
         Beside other signals, its share of the infections does not drift. A lone signal's never does.
     name : str, optional
@@ -81,6 +85,10 @@ class Signal:
         self.steady, self.name = bool(steady), name
         series = in_given_order(values, "values", repeats=kind == "level")
         self._label, self._length = series.name, len(series)
+        if isinstance(series.index, pd.DatetimeIndex) and series.notna().any():
+            days = series.dropna().index.to_numpy().astype("datetime64[D]")
+            check_span(days)
+            refuse_wrong_year(days)
         if kind == "level":
             read_levels(values, limit)
         self.effects = None if effects is None else checked_frame(effects, "effects", series.index)

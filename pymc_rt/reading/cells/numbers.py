@@ -17,7 +17,9 @@ from pymc_rt.reading.vocabulary import is_missing
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     # Groups of two are the Indian style: 12,34,567.
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}(?<![{decimal}]...)"
-    return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:[eE][+-]?\d{{1,2}})?")
+    # A positive exponent of three digits may overflow.
+    exponent = r"[eE](?:\+?0?\d{1,2}|-\d{1,3})"
+    return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:{exponent})?")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}

@@ -11,9 +11,11 @@ from pymc_rt.reading import choosing, counts, places
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column
 from pymc_rt.reading.cells.dates import DAY_NUMBERS
+from pymc_rt.reading.cells.numbers import is_numeric
 from pymc_rt.reading.files.grid import read_grid
 from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.layouts import Request
+from pymc_rt.reading.measured.detections import holds_results
 from pymc_rt.reading.measured.rows import Rows, dated_rows, effects_of, numbers_of
 from pymc_rt.reading.messages import listing, quoted
 from pymc_rt.reading.places import Records
@@ -69,9 +71,7 @@ def _dated(source: Source, request: Request) -> tuple[Rows, Request]:
 def read_covariates(source: Source, request: Request, regions: Sequence[str]) -> dict[str, pd.DataFrame]:
     """For each of `regions`, every column but the dates and the places."""
     rows, plain = _dated(source, request)
-    place = next(
-        (each for each in rows.columns if words.names_place(each.name) and not _is_switch(each)), None
-    )
+    place = _place_column(rows)
     table, style = {}, replace(plain.numbers, neighbours=rows.columns)
     for column in rows.columns:
         if column is place or (column.name.startswith("column ") and choosing.is_row_counter(column)):
@@ -95,6 +95,12 @@ def read_covariates(source: Source, request: Request, regions: Sequence[str]) ->
                 "rows, or leave that column out."
             )
     return {name: frame[_rows_of(place, name)] for name in regions}
+
+
+def _place_column(rows: Rows) -> Column | None:
+    named = [each for each in rows.columns if words.names_place(each.name) and not _is_switch(each)]
+    found = [each for each in named if not holds_results(each) or places.numbers_places(each, rows.days)]
+    return min(found, key=lambda each: is_numeric(each) and not places.heads_codes(each.name), default=None)
 
 
 def _is_switch(column: Column) -> bool:

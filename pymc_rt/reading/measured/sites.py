@@ -10,6 +10,7 @@ from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, count_distinct, find_column
 from pymc_rt.reading.layouts import Request
 from pymc_rt.reading.measured.detections import holds_results
+from pymc_rt.reading.measured.headers import describes_sampling
 from pymc_rt.reading.messages import listing, option, quoted
 from pymc_rt.reading.vocabulary import Words, fold
 
@@ -26,9 +27,16 @@ _OF_ONE_SAMPLE = Words(
 )
 
 
-def _is_site(column: Column) -> bool:
-    named = column.name in _SITE or words.names_place(column.name)
-    return named and column.name not in _SIZE and len(column.values) <= max(len(column) / 2, 1)
+def mentions_site(header: str) -> bool:
+    return header in _SITE or words.names_place(header)
+
+
+def _is_site(column: Column, days: np.ndarray) -> bool:
+    if not mentions_site(column.name) or column.name in _SIZE or len(column.values) > max(len(column) / 2, 1):
+        return False
+    if not holds_results(column):
+        return bool(column.filled().any())
+    return not describes_sampling(column.name) and places.numbers_places(column, days, _SITE)
 
 
 def numbers_series(header: str) -> bool:
@@ -37,10 +45,10 @@ def numbers_series(header: str) -> bool:
     return any(header in kind for kind in kinds) and words.only_uses(header, *kinds, words.IDENTIFIER)
 
 
-def site_column(labels: Sequence[Column], request: Request) -> Column | None:
+def site_column(labels: Sequence[Column], days: np.ndarray, request: Request) -> Column | None:
     if request.region_column is not None:
         return find_column(labels, request.region_column, "region_column")
-    sites = [each for each in labels if _is_site(each)]
+    sites = [each for each in labels if _is_site(each, days)]
     if request.region is not None:
         held = [each for each in sites if each.rows_equal(request.region).any()]
         if sites and not any(each.rows_equal(request.region).any() for each in labels):
@@ -65,7 +73,7 @@ def refuse_mixed_series(
         named = (name in _SERIES or name in words.GROUP) and (plainly or not numeric)
         unknown = not numeric and name not in _OF_ONE_SAMPLE and label.filled().all()
         within_days = count_distinct(site, days, label.codes) > count_distinct(site, days)
-        if named or _is_site(label) or (unknown and within_days):
+        if named or _is_site(label, days) or (unknown and within_days):
             raise InputError(
                 f"The rows differ in {quoted(name)} ({listing(label.values, 15)}), so they may be several "
                 f"series. Keep one with {option('where')}. If they are replicates on one scale, list them "

@@ -36,22 +36,23 @@ READING = st.tuples(
     st.integers(0, 120),
     st.sampled_from(["North", "South"]),
     st.sampled_from(["{}", "{}", "{}", "<{}", "< {}", "ND", "<LOD", "not detected", "0", ""]),
-    st.floats(1e-6, 1e13),
+    st.floats(1, 9),
 )
 
 
 @given(
     readings=st.lists(READING, max_size=30),
+    scale=st.sampled_from([1e-6, 1e-2, 1, 1e3, 1e12]),
     number=st.sampled_from(["{:.4e}", "{:.2E}", "{:.7f}"]),
     marks=st.sampled_from([",.", ";,", "\t.", "\t,"]),
     dates=st.sampled_from(["%Y-%m-%d", "%d/%m/%Y", "%d.%m.%Y", "%d %b %Y", "%Y-%m-%d 08:30"]),
     order=st.permutations(range(4)),
 )
-def test_each_reading_comes_back_once_whatever_the_spelling(readings, number, marks, dates, order):
+def test_each_reading_comes_back_once_whatever_the_spelling(readings, scale, number, marks, dates, order):
     readings = [(day, site, "{}", 2.5) for day in (13, 17, 20) for site in ("North", "South")] + readings
     lines, expected = [["Sample date", "Site", "copies per litre", "flow"]], []
     for offset, site, form, value in readings:
-        day, written = datetime.date(2024, 1, 1) + datetime.timedelta(offset), number.format(value)
+        day, written = datetime.date(2024, 1, 1) + datetime.timedelta(offset), number.format(value * scale)
         lines.append(
             [day.strftime(dates), site, form.format(written.replace(".", marks[1])), str(offset + 1)]
         )
@@ -95,6 +96,117 @@ def test_logarithms_and_their_limits():
     table = read(rows("log10 copies", "3", "-1", "<1", "0"), log="10", limit="0.5").table()
     same(table.level, [1000, 0.1, 0, 1])
     same(table.limit, [10**0.5, 10**0.5, 10, 10**0.5])
+
+
+@pytest.mark.parametrize(
+    ("cell", "limit"),
+    [
+        *[(cell, NAN) for cell in ("N/D", "DNQ", "BLQ", "< LOQ", "<LOD95", "Non détecté", "不検出", "trace")],
+        *[(cell, NAN) for cell in ("detected but not quantifiable", "< Bestimmungsgrenze", "negativo")],
+        *[(cell, 40) for cell in ("<LOD (40)", "ND (<40)", "<40 (LOQ)", "< LOD=40", "<40 gc/L", "BDL [4e1]")],
+    ],
+)
+def test_a_laboratory_s_words_for_under_a_limit(cell, limit):
+    table = read(rows("load", "90", cell, "70")).table()
+    same(table.level, [90, 0, 70])
+    same(table.limit, [NAN, limit, NAN])
+
+
+@pytest.mark.parametrize(
+    ("header", "found", "absent"),
+    [
+        ("virus_detected", "yes", "no"),
+        ("SARS-CoV-2 detected", "Y", "N"),
+        ("Zika detected", "1", "0"),
+        ("RSV detected (yes/no)", "yes", "no"),
+        ("Virusnachweis", "ja", "nein"),
+        ("détecté", "oui", "non"),
+        ("target_not_detected", "FALSE", "TRUE"),
+        ("is_nondetect", "0", "1"),
+        ("below detection", "no", "yes"),
+        ("above_lod", "yes", "no"),
+    ],
+)
+def test_a_column_of_yes_and_no_marks_the_non_detections(header, found, absent):
+    cells = [f"9,{found}", f"2,{absent}", f"7,{found}", f"2,{absent}"]
+    same(read(rows(f"value,{header}", *cells)).table().level, [9, 0, 7, 0])
+
+
+@pytest.mark.parametrize("other", ["flu_detected", "inhibition_detect", "rain detected", "n2_below_lod"])
+def test_the_detection_of_something_else_marks_nothing(other):
+    text = rows(f"n1_copies,{other},covid_detected", "9,no,yes", "2,yes,no", "7,yes,yes", "8,no,yes")
+    same(read(text).table().level, [9, 0, 7, 8])
+
+
+@pytest.mark.parametrize(
+    ("cells", "options"),
+    [(("5200", "1e-300", "4100", "0.0", "3900"), {}), (("3.7", "0", "3.6", "0", "3.5"), {"log": "10"})],
+)
+def test_a_placeholder_is_not_detected_whatever_the_flow(cells, options):
+    text = rows("copies,flow", *(f"{cell},{10 + day}" for day, cell in enumerate((*cells, cells[1]))))
+    contents = read(text, flow="flow", **options)
+    assert list(contents.table().level == 0) == [False, True] * 3
+    assert "read as not detected" in contents.reading
+
+
+def test_a_filled_reading_is_read_once_whatever_the_flow():
+    weeks = [410, 530, 480, 720, 905, 860, 1130]
+    text = rows("copies,flow", *(f"{weeks[day // 7]},{100 + day}" for day in range(49)), step=1)
+    contents = read(text, flow="flow")
+    same(contents.table().level, weeks * np.arange(100, 149, 7))
+    assert "left out 42 rows" in contents.reading
+
+
+@pytest.mark.parametrize(
+    "header", ["logconc", "LNCOPIES", "conclog10", "lgRNA", "logaritmo", "logww", "lnN1"]
+)
+def test_log_need_not_be_a_word_of_its_own(header):
+    with pytest.raises(rt.InputError, match="--log"):
+        read(rows(header, "3", "4"))
+    same(read(rows(header, "3", "4"), log="10").table().level, [1e3, 1e4])
+
+
+@pytest.mark.parametrize("header", ["Logan", "Logroño", "Lincoln", "Köln", "virology", "catalog"])
+def test_other_words_are_no_logarithms(header):
+    same(read(rows(header, "3", "4")).table().level, [3, 4])
+
+
+@pytest.mark.parametrize(
+    "header", ["RNA_flow_per_100000", "flow_normalised", "flow-adjusted N1", "gc x flow"]
+)
+def test_a_load_is_no_flow(header):
+    text = rows(
+        f"n_samples,sites,flow_litres,{header}", *(f"{2 + n % 2},{3 + n % 2},70,{n}e12" for n in (5, 8, 7, 6))
+    )
+    contents = read(text)
+    same(contents.table().level, [5e12, 8e12, 7e12, 6e12])
+    assert "'flow_litres' was not used" in contents.reading
+
+
+@pytest.mark.parametrize("options", [{"region": "Ash"}, {"count": "Ash"}])
+@pytest.mark.parametrize("other", ["Lake District", "Station 2", "CITY WORKS NORTH"])
+def test_another_plant_s_column_holds_no_places(other, options):
+    text = rows(f"Ash,{other}", "5,", "6,", "8,", "7,", "9,40", "4,40")
+    same(read(text, **options).table().level, [5, 6, 8, 7, 9, 4])
+
+
+@pytest.mark.parametrize("header", ["as_of", "Datenstand", "published"])
+def test_snapshots_give_each_site_s_latest_readings(header):
+    old, new = "2024-02-01", "2024-02-08"
+    cells = [f"{new},A,1;{old},A,1;{old},B,5"] * 4 + [f"{new},A,3;{new},A,4;{old},A,2;{old},B,6;{new},B,"]
+    contents = read(rows(f"{header},site,percent", *cells))
+    assert [list(own.values) for own in contents.places.values()] == [[1, 1, 1, 1, 3, 4], [5, 5, 5, 5, 6]]
+    assert "2 snapshots" in contents.reading
+
+
+def test_a_place_word_does_not_make_numbers_places():
+    text = rows("district visitors", "12", "30", "12", "12", step=1)
+    assert rt.read_counts(io.StringIO(text)).tolist() == [12, 30, 12, 12]
+    assert read_covariates(io.StringIO(text), checked_request(), [""])[""].shape == (4, 1)
+    for place in ("region", "county code"):
+        text = rows(f"city traffic,{place}", "80,1;60,2", "80,1;60,2", "60,1;80,2")
+        found = read_covariates(io.StringIO(text), checked_request(), ["2"])["2"]
+        assert found.to_dict("list") == {"city traffic": [60, 60, 80]}
 
 
 def test_a_missing_flow_is_its_day_s_or_else_the_median():
@@ -141,6 +253,16 @@ def test_laboratories_are_pooled_only_when_listed():
     [
         (rows("name,load", *["Bern,5;Chur,50"] * 3), {}, "differ in 'name'"),
         (rows("ln_copies", "5", "6"), {}, "logarithms"),
+        (rows("value,units", "5,log10 gc/L", "6,log10 gc/L"), {}, "logarithms"),
+        (rows("ratio", "-4", "0", "-3.5", "-3"), {"log": "10"}, "write ND"),
+        (rows("samples", "4", "2"), {}, "No column plainly"),
+        (rows("version,copies", "1,5;2,6", "1,7;2,7"), {}, "not all dates"),
+        (
+            rows("as_of,lab,copies", *["2024-03-01,a,5;2024-03-08,a,6;2024-03-01,b,9"] * 2),
+            {},
+            "differ in 'lab'",
+        ),
+        (rows("load", *"56789").replace("2024-01-21", "2025-01-21"), {}, "2025-01-21 .* year mistyped"),
         (rows("Ct", "31", "29"), {"count": "Ct"}, "PCR cycles"),
         (rows("load", "5", "-6"), {}, "'-6' in 'load' is negative"),
         (rows("load", "5", "6", ">9000"), {}, "'>9000' in 'load' is not a number"),
