@@ -179,6 +179,8 @@ def _used(columns: Sequence[Column], options: LevelOptions) -> list[Column]:
 def _level_column(columns: list[Column], request: Request, options: LevelOptions) -> Column:
     if request.count is not None:
         return find_column(columns, request.count, "count")
+    if not columns:
+        raise InputError("The file has only dates. Add a column for the level.")
     taken = _used(columns, options)
     taken += [
         find_column(columns, name, "where") for name in request.where if name in {c.name for c in columns}

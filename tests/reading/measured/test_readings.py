@@ -166,6 +166,11 @@ def test_log_need_not_be_a_word_of_its_own(header):
     same(read(rows(header, "3", "4"), log="10").table().level, [1e3, 1e4])
 
 
+def test_a_signal_does_not_ask_again_about_logarithms():
+    values = read(rows("logconc", "3", "4"), log="none").places[""].values
+    assert rt.Signal(values, kind="level").values.tolist() == [3, 4]
+
+
 @pytest.mark.parametrize("header", ["Logan", "Logroño", "Lincoln", "Köln", "virology", "catalog"])
 def test_other_words_are_no_logarithms(header):
     same(read(rows(header, "3", "4")).table().level, [3, 4])
@@ -255,6 +260,7 @@ def test_laboratories_are_pooled_only_when_listed():
         (rows("ln_copies", "5", "6"), {}, "logarithms"),
         (rows("value,units", "5,log10 gc/L", "6,log10 gc/L"), {}, "logarithms"),
         (rows("ratio", "-4", "0", "-3.5", "-3"), {"log": "10"}, "write ND"),
+        ("date\n2024-01-15\n2024-01-18", {}, "only dates"),
         (rows("samples", "4", "2"), {}, "No column plainly"),
         (rows("version,copies", "1,5;2,6", "1,7;2,7"), {}, "not all dates"),
         (
