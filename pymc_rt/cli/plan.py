@@ -12,8 +12,9 @@ from pymc_rt.cli.timing import Timing
 from pymc_rt.errors import InputError, within
 from pymc_rt.public_holidays import read_holidays
 from pymc_rt.reading import read_pairs
-from pymc_rt.reading.measured.beside import read_covariates, read_days
-from pymc_rt.reading.messages import listing, option
+from pymc_rt.reading.measured.beside import read_covariates
+from pymc_rt.reading.messages import listing, option, quoted
+from pymc_rt.reading.side_files import read_holiday_file
 
 if TYPE_CHECKING:
     from pymc_rt.estimation.signals.signal import Signal
@@ -145,8 +146,11 @@ def _shared_files(run: Run, first: Source, places: list[str], accounts: list[str
     with within(run.origins.get("holidays", "--holidays")):
         if run.holiday_file is None:
             return options | {"holidays": read_holidays(run.holidays)}
-        days = read_days(run.holiday_file, first.request)
-    accounts.append(f"Read the holidays: {len(days)}, from {min(days):%Y-%m-%d} to {max(days):%Y-%m-%d}.")
+        days, column = read_holiday_file(run.holiday_file, first.request)
+    marked = f", those that {quoted(column)} marks" if column else ""
+    accounts.append(
+        f"Read the holidays{marked}: {len(days)}, from {min(days):%Y-%m-%d} to {max(days):%Y-%m-%d}."
+    )
     say(accounts[-1], error=True)
     return options | {"holidays": days}
 

@@ -11,10 +11,10 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import layouts, places, strata, vocabulary
 from pymc_rt.reading.cells.column import Column, combined, find_column
-from pymc_rt.reading.cells.dates import DateStyle
+from pymc_rt.reading.cells.dates import DAY_NUMBERS, DateStyle
 from pymc_rt.reading.cells.numbers import NumberStyle
 from pymc_rt.reading.cells.periods import CALENDARS, MONTHS, NUMBERED_WEEKS
-from pymc_rt.reading.counted import account, cases, snapshots
+from pymc_rt.reading.counted import account, averages, cases, marks, snapshots
 from pymc_rt.reading.cumulative import (
     are_of_both_kinds,
     is_cumulative,
@@ -166,7 +166,13 @@ def read_table(
     request = replace(request, numbers=replace(request.numbers, delimiter=grid.delimiter))
     first_notes = list(notes)
     try:
-        return read(find_table(grid, request.dates.pattern, first_notes), request, first_notes)
+        columns = find_table(grid, request.dates.pattern, first_notes)
+        if marks.has_cumulative_rows(columns):
+            said: list[str] = []
+            request = marks.of_one_kind(columns, _rows_asked_for(columns, request), request, said)
+            first_notes += said
+            notes += said
+        return read(columns, request, first_notes)
     except RowError:
         if request.region is None and not request.where:
             raise
@@ -197,6 +203,8 @@ def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.S
     place, records, selected = select_places(layout.records, request, notes)
     layout = replace(layout, level=cases.level_of(layout, records, request))
     cumulative = request.cumulative
+    if cumulative is None:
+        cumulative = marks.marked_cumulative(columns, request)
     if cumulative is None and layout.level:
         cumulative = False  # A level that only rises is no running total.
     if layout.calendar is not None:
@@ -231,6 +239,9 @@ def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.S
                 ) from None
         if cumulative:
             table = new_counts(table, notes)
+        elif not layout.level and layout.date_style != DAY_NUMBERS:
+            described = [records.header, *cases.labels_of_measure(records, request)]
+            table = averages.as_totals(table, next(filter(averages.is_average, described), ""), notes)
         cases.note_rows_added(unsummed, layout, selected, request, bool(cumulative), notes)
     result = account.finished(table, layout, selected, request, bool(cumulative), notes)
     if records.withheld is not None and records.withheld.any():

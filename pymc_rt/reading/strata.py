@@ -12,6 +12,7 @@ from pymc_rt.reading import places
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, combined, count_distinct, names, tells_apart
 from pymc_rt.reading.cells.numbers import is_numeric
+from pymc_rt.reading.counted.marks import says_cumulative
 from pymc_rt.reading.files.source import check_cells
 from pymc_rt.reading.messages import RowError, option, plural, quoted
 from pymc_rt.reading.places import Records
@@ -97,7 +98,7 @@ def refuse_totals(records: Records, strata: Sequence[Column], group: np.ndarray)
         rest = combined(records.day_codes, group, *(each.codes for each in strata if each is not stratum))
         if tells_apart(rest):
             continue
-        problem = _named_total(stratum) or _overlap(stratum)
+        problem = _named_total(stratum) or _running_total(stratum) or _overlap(stratum)
         if not problem and not _plainly_parts(stratum):
             problem = _hidden_total(stratum, rest, np.nan_to_num(records.values))
         if problem:
@@ -114,6 +115,12 @@ def _named_total(stratum: Column) -> str:
         if (named and not re.search(r"\d", value)) or words.is_total(value, stratum.name):
             return f"{quoted(value)} is the total of the other rows"
     return ""
+
+
+def _running_total(stratum: Column) -> str:
+    running = [value for value in stratum.values if len(value) > 3 and says_cumulative(value)]
+    mixed = 0 < len(running) < len(stratum.values)
+    return f"{quoted(running[0])} marks running totals among other rows" if mixed else ""
 
 
 def _ages(label: str) -> tuple[float, float] | None:

@@ -27,6 +27,18 @@ from pymc_rt.reading.messages import RowError, option, quoted
 _QUANTITIES = (words.CASES, words.OTHER_MEASURE, words.NEW, words.TOTAL, words.VALUE)
 _DAY_FILLER = words.Words("epidemic outbreak study t")
 _FLUVIEW_HEADERS = {"ilitotal", "% weighted ili", "region type"}
+_ENDS = words.Words(
+    """periodend* monthend* wkend* enddatum till thru terminant terminee terminad[ao] termina terminando
+    finaliza* encerra* jusqu* eind* *einde slut* *slut koniec konec окончан* 週末 周末 截至"""
+)
+_ENDING_PAIRS = (
+    ("week", "to"),
+    ("date", "to"),
+    ("to", "date"),
+    ("period", "to"),
+    ("last", "day"),
+    ("w", "e"),
+)
 _BY = words.Words("by par por nach")
 
 
@@ -92,7 +104,7 @@ def _choose_date(found: Sequence[Column], style: DateStyle) -> Column:
         return found[0]
     reports = any(words.event_of(column.name) == "report" for column in found)
     advice = " To allow for late reports, use read_triangle (--report-date-column)." * reports
-    raise InputError(f"Several columns hold dates: {names(found)}. Choose one with {option('date')}.{advice}")
+    raise RowError(f"Several columns hold dates: {names(found)}. Choose one with {option('date')}.{advice}")
 
 
 def _names_quantity(header: str) -> bool:
@@ -282,6 +294,17 @@ def _day_numbers(column: Column) -> Dates:
     return Dates(days, DAY_NUMBERS)
 
 
+def side_named(header: str) -> str | None:
+    """Whether a header calls its dates the "start" or the "end" of their periods."""
+    said = words.words_of(header)
+    starts = header in words.START or said[-2:] in (("week", "of"), ("w", "c"), ("first", "day"))
+    ends = header in words.END or header in _ENDS or said[-2:] in _ENDING_PAIRS or said[:2] == ("w", "e")
+    # In "inicio de síntomas" it is the illness that starts.
+    if starts == ends or (starts and words.event_of(header) and header not in words.WEEK):
+        return None
+    return "start" if starts else "end"
+
+
 def period_side(header: str, days: np.ndarray, others: Sequence[Column], style: DateStyle) -> str | None:
     """Whether each date is the "start" or the "end" of its period, if the table shows it."""
     known = ~np.isnat(days)
@@ -292,12 +315,8 @@ def period_side(header: str, days: np.ndarray, others: Sequence[Column], style: 
             other_days = days_of(other, style)
             if _bound(days, other_days) or _bound(other_days, days):
                 return "start" if _bound(days, other_days) else "end"
-    starts = header in words.START or words.words_of(header)[-2:] in (("week", "of"), ("w", "c"))
-    # In "inicio de síntomas" it is the illness that starts.
-    if starts != (header in words.END) and not (
-        starts and words.event_of(header) and header not in words.WEEK
-    ):
-        return "start" if starts else "end"
+    if side := side_named(header):
+        return side
     dates = pd.DatetimeIndex(days[known])
     for other in others:
         if (other.name in words.WEEK or other.name in words.EPI_WEEK) and not _is_quantity(other.name):

@@ -8,7 +8,8 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.reading.cells.strays import late_strays
-from pymc_rt.reading.counted import levels
+from pymc_rt.reading.counted import averages, levels, repeats
+from pymc_rt.reading.timing import side_named
 from pymc_rt.series import Counts, day_label, in_given_order, indexed_by_time, on_every_day
 
 _NEARLY_WHOLE = 0.05
@@ -50,7 +51,8 @@ def reported_counts(counts: Counts, notes: list[str], dated_by: str | None = Non
 def doubts(counts: pd.Series) -> list[str]:
     """Warnings about what the values are, from their reading, their name and their shape."""
     level = _level(counts, counts.name)
-    found = [levels.warning(level)] if level else _never_falling(counts)
+    found = [levels.warning(level)] if level else [*_never_falling(counts), *averages.doubts(counts)]
+    found += _repeating(counts)
     return [*found, *counts.attrs.get("warnings", ())]
 
 
@@ -79,6 +81,17 @@ def _never_falling(counts: pd.Series) -> list[str]:
     return ["The counts never fall. If they are running totals, R is wrong: give their differences."]
 
 
+def _repeating(counts: pd.Series) -> list[str]:
+    if (copies := repeats.copied_rows(counts)).empty:
+        return []
+    return [
+        f"The values repeat: {len(copies)} counts from {day_label(copies[0])} to {day_label(copies[-1])} "
+        "equal the one before, as when a weekly figure is filled into daily rows. Each is fitted as a new "
+        "count, so R there swings with the steps and its intervals are too narrow. Give each report once, "
+        "as the total of its days."
+    ]
+
+
 def _covered(
     days: pd.Index, source: Counts, dated_by: str | None, notes: list[str]
 ) -> tuple[pd.Timestamp | int, pd.Index]:
@@ -97,6 +110,8 @@ def _covered(
     day = pd.Timedelta(days=1) if dated else 1
     steps = np.asarray((days[1:] - days[:-1]) // day)
     months = _months_apart(days) if dated else 0
+    if dated_by is None and np.median(steps) > 1:
+        dated_by = side_named(str(getattr(index, "name", None) or ""))
     if dated_by == "start" or (dated_by is None and months and days.is_month_start.all()):
         following = days + (pd.DateOffset(months=months) if months else pd.Index(_lengths(steps)) * day)
         if (following - day != days).any():

@@ -7,6 +7,10 @@ import pandas as pd
 
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
+from pymc_rt.reading.cells.column import Column
+from pymc_rt.reading.cells.numbers import NumberStyle
+from pymc_rt.reading.measured.rows import numbers_of
+from pymc_rt.reading.timing import side_named
 from pymc_rt.series import day_label, in_given_order, indexed_by_time, on_every_day
 
 Given = TypeVar("Given")
@@ -18,7 +22,9 @@ def periods_dated(given: Given, part: float, name: str) -> Given:
     if not isinstance(table, pd.Series | pd.DataFrame) or not isinstance(table.index, pd.PeriodIndex):
         return given
     start, end = table.index.start_time, table.index.end_time
-    return table.set_axis((start + part * (end - start)).normalize())
+    dated = table.set_axis((start + part * (end - start)).normalize().rename("date"))
+    dated.attrs = {**table.attrs, "dated_by": "start" if part == 0 else None}
+    return dated
 
 
 def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> pd.DataFrame:
@@ -36,6 +42,7 @@ def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> pd.DataFram
         frame = frame.set_axis(rows)
     columns = {}
     for label, column in frame.replace([np.inf, -np.inf], np.nan).items():
+        column = _percentages_read(column)
         by_day = in_given_order(column, f"The column {label!r} of {name}", repeats=True).groupby(level=0)
         if (uneven := by_day.nunique() > 1).any():
             raise InputError(
@@ -46,12 +53,57 @@ def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> pd.DataFram
     if (dated := isinstance(checked.index, pd.DatetimeIndex)) != isinstance(rows, pd.DatetimeIndex):
         has, lacks = (name, "the series") if dated else ("The series", name)
         raise InputError(f"{has} has dates and {lacks} has none. Index both in the same way.")
+    # A table with a row for each of `rows` is dated as they are, whatever it calls its dates.
+    checked.attrs = {} if rows.isin(checked.index).all() else {"dated_by": _side(frame, checked.index)}
     return checked
+
+
+def _percentages_read(column: pd.Series) -> pd.Series:
+    if column.dtype.kind != "O" or not any("%" in str(cell) for cell in column):
+        return column
+    cells = Column.of(str(column.name), ("" if pd.isna(cell) else str(cell).strip() for cell in column))
+    return pd.Series(numbers_of(cells, NumberStyle(), []), column.index)
+
+
+def _side(frame: pd.DataFrame, days: pd.Index) -> str | None:
+    """Whether each of the table's `days` is the "start" or the "end" of a period, if the table shows it."""
+    if not isinstance(days, pd.DatetimeIndex) or len(days) < 2 or np.median(_steps(days)) == 1:
+        return None
+    if side := frame.attrs.get("dated_by") or side_named(str(frame.index.name or "")):
+        return str(side)
+    months = len(days) > 2 and days.is_month_end.all()
+    return "end" if months or isinstance(frame.index, pd.PeriodIndex) else None
+
+
+def _steps(days: pd.DatetimeIndex) -> Array:
+    return np.asarray((days[1:] - days[:-1]).days)
+
+
+def _over_periods(frame: pd.DataFrame) -> pd.DataFrame:
+    """Each row on every day of its period, if the dates are known to be the first or the last days."""
+    if (side := frame.attrs.get("dated_by")) is None:
+        return frame
+    days, ends = frame.index, side == "end"
+    steps = _steps(days)
+    if (days.is_month_end if ends else days.is_month_start).all():
+        months = pd.DateOffset(months=int(np.diff(12 * days.year + days.month).min()))
+        bounds = days + pd.Timedelta(days=1) if ends else days
+        lengths = np.abs(((bounds - months if ends else bounds + months) - bounds).days)
+    elif steps.min() % 7 == 0 and not (steps % steps.min()).any() and np.median(steps) == steps.min():
+        # A skipped week lengthens no other.
+        lengths = np.full(len(days), steps.min())
+    else:
+        lengths = np.insert(steps, 0 if ends else len(steps), int(np.median(steps)))
+    rows = np.repeat(np.arange(len(days)), lengths)
+    offsets = np.concatenate([np.arange(length) for length in lengths]) * (-1 if ends else 1)
+    return frame.iloc[rows].set_axis(days[rows] + pd.to_timedelta(offsets, unit="D")).sort_index()
 
 
 def _from_first_day(frame: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
     """On consecutive days that include `dates`, and whatever days it has beyond them."""
-    return on_every_day(frame.reindex(frame.index.astype(dates.dtype).union(dates).rename("date")))
+    laid = on_every_day(frame.reindex(frame.index.astype(dates.dtype).union(dates).rename("date")))
+    laid.attrs = {}
+    return laid
 
 
 def require_change(frame: pd.DataFrame, name: str, used: pd.Index) -> None:
@@ -64,7 +116,7 @@ def require_change(frame: pd.DataFrame, name: str, used: pd.Index) -> None:
 
 def effects_by_day(frame: pd.DataFrame, dates: pd.Index, first_day: Array, last_day: Array) -> pd.DataFrame:
     """From the first of `dates` on. Each report or reading needs a value on some day that it covers."""
-    laid = _from_first_day(frame, dates).loc[dates[0] :].copy()
+    laid = _from_first_day(_over_periods(frame), dates).loc[dates[0] :].copy()
     for label in laid:
         values, latest = laid[label].to_numpy(copy=True), last_day[-1]
         if np.isnan(values[first_day[-1]]) and not np.isnan(values[latest]):
@@ -85,18 +137,29 @@ def effects_by_day(frame: pd.DataFrame, dates: pd.Index, first_day: Array, last_
 
 
 def covariates_by_day(frame: pd.DataFrame, dates: pd.Index, shown: Array, notes: list[str]) -> pd.DataFrame:
-    """From the first of `dates` on. A value holds until the next."""
+    """From the first of `dates` on. A value holds from the first day of its period until the next."""
+    side, advice = frame.attrs.get("dated_by"), ""
+    if side == "end":
+        notes.append(
+            "Each date of the covariates is the last day of its period, so its values apply from that "
+            "period's first day."
+        )
+        frame = _over_periods(frame)
+    elif side is None and isinstance(dates, pd.DatetimeIndex) and set(_steps(frame.index)) == {7}:
+        advice = " If each date is the last day of its week, name the dates 'week ending'."
     laid, days = _from_first_day(frame, dates), dates[shown]
     for label, column in laid.items():
         known = column.dropna().index
-        # A weekly table may be dated by the last day of each week.
+        # The first value may stand for the week before it.
         if known.empty or len(column.loc[days[0] : known[0]]) > 7:
             raise InputError(
                 f"covariates has no {label!r} for {day_label(days[0])}, the first day. Give it from "
                 "that day, or set a later start."
             )
         if absent := int(column.loc[days].isna().sum()):
-            notes.append(f"The covariate {label!r} has no value on {absent} days, which take the one before.")
+            notes.append(
+                f"The covariate {label!r} has no value on {absent} days, which take the one before.{advice}"
+            )
     laid = laid.ffill().bfill().loc[dates[0] :]
     require_change(laid, "covariates", days)
     return laid

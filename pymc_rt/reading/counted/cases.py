@@ -101,10 +101,15 @@ def level_of(layout: Layout, records: Records, request: Request) -> str | None:
     """The kind of level that the values are, by their header or by a label that they all carry."""
     if records.values is None or layout.level:
         return layout.level
+    labels = labels_of_measure(records, request)
+    return next(filter(None, map(levels.named, [*labels, request.region or ""])), None)
+
+
+def labels_of_measure(records: Records, request: Request) -> list[str]:
+    """The labels that all the rows carry, and that may say what their values are."""
     asked_for = {words.fold(str(name)) for name in request.where}
-    labels = [
+    return [
         each.values[0]
         for each in records.labels
         if len(each.values) == 1 and (each.name in _WHAT_IS_MEASURED or words.fold(each.name) in asked_for)
     ]
-    return next(filter(None, map(levels.named, [*labels, request.region or ""])), None)

@@ -1,0 +1,52 @@
+"""Tables that are dated by the first or the last day of each period."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pymc_rt.estimation.signals import frames
+from pymc_rt.reporting.checking import reported_counts
+
+DAYS = pd.date_range("2022-05-02", periods=35)
+VALUES = [0.0, 1.0, 1.0, 0.0, 1.0]
+
+
+def covariate(index, days=DAYS):
+    notes = []
+    table = frames.periods_dated(pd.DataFrame({"closed": VALUES}, index), 0.0, "covariates")
+    frame = frames.checked_frame(table, "covariates", days)
+    return frames.covariates_by_day(frame, days, np.ones(len(days), bool), notes).closed, " ".join(notes)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["week ending", "WeekEnd", "W/E", "period_end", "week to", "semaine se terminant le", "Wochenende"],
+)
+def test_a_covariate_dated_by_the_end_of_its_week_acts_in_that_week(name):
+    daily, notes = covariate(DAYS[6::7].rename(name))
+    assert daily.tolist() == np.repeat(VALUES, 7).tolist() and "last day of its period" in notes
+
+
+@pytest.mark.parametrize("name", ["week starting", "date", None])
+def test_any_other_acts_from_its_date(name):
+    daily, notes = covariate(DAYS[::7].rename(name))
+    assert daily.tolist() == np.repeat(VALUES, 7).tolist()
+    assert ("'week ending'" in notes) == (name != "week starting")
+
+
+def test_the_last_days_of_months_stand_for_their_months():
+    days = pd.date_range("2022-01-01", "2022-05-31")
+    assert covariate(days[days.is_month_end], days)[0].tolist() == [VALUES[day.month - 1] for day in days]
+
+
+@pytest.mark.parametrize(("name", "first"), [("week ending", 6), ("week commencing", 0)])
+def test_weekly_effects_cover_the_days_of_their_weeks(name, first):
+    frame = frames.checked_frame(pd.DataFrame({"lab": VALUES}, DAYS[first::7].rename(name)), "effects", DAYS)
+    rows = np.arange(len(DAYS))
+    assert frames.effects_by_day(frame, DAYS, rows, rows).lab.tolist() == np.repeat(VALUES, 7).tolist()
+
+
+def test_counts_are_dated_as_their_index_is_named():
+    counts = pd.Series([5, 9, 7, 12, 8], DAYS[::7].rename("week_start"))
+    assert reported_counts(counts, []).dropna().index.equals(DAYS[6::7])
+    assert reported_counts(counts, [], "end").dropna().index.equals(DAYS[::7])
