@@ -13,6 +13,7 @@ from typing import NamedTuple, TypeAlias
 import holidays as calendars
 import numpy as np
 import pandas as pd
+from holidays.registry import COUNTRIES, FINANCIAL
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading.counted.marks import says_no, says_yes
@@ -34,12 +35,16 @@ HolidaysLike: TypeAlias = str | Iterable[Day]
 Holidays: TypeAlias = str | tuple[pd.Timestamp | int, ...] | FilledCalendar
 
 _REMEDY = 'Give a code such as "DE" or "US-CA", or a list of dates written as YYYY-MM-DD.'
+# Older versions of the package leave the codes of three letters out of their list of countries.
+_COUNTRY_CODES = {code: codes[0] for _, *codes in COUNTRIES.values() for code in codes}
 # Days off for everyone, such as Sweden's Christmas Eve, which older versions of the package call public.
 _DE_FACTO = "de_facto"
 # Days on which offices may close, though they are not public holidays.
 _CLOSURES = ("government", "bank", "optional")
 # A holiday that comes on more days of a year than this is the weekly day of rest.
 _MOST_DAYS_OF_ONE_NAME = 45
+# A holiday of this share of a country's parts shows in the whole country's counts.
+_MOST_PARTS = 2 / 3
 _DAYS_NAMED = 5
 # A holiday this soon after the last count bears on the forecast.
 _DAYS_AHEAD = 14
@@ -54,9 +59,8 @@ class _Year(NamedTuple):
 def _place(code: str) -> tuple[str, str | None]:
     """The country and its part, as the package spells them."""
     country, part = (*re.split(r"[-_ ]+", code.strip(), maxsplit=1), "")[:2]
-    country = country.upper()
-    if country not in calendars.list_supported_countries():
-        market = country in calendars.list_supported_financial()
+    if (country := _COUNTRY_CODES.get(country.upper(), "")) == "":
+        market = any(code.strip().upper() in codes for codes in FINANCIAL.values())
         problem = "is a financial market's code, and not a country's" if market else "is not a country's code"
         raise InputError(f"holidays={code!r} {problem}. {_REMEDY}")
     if not part:
@@ -209,8 +213,7 @@ def _review_omissions(
     working = set(days[~days.day_of_week.isin(calendar.weekend)]) - days_off(part)
     by_part = {each: working & days_off(each) for each in (() if part else calendar.subdivisions)}
     kept = Counter(day for own in by_part.values() for day in own)
-    # A day that few parts keep does little to a whole country's counts.
-    common = {day for day, parts in kept.items() if 2 * parts >= len(by_part)}
+    common = {day for day, parts in kept.items() if parts >= _MOST_PARTS * len(by_part)}
     if lacking := common or set(kept):
         codes = ", ".join(f"{country}-{each}" for each, own in by_part.items() if own & lacking)
         (cautions if common else notes).append(
