@@ -208,7 +208,12 @@ def _holiday_marks(column: Column, dense: bool, calendar: bool) -> tuple[int, np
     if header in _OTHER_DAYS and header not in _HOLIDAY:
         return None
     named = header in _HOLIDAY and header not in _OTHER_DAYS
-    if is_flag(column) and column.filled().any():
+    if named and dense and not is_flag(column) and any(map(says_yes, column.values)):
+        odd = next(cell for cell in column.values if not (says_yes(cell) or says_no(cell)))
+        # Other numbers may be codes of holidays, as in a column of their identifiers.
+        if not is_number(odd):
+            raise InputError(f"{quoted(odd)} in {quoted(header)} is neither yes nor no. Write 1 or 0.")
+    if is_flag(column) and (column.filled().any() or calendar):
         yes, no = column.rows_where(says_yes), column.rows_where(says_no)
         # In a list of holidays, a column such as "federal holiday" only tells their kinds apart.
         if named and (dense or vocabulary.only_uses(header, _HOLIDAY, _OF_A_MARK, _NOT)):

@@ -40,6 +40,7 @@ def spelt(yes, no):
         {"Feiertag": spelt("ja", "nein")},
         {"férié": spelt("x", "")},
         {"flag": MARKED},
+        {"holiday": spelt("1.00E+00", "0.00")},
         {"holiday_name": spelt("Some feast", "")},
         {"holiday": spelt("Some feast", "Regular day")},
         {"name": spelt("Some feast", "")},
@@ -70,6 +71,8 @@ def test_a_list_keeps_every_row(columns):
     [
         ({"cases": SPRING.day}, "plainly marks"),
         ({"holiday": 0}, "marks no day"),
+        ({"holiday": ""}, "marks no day"),
+        ({"holiday": spelt("1", "0").mask(SPRING.day == 9, "#REF!")}, "neither yes nor no"),
         ({"holiday_north": MARKED, "holiday_south": SPRING.day == 1}, "they differ"),
     ],
 )

@@ -12,8 +12,9 @@ from pymc_rt.reading.cells.column import Column, find_column
 from pymc_rt.reading.layouts import Request, selected
 from pymc_rt.reading.messages import option, plural, quoted
 
-_YES = set(words.fold("1 1.0 1,0 true t yes y x ✓ oui o ja j si sim s vrai wahr verdadero tak да 是").split())
-_NO = set(words.fold("0 0.0 0,0 false f no n non nein nee nej nao faux falsch falso nie нет 否").split())
+_YES = set(words.fold("1 true t yes y x ✓ oui o ja j si sim s vrai wahr verdadero tak да 是").split())
+_NO = set(words.fold("0 false f no n non nein nee nej nao faux falsch falso nie нет 否").split())
+_ZERO, _ONE = (re.compile(rf"{digit}([.,]0+)?([eE]\+?0+)?") for digit in "01")
 _OF_A_FLAG = words.Words("is ist est es part flag indicator series")
 _NEGATION = words.Words("non not no nicht")
 _YEAR_TO_DATE = re.compile(r"\b(ytd|(year|season) to date|running totals?)\b")
@@ -21,11 +22,12 @@ _PERIODIC = (words.NEW, words.WEEK, words.DAY, words.Words("incidence increment*
 
 
 def says_yes(cell: str) -> bool:
-    return words.fold(cell) in _YES
+    return words.fold(cell) in _YES or _ONE.fullmatch(cell) is not None
 
 
 def says_no(cell: str) -> bool:
-    return not says_yes(cell) and (words.fold(cell) in _NO or words.is_missing(cell))
+    zero = words.fold(cell) in _NO or _ZERO.fullmatch(cell) is not None
+    return zero or (words.is_missing(cell) and not says_yes(cell))
 
 
 def is_flag(column: Column) -> bool:
