@@ -4,6 +4,7 @@ import codecs
 import datetime
 import difflib
 import math
+import re
 import tomllib
 from collections.abc import Callable, Mapping
 from functools import reduce
@@ -239,4 +240,5 @@ def read_job(file: str, flags: Mapping[str, Any]) -> tuple[dict[str, Any], list[
 
 def is_code(holidays: str, folder: Path) -> bool:
     """Whether it is meant as a country's code and not as a file."""
-    return not any(mark in holidays for mark in "./\\") and not (folder / holidays).is_file()
+    # The name of a part may have a point, as "US-Virgin Islands, U.S." does.
+    return not re.search(r"[/\\]|\.\w+$", holidays) and not (folder / holidays).is_file()

@@ -13,7 +13,7 @@ from pymc_rt.reading.counted.marks import is_flag, says_no, says_yes
 from pymc_rt.reading.files.grid import read_grid
 from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.layouts import Request
-from pymc_rt.reading.measured.beside import _dated
+from pymc_rt.reading.measured.beside import dated_file
 from pymc_rt.reading.messages import listing, quoted
 from pymc_rt.reading.table import find_table
 
@@ -167,7 +167,7 @@ def _numbers(column: Column) -> np.ndarray:
 
 def read_holiday_file(source: Source, request: Request) -> tuple[list[pd.Timestamp], str | None]:
     """The holidays, and the header of the column that marks them if the file lists other days too."""
-    rows = _dated(source, request)[0]
+    rows = dated_file(source, request)[0]
     dates, distinct = rows.index, np.unique(rows.days).astype(int)
     dense = len(distinct) >= max(7, _CALENDAR_SHARE * (np.ptp(distinct) + 1))
     calendar = dense and len(distinct) >= _CALENDAR_DAYS

@@ -1,9 +1,11 @@
 import io
 
 import holidays
+import numpy as np
 import pandas as pd
 import pytest
 
+import pymc_rt as rt
 from pymc_rt.errors import InputError
 from pymc_rt.public_holidays import holidays_among, read_holidays, review_holidays
 from pymc_rt.reading.counts import checked_request
@@ -132,3 +134,9 @@ def test_years_that_a_calendar_lacks_are_named():
 def test_a_market_is_no_country():
     with pytest.raises(InputError, match="financial market"):
         read_holidays("NYSE")
+
+
+def test_the_estimate_says_what_a_code_lacks():
+    counts = pd.Series(np.random.default_rng(0).poisson(200, len(SPRING)), SPRING)
+    with pytest.warns(UserWarning, match="GB-ENG"):
+        rt.estimate(counts, holidays="GB", draws=50, tune=30, cores=1, random_seed=0)

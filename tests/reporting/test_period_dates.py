@@ -1,10 +1,15 @@
 """Tables that are dated by the first or the last day of each period."""
 
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
 
+from pymc_rt.errors import InputError
 from pymc_rt.estimation.signals import frames
+from pymc_rt.reading.counts import checked_request
+from pymc_rt.reading.measured.beside import read_covariates
 from pymc_rt.reporting.checking import reported_counts
 
 DAYS = pd.date_range("2022-05-02", periods=35)
@@ -50,3 +55,31 @@ def test_counts_are_dated_as_their_index_is_named():
     counts = pd.Series([5, 9, 7, 12, 8], DAYS[::7].rename("week_start"))
     assert reported_counts(counts, []).dropna().index.equals(DAYS[6::7])
     assert reported_counts(counts, [], "end").dropna().index.equals(DAYS[::7])
+
+
+def from_file(table):
+    frame = read_covariates(io.StringIO(table.to_csv(index=False)), checked_request(), [""])[""]
+    frame = frames.checked_frame(frame, "covariates", DAYS)
+    return frames.covariates_by_day(frame, DAYS, np.ones(len(DAYS), bool), [])
+
+
+@pytest.mark.parametrize(
+    "dates",
+    [
+        {"Week Ending": DAYS[6::7]},
+        {"to": DAYS[6::7], "from": DAYS[::7]},
+        {"from": DAYS[::7], "to": DAYS[6::7]},
+    ],
+)
+def test_a_file_of_covariates_is_dated_as_its_headers_say(dates):
+    assert (
+        from_file(pd.DataFrame({**dates, "closed": VALUES})).closed.tolist() == np.repeat(VALUES, 7).tolist()
+    )
+
+
+def test_percentages_are_numbers():
+    table = pd.DataFrame({"date": DAYS[::7], "travel": ["-5%", "+2.5 %", "0", "−30%", "12%"]})
+    for frame in (from_file(table)[::7], frames.checked_frame(table, "covariates", DAYS)):
+        assert frame.travel.tolist() == [-5, 2.5, 0, -30, 12]
+    with pytest.raises(InputError, match="a fraction or a percentage"):
+        from_file(table.replace("0", "0.2"))

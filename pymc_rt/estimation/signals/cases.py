@@ -19,7 +19,7 @@ from pymc_rt.estimation.signals.prepared import PreparedSignal
 from pymc_rt.estimation.signals.signal import Signal, names_of, signals_in
 from pymc_rt.estimation.signals.together import all_days, together
 from pymc_rt.limits import require_at_most
-from pymc_rt.public_holidays import holidays_among
+from pymc_rt.public_holidays import holidays_among, review_holidays
 from pymc_rt.reporting import checking, rules
 from pymc_rt.reporting.ends.incomplete import Doubt, doubt_about_end
 from pymc_rt.reporting.flags import Flag
@@ -57,6 +57,7 @@ def prepared(
     if settings.covariates is not None:
         frame = _covariates(settings.covariates, [each.values for each in signals] or [data], case)
         case = replace(case, covariates=frames.covariates_by_day(frame, dates, case.days.shown, case.notes))
+    review_holidays(settings.holidays, dates[case.days.shown], case.notes, case.cautions)
     return replace(case, holidays=holidays_among(settings.holidays, dates))
 
 

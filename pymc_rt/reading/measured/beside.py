@@ -1,4 +1,4 @@
-"""What goes beside the counts: columns of effects, and files of covariates and of holidays."""
+"""What goes beside the counts: columns of effects, and files of covariates."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,11 +7,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import choosing, counts, places
+from pymc_rt.reading import choosing, counts, places, timing
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column
 from pymc_rt.reading.cells.dates import DAY_NUMBERS
 from pymc_rt.reading.cells.numbers import is_numeric
+from pymc_rt.reading.cells.periods import MONTHS, NUMBERED_WEEKS
 from pymc_rt.reading.files.grid import read_grid
 from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.layouts import Request
@@ -51,7 +52,7 @@ def effects_by_place(
     return found
 
 
-def _dated(source: Source, request: Request) -> tuple[Rows, Request]:
+def dated_file(source: Source, request: Request) -> tuple[Rows, Request]:
     """The signal's way of writing dates is taken only where the file's own leaves a doubt."""
     grid, plain = read_grid(source, []), counts.checked_request()
     plain = replace(plain, numbers=replace(request.numbers, delimiter=grid.delimiter, decimal=None))
@@ -70,12 +71,17 @@ def _dated(source: Source, request: Request) -> tuple[Rows, Request]:
 
 def read_covariates(source: Source, request: Request, regions: Sequence[str]) -> dict[str, pd.DataFrame]:
     """For each of `regions`, every column but the dates and the places."""
-    rows, plain = _dated(source, request)
+    rows, plain = dated_file(source, request)
     place = _place_column(rows)
     table, style = {}, replace(plain.numbers, neighbours=rows.columns)
+    side = timing.period_side(rows.date_header, rows.days, rows.columns, plain.dates)
+    # A numbered week or a month has been dated by its first day.
+    side = "start" if rows.date_style in (*NUMBERED_WEEKS, MONTHS) else side
     for column in rows.columns:
         if column is place or (column.name.startswith("column ") and choosing.is_row_counter(column)):
             continue
+        if side and column in timing.date_columns([column], plain.dates):
+            continue  # The other end of each period.
         if column.name in table or column.name.startswith("column "):
             raise InputError("Each covariate needs a header of its own. Add or change one.")
         try:
@@ -85,6 +91,7 @@ def read_covariates(source: Source, request: Request, regions: Sequence[str]) ->
     if not table:
         raise InputError("The file has only dates. Add a column for each covariate.")
     frame = pd.DataFrame(table, rows.index)
+    frame.attrs["dated_by"] = side
     if place is None or (len(place.values) == 1 and len(regions) == 1 and not regions[0]):
         return dict.fromkeys(regions, frame)
     for name in regions:
@@ -106,8 +113,3 @@ def _place_column(rows: Rows) -> Column | None:
 def _is_switch(column: Column) -> bool:
     """A column such as "state of emergency" is no place."""
     return {words.fold(cell) for cell in column.values} <= {"", "0", "1", "yes", "no", "true", "false"}
-
-
-def read_days(source: Source, request: Request) -> list[pd.Timestamp]:
-    """The dates of a file's rows, whatever else they hold."""
-    return list(_dated(source, request)[0].index.unique())

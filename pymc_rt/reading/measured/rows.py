@@ -17,6 +17,7 @@ from pymc_rt.reading.messages import RowError, option, plural, quoted
 from pymc_rt.reading.vocabulary import fold, is_missing
 
 _SWITCH = {"yes": "1", "true": "1", "no": "0", "false": "0"}
+_FRACTION = re.compile(r"[+−-]?0?[.,]0*[1-9]\d*")
 _LOG_OF = re.compile(r"log\((.+)\)")
 
 
@@ -70,7 +71,8 @@ def dated_rows(columns: list[Column], request: Request, notes: list[str]) -> Row
 
 
 def numbers_of(column: Column, style: NumberStyle, notes: list[str]) -> np.ndarray:
-    """Yes and no are 1 and 0."""
+    """Yes and no are 1 and 0, and -10% is -10."""
+    column = _without_percent_signs(column)
     column = Column.coded(
         column.name, column.codes, (_SWITCH.get(fold(cell), str(cell)) for cell in column.values)
     )
@@ -80,6 +82,18 @@ def numbers_of(column: Column, style: NumberStyle, notes: list[str]) -> np.ndarr
                 f"{quoted(cell)} in {quoted(column.name)} is not a number. Correct it, or leave it blank."
             )
     return parse_numbers(column, style, notes)
+
+
+def _without_percent_signs(column: Column) -> Column:
+    bare = [cell.strip("%％").strip() for cell in column.values]
+    cells = [new if is_number(new) else cell for new, cell in zip(bare, column.values, strict=True)]
+    fraction = next(filter(_FRACTION.fullmatch, column.values), None)
+    if fraction and cells != list(column.values):
+        raise RowError(
+            f"{quoted(column.name)} has percentages beside {quoted(fraction)}, which may be a fraction or a "
+            "percentage. Write all its cells in one way."
+        )
+    return Column.coded(column.name, column.codes, cells)
 
 
 def effect_column(columns: Sequence[Column], wanted: str) -> tuple[Column, bool]:

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 import pymc_rt as rt
 from pymc_rt.cli.sources import Source
 from pymc_rt.reading.counts import checked_request
-from pymc_rt.reading.measured.beside import read_covariates, read_days
+from pymc_rt.reading.measured.beside import read_covariates
+from pymc_rt.reading.side_files import read_holiday_file
 
 
 def read(text, kind="level", **options):
@@ -305,10 +306,12 @@ def test_covariates_by_place_and_holidays():
     with pytest.raises(rt.InputError, match="no rows for 'C'"):
         read_covariates(io.StringIO(text), plain, ["C"])
     for days in ("2024-12-25\n2025-01-01", "name,date\nChristmas,25/12/2024\nNew Year,01/01/2025"):
-        assert read_days(io.StringIO(days), plain) == list(pd.to_datetime(["2024-12-25", "2025-01-01"]))
-    assert len(read_days(io.StringIO("2024-12-25\n"), plain)) == 1
+        assert read_holiday_file(io.StringIO(days), plain)[0] == list(
+            pd.to_datetime(["2024-12-25", "2025-01-01"])
+        )
+    assert len(read_holiday_file(io.StringIO("2024-12-25\n"), plain)[0]) == 1
     with pytest.raises(rt.InputError, match="2024-13-45"):
-        read_days(io.StringIO("date\n2024-12-24\n2024-12-25\n2024-12-26\n2024-13-45"), plain)
+        read_holiday_file(io.StringIO("date\n2024-12-24\n2024-12-25\n2024-12-26\n2024-13-45"), plain)
 
 
 def test_zurich_s_influenza(shared):
