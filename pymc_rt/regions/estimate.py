@@ -24,6 +24,7 @@ from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.sampling import progress_bar
 from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_delay, read_truncation
 from pymc_rt.estimation.signals.cases import Data
+from pymc_rt.estimation.signals.frames import few_enough
 from pymc_rt.estimation.signals.signal import Signal, signals_in
 from pymc_rt.limits import require_at_most, whole_number
 from pymc_rt.neighbours import border_pairs
@@ -141,6 +142,8 @@ def estimate_regions(
         _by_region(truncation, "truncation", names),
         _by_region(covariates, "covariates", names),
     )
+    for table in {id(each): each for each in tables.values() if isinstance(each, pd.DataFrame)}.values():
+        few_enough(table, "covariates")
     pairs = border_pairs([] if neighbours is None else neighbours, names)
     if lambda_space is not None:
         if neighbours is None:

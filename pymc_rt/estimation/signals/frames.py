@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
+from pymc_rt.limits import MOST, require_at_most
 from pymc_rt.reading.cells.column import Column
 from pymc_rt.reading.cells.numbers import NumberStyle
 from pymc_rt.reading.measured.rows import numbers_of
@@ -18,7 +19,8 @@ Given = TypeVar("Given")
 
 def periods_dated(given: Given, part: float, name: str) -> Given:
     """Dates each of pandas' periods that `part` of the way through it. Anything else stays as it is."""
-    table = indexed_by_time(given, name) if isinstance(given, pd.DataFrame) else given
+    index = few_enough if name in ("covariates", "effects") else indexed_by_time
+    table = index(given, name) if isinstance(given, pd.DataFrame) else given
     if not isinstance(table, pd.Series | pd.DataFrame) or not isinstance(table.index, pd.PeriodIndex):
         return given
     start, end = table.index.start_time, table.index.end_time
@@ -27,13 +29,20 @@ def periods_dated(given: Given, part: float, name: str) -> Given:
     return dated
 
 
+def few_enough(frame: pd.DataFrame, name: str) -> pd.DataFrame:
+    """Indexed by time. One column more than the limit may be its dates."""
+    frame = frame if frame.shape[1] > MOST[name] + 1 else indexed_by_time(frame, name)
+    require_at_most(frame.shape[1], name, "Keep those that matter, or combine them.")
+    return frame
+
+
 def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> pd.DataFrame:
     """Floats by day, NaN where not finite. A table with no dates goes row by row with the days `rows`."""
     if isinstance(frame, pd.Series) and frame.name is not None:
         frame = frame.to_frame()
     if not isinstance(frame, pd.DataFrame) or frame.empty or frame.columns.nlevels > 1:
         raise InputError(f"{name} must be a DataFrame with a row for each date and a named column for each.")
-    frame = indexed_by_time(frame, name).rename(columns=str)
+    frame = few_enough(frame, name).rename(columns=str)
     if len(repeated := frame.columns[frame.columns.duplicated()]):
         raise InputError(f"{name} has several columns called {repeated[0]!r}. Give each its own name.")
     if isinstance(frame.index, pd.RangeIndex) and isinstance(rows, pd.DatetimeIndex):

@@ -12,6 +12,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
+from pymc_rt.limits import require_at_most
 from pymc_rt.reading.measured import fillers, headers
 from pymc_rt.reading.measured.levels import LINEAR
 from pymc_rt.reporting import rules
@@ -69,6 +70,10 @@ def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame
     left out after a reading.
     """
     series = in_given_order(values, "values", repeats=True)
+    busiest = int(series.index.value_counts().iloc[0])
+    require_at_most(
+        busiest, "readings on one day", "Average them, or fit each site as its own signal or region."
+    )
     if (negative := series < 0).any():
         raise InputError(
             f"The level on {day_label(series.index[negative][0])} is negative. Give levels on their "
