@@ -6,6 +6,7 @@ The lists are drawn in continuous time and then rounded down to days, so they sh
 """
 
 import argparse
+import itertools
 import warnings
 
 import numpy as np
@@ -65,6 +66,39 @@ def scored(setting, family, rng):
     }
 
 
+def ordinary_list(mean, sd, growth, cases, pattern, rng):
+    """Ten weeks of a list with no fault. The pattern is one of weekdays, or of how the days are counted."""
+    grid = np.arange(0, 70, 0.01) + rng.integers(7)
+    weekday = (grid.astype(int) + 3) % 7
+    rate = np.exp(growth * grid) * np.array([1.8, 1.2, 1, 1, 1, 0.5, 0.3])[weekday] ** (
+        pattern == "both weekdays"
+    )
+    first = rng.choice(grid, 30 * cases, p=rate / rate.sum())
+    if pattern == "from midnight":
+        first = np.floor(first)
+    second = (first + rng.gamma((mean / sd) ** 2, sd**2 / mean, len(first))).astype(int)
+    if "weekdays" in pattern:
+        second += np.array([0, 0, 0, 0, 0, 2, 1])[(second + 3) % 7]
+    return [days[second < grid[-1]][:cases].astype(int).astype("datetime64[D]") for days in (first, second)]
+
+
+def false_alarms(repeats, rng):
+    """The ordinary lists in which the fit allowed for a fault, and the mean that it then gave."""
+    delays = [(0.7, 1), (2, 1.5), (3, 3), (3, 4.5), (6, 3), (18, 8)]
+    patterns = ["none", "report weekdays", "both weekdays", "from midnight"]
+    settings, alarms = list(itertools.product(delays, [-0.06, 0, 0.1], [30, 200, 3000], patterns)), []
+    for delay, *setting in settings * repeats:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            try:
+                mean, said = moments(rt.Delay.fit(*ordinary_list(*delay, *setting, rng)))[0], []
+            except rt.InputError as refusal:
+                mean, said = np.nan, [str(refusal)]
+        said += [str(each.message) for each in caught]
+        alarms += [(delay, *setting, mean, each) for each in said if "The fit " in each or "fall on" in each]
+    print(f"{len(alarms)} false alarms in {len(settings) * repeats} ordinary lists", *alarms, sep="\n")
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--repeats", type=int, default=200, help="lists of each kind")
@@ -77,6 +111,7 @@ def main():
         fits = pd.DataFrame([scored(setting, family, rng) for _ in range(options.repeats)])
         rows[setting] = 100 * pd.Series({**fits.mean(), "bias's error": fits.bias.sem()})
     print(pd.DataFrame(rows).T.round(1))
+    false_alarms(max(options.repeats // 60, 1), rng)
 
     table = pd.read_csv(reference_folder() / "data" / "signals" / "ebola-delay" / "onset_to_sample.csv")
     for column, as_of, reference in EBOLA:

@@ -148,7 +148,8 @@ class Delay(LagWeights):
 
         It allows for both dates being whole days, and for the delays that had not ended by `as_of`. Cases
         with a blank date, a negative delay or a date after `as_of` are left out, and counted in a
-        `ReliabilityWarning`.
+        `ReliabilityWarning`. It also allows for dates rounded to a week or a month, for a list of only the
+        recent second dates, and for an excess of zero delays, and warns when it does.
 
         Parameters
         ----------
@@ -178,12 +179,10 @@ class Delay(LagWeights):
         # Before the fit, since what was left out may be why it fails.
         for doubt in doubts:
             warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
-        family, moments, doubts = fitted(seen, family)
+        family, moments, cases, doubts = fitted(seen, family)
         for doubt in doubts:
             warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
-        label = (
-            f"a {'Gamma' if family == 'gamma' else family} delay (fitted to {seen.cases.sum():,.0f} cases)"
-        )
+        label = f"a {'Gamma' if family == 'gamma' else family} delay (fitted to {cases:,} cases)"
         return cls._of_family(family, moments, label)
 
     @classmethod

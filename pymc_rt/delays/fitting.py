@@ -1,25 +1,19 @@
-"""A delay's mean and sd by maximum likelihood.
+"""Fits a delay to a line list, allows for how its cases were selected, and says what is doubtful."""
 
-A case with a lag of k days, whose first date is w days before the list ends, has likelihood
-P(lag = k) / P(lag ≤ w). Conditioning on the first dates leaves the epidemic's growth out of it.
-"""
-
-from typing import NamedTuple, get_args
+from typing import get_args
 
 import numpy as np
-from scipy import optimize, special
+from scipy import optimize, special, stats
 
 from pymc_rt.arrays import Array
 from pymc_rt.delays.diseases import Family
 from pymc_rt.delays.lags import Moments
-from pymc_rt.delays.line_list import SeenDelays
-from pymc_rt.delays.whole_days import MAX_DAYS, delay_days, lag_probability, share_by_lag
+from pymc_rt.delays.likelihood import UNDERFLOW, Fit, maximum
+from pymc_rt.delays.line_list import FEWEST_CASES, SeenDelays, date_of
+from pymc_rt.delays.rounding import span
+from pymc_rt.delays.whole_days import MAX_DAYS, delay_days, lag_probability, share_between, share_by_lag
 from pymc_rt.errors import InputError
 
-# On the log of the mean and the log of sd / mean.
-_BOUNDS = np.log([[1e-3, MAX_DAYS], [1e-3, 100]])
-_STEP = 1e-3
-_UNDERFLOW = 1e-250
 # Relative standard errors of the mean. Past the first its likelihood is too lopsided for one to describe it.
 _VAGUE, _UNKNOWN = 0.2, 0.5
 # With more of the delay than this beyond the list's span, the family decides the mean.
@@ -28,18 +22,22 @@ _MOST_UNSEEN = 0.05
 _STRAY_CHANCE = 1e-3
 # A misfit of the distribution function must be this large, and past Kolmogorov's 1% point, to be told.
 _MISFIT, _KOLMOGOROV = 0.1, 1.63
+# A late start or an excess of zeros must be this unlikely by chance, and move the mean by this share.
+_FAULT_CHANCE, _FAULT_EFFECT = 5e-4, 0.03
+# So large a share of second dates may precede a late start, as mistyped ones would.
+_BEFORE_START = 0.02
+# A weekend or a holiday can hold back the earliest second dates by so many days.
+_DAYS_OFF = 3
+# Zero delays are in excess at this many times their expected number.
+_ZERO_EXCESS = 2.0
+# A delay with a shorter mean than this, or that falls from lag 1, may truly peak at zero. It takes a larger
+# excess then, and so many other cases.
+_SHORT_MEAN, _SHORT_ZERO_EXCESS, _SHORT_CASES = 3.0, 4.0, 100
 _WAIT = "Wait for more cases, or give a published delay with Delay.gamma(mean, sd)."
 
 
-class _Fit(NamedTuple):
-    family: Family
-    log_likelihood: float
-    moments: Array
-    errors: Array
-
-
-def fitted(seen: SeenDelays, family: Family | None) -> tuple[Family, Moments, list[str]]:
-    """The likeliest family, its moments, and what the user should be warned of."""
+def fitted(seen: SeenDelays, family: Family | None) -> tuple[Family, Moments, int, list[str]]:
+    """The likeliest family, its moments, the cases used, and what the user should be warned of."""
     if family not in (None, *get_args(Family)):
         raise InputError(f"family must be 'gamma', 'lognormal' or None for the likelier, not {family!r}.")
     if np.ptp(seen.lag) < 2:
@@ -48,13 +46,21 @@ def fitted(seen: SeenDelays, family: Family | None) -> tuple[Family, Moments, li
             f"Every delay is {lags} days, so whole days cannot show its spread. Check that one date was not "
             "filled in from the other. If they are right, give each lag's share with Delay(weights)."
         )
-    fits = [_maximum(seen, each) for each in ([family] if family else get_args(Family))]
-    best = max(fits, key=lambda fit: fit.log_likelihood)
-    if not best.errors[0] < _UNKNOWN * best.moments[0]:
-        raise InputError(
-            f"These {seen.cases.sum():,.0f} cases, followed for up to {seen.window.max():.0f} days, "
+    # Faults are judged by both families, so that the misfit of a chosen one is not taken for a fault.
+    fits, allowances = _fits(seen), []
+    for allow in (_allow_for_late_start, _allow_for_zeros):
+        if allowed := allow(seen, fits):
+            mean, sd = _likeliest(fits, family).moments
+            seen, fits, words = allowed
+            allowances.append(f"{words} Without that, the mean would be {mean:.1f} days and the sd {sd:.1f}.")
+    fits = [fit for fit in fits if family in (None, fit.family)]
+    best = _likeliest(fits)
+    if not _settled(best):
+        problem = (
+            f"These {seen.cases.sum():,.0f} cases, followed for up to {seen.last - seen.first.min():.0f} days, "
             f"do not settle the delay's mean: it could be far longer than those seen so far. {_WAIT}"
         )
+        raise InputError(" ".join([problem, *allowances]))
     if delay_days(best.family, *best.moments) > MAX_DAYS:
         raise InputError(
             f"The fitted {best.family} delay runs past {MAX_DAYS} days, and the longest seen is "
@@ -65,36 +71,104 @@ def fitted(seen: SeenDelays, family: Family | None) -> tuple[Family, Moments, li
     squares = [(fit.errors**2 + (fit.moments - best.moments) ** 2).clip(max=best.moments**2) for fit in fits]
     errors = [float(f"{error:.2g}") for error in np.sqrt(chances @ squares)]
     moments = Moments(*best.moments.tolist(), *np.minimum(errors, best.moments).tolist())
-    return best.family, moments, _doubts(seen, best.family, moments)
+    return best.family, moments, int(seen.cases.sum()), allowances + _doubts(seen, best, moments)
 
 
-def _maximum(seen: SeenDelays, family: Family) -> _Fit:
-    lags, windows = (_totals(days, seen.cases) for days in (seen.lag, seen.window))
+def _fits(seen: SeenDelays) -> list[Fit]:
+    return [maximum(seen, family) for family in get_args(Family)]
 
-    def energy(point: Array) -> float:
-        mean, sd = np.exp(point.cumsum())
-        ended = share_by_lag(family, mean, sd, windows[0])
-        if not ended.min() > _UNDERFLOW:
-            return np.inf
-        chance = lag_probability(family, mean, sd, lags[0]).clip(min=_UNDERFLOW)
-        return float(windows[1] @ np.log(ended) - lags[1] @ np.log(chance))
 
-    start = np.log([np.average(seen.lag, weights=seen.cases).clip(0.01, MAX_DAYS / 2), 0.7])
-    options = {"initial_simplex": start + 0.3 * np.eye(3, 2), "xatol": 1e-6, "fatol": np.inf, "maxiter": 2000}
-    found = optimize.minimize(energy, start, method="Nelder-Mead", bounds=_BOUNDS, options=options)
-    at, steps = found.x, _STEP * np.eye(2)
-    curvature = np.array(
-        [
-            [energy(at + a + b) - energy(at + a - b) - energy(at - a + b) + energy(at - a - b) for a in steps]
-            for b in steps
-        ]
-    ) / (4 * _STEP**2)
-    moments, errors = np.exp(at.cumsum()), np.full(2, np.inf)
-    inside = np.abs(at[:, None] - _BOUNDS).min() > _STEP
-    if found.success and inside and np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 0:
-        covariance = np.linalg.inv(curvature)
-        errors = moments * np.sqrt([covariance[0, 0], covariance.sum()])
-    return _Fit(family, -found.fun, moments, errors)
+def _likeliest(fits: list[Fit], family: Family | None = None) -> Fit:
+    return max((fit for fit in fits if family in (None, fit.family)), key=lambda fit: fit.log_likelihood)
+
+
+def _settled(fit: Fit) -> bool:
+    return bool(fit.errors[0] < _UNKNOWN * fit.moments[0])
+
+
+def _ended_by(seen: SeenDelays, fit: Fit, days: Array, lags: bool = False) -> Array:
+    """The expected number of the list's cases with a second date, or else a lag, up to each of `days`."""
+    first, cases = _totals(np.minimum(span(seen.first_rounding, seen.first)[1], seen.last), seen.cases)
+    shortest, longest = seen.limits(first)
+    ends = np.minimum(days[:, None] - (0 if lags else first), longest)
+    ended, listed = (share_between(fit.family, *fit.moments, shortest, each) for each in (ends, longest))
+    return (ended / listed.clip(min=UNDERFLOW)).clip(0, 1) @ cases
+
+
+def _allow_for_late_start(seen: SeenDelays, fits: list[Fit]) -> tuple[SeenDelays, list[Fit], str] | None:
+    """A list of recent second dates lacks the short delays of its early first dates."""
+    second = seen.second_rounding.period(seen.second)[0] if seen.second_rounding else seen.second
+    days, cases = _totals(second, seen.cases)
+    before = cases.cumsum() - cases
+    days, before = (each[before <= _BEFORE_START * cases.sum()] for each in (days, before))
+    expected = _ended_by(seen, plain := _likeliest(fits), days - 1) + UNDERFLOW
+    at = (special.kl_div(before, expected) * (before < expected)).argmax()
+    if stats.poisson.cdf(before[at], expected[at]) > _FAULT_CHANCE:
+        return None
+    if _ended_by(seen, plain, days[[at]] - 1 - _DAYS_OFF)[0] < 2 * before[at] + 1:
+        return None
+    recent = seen.only(second >= days[at])._replace(start=days[at])
+    best = _likeliest(fits := _fits(recent))
+    if _settled(best) and best.moments[0] > (1 - _FAULT_EFFECT) * plain.moments[0]:
+        return None
+    words = (
+        f"The second dates begin on {date_of(days[at])}, long after the first dates do, so the list was taken "
+        "to lack the cases with earlier second dates. Give those too if you have them. The fit allows for "
+        "that selection"
+    )
+    return (
+        recent,
+        fits,
+        words + (f", and leaves out the {before[at]:,.0f} earlier cases." if before[at] else "."),
+    )
+
+
+def _allow_for_zeros(seen: SeenDelays, fits: list[Fit]) -> tuple[SeenDelays, list[Fit], str] | None:
+    """Where one date was filled in with the other, the remaining delays still show the distribution."""
+    zeros, total = seen.cases[seen.lag == 0].sum(), seen.cases.sum()
+    if seen.first_rounding or seen.second_rounding or zeros < _FAULT_EFFECT * total:
+        return None
+    rest = seen.only(seen.lag > 0)._replace(shortest=1)
+    if total - zeros < FEWEST_CASES or np.ptp(rest.lag) < 2:
+        return None
+    best = _likeliest(others := _fits(rest))
+    if not _settled(best):
+        return None
+    first, cases = _totals(rest.first, rest.cases)
+    listed = share_between(best.family, *best.moments, *rest.limits(first)).clip(min=UNDERFLOW)
+    zero, one, two = lag_probability(best.family, *best.moments, np.arange(3.0))
+    # A delay whose mode is truly zero falls from there on, so that fall is carried back to lag 0.
+    zero = max(zero, one**2 / two) if one > two > 0 else zero
+    expected = zero * (cases / listed)[first >= seen.start].sum()
+    short = one > two or best.moments[0] < _SHORT_MEAN
+    if short and (zeros < _SHORT_ZERO_EXCESS * expected or total - zeros < _SHORT_CASES):
+        return None
+    if zeros < _ZERO_EXCESS * expected or zeros - expected < _FAULT_EFFECT * total:
+        return None
+    gain = _with_free_zeros(seen, best) - _likeliest(fits).log_likelihood
+    if stats.chi2.sf(2 * gain, 1) / 2 > _FAULT_CHANCE:
+        return None
+    words = (
+        f"{zeros:,.0f} of {total:,.0f} delays are zero, where the others suggest about {expected:,.0f}. A missing "
+        "date may have been filled in with the other date. If the zeros are real, give each lag's share with "
+        "Delay(weights). The fit leaves out the excess of zero delays."
+    )
+    return rest, others, words
+
+
+def _with_free_zeros(seen: SeenDelays, positive: Fit) -> float:
+    """The log likelihood of the whole list, from the fit to its positive lags and a free probability of lag 0."""
+    shortest, longest = seen.limits(seen.first)
+    zero = seen.lag == 0
+    later = share_between(positive.family, *positive.moments, shortest.clip(min=1), longest).clip(
+        min=UNDERFLOW
+    )
+
+    def energy(log_weight: float) -> float:
+        weight = np.exp(log_weight) * (shortest == 0)
+        return -float(seen.cases @ np.log(np.where(zero, weight, later) / (weight + later)))
+
+    return positive.log_likelihood - optimize.minimize_scalar(energy, bounds=(-15, 15), method="bounded").fun
 
 
 def _totals(days: Array, cases: Array) -> tuple[Array, Array]:
@@ -102,25 +176,29 @@ def _totals(days: Array, cases: Array) -> tuple[Array, Array]:
     return distinct, np.bincount(which, cases)
 
 
-def _doubts(seen: SeenDelays, family: Family, moments: Moments) -> list[str]:
-    (lags, at_lag), (windows, in_window) = (_totals(days, seen.cases) for days in (seen.lag, seen.window))
-    by_lag, by_window = (share_by_lag(family, moments.mean, moments.sd, days) for days in (lags, windows))
-    expected = np.minimum(by_lag[:, None] / by_window, 1) @ in_window
-    total, doubts = at_lag.sum(), []
-    if moments.mean_se > _VAGUE * moments.mean or by_window[-1] < 1 - _MOST_UNSEEN:
+def _doubts(seen: SeenDelays, fit: Fit, moments: Moments) -> list[str]:
+    # Of the lags that rounded dates allow, the shortest is the least likely to be taken for a stray.
+    first, second = (span(*each) for each in seen.dates_with_rounding)
+    lags, at_lag = _totals((second[0] - first[1]).clip(min=0), seen.cases)
+    family, total, followed, doubts = fit.family, at_lag.sum(), seen.last - seen.first.min(), []
+    if (
+        moments.mean_se > _VAGUE * moments.mean
+        or share_by_lag(family, *fit.moments, followed) < 1 - _MOST_UNSEEN
+    ):
         doubts.append(
-            f"The delay is poorly known from {total:,.0f} cases followed for up to {windows[-1]:.0f} days. "
+            f"The delay is poorly known from {total:,.0f} cases followed for up to {followed:.0f} days. "
             f"It has {moments.in_words()}, and may be longer than those errors suggest. {_WAIT}"
         )
-    shorter = np.minimum(share_by_lag(family, moments.mean, moments.sd, lags - 1)[:, None] / by_window, 1)
-    if (strays := (1 - shorter) @ in_window < _STRAY_CHANCE).any():
+    expected, shorter = (_ended_by(seen, fit, each, lags=True) for each in (lags, lags - 1))
+    if (strays := total - shorter < _STRAY_CHANCE).any():
         doubts.append(
             f"{at_lag[strays].sum():,.0f} of {total:,.0f} delays, of {lags[strays][0]:.0f} days or more, "
             f"are far longer than the fitted {family} delay allows. They were kept, and lengthen it. "
             "Check their dates."
         )
-    gaps = np.r_[at_lag.cumsum() - expected, at_lag.cumsum() - at_lag - shorter @ in_window] / total
-    if (gap := np.abs(gaps).max()) > max(_MISFIT, _KOLMOGOROV / np.sqrt(total)):
+    gap = np.abs(np.r_[at_lag.cumsum() - expected, at_lag.cumsum() - at_lag - shorter]).max() / total
+    exact = not (seen.first_rounding or seen.second_rounding)
+    if exact and gap > max(_MISFIT, _KOLMOGOROV / np.sqrt(total)):
         doubts.append(
             f"A {family} delay fits badly: the share of cases ended by some day is out by {gap:.0%}. "
             "Look for filled-in dates or a mix of sources, or give each lag's share with Delay(weights)."

@@ -9,10 +9,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_rt.arrays import Array
+from pymc_rt.delays.rounding import Rounding, roundings, span
 from pymc_rt.delays.whole_days import MAX_DAYS
 from pymc_rt.errors import InputError
 
-_FEWEST_CASES = 10
+FEWEST_CASES = 10
 # Other text, such as 03/04/2021, can be read in two ways.
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
 _EPOCH = datetime.date(1970, 1, 1)
@@ -21,11 +22,34 @@ _BUSY_WEEK, _LONG_SILENCE, _FEW_CASES, _FEW_SHARE = 20, 14, 2, 0.01
 
 
 class SeenDelays(NamedTuple):
-    """So many `cases` had a delay of `lag` days, and would have been seen with one of up to `window`."""
+    """So many `cases` had each pair of dates, as day numbers.
 
-    lag: Array
-    window: Array
+    The list holds the cases whose second date is from `start` to `last`, and whose lag is at least `shortest`.
+    """
+
+    first: Array
+    second: Array
     cases: Array
+    last: float
+    first_rounding: Rounding | None = None
+    second_rounding: Rounding | None = None
+    start: float = -np.inf
+    shortest: int = 0
+
+    @property
+    def lag(self) -> Array:
+        return self.second - self.first
+
+    @property
+    def dates_with_rounding(self) -> list[tuple[Rounding | None, Array]]:
+        return [(self.first_rounding, self.first), (self.second_rounding, self.second)]
+
+    def limits(self, first: Array) -> tuple[Array, Array]:
+        """The shortest and the longest lag with which a case of each first date would be in the list."""
+        return np.maximum(self.start - first, self.shortest), self.last - first
+
+    def only(self, rows: Array) -> "SeenDelays":
+        return self._replace(first=self.first[rows], second=self.second[rows], cases=self.cases[rows])
 
 
 def seen_delays(
@@ -48,11 +72,16 @@ def seen_delays(
             "The columns have different indexes, so their rows may not pair up. Take them from one table."
         )
 
+    last = _last_day(as_of)
+    dated = (cases > 0) & (np.abs(second - first) <= MAX_DAYS) & (second <= last)
+    of_first, of_second, rounded = roundings(first[dated], second[dated], cases[dated])
+    reversed_dates = second < first
+    reversed_dates[dated] = span(of_second, second[dated])[1] < span(of_first, first[dated])[0]
     faults = {
         "with no first date": np.isnan(first),
         "with no second date": np.isnan(second),
-        "with the second date before the first": second < first,
-        "with the second date after as_of": second > (last := _last_day(as_of)),
+        "with the second date before the first": reversed_dates,
+        "with the second date after as_of": second > last,
     }
     kept, left_out = cases > 0, []
     for fault, rows in faults.items():
@@ -65,14 +94,14 @@ def seen_delays(
             f"Left out {cases[~kept].sum():,.0f} of {cases.sum():,.0f} cases: {', '.join(left_out)}."
         )
     first, second, cases = first[kept], second[kept], cases[kept]
-    if cases.sum() < _FEWEST_CASES:
-        problem = f"A delay takes at least {_FEWEST_CASES} cases to fit, and there are {cases.sum():.0f}."
+    if cases.sum() < FEWEST_CASES:
+        problem = f"A delay takes at least {FEWEST_CASES} cases to fit, and there are {cases.sum():.0f}."
         remedy = "Check the dates and their order, or give a published delay with Delay.gamma(mean, sd)."
         raise InputError(" ".join([problem, *doubts, remedy]))
     if (lag := second - first).max() > MAX_DAYS:
         row = lag.argmax()
         raise InputError(
-            f"A delay runs from {_date(first[row])} to {_date(second[row])}. Correct the mistyped date."
+            f"A delay runs from {date_of(first[row])} to {date_of(second[row])}. Correct the mistyped date."
         )
     if first_zones.isdisjoint(second_zones):
         doubts.append(
@@ -81,10 +110,21 @@ def seen_delays(
         )
     if as_of is None:
         last = second.max()
-        doubts += _stray_end(second, cases)
-    totals = pd.Series(cases).groupby([lag, last - first]).sum()
-    lags, windows = (totals.index.get_level_values(level).to_numpy() for level in (0, 1))
-    return SeenDelays(lags, windows, totals.to_numpy()), doubts
+        doubts += [] if of_second else _stray_end(second, cases)
+    totals = pd.Series(cases).groupby([first, second]).sum()
+    first, second = (totals.index.get_level_values(level).to_numpy() for level in (0, 1))
+    seen = SeenDelays(first, second, totals.to_numpy(), last, of_first, of_second)
+    if of_second:
+        # The fit ends with the last whole week or month. Without as_of, the latest may be part-filled.
+        last = of_second.period(np.array([last + (as_of is not None)]))[0][0] - 1
+        if (cut := seen.cases[second > last].sum()) > seen.cases.sum() - FEWEST_CASES:
+            raise InputError(" ".join([*rounded, "Too few cases precede the last of them. Give as_of."]))
+        if cut:
+            rounded[-1] += (
+                f" The {cut:,.0f} cases after {date_of(last)} were left out, as more may join them."
+            )
+        seen = seen.only(second <= last)._replace(last=last)
+    return seen, doubts + rounded
 
 
 def _days(dates: Any, name: str) -> tuple[Array, set[datetime.timedelta | None]]:
@@ -131,7 +171,7 @@ def _last_day(as_of: object) -> float:
     return moment.toordinal() - _EPOCH.toordinal()
 
 
-def _date(day: float) -> datetime.date:
+def date_of(day: float) -> datetime.date:
     return _EPOCH + datetime.timedelta(days=day)
 
 
@@ -155,8 +195,8 @@ def _stray_end(second: Array, cases: Array) -> list[str]:
         later, week = cases[second > day].sum(), cases[(day - 7 < second) & (second <= day)].sum()
         if week >= _BUSY_WEEK and later <= max(_FEW_CASES, _FEW_SHARE * cases.sum()):
             return [
-                f"The list was taken to run to {_date(days[-1])}, but all except {later:,.0f} of its "
-                f"second dates are by {_date(day)}. If the later ones are mistyped, the delay comes out "
+                f"The list was taken to run to {date_of(days[-1])}, but all except {later:,.0f} of its "
+                f"second dates are by {date_of(day)}. If the later ones are mistyped, the delay comes out "
                 "too short. Give as_of."
             ]
     return []

@@ -118,6 +118,18 @@ def share_by_lag(family: Family, mean: float, sd: float, lags: Array) -> Array:
     return _integral(family, mean, sd, lags + 1) - _integral(family, mean, sd, lags)
 
 
+def share_between(family: Family, mean: float, sd: float, shortest: Array, longest: Array) -> Array:
+    """The sum of those weights over each range of lags, ends included, and precise far into the tail."""
+    shortest, longest = np.broadcast_arrays(shortest, np.maximum(longest, shortest - 1))
+    if not shortest.any():
+        return share_by_lag(family, mean, sd, longest)
+    x = np.array([longest + 1, longest, shortest, shortest - 1])
+    days, at = np.unique(x, return_inverse=True)
+    head, tail = (_integral(family, mean, sd, days, each)[at.reshape(x.shape)] for each in (False, True))
+    G = np.where(shortest > mean + 1, tail, head)
+    return (G[0] - G[1]) - (G[2] - G[3])
+
+
 def _integral(family: Family, mean: Array | float, sd: Array | float, x: Array, tail: bool = False) -> Array:
     """G(x). For the `tail` it is less x − mean, which second differences cancel but rounding does not."""
     x, sign = x.clip(min=0), -1 if tail else 1

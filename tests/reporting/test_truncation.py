@@ -221,3 +221,37 @@ def test_a_last_report_that_has_not_come_is_no_fall():
     result = learnt(so_far(table.mask(report_rows(table) == len(table) - 1, 0.0)))
     assert result.share[-1] == 0 and result.share[-2] == pytest.approx(WEIGHTS[0], abs=0.02)
     assert "not to have come" in result.cautions[0]
+
+
+def with_backlog(table, ago, cases, delays):
+    """The reports so many rows `ago` each carry `cases` more, shared among these delays."""
+    cells = np.isin(len(table) - 1 - report_rows(table), ago) & np.isin(table.columns, delays)
+    return table + cells * (cases // len(delays))
+
+
+@pytest.mark.parametrize("growth", [-0.03, 0.03])
+@pytest.mark.parametrize(
+    ("freq", "ago", "cases", "delays", "words"),
+    [
+        ("D", [4], 3000, range(8, 24), "report of 2023-04-26 added a backlog"),
+        ("D", [0], 3000, range(8, 24), "report of 2023-04-30 added a backlog"),
+        ("D", [20], 3000, range(8, 24), "report of 2023-04-10 added a backlog"),
+        ("D", [2], 400, [20], "report of 2023-04-28 added a backlog of about 400"),
+        ("D", [3, 4, 5], 1000, range(3, 24), "report of 2023-04-25 added a backlog"),
+        ("D", [4], -800, range(8, 24), "report of 2023-04-26 removed about 800"),
+        ("W", [1], 600, range(5, 12), "report of the week of 2023-04-23 added a backlog"),
+    ],
+)
+def test_a_backlog_is_named_and_not_learnt_from(freq, ago, cases, delays, words, growth):
+    trend = np.exp(growth * np.arange(-69, 1))[:, None]
+    table = eventual(np.r_[WEIGHTS, np.zeros(18)] * trend, rows=70, cases=300, freq=freq)
+    plain, result = learnt(so_far(table)), learnt(so_far(with_backlog(table, ago, cases, delays)))
+    assert (np.abs(np.log(result.share[-6:] / SEEN)) <= 4 * sd(plain)[-6:] + 1e-3).all()
+    assert (sd(result) <= 1.5 * sd(plain) + 0.01).all()
+    assert words in " ".join(result.cautions) and not plain.cautions
+
+
+def test_late_cases_that_come_every_week_are_no_backlog():
+    table = eventual(np.r_[WEIGHTS, np.zeros(14)], rows=70, cases=300)
+    result = learnt(so_far(with_backlog(table, range(2, 70, 7), 700, range(10, 17))))
+    assert not result.cautions and result.share[-8] == pytest.approx(0.75, abs=3 * sd(result)[-8])

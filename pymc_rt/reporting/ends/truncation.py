@@ -11,6 +11,7 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
+from pymc_rt.reporting.ends.backlogs import without_backlogs
 from pymc_rt.reporting.ends.ladder import Cells, Learnt, learn
 from pymc_rt.reporting.ends.missed import absent_cells, missed_cells, silent_end, spread
 
@@ -43,6 +44,8 @@ _IMPLAUSIBLY_ABSENT, _RARELY = 10, 0.1
 _MOST_LEFT_OUT = 0.6
 # A report that misses its due by so much, in logs and beyond chance, gets a warning.
 _ODD_REPORT = 0.5
+# A backlog gets a warning for so many reports, and a note for as many again. By then it has no weight.
+_BACKLOG_REPORTS = {1: 28, 7: 8}
 _OR_A_DELAY = "or give the delay itself, as truncation=Delay.gamma(mean, sd)."
 
 
@@ -61,6 +64,12 @@ class _Triangle(NamedTuple):
     added: Array  # NaN where not observed
     first: int  # the day number of the first day that the first row covers
     step: int
+    label: int | pd.Timestamp  # of the first row
+
+    def name_of(self, row: int) -> str:
+        if isinstance(self.label, pd.Timestamp):
+            return f"{self.label + pd.Timedelta(days=row * self.step):%Y-%m-%d}"
+        return f"day {self.label + row * self.step}"
 
     def row_of(self, days: Array) -> Array:
         return (days - self.first) // self.step
@@ -132,6 +141,7 @@ def _from_triangle(triangle: _Triangle, days: Array, last: int) -> Completeness:
     triangle = triangle._replace(added=np.where(silent, np.nan, triangle.added))
     skipped = max(as_of - _MOST_DAYS_LEARNT // triangle.step - triangle.added.shape[1], 0) // 7 * 7
     cells, gaps = _usable(triangle, skipped)
+    cells, backlogs = without_backlogs(cells)
     cells, cut_short = _long_enough(cells, as_of - skipped)
     learnt = learn(cells, as_of - skipped)
     notes = [
@@ -175,6 +185,10 @@ def _from_triangle(triangle: _Triangle, days: Array, last: int) -> Completeness:
     loadings = (HEAVY_TAILS * learnt.loadings[at]).clip(-_LARGEST_ERROR, _LARGEST_ERROR)
     factors, noise = _leading(loadings * reported[:, None], noise * reported)
     cautions = ["The last report added nothing, and is taken not to have come yet."] * bool(silent.any())
+    for report, size in backlogs.items():
+        ago, reach = as_of - skipped - report, _BACKLOG_REPORTS[triangle.step]
+        if ago < 2 * reach:
+            (cautions if ago < reach else notes).append(_backlog_words(triangle, report + skipped, size))
     if learnt.surprise > _ODD_REPORT:
         cautions.append(
             "A recent report added oddly few or many cases to earlier dates, as around a holiday. The "
@@ -182,6 +196,15 @@ def _from_triangle(triangle: _Triangle, days: Array, last: int) -> Completeness:
             "(--holidays)."
         )
     return Completeness(share * reported, factors, noise, notes, tuple(cautions))
+
+
+def _backlog_words(triangle: _Triangle, report: int, cases: float) -> str:
+    when = "the week of " * (triangle.step > 1) + triangle.name_of(report)
+    change, error = ("added a backlog of", "low") if cases > 0 else ("removed", "high")
+    return (
+        f"The report of {when} {change} about {abs(cases):,.0f} older cases. The counts keep that change, but "
+        f"the delay was not learnt from that report. If another like it comes, the nowcast will prove too {error}."
+    )
 
 
 def _usable(triangle: _Triangle, skipped: int) -> tuple[Cells, list[str]]:
@@ -270,7 +293,8 @@ def _read(frame: pd.DataFrame, dated: bool) -> _Triangle:
         )
     _check_increments(added)
     step = steps.pop()
-    return _Triangle(added, days.min() - (0 if frame.attrs.get("dated_by") == "start" else step - 1), step)
+    first = days.min() - (0 if frame.attrs.get("dated_by") == "start" else step - 1)
+    return _Triangle(added, first, step, pd.Timestamp(days.min(), unit="D") if dated else int(days.min()))
 
 
 def _row_days(index: pd.Index, dated: bool) -> Array:
