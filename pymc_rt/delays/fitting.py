@@ -50,14 +50,17 @@ def fitted(seen: SeenDelays, family: Family | None) -> tuple[Family, Moments, in
     fits, allowances = _fits(seen), []
     for allow in (_allow_for_late_start, _allow_for_zeros):
         if allowed := allow(seen, fits):
-            mean, sd = _likeliest(fits, family).moments
+            plain = _likeliest(fits, family)
+            (mean, sd), known = plain.moments, _settled(plain)
             seen, fits, words = allowed
-            allowances.append(f"{words} Without that, the mean would be {mean:.1f} days and the sd {sd:.1f}.")
+            if known:
+                words += f" Without that, the mean would be {mean:.1f} days and the sd {sd:.1f}."
+            allowances.append(words)
     fits = [fit for fit in fits if family in (None, fit.family)]
     best = _likeliest(fits)
     if not _settled(best):
         problem = (
-            f"These {seen.cases.sum():,.0f} cases, followed for up to {seen.last - seen.first.min():.0f} days, "
+            f"These {seen.cases.sum():,.0f} cases, followed for up to {seen.followed:.0f} days, "
             f"do not settle the delay's mean: it could be far longer than those seen so far. {_WAIT}"
         )
         raise InputError(" ".join([problem, *allowances]))
@@ -112,9 +115,9 @@ def _allow_for_late_start(seen: SeenDelays, fits: list[Fit]) -> tuple[SeenDelays
     if _settled(best) and best.moments[0] > (1 - _FAULT_EFFECT) * plain.moments[0]:
         return None
     words = (
-        f"The second dates begin on {date_of(days[at])}, long after the first dates do, so the list was taken "
-        "to lack the cases with earlier second dates. Give those too if you have them. The fit allows for "
-        "that selection"
+        f"The second dates begin on {date_of(days[at])}, long after the first dates do, so the list was "
+        "taken to lack the cases with earlier second dates. Give those too if you have them. The fit allows "
+        "for that selection"
     )
     return (
         recent,
@@ -149,15 +152,15 @@ def _allow_for_zeros(seen: SeenDelays, fits: list[Fit]) -> tuple[SeenDelays, lis
     if stats.chi2.sf(2 * gain, 1) / 2 > _FAULT_CHANCE:
         return None
     words = (
-        f"{zeros:,.0f} of {total:,.0f} delays are zero, where the others suggest about {expected:,.0f}. A missing "
-        "date may have been filled in with the other date. If the zeros are real, give each lag's share with "
-        "Delay(weights). The fit leaves out the excess of zero delays."
+        f"{zeros:,.0f} of {total:,.0f} delays are zero, where the others suggest about {expected:,.0f}. A "
+        "missing date may have been filled in with the other date. If the zeros are real, give each lag's "
+        "share with Delay(weights). The fit leaves out the excess of zero delays."
     )
     return rest, others, words
 
 
 def _with_free_zeros(seen: SeenDelays, positive: Fit) -> float:
-    """The log likelihood of the whole list, from the fit to its positive lags and a free probability of lag 0."""
+    """The whole list's log likelihood, from the fit to its positive lags and a free chance of lag 0."""
     shortest, longest = seen.limits(seen.first)
     zero = seen.lag == 0
     later = share_between(positive.family, *positive.moments, shortest.clip(min=1), longest).clip(
@@ -180,10 +183,10 @@ def _doubts(seen: SeenDelays, fit: Fit, moments: Moments) -> list[str]:
     # Of the lags that rounded dates allow, the shortest is the least likely to be taken for a stray.
     first, second = (span(*each) for each in seen.dates_with_rounding)
     lags, at_lag = _totals((second[0] - first[1]).clip(min=0), seen.cases)
-    family, total, followed, doubts = fit.family, at_lag.sum(), seen.last - seen.first.min(), []
+    family, total, followed, doubts = fit.family, at_lag.sum(), seen.followed, []
     if (
         moments.mean_se > _VAGUE * moments.mean
-        or share_by_lag(family, *fit.moments, followed) < 1 - _MOST_UNSEEN
+        or share_by_lag(family, moments.mean, moments.sd, np.array(followed)) < 1 - _MOST_UNSEEN
     ):
         doubts.append(
             f"The delay is poorly known from {total:,.0f} cases followed for up to {followed:.0f} days. "

@@ -24,7 +24,7 @@ _BUSY_WEEK, _LONG_SILENCE, _FEW_CASES, _FEW_SHARE = 20, 14, 2, 0.01
 class SeenDelays(NamedTuple):
     """So many `cases` had each pair of dates, as day numbers.
 
-    The list holds the cases whose second date is from `start` to `last`, and whose lag is at least `shortest`.
+    The list holds the cases whose second date is from `start` to `last`, with a lag of `shortest` or more.
     """
 
     first: Array
@@ -39,6 +39,11 @@ class SeenDelays(NamedTuple):
     @property
     def lag(self) -> Array:
         return self.second - self.first
+
+    @property
+    def followed(self) -> float:
+        """The days from the earliest first date to the end of the list."""
+        return float(self.last - self.first.min())
 
     @property
     def dates_with_rounding(self) -> list[tuple[Rounding | None, Array]]:
@@ -172,7 +177,7 @@ def _last_day(as_of: object) -> float:
 
 
 def date_of(day: float) -> datetime.date:
-    return _EPOCH + datetime.timedelta(days=day)
+    return _EPOCH + datetime.timedelta(days=int(day))
 
 
 def _counts(counts: Any) -> Array:

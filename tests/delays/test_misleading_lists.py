@@ -126,3 +126,11 @@ def test_one_shared_exposure_is_not_a_rounded_date():
     moments, said = fit([MONDAY] * len(first), MONDAY + (second - first), as_of="2023-06-01")
     assert_recovered(moments)
     assert "rounded" not in said
+
+
+@pytest.mark.parametrize(("as_of", "cut"), [("2023-03-26", False), ("2023-03-23", True), (None, True)])
+def test_a_week_of_second_dates_that_may_be_part_filled_is_left_out(as_of, cut):
+    first, second = line_list(growth=0.05)
+    moments, said = fit(first, monday(second), as_of=as_of)
+    assert_recovered(moments)
+    assert ("after 2023-03-19 were left out" in said) == cut

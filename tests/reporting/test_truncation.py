@@ -246,7 +246,7 @@ def test_a_backlog_is_named_and_not_learnt_from(freq, ago, cases, delays, words,
     trend = np.exp(growth * np.arange(-69, 1))[:, None]
     table = eventual(np.r_[WEIGHTS, np.zeros(18)] * trend, rows=70, cases=300, freq=freq)
     plain, result = learnt(so_far(table)), learnt(so_far(with_backlog(table, ago, cases, delays)))
-    assert (np.abs(np.log(result.share[-6:] / SEEN)) <= 4 * sd(plain)[-6:] + 1e-3).all()
+    assert (np.abs(np.log(result.share / plain.share)) <= 3 * sd(plain) + 1e-3).all()
     assert (sd(result) <= 1.5 * sd(plain) + 0.01).all()
     assert words in " ".join(result.cautions) and not plain.cautions
 

@@ -6,9 +6,9 @@ from scipy import special
 from pymc_rt.arrays import Array
 from pymc_rt.reporting.ends.ladder import Cells
 
-# A report is compared with so many of the nearest, and at least with the fewer.
+# A report is compared with so many of the nearest, by the days between reports, and at least with the fewer.
 _NEIGHBOURS, _FEWEST_NEIGHBOURS = {1: 56, 7: 20}, 5
-# This quantile of them is a busy report. It is high enough to be one of a weekday that has all the late cases.
+# A busy report is at this quantile of them, or at the median of those on the same weekday if that is higher.
 _BUSY_QUANTILE = 0.9
 # A backlog changes the older dates by so many times what a busy report would, and by so many cases more.
 _TIMES_BUSY, _LEAST_CASES = 4.0, 15
@@ -18,22 +18,25 @@ _LEAST_SHARE = {1: 0.5, 7: 0.2}
 
 def without_backlogs(cells: Cells) -> tuple[Cells, dict[int, float]]:
     """The cells with each backlog taken out, and its cases by the row number of the report's date."""
-    width = cells.added.shape[1]
     row, delay = np.nonzero(cells.usable)
     reports, report = np.unique(row + delay, return_inverse=True)
-    if len(reports) <= _FEWEST_NEIGHBOURS or width < 2:
+    if len(reports) <= _FEWEST_NEIGHBOURS:
         return cells, {}
-    added, held = np.zeros((2, len(reports), width))
+    added, held = np.zeros((2, len(reports), cells.added.shape[1]))
     added[report, delay] = cells.added[row, delay]
+    # One more than each cell's date had before the report. Delay 0 adds to no earlier date, and stays at 0.
     held[report, delay] = (cells.added.cumsum(axis=1) - cells.added)[row, delay].clip(0) + (delay > 0)
-    nearest = np.abs(reports[:, None] - reports).argsort(axis=1, kind="stable")[
-        :, 1 : 1 + _NEIGHBOURS[cells.step]
-    ]
-    # The closest reports give the size, since an epidemic changes it quickly.
+    apart = np.abs(reports[:, None] - reports)
+    nearest = apart.argsort(axis=1, kind="stable")[:, 1 : 1 + _NEIGHBOURS[cells.step]]
+    same_weekday = np.take_along_axis(apart, nearest, axis=1) * cells.step % 7 == 0
+    # Only the closest reports give the typical size, since an epidemic changes it quickly.
     least = _LEAST_SHARE[cells.step] * np.median(np.abs(added).sum(axis=1)[nearest[:, :7]], axis=1)
 
-    excess = sum(sign * _excess((sign * added).clip(0), held, nearest, least) for sign in (1, -1))
-    found = np.flatnonzero(np.any(excess, axis=1))
+    gained, lost = (
+        _excess(each.clip(0) * (held > 0), held, nearest, same_weekday, least) for each in (added, -added)
+    )
+    excess = gained - lost
+    found = np.flatnonzero(excess.any(axis=1))
     cleaned, usable = cells.added.copy(), cells.usable.copy()
     cleaned[row, delay] -= excess[report, delay]
     usable[row, delay] = ~np.isin(report, found)
@@ -44,28 +47,30 @@ def _from_delay_on(values: Array) -> Array:
     return values[:, ::-1].cumsum(axis=1)[:, ::-1]
 
 
-def _excess(changed: Array, held: Array, nearest: Array, least: Array) -> Array:
-    """By report and delay, the cases of a backlog. `held` is what each cell's date had before the report."""
+def _busy(values: Array, shown: Array, same_weekday: Array) -> Array:
+    """A busy report's value, from those that are `shown`, by report, neighbour and delay."""
+
+    def quantile(level: float, among: Array) -> Array:
+        ordered = np.sort(np.where(among, values, np.inf), axis=1)
+        rank = np.rint(level * (among.sum(axis=1, keepdims=True) - 1).clip(0)).astype(int)
+        return np.where(among.any(axis=1), np.take_along_axis(ordered, rank, axis=1)[:, 0], 0)
+
+    return np.maximum(quantile(_BUSY_QUANTILE, shown), quantile(0.5, shown & same_weekday[..., None]))
+
+
+def _excess(changed: Array, held: Array, nearest: Array, same_weekday: Array, least: Array) -> Array:
+    """By report and delay, the cases of a backlog."""
     # The pooled rates only weigh the delays. Their level comes from the neighbours, where a backlog is rare.
-    usual = held * (changed * (held > 0)).sum(axis=0) / held.sum(axis=0).clip(1)
-    observed, expected = _from_delay_on(changed * (held > 0)), _from_delay_on(usual)
-    shown = _from_delay_on(held) > 0
-    ratios = np.where(shown, observed / expected.clip(1e-9), -1)[nearest]
-    # Neighbours too early to show a delay sort first, and are skipped.
-    compared = (ratios >= 0).sum(axis=1)
-    rank = (
-        nearest.shape[1] - 1 - np.where(compared > 0, np.rint((1 - _BUSY_QUANTILE) * compared), 0).astype(int)
-    )
-    busy = expected * np.take_along_axis(np.sort(ratios, axis=1), rank[:, None], axis=1)[:, 0].clip(0)
-    odd = (compared >= _FEWEST_NEIGHBOURS) & (observed > _TIMES_BUSY * busy + _LEAST_CASES)
+    observed = _from_delay_on(changed)
+    expected = _from_delay_on(held * changed.sum(axis=0) / held.sum(axis=0).clip(1))
+    shown = (held > 0)[nearest]
+    busy = expected * _busy((observed / expected.clip(1e-9))[nearest], shown, same_weekday)
+    odd = (shown.sum(axis=1) >= _FEWEST_NEIGHBOURS) & (observed > _TIMES_BUSY * busy + _LEAST_CASES)
     odd &= observed - busy > least[:, None]
-    odd[:, 0] = False
-    # The backlog is in the delays from which the report is least like a busy one, and in any odd shorter ones.
-    begins = np.where(odd, special.kl_div(observed, busy + 1), 0).argmax(axis=1)
-    excess = np.zeros(changed.shape)
-    for report in np.flatnonzero(odd.any(axis=1)):
-        rates = changed[nearest[report]] / held[nearest[report]].clip(1)
-        typical, high = held[report] * np.quantile(rates, [0.5, _BUSY_QUANTILE], axis=0)
-        inside = (np.arange(len(high)) >= begins[report]) | (changed[report] > _TIMES_BUSY * (high + 1))
-        excess[report] = (changed[report] - typical).clip(0) * inside * (held[report] > 0)
-    return excess
+
+    # A backlog is in the delays from which its report is least like a busy one, and in any high shorter ones.
+    begins = np.where(odd, special.kl_div(observed, busy + 1), 0).argmax(axis=1, keepdims=True)
+    rates = (changed / held.clip(1))[nearest]
+    high = held * _busy(rates, shown, same_weekday)
+    inside = (np.arange(held.shape[1]) >= begins) | (changed > high + 2 * np.sqrt(high + 1))
+    return (changed - held * np.median(rates, axis=1)).clip(0) * inside * odd.any(axis=1, keepdims=True)

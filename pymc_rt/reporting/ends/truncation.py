@@ -202,8 +202,9 @@ def _backlog_words(triangle: _Triangle, report: int, cases: float) -> str:
     when = "the week of " * (triangle.step > 1) + triangle.name_of(report)
     change, error = ("added a backlog of", "low") if cases > 0 else ("removed", "high")
     return (
-        f"The report of {when} {change} about {abs(cases):,.0f} older cases. The counts keep that change, but "
-        f"the delay was not learnt from that report. If another like it comes, the nowcast will prove too {error}."
+        f"The report of {when} {change} about {abs(cases):,.0f} older cases. The counts keep that change, "
+        "but the delay was not learnt from that report. If another like it comes, the nowcast will prove "
+        f"too {error}."
     )
 
 
