@@ -111,7 +111,7 @@ def main():
         fits = pd.DataFrame([scored(setting, family, rng) for _ in range(options.repeats)])
         rows[setting] = 100 * pd.Series({**fits.mean(), "bias's error": fits.bias.sem()})
     print(pd.DataFrame(rows).T.round(1))
-    false_alarms(max(options.repeats // 60, 1), rng)
+    false_alarms(max(options.repeats // 60, 1), np.random.default_rng(options.seed))
 
     table = pd.read_csv(reference_folder() / "data" / "signals" / "ebola-delay" / "onset_to_sample.csv")
     for column, as_of, reference in EBOLA:
