@@ -1,62 +1,29 @@
 """From the options and the signals' files to the arguments of `estimate` or `estimate_regions`."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from pymc_rt.cli.job import is_code
-from pymc_rt.cli.sources import Contents, Source
+from pymc_rt.cli.run import Run
+from pymc_rt.cli.sources import Contents, SignalFile
 from pymc_rt.cli.terminal import say
-from pymc_rt.cli.timing import Timing
+from pymc_rt.cli.timing import serial_interval
 from pymc_rt.errors import InputError, within
+from pymc_rt.options.table import FitOptions
 from pymc_rt.public_holidays import read_holidays
 from pymc_rt.reading import read_pairs
-from pymc_rt.reading.measured.beside import read_covariates, read_days
-from pymc_rt.reading.messages import listing, option
+from pymc_rt.reading.measured.beside import read_covariates
+from pymc_rt.reading.messages import listing, option, quoted
+from pymc_rt.reading.side_files import read_holiday_file
 
 if TYPE_CHECKING:
+    from pymc_rt.estimation.signals.cases import Data
     from pymc_rt.estimation.signals.signal import Signal
-
-
-@dataclass(frozen=True)
-class Run:
-    """The options that all the signals share."""
-
-    timing: Timing
-    start: str | None = None
-    end: str | None = None
-    covariates: str | None = None
-    holidays: str | Sequence[Any] | None = None
-    complete: bool = False
-    method: str | None = None
-    forecast: int | None = None
-    hub_target: str | None = None
-    seed: int = 0
-    all_regions: bool = False
-    neighbours: str | None = None
-    jobs: int | None = None
-    scheduler: str | None = None
-    # For errors: where in a job each option was given.
-    origins: Mapping[str, str] = field(default_factory=dict)
-
-    @classmethod
-    def of(cls, **options: Any) -> "Run":
-        return cls(Timing(*(options.pop(name, None) for name in Timing._fields)), **options)
-
-    @property
-    def several(self) -> bool:
-        return self.all_regions or self.neighbours is not None
-
-    @property
-    def holiday_file(self) -> str | None:
-        return (
-            self.holidays if isinstance(self.holidays, str) and not is_code(self.holidays, Path()) else None
-        )
+    from pymc_rt.regions.estimate import Regions
 
 
 class Plan(NamedTuple):
-    data: Any
+    data: "Data | Regions"
     options: dict[str, Any]
     # How the files were read.
     reading: str
@@ -64,13 +31,13 @@ class Plan(NamedTuple):
     names: Sequence[str | None] = ()
 
 
-def planned(run: Run, sources: Sequence[Source]) -> Plan:
+def planned(run: Run, sources: Sequence[SignalFile]) -> Plan:
     if run.hub_target is not None and not run.hub_target.strip():
         raise InputError('--hub-target is empty. Give the name of the target, such as "wk inc flu hosp".')
     _check(run, sources)
     with within(next((run.origins[key] for key in run.origins if key.startswith("si_")), "")):
-        options: dict[str, Any] = {"serial_interval": run.timing.serial_interval()}
-    options |= {name: getattr(run, name) for name in ("start", "end", "method", "complete")}
+        options: dict[str, Any] = {"serial_interval": serial_interval(run)}
+    options |= FitOptions.among(vars(run))
     options["random_seed"] = run.seed
     contents, accounts = [], []
     for source in sources:
@@ -90,7 +57,9 @@ def planned(run: Run, sources: Sequence[Source]) -> Plan:
     # A Signal means the latent method, which plain counts are not to be forced into.
     if not source.origin and source.kind != "level" and not source.effects:
         assert first.counts is not None
-        data: Any = first.counts.to_frame() if run.several and first.counts.ndim == 1 else first.counts
+        data: Data | Regions = (
+            first.counts.to_frame() if run.several and first.counts.ndim == 1 else first.counts
+        )
         truncation = source.truncation if first.triangle is None else first.triangle
         options |= {"delay": source.delay, "truncation": truncation}
     elif run.several:
@@ -100,12 +69,12 @@ def planned(run: Run, sources: Sequence[Source]) -> Plan:
     return Plan(data, options, "\n".join(accounts), names)
 
 
-def _check(run: Run, sources: Sequence[Source]) -> None:
+def _check(run: Run, sources: Sequence[SignalFile]) -> None:
     if run.scheduler is not None and (run.jobs is not None or not run.several):
         raise InputError("--scheduler needs --all-regions, and takes the place of --jobs.")
     for source in sources if run.several else ():
         with within(source.origin):
-            if source.reading.get("region") is not None:
+            if source.region is not None:
                 raise InputError(
                     f"{option('region')} picks one place, so it cannot go with --all-regions or --neighbours."
                 )
@@ -116,7 +85,7 @@ def _check(run: Run, sources: Sequence[Source]) -> None:
                 )
 
 
-def _check_places(run: Run, source: Source, content: Contents, first: Contents) -> None:
+def _check_places(run: Run, source: SignalFile, content: Contents, first: Contents) -> None:
     places = list(content.places)
     with within(source.origin):
         if len(places) > 1 and not run.several:
@@ -133,7 +102,7 @@ def _check_places(run: Run, source: Source, content: Contents, first: Contents) 
             say(f"Warning: the first signal lacks {listing(strangers, 5)}, which are left out.", error=True)
 
 
-def _shared_files(run: Run, first: Source, places: list[str], accounts: list[str]) -> dict[str, Any]:
+def _shared_files(run: Run, first: SignalFile, places: list[str], accounts: list[str]) -> dict[str, Any]:
     options: dict[str, Any] = {}
     if run.covariates is not None:
         with within(run.origins.get("covariates", "--covariates")):
@@ -145,14 +114,20 @@ def _shared_files(run: Run, first: Source, places: list[str], accounts: list[str
     with within(run.origins.get("holidays", "--holidays")):
         if run.holiday_file is None:
             return options | {"holidays": read_holidays(run.holidays)}
-        days = read_days(run.holiday_file, first.request)
-    accounts.append(f"Read the holidays: {len(days)}, from {min(days):%Y-%m-%d} to {max(days):%Y-%m-%d}.")
+        days, column = read_holiday_file(run.holiday_file, first.request)
+    marked = f", those that {quoted(column)} marks" if column else ""
+    accounts.append(
+        f"Read the holidays{marked}: {len(days)}, from {min(days):%Y-%m-%d} to {max(days):%Y-%m-%d}."
+    )
     say(accounts[-1], error=True)
     return options | {"holidays": days}
 
 
 def _signals(
-    sources: Sequence[Source], contents: Sequence[Contents], names: Sequence[str | None], place: str | None
+    sources: Sequence[SignalFile],
+    contents: Sequence[Contents],
+    names: Sequence[str | None],
+    place: str | None,
 ) -> "list[Signal]":
     """Those that a place has. None is each file's only place."""
     from pymc_rt.estimation.signals.signal import Signal
@@ -173,12 +148,12 @@ def _signals(
     return signals
 
 
-def _names(sources: Sequence[Source], contents: Sequence[Contents], several: bool) -> list[str | None]:
+def _names(sources: Sequence[SignalFile], contents: Sequence[Contents], several: bool) -> list[str | None]:
     """Of several, one with no name takes the first of its column, file and place that tells it apart."""
     if len(sources) == 1:
         return [sources[0].name]
     choices = [
-        [source.reading.get("count"), Path(source.file).stem, next(iter(content.places)) * (not several)]
+        [source.count, Path(source.file).stem, next(iter(content.places)) * (not several)]
         for source, content in zip(sources, contents, strict=True)
     ]
     taken, names = [source.name for source in sources], list[str | None]()

@@ -1,5 +1,6 @@
 """The options that all the signals of a command share."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,4 +26,5 @@ class Run(RunOptions):
 
 def is_code(holidays: str, folder: Path) -> bool:
     """Whether it is meant as a country's code and not as a file."""
-    return not any(mark in holidays for mark in "./\\") and not (folder / holidays).is_file()
+    # The name of a part may have a point, as "US-Virgin Islands, U.S." does.
+    return not re.search(r"[/\\]|\.\w+$", holidays) and not (folder / holidays).is_file()

@@ -1,45 +1,38 @@
 """One signal's file, with its options from the command line or from a [[signal]] table, and its reading."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Literal, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 
+from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError, within
+from pymc_rt.options.table import ReadingOptions, SignalOptions
 from pymc_rt.reading import read_triangle
 from pymc_rt.reading.cells.column import Column
-from pymc_rt.reading.counts import checked_request, counts_of, read_table
+from pymc_rt.reading.counts import counts_of, read_table
 from pymc_rt.reading.files.grid import Grid, read_grid
 from pymc_rt.reading.imported import with_imported
-from pymc_rt.reading.layouts import Request
 from pymc_rt.reading.measured.beside import effects_by_place
 from pymc_rt.reading.measured.levels import LevelOptions, levels_of
 from pymc_rt.reading.measured.rows import effect_column
 from pymc_rt.reading.messages import option
 from pymc_rt.reading.places import UNNAMED
-
-if TYPE_CHECKING:
-    from pymc_rt.delays.delay import Delay
-
-_OF_REQUEST = (
-    "date", "count", "region_column", "region", "where", "cumulative", "date_format", "decimal", "weeks",
-    "dated_by", "sum_over", "unique",
-)  # fmt: skip
+from pymc_rt.reading.request import Request
 
 
-class Series(NamedTuple):
+class PlaceSeries(NamedTuple):
     """One place's values, with what goes with them."""
 
     values: pd.Series
-    limit: Any = None
+    limit: Array | None = None
     effects: pd.DataFrame | None = None
 
 
 class Contents(NamedTuple):
     # By name, which is "" if the file gives none.
-    places: dict[str, Series]
+    places: dict[str, PlaceSeries]
     reading: str
     # Counts as `read_counts` gives them, and their imported part and triangle if those were asked for.
     counts: pd.Series | pd.DataFrame | None = None
@@ -61,32 +54,10 @@ class Contents(NamedTuple):
         return table if len(tables) > 1 else table.droplevel("region")
 
 
-@dataclass(frozen=True)
-class Source:
-    file: str
-    kind: Literal["count", "level"] | None = None
-    name: str | None = None
-    delay: "Delay | None" = None
-    truncation: "Delay | None" = None
-    steady: bool = False
-    effects: Sequence[str] = ()
-    limit: float | str | None = None
-    flow: str | None = None
-    log: str | None = None
-    imported: str | None = None
-    report_date: str | None = None
-    as_of: str | None = None
-    encoding: str | None = None
-    sheet: str | None = None
-    # The other options of `read_counts`.
-    reading: Mapping[str, Any] = field(default_factory=dict)
+@dataclass(frozen=True, kw_only=True)
+class SignalFile(SignalOptions):
     # The job's table that it comes from, for errors.
     origin: str = ""
-
-    @classmethod
-    def of(cls, **options: Any) -> "Source":
-        reading = {name: options.pop(name) for name in _OF_REQUEST if name in options}
-        return cls(**options, reading=reading)
 
     @property
     def learns_truncation(self) -> bool:
@@ -94,7 +65,7 @@ class Source:
 
     @property
     def request(self) -> Request:
-        return checked_request(**self.reading)
+        return Request.of(vars(self))
 
     def read(self) -> Contents:
         notes: list[str] = []
@@ -123,12 +94,11 @@ class Source:
 
     def _reports(self) -> Contents:
         triangle = read_triangle(
-            self.file, report_date=self.report_date, as_of=self.as_of, encoding=self.encoding,
-            sheet=self.sheet, **self.reading,
-        )  # fmt: skip
-        counts = triangle.sum(axis=1).rename(self.reading.get("region"))
+            self.file, report_date=self.report_date, as_of=self.as_of, **ReadingOptions.among(vars(self))
+        )
+        counts = triangle.sum(axis=1).rename(self.region)
         return Contents(
-            {counts.name or "": Series(counts)}, triangle.attrs["reading"], counts, None, triangle
+            {counts.name or "": PlaceSeries(counts)}, triangle.attrs["reading"], counts, None, triangle
         )
 
     def _levels(self, grid: Grid, notes: list[str]) -> Contents:
@@ -136,7 +106,7 @@ class Source:
         levels, places = read_table(grid, self.request, notes, partial(levels_of, options=options)), {}
         for place in levels.table["place"].unique():
             table, effects = (each[levels.table["place"].eq(place).to_numpy()] for each in levels[:2])
-            places[place] = Series(
+            places[place] = PlaceSeries(
                 table["level"].rename(place or levels.header),
                 table["limit"].to_numpy() if table["limit"].notna().any() else None,
                 effects if self.effects else None,
@@ -153,7 +123,7 @@ class Source:
             table = counts if counts.ndim == 2 else counts.to_frame()
             effects = effects_by_place(columns, request, self.effects, table) if self.effects else {}
             places = {
-                "" if name == UNNAMED else name: Series(table[name], effects=effects.get(name))
+                "" if name == UNNAMED else name: PlaceSeries(table[name], effects=effects.get(name))
                 for name in table.columns
             }
             return Contents(places, counts.attrs["reading"], counts, imported)

@@ -1,6 +1,6 @@
 """read_counts: from a source to new counts by date and place."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Literal, TypeVar
@@ -11,10 +11,9 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import layouts, places, strata, vocabulary
 from pymc_rt.reading.cells.column import Column, combined, find_column
-from pymc_rt.reading.cells.dates import DateStyle
-from pymc_rt.reading.cells.numbers import NumberStyle
-from pymc_rt.reading.cells.periods import CALENDARS, MONTHS, NUMBERED_WEEKS
-from pymc_rt.reading.counted import account, cases, snapshots
+from pymc_rt.reading.cells.dates import DAY_NUMBERS
+from pymc_rt.reading.cells.periods import MONTHS, NUMBERED_WEEKS
+from pymc_rt.reading.counted import account, averages, cases, marks, snapshots
 from pymc_rt.reading.cumulative import (
     are_of_both_kinds,
     is_cumulative,
@@ -24,9 +23,10 @@ from pymc_rt.reading.cumulative import (
 )
 from pymc_rt.reading.files.grid import Grid, read_grid
 from pymc_rt.reading.files.source import Source
-from pymc_rt.reading.layouts import PLACE_HEADER, Layout, Request, to_long_form
+from pymc_rt.reading.layouts import PLACE_HEADER, Layout, to_long_form
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.places import Records
+from pymc_rt.reading.request import Request
 from pymc_rt.reading.table import find_table
 
 Result = TypeVar("Result")
@@ -107,56 +107,9 @@ def read_counts(
     >>> counts.tolist(), counts.attrs["dated_by"]
     ([7.0, 15.0], 'start')
     """
-    request = checked_request(
-        date,
-        count,
-        region_column,
-        region,
-        where,
-        cumulative,
-        date_format,
-        decimal,
-        weeks,
-        dated_by,
-        sum_over,
-        unique,
-    )
+    request = Request.of(locals())
     notes: list[str] = []
     return read_table(read_grid(source, notes, encoding, sheet), request, notes, counts_of)
-
-
-def checked_request(
-    date: str | None = None,
-    count: str | None = None,
-    region_column: str | None = None,
-    region: str | None = None,
-    where: Mapping[str, object] | None = None,
-    cumulative: bool | None = None,
-    date_format: str | None = None,
-    decimal: str | None = None,
-    weeks: str | None = None,
-    dated_by: str | None = None,
-    sum_over: str | Sequence[str] | None = None,
-    unique: str | None = None,
-) -> Request:
-    choices = {
-        "decimal": (decimal, ".", ","),
-        "weeks": (weeks, *CALENDARS),
-        "dated_by": (dated_by, "start", "end"),
-    }
-    for name, (value, *allowed) in choices.items():
-        if value not in (None, *allowed):
-            raise InputError(f"{option(name)} must be {allowed[0]!r} or {allowed[1]!r}, not {value!r}.")
-    if where is not None and not isinstance(where, Mapping):
-        raise InputError("where= must map columns to values, as in {'age': 'all'}.")
-    if not isinstance(sum_over, Iterable | None):
-        raise InputError("sum_over= must be a header or a list of headers, as in ['age', 'sex'].")
-    summed = [sum_over] if isinstance(sum_over, str) else [] if sum_over is None else list(map(str, sum_over))
-    region = None if region is None else str(region)
-    styles = DateStyle(date_format, weeks), NumberStyle(decimal)
-    return Request(
-        date, count, region_column, region, where or {}, *styles, cumulative, dated_by, summed, unique
-    )
 
 
 def read_table(
@@ -166,7 +119,13 @@ def read_table(
     request = replace(request, numbers=replace(request.numbers, delimiter=grid.delimiter))
     first_notes = list(notes)
     try:
-        return read(find_table(grid, request.dates.pattern, first_notes), request, first_notes)
+        columns = find_table(grid, request.dates.pattern, first_notes)
+        if marks.has_cumulative_rows(columns):
+            said: list[str] = []
+            request = marks.of_one_kind(columns, _rows_asked_for(columns, request), request, said)
+            first_notes += said
+            notes += said
+        return read(columns, request, first_notes)
     except RowError:
         if request.region is None and not request.where:
             raise
@@ -197,6 +156,8 @@ def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.S
     place, records, selected = select_places(layout.records, request, notes)
     layout = replace(layout, level=cases.level_of(layout, records, request))
     cumulative = request.cumulative
+    if cumulative is None:
+        cumulative = marks.marked_cumulative(columns, request)
     if cumulative is None and layout.level:
         cumulative = False  # A level that only rises is no running total.
     if layout.calendar is not None:
@@ -231,6 +192,9 @@ def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.S
                 ) from None
         if cumulative:
             table = new_counts(table, notes)
+        elif not layout.level and layout.date_style != DAY_NUMBERS:
+            described = [records.header, *cases.labels_of_measure(records, request)]
+            table = averages.as_totals(table, next(filter(averages.is_average, described), ""), notes)
         cases.note_rows_added(unsummed, layout, selected, request, bool(cumulative), notes)
     result = account.finished(table, layout, selected, request, bool(cumulative), notes)
     if records.withheld is not None and records.withheld.any():

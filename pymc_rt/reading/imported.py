@@ -10,8 +10,9 @@ from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, find_column
 from pymc_rt.reading.cells.numbers import is_numeric
 from pymc_rt.reading.counts import counts_of
-from pymc_rt.reading.layouts import COUNT_ROWS, Request, to_long_form
+from pymc_rt.reading.layouts import COUNT_ROWS, to_long_form
 from pymc_rt.reading.messages import RowError, option, plural, quoted
+from pymc_rt.reading.request import Request
 
 Table: TypeAlias = pd.Series | pd.DataFrame
 

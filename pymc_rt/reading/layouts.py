@@ -13,7 +13,6 @@ from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, find_column, names, tells_apart
 from pymc_rt.reading.cells.dates import (
     Dates,
-    DateStyle,
     are_periods,
     check_span,
     is_date,
@@ -29,31 +28,12 @@ from pymc_rt.reading.counted.undated import refuse_lost_dates, undated_cases
 from pymc_rt.reading.files.typed import as_text
 from pymc_rt.reading.messages import listing, option, plural, quoted, suggestions
 from pymc_rt.reading.places import Records
+from pymc_rt.reading.request import Request
 from pymc_rt.reading.vocabulary import fold, is_missing, only_uses, respelt
 
 COUNT_ROWS = "rows"
 PLACE_HEADER = "place"
 _ROW_NUMBER = words.Words("t x i n no row time index id unnamed column obs")
-
-
-@dataclass(frozen=True)
-class Request:
-    """The options of read_counts that concern the table."""
-
-    date: str | None
-    count: str | None
-    region_column: str | None
-    region: str | None
-    where: Mapping[str, object]
-    dates: DateStyle
-    numbers: NumberStyle
-    cumulative: bool | None = None
-    dated_by: str | None = None
-    sum_over: Sequence[str] = ()
-    unique: str | None = None
-    # Columns that the caller reads itself, which are neither the dates nor the counts.
-    reserved: Sequence[str] = ()
-    others_dropped: bool = False  # Whether the table holds only the rows of `region` and `where`.
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass, replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import loky
 import numpy as np
@@ -23,6 +23,7 @@ from pymc_rt.estimation.forecasts import peers
 from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_truncation
 from pymc_rt.estimation.signals.cases import Data
+from pymc_rt.estimation.signals.frames import few_enough
 from pymc_rt.estimation.signals.signal import Signal, signals_in
 from pymc_rt.limits import require_at_most, whole_number
 from pymc_rt.neighbours import border_pairs
@@ -34,6 +35,8 @@ from pymc_rt.regions.packing import FitsOnDisk, packed, thinned
 from pymc_rt.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED, Outcome, RegionalEstimates
 from pymc_rt.reporting import checking
 from pymc_rt.series import Day, indexed_by_time, positive_number, window, with_zeros_to
+
+Regions: TypeAlias = pd.DataFrame | Mapping[Hashable, Signal | Sequence[Signal]]
 
 # A fit changes PyTensor's process-wide settings, and holds the interpreter anyway.
 _ONE_FIT_AT_A_TIME = threading.Lock()
@@ -51,7 +54,7 @@ class Task:
 
 
 def estimate_regions(
-    frame: pd.DataFrame | Mapping[Hashable, Signal | Sequence[Signal]],
+    frame: Regions,
     *,
     neighbours: pd.DataFrame | Iterable[tuple[Hashable, Hashable]] | None = None,
     lambda_space: float | None = None,
@@ -133,6 +136,8 @@ def estimate_regions(
         _by_region(truncation, "truncation", names),
         _by_region(covariates, "covariates", names),
     )
+    for table in {id(each): each for each in tables.values() if isinstance(each, pd.DataFrame)}.values():
+        few_enough(table, "covariates")
     pairs = border_pairs([] if neighbours is None else neighbours, names)
     if lambda_space is not None:
         if neighbours is None:
@@ -193,7 +198,7 @@ def _share_growth(fits: FitsOnDisk, numbers: list[int]) -> None:
 
 
 def _checked_names(
-    frame: Any, by_signals: bool, imported: pd.DataFrame | None, settings: Settings
+    frame: Regions, by_signals: bool, imported: pd.DataFrame | None, settings: Settings
 ) -> list[Hashable]:
     """Refuse at once what would fail in every region."""
     if not by_signals and (not isinstance(frame, pd.DataFrame) or frame.empty or frame.columns.nlevels > 1):

@@ -9,8 +9,9 @@ from pymc_rt.reading.cells.column import Column
 from pymc_rt.reading.cells.dates import DAY_NUMBERS, spacing
 from pymc_rt.reading.cells.periods import MONTHS, NUMBERED_WEEKS
 from pymc_rt.reading.counted import levels
-from pymc_rt.reading.layouts import Layout, Request
+from pymc_rt.reading.layouts import Layout
 from pymc_rt.reading.messages import Caution, option, plural, quoted
+from pymc_rt.reading.request import Request
 
 # Long enough to suggest a mistyped month or year.
 _LONG_GAP_DAYS = 60

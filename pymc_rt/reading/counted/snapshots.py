@@ -10,9 +10,10 @@ from pymc_rt.reading import places, strata, timing
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, combined, find_column, tells_apart
 from pymc_rt.reading.cells.numbers import is_numeric
-from pymc_rt.reading.layouts import PLACE_HEADER, Request
+from pymc_rt.reading.layouts import PLACE_HEADER
 from pymc_rt.reading.messages import Caution, listing, option, plural, quoted
 from pymc_rt.reading.places import Records
+from pymc_rt.reading.request import Request
 
 # A date's last report as a share of its largest: additions die away, and a count so far stays.
 _DIES_AWAY, _STAYS = 0.6, 0.9

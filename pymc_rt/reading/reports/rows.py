@@ -11,8 +11,9 @@ from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.column import Column, find_column, names
 from pymc_rt.reading.cells.dates import check_span, is_date, parse_dates, spacing
 from pymc_rt.reading.cells.numbers import is_numeric, parse_numbers
-from pymc_rt.reading.layouts import Layout, Request
+from pymc_rt.reading.layouts import Layout
 from pymc_rt.reading.messages import RowError, option, plural, quoted
+from pymc_rt.reading.request import Request
 
 _DELAY_HEADER = re.compile(
     r"(?P<before>[^\d>]*)(?P<over>>?)(?P<delay>\d{1,3})(?P<unit>[ _]?(?:d|w|days?|weeks?))?\+?", re.IGNORECASE

@@ -20,11 +20,11 @@ from pymc_rt.reading.counted import account, cases, line_lists, snapshots, undat
 from pymc_rt.reading.cumulative import is_cumulative
 from pymc_rt.reading.files.grid import read_grid
 from pymc_rt.reading.files.source import Source
-from pymc_rt.reading.layouts import Request
 from pymc_rt.reading.messages import Caution, RowError, listing, option, plural, quoted
 from pymc_rt.reading.places import Records
 from pymc_rt.reading.reports.cells import blank_unobserved, blank_unpublished, calendar_of, laid_out
 from pymc_rt.reading.reports.rows import Reports, find_reports
+from pymc_rt.reading.request import Request
 
 # A table that lists no zeros may leave out the dates after counts as small as this.
 _SMALL = 10
@@ -91,20 +91,7 @@ def read_triangle(
     >>> read_triangle(io.StringIO(text)).to_numpy().tolist()
     [[1.0, 1.0], [1.0, nan]]
     """
-    request = counts.checked_request(
-        date,
-        count,
-        region_column,
-        region,
-        where,
-        cumulative,
-        date_format,
-        decimal,
-        weeks,
-        dated_by,
-        sum_over,
-        unique,
-    )
+    request = Request.of(locals())
     read = partial(_triangle_of, report_date=report_date, as_of=_checked_day(as_of))
     notes: list[str] = []
     return counts.read_table(read_grid(source, notes, encoding, sheet), request, notes, read)
