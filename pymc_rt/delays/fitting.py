@@ -64,16 +64,17 @@ def fitted(seen: SeenDelays, family: Family | None) -> tuple[Family, Moments, in
             f"do not settle the delay's mean: it could be far longer than those seen so far. {_WAIT}"
         )
         raise InputError(" ".join([problem, *allowances]))
-    if delay_days(best.family, *best.moments) > MAX_DAYS:
+    chosen = np.array(best.moments)
+    if delay_days(best.family, *chosen) > MAX_DAYS:
         raise InputError(
             f"The fitted {best.family} delay runs past {MAX_DAYS} days, and the longest seen is "
             f"{seen.lag.max():.0f}. Check the dates of the longest, or try the other family."
         )
     # The errors allow for the other family being the right one.
     chances = special.softmax([fit.log_likelihood for fit in fits])
-    squares = [(fit.errors**2 + (fit.moments - best.moments) ** 2).clip(max=best.moments**2) for fit in fits]
+    squares = [(fit.errors**2 + (fit.moments - chosen) ** 2).clip(max=chosen**2) for fit in fits]
     errors = [float(f"{error:.2g}") for error in np.sqrt(chances @ squares)]
-    moments = Moments(*best.moments.tolist(), *np.minimum(errors, best.moments).tolist())
+    moments = Moments(*chosen.tolist(), *np.minimum(errors, chosen).tolist())
     return best.family, moments, int(seen.cases.sum()), allowances + _doubts(seen, best, moments)
 
 

@@ -28,7 +28,7 @@ _LEAST_SEEN = 0.02
 class Fit(NamedTuple):
     family: Family
     log_likelihood: float
-    moments: Array
+    moments: tuple[float, float]
     errors: Array
 
 
@@ -84,7 +84,7 @@ def _possible_days(rounding: Rounding | None, dates: Array) -> tuple[Array, Arra
 
 def maximum(seen: SeenDelays, family: Family) -> Fit:
     middles = [np.mean(span(*each), axis=0) for each in seen.dates_with_rounding]
-    mean = np.average(middles[1] - middles[0], weights=seen.cases).clip(0.01, MAX_DAYS / 2)
+    mean = float(np.average(middles[1] - middles[0], weights=seen.cases).clip(0.01, MAX_DAYS / 2))
     fit = _maximum(likelihood := _Likelihood(seen), family, mean)
     if seen.first_rounding is None:
         return fit
@@ -118,4 +118,4 @@ def _maximum(likelihood: _Likelihood, family: Family, mean: float) -> Fit:
     if found.success and inside and np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 0:
         covariance = np.linalg.inv(curvature)
         errors = moments * np.sqrt([covariance[0, 0], covariance.sum()])
-    return Fit(family, -found.fun, moments, errors)
+    return Fit(family, -found.fun, (moments[0], moments[1]), errors)
