@@ -91,7 +91,9 @@ def test_a_release_that_lacks_a_name_with_no_stand_in_is_reported(module, name, 
 
 @pytest.mark.slow
 def test_a_cache_that_cannot_be_keyed_goes_unused(run):
-    without = "import numba.core.serialize as s, numba.core.caching; del s.dumps; "
+    # Numba needs the name itself, so it is gone only while the kernel is declared.
+    without = "import numba.core.serialize as s; d = s.dumps; del s.dumps; "
+    without += "import pymc_rt.kernels.caller; s.dumps = d; "
     assert run(1)[0] == "1 0"
     result, logged = run(2, first=without)
     assert result == "2 0" and "lacks the parts of its cache" in logged

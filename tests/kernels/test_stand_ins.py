@@ -63,15 +63,15 @@ def test_the_installed_numba_has_every_private_name():
     assert not MISSING
 
 
-@given(st.integers(0, 10**6), st.integers(1, 5))
-def test_sums_of_vectors_match_numpy(seed, blocks):
-    rows, length = np.random.default_rng(seed).normal(size=(6, 5 * LANES)), blocks * LANES
+@given(st.integers(0, 10**6), st.integers(LANES, 5 * LANES))
+def test_sums_of_vectors_match_numpy(seed, given):
+    rows, length = np.random.default_rng(seed).normal(size=(6, 5 * LANES)), given // LANES * LANES
     expected, weights = rows.copy(), np.array([[0.5, -2.0], [3.0, 0.0], [1.0, 2.0], [3.0, 4.0]])
     expected[0, :length] = 0.0
     expected[:4, :length] += weights @ rows[4:, :length]
     for sums in SUMS:
         own = rows.copy()
-        assert sums(own, length) == pytest.approx(rows[4, :length] @ rows[5, :length])
+        assert sums(own, given) == pytest.approx(rows[4, :length] @ rows[5, :length])
         np.testing.assert_allclose(own, expected, atol=1e-12)
 
 

@@ -9,7 +9,7 @@ from numba.extending import intrinsic
 
 from pymc_rt.arrays import Array
 
-# The lengths given to `dot` and the sums of vectors are positive multiples of this.
+# `dot` and the sums of vectors round the length that they are given down to a multiple of this.
 LANES = 4
 
 
@@ -40,14 +40,14 @@ def call_address(
 @njit
 def dot(first: Array, second: Array, length: int) -> float:
     total = 0.0
-    for i in range(length):
+    for i in range(length // LANES * LANES):
         total += first[i] * second[i]
     return total
 
 
 @njit
 def _sum(out: Array, scales: Sequence[float], vectors: Sequence[Array], length: int, added: bool) -> None:
-    for i in range(length):
+    for i in range(length // LANES * LANES):
         total = out[i] if added else 0.0
         for k in range(len(vectors)):
             total += scales[k] * vectors[k][i]

@@ -1,7 +1,7 @@
 """Products and sums of short contiguous vectors, four numbers at a time.
 
 LLVM will not vectorise a sum without fast-math, and wastes most of a short loop on checks. The lengths given
-to these functions are positive multiples of `LANES`.
+to these functions are rounded down to multiples of `LANES`.
 """
 
 from __future__ import annotations
