@@ -17,12 +17,13 @@ LAYERS = [
     "steps",
     "point",
     "models",
-    "series neighbours public_holidays",
+    "holiday",
+    "series neighbours",
     "reading",
     "options",
     "delays",
     "kernels",
-    "compat mixing catch_up limits progress files errors arrays __version__",
+    "compat mixing limits progress files errors arrays __version__",
 ]
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 WITHOUT_PYMC = ["reporting", "point", "series", "reading", "delays", "kernels", "simulation"]

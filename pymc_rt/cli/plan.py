@@ -9,12 +9,12 @@ from pymc_rt.cli.sources import Contents, SignalFile
 from pymc_rt.cli.terminal import say
 from pymc_rt.cli.timing import serial_interval
 from pymc_rt.errors import InputError, within
+from pymc_rt.holiday.calendar import read_holidays
+from pymc_rt.holiday.files import read_holiday_file
 from pymc_rt.options.table import FitOptions
-from pymc_rt.public_holidays import read_holidays
 from pymc_rt.reading import read_pairs
 from pymc_rt.reading.measured.beside import read_covariates
 from pymc_rt.reading.messages import listing, option, quoted
-from pymc_rt.reading.side_files import read_holiday_file
 
 if TYPE_CHECKING:
     from pymc_rt.estimation.signals.cases import Data

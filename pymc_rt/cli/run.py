@@ -1,10 +1,10 @@
 """The options that all the signals of a command share."""
 
-import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from pymc_rt.holiday.files import is_code
 from pymc_rt.options.table import RunOptions
 
 
@@ -22,9 +22,3 @@ class Run(RunOptions):
         return (
             self.holidays if isinstance(self.holidays, str) and not is_code(self.holidays, Path()) else None
         )
-
-
-def is_code(holidays: str, folder: Path) -> bool:
-    """Whether it is meant as a country's code and not as a file."""
-    # The name of a part may have a point, as "US-Virgin Islands, U.S." does.
-    return not re.search(r"[/\\]|\.\w+$", holidays) and not (folder / holidays).is_file()

@@ -25,9 +25,9 @@ from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation
 from pymc_rt.estimation.signals.cases import Data, prepared
 from pymc_rt.estimation.signals.findings import awkward_units, moved_shares, unclear_effects
 from pymc_rt.estimation.signals.signal import signals_in
+from pymc_rt.holiday.calendar import HolidaysLike
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import table_of
-from pymc_rt.public_holidays import HolidaysLike
 from pymc_rt.series import Counts, Day
 
 

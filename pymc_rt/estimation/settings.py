@@ -14,9 +14,9 @@ from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.sampling.budget import Budget
+from pymc_rt.holiday.calendar import Holidays, read_holidays
 from pymc_rt.limits import whole_number
 from pymc_rt.options.table import FitOptions
-from pymc_rt.public_holidays import Holidays, read_holidays
 
 Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 DelayLike: TypeAlias = Delay | ArrayLike

@@ -25,10 +25,10 @@ from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, r
 from pymc_rt.estimation.signals.cases import Data
 from pymc_rt.estimation.signals.frames import few_enough
 from pymc_rt.estimation.signals.signal import Signal, signals_in
+from pymc_rt.holiday.calendar import HolidaysLike
 from pymc_rt.limits import require_at_most, whole_number
 from pymc_rt.neighbours import border_pairs
 from pymc_rt.progress import progress_bar
-from pymc_rt.public_holidays import HolidaysLike
 from pymc_rt.regions import joint, workers
 from pymc_rt.regions.checkpoints import Checkpoints, digest
 from pymc_rt.regions.packing import FitsOnDisk, packed, thinned

@@ -7,8 +7,8 @@ import pandas as pd
 
 from pymc_rt.arrays import Array
 from pymc_rt.reporting import rules
+from pymc_rt.reporting.backlogs import announced_backlogs, slow_backlogs
 from pymc_rt.reporting.gaps import UNOBSERVED, assign_reports, same_weekday_median
-from pymc_rt.reporting.holidays import announced_backlogs, slow_backlogs
 from pymc_rt.reporting.rules import HALF_CASE, WEEK
 from pymc_rt.reporting.trend import information, local_mean, smooth_trend, weekday_factors
 from pymc_rt.series import interpolated

@@ -18,8 +18,8 @@ from pymc_rt.estimation.signals.levels import level_days, read_levels
 from pymc_rt.estimation.signals.prepared import PreparedSignal
 from pymc_rt.estimation.signals.signal import Signal, names_of, signals_in
 from pymc_rt.estimation.signals.together import all_days, together
+from pymc_rt.holiday.calendar import holidays_among, review_holidays
 from pymc_rt.limits import require_at_most
-from pymc_rt.public_holidays import holidays_among, review_holidays
 from pymc_rt.reporting import checking, rules
 from pymc_rt.reporting.ends.incomplete import Doubt, doubt_about_end
 from pymc_rt.reporting.flags import Flag

@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import linalg, sparse
 
 from pymc_rt.arrays import Array
-from pymc_rt.catch_up import holiday_columns, with_catch_up
+from pymc_rt.holiday.catch_up import holiday_columns, with_catch_up
 from pymc_rt.models.latent.ahead import Ahead
 from pymc_rt.models.latent.data import LatentData, SignalData
 from pymc_rt.models.latent.table import Cycle, Effect, Prior, Scalar, Scale, Unknown

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_rt.arrays import Array
+from pymc_rt.holiday.catch_up import LONGEST_CATCH_UP
 from pymc_rt.reporting import rules
 from pymc_rt.reporting.rules import FORTNIGHT, HALF_CASE, WEEK
 
@@ -62,7 +63,7 @@ def announced_backlogs(seen: Array, filled: Array, ends_report: Array, holidays:
     for first in map(int, np.flatnonzero(holidays)):
         if first < done or ends_report[first - WEEK : first].sum() < WEEK / 2:
             continue
-        habit, days = _habit(filled[:first]), slice(first, first + rules.LONGEST_HOLIDAY + WEEK)
+        habit, days = _habit(filled[:first]), slice(first, first + rules.LONGEST_HOLIDAY + LONGEST_CATCH_UP)
         due = habit.due(len(seen[days]), habit.growth)
         excess, spread = seen[days] - due, np.sqrt(1 + due + (habit.noise * due) ** 2)
         # The quiet days between holidays, and a weekend beside one, belong to it.
@@ -75,7 +76,7 @@ def announced_backlogs(seen: Array, filled: Array, ends_report: Array, holidays:
             len(due), _growth_across(seen[first:], min(held + rules.SIDE_DISTANCE, len(due)), habit)
         )
         excess = seen[days] - due
-        release = np.arange(held, min(held + WEEK, len(due)))
+        release = np.arange(held, min(held + LONGEST_CATCH_UP, len(due)))
         # It goes on while the days stay above their due.
         release = release[: 1 + int(np.argmin(np.append(excess[release[1:]] > spread[release[1:]], False)))]
         release = release[
@@ -110,7 +111,7 @@ def _backlog_from(first: int, seen: Array, ends_report: Array, habit: _Habit) ->
         return None
     best: Backlog | None = None
     best_gain = 0.0
-    for stop in map(int, held + 1 + np.flatnonzero(ends_report[held : held + WEEK])):
+    for stop in map(int, held + 1 + np.flatnonzero(ends_report[held : held + LONGEST_CATCH_UP])):
         due = habit.due(stop, _growth_across(seen, stop, habit))
         excess, variance = seen[:stop] - due, 1 + due + (habit.noise * due) ** 2
         lack, surplus = -excess[:held].sum(), excess[held:].sum()
