@@ -13,8 +13,8 @@ from pymc_rt.holiday.calendar import read_holidays
 from pymc_rt.holiday.files import read_holiday_file
 from pymc_rt.options.table import FitOptions
 from pymc_rt.reading import read_pairs
-from pymc_rt.reading.measured.beside import read_covariates
 from pymc_rt.reading.messages import listing, option, quoted
+from pymc_rt.reading.series.read_covariates import read_covariates
 
 if TYPE_CHECKING:
     from pymc_rt.estimation.signals.cases import Data

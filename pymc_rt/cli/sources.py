@@ -10,16 +10,16 @@ from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import ReadingOptions, SignalOptions
 from pymc_rt.reading import read_triangle
-from pymc_rt.reading.cells.column import Column
-from pymc_rt.reading.counts import counts_of, read_table
-from pymc_rt.reading.files.grid import Grid, read_grid
-from pymc_rt.reading.imported import with_imported
-from pymc_rt.reading.measured.beside import effects_by_place
-from pymc_rt.reading.measured.levels import LevelOptions, levels_of
-from pymc_rt.reading.measured.rows import effect_column
 from pymc_rt.reading.messages import option
-from pymc_rt.reading.places import UNNAMED
 from pymc_rt.reading.request import Request
+from pymc_rt.reading.rows.dated_rows import effect_column
+from pymc_rt.reading.rows.places import UNNAMED
+from pymc_rt.reading.series.read_counts import counts_of, read_table
+from pymc_rt.reading.series.read_covariates import effects_by_place
+from pymc_rt.reading.series.read_imported import with_imported
+from pymc_rt.reading.series.read_levels import LevelOptions, levels_of
+from pymc_rt.reading.tables.column import Column
+from pymc_rt.reading.tables.grid import Grid, read_grid
 
 
 class PlaceSeries(NamedTuple):

@@ -16,7 +16,7 @@ import pandas as pd
 from holidays.registry import COUNTRIES, FINANCIAL
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading.counted.marks import says_no, says_yes
+from pymc_rt.reading.columns.marks import says_no, says_yes
 from pymc_rt.reading.messages import plural
 from pymc_rt.reading.vocabulary import respelt
 from pymc_rt.series import Day, day_label

@@ -8,8 +8,9 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.reading.cells.strays import late_strays
-from pymc_rt.reading.counted import averages, levels, repeats
-from pymc_rt.reading.timing import side_named
+from pymc_rt.reading.columns import occupancy
+from pymc_rt.reading.columns.date_columns import side_named
+from pymc_rt.reading.series import averages, repeated_counts
 from pymc_rt.series import Counts, day_label, in_given_order, indexed_by_time, on_every_day
 
 _NEARLY_WHOLE = 0.05
@@ -51,14 +52,14 @@ def reported_counts(counts: Counts, notes: list[str], dated_by: str | None = Non
 def doubts(counts: pd.Series) -> list[str]:
     """Warnings about what the values are, from their reading, their name and their shape."""
     level = _level(counts, counts.name)
-    found = [levels.warning(level)] if level else [*_never_falling(counts), *averages.doubts(counts)]
+    found = [occupancy.warning(level)] if level else [*_never_falling(counts), *averages.doubts(counts)]
     found += _repeating(counts)
     return [*found, *counts.attrs.get("warnings", ())]
 
 
 def _level(source: Counts, name: Hashable) -> str | None:
     kind = getattr(source, "attrs", {}).get("level")
-    return kind if kind in levels.KINDS else levels.named(str(name))
+    return kind if kind in occupancy.KINDS else occupancy.named(str(name))
 
 
 def _withheld(counts: pd.Series) -> list[str]:
@@ -82,7 +83,7 @@ def _never_falling(counts: pd.Series) -> list[str]:
 
 
 def _repeating(counts: pd.Series) -> list[str]:
-    if (copies := repeats.copied_rows(counts)).empty:
+    if (copies := repeated_counts.copied_rows(counts)).empty:
         return []
     return [
         f"The values repeat: {len(copies)} counts from {day_label(copies[0])} to {day_label(copies[-1])} "
@@ -159,7 +160,7 @@ def _whole(series: pd.Series, level: str | None, notes: list[str]) -> pd.Series:
     elif sevenths or (bend < _SMOOTH and values.mean() >= _SMALLEST_SMOOTHED_MEAN):
         notes.append(f"The counts look already smoothed, and were rounded. {_SMOOTHING_HARMS}")
     elif level:
-        raise InputError(levels.warning(level))
+        raise InputError(occupancy.warning(level))
     else:
         raise InputError(
             f"The values (such as {values[fraction.argmax()]:g}) look like rates, not counts of cases. "

@@ -8,8 +8,8 @@ import pytest
 
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.signals import frames
-from pymc_rt.reading.measured.beside import read_covariates
 from pymc_rt.reading.request import Request
+from pymc_rt.reading.series.read_covariates import read_covariates
 from pymc_rt.reporting.checking import reported_counts
 
 DAYS = pd.date_range("2022-05-02", periods=35)

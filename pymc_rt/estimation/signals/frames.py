@@ -8,10 +8,10 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.limits import MOST, require_at_most
-from pymc_rt.reading.cells.column import Column
 from pymc_rt.reading.cells.numbers import NumberStyle
-from pymc_rt.reading.measured.rows import numbers_of
-from pymc_rt.reading.timing import side_named
+from pymc_rt.reading.columns.date_columns import side_named
+from pymc_rt.reading.rows.dated_rows import numbers_of
+from pymc_rt.reading.tables.column import Column
 from pymc_rt.series import day_label, in_given_order, indexed_by_time, on_every_day
 
 Given = TypeVar("Given")

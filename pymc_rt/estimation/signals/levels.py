@@ -13,8 +13,9 @@ from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.limits import require_at_most
-from pymc_rt.reading.measured import fillers, headers
-from pymc_rt.reading.measured.levels import LINEAR
+from pymc_rt.reading.columns import level_headers
+from pymc_rt.reading.series import filled_levels
+from pymc_rt.reading.series.read_levels import LINEAR
 from pymc_rt.reporting import rules
 from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.delayed import informed, memory, require_longer_than
@@ -56,7 +57,7 @@ def _limits(limit: float | ArrayLike | None, series: pd.Series) -> Array:
 def _refuse_logarithms(series: pd.Series) -> None:
     """A Series keeps its name when it is exponentiated, so its values must look like logarithms too."""
     name, positive = str(series.name), series[series > 0].to_numpy()
-    if len(positive) and headers.may_be_logarithms(name, positive) and positive.max() > 1:
+    if len(positive) and level_headers.may_be_logarithms(name, positive) and positive.max() > 1:
         raise InputError(
             f"{name!r} seems to hold logarithms. Give the level on its own scale, as with 10 ** values or "
             "numpy.exp(values). If it is on that scale already, rename the Series."
@@ -85,9 +86,9 @@ def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame
     days = (index.to_numpy().astype("datetime64[D]") if index.dtype.kind == "M" else index.to_numpy()).astype(
         int
     )
-    filled = fillers.filled_days(days, series.to_numpy())
+    filled = filled_levels.filled_days(days, series.to_numpy())
     series = series.mask(filled)
-    placeholder = series.where(fillers.placeholders(series.to_numpy()) & np.isnan(limits)).to_numpy()
+    placeholder = series.where(filled_levels.placeholders(series.to_numpy()) & np.isnan(limits)).to_numpy()
     series = series.mask(placeholder > 0, 0.0)
     guessed = np.isnan(limits) & (series == 0).to_numpy()
     if series.isna().all() or (guessed.any() and not (series > 0).any()):

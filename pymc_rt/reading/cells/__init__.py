@@ -1,1 +1,1 @@
-"""From cells to dates, numbers and labels."""
+"""What the cells of a column say: dates, numbers, and results under a limit."""

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading.cells.column import Column
 from pymc_rt.reading.cells.withheld import is_withheld
 from pymc_rt.reading.messages import RowError, option, quoted
+from pymc_rt.reading.tables.column import Column
 from pymc_rt.reading.vocabulary import is_missing
 
 

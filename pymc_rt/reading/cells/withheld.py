@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from pymc_rt.reading.cells.column import Column
+from pymc_rt.reading.tables.column import Column
 from pymc_rt.reading.vocabulary import Words, fold, words_of
 
 _BELOW = r"<=?|≤|≦|less than|fewer than|under|below|moins de|menos de|meno di|unter|weniger als|minder dan"

@@ -1,1 +1,1 @@
-"""From a source to a grid of cells."""
+"""The first stage: from a path, a URL or a stream to bytes, and from those to text."""

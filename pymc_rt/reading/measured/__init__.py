@@ -1,1 +1,0 @@
-"""Values that are measured and never added up: levels, effects and covariates."""

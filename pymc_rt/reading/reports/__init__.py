@@ -1,1 +1,0 @@
-"""From counts with two dates to a reporting triangle."""

@@ -1,0 +1,1 @@
+"""The last stage: from those rows to counts, levels, triangles and covariates by date."""
