@@ -21,8 +21,8 @@ from common import hopkins_file, in_parallel, quiet_estimate, scores
 
 import pymc_rt as rt
 from pymc_rt.estimation.methods import METHODS
-from pymc_rt.estimation.settings import Settings
 from pymc_rt.estimation.signals.cases import prepared
+from pymc_rt.fits.settings import Settings
 from pymc_rt.reporting import faults, gaps, preparation, rules
 
 FAULTS = (

@@ -14,10 +14,10 @@ from pymc_rt.cli.plan import Plan
 from pymc_rt.cli.terminal import say
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.estimate import estimate
-from pymc_rt.estimation.fit import Fit
-from pymc_rt.estimation.forecasts import hub
 from pymc_rt.estimation.result import fit_of
 from pymc_rt.estimation.view import View
+from pymc_rt.fits.fit import Fit
+from pymc_rt.forecasting import hub
 from pymc_rt.presentation import pages, pictures, words
 from pymc_rt.presentation.tables import as_csv
 from pymc_rt.regions.checkpoints import SUFFIX

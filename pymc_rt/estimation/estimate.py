@@ -14,20 +14,21 @@ from numpy.typing import ArrayLike
 
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation.fit import Case, Fit, Method
 from pymc_rt.estimation.methods import method_for, method_named
-from pymc_rt.estimation.methods.latent.data import data_of
-from pymc_rt.estimation.readings import with_other_reading
+from pymc_rt.estimation.posterior import sample_case
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.estimation.review import reviewed
-from pymc_rt.estimation.sampling.posterior import sample_case
-from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation
 from pymc_rt.estimation.signals.cases import Data, prepared
 from pymc_rt.estimation.signals.findings import awkward_units, moved_shares, unclear_effects
 from pymc_rt.estimation.signals.signal import signals_in
+from pymc_rt.fits.end_hypotheses import with_other_reading
+from pymc_rt.fits.fit import Case, Fit, Method
+from pymc_rt.fits.latent_data import data_of
+from pymc_rt.fits.settings import DelayLike, Settings, Truncation
 from pymc_rt.holiday.calendar import HolidaysLike
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import table_of
+from pymc_rt.sampling.budget import Seed
 from pymc_rt.series import Counts, Day
 
 

@@ -12,9 +12,10 @@ import xarray as xr
 
 from pymc_rt.compat import from_groups, groups_of
 from pymc_rt.estimation import saved
-from pymc_rt.estimation.fit import Fit
-from pymc_rt.estimation.forecasts import hub
-from pymc_rt.estimation.view import View, forecast_table, future_of
+from pymc_rt.estimation.view import View, forecast_table
+from pymc_rt.fits.fit import Fit
+from pymc_rt.forecasting import hub
+from pymc_rt.forecasting.projection import future_of
 from pymc_rt.series import Day
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_rt.arrays import Array, quantiles
-from pymc_rt.estimation.fit import Case, Fit, on_all_days
+from pymc_rt.fits.fit import Case, Fit, on_all_days
 from pymc_rt.mixing import Convergence
 from pymc_rt.reporting import rules
 from pymc_rt.reporting.days import Days, day_after

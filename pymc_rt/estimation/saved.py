@@ -13,12 +13,11 @@ from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.estimation import storage
-from pymc_rt.estimation.fit import Case, Fit
-from pymc_rt.estimation.forecasts.context import Context
 from pymc_rt.estimation.methods import method_named
-from pymc_rt.estimation.signals.levels import Levels
-from pymc_rt.estimation.signals.prepared import PreparedSignal
 from pymc_rt.estimation.storage import Content
+from pymc_rt.fits.context import Context
+from pymc_rt.fits.fit import Case, Fit
+from pymc_rt.fits.prepared import Levels, PreparedSignal
 from pymc_rt.mixing import Convergence
 from pymc_rt.models.latent.data import Choices
 from pymc_rt.reporting.days import Days, LatentDays, day_after

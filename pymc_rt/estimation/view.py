@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from functools import cached_property
-from numbers import Integral, Real
+from numbers import Real
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +12,11 @@ import pandas as pd
 from pymc_rt.arrays import Array, quantiles
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
-from pymc_rt.estimation import readings
-from pymc_rt.estimation.fit import Fit, Future, on_all_days
 from pymc_rt.estimation.signals.findings import coefficients
-from pymc_rt.estimation.uncertainty import widened
-from pymc_rt.limits import LONGEST_FORECAST
+from pymc_rt.fits import end_hypotheses
+from pymc_rt.fits.fit import Fit, Future, on_all_days
+from pymc_rt.fits.uncertainty import widened
+from pymc_rt.forecasting.projection import future_of
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.reporting.flags import Flag, combined, in_words
 from pymc_rt.reporting.rules import WEEK
@@ -171,7 +171,7 @@ class View:
     @cached_property
     def readings(self) -> Readings | None:
         """None unless the end is doubted and was fitted both ways."""
-        fit, days, other = self._fit, self._days, readings.other_R(self._fit)
+        fit, days, other = self._fit, self._days, end_hypotheses.other_R(self._fit)
         if other is None or fit.case.doubt is None:
             return None
         day = days.dates[days.estimated][-1] if self.left_out else self.latest_day
@@ -216,7 +216,7 @@ class View:
         with np.errstate(divide="ignore"):
             columns["doubling_time"] = math.log(2) / columns["growth_rate"]
         columns["count"] = days.count[self._shown]
-        local = self._band("denoised", readings.mixed_denoised(fit), prob)
+        local = self._band("denoised", end_hypotheses.mixed_denoised(fit), prob)
         columns |= {column: values + days.imported[self._shown] for column, values in local.items()}
         columns["p_outlier"] = fit.p_outlier[self._shown]
         flags = [_for_levels(text) if self.is_level else text for text in in_words(self.flags)]
@@ -238,7 +238,7 @@ class View:
 
     @cached_property
     def _R(self) -> Array:
-        return widened(self._fit, readings.mixed_R(self._fit))
+        return widened(self._fit, end_hypotheses.mixed_R(self._fit))
 
     def _daily(self, values: Array) -> Array:
         """Values for the posterior's days on the days shown, NaN where no R is given."""
@@ -253,12 +253,6 @@ def _for_levels(flags: str) -> str:
     return (
         flags.replace("cases", "infections").replace("reports", "readings").replace("reporting", "sampling")
     )
-
-
-def future_of(fit: Fit, days: int) -> Future:
-    if isinstance(days, bool) or not isinstance(days, Integral) or not 1 <= int(days) <= LONGEST_FORECAST:
-        raise InputError(f"A forecast lasts 1 to {LONGEST_FORECAST} whole days, not {days!r}.")
-    return fit.case.method.future(fit, int(days))
 
 
 def forecast_table(future: Future, prob: float) -> pd.DataFrame:

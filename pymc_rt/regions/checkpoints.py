@@ -14,10 +14,10 @@ from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.estimation import storage
-from pymc_rt.estimation.fit import Fit
-from pymc_rt.estimation.settings import Settings
 from pymc_rt.estimation.signals.cases import Data
 from pymc_rt.estimation.signals.signal import Signal
+from pymc_rt.fits.fit import Fit
+from pymc_rt.fits.settings import Settings
 from pymc_rt.regions.packing import unpacked
 
 SUFFIX = ".region.npz"

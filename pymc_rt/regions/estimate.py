@@ -18,13 +18,13 @@ from numpy.typing import ArrayLike
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.estimate import fitted
-from pymc_rt.estimation.fit import Method
-from pymc_rt.estimation.forecasts import peers
 from pymc_rt.estimation.methods import method_for
-from pymc_rt.estimation.settings import DelayLike, Seed, Settings, Truncation, read_truncation
 from pymc_rt.estimation.signals.cases import Data
 from pymc_rt.estimation.signals.frames import few_enough
 from pymc_rt.estimation.signals.signal import Signal, signals_in
+from pymc_rt.fits.fit import Method
+from pymc_rt.fits.settings import DelayLike, Settings, Truncation, read_truncation
+from pymc_rt.forecasting import peers
 from pymc_rt.holiday.calendar import HolidaysLike
 from pymc_rt.limits import require_at_most, whole_number
 from pymc_rt.neighbours import border_pairs
@@ -34,6 +34,7 @@ from pymc_rt.regions.checkpoints import Checkpoints, digest
 from pymc_rt.regions.packing import FitsOnDisk, packed, thinned
 from pymc_rt.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED, Outcome, RegionalEstimates
 from pymc_rt.reporting import checking
+from pymc_rt.sampling.budget import Seed
 from pymc_rt.series import Day, indexed_by_time, positive_number, window, with_zeros_to
 
 Regions: TypeAlias = pd.DataFrame | Mapping[Hashable, Signal | Sequence[Signal]]

@@ -9,15 +9,14 @@ import pandas as pd
 import pymc as pm
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Fit
+from pymc_rt.estimation.posterior import budget_for_days, sample_model
 from pymc_rt.estimation.review import reviewed
-from pymc_rt.estimation.sampling.budget import Budget
-from pymc_rt.estimation.sampling.posterior import budget_for_days, sample_model
-from pymc_rt.estimation.sampling.through_pymc import watched_draws
-from pymc_rt.estimation.settings import SampleOptions
+from pymc_rt.fits.fit import Fit
 from pymc_rt.mixing import Convergence
 from pymc_rt.models.spatial import spatial_model
 from pymc_rt.regions.packing import thinned
+from pymc_rt.sampling.budget import Budget, SampleOptions
+from pymc_rt.sampling.through_pymc import watched_draws
 
 # A border's prior scale is the typical gap across it over _STRENGTH. It is far wider than the gap because
 # the prior counts every day and every border as fresh evidence.

@@ -16,8 +16,9 @@ import pandas as pd
 import xarray as xr
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation import readings, saved
-from pymc_rt.estimation.fit import Fit
+from pymc_rt.estimation import saved
+from pymc_rt.fits import end_hypotheses
+from pymc_rt.fits.fit import Fit
 
 # About as many as are independent in a default run.
 _DRAWS_KEPT = 1000
@@ -45,7 +46,7 @@ def thinned(fit: Fit) -> Fit:
     stride = math.ceil(posterior.sizes["chain"] * posterior.sizes["draw"] / _DRAWS_KEPT)
     names = [
         name
-        for name in (*fit.case.method.kept_by_a_region(fit.case), *readings.VARIABLES)
+        for name in (*fit.case.method.kept_by_a_region(fit.case), *end_hypotheses.VARIABLES)
         if name in posterior
     ]
     # A model may begin before the first day shown, which is the first that all regions share.

@@ -18,10 +18,10 @@ from pymc_rt.arrays import Array
 from pymc_rt.compat import from_groups
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation import saved, storage
-from pymc_rt.estimation.fit import Fit
-from pymc_rt.estimation.forecasts import hub
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.estimation.view import View
+from pymc_rt.fits.fit import Fit
+from pymc_rt.forecasting import hub
 from pymc_rt.regions import joint
 from pymc_rt.regions.packing import FitsOnDisk, own_dims
 from pymc_rt.series import Day

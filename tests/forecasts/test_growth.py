@@ -5,11 +5,11 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.estimation.forecasts.context import Context, context_of
-from pymc_rt.estimation.forecasts.growth import Origin, course_from
-from pymc_rt.estimation.forecasts.projection import R_of
-from pymc_rt.estimation.forecasts.seasons import season_of
-from pymc_rt.estimation.forecasts.trend import trend_of
+from pymc_rt.fits.context import Context, context_of
+from pymc_rt.forecasting.growth import Origin, course_from
+from pymc_rt.forecasting.projection import R_of
+from pymc_rt.forecasting.seasons import season_of
+from pymc_rt.forecasting.trend import trend_of
 
 WEEKS = np.arange(20)
 

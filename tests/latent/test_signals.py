@@ -6,10 +6,10 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.estimation.methods import method_named
-from pymc_rt.estimation.methods.latent.data import data_of
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.estimation.settings import Settings
 from pymc_rt.estimation.signals.cases import prepared
+from pymc_rt.fits.latent_data import data_of
+from pymc_rt.fits.settings import Settings
 
 INTERVAL, SHORT, LONG = rt.SerialInterval.gamma(3, 1.5), rt.Delay.gamma(3, 1.5), rt.Delay.gamma(6, 2)
 BRIEF = {"serial_interval": INTERVAL, "random_seed": 0, "progressbar": False, "chains": 1, "draws": 390}

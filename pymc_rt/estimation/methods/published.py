@@ -8,9 +8,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Case, Fit, Future, Method, on_all_days
-from pymc_rt.estimation.forecasts.regression import regression_future
-from pymc_rt.estimation.settings import Settings
+from pymc_rt.fits.fit import Case, Fit, Future, Method, on_all_days
+from pymc_rt.fits.settings import Settings
+from pymc_rt.forecasting.regression import regression_future
 from pymc_rt.models import published
 from pymc_rt.models.published import Dims, Value
 from pymc_rt.reporting import rules

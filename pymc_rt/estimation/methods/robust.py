@@ -9,10 +9,10 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Case, Fit, Future, Method, OwnChains, on_all_days
-from pymc_rt.estimation.forecasts.extrapolation import carried_R
-from pymc_rt.estimation.forecasts.regression import regression_future
-from pymc_rt.estimation.settings import Settings
+from pymc_rt.estimation.methods.extrapolation import carried_R
+from pymc_rt.fits.fit import Case, Fit, Future, Method, OwnChains, on_all_days
+from pymc_rt.fits.settings import Settings
+from pymc_rt.forecasting.regression import regression_future
 from pymc_rt.models.published import Dims, Value, bend_scale
 from pymc_rt.models.robust import RobustData, robust_model, robust_terms
 from pymc_rt.reporting.days import RobustDays

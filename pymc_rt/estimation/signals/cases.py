@@ -9,15 +9,15 @@ import pandas as pd
 
 from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.errors import InputError, within
-from pymc_rt.estimation.fit import Case, Method
-from pymc_rt.estimation.forecasts.context import context_of
 from pymc_rt.estimation.review import doubted_end
-from pymc_rt.estimation.settings import Settings
 from pymc_rt.estimation.signals import frames
 from pymc_rt.estimation.signals.levels import level_days, read_levels
-from pymc_rt.estimation.signals.prepared import PreparedSignal
 from pymc_rt.estimation.signals.signal import Signal, names_of, signals_in
 from pymc_rt.estimation.signals.together import all_days, together
+from pymc_rt.fits.context import context_of
+from pymc_rt.fits.fit import Case, Method
+from pymc_rt.fits.prepared import PreparedSignal
+from pymc_rt.fits.settings import Settings
 from pymc_rt.holiday.calendar import holidays_among, review_holidays
 from pymc_rt.limits import require_at_most
 from pymc_rt.reporting import checking, rules

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Case, pooled
+from pymc_rt.fits.fit import Case, pooled
 from pymc_rt.models.latent.factors import between
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.series import day_label

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
+from pymc_rt.fits.prepared import Levels
 from pymc_rt.limits import require_at_most
 from pymc_rt.reading.columns import level_headers
 from pymc_rt.reading.series import filled_levels
@@ -26,14 +26,6 @@ from pymc_rt.series import Counts, day_label, in_given_order, interpolated, on_e
 
 # The sd in days of the window that gives the rough curve, from which chains start.
 _ROUGH_DAYS = 4.0
-
-
-class Levels(NamedTuple):
-    """By reading, in order: its row among the days, and its value or the limit that it is under."""
-
-    row: Array
-    value: Array
-    censored: Array
 
 
 def _limits(limit: float | ArrayLike | None, series: pd.Series) -> Array:

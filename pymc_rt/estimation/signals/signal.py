@@ -8,9 +8,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.settings import DelayLike, Truncation, read_delay, read_truncation
 from pymc_rt.estimation.signals.frames import checked_frame, periods_dated
 from pymc_rt.estimation.signals.levels import read_levels
+from pymc_rt.fits.settings import DelayLike, Truncation, read_delay, read_truncation
 from pymc_rt.reading.cells.dates import check_span
 from pymc_rt.reading.cells.strays import refuse_wrong_year
 from pymc_rt.series import Counts, in_given_order

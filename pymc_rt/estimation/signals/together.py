@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.signals.prepared import PreparedSignal
+from pymc_rt.fits.prepared import PreparedSignal
 from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.series import interpolated, on_every_day

@@ -10,7 +10,7 @@ A fit cannot tell a drift in reporting from R, so these shocks are larger than a
 import numpy as np
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Fit
+from pymc_rt.fits.fit import Fit
 from pymc_rt.reporting.rules import WEEK
 
 # The last day's R is the noisiest, so it is only this share of the start. The rest is the last week's mean.

@@ -14,9 +14,9 @@ import numpy as np
 from scipy import special
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.forecasts.context import Context
-from pymc_rt.estimation.forecasts.seasons import Season, season_of
-from pymc_rt.estimation.forecasts.trend import USUAL_SHOCK, Trend, trend_of
+from pymc_rt.fits.context import Context
+from pymc_rt.forecasting.seasons import Season, season_of
+from pymc_rt.forecasting.trend import USUAL_SHOCK, Trend, trend_of
 from pymc_rt.reporting.rules import WEEK
 
 # By the week: the share of any growth that is lost, and the further share for each unit of a rise or a fall.

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Fit
-from pymc_rt.estimation.forecasts import projection
-from pymc_rt.estimation.forecasts.context import weeks_of
-from pymc_rt.estimation.forecasts.growth import weekly_trend
+from pymc_rt.fits.context import weeks_of
+from pymc_rt.fits.fit import Fit
+from pymc_rt.forecasting import projection
+from pymc_rt.forecasting.growth import weekly_trend
 from pymc_rt.reporting.days import day_after
 from pymc_rt.reporting.rules import WEEK
 

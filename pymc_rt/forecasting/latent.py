@@ -9,15 +9,15 @@ from functools import partial
 import numpy as np
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Fit, Future
-from pymc_rt.estimation.forecasts import projection, reports
-from pymc_rt.estimation.forecasts.context import Context, weekly_totals
-from pymc_rt.estimation.forecasts.growth import Origin, course_from
-from pymc_rt.estimation.forecasts.projection import Reading
-from pymc_rt.estimation.methods.latent.data import arrivals, held
-from pymc_rt.estimation.methods.latent.reporting import FutureReports
-from pymc_rt.estimation.signals.prepared import PreparedSignal
-from pymc_rt.estimation.uncertainty import drawn_weights
+from pymc_rt.fits.context import Context, weekly_totals
+from pymc_rt.fits.fit import Fit, Future
+from pymc_rt.fits.latent_data import arrivals, held
+from pymc_rt.fits.prepared import PreparedSignal
+from pymc_rt.fits.uncertainty import drawn_weights
+from pymc_rt.forecasting import projection, reports
+from pymc_rt.forecasting.growth import Origin, course_from
+from pymc_rt.forecasting.latent_reports import FutureReports
+from pymc_rt.forecasting.projection import Reading
 from pymc_rt.models.renewal import LARGEST_LOG_MEAN
 from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.flags import Flag

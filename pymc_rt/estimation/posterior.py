@@ -11,14 +11,13 @@ import xarray as xr
 
 from pymc_rt import __version__
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Case, OwnChains
-from pymc_rt.estimation.sampling.budget import Budget, converge
-from pymc_rt.estimation.sampling.threads import ThreadedChains
-from pymc_rt.estimation.sampling.through_pymc import PyMCChains
-from pymc_rt.estimation.settings import SampleOptions, Seed
+from pymc_rt.fits.fit import Case, OwnChains
 from pymc_rt.limits import require_room
 from pymc_rt.mixing import Convergence
 from pymc_rt.progress import progress_bar
+from pymc_rt.sampling.budget import Budget, SampleOptions, Seed, converge
+from pymc_rt.sampling.threads import ThreadedChains
+from pymc_rt.sampling.through_pymc import PyMCChains
 
 # A model with no chains of its own gets its budget's sweeps at this many days, and more at fewer. With the
 # default budget, another attempt past that would take many minutes.

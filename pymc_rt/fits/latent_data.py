@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Case
-from pymc_rt.estimation.signals.prepared import PreparedSignal
+from pymc_rt.fits.fit import Case
+from pymc_rt.fits.prepared import PreparedSignal
 from pymc_rt.models.latent.data import LatentData, SignalData
 from pymc_rt.models.renewal import shortened
 from pymc_rt.reporting import rules

@@ -5,11 +5,11 @@ from functools import partial
 import numpy as np
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Fit, Future
-from pymc_rt.estimation.forecasts import projection, reports
-from pymc_rt.estimation.forecasts.growth import course_from
-from pymc_rt.estimation.forecasts.projection import Reading
-from pymc_rt.estimation.uncertainty import drawn_weights
+from pymc_rt.fits.fit import Fit, Future
+from pymc_rt.fits.uncertainty import drawn_weights
+from pymc_rt.forecasting import projection, reports
+from pymc_rt.forecasting.growth import course_from
+from pymc_rt.forecasting.projection import Reading
 from pymc_rt.holiday.catch_up import with_catch_up
 from pymc_rt.reporting.days import Days
 from pymc_rt.reporting.rules import FORTNIGHT, WEEK

@@ -10,7 +10,7 @@ from scipy import ndimage
 from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
-from pymc_rt.estimation.fit import Fit
+from pymc_rt.fits.fit import Fit
 from pymc_rt.reporting.preparation import assumed_history
 
 # The drawn serial intervals or delays that all draws share.

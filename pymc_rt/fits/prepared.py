@@ -1,14 +1,22 @@
 """A signal on the days of a fit."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import NO_DELAY, Delay
-from pymc_rt.estimation.signals.levels import Levels
 from pymc_rt.reporting.days import LatentDays
+
+
+class Levels(NamedTuple):
+    """By reading, in order: its row among the days, and its value or the limit that it is under."""
+
+    row: Array
+    value: Array
+    censored: Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,12 +1,16 @@
 """How long chains may run, and the one loop that runs them until they converge."""
 
 from dataclasses import dataclass, replace
-from typing import Protocol, Self
+from typing import Any, Protocol, Self, TypeAlias
 
 import numpy as np
 
 from pymc_rt.arrays import Array
 from pymc_rt.mixing import LIMITS, Convergence
+
+Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
+# Arguments for `pm.sample`.
+SampleOptions: TypeAlias = dict[str, Any]
 
 # A run grows by between these factors at a time, and by this share of what it seems to need. That need is a
 # rough guess, and another look costs far less than sweeps that were not needed.
@@ -29,10 +33,10 @@ class Budget:
     # With 2, a run that has half of the effective draws that it needs may go on to twice that length.
     overtime: int = 2
 
-    def overridden(self, options: dict[str, object]) -> Self:
+    def overridden(self, options: SampleOptions) -> Self:
         """With the lengths that the user gave."""
         given = {name: options[name] for name in ("chains", "draws", "tune") if options.get(name) is not None}
-        return replace(self, **given)  # type: ignore[arg-type]
+        return replace(self, **given)
 
     def longest(self, found: Convergence) -> int:
         """The sweeps of a chain at which to give up. With too few draws ever to converge, that is at once."""

@@ -11,9 +11,8 @@ import xarray as xr
 
 from pymc_rt.arrays import Array
 from pymc_rt.compat import Draw, groups_of
-from pymc_rt.estimation.sampling.budget import Budget
-from pymc_rt.estimation.settings import SampleOptions, Seed
 from pymc_rt.progress import progress_bar
+from pymc_rt.sampling.budget import Budget, SampleOptions, Seed
 from pymc_rt.steps import BandedGibbs
 
 # A step also chooses its thinning while it tunes, which takes this many draws.

@@ -1,6 +1,7 @@
 """Where a forecast sets out from, under each reading of the end, and the R that goes with its course."""
 
 from collections.abc import Callable
+from numbers import Integral
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,11 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.delays.serial_interval import SerialInterval, growth_rate
 from pymc_rt.errors import InputError
-from pymc_rt.estimation import readings
-from pymc_rt.estimation.fit import Case, Fit, Future
-from pymc_rt.estimation.forecasts.context import spread_out, weeks_of
-from pymc_rt.estimation.forecasts.growth import Origin
+from pymc_rt.fits import end_hypotheses
+from pymc_rt.fits.context import spread_out, weeks_of
+from pymc_rt.fits.fit import Case, Fit, Future
+from pymc_rt.forecasting.growth import Origin
+from pymc_rt.limits import LONGEST_FORECAST
 from pymc_rt.reporting.days import Days, day_after
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.rules import LONGEST_EXTRAPOLATION, WEEK
@@ -34,6 +36,12 @@ class Reading(NamedTuple):
     is_other: bool = False
     # The counts after those days are real, but may grow.
     floored: bool = False
+
+
+def future_of(fit: Fit, days: int) -> Future:
+    if isinstance(days, bool) or not isinstance(days, Integral) or not 1 <= int(days) <= LONGEST_FORECAST:
+        raise InputError(f"A forecast lasts 1 to {LONGEST_FORECAST} whole days, not {days!r}.")
+    return fit.case.method.future(fit, int(days))
 
 
 def observed_days(days: Days) -> int:
@@ -78,10 +86,10 @@ def mixed_future(fit: Fit, carried: Callable[[Reading], Future]) -> Future:
     if len(days) - last > LONGEST_EXTRAPOLATION and not fit.case.left_out:
         day = day_label(days.dates[last - 1])
         raise InputError(f"There is nothing to forecast from after {day}. Set end to that day or earlier.")
-    future, R = carried(own), readings.other_R(fit)
+    future, R = carried(own), end_hypotheses.other_R(fit)
     if R is None:
         return future
-    other, taken = carried(_other_reading(fit, own, R)), readings.from_other(fit)
+    other, taken = carried(_other_reading(fit, own, R)), end_hypotheses.from_other(fit)
     return Future(future.dates, *(np.where(taken, *pair) for pair in zip(other[1:], future[1:], strict=True)))
 
 

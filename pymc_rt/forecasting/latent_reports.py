@@ -6,10 +6,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Fit
-from pymc_rt.estimation.forecasts import projection, reports
-from pymc_rt.estimation.forecasts.projection import Reading
-from pymc_rt.estimation.methods.latent.data import (
+from pymc_rt.fits.fit import Fit
+from pymc_rt.fits.latent_data import (
     WILD_READING_VARIANCE,
     WILD_READINGS,
     WILD_SHARE,
@@ -17,6 +15,8 @@ from pymc_rt.estimation.methods.latent.data import (
     data_of,
     modelled,
 )
+from pymc_rt.forecasting import projection, reports
+from pymc_rt.forecasting.projection import Reading
 from pymc_rt.models.latent.ahead import Ahead
 from pymc_rt.models.latent.terms import WIDE_SHARE, WIDE_VARIANCE, continued
 from pymc_rt.reporting.days import LatentDays

@@ -3,9 +3,8 @@
 import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Self, TypeAlias
+from typing import Self, TypeAlias
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
@@ -13,15 +12,13 @@ from numpy.typing import ArrayLike
 from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.sampling.budget import Budget
 from pymc_rt.holiday.calendar import Holidays, read_holidays
 from pymc_rt.limits import whole_number
 from pymc_rt.options.table import FitOptions
+from pymc_rt.sampling.budget import Budget, SampleOptions
 
-Seed: TypeAlias = int | np.random.Generator | np.random.SeedSequence | None
 DelayLike: TypeAlias = Delay | ArrayLike
 Truncation: TypeAlias = Delay | pd.DataFrame | ArrayLike
-SampleOptions: TypeAlias = dict[str, Any]
 
 
 @dataclass(frozen=True, kw_only=True)

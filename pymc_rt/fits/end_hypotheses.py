@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_rt.arrays import Array
-from pymc_rt.estimation.fit import Fit
+from pymc_rt.fits.fit import Fit
 from pymc_rt.reporting.flags import Flag
 
 IF_COMPLETE, IF_INCOMPLETE = "R_if_complete", "R_if_incomplete"

@@ -15,11 +15,9 @@ from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.forecasts.context import Context
-from pymc_rt.estimation.sampling.budget import Budget
-from pymc_rt.estimation.sampling.threads import OwnChain
-from pymc_rt.estimation.settings import Settings
-from pymc_rt.estimation.signals.prepared import PreparedSignal
+from pymc_rt.fits.context import Context
+from pymc_rt.fits.prepared import PreparedSignal
+from pymc_rt.fits.settings import Settings
 from pymc_rt.mixing import Convergence
 from pymc_rt.models.latent.data import Choices
 from pymc_rt.models.latent.terms import suffix_of
@@ -27,6 +25,8 @@ from pymc_rt.models.published import Dims, Value
 from pymc_rt.reporting.days import Days
 from pymc_rt.reporting.ends.incomplete import Doubt
 from pymc_rt.reporting.preparation import Reported
+from pymc_rt.sampling.budget import Budget
+from pymc_rt.sampling.threads import OwnChain
 
 OwnDays = TypeVar("OwnDays", bound=Days)
 

@@ -1,4 +1,4 @@
-"""What the latent method does at each stage of a fit."""
+"""`method="latent"`: infections by their own date, behind delayed and incomplete reports."""
 
 import numpy as np
 import pymc as pm
@@ -6,12 +6,11 @@ import xarray as xr
 
 from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import NO_DELAY
-from pymc_rt.estimation.fit import Case, Fit, Future, Method, OwnChains, on_all_days, pooled
-from pymc_rt.estimation.methods.latent.data import arrivals, data_of, modelled
-from pymc_rt.estimation.methods.latent.forecast import latent_future
-from pymc_rt.estimation.methods.latent.nowcast import nowcast, unsettled
-from pymc_rt.estimation.sampling.budget import Budget
-from pymc_rt.estimation.settings import Settings
+from pymc_rt.estimation.methods.nowcast import nowcast, unsettled
+from pymc_rt.fits.fit import Case, Fit, Future, Method, OwnChains, on_all_days, pooled
+from pymc_rt.fits.latent_data import arrivals, data_of, modelled
+from pymc_rt.fits.settings import Settings
+from pymc_rt.forecasting.latent import latent_future
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import needed_ahead, suffix_of, table_of
@@ -20,6 +19,7 @@ from pymc_rt.reporting.delayed import latent_days
 from pymc_rt.reporting.ends.truncation import Completeness, completeness
 from pymc_rt.reporting.flags import Flag, combined
 from pymc_rt.reporting.preparation import Reported, stretch_of
+from pymc_rt.sampling.budget import Budget
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.sampler import LatentSampler, record_size, unpack
 

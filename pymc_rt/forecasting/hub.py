@@ -10,12 +10,12 @@ import pandas as pd
 
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
-from pymc_rt.estimation import readings
-from pymc_rt.estimation.fit import Fit, on_all_days
-from pymc_rt.estimation.forecasts import projection
-from pymc_rt.estimation.forecasts.context import spread_out
-from pymc_rt.estimation.forecasts.growth import revision_of
-from pymc_rt.estimation.view import future_of
+from pymc_rt.fits import end_hypotheses
+from pymc_rt.fits.context import spread_out
+from pymc_rt.fits.fit import Fit, on_all_days
+from pymc_rt.forecasting import projection
+from pymc_rt.forecasting.growth import revision_of
+from pymc_rt.forecasting.projection import future_of
 from pymc_rt.limits import LONGEST_FORECAST, MOST
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.rules import LONG_TOTAL, WEEK
@@ -77,7 +77,7 @@ def _known_counts(fit: Fit, rng: np.random.Generator) -> Array:
     revision = revision_of(case.context, projection.usual_span(days))
     counts[:, observed - 1] *= rng.lognormal(revision, revision, len(counts))
     expected = (
-        on_all_days(days, fit.rows, readings.mixed_denoised(fit), np.nan) + days.imported
+        on_all_days(days, fit.rows, end_hypotheses.mixed_denoised(fit), np.nan) + days.imported
     ) * days.weekday
     # A doubted total is a floor for all its days together.
     doubted, spread = days.has(Flag.INCOMPLETE), spread_out(days.count)
