@@ -1,6 +1,7 @@
 """Imports point down the table of docs/architecture.md, and no folder is crowded."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -64,3 +65,9 @@ def test_no_folder_holds_more_than_a_dozen_modules():
     for root in (PACKAGE, Path(__file__).parent):
         for folder in {file.parent for file in root.rglob("*.py")}:
             assert len([file for file in folder.glob("*.py") if file.stem != "__init__"]) <= 12, folder
+
+
+def test_no_two_classes_share_a_name():
+    trees = [ast.parse(file.read_text(encoding="utf-8")) for file in PACKAGE.rglob("*.py")]
+    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert [name for name, uses in names.items() if uses > 1 or name == "Renewal"] == []

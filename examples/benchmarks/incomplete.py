@@ -17,7 +17,7 @@ from common import hopkins_file, quiet_estimate, reference_folder
 import pymc_rt as rt
 from pymc_rt.estimation.result import fit_of
 from pymc_rt.estimation.view import View
-from pymc_rt.reporting.ends.incomplete import doubt_about_end
+from pymc_rt.reporting.ends.incomplete import find_incomplete_end
 
 OUTBREAK_SEEDS = range(6000, 6072)
 GERMAN_DATES = pd.date_range("2021-07-01", periods=40, freq="9D")
@@ -76,7 +76,7 @@ def outbreaks(seeds=OUTBREAK_SEEDS):
         for header in ("none", "onset"):
             counts.attrs["event"] = header
             # Where neither header raises a doubt, the fits are the same.
-            if fit is None or warned(fit) or doubt_about_end(counts, interval.mean):
+            if fit is None or warned(fit) or find_incomplete_end(counts, interval.mean):
                 fit = quiet_estimate(counts, serial_interval=interval)
             growing = View(fit_of(fit)).latest.R > 1
             rows.append({"header": header, "seed": seed, "called growing": growing} | last_day(fit, truth))
@@ -126,7 +126,7 @@ def flu():
         options = {"serial_interval": interval, "start": weekly.index[-1] - pd.Timedelta(days=69)}
         try:
             fits = {"with the check": (fit := quiet_estimate(weekly, **options))}
-            with mock.patch("pymc_rt.estimation.signals.cases.doubt_about_end", return_value=None):
+            with mock.patch("pymc_rt.estimation.signals.preparing.doubt_about_end", return_value=None):
                 fits["without"] = quiet_estimate(weekly, **options) if warned(fit) else fit
             draws = {name: each.forecast_draws(28) for name, each in fits.items()}
         except rt.InputError as error:
@@ -155,7 +155,7 @@ def hopkins_windows(half=0):
 
 def hopkins():
     """These counts are by date of report, so they are complete."""
-    doubts = [doubt_about_end(counts, 6.6) for counts in hopkins_windows()]
+    doubts = [find_incomplete_end(counts, 6.6) for counts in hopkins_windows()]
     probabilities = np.array([doubt.probability if doubt else 0.0 for doubt in doubts])
     print(
         f"Johns Hopkins: {(probabilities > 0).mean():.1%} of {len(doubts)} windows warned, "

@@ -21,7 +21,7 @@ from common import hopkins_file, in_parallel, quiet_estimate, scores
 
 import pymc_rt as rt
 from pymc_rt.estimation.methods import METHODS
-from pymc_rt.estimation.signals.cases import prepared
+from pymc_rt.estimation.signals.preparing import prepared
 from pymc_rt.fits.settings import Settings
 from pymc_rt.reporting import faults, gaps, preparation, rules
 

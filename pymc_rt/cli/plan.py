@@ -17,7 +17,7 @@ from pymc_rt.reading.messages import listing, option, quoted
 from pymc_rt.reading.series.read_covariates import read_covariates
 
 if TYPE_CHECKING:
-    from pymc_rt.estimation.signals.cases import Data
+    from pymc_rt.estimation.signals.preparing import Data
     from pymc_rt.estimation.signals.signal import Signal
     from pymc_rt.regions.estimate import Regions
 

@@ -36,7 +36,7 @@ def one_place(plan: Plan, days: int | None, out: Path, command: str, hub_target:
             warnings.simplefilter("ignore", ReliabilityWarning)
             result = estimate(plan.data, **plan.options)
         fit = fit_of(result)
-        view = _view(fit, fit.case.method.default_forecast if days is None else days)
+        view = _view(fit, fit.inputs.method.default_forecast if days is None else days)
         charts = pictures.estimate_pngs(view)
         files: dict[str, str | bytes] = {
             "rt.png": charts[0],
@@ -44,7 +44,7 @@ def one_place(plan: Plan, days: int | None, out: Path, command: str, hub_target:
         }
         files |= {name: as_csv(table) for name, table in _tables(view, plan.names)}
         if hub_target is not None:
-            files |= _hub_file(lambda: [(fit.case.name, fit)], hub_target)
+            files |= _hub_file(lambda: [(fit.inputs.name, fit)], hub_target)
         outputs.write(out, files, result.save)
     say(words.account(view))
 
@@ -53,7 +53,7 @@ def _view(fit: Fit, days: int) -> View:
     try:
         view = View(fit, days)
     except InputError as error:
-        say(f"No forecast for {fit.case.name or 'this series'}. {error}", error=True)
+        say(f"No forecast for {fit.inputs.name or 'this series'}. {error}", error=True)
         return View(fit)
     for each in view.signals:
         if days and each.future is None:
@@ -90,7 +90,7 @@ def _hub_file(fits: Callable[[], Iterable[tuple[Hashable, Fit]]], target: str) -
 
 
 def _last_report(fit: Fit) -> Any:
-    return fit.case.days.dates[fit.case.days.reported][-1]
+    return fit.inputs.days.dates[fit.inputs.days.reported][-1]
 
 
 def _overview(

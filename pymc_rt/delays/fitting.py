@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 from pymc_rt.arrays import Array
 from pymc_rt.delays.diseases import Family
 from pymc_rt.delays.lags import Moments
-from pymc_rt.delays.likelihood import UNDERFLOW, Fit, maximum
+from pymc_rt.delays.likelihood import UNDERFLOW, FittedDelay, maximum
 from pymc_rt.delays.line_list import FEWEST_CASES, SeenDelays, date_of
 from pymc_rt.delays.rounding import span
 from pymc_rt.delays.whole_days import MAX_DAYS, delay_days, lag_probability, share_between, share_by_lag
@@ -78,19 +78,19 @@ def fitted(seen: SeenDelays, family: Family | None) -> tuple[Family, Moments, in
     return best.family, moments, int(seen.cases.sum()), allowances + _doubts(seen, best, moments)
 
 
-def _fits(seen: SeenDelays) -> list[Fit]:
+def _fits(seen: SeenDelays) -> list[FittedDelay]:
     return [maximum(seen, family) for family in get_args(Family)]
 
 
-def _likeliest(fits: list[Fit], family: Family | None = None) -> Fit:
+def _likeliest(fits: list[FittedDelay], family: Family | None = None) -> FittedDelay:
     return max((fit for fit in fits if family in (None, fit.family)), key=lambda fit: fit.log_likelihood)
 
 
-def _settled(fit: Fit) -> bool:
+def _settled(fit: FittedDelay) -> bool:
     return bool(fit.errors[0] < _UNKNOWN * fit.moments[0])
 
 
-def _ended_by(seen: SeenDelays, fit: Fit, days: Array, lags: bool = False) -> Array:
+def _ended_by(seen: SeenDelays, fit: FittedDelay, days: Array, lags: bool = False) -> Array:
     """The expected number of the list's cases with a second date, or else a lag, up to each of `days`."""
     first, cases = _totals(np.minimum(span(seen.first_rounding, seen.first)[1], seen.last), seen.cases)
     shortest, longest = seen.limits(first)
@@ -99,7 +99,9 @@ def _ended_by(seen: SeenDelays, fit: Fit, days: Array, lags: bool = False) -> Ar
     return (ended / listed.clip(min=UNDERFLOW)).clip(0, 1) @ cases
 
 
-def _allow_for_late_start(seen: SeenDelays, fits: list[Fit]) -> tuple[SeenDelays, list[Fit], str] | None:
+def _allow_for_late_start(
+    seen: SeenDelays, fits: list[FittedDelay]
+) -> tuple[SeenDelays, list[FittedDelay], str] | None:
     """A list of recent second dates lacks the short delays of its early first dates."""
     second = seen.second_rounding.period(seen.second)[0] if seen.second_rounding else seen.second
     days, cases = _totals(second, seen.cases)
@@ -127,7 +129,9 @@ def _allow_for_late_start(seen: SeenDelays, fits: list[Fit]) -> tuple[SeenDelays
     )
 
 
-def _allow_for_zeros(seen: SeenDelays, fits: list[Fit]) -> tuple[SeenDelays, list[Fit], str] | None:
+def _allow_for_zeros(
+    seen: SeenDelays, fits: list[FittedDelay]
+) -> tuple[SeenDelays, list[FittedDelay], str] | None:
     """Where one date was filled in with the other, the remaining delays still show the distribution."""
     zeros, total = seen.cases[seen.lag == 0].sum(), seen.cases.sum()
     if seen.first_rounding or seen.second_rounding or zeros < _FAULT_EFFECT * total:
@@ -160,7 +164,7 @@ def _allow_for_zeros(seen: SeenDelays, fits: list[Fit]) -> tuple[SeenDelays, lis
     return rest, others, words
 
 
-def _with_free_zeros(seen: SeenDelays, positive: Fit) -> float:
+def _with_free_zeros(seen: SeenDelays, positive: FittedDelay) -> float:
     """The whole list's log likelihood, from the fit to its positive lags and a free chance of lag 0."""
     shortest, longest = seen.limits(seen.first)
     zero = seen.lag == 0
@@ -180,7 +184,7 @@ def _totals(days: Array, cases: Array) -> tuple[Array, Array]:
     return distinct, np.bincount(which, cases)
 
 
-def _doubts(seen: SeenDelays, fit: Fit, moments: Moments) -> list[str]:
+def _doubts(seen: SeenDelays, fit: FittedDelay, moments: Moments) -> list[str]:
     # Of the lags that rounded dates allow, the shortest is the least likely to be taken for a stray.
     first, second = (span(*each) for each in seen.dates_with_rounding)
     lags, at_lag = _totals((second[0] - first[1]).clip(min=0), seen.cases)

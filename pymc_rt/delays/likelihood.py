@@ -25,7 +25,7 @@ UNDERFLOW = 1e-250
 _LEAST_SEEN = 0.02
 
 
-class Fit(NamedTuple):
+class FittedDelay(NamedTuple):
     family: Family
     log_likelihood: float
     moments: tuple[float, float]
@@ -82,7 +82,7 @@ def _possible_days(rounding: Rounding | None, dates: Array) -> tuple[Array, Arra
     return which, day, np.where(day == dates[which], 1.0, rounding.share if rounding else 0.0)
 
 
-def maximum(seen: SeenDelays, family: Family) -> Fit:
+def maximum(seen: SeenDelays, family: Family) -> FittedDelay:
     middles = [np.mean(span(*each), axis=0) for each in seen.dates_with_rounding]
     mean = float(np.average(middles[1] - middles[0], weights=seen.cases).clip(0.01, MAX_DAYS / 2))
     fit = _maximum(likelihood := _Likelihood(seen), family, mean)
@@ -99,7 +99,7 @@ def maximum(seen: SeenDelays, family: Family) -> Fit:
     return _maximum(_Likelihood(seen, growth[period]), family, mean)
 
 
-def _maximum(likelihood: _Likelihood, family: Family, mean: float) -> Fit:
+def _maximum(likelihood: _Likelihood, family: Family, mean: float) -> FittedDelay:
     def energy(point: Array) -> float:
         return likelihood.energy(point, family)
 
@@ -118,4 +118,4 @@ def _maximum(likelihood: _Likelihood, family: Family, mean: float) -> Fit:
     if found.success and inside and np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 0:
         covariance = np.linalg.inv(curvature)
         errors = moments * np.sqrt([covariance[0, 0], covariance.sum()])
-    return Fit(family, -found.fun, (moments[0], moments[1]), errors)
+    return FittedDelay(family, -found.fun, (moments[0], moments[1]), errors)

@@ -20,7 +20,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.compat import from_groups, groups_of
 from pymc_rt.errors import InputError
 from pymc_rt.steps.graph.blocks import Block
-from pymc_rt.steps.graph.structure import Graph, Renewal
+from pymc_rt.steps.graph.structure import Graph, PoissonTerm
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
 # An integral ends where the logarithm of its integrand has fallen by this much.
@@ -78,7 +78,7 @@ def with_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:
     return from_groups(groups | {"log_likelihood": xr.Dataset(found)})
 
 
-def _by_count(graph: Graph, blocks: list[Block], term: Renewal, posterior: xr.Dataset) -> Array:
+def _by_count(graph: Graph, blocks: list[Block], term: PoissonTerm, posterior: xr.Dataset) -> Array:
     """By chain, draw and count."""
     mean = blocks[0].variable * term.phi
     scales, shares = [blocks[-1].scale], [pt.ones(())]

@@ -15,14 +15,14 @@ from numpy.typing import ArrayLike
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.methods import method_for, method_named
-from pymc_rt.estimation.posterior import sample_case
+from pymc_rt.estimation.posterior import sample_posterior
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.estimation.review import reviewed
-from pymc_rt.estimation.signals.cases import Data, prepared
 from pymc_rt.estimation.signals.findings import awkward_units, moved_shares, unclear_effects
+from pymc_rt.estimation.signals.preparing import Data, prepared
 from pymc_rt.estimation.signals.signal import signals_in
-from pymc_rt.fits.end_hypotheses import with_other_reading
-from pymc_rt.fits.fit import Case, Fit, Method
+from pymc_rt.fits.end_hypotheses import with_other_hypothesis
+from pymc_rt.fits.fit import Fit, FitInputs, Method
 from pymc_rt.fits.latent_data import data_of
 from pymc_rt.fits.settings import DelayLike, Settings, Truncation
 from pymc_rt.holiday.calendar import HolidaysLike
@@ -160,48 +160,56 @@ def latent_model(
     """
     settings = Settings.of(locals())
     # A modeller gets every count that was given, even if the last ones look incomplete.
-    case = prepared(counts, imported, method_named("latent"), settings, check_end=False)
-    if case.interval.uncertain or any(
-        each.delay is not None and each.delay.uncertain for each in case.all_signals
+    inputs = prepared(counts, imported, method_named("latent"), settings, check_end=False)
+    if inputs.interval.uncertain or any(
+        each.delay is not None and each.delay.uncertain for each in inputs.all_signals
     ):
-        case.cautions.append("latent_model leaves out the standard errors of the delays. estimate uses them.")
-    for caution in case.cautions:
+        inputs.cautions.append(
+            "latent_model leaves out the standard errors of the delays. estimate uses them."
+        )
+    for caution in inputs.cautions:
         warnings.warn(caution, ReliabilityWarning, stacklevel=2)
-    return model_of(table_of(data_of(case)), priors, name)
+    return model_of(table_of(data_of(inputs)), priors, name)
 
 
 def fitted(
     counts: Data, imported: Counts | None, method: Method, settings: Settings, seed: Seed, progressbar: bool
 ) -> tuple[Fit, dict[str, xr.Dataset]]:
     """The fit, and all the groups that `pm.sample` returns."""
-    case, rng = prepared(counts, imported, method, settings), np.random.default_rng(seed)
+    inputs, rng = prepared(counts, imported, method, settings), np.random.default_rng(seed)
     budget = method.budget(settings)
-    groups, convergence = sample_case(case, budget, rng, progressbar, settings.sample_kwargs)
+    groups, convergence = sample_posterior(inputs, budget, rng, progressbar, settings.sample_kwargs)
     outliers = tuple(
         np.where(each.days.count < 0, 1.0, method.outlier_probability(each, groups["posterior"]))
-        for each in map(case.showing, range(len(case.all_signals)))
+        for each in map(inputs.showing, range(len(inputs.all_signals)))
     )
-    posterior = method.completed(case, groups["posterior"], rng)
-    if (other := _other_reading(case, counts, imported, settings)) is not None:
-        others, diagnosis = sample_case(other, budget, rng, progressbar, settings.sample_kwargs)
+    posterior = method.completed(inputs, groups["posterior"], rng)
+    if (other := _other_hypothesis(inputs, counts, imported, settings)) is not None:
+        others, diagnosis = sample_posterior(other, budget, rng, progressbar, settings.sample_kwargs)
         other_fit = reviewed(other, others["posterior"], diagnosis, np.zeros(len(other.days)))
-        posterior = with_other_reading(posterior, other_fit, case.left_out)
+        posterior = with_other_hypothesis(posterior, other_fit, inputs.left_out)
         convergence = diagnosis if convergence.reached and not diagnosis.reached else convergence
-    case.notes.extend([*moved_shares(case, posterior), *awkward_units(case, posterior)])
-    case.cautions.extend(unclear_effects(case, posterior))
-    fit = reviewed(case, posterior, convergence, outliers[0])
+    inputs.notes.extend([*moved_shares(inputs, posterior), *awkward_units(inputs, posterior)])
+    inputs.cautions.extend(unclear_effects(inputs, posterior))
+    fit = reviewed(inputs, posterior, convergence, outliers[0])
     return replace(fit, outliers_by_signal=outliers if len(outliers) > 1 else ()), groups
 
 
-def _other_reading(case: Case, counts: Data, imported: Counts | None, settings: Settings) -> Case | None:
+def _other_hypothesis(
+    inputs: FitInputs, counts: Data, imported: Counts | None, settings: Settings
+) -> FitInputs | None:
     """A real fall can look just like an incomplete end, so doubted counts are both fitted and left out."""
-    if case.doubt is None or not case.method.leaves_out:
+    if inputs.incomplete_end is None or not inputs.method.leaves_out:
         return None
     # Too little may be left for a fit.
     with suppress(InputError):
         other = prepared(
-            counts, imported, case.method, settings, doubt=case.doubt._replace(left_out=not case.left_out)
+            counts,
+            imported,
+            inputs.method,
+            settings,
+            incomplete_end=inputs.incomplete_end._replace(left_out=not inputs.left_out),
         )
-        if not np.array_equal(case.days.observation, other.days.observation, equal_nan=True):
+        if not np.array_equal(inputs.days.observation, other.days.observation, equal_nan=True):
             return other
     return None

@@ -11,7 +11,7 @@ import xarray as xr
 
 from pymc_rt import __version__
 from pymc_rt.arrays import Array
-from pymc_rt.fits.fit import Case, OwnChains
+from pymc_rt.fits.fit import FitInputs, OwnChains
 from pymc_rt.limits import require_room
 from pymc_rt.mixing import Convergence
 from pymc_rt.progress import progress_bar
@@ -24,18 +24,18 @@ from pymc_rt.sampling.through_pymc import PyMCChains
 _DAYS_OF_BUDGET = 10_000
 
 
-def sample_case(
-    case: Case, budget: Budget, seed: Seed, progressbar: bool, options: SampleOptions
+def sample_posterior(
+    inputs: FitInputs, budget: Budget, seed: Seed, progressbar: bool, options: SampleOptions
 ) -> tuple[dict[str, xr.Dataset], Convergence]:
     """Any option but the lengths of the run and `cores` needs `pm.sample` itself."""
-    method, watched = case.method, case.method.watched(case)
-    days = len(case.days[method.modelled(case.days)])
-    require_room(budget.chains, budget.draws, days, len(case.all_signals))
-    if (own := method.own_chains(case)) is None:
+    method, watched = inputs.method, inputs.method.watched(inputs)
+    days = len(inputs.days[method.modelled(inputs.days)])
+    require_room(budget.chains, budget.draws, days, len(inputs.all_signals))
+    if (own := method.own_chains(inputs)) is None:
         budget = budget_for_days(budget, days)
     elif set(options) <= {"draws", "tune", "chains", "cores"} and budget.tune:
         return _in_threads(own, watched, budget, seed, progressbar, options.get("cores") or loky.cpu_count())
-    return sample_model(method.model(case), watched, budget, seed, progressbar, options)
+    return sample_model(method.model(inputs), watched, budget, seed, progressbar, options)
 
 
 def budget_for_days(budget: Budget, days: int) -> Budget:

@@ -53,8 +53,8 @@ class Estimate:
 
     def __init__(self, fit: Fit, groups: dict[str, xr.Dataset] | None = None) -> None:
         self._sampled, self.idata = fit, from_groups((groups or {}) | {"posterior": fit.posterior})
-        self.notes, self.warnings = fit.case.notes, fit.warnings
-        self.converged, self.serial_interval = fit.convergence.reached, fit.case.interval
+        self.notes, self.warnings = fit.inputs.notes, fit.warnings
+        self.converged, self.serial_interval = fit.convergence.reached, fit.inputs.interval
         self.effort = fit.convergence.effort
 
     def __getstate__(self) -> dict[str, object]:
@@ -63,7 +63,7 @@ class Estimate:
 
     @cached_property
     def model(self) -> pm.Model:
-        return self._sampled.case.method.model(self._sampled.case)
+        return self._sampled.inputs.method.model(self._sampled.inputs)
 
     def summary(self, prob: float = 0.95, *, signal: str | None = None) -> pd.DataFrame:
         """One row a day.
@@ -167,7 +167,9 @@ class Estimate:
             `output_type_id` and `value`, with a row for each of the hubs' 23 quantiles.
         """
         fit = fit_of(self)
-        place = hub.checked_text((fit.case.name or None) if location is None else location, "location", "06")
+        place = hub.checked_text(
+            (fit.inputs.name or None) if location is None else location, "location", "06"
+        )
         return hub.hub_table(fit, reference_date, target, horizons, place)
 
     def plot(self, forecast: int = 0) -> "Figure":

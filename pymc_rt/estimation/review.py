@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_rt.arrays import Array, quantiles
-from pymc_rt.fits.fit import Case, Fit, on_all_days
+from pymc_rt.fits.fit import Fit, FitInputs, on_all_days
 from pymc_rt.mixing import Convergence
 from pymc_rt.reporting import rules
 from pymc_rt.reporting.days import Days, day_after
-from pymc_rt.reporting.ends.incomplete import Doubt
+from pymc_rt.reporting.ends.incomplete import IncompleteEnd
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.series import day_label
 
@@ -18,8 +18,8 @@ from pymc_rt.series import day_label
 _LOWEST_PLAUSIBLE, _HIGHEST_PLAUSIBLE = 0.2, 4.0
 
 
-def reviewed(case: Case, posterior: xr.Dataset, convergence: Convergence, p_outlier: Array) -> Fit:
-    days, warnings = case.days, list(case.cautions)
+def reviewed(inputs: FitInputs, posterior: xr.Dataset, convergence: Convergence, p_outlier: Array) -> Fit:
+    days, warnings = inputs.days, list(inputs.cautions)
     if not convergence.reached:
         remedy = "Ask for more draws, or fit fewer days."
         if convergence.effort == "quick":
@@ -31,33 +31,33 @@ def reviewed(case: Case, posterior: xr.Dataset, convergence: Convergence, p_outl
     median = on_all_days(days, days.rows_of(posterior["date"].values), median, np.nan)
     extreme = days.estimated & ((median < _LOWEST_PLAUSIBLE) | (median > _HIGHEST_PLAUSIBLE))
     shown = slice(int(days.shown.argmax()), None)
-    if case.doubt is not None and days[shown].has(Flag.INCOMPLETE).any():
-        warnings.append(doubted_end(days[shown], case.doubt))
+    if inputs.incomplete_end is not None and days[shown].has(Flag.INCOMPLETE).any():
+        warnings.append(doubted_end(days[shown], inputs.incomplete_end))
     if extreme[-rules.WEEK :].any():
         day = day_label(days.dates[extreme][-1])
         warnings.append(
             f"R is extreme on {day}. Check the data for imported infections or a change in reporting."
         )
-    signals = case.all_signals
+    signals = inputs.all_signals
     for signal in signals:
         if signal.levels is None:
             prefix = f"{signal.name}: " * (len(signals) > 1)
             warnings += [prefix + text for text in _doubts_about_last_reports(signal.days[shown])]
     if len(signals) == 1 and signals[0].levels is None:
-        warnings += _doubts_about_the_latest(days[shown], case.left_out)
+        warnings += _doubts_about_the_latest(days[shown], inputs.left_out)
     elif days.dates[days.estimated][-1] not in days.dates[-rules.WEEK :]:
         warnings.append(
             f"There is too little to estimate R since {day_label(days.dates[days.estimated][-1])}."
         )
-    return Fit(case, posterior, convergence, p_outlier, extreme, warnings)
+    return Fit(inputs, posterior, convergence, p_outlier, extreme, warnings)
 
 
-def doubted_end(days: Days, doubt: Doubt, alone: bool = True) -> str:
+def doubted_end(days: Days, incomplete_end: IncompleteEnd, alone: bool = True) -> str:
     first = days.dates[days.has(Flag.INCOMPLETE)][0]
     why = (
         "as recent counts by date of onset, test or death always are, so "
         + ("the answer is for an earlier day" if alone else "they were left out")
-        if doubt.left_out
+        if incomplete_end.left_out
         else "but counts alone cannot tell that from a real fall"
     )
     return (

@@ -16,12 +16,12 @@ from pymc_rt.estimation import storage
 from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.storage import Content
 from pymc_rt.fits.context import Context
-from pymc_rt.fits.fit import Case, Fit
+from pymc_rt.fits.fit import Fit, FitInputs
 from pymc_rt.fits.prepared import Levels, PreparedSignal
 from pymc_rt.mixing import Convergence
 from pymc_rt.models.latent.data import Choices
 from pymc_rt.reporting.days import Days, LatentDays, day_after
-from pymc_rt.reporting.ends.incomplete import Doubt
+from pymc_rt.reporting.ends.incomplete import IncompleteEnd
 from pymc_rt.reporting.flags import Flag, in_words
 
 # Each saved column, and the field of `Days` that it holds.
@@ -38,7 +38,7 @@ _COLUMNS = {
     "observation": "observation",
     "spike": "spike",
     "exposure": "exposure",
-    "bend_scale": "looseness",
+    "bend_scale": "bend_multiplier",
     "ordinary_scale": "ordinary_scale",
     "assumed_scale": "assumed_scale",
     "outlier_scale": "outlier_scale",
@@ -115,7 +115,7 @@ def _later(dates: pd.Index, steps: Iterable[int]) -> pd.Index:
 
 def _signal_account(fit: Fit, number: int) -> Content:
     """The first signal's days are the table's."""
-    signal = fit.case.signals[number]
+    signal = fit.inputs.signals[number]
     return {
         "name": signal.name,
         "days": _lists(_columns_of(signal.days, fit.outliers_by_signal[number])) if number else None,
@@ -143,34 +143,34 @@ def _signal_from(account: Content, days: LatentDays) -> PreparedSignal:
 
 def table_of(fit: Fit) -> pd.DataFrame:
     """A row a day, with the dates as a column."""
-    days = fit.case.days
+    days = fit.inputs.days
     return pd.DataFrame({"date": days.dates} | _columns_of(days, fit.p_outlier) | {"extreme": fit.extreme})
 
 
 def account_of(fit: Fit) -> Content:
-    case, first = fit.case, fit.case.days.dates[0]
+    inputs, first = fit.inputs, fit.inputs.days.dates[0]
     return {
-        "name": case.name,
-        "method": case.method.name,
-        "interval": case.interval.to_saved(),
-        "delay": None if case.delay is None else case.delay.to_saved(),
-        "notes": case.notes,
-        "data_warnings": case.cautions,
+        "name": inputs.name,
+        "method": inputs.method.name,
+        "interval": inputs.interval.to_saved(),
+        "delay": None if inputs.delay is None else inputs.delay.to_saved(),
+        "notes": inputs.notes,
+        "data_warnings": inputs.cautions,
         "doubt": None
-        if case.doubt is None
+        if inputs.incomplete_end is None
         else {
-            "days": case.doubt.days,
-            "probability": case.doubt.probability,
-            "left_out": case.doubt.left_out,
+            "days": inputs.incomplete_end.days,
+            "probability": inputs.incomplete_end.probability,
+            "left_out": inputs.incomplete_end.left_out,
         },
         # Days are counted from the table's first.
-        "holidays": ((case.holidays - first) // (day_after(first, 1) - first)).tolist()
-        if len(case.holidays)
+        "holidays": ((inputs.holidays - first) // (day_after(first, 1) - first)).tolist()
+        if len(inputs.holidays)
         else [],
-        "signals": [_signal_account(fit, number) for number in range(len(case.signals))],
-        "covariates": _lists(case.covariates),
-        "forecast_context": case.context._asdict(),
-        "choices": asdict(case.choices) if isinstance(case.days, LatentDays) else {},
+        "signals": [_signal_account(fit, number) for number in range(len(inputs.signals))],
+        "covariates": _lists(inputs.covariates),
+        "forecast_context": inputs.context._asdict(),
+        "choices": asdict(inputs.choices) if isinstance(inputs.days, LatentDays) else {},
         "warnings": fit.warnings,
         "rhat": fit.convergence.rhat,
         "ess": fit.convergence.ess,
@@ -180,7 +180,7 @@ def account_of(fit: Fit) -> Content:
 
 def unit_of(fit: Fit) -> str | None:
     """The dates' time unit, which netCDF does not keep."""
-    return getattr(fit.case.days.dates, "unit", None)
+    return getattr(fit.inputs.days.dates, "unit", None)
 
 
 def dates_of(table: pd.DataFrame, unit: str | None) -> pd.Index:
@@ -200,15 +200,17 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
     interval = SerialInterval.from_saved(account["interval"])
     delay = None if account["delay"] is None else Delay.from_saved(account["delay"])
     saved = account["doubt"]
-    doubt = None if saved is None else Doubt(saved["days"], saved["probability"], saved["left_out"])
+    incomplete_end = (
+        None if saved is None else IncompleteEnd(saved["days"], saved["probability"], saved["left_out"])
+    )
     remarks = account["notes"], account["data_warnings"]
-    case = Case(account["name"], method, days, interval, delay, *remarks, doubt)
+    inputs = FitInputs(account["name"], method, days, interval, delay, *remarks, incomplete_end)
     tables = [pd.DataFrame(each["days"]) if each["days"] else table for each in account["signals"]]
     choices: Content = {
         name: tuple(value) if isinstance(value, list) else value for name, value in account["choices"].items()
     }
-    case = replace(
-        case,
+    inputs = replace(
+        inputs,
         holidays=_later(days.dates, account["holidays"]),
         signals=tuple(
             _signal_from(each, _days_of(own, LatentDays, days.dates))
@@ -221,7 +223,7 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
     outliers = tuple(each["p_outlier"].to_numpy() for each in tables) if len(tables) > 1 else ()
     convergence = Convergence(account["rhat"], account["ess"], account["effort"])
     found = table["p_outlier"].to_numpy(), table["extreme"].to_numpy()
-    return Fit(case, posterior, convergence, *found, account["warnings"], outliers)
+    return Fit(inputs, posterior, convergence, *found, account["warnings"], outliers)
 
 
 def _from_format_1(table: pd.DataFrame, account: Content) -> tuple[pd.DataFrame, Content]:
@@ -234,9 +236,9 @@ def _from_format_1(table: pd.DataFrame, account: Content) -> tuple[pd.DataFrame,
 def _from_format_2(table: pd.DataFrame, account: Content) -> Content:
     """It had one series of counts, and only the flags told of a doubted end."""
     days = sum(_FLAGS[Flag.INCOMPLETE] in flag for flag in table["flag"])
-    doubt = {"days": days, "probability": _FORMAT_2_PROBABILITY, "left_out": True}
+    incomplete_end = {"days": days, "probability": _FORMAT_2_PROBABILITY, "left_out": True}
     added = {"holidays": [], "signals": [], "covariates": {}, "choices": _FORMAT_2_CHOICES}
-    return account | added | {"doubt": doubt if days else None}
+    return account | added | {"doubt": incomplete_end if days else None}
 
 
 def save(path: str | PathLike[str], fit: Fit, groups: dict[str, xr.Dataset]) -> None:

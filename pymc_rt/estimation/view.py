@@ -22,8 +22,8 @@ from pymc_rt.reporting.flags import Flag, combined, in_words
 from pymc_rt.reporting.rules import WEEK
 
 
-class Readings(NamedTuple):
-    """R on the last day of a doubted end, with its 95% interval, under each reading of the counts."""
+class BothHypotheses(NamedTuple):
+    """R on the last day of a doubted end, with its 95% interval, if the counts are complete and if not."""
 
     since: Hashable
     day: Hashable
@@ -46,26 +46,26 @@ class View:
     """A fit on the days shown, with a forecast of `horizon` days if that is not 0."""
 
     def __init__(self, fit: Fit, horizon: int = 0) -> None:
-        case = fit.case
-        self._fit, self._days, self._shown = fit, case.days, case.days.shown
-        self.name, self.method, self.assumption = case.name, case.method.name, case.method.assumption
-        self.serial_interval, self.convergence = case.interval, fit.convergence
-        self.delay, self.left_out = case.delay, case.left_out
-        self.notes, self.warnings = case.notes, fit.warnings
-        self.dates: pd.Index = case.days.dates[self._shown]
+        inputs = fit.inputs
+        self._fit, self._days, self._shown = fit, inputs.days, inputs.days.shown
+        self.name, self.method, self.assumption = inputs.name, inputs.method.name, inputs.method.assumption
+        self.serial_interval, self.convergence = inputs.interval, fit.convergence
+        self.delay, self.left_out = inputs.delay, inputs.left_out
+        self.notes, self.warnings = inputs.notes, fit.warnings
+        self.dates: pd.Index = inputs.days.dates[self._shown]
         self.future = future_of(fit, horizon) if horizon else None
-        signal = case.signal
+        signal = inputs.signal
         # Of the signal that is shown.
         self.label, self.is_level, self.drifts = signal.name, signal.levels is not None, signal.drifts
         self.gives_scale = signal.sets_scale and not self.is_level
         # Whether the fit is of a lone count, and so may speak of cases.
-        self.plain = len(case.all_signals) == 1 and not self.is_level
+        self.plain = len(inputs.all_signals) == 1 and not self.is_level
 
     @cached_property
     def signals(self) -> list["View"]:
         """This view, then one of each other signal, with the forecast if it has one."""
         views, horizon = [self], 0 if self.future is None else len(self.future.dates)
-        for name in (each.name for each in self._fit.case.all_signals if each.name != self.label):
+        for name in (each.name for each in self._fit.inputs.all_signals if each.name != self.label):
             try:
                 views.append(View(self._fit.showing(name), horizon))
             except InputError:
@@ -75,7 +75,7 @@ class View:
     @cached_property
     def points(self) -> pd.DataFrame:
         """A level's readings by date: the `value`, or if it is `censored` the limit that it is under."""
-        levels = self._fit.case.signal.levels
+        levels = self._fit.inputs.signal.levels
         assert levels is not None
         table = pd.DataFrame(
             {"value": levels.value, "censored": levels.censored}, self._days.dates[levels.row]
@@ -90,13 +90,13 @@ class View:
     @cached_property
     def begun(self) -> Array:
         """The days from the signal's first report on. Before it, its curve says nothing."""
-        first = 0 if self.plain else self._fit.case.signal.observed[0].min()
+        first = 0 if self.plain else self._fit.inputs.signal.observed[0].min()
         return (np.arange(len(self._days)) >= first)[self._shown]
 
     @cached_property
     def lasting_error(self) -> Array:
         """By day, the factor by which the reports ran off where that is flagged, and 1 elsewhere."""
-        factor = self._fit.case.method.lasting_error(self._fit)[self._shown]
+        factor = self._fit.inputs.method.lasting_error(self._fit)[self._shown]
         running = (self.flags & (Flag.RUNNING_HIGH | Flag.RUNNING_LOW)) != 0
         # The days within a total go with its report.
         by_report = pd.Series(1.0 * running).where(self.spans > 0).bfill()
@@ -109,9 +109,9 @@ class View:
 
     @cached_property
     def stated_effects(self) -> list[StatedEffect]:
-        case, stated = self._fit.case, []
-        names = {f"denoised{suffix_of(number)}": each.name for number, each in enumerate(case.all_signals)}
-        for each in coefficients(case, self._fit.posterior):
+        inputs, stated = self._fit.inputs, []
+        names = {f"denoised{suffix_of(number)}": each.name for number, each in enumerate(inputs.all_signals)}
+        for each in coefficients(inputs, self._fit.posterior):
             ratio = np.exp(each.change * np.quantile(each.draws, [0.5, 0.025, 0.975]))
             stated.append(StatedEffect(each.label, (names | {"R": "R"}).get(each.target), each.change, ratio))
         return stated
@@ -120,7 +120,7 @@ class View:
     def flags(self) -> Array:
         """Each day's `Flag`s, as an integer."""
         fit = self._fit
-        return (fit.case.method.flags(fit) | combined({Flag.EXTREME: fit.extreme}))[self._shown]
+        return (fit.inputs.method.flags(fit) | combined({Flag.EXTREME: fit.extreme}))[self._shown]
 
     @cached_property
     def spans(self) -> Array:
@@ -157,7 +157,7 @@ class View:
     def latest_day(self) -> Hashable:
         """The last day that has an R and a report, and that the counts can be trusted to inform."""
         days = self._days
-        signals = self._fit.case.all_signals
+        signals = self._fit.inputs.all_signals
         known = days.estimated & np.any([each.days.reported for each in signals], axis=0)
         delayed = any(each.delay is not None for each in signals)
         # With a delay, the last day that is informed need not be one with a report.
@@ -169,16 +169,18 @@ class View:
         return days.dates[next(each for each in (trusted, known, days.estimated) if each.any())][-1]
 
     @cached_property
-    def readings(self) -> Readings | None:
+    def readings(self) -> BothHypotheses | None:
         """None unless the end is doubted and was fitted both ways."""
         fit, days, other = self._fit, self._days, end_hypotheses.other_R(self._fit)
-        if other is None or fit.case.doubt is None:
+        if other is None or fit.inputs.incomplete_end is None:
             return None
         day = days.dates[days.estimated][-1] if self.left_out else self.latest_day
         column = days.dates[fit.rows].get_loc(day)
         both = [np.quantile(widened(fit, R)[:, column], [0.5, 0.025, 0.975]) for R in (fit.draws("R"), other)]
         since = days.dates[days.has(Flag.INCOMPLETE)][0]
-        return Readings(since, day, fit.case.doubt.probability, *(both if self.left_out else both[::-1]))
+        return BothHypotheses(
+            since, day, fit.inputs.incomplete_end.probability, *(both if self.left_out else both[::-1])
+        )
 
     @property
     def read_both_ways(self) -> bool:
@@ -221,7 +223,7 @@ class View:
         columns["p_outlier"] = fit.p_outlier[self._shown]
         flags = [_for_levels(text) if self.is_level else text for text in in_words(self.flags)]
         table = pd.DataFrame(columns | {"flag": flags}, self.dates)
-        for name, (draws, elsewhere) in fit.case.method.more_columns(fit).items():
+        for name, (draws, elsewhere) in fit.inputs.method.more_columns(fit).items():
             for column, values in band(name, draws, prob).items():
                 table[column] = np.r_[elsewhere[: fit.rows.start], values, elsewhere[fit.rows.stop :]][
                     self._shown
@@ -229,7 +231,7 @@ class View:
         return table
 
     def effects_at(self, prob: float) -> pd.DataFrame:
-        found = coefficients(self._fit.case, self._fit.posterior)
+        found = coefficients(self._fit.inputs, self._fit.posterior)
         draws = np.column_stack([each.draws for each in found]) if found else np.zeros((1, 0))
         columns = zip(("median", "lower", "upper"), band("", draws, prob).values(), strict=True)
         labels = pd.Index([each.label for each in found], name="effect")

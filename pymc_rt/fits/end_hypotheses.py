@@ -1,6 +1,6 @@
-"""The two readings of a doubted end: that the counts are complete, and that they are still filling in.
+"""The two hypotheses about a doubted end: that the counts are complete, and that they are still filling in.
 
-A fit is of one reading. Its posterior also holds draws of the other, and whatever is shown mixes the two by
+A fit is of one hypothesis. Its posterior also holds draws of the other, and whatever is shown mixes the two by
 their probabilities.
 """
 
@@ -16,13 +16,13 @@ DENOISED_IF_INCOMPLETE = "denoised_if_incomplete"
 VARIABLES = (IF_COMPLETE, IF_INCOMPLETE, DENOISED_IF_INCOMPLETE)
 
 
-def with_other_reading(posterior: xr.Dataset, other: Fit, left_out: bool) -> xr.Dataset:
-    """`left_out` says that `posterior` is the reading without the doubted counts."""
+def with_other_hypothesis(posterior: xr.Dataset, other: Fit, left_out: bool) -> xr.Dataset:
+    """`left_out` says that `posterior` is the hypothesis without the doubted counts."""
     R = other.posterior["R"]
     if left_out:
         draws = {IF_COMPLETE: R}
     else:
-        method = other.case.method
+        method = other.inputs.method
         carried = method.extrapolated_R(other)
         draws = {
             IF_COMPLETE: posterior["R"],
@@ -35,15 +35,19 @@ def with_other_reading(posterior: xr.Dataset, other: Fit, left_out: bool) -> xr.
 
 
 def other_R(fit: Fit) -> Array | None:
-    """The draws of the reading that the fit is not of, if it has them."""
-    name = IF_COMPLETE if fit.case.left_out else IF_INCOMPLETE
+    """The draws of the hypothesis that the fit is not of, if it has them."""
+    name = IF_COMPLETE if fit.inputs.left_out else IF_INCOMPLETE
     return fit.draws(name) if name in fit.posterior else None
 
 
 def from_other(fit: Fit) -> Array:
-    """A column that marks the draws to take from the other reading."""
-    assert fit.case.doubt is not None
-    share = 1 - fit.case.doubt.probability if fit.case.left_out else fit.case.doubt.probability
+    """A column that marks the draws to take from the other hypothesis."""
+    assert fit.inputs.incomplete_end is not None
+    share = (
+        1 - fit.inputs.incomplete_end.probability
+        if fit.inputs.left_out
+        else fit.inputs.incomplete_end.probability
+    )
     # Seeded, so that one result always gives one summary.
     return np.random.default_rng(0).random((len(fit.draws("R")), 1)) < share
 
@@ -52,15 +56,15 @@ def mixed_R(fit: Fit) -> Array:
     R, other = fit.draws("R"), other_R(fit)
     if other is None:
         return R
-    if not fit.case.left_out:
+    if not fit.inputs.left_out:
         return np.where(from_other(fit), other, R)
     # The answer is for the last day that can be trusted, and rests on the counts up to it.
-    doubted = fit.case.days[fit.rows].has(Flag.INCOMPLETE | Flag.UNINFORMED)
+    doubted = fit.inputs.days[fit.rows].has(Flag.INCOMPLETE | Flag.UNINFORMED)
     return np.where(from_other(fit) & doubted, other, R)
 
 
 def mixed_denoised(fit: Fit) -> Array:
-    denoised = fit.case.method.denoised(fit, fit.draws("R"))
+    denoised = fit.inputs.method.denoised(fit, fit.draws("R"))
     if DENOISED_IF_INCOMPLETE not in fit.posterior:
         return denoised
     return np.where(from_other(fit), fit.draws(DENOISED_IF_INCOMPLETE), denoised)

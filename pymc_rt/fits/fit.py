@@ -23,7 +23,7 @@ from pymc_rt.models.latent.data import Choices
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.models.published import Dims, Value
 from pymc_rt.reporting.days import Days
-from pymc_rt.reporting.ends.incomplete import Doubt
+from pymc_rt.reporting.ends.incomplete import IncompleteEnd
 from pymc_rt.reporting.preparation import Reported
 from pymc_rt.sampling.budget import Budget
 from pymc_rt.sampling.threads import OwnChain
@@ -56,7 +56,7 @@ class OwnChains(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Case(Generic[OwnDays]):
+class FitInputs(Generic[OwnDays]):
     """One place's prepared days, with all else that its model is built from."""
 
     name: str
@@ -67,7 +67,7 @@ class Case(Generic[OwnDays]):
     # What was repaired or assumed, and the reasons for doubt that the counts alone give.
     notes: list[str]
     cautions: list[str]
-    doubt: Doubt | None = None
+    incomplete_end: IncompleteEnd | None = None
     # From the first day on, and beyond the last.
     holidays: pd.Index = field(default_factory=lambda: pd.Index([]))
     # For the latent method. `days` and `delay` are those of the signal shown, and plain counts list none.
@@ -89,43 +89,43 @@ class Case(Generic[OwnDays]):
         """The name of a variable of the signal that is shown."""
         return name + suffix_of(self.shown_signal)
 
-    def showing(self, number: int) -> "Case":
+    def showing(self, number: int) -> "FitInputs":
         signal = self.all_signals[number]
         return replace(self, days=signal.days, delay=signal.delay, shown_signal=number)  # type: ignore[arg-type]
 
     @property
     def left_out(self) -> bool:
         """Whether the last counts were doubted, and the answer is for a day before them."""
-        return self.doubt is not None and self.doubt.left_out
+        return self.incomplete_end is not None and self.incomplete_end.left_out
 
 
 @dataclass(frozen=True, eq=False)
 class Fit(Generic[OwnDays]):
-    case: Case[OwnDays]
+    inputs: FitInputs[OwnDays]
     posterior: xr.Dataset
     convergence: Convergence
     # By day: the probability that its report is an outlier, and whether its R is implausible.
     p_outlier: Array
     extreme: Array
-    # The case's cautions, and those that the posterior adds.
+    # The inputs' cautions, and those that the posterior adds.
     warnings: list[str]
     # `p_outlier` for each signal, if there are several.
     outliers_by_signal: tuple[Array, ...] = ()
 
     def showing(self, name: str | None) -> "Fit":
         """With the days and the outliers of the signal of that name. None is the one shown now."""
-        names = [each.name for each in self.case.all_signals]
+        names = [each.name for each in self.inputs.all_signals]
         if name is not None and name not in names:
             raise InputError(f"There is no signal {name!r}. Choose from {', '.join(map(repr, names))}.")
         if name is None or len(names) == 1:
             return self
         number = names.index(name)
-        return replace(self, case=self.case.showing(number), p_outlier=self.outliers_by_signal[number])
+        return replace(self, inputs=self.inputs.showing(number), p_outlier=self.outliers_by_signal[number])
 
     @cached_property
     def rows(self) -> slice:
         """The days that the posterior covers."""
-        return self.case.days.rows_of(self.posterior["date"].values)
+        return self.inputs.days.rows_of(self.posterior["date"].values)
 
     def draws(self, name: str) -> Array:
         """A row a draw, and for a daily variable a column for each of `rows`."""
@@ -177,10 +177,10 @@ class Method(ABC, Generic[OwnDays]):
         """The rows that the model covers."""
 
     @abstractmethod
-    def model(self, case: Case[OwnDays]) -> pm.Model: ...
+    def model(self, inputs: FitInputs[OwnDays]) -> pm.Model: ...
 
     @abstractmethod
-    def outlier_probability(self, case: Case[OwnDays], posterior: xr.Dataset) -> Array:
+    def outlier_probability(self, inputs: FitInputs[OwnDays], posterior: xr.Dataset) -> Array:
         """For each day, that the report which holds its cases is an outlier."""
 
     @abstractmethod
@@ -190,22 +190,24 @@ class Method(ABC, Generic[OwnDays]):
     @abstractmethod
     def future(self, fit: Fit[OwnDays], horizon: int) -> Future: ...
 
-    def kept_by_a_region(self, case: Case[OwnDays]) -> list[str]:
+    def kept_by_a_region(self, inputs: FitInputs[OwnDays]) -> list[str]:
         return list(self.kept)
 
     def budget(self, settings: Settings) -> Budget:
         budget = settings.budget or next(each for each in self.budgets if each.effort == settings.effort)
         return budget.overridden(settings.sample_kwargs)
 
-    def watched(self, case: Case[OwnDays]) -> dict[str, Array]:
+    def watched(self, inputs: FitInputs[OwnDays]) -> dict[str, Array]:
         """Marks the elements of the model's free variables that must converge, with the scalars last."""
-        estimated = case.days.estimated[self.modelled(case.days)]
+        estimated = inputs.days.estimated[self.modelled(inputs.days)]
         return {"R": estimated} | dict.fromkeys(self.scalars, np.array(True))
 
-    def own_chains(self, case: Case[OwnDays]) -> OwnChains | None:
+    def own_chains(self, inputs: FitInputs[OwnDays]) -> OwnChains | None:
         return None
 
-    def completed(self, case: Case[OwnDays], posterior: xr.Dataset, rng: np.random.Generator) -> xr.Dataset:
+    def completed(
+        self, inputs: FitInputs[OwnDays], posterior: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
         """The posterior, with any draws that follow from the model's."""
         return posterior
 
@@ -215,7 +217,7 @@ class Method(ABC, Generic[OwnDays]):
 
     def infections(self, fit: Fit[OwnDays]) -> Array:
         """A best guess, for every day, at the cases that infect others."""
-        return fit.case.days.cases
+        return fit.inputs.days.cases
 
     def more_columns(self, fit: Fit[OwnDays]) -> dict[str, tuple[Array, Array]]:
         """More bands for the summary: draws on the posterior's days, and by day the values elsewhere."""
@@ -223,11 +225,11 @@ class Method(ABC, Generic[OwnDays]):
 
     def lasting_error(self, fit: Fit[OwnDays]) -> Array:
         """By day, the factor by which the reports stayed off for a while."""
-        return np.ones(len(fit.case.days))
+        return np.ones(len(fit.inputs.days))
 
     def flags(self, fit: Fit[OwnDays]) -> Array:
         """The days' flags, with those that only the posterior can show."""
-        return fit.case.days.flags
+        return fit.inputs.days.flags
 
     def joint_terms(self, fits: list[Fit[OwnDays]], dates: pd.Index) -> Callable[[Dims], Value]:
         """A function that adds these regions' terms to an open model, and returns R."""

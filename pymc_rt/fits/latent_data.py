@@ -1,4 +1,4 @@
-"""From a case's prepared days to what the latent model is given."""
+"""From a fit's prepared days to what the latent model is given."""
 
 from dataclasses import replace
 
@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.arrays import Array
-from pymc_rt.fits.fit import Case
+from pymc_rt.fits.fit import FitInputs
 from pymc_rt.fits.prepared import PreparedSignal
 from pymc_rt.models.latent.data import LatentData, SignalData
 from pymc_rt.models.renewal import shortened
@@ -24,35 +24,35 @@ def modelled(days: LatentDays) -> slice:
     return slice(first, last + 1)
 
 
-def _arrivals(case: Case[LatentDays], history: int) -> Array:
+def _arrivals(inputs: FitInputs[LatentDays], history: int) -> Array:
     """The imported cases by date of infection, from `history` days before the first."""
-    (signal,) = (each for each in case.all_signals if each.sets_scale)
+    (signal,) = (each for each in inputs.all_signals if each.sets_scale)
     days, lead = signal.days, round(signal.lag.mean)
     known = np.flatnonzero(days.span * (days.share > rules.TELLING_SHARE))[-1] + 1
     imported = days.imported[:known] / np.maximum(days.share[:known], rules.TELLING_SHARE)
     # Those not reported yet are as many as the last week's.
     imported = np.append(imported, [imported[-rules.WEEK :].mean()] * (len(days) + lead - known))
-    if case.choices.first_imports_go_back:
+    if inputs.choices.first_imports_go_back:
         return np.append([imported[lead : len(days) + lead][: rules.WEEK].mean()] * history, imported[lead:])
     # Only a steady flow, in a series that opens in mid-epidemic, was already there before it.
     steady = np.median(imported[: rules.WEEK]) * np.nan_to_num(days.count[: rules.OPENING_DAYS]).any()
     return np.append([steady] * history, imported)[lead:]
 
 
-def arrivals(case: Case[LatentDays]) -> Array:
+def arrivals(inputs: FitInputs[LatentDays]) -> Array:
     """The imported cases of each day, by date of infection."""
-    return _arrivals(case, 0)
+    return _arrivals(inputs, 0)
 
 
 def _on(frame: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
     return frame if frame.empty else frame.loc[dates]
 
 
-def _signal_data(case: Case[LatentDays], signal: PreparedSignal, rows: slice) -> SignalData:
+def _signal_data(inputs: FitInputs[LatentDays], signal: PreparedSignal, rows: slice) -> SignalData:
     days, levels = signal.days[rows], signal.levels
     if levels is None:
         last = np.flatnonzero(days.span)
-        choices, value = case.choices, days.observation[last]
+        choices, value = inputs.choices, days.observation[last]
         spike = (days.spike[last] != 0) & (last >= last[-(choices.unconfirmed_reports or len(last)) :][0])
         wild_share = np.where(spike, 1 / 2, WILD_SHARE * np.sqrt(days.span[last]))
         wild_variance = np.maximum(days.excess[last] * spike, choices.wild_variance)
@@ -77,18 +77,18 @@ def _signal_data(case: Case[LatentDays], signal: PreparedSignal, rows: slice) ->
     )
 
 
-def data_of(case: Case[LatentDays]) -> LatentData:
-    rows, generation = modelled(case.days), shortened(case.interval.weights)
-    days, imported = case.days[rows], _arrivals(case, len(generation))
+def data_of(inputs: FitInputs[LatentDays]) -> LatentData:
+    rows, generation = modelled(inputs.days), shortened(inputs.interval.weights)
+    days, imported = inputs.days[rows], _arrivals(inputs, len(generation))
     return LatentData(
         days.dates,
         generation,
         rough=np.maximum(days.rough - imported[len(generation) :][rows], 0.1 * days.rough + 0.05),
         imported=np.convolve(imported, generation)[len(generation) - 1 :][rows],
-        signals=tuple(_signal_data(case, signal, rows) for signal in case.all_signals),
-        holidays=days.dates.isin(case.holidays),
-        covariates=_on(case.covariates, days.dates),
-        choices=case.choices,
+        signals=tuple(_signal_data(inputs, signal, rows) for signal in inputs.all_signals),
+        holidays=days.dates.isin(inputs.holidays),
+        covariates=_on(inputs.covariates, days.dates),
+        choices=inputs.choices,
     )
 
 
@@ -97,9 +97,9 @@ def held(values: Array, days: int) -> Array:
     return values[np.minimum(np.arange(days), len(values) - 1)]
 
 
-def carried_on(data: LatentData, case: Case[LatentDays], dates: pd.Index) -> LatentData:
-    """The same data to the end of `dates`, which are the case's days and more. It gains no observation."""
-    first = modelled(case.days).start
+def carried_on(data: LatentData, inputs: FitInputs[LatentDays], dates: pd.Index) -> LatentData:
+    """The same data to the end of `dates`, which are the fit's days and more. It gains no observation."""
+    first = modelled(inputs.days).start
     dates, days = dates[first:], len(dates) - first
 
     def table(frame: pd.DataFrame) -> pd.DataFrame:
@@ -112,9 +112,9 @@ def carried_on(data: LatentData, case: Case[LatentDays], dates: pd.Index) -> Lat
             own, share=held(own.share, days), share_effects=held(own.share_effects, days),
             effects=table(given.effects),
         )
-        for own, given in zip(data.signals, case.all_signals, strict=True)
+        for own, given in zip(data.signals, inputs.all_signals, strict=True)
     )  # fmt: skip
     return replace(
         data, dates=dates, rough=held(data.rough, days), imported=held(data.imported, days), signals=signals,
-        holidays=dates.isin(case.holidays), covariates=table(case.covariates),
+        holidays=dates.isin(inputs.holidays), covariates=table(inputs.covariates),
     )  # fmt: skip

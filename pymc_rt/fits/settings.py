@@ -41,7 +41,8 @@ class Settings(FitOptions):
         given = cls.among(values)
         if isinstance(budget := given.get("effort"), Budget):
             given |= {"effort": budget.effort, "budget": budget}
-        return cls(**given | {name: read(given.get(name)) for name, read in _READERS.items()})
+        given |= {name: read(given.get(name)) for name, read in _READERS.items()}
+        return cls(**given)
 
     def truncation_by_date(self) -> Delay | pd.DataFrame:
         """A triangle's rows are dated as the counts are."""

@@ -26,18 +26,18 @@ def widened(fit: Fit, R: Array) -> Array:
     # Seeded, so that one result always gives one summary.
     rng = np.random.default_rng(0)
     # Of several signals, the one with the shortest delay does most to date R.
-    delay = min((each.lag for each in fit.case.all_signals), key=lambda each: each.mean)
-    if fit.case.interval.uncertain:
+    delay = min((each.lag for each in fit.inputs.all_signals), key=lambda each: each.mean)
+    if fit.inputs.interval.uncertain:
         R = R * _interval_factors(fit, len(R), rng)
     return _redated(R, delay, rng) if delay.uncertain else R
 
 
 def _interval_factors(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
     """Σ w_u I_{t−u} / Σ w′_u I_{t−u}, by draw and day of the posterior, for drawn weights w′."""
-    interval: SerialInterval = fit.case.interval
+    interval: SerialInterval = fit.inputs.interval
     if not interval.uncertain:
         return np.ones((1, 1))
-    drawn, infections = interval.drawn(_DRAWN, rng), fit.case.method.infections(fit)
+    drawn, infections = interval.drawn(_DRAWN, rng), fit.inputs.method.infections(fit)
     lags = drawn.shape[1]
     padded = np.concatenate([assumed_history(infections, lags), infections])
     earlier = np.lib.stride_tricks.sliding_window_view(padded, lags)[fit.rows, ::-1].T

@@ -1,11 +1,11 @@
-"""The course of the epidemic after its last known day, in growth rates.
+"""The path of the epidemic after its last known day, in growth rates.
 
-With x the log level, g its growth a week, and h = x − the usual level, the middle course has
+With x the log level, g its growth a week, and h = x − the usual level, the median path has
 
     dg/dt = 0.15 × the slower growth − brake × (g × (0.04 + |g| × a constant) + h × a constant)
 
 since fast growth ends soonest, and a wave that stands high uses up those whom it can infect. A few draws keep
-their growth instead. Each strays from its course by the error of its start, and by shocks to its growth.
+their growth instead. Each strays from its path by the error of its start, and by shocks to its growth.
 """
 
 from typing import NamedTuple
@@ -60,7 +60,7 @@ class Origin(NamedTuple):
     from_fit: bool = False
 
 
-class Course(NamedTuple):
+class ProjectedCases(NamedTuple):
     """The expected cases by draw and day, from the origin's own day on."""
 
     cases: Array
@@ -77,9 +77,9 @@ def weekly_trend(totals: Array, span: float, context: Context, interval: float) 
     return trend_of(totals, interval, revision_of(context, span))
 
 
-def course_from(
+def projected_cases(
     origin: Origin, context: Context, interval: float, shape: tuple[int, int], rng: np.random.Generator
-) -> Course:
+) -> ProjectedCases:
     """`shape` is the number of draws, and of days after the origin."""
     (draws, days), trend = shape, weekly_trend(origin.totals, origin.span, context, interval)
     trend = trend._replace(growth=trend.growth + context.peer_weight * (context.peer_growth - trend.growth))
@@ -90,10 +90,10 @@ def course_from(
         fitted = np.array([np.log1p(WEEK * origin.fitted[0]), WEEK * origin.fitted[1]])
     middle = np.median(fitted, axis=1)
     steady = np.array([trend.level + trend.growth * _MIDWEEK / WEEK, trend.growth])
-    starts = (1 - weight) * np.array([_middle_course(trend, _MIDWEEK)[-1], steady]) + weight * middle
+    starts = (1 - weight) * np.array([_median_path(trend, _MIDWEEK)[-1], steady]) + weight * middle
 
     weeks = np.arange(days + 1) / WEEK
-    slowed = _middle_course(trend._replace(level=starts[0, 0], growth=starts[0, 1]), days)[:, 0]
+    slowed = _median_path(trend._replace(level=starts[0, 0], growth=starts[0, 1]), days)[:, 0]
     unslowed = starts[1, 0] - starts[1, 1] * _UNSLOWED_WEEKS * np.expm1(-weeks / _UNSLOWED_WEEKS)
     # The less that growth has changed, for its size, the likelier it is to go on.
     chance = min(_UNSLOWED * (USUAL_SHOCK**2 + (trend.growth / 2) ** 2) / trend.shock**2, _MOST_UNSLOWED)
@@ -105,7 +105,7 @@ def course_from(
     errors += _carried((fitted - middle[:, None]) * np.sqrt(weight), weeks)
     errors = np.where(errors > 0, np.log1p(_UPWARD_POWER * np.abs(errors)) / _UPWARD_POWER, errors)
     levels = _with_season(levels, season_of(origin.totals), weeks)
-    return Course(_totals_of(levels + errors) / WEEK, trend.noise)
+    return ProjectedCases(_totals_of(levels + errors) / WEEK, trend.noise)
 
 
 def _totals_of(levels: Array) -> Array:
@@ -114,9 +114,9 @@ def _totals_of(levels: Array) -> Array:
     return grown + np.expm1(-grown)
 
 
-def _middle_course(trend: Trend, days: int) -> Array:
+def _median_path(trend: Trend, days: int) -> Array:
     """The level and the growth, on the trend's day and each of the next."""
-    level, growth, course = trend.level, trend.growth, [(trend.level, trend.growth)]
+    level, growth, path = trend.level, trend.growth, [(trend.level, trend.growth)]
     brake = (trend.shock / USUAL_SHOCK) ** _BRAKE_POWER
     size = 2 * special.expit(_SIZE_SLOPE * (level - _MIDDLE_SIZE))
     for day in range(days):
@@ -129,8 +129,8 @@ def _middle_course(trend: Trend, days: int) -> Array:
             growth = min(growth - brake * _PULL_UP * height / WEEK, 0.0)
         growth += _SLOW_GAIN * trend.slow_growth * np.exp(-day / WEEK / _SLOW_WEEKS) / WEEK
         level += growth / WEEK
-        course.append((level, growth))
-    return np.array(course)
+        path.append((level, growth))
+    return np.array(path)
 
 
 def _carried(errors: Array, weeks: Array) -> Array:

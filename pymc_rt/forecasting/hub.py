@@ -50,16 +50,16 @@ def checked_request(
 
 
 def _require_dated_counts(fit: Fit) -> None:
-    if not isinstance(fit.case.days.dates, pd.DatetimeIndex):
+    if not isinstance(fit.inputs.days.dates, pd.DatetimeIndex):
         raise InputError("A hub's table has dates, and these counts have none. Index them by date.")
-    if fit.case.signal.levels is not None:
+    if fit.inputs.signal.levels is not None:
         raise InputError("A hub's table holds weekly totals, and a level has none. Put a count first.")
 
 
 def next_reference_date(fit: Fit) -> pd.Timestamp:
     """The end of the first week that is not over: a Saturday, unless the counts are totals of other weeks."""
     _require_dated_counts(fit)
-    days = fit.case.days
+    days = fit.inputs.days
     weekly = projection.usual_span(days) == WEEK
     weekday = days.dates[days.reported][-1].day_of_week if weekly else 5
     return days.dates[-1] + pd.offsets.Week(weekday=weekday)
@@ -67,14 +67,14 @@ def next_reference_date(fit: Fit) -> pd.Timestamp:
 
 def _known_counts(fit: Fit, rng: np.random.Generator) -> Array:
     """By draw and day of the series, as they will finally stand. NaN where nothing can be said."""
-    case, days, observed = fit.case, fit.case.days, projection.observed_days(fit.case.days)
+    inputs, days, observed = fit.inputs, fit.inputs.days, projection.observed_days(fit.inputs.days)
     counts = np.where(days.has(Flag.GAP), np.nan_to_num(days.count), days.count)
     counts = np.tile(counts, (len(fit.draws("R")), 1))
     if "nowcast" in fit.posterior:
         counts[:, fit.rows] = np.where(
             days.has(Flag.PARTIAL)[fit.rows], fit.draws("nowcast"), counts[:, fit.rows]
         )
-    revision = revision_of(case.context, projection.usual_span(days))
+    revision = revision_of(inputs.context, projection.usual_span(days))
     counts[:, observed - 1] *= rng.lognormal(revision, revision, len(counts))
     expected = (
         on_all_days(days, fit.rows, end_hypotheses.mixed_denoised(fit), np.nan) + days.imported
@@ -87,7 +87,7 @@ def _known_counts(fit: Fit, rng: np.random.Generator) -> Array:
 
 def _require_whole_reports(fit: Fit, ends: Array) -> None:
     """`ends` are the rows on which the weeks end, and those of the days before they begin."""
-    days = fit.case.days
+    days = fit.inputs.days
     reported = np.flatnonzero(days.reported)
     for before, last in pairwise(reported):
         is_total = last - before >= LONG_TOTAL and days.has(Flag.GAP)[last - 1]
@@ -103,7 +103,7 @@ def hub_table(
 ) -> pd.DataFrame:
     day, weeks = checked_request(reference_date, target, horizons)
     _require_dated_counts(fit)
-    dates, last_days = fit.case.days.dates, day + pd.to_timedelta(WEEK * np.array(weeks), "D")
+    dates, last_days = fit.inputs.days.dates, day + pd.to_timedelta(WEEK * np.array(weeks), "D")
     ends = (last_days - dates[0]).days.to_numpy()
     if (ahead := ends.max() + 1 - len(dates)) > LONGEST_FORECAST:
         raise InputError(

@@ -1,6 +1,6 @@
 """The latent model on the days after its last report.
 
-The last days' infections are hardly in the reports yet, so the course sets out from those that the last
+The last days' infections are hardly in the reports yet, so the path sets out from those that the last
 report is mostly made of. They reach the signal that is shown through the model's own terms.
 """
 
@@ -15,9 +15,9 @@ from pymc_rt.fits.latent_data import arrivals, held
 from pymc_rt.fits.prepared import PreparedSignal
 from pymc_rt.fits.uncertainty import drawn_weights
 from pymc_rt.forecasting import projection, reports
-from pymc_rt.forecasting.growth import Origin, course_from
+from pymc_rt.forecasting.growth import Origin, projected_cases
 from pymc_rt.forecasting.latent_reports import FutureReports
-from pymc_rt.forecasting.projection import Reading
+from pymc_rt.forecasting.projection import EndHypothesis
 from pymc_rt.models.renewal import LARGEST_LOG_MEAN
 from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.flags import Flag
@@ -34,26 +34,26 @@ def _last_infected(signal: PreparedSignal) -> int:
 
 def _fitted_infections(fit: Fit[LatentDays]) -> Array:
     """The local ones on all the days. Beyond the posterior's, the rough guess is joined to each draw."""
-    rough, rows, draws = fit.case.days.rough, fit.rows, fit.draws("infections")
+    rough, rows, draws = fit.inputs.days.rough, fit.rows, fit.draws("infections")
     before, after = rough[: rows.start] / rough[rows.start], rough[rows.stop :] / rough[rows.stop - 1]
     return np.hstack([draws[:, :1] * before, draws, draws[:, -1:] * after])
 
 
-def _start(fit: Fit[LatentDays], reading: Reading, infections: Array) -> tuple[int, Origin, Context]:
-    """The day of infection that the course sets out from, and what is known there."""
-    case, signal = fit.case, fit.case.signal
-    if projection.follows_counts(case):
-        lead = min(round(signal.lag.mean), reading.observed - 1)
-        origin = projection.origin_of(fit, reading, lead, fit.draws("denoised"))
+def _start(fit: Fit[LatentDays], hypothesis: EndHypothesis, infections: Array) -> tuple[int, Origin, Context]:
+    """The day of infection that the path sets out from, and what is known there."""
+    inputs, signal = fit.inputs, fit.inputs.signal
+    if projection.follows_counts(inputs):
+        lead = min(round(signal.lag.mean), hypothesis.observed - 1)
+        origin = projection.origin_of(fit, hypothesis, lead, fit.draws("denoised"))
         # The totals know nothing of a covariate, or of how much a nowcast may err.
-        from_fit = not case.covariates.empty or bool(signal.days.has(Flag.PARTIAL).any())
-        return reading.observed - 1 - lead, origin._replace(from_fit=from_fit), case.context
-    day = max(map(_last_infected, case.all_signals))
-    if reading.is_other:
-        day = reading.observed - 1 - round(signal.lag.mean)
+        from_fit = not inputs.covariates.empty or bool(signal.days.has(Flag.PARTIAL).any())
+        return hypothesis.observed - 1 - lead, origin._replace(from_fit=from_fit), inputs.context
+    day = max(map(_last_infected, inputs.all_signals))
+    if hypothesis.is_other:
+        day = hypothesis.observed - 1 - round(signal.lag.mean)
     day = int(np.clip(day, fit.rows.start, fit.rows.stop - 1))
-    R, imported = reading.R[:, day - fit.rows.start], arrivals(case)[day]
-    fitted = infections[:, day], projection.local_growth(R, infections[:, day], imported, case.interval)
+    R, imported = hypothesis.R[:, day - fit.rows.start], arrivals(inputs)[day]
+    fitted = infections[:, day], projection.local_growth(R, infections[:, day], imported, inputs.interval)
     totals = weekly_totals(np.median(infections[:, fit.rows.start : day + 1], axis=0))
     return day, Origin(totals, 1, fitted, from_fit=True), Context()
 
@@ -72,8 +72,8 @@ def _delayed(infections: Array, weights: Array, days: Array) -> Array:
 
 
 def _with_covariates(fit: Fit[LatentDays], local: Array, day: int, later: Array, imported: float) -> Array:
-    """The course from `day` on, renewed under the covariates' changes since then."""
-    frame, weights = fit.case.covariates, fit.case.interval.weights
+    """The path from `day` on, renewed under the covariates' changes since then."""
+    frame, weights = fit.inputs.covariates, fit.inputs.interval.weights
     if frame.empty:
         return local
     change = held(frame.to_numpy(), day + local.shape[1]) - held(frame.to_numpy(), day + 1)[-1]
@@ -87,37 +87,37 @@ def _with_covariates(fit: Fit[LatentDays], local: Array, day: int, later: Array,
     return renewed[:, lags:]
 
 
-def _carried(fit: Fit[LatentDays], horizon: int, reading: Reading) -> Future:
+def _carried(fit: Fit[LatentDays], horizon: int, hypothesis: EndHypothesis) -> Future:
     # Seeded, so that one result always gives one forecast.
-    case, days, rng, draws = fit.case, fit.case.days, np.random.default_rng(0), len(reading.R)
-    fitted, imported, length = _fitted_infections(fit), arrivals(case)[-1], len(days) + horizon
-    day, origin, context = _start(fit, reading, fitted)
-    delays = [drawn_weights(each.lag, draws, rng) for each in case.all_signals]
+    inputs, days, rng, draws = fit.inputs, fit.inputs.days, np.random.default_rng(0), len(hypothesis.R)
+    fitted, imported, length = _fitted_infections(fit), arrivals(inputs)[-1], len(days) + horizon
+    day, origin, context = _start(fit, hypothesis, fitted)
+    delays = [drawn_weights(each.lag, draws, rng) for each in inputs.all_signals]
     # Under a longer delay the same infections came earlier. The signal that sees the latest ones dates them.
-    prompt = int(np.argmax([_last_infected(each) for each in case.all_signals]))
-    later = delays[prompt] @ np.arange(delays[prompt].shape[1]) - case.all_signals[prompt].lag.mean
+    prompt = int(np.argmax([_last_infected(each) for each in inputs.all_signals]))
+    later = delays[prompt] @ np.arange(delays[prompt].shape[1]) - inputs.all_signals[prompt].lag.mean
 
     shape = draws, length + int(np.ceil(later.max())) + 1 - day
-    local = course_from(origin, context, case.interval.mean, shape, rng).cases
+    local = projected_cases(origin, context, inputs.interval.mean, shape, rng).cases
     local = _with_covariates(fit, local, day, later, imported)
-    R = projection.R_of(local, imported, drawn_weights(case.interval, draws, rng))
+    R = projection.R_of(local, imported, drawn_weights(inputs.interval, draws, rng))
     R = _moved(R, later)[:, length - day - horizon : length - day]
-    # The fit's infections are not those of the other reading, so they are joined to its course.
-    past = fitted[:, : day + 1] * (local[:, :1] / fitted[:, [day]] if reading.is_other else 1.0)
+    # The fit's infections are not those of the other hypothesis, so they are joined to its path.
+    past = fitted[:, : day + 1] * (local[:, :1] / fitted[:, [day]] if hypothesis.is_other else 1.0)
     as_fitted = np.hstack([past, local[:, 1:]])
     infections = _moved(as_fitted, later)
 
     # What the signal's delay and share make of the infections, as on the last day that both are known.
-    observed, weights = reading.observed, case.signal.lag.weights[None]
+    observed, weights = hypothesis.observed, inputs.signal.lag.weights[None]
     last = np.array([min(observed, fit.rows.stop) - 1])
-    share = fit.draws(case.of_shown("denoised"))[:, last - fit.rows.start]
+    share = fit.draws(inputs.of_shown("denoised"))[:, last - fit.rows.start]
     share = share / _delayed(fitted, weights, last)
-    share *= _delayed(as_fitted, weights, last) / _delayed(infections, delays[case.shown_signal], last)
-    cases = share * _delayed(infections, delays[case.shown_signal], np.arange(observed, length))
+    share *= _delayed(as_fitted, weights, last) / _delayed(infections, delays[inputs.shown_signal], last)
+    cases = share * _delayed(infections, delays[inputs.shown_signal], np.arange(observed, length))
     dates = projection.dates_after(days, horizon)
-    future = FutureReports(fit, reading, days.dates.append(dates), rng)
+    future = FutureReports(fit, hypothesis, days.dates.append(dates), rng)
     cases = future.through_terms("share", cases)
     cases += days.imported[:observed][-FORTNIGHT:].mean()
-    floor = reports.floor_from_doubted(days, cases, observed) if reading.floored else 1.0
+    floor = reports.floor_from_doubted(days, cases, observed) if hypothesis.floored else 1.0
     cases, infections = cases * floor, infections[:, len(days) : length] * floor + imported
     return Future(dates, R, cases[:, -horizon:], future.reported(cases), infections)

@@ -31,15 +31,20 @@ class Recent(NamedTuple):
 
 
 def recent_of(fit: Fit) -> Recent | None:
-    if not projection.follows_counts(fit.case):
+    if not projection.follows_counts(fit.inputs):
         return None
-    case, reading = fit.case, projection.own_reading(fit)
-    days, totals = case.days[: reading.observed], weeks_of(case.context, reading.cases[: reading.observed])
+    inputs, hypothesis = fit.inputs, projection.own_hypothesis(fit)
+    days, totals = (
+        inputs.days[: hypothesis.observed],
+        weeks_of(inputs.context, hypothesis.cases[: hypothesis.observed]),
+    )
     if np.isfinite(totals).sum() <= _FEWEST_CHANGES:
         return None
-    trend = weekly_trend(totals, projection.usual_span(days), case.context, case.interval.mean)
+    trend = weekly_trend(totals, projection.usual_span(days), inputs.context, inputs.interval.mean)
     changes = np.diff(np.log1p(np.append(np.full(_WEEKS, np.nan), totals)))[-_WEEKS:]
-    return Recent(days.dates[-1], changes, trend.growth, trend.covariance[1, 1], case.doubt is not None)
+    return Recent(
+        days.dates[-1], changes, trend.growth, trend.covariance[1, 1], inputs.incomplete_end is not None
+    )
 
 
 def borrowed(places: Sequence[Recent]) -> list[tuple[float, float]]:

@@ -8,8 +8,8 @@ from pymc_rt.arrays import Array
 from pymc_rt.fits.fit import Fit, Future
 from pymc_rt.fits.uncertainty import drawn_weights
 from pymc_rt.forecasting import projection, reports
-from pymc_rt.forecasting.growth import course_from
-from pymc_rt.forecasting.projection import Reading
+from pymc_rt.forecasting.growth import projected_cases
+from pymc_rt.forecasting.projection import EndHypothesis
 from pymc_rt.holiday.catch_up import with_catch_up
 from pymc_rt.reporting.days import Days
 from pymc_rt.reporting.rules import FORTNIGHT, WEEK
@@ -22,7 +22,7 @@ _NOISE_KEPT = 0.85
 
 def regression_future(fit: Fit, error: Array, lambda_O: Array | float, horizon: int) -> Future:
     """For the models of the published form, in which `error / lambda_O` is the scale of a day's report."""
-    days = fit.case.days[: projection.observed_days(fit.case.days)]
+    days = fit.inputs.days[: projection.observed_days(fit.inputs.days)]
     fitted = np.flatnonzero(~np.isnan(days.observation))[-_DAYS_OF_RHYTHM:]
     relative = error[fitted].sum() / (days.observation[fitted].sum() + len(fitted) + 1)
     noise = np.reshape(relative * np.sqrt(_days_a_report(days)) / lambda_O, (-1, 1))
@@ -34,19 +34,19 @@ def _days_a_report(days: Days) -> float:
     return max(len(reported) / max(reported.sum(), 1), 1)
 
 
-def _carried(fit: Fit, noise: Array, horizon: int, reading: Reading) -> Future:
+def _carried(fit: Fit, noise: Array, horizon: int, hypothesis: EndHypothesis) -> Future:
     # Seeded, so that one result always gives one forecast.
-    case, days, observed, rng = fit.case, fit.case.days, reading.observed, np.random.default_rng(0)
-    draws, ahead = len(reading.R), len(days) + horizon - observed
-    origin, imported = projection.origin_of(fit, reading), days.imported[:observed][-FORTNIGHT:].mean()
-    local, lasting = course_from(origin, case.context, case.interval.mean, (draws, ahead), rng)
-    if reading.floored:
+    inputs, days, observed, rng = fit.inputs, fit.inputs.days, hypothesis.observed, np.random.default_rng(0)
+    draws, ahead = len(hypothesis.R), len(days) + horizon - observed
+    origin, imported = projection.origin_of(fit, hypothesis), days.imported[:observed][-FORTNIGHT:].mean()
+    local, lasting = projected_cases(origin, inputs.context, inputs.interval.mean, (draws, ahead), rng)
+    if hypothesis.floored:
         local = local * reports.floor_from_doubted(days, local[:, 1:] + imported, observed)
-    R = projection.R_of(local, imported, drawn_weights(case.interval, draws, rng))
+    R = projection.R_of(local, imported, drawn_weights(inputs.interval, draws, rng))
     cases, dates = local[:, 1:] + imported, projection.dates_after(days, horizon)
 
     daily = cases * _reporting_factors(days[:observed], noise, lasting, cases.shape, rng)
-    holidays = days.dates.append(dates).isin(case.holidays)
+    holidays = days.dates.append(dates).isin(inputs.holidays)
     shares = reports.holiday_shares(days[:observed], holidays[:observed])
     daily = with_catch_up(daily, holidays[observed:], shares, rng)
     reported = reports.as_delivered(days, daily, observed, rng)

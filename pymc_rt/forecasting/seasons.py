@@ -1,4 +1,4 @@
-"""The course that the same weeks took in earlier years, and how far this series has followed them."""
+"""The path that the same weeks took in earlier years, and how far this series has followed them."""
 
 from typing import NamedTuple
 

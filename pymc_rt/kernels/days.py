@@ -18,7 +18,7 @@ from pymc_rt.kernels.scales import (
 )
 
 
-class Days(NamedTuple):
+class PoissonDays(NamedTuple):
     """The data and state of T days. The model's Laplace terms are T second differences, then T outliers."""
 
     counts: Array
@@ -54,7 +54,7 @@ def poisson_change(count: float, intensity: float, step: float) -> float:
 
 
 @inner
-def log_likelihood(days: Days) -> float:
+def log_likelihood(days: PoissonDays) -> float:
     """The Poisson log-likelihood without its factorials."""
     total = 0.0
     for t in range(len(days.R)):
@@ -65,7 +65,7 @@ def log_likelihood(days: Days) -> float:
 
 
 @inner
-def fill_terms(days: Days, terms: Array) -> None:
+def fill_terms(days: PoissonDays, terms: Array) -> None:
     earlier, previous = days.anchors[0], days.anchors[1]
     for t in range(len(days.R)):
         terms[t] = (days.R[t] - previous) - (previous - earlier)
@@ -84,7 +84,7 @@ def _outlier_shape(residual: float, variance: float, rate: float) -> tuple[float
 
 
 @inner
-def update_outliers(days: Days, scales: Scales, rng: Generator) -> None:
+def update_outliers(days: PoissonDays, scales: Scales, rng: Generator) -> None:
     """One random-walk move of each observed day's O, then, in a mixture, a joint jump of B and O.
 
     With L the day's likelihood, the walk is symmetric and has the ratio L'/L exp(rate (|O| - |O'|)).
@@ -116,7 +116,7 @@ def update_outliers(days: Days, scales: Scales, rng: Generator) -> None:
 
 
 @inner
-def rescale_outliers(days: Days, scales: Scales, rng: Generator) -> None:
+def rescale_outliers(days: PoissonDays, scales: Scales, rng: Generator) -> None:
     """Multiply an inferred λ_O and divide its outliers: they hold each other still when O is faint.
 
     λ' = cλ and O' = O/c keep each rate |O|, and each Laplace density gains a factor c that the Jacobian takes
@@ -142,7 +142,7 @@ def rescale_outliers(days: Days, scales: Scales, rng: Generator) -> None:
 
 
 @inner
-def draw_unobserved(days: Days, scales: Scales, rng: Generator) -> None:
+def draw_unobserved(days: PoissonDays, scales: Scales, rng: Generator) -> None:
     """Draw B and O from their prior on the days that have no count."""
     for t in range(len(days.R)):
         if not days.observed[t]:

@@ -173,17 +173,21 @@ def _observe_data(data: RenewalData, R: Tensor, O: Tensor | None, dims: Dims) ->
     pm.Deterministic("denoised", denoised(daily, phi, R, O, pt.switch), dims=dims)
 
 
-def bend_scale(lambda_R: Value, looseness: Array | float = 1.0) -> Value:
+def bend_scale(lambda_R: Value, bend_multiplier: Array | float = 1.0) -> Value:
     """The Laplace scale of a second difference of R. The papers' rate is λ_R / 4."""
-    return 4 * looseness / lambda_R
+    return 4 * bend_multiplier / lambda_R
 
 
 def trend(
-    lambda_R: Value, looseness: Array | float = 1.0, anchors: Array | None = None, dims: Dims = ("date",)
+    lambda_R: Value,
+    bend_multiplier: Array | float = 1.0,
+    anchors: Array | None = None,
+    dims: Dims = ("date",),
 ) -> Tensor:
     """Add R, whose bends are `looseness` times as large as λ_R alone would have them."""
     return cast(
-        Tensor, LaplaceTrend("R", b=bend_scale(lambda_R, looseness), init=anchors, positive=True, dims=dims)
+        Tensor,
+        LaplaceTrend("R", b=bend_scale(lambda_R, bend_multiplier), init=anchors, positive=True, dims=dims),
     )
 
 

@@ -30,7 +30,7 @@ class RobustData(NamedTuple):
 
     observation: Array
     exposure: Array
-    looseness: Array
+    bend_multiplier: Array
     spike: Array
     ordinary_scale: Array
     assumed_scale: Array
@@ -43,7 +43,7 @@ class RobustData(NamedTuple):
 
 def robust_terms(data: RobustData, lambda_R: Value, lambda_O: Value, dims: Dims) -> Value:
     """Add R, B, O and Z to the open model, and return R."""
-    R = trend(lambda_R, data.looseness[..., 2:], dims=dims)
+    R = trend(lambda_R, data.bend_multiplier[..., 2:], dims=dims)
     B = pm.Bernoulli("B", data.outlier_share, dims=dims)
     ordinary = pt.switch(data.assumed_scale > 0, data.assumed_scale, data.ordinary_scale / lambda_O)
     O = Outlier("O", 0.0, pt.switch(B, data.outlier_scale, ordinary), dims=dims)

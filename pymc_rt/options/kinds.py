@@ -70,7 +70,7 @@ def conditions(value: object) -> dict[str, object]:
 def whole(least: int, most: int | None = None) -> Kind:
     return Kind(
         f"a whole number from {least}" + ("" if most is None else f" to {most}"),
-        lambda value: type(value) is int and least <= value <= (math.inf if most is None else most),
+        lambda value: type(value) is int and least <= value and (most is None or value <= most),
         parsed_as=int,
         bounds=(least, most),
     )

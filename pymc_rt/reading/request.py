@@ -29,7 +29,7 @@ class Request(ReadingOptions):
             raise InputError("where= must map columns to values, as in {'age': 'all'}.")
         if not isinstance(summed := given.sum_over, Iterable | None):
             raise InputError("sum_over= must be a header or a list of headers, as in ['age', 'sex'].")
-        read = {
+        read: dict[str, object] = {
             "where": given.where or {},
             "sum_over": [summed]
             if isinstance(summed, str)
@@ -40,4 +40,4 @@ class Request(ReadingOptions):
             "dates": DateStyle(given.date_format, given.weeks),
             "numbers": NumberStyle(given.decimal),
         }
-        return cls(**vars(given) | read)
+        return cls(**cls.among(vars(given) | read))

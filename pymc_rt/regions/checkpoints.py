@@ -14,7 +14,7 @@ from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.estimation import storage
-from pymc_rt.estimation.signals.cases import Data
+from pymc_rt.estimation.signals.preparing import Data
 from pymc_rt.estimation.signals.signal import Signal
 from pymc_rt.fits.fit import Fit
 from pymc_rt.fits.settings import Settings
@@ -37,7 +37,7 @@ def _described(value: object) -> object:
         ]
     if isinstance(value, list | tuple):
         return list(map(_described, value))
-    return _described(pd.Series(value)) if np.ndim(value) == 1 else value
+    return _described(pd.Series(value)) if getattr(value, "ndim", 0) == 1 else value
 
 
 def digest(

@@ -19,8 +19,8 @@ from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.estimate import fitted
 from pymc_rt.estimation.methods import method_for
-from pymc_rt.estimation.signals.cases import Data
 from pymc_rt.estimation.signals.frames import few_enough
+from pymc_rt.estimation.signals.preparing import Data
 from pymc_rt.estimation.signals.signal import Signal, signals_in
 from pymc_rt.fits.fit import Method
 from pymc_rt.fits.settings import DelayLike, Settings, Truncation, read_truncation
@@ -194,8 +194,8 @@ def _share_growth(fits: FitsOnDisk, numbers: list[int]) -> None:
     places = {number: recent for number in numbers if (recent := peers.recent_of(fits[number])) is not None}
     for number, (growth, weight) in zip(places, peers.borrowed(list(places.values())), strict=True):
         fit = fits[number]
-        context = fit.case.context._replace(peer_growth=growth, peer_weight=weight)
-        fits.put(number, packed(replace(fit, case=replace(fit.case, context=context))))
+        context = fit.inputs.context._replace(peer_growth=growth, peer_weight=weight)
+        fits.put(number, packed(replace(fit, inputs=replace(fit.inputs, context=context))))
 
 
 def _checked_names(
@@ -207,14 +207,14 @@ def _checked_names(
             "frame must be a DataFrame with a row for each date and one column for each region, or a dict "
             "of each region's signals."
         )
-    names = pd.Index(list(frame), tupleize_cols=False) if by_signals else frame.columns
+    names = pd.Index(list(frame), tupleize_cols=False)
     if len(repeated := names[names.astype(str).duplicated()]):
         raise InputError(f"Several regions are named {repeated[0]!r}. Give each its own name.")
     if imported is not None and not (
         isinstance(imported, pd.DataFrame) and imported.columns.isin(names).all()
     ):
         raise InputError("imported must be a DataFrame whose columns are regions of frame.")
-    if not by_signals:
+    if isinstance(frame, pd.DataFrame):
         calendar = pd.Series(1.0, frame.index)
         calendar.attrs = frame.attrs
         series = checking.reported_counts(calendar, [], settings.dated_by)

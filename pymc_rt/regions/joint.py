@@ -40,7 +40,7 @@ def coupling(separate: dict[int, Fit], pairs: Array, fixed: float | None) -> Bor
         return Borders(pairs, np.full(len(pairs), fixed))
     moments = {}
     for number, fit in separate.items():
-        R, days = fit.draws("R"), fit.case.days[fit.rows]
+        R, days = fit.draws("R"), fit.inputs.days[fit.rows]
         moments[number] = pd.DataFrame({"mean": R.mean(axis=0), "variance": R.var(axis=0)}, days.dates)[
             days.estimated
         ]
@@ -57,12 +57,12 @@ def joint_model(separate: dict[int, Fit], borders: Borders) -> pm.Model:
     """Each region keeps its days, faults and rates. The rows of R are `borders.regions`."""
     fits = [separate[number] for number in borders.regions]
     dates, pairs = _dates(fits), np.searchsorted(borders.regions, borders.pairs)
-    terms = fits[0].case.method.joint_terms(fits, dates)
-    return spatial_model(terms, [fit.case.name for fit in fits], dates, pairs, borders.rates)
+    terms = fits[0].inputs.method.joint_terms(fits, dates)
+    return spatial_model(terms, [fit.inputs.name for fit in fits], dates, pairs, borders.rates)
 
 
 def _dates(fits: list[Fit]) -> pd.Index:
-    return fits[0].case.days.dates[min(fit.rows.start for fit in fits) : max(fit.rows.stop for fit in fits)]
+    return fits[0].inputs.days.dates[min(fit.rows.start for fit in fits) : max(fit.rows.stop for fit in fits)]
 
 
 def refit(
@@ -71,8 +71,8 @@ def refit(
 ) -> Iterator[tuple[int, Fit]]:  # fmt: skip
     """Each region's fit with its share of the joint posterior."""
     fits = [separate[number] for number in borders.regions]
-    dates, method = _dates(fits), fits[0].case.method
-    watched = np.array([fit.case.days.estimated[fit.case.days.rows_of(dates)] for fit in fits])
+    dates, method = _dates(fits), fits[0].inputs.method
+    watched = np.array([fit.inputs.days.estimated[fit.inputs.days.rows_of(dates)] for fit in fits])
     options = options | {"var_names": list(method.joint_variables)}
     model, budget = joint_model(separate, borders), budget_for_days(budget, watched.size)
     posterior = sample_model(model, {"R": watched}, budget, seed, progressbar, options)[0]["posterior"]
@@ -81,6 +81,6 @@ def refit(
         convergence = Convergence.of(watched_draws(own, {"R": watched[row]}), budget.effort)
         own = own.sel(date=fit.posterior["date"])
         note = f"R is informed by {int((borders.pairs == number).sum())} neighbouring regions."
-        case = replace(fit.case, notes=[*fit.case.notes, note])
-        joined = thinned(reviewed(case, method.from_joint(fit, own), convergence, fit.p_outlier))
+        inputs = replace(fit.inputs, notes=[*fit.inputs.notes, note])
+        joined = thinned(reviewed(inputs, method.from_joint(fit, own), convergence, fit.p_outlier))
         yield number, replace(joined, posterior=fit.posterior.assign(joined.posterior))

@@ -46,11 +46,11 @@ def thinned(fit: Fit) -> Fit:
     stride = math.ceil(posterior.sizes["chain"] * posterior.sizes["draw"] / _DRAWS_KEPT)
     names = [
         name
-        for name in (*fit.case.method.kept_by_a_region(fit.case), *end_hypotheses.VARIABLES)
+        for name in (*fit.inputs.method.kept_by_a_region(fit.inputs), *end_hypotheses.VARIABLES)
         if name in posterior
     ]
     # A model may begin before the first day shown, which is the first that all regions share.
-    posterior = posterior[names].isel(draw=slice(None, None, stride), date=fit.case.days[fit.rows].shown)
+    posterior = posterior[names].isel(draw=slice(None, None, stride), date=fit.inputs.days[fit.rows].shown)
     draws, dims = {name: posterior[name].values.astype("float32") for name in names}, own_dims(posterior)
     return replace(
         fit, posterior=posterior_of(draws, dims, {dim: posterior.indexes[dim] for dim in dims.values()})

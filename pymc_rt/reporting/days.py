@@ -77,7 +77,7 @@ class RobustDays(Days):
     # Φ times the weekday factor, summed over the days of the observation.
     exposure: Array
     # How much more than usual R may bend.
-    looseness: Array
+    bend_multiplier: Array
     # The scale of O on an ordinary day, before λ_O divides it.
     ordinary_scale: Array
     # Where not 0, the scale of O that takes its place because Φ rests on assumed cases.

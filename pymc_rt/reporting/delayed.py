@@ -14,7 +14,7 @@ from pymc_rt.reporting.ends.truncation import Completeness
 from pymc_rt.reporting.faults import Reports, explain
 from pymc_rt.reporting.flags import Flag, combined
 from pymc_rt.reporting.gaps import UNOBSERVED, assign_reports
-from pymc_rt.reporting.preparation import Renewal, Stretch, earlier_by, explained_days
+from pymc_rt.reporting.preparation import Infectiousness, Stretch, earlier_by, explained_days
 from pymc_rt.series import day_label
 
 
@@ -31,7 +31,7 @@ def latent_days(
 ) -> LatentDays:
     require_longer_than(delay, len(stretch.values))
     reports, lead = _explained(stretch, seen.share), round(delay.mean)
-    renewal = Renewal(stretch, reports, interval, lead)
+    renewal = Infectiousness(stretch, reports, interval, lead)
     ends = reports.report == np.arange(len(stretch.values))
     share = np.nan_to_num(reports.summed(seen.share) / reports.span)
     days = explained_days(stretch, reports, renewal, ends & (share > 0), notes)

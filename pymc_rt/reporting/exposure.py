@@ -8,13 +8,13 @@ from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.reporting import rules
 from pymc_rt.reporting.days import RobustDays
 from pymc_rt.reporting.faults import Reports, explain
-from pymc_rt.reporting.preparation import Renewal, Stretch, explained_days
+from pymc_rt.reporting.preparation import Infectiousness, Stretch, explained_days
 from pymc_rt.reporting.trend import local_mean
 
 
 def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) -> RobustDays:
     reports = explain(stretch.values, final=stretch.final, holidays=stretch.holidays)
-    renewal = Renewal(stretch, reports, interval)
+    renewal = Infectiousness(stretch, reports, interval)
     exposure = renewal.phi * reports.weekday
     to_observation = _to_middle(reports, exposure)
     used = (to_observation == 0) & renewal.infectious
@@ -24,7 +24,9 @@ def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) ->
     days = RobustDays(
         **vars(explained_days(stretch, reports, renewal, used, notes)),
         exposure=np.where(used, reports.summed(exposure), 0.0),
-        looseness=looseness(reports, renewal.of(reports.trend), stretch.shown & renewal.infectious),
+        bend_multiplier=bend_multiplier(
+            reports, renewal.of(reports.trend), stretch.shown & renewal.infectious
+        ),
         ordinary_scale=np.where(used, expected * noise / np.median(noise[used]), 1.0),
         assumed_scale=np.where(
             used & (assumed > rules.ASSUMED_TO_WIDEN),
@@ -48,7 +50,7 @@ def _to_middle(reports: Reports, exposure: Array) -> Array:
     return distance
 
 
-def looseness(reports: Reports, trend_phi: Array, estimated: Array) -> Array:
+def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array) -> Array:
     """How much more than usual R may bend each day, so that one sharp turn loosens no other day."""
     rough, ones = (
         (reports.trend + rules.ROUGH_CASES) / (trend_phi + rules.ROUGH_CASES),

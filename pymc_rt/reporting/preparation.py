@@ -90,7 +90,7 @@ def _require_reports(number: int, fewest: int, kind: str = "") -> None:
         )
 
 
-class Renewal:
+class Infectiousness:
     """The infectiousness of a stretch, with the cases assumed before it."""
 
     def __init__(self, stretch: Stretch, reports: Reports, interval: SerialInterval, lead: int = 0) -> None:
@@ -132,7 +132,7 @@ def assumed_history(cases: Array, days: int) -> Array:
 
 
 def explained_days(
-    stretch: Stretch, reports: Reports, renewal: Renewal, used: Array, notes: list[str]
+    stretch: Stretch, reports: Reports, renewal: Infectiousness, used: Array, notes: list[str]
 ) -> Days:
     """`used` marks, for each report that the model sees, the day on which it stands."""
     shown = stretch.shown

@@ -37,7 +37,13 @@ class PyMCChains:
     ) -> None:  # fmt: skip
         self.model, self.marks, self.progressbar = model, watched, progressbar
         given = {name: value for name, value in options.items() if value is not None}
-        self.options = {"draws": budget.draws, "chains": budget.chains, "tune": _TUNE, "cores": 1} | given
+        self.options: SampleOptions = {
+            "draws": budget.draws,
+            "chains": budget.chains,
+            "tune": _TUNE,
+            "cores": 1,
+        }
+        self.options |= given
         self.rng, self.length, self.groups = np.random.default_rng(seed), 0, dict[str, xr.Dataset]()
 
     def watched(self) -> Array:

@@ -13,7 +13,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.compat import get_random_generator
 from pymc_rt.kernels.bundle import Arguments
 from pymc_rt.kernels.gibbs.surrogate import new_surrogate
-from pymc_rt.kernels.gibbs.sweep import Borders, run_gibbs
+from pymc_rt.kernels.gibbs.sweep import NeighbourLists, run_gibbs
 from pymc_rt.models.latent.graph import tables_of
 from pymc_rt.steps import choice
 from pymc_rt.steps.base import (
@@ -85,12 +85,12 @@ class GibbsSampler:
         self.reflections[:] = _REFLECTIONS * (sizes.mean(axis=(0, 2)) > _LARGE_TERMS)
 
 
-def _borders(regions: int, term: Variable | None) -> Borders:
+def _borders(regions: int, term: Variable | None) -> NeighbourLists:
     pairs, rates = (np.empty((0, 2), dtype=np.int64), np.empty(0)) if term is None else term.tag.borders[1:]
     region, neighbour = np.concatenate([pairs, pairs[:, ::-1]]).T
     order = np.argsort(region, kind="stable")
     first = np.searchsorted(region[order], np.arange(regions + 1))
-    return Borders(first, neighbour[order], np.tile(rates, 2)[order])
+    return NeighbourLists(first, neighbour[order], np.tile(rates, 2)[order])
 
 
 class BandedGibbs(KernelStep):

@@ -27,7 +27,7 @@ class RobustState(State):
         self.observed = ~np.isnan(data.observation)
         self.counts, self.phi = np.nan_to_num(data.observation), np.array(data.exposure)
         self.level, self.anchors, self.has_outliers, self.floor = np.zeros(days), np.zeros(2), True, 0.0
-        bends = np.r_[0.0, 0.0, 1 / bend_scale(1.0, data.looseness[2:])]
+        bends = np.r_[0.0, 0.0, 1 / bend_scale(1.0, data.bend_multiplier[2:])]
         ordinary = 1 / np.where(assumed, data.assumed_scale, data.ordinary_scale)
         slots = np.where(bends > 0, _SLOT_R, 0), np.where(assumed, 0, _SLOT_O)
         self.scales = Scales(

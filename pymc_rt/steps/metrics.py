@@ -18,7 +18,7 @@ from pymc_rt.steps.state import State
 _DAMPINGS = 10.0 ** np.arange(-14, 8)
 
 
-class Layout(NamedTuple):
+class BandLayout(NamedTuple):
     """An order of the coordinates in which a matrix is a band of this width, but for its first `border`."""
 
     order: Array
@@ -26,14 +26,14 @@ class Layout(NamedTuple):
     width: int
 
 
-def layout_of(matrix: sparse.spmatrix, parts: list[Slice]) -> Layout:
+def layout_of(matrix: sparse.spmatrix, parts: list[Slice]) -> BandLayout:
     """The cheapest found. The variables that are tied to most others, such as scalars, go to the border."""
     matrix, size = sparse.csr_matrix(matrix), matrix.shape[0]
     ties, day = np.diff(matrix.indptr), np.zeros(size)
     for part in parts:
         days = part.shape[-1] if part.shape else 1
         day[part.at] = np.arange(part.at.stop - part.at.start) % days / days
-    inside, found = np.ones(size, dtype=bool), list[tuple[int, Layout]]()
+    inside, found = np.ones(size, dtype=bool), list[tuple[int, BandLayout]]()
     for part in sorted(parts, key=lambda part: -ties[part.at].mean() / (part.at.stop - part.at.start)):
         border, kept = np.flatnonzero(~inside), np.flatnonzero(inside)
         if found and len(border) > min(cost for cost, _ in found):
@@ -45,14 +45,14 @@ def layout_of(matrix: sparse.spmatrix, parts: list[Slice]) -> Layout:
         for order, handicap in ((by_day, 1), (csgraph.reverse_cuthill_mckee(rest, symmetric_mode=True), 2)):
             place = np.argsort(order)
             width = int(np.abs(place[entries.row] - place[entries.col]).max(initial=0))
-            layout = Layout(np.concatenate([border, kept[order]]), len(border), width)
+            layout = BandLayout(np.concatenate([border, kept[order]]), len(border), width)
             found.append((len(border) + handicap * width, layout))
         inside[part.at] = False
     return min(found, key=lambda each: each[0])[1]
 
 
 def banded(
-    matrix: sparse.spmatrix, precision: Array, layout: Layout | None = None, held: tuple[int, ...] = ()
+    matrix: sparse.spmatrix, precision: Array, layout: BandLayout | None = None, held: tuple[int, ...] = ()
 ) -> Metric:
     """Factor a symmetric matrix, damping it if need be. The metric does not move the coordinates `held`."""
     size = matrix.shape[0]
@@ -72,12 +72,12 @@ def banded(
     return _metric(band, root, precision)._replace(wide=wide, border=columns.copy(), order=order)
 
 
-def is_definite(matrix: sparse.spmatrix, layout: Layout, held: tuple[int, ...]) -> bool:
+def is_definite(matrix: sparse.spmatrix, layout: BandLayout, held: tuple[int, ...]) -> bool:
     return bool((np.delete(matrix.diagonal(), held) > 0).all()) and _factor(matrix, layout, held, [1e-12])[2]
 
 
 def _factor(
-    matrix: sparse.spmatrix, layout: Layout, held: tuple[int, ...], dampings: Iterable[float]
+    matrix: sparse.spmatrix, layout: BandLayout, held: tuple[int, ...], dampings: Iterable[float]
 ) -> tuple[Array, Array, bool]:
     """The lower bands and the last rows of a Cholesky factor, or else of the diagonal's; and which it is.
 

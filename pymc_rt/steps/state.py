@@ -8,7 +8,7 @@ from scipy import sparse, special
 
 from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
-from pymc_rt.kernels.days import Days
+from pymc_rt.kernels.days import PoissonDays
 from pymc_rt.kernels.scales import Scales
 from pymc_rt.steps.graph.blocks import TrendBlock
 from pymc_rt.steps.graph.inputs import Inputs, Point, lay_out
@@ -80,10 +80,10 @@ class State:
         self._factorials = special.gammaln(self.counts + 1).sum()
 
     @property
-    def days(self) -> Days:
+    def days(self) -> PoissonDays:
         length = len(self.counts)
         O = self.x[length:] if self.has_outliers else self._no_outliers
-        return Days(
+        return PoissonDays(
             self.counts, self.observed, self.phi, self.anchors, self.x[:length], O, self.level,
             self.has_outliers, self.floor,
         )  # fmt: skip

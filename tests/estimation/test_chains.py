@@ -19,7 +19,7 @@ from tests.exact import assert_matches, sample, weighted
 def test_the_numbers_are_those_that_the_step_reads_from_the_model():
     counts = rt.simulate(days=50, faults=["dumps", "empty_weekends"], random_seed=4)["count"]
     fit = rt.estimate(counts, random_seed=0, progressbar=False)
-    case = fit_of(fit).case
+    case = fit_of(fit).inputs
     data = data_of(case.days[case.method.modelled(case.days)])
     assert data.spike.any() and data.assumed_scale.any() and np.isnan(data.observation).any()
     given, read = RobustState(data), State(rt.BandedGibbs(model=fit.model).inputs, default_point(fit.model))

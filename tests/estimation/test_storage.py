@@ -61,6 +61,7 @@ def test_an_undated_fit_of_the_published_method(outbreak, tmp_path):
         "format-2-regions",
         "format-2-latent",
         "format-3-signals",
+        "format-4-quick",
     ],
 )
 def test_files_of_every_released_format_open(name):

@@ -6,7 +6,7 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.fits.context import Context, context_of
-from pymc_rt.forecasting.growth import Origin, course_from
+from pymc_rt.forecasting.growth import Origin, projected_cases
 from pymc_rt.forecasting.projection import R_of
 from pymc_rt.forecasting.seasons import season_of
 from pymc_rt.forecasting.trend import trend_of
@@ -17,7 +17,7 @@ WEEKS = np.arange(20)
 def weeks_ahead(totals, interval=6.6, weeks=4, **context):
     """The 2.5%, 50% and 97.5% points of each week's expected total."""
     origin, rng = Origin(np.asarray(totals, float), 7, None), np.random.default_rng(0)
-    cases = course_from(origin, Context(**context), interval, (4000, 7 * weeks), rng).cases
+    cases = projected_cases(origin, Context(**context), interval, (4000, 7 * weeks), rng).cases
     return np.quantile(cases[:, 1:].reshape(-1, weeks, 7).sum(axis=2), [0.025, 0.5, 0.975], axis=0)
 
 

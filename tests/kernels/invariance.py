@@ -9,7 +9,7 @@ from functools import cache
 import numpy as np
 from numba import njit
 
-from pymc_rt.kernels.days import Days, fill_terms
+from pymc_rt.kernels.days import PoissonDays, fill_terms
 from pymc_rt.kernels.scales import Scales, refresh_rates
 from tests.exact import STANDARD_ERRORS
 
@@ -63,7 +63,7 @@ class Mixture:
         own = self.own = _fields(self.row)
         observed = np.arange(DAYS) != UNOBSERVED
         R, O = np.split(own["x"], 2)
-        self.days = Days(own["counts"], observed, self.phi, ANCHORS, R, O, own["level"], True, 0.0)
+        self.days = PoissonDays(own["counts"], observed, self.phi, ANCHORS, R, O, own["level"], True, 0.0)
         self.scales = Scales(
             rate=np.zeros(2 * DAYS),
             weight=1 / np.repeat([[bend, bend], np.sqrt(phi) * np.array(outliers)], DAYS, axis=0),

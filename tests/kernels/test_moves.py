@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 from pymc_rt.kernels import days as daily
 from pymc_rt.kernels.gibbs import surrogate as gibbs
 from pymc_rt.kernels.gibbs.jumps import switch_beside_jumps
-from pymc_rt.kernels.gibbs.sweep import Borders, _draw_border_variances, _draw_variances
+from pymc_rt.kernels.gibbs.sweep import NeighbourLists, _draw_border_variances, _draw_variances
 from pymc_rt.kernels.langevin import chain, stretches, windows
 from pymc_rt.kernels.langevin.knots import Knots, move_knots
 from pymc_rt.kernels.langevin.target import JOINT, Target, energy
@@ -169,7 +169,7 @@ def test_rescalings_in_a_row():
 @sizes
 def test_borders(phi):
     model = Mixture(phi, border=2.0)
-    borders = Borders(np.arange(3), np.array([1, 0]), np.full(2, model.border))
+    borders = NeighbourLists(np.arange(3), np.array([1, 0]), np.full(2, model.border))
     model.assert_kept_by(across_borders, (surrogate_of(model), borders), changes="R", size=100_000)
 
 
@@ -203,7 +203,7 @@ def test_a_langevin_move_of_a_window(drift, persistence, span, phi):
         model.own["threshold"], np.array([0.15]), np.zeros(1), np.zeros(1),
     )  # fmt: skip
     work = np.zeros((windows.WORK_ROWS, DAYS + 2))
-    moves = windows.Moves(drift, persistence, 3, precision, carried(model), work)
+    moves = windows.WindowMoves(drift, persistence, 3, precision, carried(model), work)
     model.assert_kept_by(window, (tiling, moves), changes="R", times=3, size=10_000)
 
 
@@ -235,7 +235,7 @@ def langevin_arguments(model, drift, persistence, blockwise=False):
         np.arange(DAYS, size),
     )  # fmt: skip
     own, work = model.own, np.zeros((chain.WORK_ROWS, size))
-    state = chain.Chain(own["x"], own["noise"], own["threshold"], np.zeros(len(blocks)), work)
+    state = chain.LangevinState(own["x"], own["noise"], own["threshold"], np.zeros(len(blocks)), work)
     return target, metrics.banded(matrix, precision), proposal, state
 
 

@@ -9,7 +9,7 @@ from numba import njit
 from pymc_rt.kernels.compat import by_reference
 from pymc_rt.kernels.latent.density import add_linear, energy, fill_gradient
 from pymc_rt.kernels.latent.front import factorise, shift, surrogate_energy, whiten
-from pymc_rt.kernels.latent.records import Block
+from pymc_rt.kernels.latent.records import DayBlock
 from pymc_rt.models.latent.terms import table_of
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.sampler import LatentSampler
@@ -55,11 +55,11 @@ def random_sampler(rng, days):
 @given(st.integers(0, 2**32), st.integers(8, 45), st.booleans())
 def test_the_gradient_and_the_factors_on_any_block(seed, days, whole):
     rng = np.random.default_rng(seed)
-    arrays, everything = random_sampler(rng, days).arrays, Block(0, days, days)
+    arrays, everything = random_sampler(rng, days).arrays, DayBlock(0, days, days)
     layout, theta, path = arrays.layout, arrays.chain.theta, arrays.path
     start, free = (0, days) if whole else sorted(map(int, rng.choice(days, 2, replace=False)))
     reach = int(layout.reach[free - 1])
-    block = Block(start, free, days if reach > arrays.surrogate.tail else reach)
+    block = DayBlock(start, free, days if reach > arrays.surrogate.tail else reach)
     moving = np.flatnonzero(whole | ((start <= layout.day) & (layout.day < free)))
     run(arrays, everything, EXACT)
     run(arrays, block, EXACT)

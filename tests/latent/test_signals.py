@@ -7,7 +7,7 @@ import pytest
 import pymc_rt as rt
 from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.estimation.signals.cases import prepared
+from pymc_rt.estimation.signals.preparing import prepared
 from pymc_rt.fits.latent_data import data_of
 from pymc_rt.fits.settings import Settings
 
@@ -168,7 +168,7 @@ def test_robust_says_which_holidays_it_cannot_allow_for():
 
 def test_a_calendar_reaches_past_the_series():
     counts = rt.simulate(days=40, start="2021-11-01", random_seed=0)["count"]
-    holidays = fit_of(rt.estimate(counts, holidays="us-ca", **BRIEF)).case.holidays
+    holidays = fit_of(rt.estimate(counts, holidays="us-ca", **BRIEF)).inputs.holidays
     assert pd.to_datetime(["2021-11-25", "2022-03-31"]).isin(holidays).all()
 
 
@@ -188,7 +188,7 @@ def test_a_bad_week_is_flagged_and_left_out_of_R_and_of_denoised():
 def test_a_batch_of_imported_cases_has_none_before_it(zeros):
     counts = np.r_[np.zeros(zeros), 70, (20 * 1.2 ** np.arange(20)).round()]
     imported = 70.0 * (np.arange(len(counts)) == zeros)
-    case = fit_of(rt.estimate(counts, imported=imported, method="latent", **BRIEF | {"draws": 10})).case
+    case = fit_of(rt.estimate(counts, imported=imported, method="latent", **BRIEF | {"draws": 10})).inputs
     assert data_of(case).imported.sum() == pytest.approx(70) and data_of(case).imported[0] == 0
 
 

@@ -139,7 +139,7 @@ def test_any_reports_give_usable_days_or_a_clear_error(values, ends_well):
         assert not ends_well, "three clean weeks are enough, whatever came before"
         assert "too few days" in str(error) or not (counts > 0).any()
         return
-    scales = np.array([days.ordinary_scale, days.outlier_scale, days.looseness, days.weekday])
+    scales = np.array([days.ordinary_scale, days.outlier_scale, days.bend_multiplier, days.weekday])
     assert (np.isfinite(scales) & (scales > 0)).all()
     seen = ~np.isnan(days.observation)
     assert (days.exposure[seen] > 0).all()

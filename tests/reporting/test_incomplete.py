@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from pymc_rt.reporting.ends.incomplete import doubt_about_end
+from pymc_rt.reporting.ends.incomplete import find_incomplete_end
 
 DAYS = 70
 AGE = np.arange(DAYS)[::-1]
@@ -24,7 +24,7 @@ def weekly(counts, between=np.nan):
 
 def doubt(counts, event=None, line_list=False, interval=6.6):
     counts.attrs = {"event": event, "line_list": line_list}
-    return doubt_about_end(counts, interval)
+    return find_incomplete_end(counts, interval)
 
 
 def incomplete_days(counts, event, line_list):

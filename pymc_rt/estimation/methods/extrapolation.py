@@ -26,10 +26,10 @@ _BENDS = 0.25
 def carried_R(fit: Fit, bend: Array | float) -> Array:
     """The draws of R, with those after the last report replaced. `bend` is the Laplace scale of R's."""
     R, rng = fit.draws("R").copy(), np.random.default_rng(0)
-    reported = int(np.flatnonzero(fit.case.days.reported[fit.rows])[-1]) + 1
+    reported = int(np.flatnonzero(fit.inputs.days.reported[fit.rows])[-1]) + 1
     spread, kept = (
         rng.lognormal(0, _SHOCK_SPREAD, len(R)),
-        _R_KEPT ** min(_USUAL_INTERVAL / fit.case.interval.mean, 1.0),
+        _R_KEPT ** min(_USUAL_INTERVAL / fit.inputs.interval.mean, 1.0),
     )
     bend = bend / np.median(R[:, -1]).clip(0.5)
     recent = np.log(R[:, :reported][:, -WEEK:].clip(0.01))

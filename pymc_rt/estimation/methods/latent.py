@@ -7,7 +7,7 @@ import xarray as xr
 from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.estimation.methods.nowcast import nowcast, unsettled
-from pymc_rt.fits.fit import Case, Fit, Future, Method, OwnChains, on_all_days, pooled
+from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
 from pymc_rt.fits.latent_data import arrivals, data_of, modelled
 from pymc_rt.fits.settings import Settings
 from pymc_rt.forecasting.latent import latent_future
@@ -63,22 +63,22 @@ class Latent(Method[LatentDays]):
     def modelled(self, days: LatentDays) -> slice:
         return modelled(days)
 
-    def model(self, case: Case[LatentDays]) -> pm.Model:
-        return model_of(table_of(data_of(case)))
+    def model(self, inputs: FitInputs[LatentDays]) -> pm.Model:
+        return model_of(table_of(data_of(inputs)))
 
-    def kept_by_a_region(self, case: Case[LatentDays]) -> list[str]:
+    def kept_by_a_region(self, inputs: FitInputs[LatentDays]) -> list[str]:
         """With the scalars, and whatever else the terms need in order to go on."""
-        data = data_of(case)
+        data = data_of(inputs)
         own = [name + suffix_of(number) for number in range(len(data.signals)) for name in self.kept]
         return list(
             dict.fromkeys([*own, *(each.name for each in table_of(data).scalars), *needed_ahead(data)])
         )
 
-    def watched(self, case: Case[LatentDays]) -> dict[str, Array]:
-        return table_of(data_of(case)).watched(case.days.estimated[modelled(case.days)])
+    def watched(self, inputs: FitInputs[LatentDays]) -> dict[str, Array]:
+        return table_of(data_of(inputs)).watched(inputs.days.estimated[modelled(inputs.days)])
 
-    def own_chains(self, case: Case[LatentDays]) -> OwnChains:
-        table = table_of(data_of(case))
+    def own_chains(self, inputs: FitInputs[LatentDays]) -> OwnChains:
+        table = table_of(data_of(inputs))
         terms = TermArrays(table)
 
         def variables(records: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
@@ -97,22 +97,22 @@ class Latent(Method[LatentDays]):
             },
         )
 
-    def outlier_probability(self, case: Case[LatentDays], posterior: xr.Dataset) -> Array:
-        table = table_of(data_of(case))
-        stream, by_day = table.streams[case.shown_signal], np.zeros(table.days)
+    def outlier_probability(self, inputs: FitInputs[LatentDays], posterior: xr.Dataset) -> Array:
+        table = table_of(data_of(inputs))
+        stream, by_day = table.streams[inputs.shown_signal], np.zeros(table.days)
         stride = max(posterior.sizes["chain"] * posterior.sizes["draw"] // _DRAWS_FOR_OUTLIERS, 1)
         wild = formulas.wild_probability(table, stream, _flat(posterior, stride)).mean(axis=0)
         for first, last, probability in zip(stream.first_day, stream.last_day, wild, strict=True):
             by_day[first : last + 1] = max(probability, by_day[last])
-        return on_all_days(case.days, modelled(case.days), by_day, 0.0)
+        return on_all_days(inputs.days, modelled(inputs.days), by_day, 0.0)
 
     def completed(
-        self, case: Case[LatentDays], posterior: xr.Dataset, rng: np.random.Generator
+        self, inputs: FitInputs[LatentDays], posterior: xr.Dataset, rng: np.random.Generator
     ) -> xr.Dataset:
         R = posterior["R"]
-        for number, signal in enumerate(case.all_signals):
-            if unsettled(days := signal.days[modelled(case.days)]).any():
-                table = table_of(data_of(case))
+        for number, signal in enumerate(inputs.all_signals):
+            if unsettled(days := signal.days[modelled(inputs.days)]).any():
+                table = table_of(data_of(inputs))
                 draws = nowcast(table, table.streams[number], days, _flat(posterior), rng)
                 posterior = posterior.assign(
                     {f"nowcast{suffix_of(number)}": (R.dims, draws.reshape(R.shape))}
@@ -120,33 +120,33 @@ class Latent(Method[LatentDays]):
         return posterior
 
     def denoised(self, fit: Fit[LatentDays], R: Array) -> Array:
-        return fit.draws(fit.case.of_shown("denoised"))
+        return fit.draws(fit.inputs.of_shown("denoised"))
 
     def infections(self, fit: Fit[LatentDays]) -> Array:
-        infections = np.array(fit.case.days.rough)
-        infections[fit.rows] = np.median(fit.draws("infections"), axis=0) + arrivals(fit.case)[fit.rows]
+        infections = np.array(fit.inputs.days.rough)
+        infections[fit.rows] = np.median(fit.draws("infections"), axis=0) + arrivals(fit.inputs)[fit.rows]
         return infections
 
     def more_columns(self, fit: Fit[LatentDays]) -> dict[str, tuple[Array, Array]]:
-        days, name = fit.case.days, fit.case.of_shown("nowcast")
-        infections = fit.draws("infections") + arrivals(fit.case)[fit.rows]
+        days, name = fit.inputs.days, fit.inputs.of_shown("nowcast")
+        infections = fit.draws("infections") + arrivals(fit.inputs)[fit.rows]
         return {
             "infections": (infections, np.full(len(days), np.nan)),
             "nowcast": (fit.draws(name) if name in fit.posterior else days.count[None, fit.rows], days.count),
         }
 
     def lasting_error(self, fit: Fit[LatentDays]) -> Array:
-        days, name = fit.case.days, fit.case.of_shown("lasting_error")
+        days, name = fit.inputs.days, fit.inputs.of_shown("lasting_error")
         factor = np.ones(len(days))
         if name in fit.posterior:
-            reported = days.dates.get_indexer(fit.posterior.indexes[fit.case.of_shown("report_date")])
+            reported = days.dates.get_indexer(fit.posterior.indexes[fit.inputs.of_shown("report_date")])
             for last, error in zip(reported, np.median(fit.draws(name), axis=0), strict=True):
                 factor[last - days.span[last] + 1 : last + 1] = np.exp(error)
         return factor
 
     def flags(self, fit: Fit[LatentDays]) -> Array:
         """A report that stood out keeps its flag only if the posterior agrees."""
-        days, wild = fit.case.days, fit.p_outlier > 1 / 2
+        days, wild = fit.inputs.days, fit.p_outlier > 1 / 2
         spikes, error = int(Flag.DUMP | Flag.DIP), self.lasting_error(fit)
         found = {
             Flag.OUTLIER: wild & (days.spike == 0) & days.reported & (days.count >= 0),

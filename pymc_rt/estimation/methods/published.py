@@ -8,7 +8,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.arrays import Array
-from pymc_rt.fits.fit import Case, Fit, Future, Method, on_all_days
+from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, on_all_days
 from pymc_rt.fits.settings import Settings
 from pymc_rt.forecasting.regression import regression_future
 from pymc_rt.models import published
@@ -82,15 +82,15 @@ class Published(Method[Days]):
     def modelled(self, days: Days) -> slice:
         return slice(int(days.shown.argmax()), len(days))
 
-    def model(self, case: Case[Days]) -> pm.Model:
-        days = case.days[self.modelled(case.days)]
+    def model(self, inputs: FitInputs[Days]) -> pm.Model:
+        days = inputs.days[self.modelled(inputs.days)]
         return published.renewal_model(
             pd.Series(days.observation, days.dates), infectiousness=days.infectiousness
         )
 
-    def outlier_probability(self, case: Case[Days], posterior: xr.Dataset) -> Array:
+    def outlier_probability(self, inputs: FitInputs[Days], posterior: xr.Dataset) -> Array:
         """Without a mixture, an outlier is an O beyond twice the Poisson noise."""
-        days, rows = case.days, self.modelled(case.days)
+        days, rows = inputs.days, self.modelled(inputs.days)
         noise = np.sqrt(posterior["R"].values * days.infectiousness[rows] + 1)
         share = (np.abs(posterior["O"].values) > 2 * noise).mean(axis=(0, 1))
         return on_all_days(days, rows, share, 0.0) * ~np.isnan(days.observation)
@@ -99,10 +99,10 @@ class Published(Method[Days]):
         return fit.draws("denoised")
 
     def future(self, fit: Fit[Days], horizon: int) -> Future:
-        return regression_future(fit, np.ones(len(fit.case.days)), PUBLISHED_LAMBDA_O, horizon)
+        return regression_future(fit, np.ones(len(fit.inputs.days)), PUBLISHED_LAMBDA_O, horizon)
 
     def joint_terms(self, fits: list[Fit[Days]], dates: pd.Index) -> Callable[[Dims], Value]:
-        each = [fit.case.days[fit.case.days.rows_of(dates)] for fit in fits]
+        each = [fit.inputs.days[fit.inputs.days.rows_of(dates)] for fit in fits]
         counts, phi = (
             np.stack([days.observation for days in each]),
             np.stack([days.infectiousness for days in each]),
@@ -118,7 +118,7 @@ class Published(Method[Days]):
         return terms
 
     def from_joint(self, fit: Fit[Days], joint: xr.Dataset) -> xr.Dataset:
-        days, R = fit.case.days[fit.rows], joint["R"]
+        days, R = fit.inputs.days[fit.rows], joint["R"]
         cleaned = published.denoised(
             days.observation, days.infectiousness, R.values, joint["O"].values, np.where
         )

@@ -10,7 +10,7 @@ import xarray as xr
 
 from pymc_rt.arrays import Array
 from pymc_rt.estimation.methods.extrapolation import carried_R
-from pymc_rt.fits.fit import Case, Fit, Future, Method, OwnChains, on_all_days
+from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days
 from pymc_rt.fits.settings import Settings
 from pymc_rt.forecasting.regression import regression_future
 from pymc_rt.models.published import Dims, Value, bend_scale
@@ -25,8 +25,8 @@ from pymc_rt.steps.given import RobustChain
 
 def data_of(days: RobustDays) -> RobustData:
     return RobustData(
-        days.observation, days.exposure, days.looseness, days.spike, days.ordinary_scale, days.assumed_scale,
-        days.outlier_scale,
+        days.observation, days.exposure, days.bend_multiplier, days.spike, days.ordinary_scale,
+        days.assumed_scale, days.outlier_scale,
     )  # fmt: skip
 
 
@@ -62,12 +62,12 @@ class Robust(Method[RobustDays]):
         first, last = np.flatnonzero(days.estimated)[[0, -1]]
         return slice(first, last + 1)
 
-    def model(self, case: Case[RobustDays]) -> pm.Model:
-        days = case.days[self.modelled(case.days)]
+    def model(self, inputs: FitInputs[RobustDays]) -> pm.Model:
+        days = inputs.days[self.modelled(inputs.days)]
         return robust_model(data_of(days), days.dates)
 
-    def own_chains(self, case: Case[RobustDays]) -> OwnChains:
-        days = case.days[self.modelled(case.days)]
+    def own_chains(self, inputs: FitInputs[RobustDays]) -> OwnChains:
+        days = inputs.days[self.modelled(inputs.days)]
         data, seen = data_of(days), ~np.isnan(days.observation)
 
         def variables(records: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
@@ -83,31 +83,31 @@ class Robust(Method[RobustDays]):
             observed={"Z": xr.DataArray(days.observation[seen].astype("int64"), observed)},
         )
 
-    def outlier_probability(self, case: Case[RobustDays], posterior: xr.Dataset) -> Array:
-        days = case.days
+    def outlier_probability(self, inputs: FitInputs[RobustDays], posterior: xr.Dataset) -> Array:
+        days = inputs.days
         own = on_all_days(days, self.modelled(days), posterior["B"].values.mean(axis=(0, 1)), 0.0)
         own[np.isnan(days.observation)] = 0.0
         rows = np.nan_to_num(np.arange(len(days)) + days.to_observation, nan=-1).astype(int)
         return np.where(rows >= 0, own[rows], 0.0)
 
     def denoised(self, fit: Fit[RobustDays], R: Array) -> Array:
-        return R * fit.case.days.infectiousness[fit.rows]
+        return R * fit.inputs.days.infectiousness[fit.rows]
 
     def flags(self, fit: Fit[RobustDays]) -> Array:
-        days = fit.case.days
+        days = fit.inputs.days
         return days.flags | combined(
             {Flag.OUTLIER: (fit.p_outlier > 0.5) & (days.spike == 0) & days.reported}
         )
 
     def future(self, fit: Fit[RobustDays], horizon: int) -> Future:
-        return regression_future(fit, fit.case.days.ordinary_scale, fit.draws("lambda_O"), horizon)
+        return regression_future(fit, fit.inputs.days.ordinary_scale, fit.draws("lambda_O"), horizon)
 
     def extrapolated_R(self, fit: Fit[RobustDays]) -> Array:
         """The model would keep up its last slope, which within a fortnight gives any R at all."""
-        return carried_R(fit, bend_scale(fit.draws("lambda_R"), fit.case.days.looseness[-1]))
+        return carried_R(fit, bend_scale(fit.draws("lambda_R"), fit.inputs.days.bend_multiplier[-1]))
 
     def joint_terms(self, fits: list[Fit[RobustDays]], dates: pd.Index) -> Callable[[Dims], Value]:
-        each = [data_of(fit.case.days[fit.case.days.rows_of(dates)]) for fit in fits]
+        each = [data_of(fit.inputs.days[fit.inputs.days.rows_of(dates)]) for fit in fits]
         lambda_R, lambda_O = (
             np.array([[np.median(fit.draws(name))] for fit in fits], dtype=float) for name in self.scalars
         )

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from pymc_rt.arrays import Array
-from pymc_rt.fits.fit import Case, pooled
+from pymc_rt.fits.fit import FitInputs, pooled
 from pymc_rt.models.latent.factors import between
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.series import day_label
@@ -41,11 +41,11 @@ class Coefficient(NamedTuple):
         return extent if self.column.nunique() == 2 else float(10 ** np.floor(np.log10(extent)))
 
 
-def coefficients(case: Case, posterior: xr.Dataset) -> list[Coefficient]:
+def coefficients(inputs: FitInputs, posterior: xr.Dataset) -> list[Coefficient]:
     """Each is labelled by its column's name, with its signal's if another has the same."""
     found, dates = [], posterior.indexes["date"]
-    tables = [("R", "covariate_effect", "R", case.covariates)]
-    for number, signal in enumerate(case.all_signals):
+    tables = [("R", "covariate_effect", "R", inputs.covariates)]
+    for number, signal in enumerate(inputs.all_signals):
         tables.append(
             (signal.name, f"effect{suffix_of(number)}", f"denoised{suffix_of(number)}", signal.effects)
         )
@@ -64,8 +64,8 @@ def coefficients(case: Case, posterior: xr.Dataset) -> list[Coefficient]:
     ]
 
 
-def unclear_effects(case: Case, posterior: xr.Dataset) -> Iterator[str]:
-    for label, draws, column, target in coefficients(case, posterior):
+def unclear_effects(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
+    for label, draws, column, target in coefficients(inputs, posterior):
         lower, upper = np.quantile(draws, [0.025, 0.975])
         if column is None or not lower < 0 < upper:
             continue
@@ -83,8 +83,8 @@ def unclear_effects(case: Case, posterior: xr.Dataset) -> Iterator[str]:
             )
 
 
-def awkward_units(case: Case, posterior: xr.Dataset) -> Iterator[str]:
-    for each in coefficients(case, posterior):
+def awkward_units(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
+    for each in coefficients(inputs, posterior):
         if not 1 / _AWKWARD_CHANGE < each.change < _AWKWARD_CHANGE:
             yield (
                 f"The table of effects is for one unit of {each.label!r}, which changes by amounts such as "
@@ -92,9 +92,9 @@ def awkward_units(case: Case, posterior: xr.Dataset) -> Iterator[str]:
             )
 
 
-def _log_shares(case: Case, posterior: xr.Dataset) -> Array:
+def _log_shares(inputs: FitInputs, posterior: xr.Dataset) -> Array:
     """By signal, draw and day of the posterior. NaN outside a signal's reports."""
-    dates, signals = posterior.indexes["date"], case.all_signals
+    dates, signals = posterior.indexes["date"], inputs.all_signals
     stride = max(posterior.sizes["chain"] * posterior.sizes["draw"] // _MOST_DRAWS, 1)
     shares = np.zeros((len(signals), len(pooled(posterior["R"])[::stride]), len(dates)))
     for number, signal in enumerate(signals):
@@ -114,12 +114,12 @@ def _largest_move(path: Array) -> tuple[int, int]:
     return int(min(ends)), int(max(ends))
 
 
-def moved_shares(case: Case, posterior: xr.Dataset) -> Iterator[str]:
+def moved_shares(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
     """Only a share's change against the others' is well known, so that is what is told."""
-    signals, dates = case.all_signals, posterior.indexes["date"]
+    signals, dates = inputs.all_signals, posterior.indexes["date"]
     if not any(signal.drifts for signal in signals):
         return
-    shares = _log_shares(case, posterior)
+    shares = _log_shares(inputs, posterior)
     for number, signal in enumerate(signals):
         # The others' typical step on each day, so that one's beginning or ending is no move.
         steps = np.ma.masked_invalid(np.diff(np.delete(shares, number, axis=0), axis=-1, prepend=np.nan))

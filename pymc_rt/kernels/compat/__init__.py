@@ -69,7 +69,7 @@ else:
 if has("experimental.structref", "register", "define_proxy", "StructRefProxy"):
     from pymc_rt.kernels.compat.structs import Bundle
 else:
-    from pymc_rt.kernels.compat.public import Bundle  # type: ignore[assignment]
+    from pymc_rt.kernels.compat.public import TupleBundle as Bundle  # type: ignore[assignment]
 
 if has("core.event", "Listener", "register"):
     from pymc_rt.kernels.compat.events import on_compiling

@@ -6,7 +6,7 @@ It would also compile a second copy for each constant argument. That was over ha
 
 from typing import Any
 
-from numba.core import types
+from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 

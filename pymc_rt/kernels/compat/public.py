@@ -72,7 +72,7 @@ def add_scaled_to_each(
         _sum(outs[k], scales[k], vectors, length, True)
 
 
-class Bundle(NamedTuple):
+class TupleBundle(NamedTuple):
     content: tuple
 
 

@@ -14,7 +14,7 @@ import math
 from numpy.random import Generator
 
 from pymc_rt.kernels.compile import inner
-from pymc_rt.kernels.days import Days
+from pymc_rt.kernels.days import PoissonDays
 from pymc_rt.kernels.scales import Scales, component_weight, rate_given, set_component
 
 # The move is tried where the neighbours differ by this many times the day's ordinary error in R.
@@ -22,7 +22,7 @@ _STEEP = 6.0
 
 
 @inner
-def _bend_cost(days: Days, scales: Scales, t: int, value: float) -> float:
+def _bend_cost(days: PoissonDays, scales: Scales, t: int, value: float) -> float:
     R, rate = days.R, scales.rate
     total = rate[t] * abs(value - 2.0 * R[t - 1] + R[t - 2]) + rate[t + 1] * abs(
         R[t + 1] - 2.0 * value + R[t - 1]
@@ -31,7 +31,7 @@ def _bend_cost(days: Days, scales: Scales, t: int, value: float) -> float:
 
 
 @inner
-def switch_beside_jumps(days: Days, scales: Scales, rng: Generator) -> None:
+def switch_beside_jumps(days: PoissonDays, scales: Scales, rng: Generator) -> None:
     """For one region, before the variances of the Laplace terms are drawn."""
     length = len(days.R)
     for t in range(2, length - 2):

@@ -28,7 +28,7 @@ from numpy.random import Generator
 
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.compile import inner
-from pymc_rt.kernels.days import Days, poisson_change
+from pymc_rt.kernels.days import PoissonDays, poisson_change
 from pymc_rt.kernels.gibbs.filter import FLAT, Smoother, draw, fill_mean, log_mass, new_smoother
 from pymc_rt.kernels.scales import Scales, log_prior_ratio, random_factor, refresh_rates
 
@@ -36,7 +36,7 @@ from pymc_rt.kernels.scales import Scales, log_prior_ratio, random_factor, refre
 LONGEST_SHIFT_WINDOW = 160
 
 
-class Surrogate(NamedTuple):
+class GibbsSurrogate(NamedTuple):
     smoother: Smoother
     # Each Laplace term's variance times its squared rate: exponential of mean 2 under the prior.
     mixing: Array
@@ -51,9 +51,9 @@ class Surrogate(NamedTuple):
     uniform: Array
 
 
-def new_surrogate(days: int) -> Surrogate:
+def new_surrogate(days: int) -> GibbsSurrogate:
     mixing, *scratch = np.zeros((3, 2 * days))
-    return Surrogate(new_smoother(days), mixing, *np.zeros((5, days)), *scratch)
+    return GibbsSurrogate(new_smoother(days), mixing, *np.zeros((5, days)), *scratch)
 
 
 @inner
@@ -70,7 +70,7 @@ def mixing_from(size: float, normal: float, uniform: float) -> float:
 
 
 @inner
-def _reflect_mixing(surrogate: Surrogate, row: int, size: float, uniform: float) -> None:
+def _reflect_mixing(surrogate: GibbsSurrogate, row: int, size: float, uniform: float) -> None:
     """A Metropolis move to the other root in `mixing_from`, on the far side of `size`.
 
     m' = size²/m leaves the exponent as it is, so with the Jacobian size²/m² the ratio is size / m.
@@ -80,7 +80,7 @@ def _reflect_mixing(surrogate: Surrogate, row: int, size: float, uniform: float)
 
 
 @inner
-def weigh_days(days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int) -> None:
+def weigh_days(days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int) -> None:
     """Work out what each day's count says about R, given its outlier's variance."""
     for t in range(start, stop):
         outlier_variance = 0.0
@@ -94,13 +94,15 @@ def weigh_days(days: Days, scales: Scales, surrogate: Surrogate, start: int, sto
 
 
 @inner
-def _set_variance(surrogate: Surrogate, scales: Scales, t: int, factor: float) -> None:
+def _set_variance(surrogate: GibbsSurrogate, scales: Scales, t: int, factor: float) -> None:
     rate = scales.rate[t] * factor
     surrogate.smoother.variance[t] = surrogate.mixing[t] / (rate * rate) if rate > 0.0 else FLAT
 
 
 @inner
-def centre_window(days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int) -> None:
+def centre_window(
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int
+) -> None:
     """Express the surrogate as a law for the change from the current R."""
     smoother, R = surrogate.smoother, days.R
     earlier = R[start - 2] if start > 1 else days.anchors[start]
@@ -114,7 +116,9 @@ def centre_window(days: Days, scales: Scales, surrogate: Surrogate, start: int, 
 
 
 @inner
-def _correction(days: Days, surrogate: Surrogate, start: int, stop: int, pull: float, push: float) -> float:
+def _correction(
+    days: PoissonDays, surrogate: GibbsSurrogate, start: int, stop: int, pull: float, push: float
+) -> float:
     """The change in log(exact / surrogate) if R moves by pull * mean + push * noise."""
     total = 0.0
     for t in range(start, stop):
@@ -130,7 +134,9 @@ def _correction(days: Days, surrogate: Surrogate, start: int, stop: int, pull: f
 
 
 @inner
-def _apply(days: Days, surrogate: Surrogate, start: int, stop: int, pull: float, push: float) -> None:
+def _apply(
+    days: PoissonDays, surrogate: GibbsSurrogate, start: int, stop: int, pull: float, push: float
+) -> None:
     for t in range(start, stop):
         change = pull * surrogate.smoother.mean[t] + push * surrogate.smoother.noise[t]
         days.R[t] += change
@@ -140,7 +146,7 @@ def _apply(days: Days, surrogate: Surrogate, start: int, stop: int, pull: float,
 @inner
 def _shift_slope_change(
     scales: Scales,
-    surrogate: Surrogate,
+    surrogate: GibbsSurrogate,
     start: int,
     stop: int,
     total: float,
@@ -190,7 +196,7 @@ def _shared_slot(scales: Scales, length: int) -> int:
 
 @inner
 def _rescale_trend(
-    scales: Scales, surrogate: Surrogate, slot: int, factor: float, mass: float, rng: Generator
+    scales: Scales, surrogate: GibbsSurrogate, slot: int, factor: float, mass: float, rng: Generator
 ) -> tuple[float, float]:
     """Change λ_R, and every variance with it, with R integrated out. Returns its factor and the log mass.
 
@@ -210,7 +216,7 @@ def _rescale_trend(
 
 @inner
 def redraw_window(
-    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, rng: Generator
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, rng: Generator
 ) -> bool:
     """Move the variances and λ_R with R integrated out, draw R afresh, and accept or reject it all.
 
@@ -253,7 +259,7 @@ def redraw_window(
 
 @inner
 def reflect_window(
-    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, rng: Generator
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, rng: Generator
 ) -> None:
     """Reflect the variances, then send R to the far side of the surrogate's mean.
 
@@ -280,7 +286,7 @@ def reflect_window(
 
 @inner
 def slice_window(
-    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, rng: Generator
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, rng: Generator
 ) -> None:
     """An elliptical slice move, for where the surrogate fits badly."""
     centre_window(days, scales, surrogate, start, stop)

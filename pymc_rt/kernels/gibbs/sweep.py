@@ -9,7 +9,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.kernels.compat import Bundle
 from pymc_rt.kernels.compile import entry, inner
 from pymc_rt.kernels.days import (
-    Days,
+    PoissonDays,
     draw_unobserved,
     fill_terms,
     log_likelihood,
@@ -19,7 +19,7 @@ from pymc_rt.kernels.days import (
 from pymc_rt.kernels.gibbs.jumps import switch_beside_jumps
 from pymc_rt.kernels.gibbs.surrogate import (
     LONGEST_SHIFT_WINDOW,
-    Surrogate,
+    GibbsSurrogate,
     mixing_from,
     redraw_window,
     reflect_window,
@@ -31,8 +31,8 @@ from pymc_rt.kernels.scales import Scales, log_prior, refresh_rates, update_hype
 _SHORTEST_WINDOW = 4
 
 
-class Borders(NamedTuple):
-    """Regions lie end to end in `Days`. Region r borders neighbour[first[r]:first[r + 1]], at those rates."""
+class NeighbourLists(NamedTuple):
+    """Regions lie end to end. Region r borders neighbour[first[r]:first[r + 1]], at those rates."""
 
     first: Array
     neighbour: Array
@@ -40,7 +40,9 @@ class Borders(NamedTuple):
 
 
 @inner
-def _draw_variances(days: Days, scales: Scales, surrogate: Surrogate, terms: Array, rng: Generator) -> None:
+def _draw_variances(
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, terms: Array, rng: Generator
+) -> None:
     # The random numbers come first, so that the arithmetic runs on vectors.
     normal, uniform = surrogate.saved_mixing, surrogate.uniform
     for row in range(len(terms)):
@@ -51,7 +53,12 @@ def _draw_variances(days: Days, scales: Scales, surrogate: Surrogate, terms: Arr
 
 @inner
 def _draw_border_variances(
-    days: Days, borders: Borders, surrogate: Surrogate, region: int, length: int, rng: Generator
+    days: PoissonDays,
+    borders: NeighbourLists,
+    surrogate: GibbsSurrogate,
+    region: int,
+    length: int,
+    rng: Generator,
 ) -> None:
     for t in range(region * length, (region + 1) * length):
         surrogate.centre[t] = days.R[t]
@@ -67,8 +74,8 @@ def _draw_border_variances(
 
 @inner
 def _move(
-    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, reflections: int, misfit: float,
-    rng: Generator,
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, reflections: int,
+    misfit: float, rng: Generator,
 ) -> bool:  # fmt: skip
     accepted = redraw_window(days, scales, surrogate, start, stop, rng)
     for _ in range(reflections):
@@ -80,8 +87,8 @@ def _move(
 
 @inner
 def _move_region(
-    days: Days, scales: Scales, surrogate: Surrogate, start: int, stop: int, reflections: int, misfit: float,
-    rng: Generator,
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, reflections: int,
+    misfit: float, rng: Generator,
 ) -> bool:  # fmt: skip
     """Move all of a region's days. If they are many or often stay, also windows of one random length."""
     long = stop - start > LONGEST_SHIFT_WINDOW
@@ -132,7 +139,7 @@ def run_gibbs(bundle: Bundle, sweeps: int) -> float:
 
 
 @inner
-def _log_border_prior(days: Days, borders: Borders, length: int) -> float:
+def _log_border_prior(days: PoissonDays, borders: NeighbourLists, length: int) -> float:
     total = 0.0
     for region in range(len(borders.first) - 1):
         for border in range(borders.first[region], borders.first[region + 1]):

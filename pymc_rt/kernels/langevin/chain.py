@@ -24,7 +24,7 @@ from numpy.random import Generator
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.compat import Bundle
 from pymc_rt.kernels.compile import entry, inner
-from pymc_rt.kernels.days import Days, log_likelihood
+from pymc_rt.kernels.days import PoissonDays, log_likelihood
 from pymc_rt.kernels.langevin.metric import Metric, colour, whiten
 from pymc_rt.kernels.langevin.stretches import follow_scales, stretch
 from pymc_rt.kernels.langevin.target import EXTERNAL, Target, apply_operator, energy, residual
@@ -40,7 +40,7 @@ from pymc_rt.kernels.scales import (
 # No drift; the residual at x; the residual after a gradient step.
 RANDOM_WALK, MOREAU, PROXIMAL_GRADIENT = 0, 1, 2
 
-# The rows of `Chain.work`.
+# The rows of `LangevinState.work`.
 _FORCE = 0  # ∇f + Aᵀ r, and whatever `colour` gives: H⁻¹ ∇f, or x' - x.
 _DESCENT = 1  # A H⁻¹ ∇f, by which a gradient step changes the terms; and the scratch of `colour`.
 GRADIENT = 2  # ∇f(x)
@@ -70,7 +70,7 @@ class Proposal(NamedTuple):
     flipped: Array
 
 
-class Chain(NamedTuple):
+class LangevinState(NamedTuple):
     x: Array
     noise: Array
     # One number, uniform on (-1, 1), whose size is the threshold of the acceptance test.
@@ -127,11 +127,11 @@ def _copy(source: Array, out: Array, length: int) -> None:
 @inner
 def _iterate(
     target: Target,
-    days: Days,
+    days: PoissonDays,
     rate: Array,
     metric: Metric,
     proposal: Proposal,
-    chain: Chain,
+    chain: LangevinState,
     iterations: int,
     rng: Generator,
 ) -> float:
@@ -204,8 +204,8 @@ def accepts(threshold: Array, ratio: float, persistence: float, rng: Generator) 
 
 @inner
 def _flip(
-    target: Target, days: Days, scales: Scales, metric: Metric, proposal: Proposal, chain: Chain,
-    current: float, rng: Generator,
+    target: Target, days: PoissonDays, scales: Scales, metric: Metric, proposal: Proposal,
+    chain: LangevinState, current: float, rng: Generator,
 ) -> float:  # fmt: skip
     """Flip one B and stretch its term to the other scale. Takes and returns the energy.
 

@@ -19,7 +19,7 @@ from numpy.random import Generator
 
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.compile import inner
-from pymc_rt.kernels.days import Days, poisson_change
+from pymc_rt.kernels.days import PoissonDays, poisson_change
 
 # A bend is large from this many prior scales, and q is then this.
 LARGE_BEND, _LARGE_CHANCE = 5.0, 0.9
@@ -52,7 +52,7 @@ def _bend_change(knots: Knots, rate: Array, terms: Array, row: int, change: floa
 
 @inner
 def _count_change(
-    days: Days, rate: Array, carried: Array, hat: Array, start: int, stop: int, change: float
+    days: PoissonDays, rate: Array, carried: Array, hat: Array, start: int, stop: int, change: float
 ) -> float:
     """D(change) - D(0)."""
     total = 0.0
@@ -69,8 +69,8 @@ def _count_change(
 
 @inner
 def _move_hat(
-    days: Days, rate: Array, terms: Array, carried: Array, knots: Knots, first: int, second: int, third: int,
-    rng: Generator,
+    days: PoissonDays, rate: Array, terms: Array, carried: Array, knots: Knots, first: int, second: int,
+    third: int, rng: Generator,
 ) -> None:  # fmt: skip
     """The knots are given as rows of the second differences: row t is the bend on day t - 1."""
     hat, stop = knots.hat, third - 1
@@ -106,7 +106,9 @@ def _move_hat(
 
 
 @inner
-def move_knots(days: Days, rate: Array, terms: Array, carried: Array, knots: Knots, rng: Generator) -> None:
+def move_knots(
+    days: PoissonDays, rate: Array, terms: Array, carried: Array, knots: Knots, rng: Generator
+) -> None:
     """Mark the knots and move each hat. No hat changes the bend of a day that is yet to be marked."""
     length, first, second = len(days.R), -1, -1
     for row in range(length + 2):

@@ -17,7 +17,7 @@ from numpy.random import Generator
 
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.compile import inner
-from pymc_rt.kernels.days import Days
+from pymc_rt.kernels.days import PoissonDays
 from pymc_rt.kernels.langevin.metric import Metric, colour, innovations
 from pymc_rt.kernels.langevin.target import Target, energy
 from pymc_rt.kernels.scales import Scales, log_prior_ratio, refresh_rates
@@ -58,8 +58,8 @@ def follow_scales(stretches: Stretches, scales: Scales, metric: Metric, x: Array
 
 @inner
 def stretch(
-    target: Target, days: Days, scales: Scales, metric: Metric, stretches: Stretches, x: Array, terms: Array,
-    current: float, rng: Generator,
+    target: Target, days: PoissonDays, scales: Scales, metric: Metric, stretches: Stretches, x: Array,
+    terms: Array, current: float, rng: Generator,
 ) -> float:  # fmt: skip
     """Move each scale in turn. Takes and returns the energy, and keeps the Laplace terms up to date."""
     size, work = len(x), stretches.work

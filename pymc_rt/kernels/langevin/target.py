@@ -6,7 +6,7 @@ from typing import NamedTuple
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.compat import call_address
 from pymc_rt.kernels.compile import inner
-from pymc_rt.kernels.days import Days, poisson_change
+from pymc_rt.kernels.days import PoissonDays, poisson_change
 
 # Where f comes from: a function at `address`, or the Poisson term with x = (R, O).
 EXTERNAL, JOINT = 0, 1
@@ -42,7 +42,7 @@ def residual(value: float, precision: float, rate: float) -> float:
 
 
 @inner
-def _poisson_energy(days: Days, x: Array, gradient: Array) -> float:
+def _poisson_energy(days: PoissonDays, x: Array, gradient: Array) -> float:
     length, total = len(days.R), 0.0
     for t in range(length):
         intensity, slope = x[t] * days.phi[t] + (x[length + t] if days.has_outliers else 0.0), 0.0
@@ -56,7 +56,7 @@ def _poisson_energy(days: Days, x: Array, gradient: Array) -> float:
 
 
 @inner
-def energy(target: Target, days: Days, rate: Array, x: Array, terms: Array, gradient: Array) -> float:
+def energy(target: Target, days: PoissonDays, rate: Array, x: Array, terms: Array, gradient: Array) -> float:
     """Minus the log-density, up to a constant. Fills in the Laplace terms and the gradient of f."""
     for i in range(len(x)):
         if target.positive[i] and not x[i] > 0.0:

@@ -17,7 +17,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.kernels.compat import Bundle
 from pymc_rt.kernels.compile import entry, inner
 from pymc_rt.kernels.days import (
-    Days,
+    PoissonDays,
     draw_unobserved,
     fill_terms,
     log_likelihood,
@@ -53,7 +53,7 @@ class Tiling(NamedTuple):
     tried: Array
 
 
-class Moves(NamedTuple):
+class WindowMoves(NamedTuple):
     drift: int
     persistence: float
     # Iterations on one layer, between updates of everything else.
@@ -85,8 +85,8 @@ def _colour(factor: Array, values: Array) -> None:
 
 @inner
 def _energy(
-    days: Days, rate: Array, terms: Array, moves: Moves, factor: Array, start: int, step_size: float,
-    change: Array, drift: Array,
+    days: PoissonDays, rate: Array, terms: Array, moves: WindowMoves, factor: Array, start: int,
+    step_size: float, change: Array, drift: Array,
 ) -> float:  # fmt: skip
     """The energy of R + change, less that of R. Fills in the whitened drift there."""
     length, force, descent, pull = len(factor), moves.work[_FORCE], moves.work[_DESCENT], moves.work[_PULL]
@@ -133,8 +133,8 @@ def _energy(
 
 @inner
 def _move_window(
-    days: Days, rate: Array, terms: Array, tiling: Tiling, moves: Moves, window: int, iterations: int,
-    rng: Generator,
+    days: PoissonDays, rate: Array, terms: Array, tiling: Tiling, moves: WindowMoves, window: int,
+    iterations: int, rng: Generator,
 ) -> None:  # fmt: skip
     start, length, at = tiling.start[window], tiling.stop[window] - tiling.start[window], tiling.at[window]
     factor, noise, work = tiling.factor[at : at + length], tiling.noise[at : at + length], moves.work

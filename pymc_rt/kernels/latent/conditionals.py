@@ -10,20 +10,20 @@ from pymc_rt.kernels.latent.acceptance import accepts, repeats
 from pymc_rt.kernels.latent.density import linear_scale, observation_variance, row_value
 from pymc_rt.kernels.latent.laws import draw_mixing, linear_energy, mean_energy, prior_energy, spread_energy
 from pymc_rt.kernels.latent.local import hop_local, move_local
-from pymc_rt.kernels.latent.records import Sampler
+from pymc_rt.kernels.latent.records import LatentArrays
 
-# The moves of `Sampler.conditional`, in order. Those before `MIXING` integrate the mixing variances out, and
-# the first the components too. All but `WIDTHS` are made `ROUNDS` times over.
+# The moves of `LatentArrays.conditional`, in order. Those before `MIXING` integrate the mixing variances out,
+# and the first the components too. All but `WIDTHS` are made `ROUNDS` times over.
 HOPS, COMPONENTS, WIDTHS, SCALARS, MIXING, LOCAL, ROUNDS = range(7)
 
 
 @inner
-def term_energy(sampler: Sampler, term: int, size: float, scale: float) -> float:
+def term_energy(sampler: LatentArrays, term: int, size: float, scale: float) -> float:
     return linear_energy(sampler.linear.law[term], sampler.linear.degrees[term], size / scale)
 
 
 @inner
-def _draw_widths(sampler: Sampler, sizes: Array, rng: Generator) -> None:
+def _draw_widths(sampler: LatentArrays, sizes: Array, rng: Generator) -> None:
     for term in range(len(sampler.chain.wide)):
         if sampler.linear.odds[term]:
             narrow, wide = linear_scale(sampler, term, 0), linear_scale(sampler, term, 1)
@@ -35,14 +35,14 @@ def _draw_widths(sampler: Sampler, sizes: Array, rng: Generator) -> None:
 
 
 @inner
-def observation_energy(sampler: Sampler, j: int, component: int) -> float:
+def observation_energy(sampler: LatentArrays, j: int, component: int) -> float:
     family, value = sampler.observations.family[j], sampler.observations.value[j]
     variance = observation_variance(sampler, j, component)
     return spread_energy(family, value, variance) + mean_energy(family, value, variance, sampler.path.mean[j])
 
 
 @inner
-def _fill_energies(sampler: Sampler, sizes: Array, out: Array) -> None:
+def _fill_energies(sampler: LatentArrays, sizes: Array, out: Array) -> None:
     """Each scalar's own part of the energy. No linear term or observation has two."""
     linear, chain, powers = sampler.linear, sampler.chain, sampler.path.by_scalar[3]
     for k in range(len(out)):
@@ -66,7 +66,7 @@ def bimodal_step(size: float, rng: Generator) -> float:
 
 
 @inner
-def _move_scalars(sampler: Sampler, sizes: Array, steps: int, rng: Generator) -> None:
+def _move_scalars(sampler: LatentArrays, sizes: Array, steps: int, rng: Generator) -> None:
     """Metropolis steps on all those at once that are not in the renewal. Each is accepted on its own."""
     scalars, moves, scratch = sampler.chain.scalars, sampler.centred, sampler.path.by_scalar
     kept, current, proposed = scratch[0], scratch[1], scratch[2]
@@ -85,7 +85,7 @@ def _move_scalars(sampler: Sampler, sizes: Array, steps: int, rng: Generator) ->
 
 
 @inner
-def draw_components(sampler: Sampler, drawn: bool, rng: Generator) -> float:
+def draw_components(sampler: LatentArrays, drawn: bool, rng: Generator) -> float:
     """Returns the log-likelihood, up to a constant."""
     total, log_weight = 0.0, sampler.observations.log_weight
     for j in range(len(log_weight)):
@@ -104,7 +104,7 @@ def draw_components(sampler: Sampler, drawn: bool, rng: Generator) -> float:
 
 
 @inner
-def draw_given_theta(sampler: Sampler, rng: Generator) -> None:
+def draw_given_theta(sampler: LatentArrays, rng: Generator) -> None:
     """`Path` must hold for θ."""
     linear, chain, moves, sizes = sampler.linear, sampler.chain, sampler.conditional, sampler.path.white[0]
     for turn in range(repeats(moves, ROUNDS, rng)):

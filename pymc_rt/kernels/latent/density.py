@@ -11,11 +11,11 @@ from pymc_rt.arrays import Array
 from pymc_rt.kernels.compat import add_scaled, dot
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.laws import mean_energy, slope_and_curvature
-from pymc_rt.kernels.latent.records import Block, Rows, Sampler
+from pymc_rt.kernels.latent.records import DayBlock, LatentArrays, SparseRows
 
 
 @inner
-def row_value(rows: Rows, theta: Array, i: int) -> float:
+def row_value(rows: SparseRows, theta: Array, i: int) -> float:
     total = rows.offset[i]
     for k in range(rows.start[i], rows.start[i + 1]):
         total += rows.weight[k] * theta[rows.column[k]]
@@ -23,41 +23,41 @@ def row_value(rows: Rows, theta: Array, i: int) -> float:
 
 
 @inner
-def _add_row(rows: Rows, i: int, scale: float, out: Array) -> None:
+def _add_row(rows: SparseRows, i: int, scale: float, out: Array) -> None:
     column, weight = rows.column, rows.weight
     for k in range(rows.start[i], rows.start[i + 1]):
         out[column[k]] += scale * weight[k]
 
 
 @inner
-def linear_scale(sampler: Sampler, term: int, wide: int) -> float:
+def linear_scale(sampler: LatentArrays, term: int, wide: int) -> float:
     linear = sampler.linear
     factor, scalar = linear.factor[term, wide], sampler.chain.scalars[linear.scalar[term, wide]]
     return factor * scalar if linear.power[term, wide] > 0.0 else factor / scalar
 
 
 @inner
-def linear_variance(sampler: Sampler, term: int) -> float:
+def linear_variance(sampler: LatentArrays, term: int) -> float:
     scale = linear_scale(sampler, term, sampler.chain.wide[term])
     return sampler.chain.mixing[term] * scale * scale
 
 
 @inner
-def renewal_variance(sampler: Sampler, t: int, mean: float) -> float:
+def renewal_variance(sampler: LatentArrays, t: int, mean: float) -> float:
     renewal, scalars = sampler.renewal, sampler.chain.scalars
     s, p = scalars[renewal.superspreading], scalars[renewal.clustering]
     return p / (mean + p) + s * s + renewal.fixed_variance[t]
 
 
 @inner
-def observation_variance(sampler: Sampler, j: int, component: int) -> float:
+def observation_variance(sampler: LatentArrays, j: int, component: int) -> float:
     observations = sampler.observations
     noise = sampler.chain.scalars[observations.noise[j]]
     return observations.fixed[j, component] + noise * noise * observations.scaled[j, component]
 
 
 @inner
-def renewal_energy(sampler: Sampler, start: int, stop: int, natural: bool) -> float:
+def renewal_energy(sampler: LatentArrays, start: int, stop: int, natural: bool) -> float:
     renewal, surrogate, path, theta = sampler.renewal, sampler.surrogate, sampler.path, sampler.chain.theta
     infections, coordinate, generation = path.infections, path.coordinate, renewal.generation
     history, lags = len(renewal.history.offset), len(generation)
@@ -88,7 +88,7 @@ def renewal_energy(sampler: Sampler, start: int, stop: int, natural: bool) -> fl
 
 
 @inner
-def _observation_energy(sampler: Sampler, start: int, stop: int) -> float:
+def _observation_energy(sampler: LatentArrays, start: int, stop: int) -> float:
     observations, path, theta = sampler.observations, sampler.path, sampler.chain.theta
     for each in range(len(path.divisor)):
         first, last, total = observations.first_averaged[each], observations.first_averaged[each + 1], 0.0
@@ -111,7 +111,7 @@ def _observation_energy(sampler: Sampler, start: int, stop: int) -> float:
 
 
 @inner
-def energy(sampler: Sampler, block: Block, natural: bool) -> float:
+def energy(sampler: LatentArrays, block: DayBlock, natural: bool) -> float:
     """That of the block's infections and of its observations' means. It fills their `Path`.
 
     With `natural`, θ holds x on the last days too, and is changed to hold x̃.
@@ -121,7 +121,7 @@ def energy(sampler: Sampler, block: Block, natural: bool) -> float:
 
 
 @inner
-def _observation_gradient(sampler: Sampler, start: int, stop: int) -> None:
+def _observation_gradient(sampler: LatentArrays, start: int, stop: int) -> None:
     observations, path, today = sampler.observations, sampler.path, len(sampler.renewal.history.offset) + 1
     for each in range(len(path.divisor)):
         path.by_divisor[each] = 0.0
@@ -143,7 +143,7 @@ def _observation_gradient(sampler: Sampler, start: int, stop: int) -> None:
 
 
 @inner
-def fill_gradient(sampler: Sampler, block: Block) -> None:
+def fill_gradient(sampler: LatentArrays, block: DayBlock) -> None:
     """The gradient of `energy`, from its `Path`. It is whole for the unknowns that the block moves."""
     renewal, surrogate, path, layout = sampler.renewal, sampler.surrogate, sampler.path, sampler.layout
     by_infections, by_coordinate, gradient = path.by_infections, path.by_coordinate, path.gradient
@@ -173,7 +173,7 @@ def fill_gradient(sampler: Sampler, block: Block) -> None:
 
 
 @inner
-def add_linear(sampler: Sampler, block: Block) -> float:
+def add_linear(sampler: LatentArrays, block: DayBlock) -> float:
     """The energy of the linear terms, which are normal given their variances. Adds theirs to the gradient."""
     linear, theta, total = sampler.linear, sampler.chain.theta, 0.0
     for term in range(linear.first[block.start], linear.first[block.stop]):
@@ -185,7 +185,7 @@ def add_linear(sampler: Sampler, block: Block) -> float:
 
 
 @inner
-def keep(sampler: Sampler, block: Block) -> None:
+def keep(sampler: LatentArrays, block: DayBlock) -> None:
     """Save what a proposal changes and later blocks rely on."""
     path, layout, theta = sampler.path, sampler.layout, sampler.chain.theta
     for k in range(layout.leaves[block.start], layout.leaves[block.stop]):
@@ -195,7 +195,7 @@ def keep(sampler: Sampler, block: Block) -> None:
 
 
 @inner
-def restore(sampler: Sampler, block: Block) -> None:
+def restore(sampler: LatentArrays, block: DayBlock) -> None:
     path, layout, theta = sampler.path, sampler.layout, sampler.chain.theta
     for k in range(layout.leaves[block.start], layout.leaves[block.stop]):
         theta[layout.leaving[k]] = path.kept_theta[k]

@@ -19,13 +19,13 @@ from pymc_rt.kernels.compat import LANES, add_scaled, add_scaled_to_each, dot, s
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.density import add_linear, linear_variance, observation_variance, renewal_variance
 from pymc_rt.kernels.latent.laws import slope_and_curvature
-from pymc_rt.kernels.latent.records import Block, Factors, Sampler
+from pymc_rt.kernels.latent.records import DayBlock, Factors, LatentArrays
 
 PENDING = 6
 
 
 @inner
-def parabola(sampler: Sampler, j: int) -> tuple[float, float]:
+def parabola(sampler: LatentArrays, j: int) -> tuple[float, float]:
     """The slope and the curvature of an observation's energy in log μ, at the tuning mean."""
     observations, surrogate = sampler.observations, sampler.surrogate
     variance = observation_variance(sampler, j, sampler.chain.component[j])
@@ -35,7 +35,7 @@ def parabola(sampler: Sampler, j: int) -> tuple[float, float]:
 
 
 @inner
-def surrogate_energy(sampler: Sampler, block: Block) -> float:
+def surrogate_energy(sampler: LatentArrays, block: DayBlock) -> float:
     """What stands for `density.energy`, up to a constant. Fills the gradient."""
     surrogate, layout, theta, first = (
         sampler.surrogate,
@@ -90,7 +90,7 @@ def _queued(factors: Factors, waiting: int, weight: float) -> int:
 
 
 @inner
-def _add_linear_terms(sampler: Sampler, t: int) -> None:
+def _add_linear_terms(sampler: LatentArrays, t: int) -> None:
     front, slot, rows = sampler.factors.front, sampler.layout.slot, sampler.linear.rows
     column, weight = rows.column, rows.weight
     for term in range(sampler.linear.first[t], sampler.linear.first[t + 1]):
@@ -120,7 +120,7 @@ def _take_column(factors: Factors, waiting: int, own: int) -> float:
 
 
 @inner
-def factorise(sampler: Sampler, which: int, block: Block) -> float:
+def factorise(sampler: LatentArrays, which: int, block: DayBlock) -> float:
     """Fill one set of factors. Returns log det H, or NaN if rounding has left H without one."""
     factors, layout, surrogate, first = (
         sampler.factors,
@@ -155,7 +155,7 @@ def factorise(sampler: Sampler, which: int, block: Block) -> float:
 
 
 @inner
-def whiten(sampler: Sampler, which: int, block: Block, out: Array) -> None:
+def whiten(sampler: LatentArrays, which: int, block: DayBlock, out: Array) -> None:
     """out = D^(−1/2) L⁻¹ gradient, for the unknowns eliminated on the block's days."""
     layout, factors, force = sampler.layout, sampler.factors, sampler.path.gradient
     carried, width, roots, columns = (
@@ -175,7 +175,7 @@ def whiten(sampler: Sampler, which: int, block: Block, out: Array) -> None:
 
 
 @inner
-def shift(sampler: Sampler, which: int, block: Block, white: Array) -> None:
+def shift(sampler: LatentArrays, which: int, block: DayBlock, white: Array) -> None:
     """θ += L⁻ᵀ D^(−1/2) white."""
     layout, factors, theta = sampler.layout, sampler.factors, sampler.chain.theta
     changes, width, roots, columns = (
@@ -195,7 +195,7 @@ def shift(sampler: Sampler, which: int, block: Block, white: Array) -> None:
 
 
 @inner
-def standardise(sampler: Sampler, which: int, block: Block, out: Array) -> float:
+def standardise(sampler: LatentArrays, which: int, block: DayBlock, out: Array) -> float:
     """out = u. Returns `surrogate_energy`."""
     total = surrogate_energy(sampler, block)
     add_linear(sampler, block)

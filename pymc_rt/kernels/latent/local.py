@@ -13,7 +13,7 @@ from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.density import linear_scale, linear_variance, observation_variance, row_value
 from pymc_rt.kernels.latent.front import parabola
 from pymc_rt.kernels.latent.laws import COUNT, linear_energy, mean_energy, slope_and_curvature, spread_energy
-from pymc_rt.kernels.latent.records import Sampler
+from pymc_rt.kernels.latent.records import LatentArrays
 
 # A longer hop is never accepted, and its exponential may overflow.
 _LONGEST_HOP = 20.0
@@ -26,7 +26,7 @@ def _signed(index: int) -> int:
 
 
 @inner
-def _observed(sampler: Sampler, i: int, change: float) -> tuple[float, float]:
+def _observed(sampler: LatentArrays, i: int, change: float) -> tuple[float, float]:
     """The energy of the observations that local unknown i enters, and its slope, after this change."""
     rows, observations, total, slope = sampler.local.observations, sampler.observations, 0.0, 0.0
     for k in range(rows.start[i], rows.start[i + 1]):
@@ -40,7 +40,7 @@ def _observed(sampler: Sampler, i: int, change: float) -> tuple[float, float]:
 
 
 @inner
-def move_local(sampler: Sampler, rng: Generator) -> None:
+def move_local(sampler: LatentArrays, rng: Generator) -> None:
     """A Newton step plus noise, with the surrogate's curvature, which is the same on the way back.
 
     Of `Path`, it keeps only the means up to date.
@@ -70,7 +70,7 @@ def move_local(sampler: Sampler, rng: Generator) -> None:
 
 
 @inner
-def _likelihood_ratio(sampler: Sampler, j: int, mean: float) -> float:
+def _likelihood_ratio(sampler: LatentArrays, j: int, mean: float) -> float:
     """An observation's likelihood at this mean over that at its present one, whatever its component."""
     observations = sampler.observations
     family, value = observations.family[j], observations.value[j]
@@ -89,7 +89,7 @@ def _likelihood_ratio(sampler: Sampler, j: int, mean: float) -> float:
 
 
 @inner
-def _explanations(sampler: Sampler, i: int, centres: Array, scales: Array) -> int:
+def _explanations(sampler: LatentArrays, i: int, centres: Array, scales: Array) -> int:
     """The changes that would make each linear term of an unknown vanish, and then its observation's misfit.
 
     Returns the number of those terms.
@@ -121,7 +121,7 @@ def _hop_density(centres: Array, scales: Array, size: int, change: float) -> flo
 
 
 @inner
-def hop_local(sampler: Sampler, rng: Generator) -> None:
+def hop_local(sampler: LatentArrays, rng: Generator) -> None:
     """Hop between explanations: an odd report is wild, or else it is two shocks of a lasting error.
 
     Each holds itself in place given the mixing variances and the components. So those are integrated out, and

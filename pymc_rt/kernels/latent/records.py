@@ -9,7 +9,7 @@ from typing import NamedTuple
 from pymc_rt.arrays import Array
 
 
-class Rows(NamedTuple):
+class SparseRows(NamedTuple):
     """Row i is offset[i] plus the sum of weight × θ[column] over the entries start[i]:start[i + 1]."""
 
     start: Array
@@ -21,7 +21,7 @@ class Rows(NamedTuple):
 class Linear(NamedTuple):
     """Each row is its scale times a standard normal, Laplace or Student variable."""
 
-    rows: Rows
+    rows: SparseRows
     first: Array
     day: Array
     law: Array
@@ -34,12 +34,12 @@ class Linear(NamedTuple):
     power: Array
 
 
-class Renewal(NamedTuple):
+class RenewalTerms(NamedTuple):
     """x_t ~ Normal(log m_t − v_t / 2, v_t), where m_t = R_t Φ_t and v_t = p / (m_t + p) + s² + fixed_t."""
 
-    log_R: Rows
+    log_R: SparseRows
     # The x of the days before the first, oldest first.
-    history: Rows
+    history: SparseRows
     # The serial interval, the longest lag first, padded with zeros.
     generation: Array
     # By day: the imported cases' part of Φ, and the fixed part of v.
@@ -66,13 +66,13 @@ class Observations(NamedTuple):
     noise: Array
     stream: Array
     first_part: Array
-    parts: Rows
+    parts: SparseRows
     part_day: Array
     # By stream: its delay, the longest lag first, and the length to which each is padded with zeros.
     delays: Array
     delay_length: Array
     # μ is divided by the mean of exp(row) over the rows first_averaged[stream]:first_averaged[stream + 1].
-    averaged: Rows
+    averaged: SparseRows
     first_averaged: Array
 
 
@@ -80,11 +80,11 @@ class Local(NamedTuple):
     """The unknowns that only multiply whole observations. The columns of their rows are those terms."""
 
     unknowns: Array
-    terms: Rows
-    observations: Rows
+    terms: SparseRows
+    observations: SparseRows
 
 
-class Surrogate(NamedTuple):
+class LatentSurrogate(NamedTuple):
     """The model about the tuning mean: log Φ_t ≈ phi_offset_t + phi_slopes_t · (the x̃ of the days before)."""
 
     phi_slopes: Array
@@ -103,7 +103,7 @@ class Surrogate(NamedTuple):
     secant: Array
 
 
-class Layout(NamedTuple):
+class EliminationOrder(NamedTuple):
     """Day t brings in entering[enters[t]:enters[t + 1]], and eliminates leaving[leaves[t]:leaves[t + 1]]."""
 
     entering: Array
@@ -118,7 +118,7 @@ class Layout(NamedTuple):
     reach: Array
 
 
-class Block(NamedTuple):
+class DayBlock(NamedTuple):
     """The unknowns of the days from `start` to `free` move. They enter the terms from `start` to `stop`."""
 
     start: int
@@ -126,7 +126,7 @@ class Block(NamedTuple):
     stop: int
 
 
-class Chain(NamedTuple):
+class LatentState(NamedTuple):
     theta: Array
     scalars: Array
     # By linear term: whether it is wide, and its variance over its squared scale.
@@ -158,13 +158,13 @@ class Path(NamedTuple):
     # By unknown.
     gradient: Array
     kept_theta: Array
-    # Rows by position in `Layout.leaving`, and rows by scalar.
+    # Rows by position in `EliminationOrder.leaving`, and rows by scalar.
     white: Array
     by_scalar: Array
 
 
 class Factors(NamedTuple):
-    """Two sets, for the chain and for a proposal, each by the position of an unknown in `Layout.leaving`."""
+    """Two sets, for the chain and for a proposal, each in the order of `EliminationOrder.leaving`."""
 
     columns: Array
     # 1 / √D, or 0 for an unknown that is held still.
@@ -219,16 +219,16 @@ class Proposals(NamedTuple):
     root: Array
 
 
-class Sampler(NamedTuple):
+class LatentArrays(NamedTuple):
     linear: Linear
-    renewal: Renewal
+    renewal: RenewalTerms
     observations: Observations
     local: Local
     # By scalar, the coefficients of `laws.prior_energy`.
     priors: Array
-    surrogate: Surrogate
-    layout: Layout
-    chain: Chain
+    surrogate: LatentSurrogate
+    layout: EliminationOrder
+    chain: LatentState
     path: Path
     factors: Factors
     window: Window

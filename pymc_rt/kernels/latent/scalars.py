@@ -15,7 +15,7 @@ from pymc_rt.kernels.latent.conditionals import bimodal_step
 from pymc_rt.kernels.latent.density import add_linear, energy, keep, observation_variance, restore
 from pymc_rt.kernels.latent.front import factorise, shift, standardise
 from pymc_rt.kernels.latent.laws import draw_gamma, prior_energy, spread_energy
-from pymc_rt.kernels.latent.records import Block, Sampler
+from pymc_rt.kernels.latent.records import DayBlock, LatentArrays
 
 # One scalar takes a step; two noises trade their shares of one total; or several move in a fitted law.
 WALK, TRADE, FITTED = range(3)
@@ -31,7 +31,7 @@ def _distance(values: Array, size: int) -> float:
 
 
 @inner
-def _propose_fitted(sampler: Sampler, move: int, rng: Generator) -> float:
+def _propose_fitted(sampler: LatentArrays, move: int, rng: Generator) -> float:
     """An autoregressive step that leaves a Student law as it is. At a step size of 1 it is a fresh draw."""
     proposals, scalars, white = sampler.proposals, sampler.chain.scalars, sampler.path.by_scalar[1]
     size, members, centre, root = (
@@ -61,7 +61,7 @@ def _propose_fitted(sampler: Sampler, move: int, rng: Generator) -> float:
 
 
 @inner
-def _propose(sampler: Sampler, move: int, rng: Generator) -> float:
+def _propose(sampler: LatentArrays, move: int, rng: Generator) -> float:
     """Returns the log ratio of the proposal's densities, back over forth, in the scalars' logarithms."""
     scalars, members, kind = (
         sampler.chain.scalars,
@@ -86,7 +86,7 @@ def _propose(sampler: Sampler, move: int, rng: Generator) -> float:
 
 
 @inner
-def _energy_free_of_theta(sampler: Sampler) -> float:
+def _energy_free_of_theta(sampler: LatentArrays) -> float:
     linear, observations, chain, powers = (
         sampler.linear,
         sampler.observations,
@@ -107,12 +107,12 @@ def _energy_free_of_theta(sampler: Sampler) -> float:
 
 
 @inner
-def _whole_energy(sampler: Sampler, whole: Block) -> float:
+def _whole_energy(sampler: LatentArrays, whole: DayBlock) -> float:
     return _energy_free_of_theta(sampler) + energy(sampler, whole, False) + add_linear(sampler, whole)
 
 
 @inner
-def carry_scalars(sampler: Sampler, whole: Block, rng: Generator) -> int:
+def carry_scalars(sampler: LatentArrays, whole: DayBlock, rng: Generator) -> int:
     """Returns the set of factors that holds for the chain, or -1 if there is none."""
     scalars, moves, path, which = sampler.chain.scalars, sampler.carried, sampler.path, 0
     standing, change, kept = path.white[0], path.white[1], path.by_scalar[0]

@@ -11,14 +11,14 @@ from pymc_rt.kernels.latent.conditionals import draw_components, draw_given_thet
 from pymc_rt.kernels.latent.density import energy, linear_scale, renewal_energy, row_value
 from pymc_rt.kernels.latent.front import factorise
 from pymc_rt.kernels.latent.laws import prior_energy
-from pymc_rt.kernels.latent.records import Block, Sampler
+from pymc_rt.kernels.latent.records import DayBlock, LatentArrays
 from pymc_rt.kernels.latent.scalars import carry_scalars
 from pymc_rt.kernels.latent.trajectory import move_theta
 from pymc_rt.kernels.latent.windows import move_windows
 
 
 @inner
-def _move_blocks(sampler: Sampler, rng: Generator) -> None:
+def _move_blocks(sampler: LatentArrays, rng: Generator) -> None:
     """The cost of a window grows with its block, and one hard stretch would slow the whole trajectory."""
     days, length = len(sampler.layout.reach), sampler.block_days
     for edge in range(-int(rng.random() * length), days, length):
@@ -26,7 +26,7 @@ def _move_blocks(sampler: Sampler, rng: Generator) -> None:
         reach = sampler.layout.reach[free - 1]
         # A change in the tail's x̃ is carried to the last day.
         block, move = (
-            Block(start, free, days if reach > sampler.surrogate.tail else reach),
+            DayBlock(start, free, days if reach > sampler.surrogate.tail else reach),
             1 + (start + free) // 2 // length,
         )
         if not math.isnan(factorise(sampler, 0, block)):
@@ -36,7 +36,7 @@ def _move_blocks(sampler: Sampler, rng: Generator) -> None:
 
 
 @inner
-def _log_density(sampler: Sampler, rng: Generator) -> float:
+def _log_density(sampler: LatentArrays, rng: Generator) -> float:
     """The model's, with the scalars by their logarithms, up to a constant. `Path` must hold for θ."""
     linear, chain = sampler.linear, sampler.chain
     total = draw_components(sampler, False, rng) - renewal_energy(
@@ -55,9 +55,9 @@ def _log_density(sampler: Sampler, rng: Generator) -> float:
 
 
 @inner
-def _run(sampler: Sampler, sweeps: int, rng: Generator) -> float:
+def _run(sampler: LatentArrays, sweeps: int, rng: Generator) -> float:
     days, renewal = len(sampler.layout.reach), sampler.renewal
-    whole = Block(0, days, days)
+    whole = DayBlock(0, days, days)
     energy(sampler, whole, True)
     for _ in range(sweeps):
         draw_given_theta(sampler, rng)

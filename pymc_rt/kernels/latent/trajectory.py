@@ -12,13 +12,13 @@ from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.acceptance import accepts
 from pymc_rt.kernels.latent.density import add_linear, energy, fill_gradient, keep, restore
 from pymc_rt.kernels.latent.front import shift, standardise, whiten
-from pymc_rt.kernels.latent.records import Block, Sampler
+from pymc_rt.kernels.latent.records import DayBlock, LatentArrays
 
 _MOST_LEAPS = 12
 
 
 @inner
-def move_theta(sampler: Sampler, which: int, block: Block, move: int, rng: Generator) -> None:
+def move_theta(sampler: LatentArrays, which: int, block: DayBlock, move: int, rng: Generator) -> None:
     white, roots = sampler.path.white, sampler.factors.roots[which]
     position, momentum, scratch = white[0], white[1], white[2]
     begin, end = sampler.layout.leaves[block.start], sampler.layout.leaves[block.stop]

@@ -16,7 +16,7 @@ from pymc_rt.kernels.compat import LANES, add_scaled, set_scaled
 from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.density import linear_scale
 from pymc_rt.kernels.latent.laws import LAPLACE, STUDENT
-from pymc_rt.kernels.latent.records import Sampler, Window
+from pymc_rt.kernels.latent.records import LatentArrays, Window
 
 # A Student term counts as large from this mixing variance on.
 LARGE_MIXING = 30.0
@@ -46,13 +46,13 @@ def _set_variance(window: Window, i: int, variance: float, size: int) -> None:
 
 
 @inner
-def _variance(sampler: Sampler, term: int, wide: int, mixing: float) -> float:
+def _variance(sampler: LatentArrays, term: int, wide: int, mixing: float) -> float:
     scale = linear_scale(sampler, term, wide)
     return mixing * scale * scale
 
 
 @inner
-def _try_one(sampler: Sampler, terms: Array, rng: Generator) -> None:
+def _try_one(sampler: LatentArrays, terms: Array, rng: Generator) -> None:
     """Switch a term's width, or if it has only one, multiply its Student variance by a large factor."""
     window, linear, i = sampler.window, sampler.linear, int(rng.random() * len(terms))
     term, wide, mixing = terms[i], window.wide[i], window.mixing[i]
@@ -72,14 +72,14 @@ def _try_one(sampler: Sampler, terms: Array, rng: Generator) -> None:
 
 
 @inner
-def _is_large(sampler: Sampler, terms: Array, i: int) -> bool:
+def _is_large(sampler: LatentArrays, terms: Array, i: int) -> bool:
     if sampler.linear.law[terms[i]] == STUDENT:
         return sampler.window.mixing[i] > LARGE_MIXING
     return sampler.window.wide[i] == 1
 
 
 @inner
-def _try_two(sampler: Sampler, terms: Array, rng: Generator) -> None:
+def _try_two(sampler: LatentArrays, terms: Array, rng: Generator) -> None:
     """A large term trades places with another of its law. Two wide Laplace terms share their variance anew.
 
     Neither changes the number of large terms, or the prior of the mixing variances.
@@ -126,7 +126,7 @@ def _try_two(sampler: Sampler, terms: Array, rng: Generator) -> None:
 
 
 @inner
-def move_variances(sampler: Sampler, terms: Array, rng: Generator) -> None:
+def move_variances(sampler: LatentArrays, terms: Array, rng: Generator) -> None:
     """The moves come at random from one mixture, so their sequence is reversible."""
     for _ in range(sampler.window.proposals * len(terms)):
         if rng.random() < sampler.window.pair_share:

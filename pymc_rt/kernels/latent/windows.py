@@ -15,7 +15,7 @@ from pymc_rt.kernels.compile import inner
 from pymc_rt.kernels.latent.acceptance import accepts
 from pymc_rt.kernels.latent.density import energy, keep, linear_variance, restore, row_value
 from pymc_rt.kernels.latent.front import factorise, shift, standardise, surrogate_energy
-from pymc_rt.kernels.latent.records import Block, Sampler
+from pymc_rt.kernels.latent.records import DayBlock, LatentArrays
 from pymc_rt.kernels.latent.variances import move_variances
 
 
@@ -43,7 +43,7 @@ def _solve(factor: Array, vector: Array, size: int) -> None:
 
 
 @inner
-def _whiten_terms(sampler: Sampler, which: int, terms: Array, stop: int) -> None:
+def _whiten_terms(sampler: LatentArrays, which: int, terms: Array, stop: int) -> None:
     """`front.whiten` for all the rows of A at once, which keeps the processor busier than one at a time."""
     layout, linear, factors, size, begun = sampler.layout, sampler.linear, sampler.factors, len(terms), 0
     carried, out, width = sampler.window.carried, sampler.window.rows, len(factors.front)
@@ -71,7 +71,9 @@ def _whiten_terms(sampler: Sampler, which: int, terms: Array, stop: int) -> None
 
 
 @inner
-def _propose(sampler: Sampler, which: int, block: Block, terms: Array, white: Array, rng: Generator) -> None:
+def _propose(
+    sampler: LatentArrays, which: int, block: DayBlock, terms: Array, white: Array, rng: Generator
+) -> None:
     """The new variances are left in the window. `white` holds u, and receives the move."""
     window, chain, leaves, size = sampler.window, sampler.chain, sampler.layout.leaves, len(terms)
     begin, end, rows = leaves[sampler.linear.day[terms[0]]], leaves[block.stop], window.rows
@@ -105,7 +107,7 @@ def _propose(sampler: Sampler, which: int, block: Block, terms: Array, white: Ar
 
 
 @inner
-def move_windows(sampler: Sampler, which: int, block: Block, rng: Generator) -> None:
+def move_windows(sampler: LatentArrays, which: int, block: DayBlock, rng: Generator) -> None:
     """Placed where tuning saw large terms. The factors hold for the block on entry, and not on return."""
     window, chain, white, stale = sampler.window, sampler.chain, sampler.path.white[0], False
     lowest, highest = window.first[block.start], window.first[block.free]

@@ -83,7 +83,7 @@ class SignalData:
         return np.unique(self.last_day)
 
     @property
-    def hides_infections(self) -> bool:
+    def delay_is_spread(self) -> bool:
         """Whether no day's infections can be read from it."""
         return bool(self.delay.max() <= 1 / 2)
 
@@ -104,5 +104,5 @@ class LatentData:
     choices: Choices = field(default_factory=Choices)
 
     @property
-    def hides_infections(self) -> bool:
-        return all(signal.hides_infections for signal in self.signals)
+    def delay_is_spread(self) -> bool:
+        return all(signal.delay_is_spread for signal in self.signals)

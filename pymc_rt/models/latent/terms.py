@@ -52,7 +52,7 @@ def trend(data: LatentData) -> Term:
     operator = sparse.csr_array(operator)
     operator.eliminate_zeros()
     first, wide = np.array(_FIRST_SCALES)[:, None], np.array([[choices.jump_scale], [choices.turn_scale]])
-    shares = choices.hidden_turn_shares if data.hides_infections else choices.turn_shares
+    shares = choices.hidden_turn_shares if data.delay_is_spread else choices.turn_shares
     turns = Scale(np.where(later, wide, first), "lambda_R", np.outer([0, -1], later))
     unknown = Unknown(
         "trend", ("trend_part", "date"), _rough_trend(data), np.tile(np.arange(days), (2, 1)), "laplace",
@@ -75,7 +75,7 @@ def suffix_of(number: int) -> str:
 def _stream(data: LatentData, signal: SignalData, suffix: str, effects: list[Effect]) -> tuple[Stream, Term]:
     wild, is_level, noise = signal.wild_share, signal.censored is not None, f"report_noise{suffix}"
     dim = f"{'reading' if is_level else 'report_date'}{suffix}"
-    known = signal.share_variance + data.choices.least_noise**2 * signal.hides_infections / signal.span
+    known = signal.share_variance + data.choices.least_noise**2 * signal.delay_is_spread / signal.span
     stream = Stream(
         f"Z{suffix}", dim, f"denoised{suffix}", noise, signal.delay, signal.first_day, signal.last_day,
         signal.value,
@@ -91,7 +91,7 @@ def _stream(data: LatentData, signal: SignalData, suffix: str, effects: list[Eff
 
 
 def _renewal(data: LatentData) -> Term:
-    choices, hidden = data.choices, data.hides_infections
+    choices, hidden = data.choices, data.delay_is_spread
     spread = lognormal(
         "superspreading", choices.hidden_superspreading if hidden else choices.superspreading, 0.05
     )
@@ -121,7 +121,7 @@ def table_of(data: LatentData) -> Table:
         )
         terms += [noise, *own]
         streams.append(stream)
-        interchangeable += [] if signal.hides_infections else [(stream.noise, "superspreading")]
+        interchangeable += [] if signal.delay_is_spread else [(stream.noise, "superspreading")]
     return Table(
         data.generation,
         data.imported,

@@ -9,14 +9,14 @@ from pymc_rt.reading.columns import date_columns, occupancy
 from pymc_rt.reading.messages import plural
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import line_lists, undated
-from pymc_rt.reading.rows.layouts import Layout, stacked
+from pymc_rt.reading.rows.layouts import LongTable, stacked
 from pymc_rt.reading.rows.places import Records
 from pymc_rt.reading.tables.column import Column, find_column
 
 _WHAT_IS_MEASURED = words.Words("indicator variable metric measure type unit* einheit indicateur indicador")
 
 
-def with_undated(records: Records, layout: Layout, place: Column | None, request: Request) -> Records:
+def with_undated(records: Records, layout: LongTable, place: Column | None, request: Request) -> Records:
     """The records of the places selected, and after them those places' cases without a date."""
     extra = layout.undated
     if extra is not None and place is not None and request.region is not None:
@@ -57,7 +57,7 @@ def counted_rows(records: Records, request: Request, notes: list[str]) -> np.nda
     return keep
 
 
-def note_undated(records: Records, layout: Layout, request: Request, notes: list[str]) -> None:
+def note_undated(records: Records, layout: LongTable, request: Request, notes: list[str]) -> None:
     """For records without report dates of their own, though a label may hold them."""
     missing = np.isnat(records.days)
     if not missing.any():
@@ -78,7 +78,7 @@ def note_undated(records: Records, layout: Layout, request: Request, notes: list
 
 def note_rows_added(
     records: Records,
-    layout: Layout,
+    layout: LongTable,
     place: Column | None,
     request: Request,
     cumulative: bool,
@@ -98,7 +98,7 @@ def note_rows_added(
         note_undated(with_undated(records, layout, place, request), layout, request, notes)
 
 
-def level_of(layout: Layout, records: Records, request: Request) -> str | None:
+def level_of(layout: LongTable, records: Records, request: Request) -> str | None:
     """The kind of level that the values are, by their header or by a label that they all carry."""
     if records.values is None or layout.level:
         return layout.level

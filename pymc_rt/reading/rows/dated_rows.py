@@ -23,14 +23,14 @@ _LOG_OF = re.compile(r"log\((.+)\)")
 
 
 @dataclass(frozen=True)
-class Rows:
+class DatedRows:
     days: np.ndarray
     # All but those of the dates.
     columns: list[Column]
     date_header: str
     date_style: str
 
-    def take(self, rows: np.ndarray) -> "Rows":
+    def take(self, rows: np.ndarray) -> "DatedRows":
         return replace(self, days=self.days[rows], columns=[each.take(rows) for each in self.columns])
 
     @property
@@ -40,7 +40,7 @@ class Rows:
         return pd.DatetimeIndex(pd.to_datetime(self.days.astype(str)), name="date")
 
 
-def dated_rows(columns: list[Column], request: Request, notes: list[str]) -> Rows:
+def dated_rows(columns: list[Column], request: Request, notes: list[str]) -> DatedRows:
     """Those that `where` keeps."""
     style = replace(request.dates, usual_calendar=date_columns.usual_calendar(columns))
     if (time := date_columns.find_time(columns, request.date, style)) is None:
@@ -68,7 +68,7 @@ def dated_rows(columns: list[Column], request: Request, notes: list[str]) -> Row
     if undated.any():
         notes.append(f"dropped {plural(int(undated.sum()), 'row')} without a date")
     check_span(days[wanted & ~undated])
-    return Rows(days, others, date.name, dates.style).take(wanted & ~undated)
+    return DatedRows(days, others, date.name, dates.style).take(wanted & ~undated)
 
 
 def numbers_of(column: Column, style: NumberStyle, notes: list[str]) -> np.ndarray:

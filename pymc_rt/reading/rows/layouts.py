@@ -36,7 +36,7 @@ _ROW_NUMBER = words.Words("t x i n no row time index id unnamed column obs")
 
 
 @dataclass(frozen=True)
-class Layout:
+class LongTable:
     records: Records
     counts_from: str
     dates_from: str = ""  # Empty when the rows are only numbered.
@@ -48,7 +48,7 @@ class Layout:
     undated: Records | None = None  # The cases without a date, with the labels of `records`.
 
 
-def to_long_form(columns: list[Column], request: Request, notes: list[str]) -> Layout:
+def to_long_form(columns: list[Column], request: Request, notes: list[str]) -> LongTable:
     request = replace(
         request, dates=replace(request.dates, usual_calendar=date_columns.usual_calendar(columns))
     )
@@ -61,7 +61,7 @@ def to_long_form(columns: list[Column], request: Request, notes: list[str]) -> L
     return layout
 
 
-def _long_form(columns: list[Column], request: Request, notes: list[str]) -> Layout:
+def _long_form(columns: list[Column], request: Request, notes: list[str]) -> LongTable:
     if request.date is None and not request.reserved and len(across := _dated_headers(columns, request)) > 1:
         return _dates_across(columns, across, request, notes)
     free = [column for column in columns if column.name not in request.reserved]
@@ -142,7 +142,9 @@ def _note(dates: Dates, notes: list[str]) -> None:
         notes.append(dates.note)
 
 
-def _dates_across(columns: list[Column], across: list[Column], request: Request, notes: list[str]) -> Layout:
+def _dates_across(
+    columns: list[Column], across: list[Column], request: Request, notes: list[str]
+) -> LongTable:
     if request.count is not None:
         raise InputError(
             f"This table has a column for each date, so {option('count')} does not apply. "
@@ -179,7 +181,7 @@ def _dates_across(columns: list[Column], across: list[Column], request: Request,
     keep &= has_counts
     cells, labels = cells.take(np.tile(keep, len(across))), repeated(_take(labels, keep), len(across))
     records = _counted(np.repeat(dates.days, keep.sum()), cells, labels, "", request.numbers, notes)
-    return Layout(records, "the table", "the header", dates.style)
+    return LongTable(records, "the table", "the header", dates.style)
 
 
 def _note_strays(days: np.ndarray, notes: list[str]) -> None:
@@ -194,7 +196,7 @@ def _note_strays(days: np.ndarray, notes: list[str]) -> None:
 
 def _dates_down(
     columns: list[Column], time: date_columns.TimeColumn, request: Request, notes: list[str]
-) -> Layout:
+) -> LongTable:
     date, dates = time.column, time.read(request.dates)
     _note(dates, notes)
     days = dates.days[date.codes]
@@ -223,7 +225,7 @@ def _dates_down(
     style = replace(request.numbers, neighbours=labels)
     header = counts[0].name if counts and not across else ""
     described = partial(
-        Layout,
+        LongTable,
         dates_from=quoted(date.name),
         date_style=dates.style,
         dated_by=date_columns.period_side(date.name, days[keep], labels, request.dates),
@@ -332,7 +334,7 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
     return [], False
 
 
-def _undated(columns: list[Column], request: Request, notes: list[str]) -> Layout:
+def _undated(columns: list[Column], request: Request, notes: list[str]) -> LongTable:
     """A bare column of counts, perhaps beside a column that numbers the days."""
     columns = _take(columns, selected(columns, request.where, notes))
     numbered = np.flatnonzero(np.any([column.rows_where(is_number) for column in columns], axis=0))
@@ -371,4 +373,4 @@ def _undated(columns: list[Column], request: Request, notes: list[str]) -> Layou
         count = find_column(columns, request.count, "count")
     days = np.arange(len(count)).astype("datetime64[D]")
     records = _counted(days, count, [], count.name, request.numbers, notes)
-    return Layout(records, listing([count.name]), level=occupancy.named(count.name))
+    return LongTable(records, listing([count.name]), level=occupancy.named(count.name))

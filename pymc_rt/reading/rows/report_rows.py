@@ -13,7 +13,7 @@ from pymc_rt.reading.columns import date_columns
 from pymc_rt.reading.messages import RowError, option, plural, quoted
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import layouts
-from pymc_rt.reading.rows.layouts import Layout
+from pymc_rt.reading.rows.layouts import LongTable
 from pymc_rt.reading.tables.column import Column, find_column, names
 
 _DELAY_HEADER = re.compile(
@@ -23,14 +23,14 @@ _LONGEST_DELAY = 10_000
 
 
 @dataclass(frozen=True)
-class Reports:
-    layout: Layout
+class ReportRows:
+    layout: LongTable
     reported_from: str  # In words.
     wide: bool = False
     snapshots: bool = False  # Whether the headers say that each report repeats the counts so far.
 
 
-def find_reports(columns: list[Column], request: Request, wanted: str | None, notes: list[str]) -> Reports:
+def find_reports(columns: list[Column], request: Request, wanted: str | None, notes: list[str]) -> ReportRows:
     named = None if wanted is None else find_column(columns, wanted, "report_date")
     delays = _delay_columns(columns, named)
     dated = [column for column in columns if is_date(column.name, request.dates.pattern)]
@@ -41,7 +41,7 @@ def find_reports(columns: list[Column], request: Request, wanted: str | None, no
     column = named or _report_column(columns, request)
     layout = _with_reports(columns, column, request, notes)
     snapshots = column.name in words.SNAPSHOT or layout.records.header in words.CUMULATIVE
-    return Reports(layout, quoted(column.name), snapshots=snapshots)
+    return ReportRows(layout, quoted(column.name), snapshots=snapshots)
 
 
 def _delay_columns(columns: list[Column], first: Column | None) -> dict[Column, int]:
@@ -89,7 +89,7 @@ def _report_column(columns: list[Column], request: Request) -> Column:
 
 def _across(
     columns: list[Column], across: list[Column], labels: list[str], request: Request, notes: list[str]
-) -> Reports:
+) -> ReportRows:
     """A column for each delay or each report date."""
     if request.count is not None:
         raise InputError(f"This table has a column for each report, so leave out {option('count')}.")
@@ -112,10 +112,10 @@ def _across(
     long = [*rest, reports, layouts.stacked(across, "the table")]
     layout = _with_reports(long, reports, replace(request, count="the table"), notes)
     source = f"the columns {quoted(across[0].name)} to {quoted(across[-1].name)}"
-    return Reports(replace(layout, counts_from="the table"), source, wide=True, snapshots=not are_delays)
+    return ReportRows(replace(layout, counts_from="the table"), source, wide=True, snapshots=not are_delays)
 
 
-def _with_reports(columns: list[Column], column: Column, request: Request, notes: list[str]) -> Layout:
+def _with_reports(columns: list[Column], column: Column, request: Request, notes: list[str]) -> LongTable:
     if request.date is not None and find_column(columns, request.date, "date") is column:
         raise InputError(f"{option('date')} and {option('report_date')} must name different columns.")
     delays = [each.name for each in columns if each.name in words.DELAY and is_numeric(each)]

@@ -10,14 +10,14 @@ from pymc_rt.reading.cells.periods import MONTHS, NUMBERED_WEEKS
 from pymc_rt.reading.columns import occupancy
 from pymc_rt.reading.messages import Caution, option, plural, quoted
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.rows.layouts import Layout
+from pymc_rt.reading.rows.layouts import LongTable
 from pymc_rt.reading.tables.column import Column
 
 # Long enough to suggest a mistyped month or year.
 _LONG_GAP_DAYS = 60
 
 
-def dated_by_of(layout: Layout, request: Request, days: np.ndarray, cumulative: bool) -> str | None:
+def dated_by_of(layout: LongTable, request: Request, days: np.ndarray, cumulative: bool) -> str | None:
     """Which day of its period each total carries, if that is known."""
     if request.dated_by is not None:
         return request.dated_by
@@ -31,7 +31,7 @@ def dated_by_of(layout: Layout, request: Request, days: np.ndarray, cumulative: 
     return "start" if (days == days.astype("datetime64[M]")).all() else None
 
 
-def as_index(days: np.ndarray, layout: Layout, request: Request) -> pd.DatetimeIndex:
+def as_index(days: np.ndarray, layout: LongTable, request: Request) -> pd.DatetimeIndex:
     index = pd.DatetimeIndex(pd.to_datetime(days.astype(str)), name="date")
     if request.dated_by == "end" and layout.date_style in NUMBERED_WEEKS:
         return index + pd.Timedelta(days=6)
@@ -41,7 +41,7 @@ def as_index(days: np.ndarray, layout: Layout, request: Request) -> pd.DatetimeI
 
 
 def described(
-    layout: Layout, dated_by: str | None, parts: list[str], notes: list[str]
+    layout: LongTable, dated_by: str | None, parts: list[str], notes: list[str]
 ) -> dict[Hashable, object]:
     """The `attrs` of a result."""
     cautions = tuple(str(note) for note in notes if isinstance(note, Caution))
@@ -69,7 +69,7 @@ def selection(place: Column | None, request: Request) -> list[str]:
 
 def finished(
     table: pd.DataFrame,
-    layout: Layout,
+    layout: LongTable,
     place: Column | None,
     request: Request,
     cumulative: bool,

@@ -17,7 +17,7 @@ from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import count_snapshots, counted_rows, layouts, places, strata
-from pymc_rt.reading.rows.layouts import PLACE_HEADER, Layout, to_long_form
+from pymc_rt.reading.rows.layouts import PLACE_HEADER, LongTable, to_long_form
 from pymc_rt.reading.rows.places import Records
 from pymc_rt.reading.series import account, averages
 from pymc_rt.reading.series.cumulative import (
@@ -248,7 +248,7 @@ def select_places(
     return place, records, selected
 
 
-def _holds_totals(layout: Layout, place: Column | None, table: pd.DataFrame, others_dropped: bool) -> bool:
+def _holds_totals(layout: LongTable, place: Column | None, table: pd.DataFrame, others_dropped: bool) -> bool:
     """Judged on every place of the file, since one quiet place says little about the kind of counts."""
     records = layout.records
     assert records.values is not None
@@ -270,7 +270,7 @@ def _holds_totals(layout: Layout, place: Column | None, table: pd.DataFrame, oth
     return is_cumulative(evidence, records.header, trust_few=not others_dropped)
 
 
-def _full_calendar(layout: Layout) -> np.ndarray:
+def _full_calendar(layout: LongTable) -> np.ndarray:
     assert layout.calendar is not None
     days = np.unique(layout.calendar)
     if layout.date_style == MONTHS:

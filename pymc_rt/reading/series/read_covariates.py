@@ -17,7 +17,7 @@ from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.messages import listing, quoted
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import places
-from pymc_rt.reading.rows.dated_rows import Rows, dated_rows, effects_of, numbers_of
+from pymc_rt.reading.rows.dated_rows import DatedRows, dated_rows, effects_of, numbers_of
 from pymc_rt.reading.rows.places import Records
 from pymc_rt.reading.series import read_counts
 from pymc_rt.reading.tables.column import Column
@@ -54,7 +54,7 @@ def effects_by_place(
     return found
 
 
-def dated_file(source: Source, request: Request) -> tuple[Rows, Request]:
+def dated_file(source: Source, request: Request) -> tuple[DatedRows, Request]:
     """The signal's way of writing dates is taken only where the file's own leaves a doubt."""
     grid, plain = read_grid(source, []), Request.of({})
     plain = replace(plain, numbers=replace(request.numbers, delimiter=grid.delimiter, decimal=None))
@@ -106,7 +106,7 @@ def read_covariates(source: Source, request: Request, regions: Sequence[str]) ->
     return {name: frame[_rows_of(place, name)] for name in regions}
 
 
-def _place_column(rows: Rows) -> Column | None:
+def _place_column(rows: DatedRows) -> Column | None:
     named = [each for each in rows.columns if words.names_place(each.name) and not _is_switch(each)]
     found = [each for each in named if not holds_results(each) or places.numbers_places(each, rows.days)]
     return min(found, key=lambda each: is_numeric(each) and not places.heads_codes(each.name), default=None)

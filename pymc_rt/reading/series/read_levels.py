@@ -19,7 +19,7 @@ from pymc_rt.reading.columns.occupancy import named
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import level_snapshots, places
-from pymc_rt.reading.rows.dated_rows import Rows, dated_rows, effect_column, effects_of, numbers_of
+from pymc_rt.reading.rows.dated_rows import DatedRows, dated_rows, effect_column, effects_of, numbers_of
 from pymc_rt.reading.series import filled_levels
 from pymc_rt.reading.series.account import selection
 from pymc_rt.reading.tables.column import Column, combined, count_distinct, find_column, names
@@ -40,7 +40,7 @@ class LevelOptions:
     effects: Sequence[str] = ()
 
 
-class Levels(NamedTuple):
+class LevelTable(NamedTuple):
     """A row a reading, oldest first."""
 
     # `place` ("" if the file names none), `level` (0 if not detected) and `limit` (NaN if not known).
@@ -50,7 +50,7 @@ class Levels(NamedTuple):
     reading: str
 
 
-def levels_of(columns: list[Column], request: Request, notes: list[str], options: LevelOptions) -> Levels:
+def levels_of(columns: list[Column], request: Request, notes: list[str], options: LevelOptions) -> LevelTable:
     for name in ("cumulative", "sum_over", "unique"):
         if getattr(request, name):
             raise InputError(f"A level is never added up or counted. Leave out {option(name)}.")
@@ -100,7 +100,7 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
         f"{plural(table.index.nunique(), 'date')} in {dates}, {first} to {last}",
     ]
     said = "; ".join(parts) + "." + (f"\nNotes: {'; '.join(dict.fromkeys(notes))}." if notes else "")
-    return Levels(table, effects, header if options.flow is None else f"{header} × {options.flow}", said)
+    return LevelTable(table, effects, header if options.flow is None else f"{header} × {options.flow}", said)
 
 
 def _without_other_sites(columns: list[Column], request: Request, options: LevelOptions) -> list[Column]:
@@ -210,7 +210,9 @@ def _level_column(columns: list[Column], request: Request, options: LevelOptions
     return found[0]
 
 
-def _at_sites(rows: Rows, header: str, request: Request, notes: list[str]) -> tuple[Rows, Column | None]:
+def _at_sites(
+    rows: DatedRows, header: str, request: Request, notes: list[str]
+) -> tuple[DatedRows, Column | None]:
     site = sites.site_column([each for each in rows.columns if each.name != header], rows.days, request)
     if site is None:
         return rows, None
@@ -228,7 +230,7 @@ def _at_sites(rows: Rows, header: str, request: Request, notes: list[str]) -> tu
 def _values(
     column: Column,
     marks: list[Column],
-    rows: Rows,
+    rows: DatedRows,
     options: LevelOptions,
     style: NumberStyle,
     notes: list[str],
@@ -275,7 +277,12 @@ def _refuse_other_scales(column: Column, number: np.ndarray, columns: list[Colum
 
 
 def _flow(
-    rows: Rows, header: str | None, read: np.ndarray, site: np.ndarray, style: NumberStyle, notes: list[str]
+    rows: DatedRows,
+    header: str | None,
+    read: np.ndarray,
+    site: np.ndarray,
+    style: NumberStyle,
+    notes: list[str],
 ) -> np.ndarray:
     if header is None:
         return np.ones(len(read))
@@ -300,7 +307,7 @@ def _note_unused(rest: list[Column], options: LevelOptions, notes: list[str]) ->
             notes.append(f"{quoted(found[0].name)} was not used: to use it, set {option(key)}")
 
 
-def _at_middle(rows: Rows, request: Request, notes: list[str]) -> Rows:
+def _at_middle(rows: DatedRows, request: Request, notes: list[str]) -> DatedRows:
     """A period's average is a reading on its middle day."""
     step, side = spacing(np.unique(rows.days)), request.dated_by
     if rows.date_style in (*NUMBERED_WEEKS, MONTHS):

@@ -19,7 +19,7 @@ from pymc_rt.reading.messages import Caution, RowError, listing, option, plural,
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import count_snapshots, counted_rows, line_lists, places, strata, undated
 from pymc_rt.reading.rows.places import Records
-from pymc_rt.reading.rows.report_rows import Reports, find_reports
+from pymc_rt.reading.rows.report_rows import ReportRows, find_reports
 from pymc_rt.reading.series import account, read_counts
 from pymc_rt.reading.series.cumulative import is_cumulative
 from pymc_rt.reading.series.triangle_cells import blank_unobserved, blank_unpublished, calendar_of, laid_out
@@ -240,7 +240,7 @@ def _one_place(
     return records, place, combined(series, *(each.codes for each in parts))
 
 
-def _step(reports: Reports) -> int:
+def _step(reports: ReportRows) -> int:
     layout = reports.layout
     days = np.unique(layout.records.days)
     few = len(days) < (4 if layout.calendar is not None else 2)
@@ -254,7 +254,7 @@ def _step(reports: Reports) -> int:
     return 1
 
 
-def _are_counts_so_far(rows: pd.DataFrame, reports: Reports, cumulative: bool | None) -> bool:
+def _are_counts_so_far(rows: pd.DataFrame, reports: ReportRows, cumulative: bool | None) -> bool:
     if cumulative is not None:
         return cumulative
     if (so_far := count_snapshots.are_counts_so_far(rows, reports.snapshots)) is not None:
@@ -267,7 +267,7 @@ def _are_counts_so_far(rows: pd.DataFrame, reports: Reports, cumulative: bool | 
 
 def _as_of(
     rows: pd.DataFrame,
-    reports: Reports,
+    reports: ReportRows,
     wanted: np.datetime64 | None,
     so_far: bool,
     step: int,

@@ -113,7 +113,7 @@ class _Reports(NamedTuple):
         return bool(np.median(self.span) >= 7)
 
 
-class Doubt(NamedTuple):
+class IncompleteEnd(NamedTuple):
     """About the end of a daily grid."""
 
     # How many days may be incomplete, and the probability that they are.
@@ -124,7 +124,7 @@ class Doubt(NamedTuple):
     left_out: bool
 
 
-def doubt_about_end(counts: pd.Series, interval: float) -> Doubt | None:
+def find_incomplete_end(counts: pd.Series, interval: float) -> IncompleteEnd | None:
     """None if the end looks complete. `interval` is the mean serial interval.
 
     The `attrs` of the counts say what their dates are. The days after the last positive count are no
@@ -157,7 +157,9 @@ def doubt_about_end(counts: pd.Series, interval: float) -> Doubt | None:
         # Both readings must give an R on the last day.
         short &= reports.day > reports.day[-1] - LONGEST_EXTRAPOLATION
     first = np.argmax(short)
-    return Doubt(int(len(counts) - 1 - reports.day[first] + reports.span[first]), probability, left_out)
+    return IncompleteEnd(
+        int(len(counts) - 1 - reports.day[first] + reports.span[first]), probability, left_out
+    )
 
 
 def _undoes_a_peak(reports: _Reports, share: Array, interval: float) -> bool:

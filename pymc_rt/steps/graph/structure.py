@@ -24,7 +24,7 @@ class Unsuitable(InputError):
 
 
 @dataclass(frozen=True)
-class Renewal:
+class PoissonTerm:
     """counts ~ Poisson((R phi + O)[index]), where R and O are in no other term but `borders`."""
 
     counts: Variable
@@ -152,12 +152,12 @@ class Graph:
         return tied
 
     @cached_property
-    def poisson_terms(self) -> list[tuple[list[Block], Renewal]]:
+    def poisson_terms(self) -> list[tuple[list[Block], PoissonTerm]]:
         """Each term of the form Poisson(R Φ + O), with R and O, whatever other terms they are in."""
         matches = [self._match(term) for term in self.variables if term in self.model.observed_RVs]
         return [match for match in matches if match is not None]
 
-    def _match(self, counts: Variable) -> tuple[list[Block], Renewal] | None:
+    def _match(self, counts: Variable) -> tuple[list[Block], PoissonTerm] | None:
         if not isinstance(op_of(counts), PoissonRV):
             return None
         intensity, index = patterns.selection(parameters(counts)[0])
@@ -178,9 +178,9 @@ class Graph:
             return None
         marked = [term for term in self.model.potentials if hasattr(term.tag, "borders")]
         borders = next((term for term in marked if term.tag.borders[0] is trend.variable), None)
-        return blocks, Renewal(counts, phi, index, borders)
+        return blocks, PoissonTerm(counts, phi, index, borders)
 
-    def foreign_terms(self, blocks: list[Block], renewal: Renewal) -> list[Variable]:
+    def foreign_terms(self, blocks: list[Block], renewal: PoissonTerm) -> list[Variable]:
         """The terms in R or O that the hand-written kernel does not implement."""
         children = self.children(*(block.variable for block in blocks))
         return [term for term in children if term is not renewal.counts and term is not renewal.borders]
@@ -284,7 +284,7 @@ class Structure:
 
     graph: Graph
     blocks: list[Block]
-    renewal: Renewal | None
+    renewal: PoissonTerm | None
     rates: list[Rate]
     mixture: Mixture | None
     general: bool = False

@@ -7,7 +7,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.kernels.langevin.metric import solve
 from pymc_rt.steps import metrics
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
-from pymc_rt.steps.metrics import Layout
+from pymc_rt.steps.metrics import BandLayout
 from pymc_rt.steps.start import outside_support
 from pymc_rt.steps.state import State
 
@@ -47,7 +47,7 @@ class Curvature:
         return self.rest + self.jacobian.T @ (sparse.diags(weights) @ self.jacobian)
 
     def made_definite(
-        self, matrix: sparse.spmatrix, layout: Layout, held: tuple[int, ...]
+        self, matrix: sparse.spmatrix, layout: BandLayout, held: tuple[int, ...]
     ) -> sparse.spmatrix:
         """The matrix with some of what would make the Hessian's diagonal dominant, if it needs that.
 

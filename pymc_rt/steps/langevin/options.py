@@ -17,7 +17,7 @@ _PERSISTENCE, _GUIDED_ACCEPTANCE = 0.95, 0.75
 
 
 @dataclass(frozen=True)
-class Options:
+class LangevinOptions:
     drift: int
     dual: bool
     decomposed: bool

@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Arguments
-from pymc_rt.kernels.langevin.chain import GRADIENT, WORK_ROWS, Chain, Proposal, run_langevin
+from pymc_rt.kernels.langevin.chain import GRADIENT, WORK_ROWS, LangevinState, Proposal, run_langevin
 from pymc_rt.kernels.langevin.target import EXTERNAL, JOINT, Target
 from pymc_rt.steps import metrics
 from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY
@@ -14,7 +14,7 @@ from pymc_rt.steps.langevin import curvature
 from pymc_rt.steps.langevin.options import (
     LEAST_THIN,
     STRIDE,
-    Options,
+    LangevinOptions,
     most_iterations,
     prior_scales,
     term_precisions,
@@ -49,7 +49,7 @@ class LangevinSampler:
         state: State,
         model_terms: ModelTerms,
         context: Array,
-        options: Options,
+        options: LangevinOptions,
         rng: np.random.Generator,
     ) -> None:
         self.state, self.model_terms, self.options = state, model_terms, options
@@ -105,7 +105,7 @@ class LangevinSampler:
     def run(self, rng: np.random.Generator) -> dict[str, float]:
         state = self.state
         if self.arguments.rng is not rng:
-            chain = Chain(state.x, self.noise, self.threshold, self.acceptance, self.work)
+            chain = LangevinState(state.x, self.noise, self.threshold, self.acceptance, self.work)
             self.arguments.set(
                 self.target,
                 state.days,

@@ -16,7 +16,7 @@ from pymc_rt.steps.graph.inputs import Inputs, Point
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import Graph, Unsuitable, has_trend, read_structure, require_all_terms
 from pymc_rt.steps.guard import Guard, disagreement
-from pymc_rt.steps.langevin.options import Options
+from pymc_rt.steps.langevin.options import LangevinOptions
 from pymc_rt.steps.langevin.sampler import LangevinSampler, ModelTerms
 from pymc_rt.steps.langevin.windows import WindowSampler
 from pymc_rt.steps.state import State
@@ -105,7 +105,7 @@ class LangevinStep(KernelStep):
         names = [inputs.model.rvs_to_values[block.variable].name for block in blocks] if blockwise else []
         statistics = [f"{kind}_{name}" for name in names for kind in ("acceptance_rate", "step_size")]
         super().__init__(inputs, thin, ["step_size", *statistics], rng)
-        self.options = Options(
+        self.options = LangevinOptions(
             self.drift,
             self.dual,
             self.decomposed,

@@ -8,13 +8,13 @@ from scipy import ndimage, sparse
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Arguments
 from pymc_rt.kernels.langevin.knots import LARGE_BEND, Knots
-from pymc_rt.kernels.langevin.windows import WORK_ROWS, Moves, Tiling, run_windows
+from pymc_rt.kernels.langevin.windows import WORK_ROWS, Tiling, WindowMoves, run_windows
 from pymc_rt.steps import metrics
 from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY
 from pymc_rt.steps.langevin.options import (
     LEAST_THIN,
     STRIDE,
-    Options,
+    LangevinOptions,
     most_iterations,
     prior_scales,
     term_precisions,
@@ -43,7 +43,7 @@ def layers(days: int) -> list[list[tuple[int, int]]]:
 
 
 class WindowSampler:
-    def __init__(self, state: State, options: Options, rng: np.random.Generator) -> None:
+    def __init__(self, state: State, options: LangevinOptions, rng: np.random.Generator) -> None:
         self.state, self.options, days = state, options, len(state.counts)
         start_renewal(state, 1, rng)
         state.refresh_rates()
@@ -95,7 +95,7 @@ class WindowSampler:
             band, root = metrics.factored(bands[:, start:stop][:, ::-1])
             rows = tiling.factor[at : at + stop - start]
             rows[:], rows[:, : band.shape[1]], rows[:, 0] = 0.0, band, root
-        self.moves = Moves(
+        self.moves = WindowMoves(
             self.options.drift, self.options.persistence, STRIDE, precision, state.level / variance,
             np.zeros((WORK_ROWS, days + 2)),
         )  # fmt: skip

@@ -9,7 +9,14 @@ from scipy import sparse, special
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.compat import padded
 from pymc_rt.kernels.latent import laws
-from pymc_rt.kernels.latent.records import Layout, Linear, Local, Observations, Renewal, Rows
+from pymc_rt.kernels.latent.records import (
+    EliminationOrder,
+    Linear,
+    Local,
+    Observations,
+    RenewalTerms,
+    SparseRows,
+)
 from pymc_rt.models import renewal
 from pymc_rt.models.latent.table import Effect, Scale, Stream, Table, Unknown
 from pymc_rt.steps.latent import priors
@@ -22,8 +29,8 @@ def _indices(values: Array) -> Array:
     return np.ascontiguousarray(values, dtype=np.uint32)
 
 
-def _rows(matrix: sparse.csr_array, offset: Array | float = 0.0) -> Rows:
-    return Rows(
+def _rows(matrix: sparse.csr_array, offset: Array | float = 0.0) -> SparseRows:
+    return SparseRows(
         _indices(matrix.indptr), _indices(matrix.indices), matrix.data, np.zeros(matrix.shape[0]) + offset
     )
 
@@ -94,7 +101,7 @@ class TermArrays:
         # From θ to x with its history, and from exp(x) to Φ.
         self.x = _stacked([before, self._on_theta(table.infections.name, sparse.identity(self.days))])
         self.to_phi = _lags(self.history - 1 + np.arange(self.days), table.generation, width)
-        self.renewal = Renewal(
+        self.renewal = RenewalTerms(
             _rows(self.log_R), _rows(before), _longest_first(table.generation),
             np.array(table.imported, dtype=float), renewal.fixed_variance(table.generation, self.days),
             self.at[table.infections.name].start,
@@ -236,7 +243,7 @@ def _lives(uses: list[tuple[Array, sparse.csr_array]], size: int) -> tuple[Array
     return first, last
 
 
-def _layout(first: Array, last: Array, dated: Array, days: int) -> Layout:
+def _layout(first: Array, last: Array, dated: Array, days: int) -> EliminationOrder:
     entering, leaving, edges = (
         np.argsort(first, kind="stable"),
         np.argsort(last, kind="stable"),
@@ -258,7 +265,7 @@ def _layout(first: Array, last: Array, dated: Array, days: int) -> Layout:
             heapq.heappush(free, int(slot[unknown]))
     reach = np.zeros(days, dtype=np.int64)
     np.maximum.at(reach, first[dated], last[dated] + 1)
-    return Layout(
+    return EliminationOrder(
         _indices(entering), enters, _indices(leaving), leaves, _indices(slot), np.where(dated, first, -1),
         held, np.maximum.accumulate(reach),
     )  # fmt: skip

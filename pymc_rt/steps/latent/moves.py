@@ -7,7 +7,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.kernels.compat import LANES, padded
 from pymc_rt.kernels.latent import conditionals
 from pymc_rt.kernels.latent.laws import STUDENT
-from pymc_rt.kernels.latent.records import Chain, Moves, Proposals, Window
+from pymc_rt.kernels.latent.records import LatentState, Moves, Proposals, Window
 from pymc_rt.kernels.latent.scalars import FITTED, TRADE, WALK
 from pymc_rt.kernels.latent.variances import LARGE_MIXING
 from pymc_rt.steps.latent.arrays import TermArrays
@@ -121,7 +121,7 @@ class Schedule:
         steps = moves.step_size[self._places["carried"]]
         np.minimum(steps, 1.0, out=steps, where=self.proposals.kind == FITTED)
 
-    def observe(self, chain: Chain) -> dict[str, Array]:
+    def observe(self, chain: LatentState) -> dict[str, Array]:
         heavy, logs = self.window.terms, np.log(chain.scalars)
         large = np.where(self.terms.linear.law == STUDENT, chain.mixing > LARGE_MIXING, chain.wide)[heavy]
         return {"large": large, "log_scalars": logs, "products": np.outer(logs, logs)}

@@ -51,7 +51,7 @@ def own_variables(graph: Graph, prefix: str, table: Table) -> dict[str, Variable
     return variables
 
 
-class Reading:
+class ModelReader:
     """One latent model within a PyMC model. Its numbers are read afresh, and so follow `pm.Data`."""
 
     def __init__(self, model: pm.Model, prefix: str, table: Table) -> None:

@@ -9,7 +9,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.kernels.bundle import Arguments
 from pymc_rt.kernels.compat import LANES
 from pymc_rt.kernels.latent.front import PENDING
-from pymc_rt.kernels.latent.records import Chain, Factors, Path, Sampler
+from pymc_rt.kernels.latent.records import Factors, LatentArrays, LatentState, Path
 from pymc_rt.kernels.latent.sweep import run_latent
 from pymc_rt.steps.latent import moves
 from pymc_rt.steps.latent.arrays import TermArrays
@@ -47,7 +47,7 @@ class LatentSampler:
     def __init__(self, terms: TermArrays, rng: np.random.Generator) -> None:
         self.terms, self.schedule, self.path = terms, moves.Schedule(terms), _path(terms)
         size, width, rows = len(terms.start), terms.layout.held.shape[1], len(terms.linear.day)
-        self.chain = Chain(
+        self.chain = LatentState(
             terms.start.copy(), _first_scalars(terms, rng), np.zeros(rows, dtype=np.int64), np.ones(rows),
             np.zeros(len(terms.span), dtype=np.int64),
         )  # fmt: skip
@@ -78,9 +78,9 @@ class LatentSampler:
                 ours[:] = theirs
 
     @property
-    def arrays(self) -> Sampler:
+    def arrays(self) -> LatentArrays:
         terms, schedule = self.terms, self.schedule
-        return Sampler(
+        return LatentArrays(
             terms.linear, terms.renewal, terms.observations, terms.local, terms.priors, self.surrogate,
             terms.layout, self.chain, self.path, self.factors, schedule.window, schedule.proposals,
             block_days=moves.BLOCK_DAYS, **schedule.kinds,

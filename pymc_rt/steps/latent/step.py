@@ -23,7 +23,7 @@ from pymc_rt.steps.graph.inputs import Evaluator, Point
 from pymc_rt.steps.graph.structure import Graph, Unsuitable, require_all_terms
 from pymc_rt.steps.guard import Density, Guard, disagreement
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.reading import Reading, Transforms, own_variables, refusal
+from pymc_rt.steps.latent.reading import ModelReader, Transforms, own_variables, refusal
 from pymc_rt.steps.latent.sampler import LatentSampler, unpack
 from pymc_rt.steps.start import outside_support
 from pymc_rt.steps.tuning import Thinning
@@ -75,7 +75,7 @@ class LatentStep(KernelStep):
         tables = listed_tables(model, vars)
         if len(tables) != 1:
             raise refusal("moves all the variables of one latent model. Leave it to a plain pm.sample()")
-        self.reading = reading = Reading(model, *tables.popitem())
+        self.reading = reading = ModelReader(model, *tables.popitem())
         if vars is not None and set(listed_variables(model, vars)) != set(reading.variables.values()):
             raise refusal(f"moves {', '.join(reading.variables)} together, and nothing else. Leave out vars")
         terms = dict.fromkeys(model.basic_RVs + model.potentials)

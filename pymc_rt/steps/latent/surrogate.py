@@ -6,7 +6,7 @@ from scipy import sparse, special
 
 from pymc_rt.arrays import Array
 from pymc_rt.kernels.latent.laws import COUNT
-from pymc_rt.kernels.latent.records import Surrogate
+from pymc_rt.kernels.latent.records import LatentSurrogate
 from pymc_rt.steps.latent.arrays import TermArrays
 
 # From this count on, a report's likelihood is near enough to a parabola about its own logarithm.
@@ -54,7 +54,7 @@ def log_phi_at(terms: TermArrays, theta: Array) -> Array:
 
 def linearised(
     terms: TermArrays, theta: Array, log_phi: Array, log_mean: Array, variance: Array
-) -> Surrogate:
+) -> LatentSurrogate:
     """About θ, through the given log Φ, log μ and v. Their tuning means fit better than their values at θ."""
     days, history, lags, x = terms.days, terms.history, len(terms.renewal.generation), terms.x @ theta
     infections, phi = np.exp(x), np.exp(log_phi_at(terms, theta))
@@ -77,7 +77,7 @@ def linearised(
     )
     in_phi = (phi_slopes - phi_slopes**2).sum(axis=1) * (np.arange(days) < tail) * hidden
     convexity = np.append(-in_phi, 1 - revealed[terms.stream] / terms.span) / 2
-    return Surrogate(
+    return LatentSurrogate(
         phi_slopes, phi_offset, tail, forms, np.append(-phi_offset, -(changes @ theta)), convexity,
         variance.copy(), np.exp(terms.log_R @ theta + log_phi), np.exp(log_mean), secant,
     )  # fmt: skip

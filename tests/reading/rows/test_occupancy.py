@@ -8,7 +8,8 @@ from pymc_rt.reading.columns import occupancy
 from pymc_rt.reporting.checking import doubts, reported_counts
 
 HEADERS = {
-    occupancy.ACTIVE: "active_cases|Currently infected|casos activos|Aktive Fälle|attualmente_positivi|现有确诊",
+    occupancy.ACTIVE: "active_cases|Currently infected|casos activos|Aktive Fälle|attualmente_positivi|"
+    "现有确诊",
     occupancy.BEDS: "beds occupied|icu_patients|hospitalizedCurrently|Patients in hospital|Betten|camas UCI",
     occupancy.CONCENTRATIONS: "gene copies per litre|SARS-CoV-2 gc/L|Viruslast|viral load|concentración|RNA",
     None: "cases|Current week cases|new_active_tb|hospital admissions|deaths in hospital|Active surveillance"

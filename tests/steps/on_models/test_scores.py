@@ -54,8 +54,8 @@ def mixture(cases, every, days):
 def robust_data(cases, every, days, seed=0):
     counts, exposure = reports(cases, every, days, seed)
     day, noise = np.arange(days), np.full(days, np.sqrt(cases))
-    looseness = np.full(days, 1 / every if days > 10 else 1.0)
-    return RobustData(counts, exposure, looseness, day == 7, 20 * noise, noise * (day == 0), 3 * noise)
+    bend_multiplier = np.full(days, 1 / every if days > 10 else 1.0)
+    return RobustData(counts, exposure, bend_multiplier, day == 7, 20 * noise, noise * (day == 0), 3 * noise)
 
 
 def robust(cases, every, days):

@@ -1,4 +1,4 @@
-"""From what the user gives, plain counts or signals, to the `Case` that a method fits."""
+"""From what the user gives, plain counts or signals, to the `FitInputs` that a method fits."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -15,13 +15,13 @@ from pymc_rt.estimation.signals.levels import level_days, read_levels
 from pymc_rt.estimation.signals.signal import Signal, names_of, signals_in
 from pymc_rt.estimation.signals.together import all_days, together
 from pymc_rt.fits.context import context_of
-from pymc_rt.fits.fit import Case, Method
+from pymc_rt.fits.fit import FitInputs, Method
 from pymc_rt.fits.prepared import PreparedSignal
 from pymc_rt.fits.settings import Settings
 from pymc_rt.holiday.calendar import holidays_among, review_holidays
 from pymc_rt.limits import require_at_most
 from pymc_rt.reporting import checking, rules
-from pymc_rt.reporting.ends.incomplete import Doubt, doubt_about_end
+from pymc_rt.reporting.ends.incomplete import IncompleteEnd, find_incomplete_end
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.preparation import Reported
 from pymc_rt.series import (
@@ -39,31 +39,33 @@ Data: TypeAlias = Counts | Signal | Sequence[Signal]
 
 def prepared(
     data: Data, imported: Counts | None, method: Method, settings: Settings, check_end: bool = True,
-    doubt: Doubt | None = None,
-) -> Case:  # fmt: skip
+    incomplete_end: IncompleteEnd | None = None,
+) -> FitInputs:  # fmt: skip
     """A `doubt` that is given takes the place of the check of the end."""
     if not (signals := signals_in(data)):
-        case = _of_counts(data, imported, method, settings, check_end, doubt)
+        inputs = _of_counts(data, imported, method, settings, check_end, incomplete_end)
     elif imported is not None and signals[0].kind == "level":
         raise InputError("imported is a part of the first signal's counts. Put that signal first.")
     elif len(signals) == 1 and signals[0].kind == "count":
         (signal,), own = signals, _own_settings(signals[0], settings, alone=True)
-        case = _of_counts(signal.values, imported, method, own, check_end, doubt)
-        lone = _with_effects(PreparedSignal(names_of(signals)[0], case.days, own.delay), signal)
-        case = replace(case, name=signal.name or case.name, signals=(lone,))
+        inputs = _of_counts(signal.values, imported, method, own, check_end, incomplete_end)
+        lone = _with_effects(PreparedSignal(names_of(signals)[0], inputs.days, own.delay), signal)
+        inputs = replace(inputs, name=signal.name or inputs.name, signals=(lone,))
     else:
-        case = _of_signals(signals, imported, method, settings, check_end)
-    dates = case.days.dates
+        inputs = _of_signals(signals, imported, method, settings, check_end)
+    dates = inputs.days.dates
     if settings.covariates is not None:
-        frame = _covariates(settings.covariates, [each.values for each in signals] or [data], case)
-        case = replace(case, covariates=frames.covariates_by_day(frame, dates, case.days.shown, case.notes))
-    review_holidays(settings.holidays, dates[case.days.shown], case.notes, case.cautions)
-    return replace(case, holidays=holidays_among(settings.holidays, dates))
+        frame = _covariates(settings.covariates, [each.values for each in signals] or [data], inputs)
+        inputs = replace(
+            inputs, covariates=frames.covariates_by_day(frame, dates, inputs.days.shown, inputs.notes)
+        )
+    review_holidays(settings.holidays, dates[inputs.days.shown], inputs.notes, inputs.cautions)
+    return replace(inputs, holidays=holidays_among(settings.holidays, dates))
 
 
-def _covariates(given: pd.DataFrame, series: Sequence[Counts], case: Case) -> pd.DataFrame:
+def _covariates(given: pd.DataFrame, series: Sequence[Counts], inputs: FitInputs) -> pd.DataFrame:
     # A value holds until the next, so a period's stands on its first day.
-    table, days = frames.periods_dated(given, 0.0, "covariates"), case.days.dates[case.days.shown]
+    table, days = frames.periods_dated(given, 0.0, "covariates"), inputs.days.dates[inputs.days.shown]
     frame = frames.checked_frame(table, "covariates", days)
     rows = indexed_by_time(table).index if isinstance(table, pd.DataFrame) else table.index
     by_row = isinstance(rows, pd.RangeIndex) and isinstance(days, pd.DatetimeIndex)
@@ -82,23 +84,27 @@ def _require_length(days: int, method: Method) -> None:
 
 def _of_counts(
     counts: Counts, imported: Counts | None, method: Method, settings: Settings, check_end: bool,
-    doubt: Doubt | None,
-) -> Case:  # fmt: skip
+    incomplete_end: IncompleteEnd | None,
+) -> FitInputs:  # fmt: skip
     notes: list[str] = []
     given = checking.reported_counts(counts, notes, settings.dated_by)
     series = with_zeros_to(given, settings.end, settings.complete, notes)
     _require_length(len(series.index[window(series.index, settings.start, settings.end)]), method)
     cautions = [*checking.doubts(given), *settings.serial_interval.doubts]
     holidays = series.index.isin(holidays_among(settings.holidays, series.index))
-    if doubt is None and check_end and settings.truncation is None and not settings.complete:
-        doubt = doubt_about_end(series, settings.serial_interval.mean)
+    if incomplete_end is None and check_end and settings.truncation is None and not settings.complete:
+        incomplete_end = find_incomplete_end(series, settings.serial_interval.mean)
         # Counts that fell on a holiday need no other explanation, unless they are known to fill in.
-        if doubt is not None and not doubt.left_out and holidays[-doubt.days :][: rules.OPENING_DAYS].any():
-            doubt = None
-    incomplete = np.arange(len(series)) >= len(series) - (doubt.days if doubt else 0)
-    left_out = doubt is not None and doubt.left_out
+        if (
+            incomplete_end is not None
+            and not incomplete_end.left_out
+            and holidays[-incomplete_end.days :][: rules.OPENING_DAYS].any()
+        ):
+            incomplete_end = None
+    incomplete = np.arange(len(series)) >= len(series) - (incomplete_end.days if incomplete_end else 0)
+    left_out = incomplete_end is not None and incomplete_end.left_out
     # Zeros at the end may just be a report that has not come, unless the user says otherwise.
-    final = settings.complete or (doubt is not None and not left_out and series.iloc[-1] > 0)
+    final = settings.complete or (incomplete_end is not None and not left_out and series.iloc[-1] > 0)
     arrivals = checking.imported_counts(imported, counts, series, settings.dated_by)
     reported = Reported(series, arrivals, incomplete, left_out, bool(final), holidays)
     days = method.prepare(reported, settings, notes, cautions)
@@ -109,12 +115,20 @@ def _of_counts(
     # "count" is what a series is called that has no place.
     name = "" if series.name in (None, "count") else str(series.name)
     # `end` may come before the doubted days.
-    doubt = doubt if days.has(Flag.INCOMPLETE).any() else None
+    incomplete_end = incomplete_end if days.has(Flag.INCOMPLETE).any() else None
     # Counts that are cut short by `end` have had their time to be revised.
     provisional = not settings.complete and settings.truncation is None and days.dates[-1] == series.index[-1]
     context = context_of(series - arrivals.fillna(0), days.dates, bool(provisional))
-    return Case(
-        name, method, days, settings.serial_interval, settings.delay, notes, cautions, doubt, context=context
+    return FitInputs(
+        name,
+        method,
+        days,
+        settings.serial_interval,
+        settings.delay,
+        notes,
+        cautions,
+        incomplete_end,
+        context=context,
     )
 
 
@@ -144,7 +158,7 @@ def _dates_of(signal: Signal) -> pd.Index:
 
 def _of_signals(
     signals: list[Signal], imported: Counts | None, method: Method, settings: Settings, check_end: bool
-) -> Case:
+) -> FitInputs:
     """Each is prepared as if alone, on its own dates."""
     require_at_most(len(signals), "signals", "Pool those that measure one thing, or fit them as regions.")
     names, several, covered = names_of(signals), len(signals) > 1, []
@@ -176,9 +190,13 @@ def _of_signals(
                     readings.loc[: own.end], own.start, own.serial_interval, own.delay or NO_DELAY, own_notes
                 )
             else:
-                case = _of_counts(signal.values, None if number else imported, method, own, check_end, None)
-                days, levels, own_notes, doubts = case.days, None, case.notes, case.cautions
-                doubts += [] if case.doubt is None else [doubted_end(days, case.doubt, alone=False)]
+                inputs = _of_counts(signal.values, None if number else imported, method, own, check_end, None)
+                days, levels, own_notes, doubts = inputs.days, None, inputs.notes, inputs.cautions
+                doubts += (
+                    []
+                    if inputs.incomplete_end is None
+                    else [doubted_end(days, inputs.incomplete_end, alone=False)]
+                )
         each.append(PreparedSignal(name, days, own.delay, levels, drifts=several and not signal.steady))
         prefix = f"{name}: " * several
         notes += [prefix + text for text in own_notes]
@@ -192,7 +210,7 @@ def _of_signals(
     cautions += [*_undelayed(each), *_apart(each)]
     title = "" if several or names[0] == "signal 1" else names[0]
     first = each[0]
-    return Case(
+    return FitInputs(
         title, method, first.days, settings.serial_interval, first.delay, notes, cautions, signals=tuple(each)
     )
 
