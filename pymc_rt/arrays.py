@@ -17,3 +17,8 @@ def in_parts(array: Array) -> list[Array]:
 def quantiles(draws: Array, levels: list[float]) -> Array:
     """By level and column."""
     return np.hstack([np.quantile(part, levels, axis=1) for part in in_parts(draws.T)])
+
+
+def fixed_generator() -> np.random.Generator:
+    """The same numbers at every call, so that one result always gives one summary."""
+    return np.random.Generator(np.random.PCG64(0))

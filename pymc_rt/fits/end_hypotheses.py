@@ -1,13 +1,13 @@
 """The two hypotheses about a doubted end: that the counts are complete, and that they are still filling in.
 
-A fit is of one hypothesis. Its posterior also holds draws of the other, and whatever is shown mixes the two by
-their probabilities.
+A fit is of one hypothesis. Its posterior also holds draws of the other, and whatever is shown mixes the two
+by their probabilities.
 """
 
 import numpy as np
 import xarray as xr
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, fixed_generator
 from pymc_rt.fits.fit import Fit
 from pymc_rt.reporting.flags import Flag
 
@@ -48,8 +48,7 @@ def from_other(fit: Fit) -> Array:
         if fit.inputs.left_out
         else fit.inputs.incomplete_end.probability
     )
-    # Seeded, so that one result always gives one summary.
-    return np.random.default_rng(0).random((len(fit.draws("R")), 1)) < share
+    return fixed_generator().random((len(fit.draws("R")), 1)) < share
 
 
 def mixed_R(fit: Fit) -> Array:

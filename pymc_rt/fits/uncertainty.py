@@ -7,7 +7,7 @@ explains them under drawn weights. That needs no more sampling.
 import numpy as np
 from scipy import ndimage
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, fixed_generator
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.fits.fit import Fit
@@ -23,8 +23,7 @@ def drawn_weights(lags: SerialInterval | Delay, draws: int, rng: np.random.Gener
 
 
 def widened(fit: Fit, R: Array) -> Array:
-    # Seeded, so that one result always gives one summary.
-    rng = np.random.default_rng(0)
+    rng = fixed_generator()
     # Of several signals, the one with the shortest delay does most to date R.
     delay = min((each.lag for each in fit.inputs.all_signals), key=lambda each: each.mean)
     if fit.inputs.interval.uncertain:

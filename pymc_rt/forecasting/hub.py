@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, fixed_generator
 from pymc_rt.errors import InputError
 from pymc_rt.fits import end_hypotheses
 from pymc_rt.fits.context import spread_out
@@ -111,8 +111,7 @@ def hub_table(
             "Check reference_date."
         )
     _require_whole_reports(fit, np.append(ends, ends - WEEK))
-    # Seeded, so that one result always gives one table.
-    daily = _known_counts(fit, np.random.default_rng(0))
+    daily = _known_counts(fit, fixed_generator())
     daily = np.hstack([daily, future_of(fit, int(ahead)).reported]) if ahead > 0 else daily
     totals = np.array([daily[:, max(end + 1 - WEEK, 0) : end + 1].sum(axis=1) for end in ends])
     if ends.min() < WEEK - 1 or np.isnan(totals).any():

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, fixed_generator
 from pymc_rt.fits.context import Context, weekly_totals
 from pymc_rt.fits.fit import Fit, Future
 from pymc_rt.fits.latent_data import arrivals, held
@@ -88,8 +88,7 @@ def _with_covariates(fit: Fit[LatentDays], local: Array, day: int, later: Array,
 
 
 def _carried(fit: Fit[LatentDays], horizon: int, hypothesis: EndHypothesis) -> Future:
-    # Seeded, so that one result always gives one forecast.
-    inputs, days, rng, draws = fit.inputs, fit.inputs.days, np.random.default_rng(0), len(hypothesis.R)
+    inputs, days, rng, draws = fit.inputs, fit.inputs.days, fixed_generator(), len(hypothesis.R)
     fitted, imported, length = _fitted_infections(fit), arrivals(inputs)[-1], len(days) + horizon
     day, origin, context = _start(fit, hypothesis, fitted)
     delays = [drawn_weights(each.lag, draws, rng) for each in inputs.all_signals]

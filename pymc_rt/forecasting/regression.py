@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, fixed_generator
 from pymc_rt.fits.fit import Fit, Future
 from pymc_rt.fits.uncertainty import drawn_weights
 from pymc_rt.forecasting import projection, reports
@@ -35,8 +35,7 @@ def _days_a_report(days: Days) -> float:
 
 
 def _carried(fit: Fit, noise: Array, horizon: int, hypothesis: EndHypothesis) -> Future:
-    # Seeded, so that one result always gives one forecast.
-    inputs, days, observed, rng = fit.inputs, fit.inputs.days, hypothesis.observed, np.random.default_rng(0)
+    inputs, days, observed, rng = fit.inputs, fit.inputs.days, hypothesis.observed, fixed_generator()
     draws, ahead = len(hypothesis.R), len(days) + horizon - observed
     origin, imported = projection.origin_of(fit, hypothesis), days.imported[:observed][-FORTNIGHT:].mean()
     local, lasting = projected_cases(origin, inputs.context, inputs.interval.mean, (draws, ahead), rng)

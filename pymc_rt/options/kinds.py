@@ -68,9 +68,12 @@ def conditions(value: object) -> dict[str, object]:
 
 
 def whole(least: int, most: int | None = None) -> Kind:
+    def holds(value: object) -> bool:
+        return isinstance(value, int) and not isinstance(value, bool) and least <= value <= (most or value)
+
     return Kind(
         f"a whole number from {least}" + ("" if most is None else f" to {most}"),
-        lambda value: type(value) is int and least <= value and (most is None or value <= most),
+        holds,
         parsed_as=int,
         bounds=(least, most),
     )

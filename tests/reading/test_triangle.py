@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import read_triangle, side_files
+from pymc_rt.reading import read_counts, read_triangle, side_files
 from pymc_rt.reading.series import read_counts as counts
 from pymc_rt.reading.series import read_triangle as triangle
 from pymc_rt.reporting.ends.truncation import completeness

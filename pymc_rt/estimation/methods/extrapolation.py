@@ -9,7 +9,7 @@ A fit cannot tell a drift in reporting from R, so these shocks are larger than a
 
 import numpy as np
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, fixed_generator
 from pymc_rt.fits.fit import Fit
 from pymc_rt.reporting.rules import WEEK
 
@@ -25,7 +25,7 @@ _BENDS = 0.25
 
 def carried_R(fit: Fit, bend: Array | float) -> Array:
     """The draws of R, with those after the last report replaced. `bend` is the Laplace scale of R's."""
-    R, rng = fit.draws("R").copy(), np.random.default_rng(0)
+    R, rng = fit.draws("R").copy(), fixed_generator()
     reported = int(np.flatnonzero(fit.inputs.days.reported[fit.rows])[-1]) + 1
     spread, kept = (
         rng.lognormal(0, _SHOCK_SPREAD, len(R)),

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
+from pymc_rt.arrays import Array, fixed_generator
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
 from pymc_rt.reporting.ends.backlogs import without_backlogs
@@ -117,7 +117,7 @@ def _from_delay(delay: Delay, age: Array) -> Completeness:
     share, loadings = shares(delay.weights), np.zeros((len(age), 0))
     if delay.uncertain:
         # A fixed seed, because these draws only measure a covariance.
-        logs = np.log(shares(delay.drawn(_DRAWS, np.random.default_rng(0))) + _TINY_SHARE)
+        logs = np.log(shares(delay.drawn(_DRAWS, fixed_generator())) + _TINY_SHARE)
         loadings = (logs - logs.mean(axis=0)).T / np.sqrt(_DRAWS)
     note = f"The last counts are taken to be incomplete, by {delay.description}."
     return Completeness(share, *_leading(loadings, np.zeros(len(age))), [note])
