@@ -126,7 +126,7 @@ def flu():
         options = {"serial_interval": interval, "start": weekly.index[-1] - pd.Timedelta(days=69)}
         try:
             fits = {"with the check": (fit := quiet_estimate(weekly, **options))}
-            with mock.patch("pymc_rt.estimation.signals.preparing.doubt_about_end", return_value=None):
+            with mock.patch("pymc_rt.estimation.signals.preparing.find_incomplete_end", return_value=None):
                 fits["without"] = quiet_estimate(weekly, **options) if warned(fit) else fit
             draws = {name: each.forecast_draws(28) for name, each in fits.items()}
         except rt.InputError as error:

@@ -112,9 +112,7 @@ def real_windows(now, earlier):
     both = cpu[converged["default"] & converged["earlier"]]
     rows = {"median": cpu.median(), "longest": cpu.max(), "converged": converged.sum()}
     print(pd.DataFrame(rows | {"over the earlier": both.sum() / both["earlier"].sum()}).round(3))
-    print(
-        f"Quick medians are {np.mean(apart):.3f} posterior sd from the default's, and {max(apart):.3f} at most."
-    )
+    print(f"Quick medians are {np.mean(apart):.3f} sd from the default's, and {max(apart):.3f} at most.")
 
 
 def latent_lengths():

@@ -83,7 +83,7 @@ def mean_absolute_autocorrelation(draws: ArrayLike, max_lag: int = 100) -> pd.Se
 
     Examples
     --------
-    >>> draws = fixed_generator().normal(size=(4, 5000))
+    >>> draws = np.random.default_rng(0).normal(size=(4, 5000))
     >>> rt.diagnostics.mean_absolute_autocorrelation(draws, 2).round(1).tolist()
     [1.0, 0.0, 0.0]
     """
@@ -108,7 +108,7 @@ def gelman_rubin(draws: ArrayLike, points: int = 20) -> pd.Series:
 
     Examples
     --------
-    >>> draws = fixed_generator().normal(size=(4, 1000))
+    >>> draws = np.random.default_rng(0).normal(size=(4, 1000))
     >>> rt.diagnostics.gelman_rubin(draws, 2).round(1).tolist()
     [1.0, 1.0]
     """

@@ -7,15 +7,14 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.cli.job import read_job
-from pymc_rt.cli.plan import Run, planned
+from pymc_rt.cli.plan import planned
 
 NORTH = '[[signal]]\nfile = "cases.csv"\nregion = "North"\n'
 
 
 def plan_of(text, file="job.toml", **flags):
     Path(file).write_text(text, encoding="utf-8-sig")
-    options, sources = read_job(file, flags)
-    return planned(Run.of(**options), sources)
+    return planned(*read_job(file, flags))
 
 
 def test_files_are_beside_the_job_and_flags_replace_its_keys(run):

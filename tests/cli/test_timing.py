@@ -6,15 +6,15 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.cli.timing import Timing, whole_delay
+from pymc_rt.cli.timing import serial_interval, whole_delay
+from pymc_rt.options.table import RunOptions
 
-NOTHING = Timing(None, None, None, None, None, None)
 FLU = rt.SerialInterval.of("influenza")
 
 
 def test_a_disease_gives_the_interval_and_the_incubation():
-    timing = NOTHING._replace(disease="flu", si_mean_se=0.3)
-    assert timing.serial_interval().mean == FLU.mean and timing.serial_interval().uncertain
+    interval = serial_interval(RunOptions(disease="flu", si_mean_se=0.3))
+    assert interval.mean == FLU.mean and interval.uncertain
     delay = whole_delay(("incubation", "2, 1"), "--delay", "flu")
     assert delay.mean == pytest.approx(rt.Delay.incubation("flu").mean + 2, abs=0.01)
 

@@ -7,7 +7,6 @@ import pytest
 from matplotlib import pyplot as plt
 
 import pymc_rt as rt
-from pymc_rt.estimation import sampling
 from tests.exact import assert_converged
 
 QUIET = {"random_seed": 0, "progressbar": False}
@@ -88,13 +87,13 @@ def test_too_few_draws_are_reported(outbreak):
 
 
 def test_through_pm_sample_it_samples_longer_when_it_must(outbreak, monkeypatch):
-    thins, step = [], sampling.BandedGibbs._unguarded
+    thins, step = [], rt.BandedGibbs._unguarded
 
     def hasty_at_first(model, thin):
         thins.append(thin or 1)
         return step(model, thins[-1])
 
-    monkeypatch.setattr(sampling.BandedGibbs, "_unguarded", hasty_at_first)
+    monkeypatch.setattr(rt.BandedGibbs, "_unguarded", hasty_at_first)
     assert rt.estimate(outbreak["count"], draws=300, discard_tuned_samples=True, **QUIET).converged
     assert thins[:2] == [1, 4]
 

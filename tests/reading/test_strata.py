@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_rt.cli.sources import Source
+from pymc_rt.cli.sources import SignalFile
 from pymc_rt.errors import InputError
 
 
@@ -108,12 +108,12 @@ def test_each_remedy_offered_gets_further(read, table, rows, given, remedies):
 )
 def test_imported_cases_from_standard_input(table, cases, monkeypatch, rows, said):
     monkeypatch.setattr(sys, "stdin", io.StringIO(table(*rows)))
-    read = Source("-", imported="imported").read()
+    read = SignalFile(file="-", imported="imported").read()
     assert (read.counts.tolist(), read.imported.tolist()) == ([3 * n for n in cases], cases)
     assert said in read.reading
 
 
 def test_imported_cases_in_a_line_list():
     text = "onset,imported\n2024-01-01,1\n2024-01-01,0\n2024-01-02,0\n2024-01-03,1\n"
-    read = Source(io.StringIO(text), imported="imported").read()
+    read = SignalFile(file=io.StringIO(text), imported="imported").read()
     assert (read.counts.tolist(), read.imported.tolist()) == ([2, 1, 1], [1, 0, 1])

@@ -9,7 +9,6 @@ from hypothesis import strategies as st
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts, read_triangle, side_files
-from pymc_rt.reading.series import read_counts as counts
 from pymc_rt.reading.series import read_triangle as triangle
 from pymc_rt.reporting.ends.truncation import completeness
 
@@ -69,10 +68,7 @@ def test_faults_of_a_line_list_are_counted():
     assert (found.attrs["event"], found.attrs["line_list"]) == ("onset", True)
     for note in ("1 row without a date", "1 row without a report date", "1 case reported before"):
         assert note in found.attrs["reading"]
-    assert (
-        "'reported' were not used"
-        in read_counts.read_counts(io.StringIO(text), date="onset").attrs["reading"]
-    )
+    assert "'reported' were not used" in read_counts(io.StringIO(text), date="onset").attrs["reading"]
 
 
 def test_snapshots_that_start_late_and_revise_downwards():
@@ -145,7 +141,7 @@ def test_a_weekend_or_a_small_outbreak_has_no_stray_reports():
     assert read(line_list("2024-02-20,2024-02-21", a_day=2)).index[-1].day == 21
 
 
-@pytest.mark.parametrize("reader", [read_triangle, read_counts.read_counts])
+@pytest.mark.parametrize("reader", [read_triangle, read_counts])
 def test_a_mistyped_onset_is_named(reader):
     def reading(*extra):
         return reader(io.StringIO(line_list(*extra)), date="onset").attrs["reading"]

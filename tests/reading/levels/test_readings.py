@@ -10,14 +10,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_rt as rt
-from pymc_rt.cli.sources import Source
+from pymc_rt.cli.sources import SignalFile
 from pymc_rt.holiday.files import read_holiday_file
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.series.read_covariates import read_covariates
 
 
 def read(text, kind="level", **options):
-    return Source.of(file=io.StringIO(text), kind=kind, **options).read()
+    return SignalFile(file=io.StringIO(text), kind=kind, **options).read()
 
 
 def rows(header, *cells, step=3):
