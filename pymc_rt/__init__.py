@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from pymc_rt.estimation.signals.signal import Signal
     from pymc_rt.models.priors import LaplaceTrend, LinearLaplace
     from pymc_rt.models.published import renewal_model
-    from pymc_rt.models.renewal import Renewal
+    from pymc_rt.models.renewal.part import Renewal
+    from pymc_rt.models.weights import convolve, discretised
     from pymc_rt.point import cori, map_estimate, mle
     from pymc_rt.reading import read_counts, read_triangle
     from pymc_rt.regions.estimate import estimate_regions
@@ -43,8 +44,10 @@ __all__ = [
     "Renewal",
     "SerialInterval",
     "Signal",
+    "convolve",
     "cori",
     "diagnostics",
+    "discretised",
     "estimate",
     "estimate_regions",
     "latent_model",
@@ -61,7 +64,8 @@ __all__ = [
 _HOMES = {
     "models.priors": ("LaplaceTrend", "LinearLaplace"),
     "models.published": ("renewal_model",),
-    "models.renewal": ("Renewal",),
+    "models.renewal.part": ("Renewal",),
+    "models.weights": ("convolve", "discretised"),
     "point": ("cori", "map_estimate", "mle"),
     "reading": ("read_counts", "read_triangle"),
     "delays.delay": ("Delay",),

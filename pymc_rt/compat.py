@@ -10,7 +10,9 @@ import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
+from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
 from pytensor.tensor import subtensor
 from pytensor.tensor.random.op import RandomVariable
 
@@ -38,6 +40,7 @@ try:
     from pymc.step_methods.state import dataclass_state as dataclass_state
     from pymc.util import get_random_generator as get_random_generator
     from pymc.util import get_value_vars_from_user_vars as get_value_vars_from_user_vars
+    from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
     from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 except ImportError as error:
     raise _unsupported(error) from error
@@ -67,6 +70,32 @@ def draw_of(op: RandomVariable, *parameters: Variable, **options: object) -> Var
 def register_numba_draw(op_type: type[RandomVariable], draw: Callable[..., object]) -> None:
     """Have Numba draw each element with `draw(rng, *parameters)`, where it would use the parent class's."""
     numba_core_rv_funcify.register(op_type)(lambda op, node: (numba.njit(draw), None))
+
+
+def register_numba_op(op_type: type[Op], function: Callable[..., object], version: str) -> None:
+    """Have Numba call `function` for an operation. PyTensor keeps the result until `version` changes."""
+    key = f"{op_type.__name__}_{version}"
+    register_funcify_and_cache_key(op_type)(lambda op, **details: (numba.njit(function), key))
+
+
+class DifferentiableOp(Op):
+    """An operation with one output. The two lines have different names for its gradient."""
+
+    def gradients(self, inputs: Sequence[Variable], gradient: Variable) -> list[Variable]:
+        raise NotImplementedError(f"{self} has no gradient.")
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], gradients: Sequence[Variable]
+    ) -> list[Variable]:
+        return self.gradients(inputs, gradients[0])
+
+    if _PYMC_5:
+        L_op = pullback
+
+
+def disconnected() -> Variable:
+    """The gradient in an input on which the output does not depend."""
+    return DisconnectedType()()
 
 
 def part_of(model: pm.Model, terms: Sequence[Variable]) -> pm.Model:
@@ -128,6 +157,23 @@ def model_being_assigned() -> pm.Model | None:
 def candidate_steps() -> list[type[BlockedStep]] | None:
     """The classes among which PyMC is choosing, in order. Each round of choosing has a list of its own."""
     return _locals_of(assign_step_methods).get("methods_list")
+
+
+class Prediction(NamedTuple):
+    """A call of `pm.sample_posterior_predictive`: its model, a draw that it was given, and its function."""
+
+    model: pm.Model
+    draw: Mapping[str, Array]
+    sampler: Callable[..., object]
+
+
+_PREDICT = pm.sampling.forward.sample_posterior_predictive
+
+
+def prediction_under_way() -> Prediction | None:
+    call = _locals_of(_PREDICT)
+    is_drawing = call.keys() >= {"model", "param", "sampler_fn"}
+    return Prediction(call["model"], call["param"], call["sampler_fn"]) if is_drawing else None
 
 
 class NutsRequest(NamedTuple):

@@ -3,17 +3,18 @@
 import datetime
 import warnings
 from functools import reduce
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_rt.arrays import Array
-from pymc_rt.delays.convolution import delayed
+from pymc_rt.delays.convolution import delayed, warn_of_errors
 from pymc_rt.delays.diseases import INCUBATION_PERIODS, Family, look_up
 from pymc_rt.delays.fitting import fitted
 from pymc_rt.delays.lags import LagWeights, Moments, by_named_lag, frozen
 from pymc_rt.delays.line_list import seen_delays
+from pymc_rt.delays.past import Series, library_of
 from pymc_rt.delays.whole_days import MAX_DAYS, delay_days, delay_weights
 from pymc_rt.errors import InputError, ReliabilityWarning
 
@@ -208,13 +209,16 @@ class Delay(LagWeights):
             return NotImplemented
         return self._of_stages(self._stages + other._stages)
 
-    def convolve(self, x: Any) -> Any:
+    def convolve(self, x: Series, *, before: Series | None = None) -> Series:
         """The daily events that follow those of `x` by this delay.
 
         Parameters
         ----------
         x : array_like or tensor
-            By day, on the last axis. The days before the first count as equal to it.
+            By day, on the last axis.
+        before : array_like or tensor, optional
+            The days before the first, as for `convolve`. The default is the past that a `Renewal` assumed,
+            if `x` is its result. Otherwise those days count as equal to the first.
 
         Returns
         -------
@@ -226,7 +230,9 @@ class Delay(LagWeights):
         >>> Delay([0.5, 0.5]).convolve([10, 10, 30, 30]).tolist()
         [10.0, 10.0, 20.0, 30.0]
         """
-        return delayed(x, self.weights)
+        if library_of(x) is not np:
+            warn_of_errors(self, "delay")
+        return delayed(x, self.weights, before)
 
     @property
     def description(self) -> str:

@@ -9,7 +9,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.fits.fit import FitInputs
 from pymc_rt.fits.prepared import PreparedSignal
 from pymc_rt.models.latent.data import LatentData, SignalData
-from pymc_rt.models.renewal import shortened
+from pymc_rt.models.renewal.chance import shortened
 from pymc_rt.reporting import rules
 from pymc_rt.reporting.days import LatentDays
 

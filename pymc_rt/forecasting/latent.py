@@ -18,7 +18,7 @@ from pymc_rt.forecasting import projection, reports
 from pymc_rt.forecasting.growth import Origin, projected_cases
 from pymc_rt.forecasting.latent_reports import FutureReports
 from pymc_rt.forecasting.projection import EndHypothesis
-from pymc_rt.models.renewal import LARGEST_LOG_MEAN
+from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN
 from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.rules import FORTNIGHT

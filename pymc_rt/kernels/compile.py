@@ -26,7 +26,7 @@ def _digest_of_sources() -> str:
 
 
 # Numba watches only a kernel's own file, though its machine code includes what it calls from the others.
-_SOURCES = _digest_of_sources()
+SOURCES = _digest_of_sources()
 
 
 @cache
@@ -46,7 +46,7 @@ def entry(function: Function) -> Function:
     """Compile a kernel that Python calls, without the GIL, and cache it where some folder is writable."""
     with suppress(RuntimeError):
         kernel = njit(cache=True, **_OPTIONS, **ENTRY_OPTIONS)(function)
-        if config.DISABLE_JIT or key_cache(kernel, _SOURCES):
+        if config.DISABLE_JIT or key_cache(kernel, SOURCES):
             return kernel
     return njit(**_OPTIONS, **ENTRY_OPTIONS)(function)
 

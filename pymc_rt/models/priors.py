@@ -16,6 +16,7 @@ from scipy import sparse
 from pymc_rt.arrays import Array
 from pymc_rt.compat import check_parameters, draw_of, register_logp, rv_size_is_none, to_tuple
 from pymc_rt.errors import InputError
+from pymc_rt.models.redrawing import require_fitted_days
 
 _MAX_REJECTIONS = 10_000
 
@@ -58,6 +59,7 @@ class LaplaceTrendRV(RandomVariable):
     def rng_fn(
         self, rng: np.random.Generator, b: Array, init: Array, template: Array, size: tuple[int, ...] | None
     ) -> Array:
+        require_fitted_days()
         if init.shape[-1] == 0:
             raise NotImplementedError("A LaplaceTrend without init is improper: give init to draw from it.")
         batch = np.broadcast_shapes(b.shape[:-1], init.shape[:-1]) if size is None else tuple(size)

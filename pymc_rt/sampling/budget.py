@@ -14,7 +14,7 @@ SampleOptions: TypeAlias = dict[str, Any]
 
 # A run grows by between these factors at a time, and by this share of what it seems to need. That need is a
 # rough guess, and another look costs far less than sweeps that were not needed.
-_LEAST_GROWTH, _MOST_GROWTH, _SHARE_OF_NEED = 1.15, 2.0, 0.7
+_LEAST_GROWTH, _MOST_GROWTH, _SHARE_OF_NEED = 1.06, 1.5, 0.5
 # Neighbouring days mix alike, so a first look takes only some.
 _DAYS_APART = 3
 

@@ -14,7 +14,8 @@ from pymc_rt.kernels.latent import conditionals, laws, scalars
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.table import Scale
 from pymc_rt.models.latent.terms import table_of
-from pymc_rt.models.renewal import RenewalRV
+from pymc_rt.models.renewal.chance import RenewalRV, fixed_variance
+from pymc_rt.models.renewal.parameters import Transmission
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.sampler import LatentSampler
 from tests.exact import STANDARD_ERRORS
@@ -105,9 +106,11 @@ def exact_draws():
     state["theta"] = np.hstack([np.linalg.solve(linear_matrix(terms), sizes.T).T, np.zeros((DRAWS, DAYS))])
     with np.errstate(all="ignore"):
         values = named(terms, state)
-        state["theta"][:, -DAYS:] = RenewalRV(weights=tuple(small.GENERATION)).rng_fn(
-            rng, np.log(values["R"]), terms.table.imported,
-            *(values[name] for name in ("seed", "superspreading", "clustering")), None,
+        weights = np.array(small.GENERATION)
+        state["theta"][:, -DAYS:] = RenewalRV(fields=Transmission._fields[:4]).rng_fn(
+            rng, fixed_variance(weights, DAYS), values["superspreading"], values["clustering"],
+            np.log(values["R"]), terms.table.imported, formulas.past(terms.table, values).last(len(weights)),
+            weights, None,
         )  # fmt: skip
         mean, variance = means_and_variances(terms, state)
         count = rng.poisson(np.nan_to_num(rng.gamma(1 / variance, variance * mean)).clip(max=1e9))

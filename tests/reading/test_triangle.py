@@ -1,6 +1,6 @@
 import doctest
+import inspect
 import io
-import sys
 
 import numpy as np
 import pandas as pd
@@ -109,7 +109,7 @@ def test_bad_options(options, message):
         read(LAYOUTS["line list"](*invented(1)).to_csv(index=False), **options)
 
 
-@pytest.mark.parametrize("module", [sys.modules[read_counts.__module__], side_files, triangle])
+@pytest.mark.parametrize("module", [inspect.getmodule(read_counts), side_files, triangle])
 def test_the_readers_examples(module):
     failed, tried = doctest.testmod(module)
     assert tried and not failed

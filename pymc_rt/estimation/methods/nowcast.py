@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_rt.arrays import Array
+from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.table import Stream, Table
-from pymc_rt.models.renewal import LARGEST_LOG_MEAN
 from pymc_rt.reporting import rules
 from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.ends.ladder import ERROR_DEGREES

@@ -6,9 +6,10 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_rt.arrays import Array
-from pymc_rt.delays.convolution import lagged, library_of
+from pymc_rt.delays.convolution import lagged
+from pymc_rt.delays.past import Past, library_of
 from pymc_rt.models.latent.table import Effect, Stream, Table
-from pymc_rt.models.renewal import Values, history
+from pymc_rt.models.renewal.parameters import Values, seeded
 
 Named = Mapping[str, Values]
 
@@ -40,12 +41,17 @@ def of_kind(stream: Stream, *kinds: str) -> list[Effect]:
     return [effect for effect in stream.effects if effect.kind in kinds]
 
 
+def past(table: Table, values: Named) -> Past:
+    xp = library_of(values["R"])
+    return seeded(xp.exp(values[table.seed]), xp.log(values["R"][..., 0]), table.generation)
+
+
 def denoised(table: Table, stream: Stream, values: Named) -> Values:
     """By day, from `R` and `infections`."""
     xp, infections = library_of(values["infections"]), values["infections"]
     if len(stream.delay) > 1:
-        before = history(table.generation, len(stream.delay) - 1, xp.log(values["R"]), values[table.seed])
-        infections = lagged(xp.concatenate([xp.exp(before), infections], axis=-1), stream.delay)
+        before = past(table, values).last(len(stream.delay) - 1)
+        infections = lagged(xp.concatenate([before, infections], axis=-1), stream.delay)
     return infections * (stream.unit * factor(table, of_kind(stream, "share"), values))
 
 

@@ -14,12 +14,15 @@ from scipy.sparse.linalg import splu
 
 from pymc_rt.arrays import Array
 from pymc_rt.compat import draw_of, register_logp
+from pymc_rt.delays.past import Origin, Past
 from pymc_rt.errors import InputError
 from pymc_rt.models.counts import dimension
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.table import Scalar, Scale, Stream, Table, Unknown, entries_of
 from pymc_rt.models.published import model_with, parameter
-from pymc_rt.models.renewal import RenewalRV, Values, renewal_terms
+from pymc_rt.models.renewal.chance import Chance, RenewalRV, fixed_variance
+from pymc_rt.models.renewal.parameters import Transmission, Values
+from pymc_rt.models.renewal.part import add_infections
 
 
 class LinearTermsRV(RandomVariable):
@@ -131,10 +134,13 @@ def _add_terms(table: Table, priors: Mapping[str, object]) -> None:
             )
     date = dims[table.infections.dims[0]]
     values["R"] = pm.Deterministic("R", formulas.factor(table, table.log_R, values), dims=date)
-    scalars = (values[each] for each in (table.seed, table.superspreading, table.clustering))
-    values["infections"] = renewal_terms(
-        "infections", table.generation, pt.log(values["R"]), table.imported, *scalars, dims=date, table=table
-    )
+    past, weights = formulas.past(table, values), table.generation
+    earlier = past.last(len(weights))
+    values["infections"] = add_infections(
+        "infections", Transmission(pt.log(values["R"]), table.imported, earlier, weights),
+        Chance(fixed_variance(weights, table.days), values[table.superspreading], values[table.clustering]),
+        Origin(past, Past(np.zeros(0)), earlier.sum()), date, table,
+    )  # fmt: skip
     cycles = formulas.cycles(table, values)
     for stream in table.streams:
         for cycle in (effect.cycle for effect in stream.effects if effect.cycle is not None):

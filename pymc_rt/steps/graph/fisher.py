@@ -17,7 +17,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.models.latent.formulas import product
 from pymc_rt.models.latent.graph import LinearTermsRV
 from pymc_rt.models.latent.table import entries_of
-from pymc_rt.models.renewal import RenewalRV
+from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Graph
 
@@ -87,11 +87,12 @@ def fisher_of(graph: Graph, term: Variable) -> Fisher | None:
         return None
     if term in model.observed_RVs:
         return _of_law(term, model.rvs_to_values[term])
-    if model.rvs_to_transforms[term] is not None:
-        return None
     if isinstance(op, RenewalRV):
         centre, variance = op.law(term, *(given := parameters(term)))
-        return Fisher(_normal, [term, centre, pt.sqrt(variance)], given[-2:])
+        chance = op.named(given)[0]
+        return Fisher(_normal, [term, centre, pt.sqrt(variance)], [chance.s, chance.p])
+    if model.rvs_to_transforms[term] is not None:
+        return None
     if isinstance(op, LinearTermsRV) and op.unknown.law != "laplace":
         degrees = pt.constant(np.array(op.unknown.degrees if op.unknown.law == "student" else 1e9))
         terms, scale = product(entries_of(op.unknown.matrix), term.ravel()), parameters(term)[0].ravel()

@@ -1,10 +1,12 @@
 """The smooth term f and its gradient from PyTensor, as a C function that the compiled loop can call."""
 
 import ctypes
+import logging
 import math
 import warnings
-from collections.abc import Callable, Iterable
-from typing import Any
+import weakref
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, NamedTuple
 
 import numba
 import numpy as np
@@ -30,17 +32,29 @@ _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _POINTER, _POINTER)
 _DIFFERENCE = 1e-3
 
 
-class SmoothTerm:
-    """f(x, context). The context is two settings, then the variables that other steps sample.
+class Compiled(NamedTuple):
+    """`function` is f for C, and `outputs` gives all the graphs in Python. `keeps` must outlive them."""
 
-    The first is a number of extra cases on every day, which keeps a search for the mode off the edge at 0.
+    function: Any
+    outputs: Callable[..., list[Array]]
+    keeps: object
+    has_gradient: bool
+
+
+# By model, so that another `pm.sample` after `pm.set_data` need not compile again.
+_COMPILED = weakref.WeakKeyDictionary[pm.Model, dict[Hashable, Compiled]]()
+
+
+class SmoothTerm:
+    """f(x, context). The context is two settings, the variables that other steps sample, and `pm.Data`.
+
+    The first is 1 to guide a search for the mode, by `_log_mean` or `_log_sd`.
     The second is 1 to leave out the terms of known Fisher information. Sampling has both at 0.
     """
 
     def __init__(self, structure: Structure, needs_gradient: bool) -> None:
         self.structure, self.needs_gradient = structure, needs_gradient
-        self._compiled_for: list[Array] = []
-        self._function: Any = None
+        self._key: Hashable = None
         self._failure: BaseException | None = None
 
     def __reduce__(self) -> tuple[type["SmoothTerm"], tuple[Structure, bool]]:
@@ -48,10 +62,14 @@ class SmoothTerm:
 
     @property
     def address(self) -> int:
-        return ctypes.cast(self._function, ctypes.c_void_p).value or 0
+        return ctypes.cast(self._compiled.function, ctypes.c_void_p).value or 0
 
-    def prepare(self, point: Point) -> None:
-        """Compile, unless that has been done for these shapes and this `pm.Data`."""
+    @property
+    def has_gradient(self) -> bool:
+        return self._compiled.has_gradient
+
+    def prepare(self, point: Point, home: pm.Model | None = None) -> None:
+        """Read the data, and compile unless that has been done for these shapes, or for the model `home`."""
         model, terms = self.structure.graph.model, self.structure.smooth_terms
         own = [block.variable for block in self.structure.blocks]
         self.single = any(value.dtype == "float32" for value in model.value_vars)
@@ -60,46 +78,77 @@ class SmoothTerm:
         known = {term: fisher for term in terms if (fisher := fisher_of(self.structure.graph, term))}
         groups = [list(known), [term for term in terms if term not in known]]
         logps = [model.logp(group) if group else pt.zeros(()) for group in groups]
-        # A renewal's means are exponentials, which have no edge, and the barrier would slow every gradient.
-        edged = [] if set(own) & set(self.structure.graph.renewals()) else terms
-        barrier = pt.sum([_log_mean(model, term) for term in edged])
+        # A renewal's means are exponentials, which have no edge.
+        renewals = [each for each in self.structure.graph.renewals() if each in own]
+        guides = [_log_sd(model, each) for each in renewals] or [_log_mean(model, term) for term in terms]
+        barrier = pt.sum(guides)
         watched = model.replace_rvs_by_values([each for fisher in known.values() for each in fisher.graphs])
         shared = [node for node in ancestors([*logps, barrier, *watched]) if isinstance(node, SharedVariable)]
-        data = [node for node in shared if isinstance(node.type, pt.TensorType)]
-        key = [np.array(part.shape) for part in parts + self.others] + [node.get_value() for node in data]
-        if len(key) == len(self._compiled_for) and all(map(np.array_equal, key, self._compiled_for)):
-            return
-        size, self.context_size = parts[-1].at.stop, self.others[-1].at.stop if self.others else 2
-        x, context = pt.dvector("x", shape=(size,)), pt.dvector("context", shape=(self.context_size,))
-        replacements = {node: pt.constant(node.get_value()) for node in data}
-        for source, variables, slices in ((x, own, parts), (context, self.structure.others, self.others)):
-            for variable, part in zip(variables, slices, strict=True):
-                value = model.rvs_to_values[variable]
-                replacements[value] = source[part.at].reshape(part.shape).astype(value.dtype)
-        replacements = {old: old.type.filter_variable(new) for old, new in replacements.items()}
-        energy = (context[1] - 1) * (logps[0] + context[0] * barrier) - logps[1]
-        energy, *watched = graph_replace([energy, *watched], replacements, strict=False)
-        # Else the gradient is that of formulas, such as a mixture's, that overflow far from the mode.
-        energy = rewrite_pregrad(energy)
+        data = {node: node.get_value() for node in shared if isinstance(node.type, pt.TensorType)}
+        # A whole number may be a length, so it is compiled in.
+        lengths = {node: value.item() for node, value in data.items() if _is_whole_number(value)}
+        data = {node: value for node, value in data.items() if node not in lengths}
+        self._data = np.concatenate([[], *map(np.ravel, data.values())])
         self.operations = sum(node.owner is not None for node in ancestors(logps))
         self.fishers = list(known.values())
+        # The coordinates of the renewals that are moved as deviations from their path.
+        shifted = [
+            parts[own.index(each)].at for each in renewals if model.rvs_to_transforms[each] is not None
+        ]
+        self.deviations = [place for at in shifted for place in range(at.start, at.stop)]
         self._find_scales(dict(zip(own, parts, strict=True)), known)
+        slices = dict(zip([*own, *self.structure.others], parts + self.others, strict=True))
+        key = (
+            self.needs_gradient, len(own), tuple(terms), tuple(lengths.items()),
+            tuple((node, value.shape) for node, value in data.items()),
+            tuple((each, part.shape, type(model.rvs_to_transforms[each])) for each, part in slices.items()),
+        )  # fmt: skip
+        kept = {} if home is None else _COMPILED.setdefault(home, {})
+        if key == self._key or key in kept:
+            self._key, self._compiled = key, kept.get(key) or self._compiled
+            return
+        start = self.others[-1].at.stop if self.others else 2
+        x = pt.dvector("x", shape=(parts[-1].at.stop,))
+        context = pt.dvector("context", shape=(start + len(self._data),))
+        replacements = {node: pt.constant(value, dtype=node.dtype) for node, value in lengths.items()}
+        for variable, part in slices.items():
+            source = x if variable in own else context
+            replacements[model.rvs_to_values[variable]] = source[part.at].reshape(part.shape)
+        for node, value in data.items():
+            replacements[node] = context[start : (start := start + value.size)].reshape(value.shape)
+        replacements = {
+            old: old.type.filter_variable(new.astype(old.dtype)) for old, new in replacements.items()
+        }
+        energy = (context[1] - 1) * (logps[0] + context[0] * barrier) - logps[1]
+        energy, *watched = graph_replace([energy, *watched], replacements, strict=False)
+        self._key, self._compiled = key, self._compile(x, context, energy, watched)
+        # A function that calls back into Python reports its failures to this term alone.
+        if self._compiled.keeps is not None:
+            kept[key] = self._compiled
+
+    def _compile(self, x: Variable, context: Variable, energy: Variable, watched: list[Variable]) -> Compiled:
+        # Else the gradient is that of formulas, such as a mixture's, that overflow far from the mode.
+        energy = rewrite_pregrad(energy)
         try:
-            gradient, self.has_gradient = pt.grad(energy, x, disconnected_inputs="ignore"), True
+            gradient, has_gradient = pt.grad(energy, x, disconnected_inputs="ignore"), True
         except (NotImplementedError, NullTypeGradError) as error:
             if self.needs_gradient:
-                names = ", ".join(repr(term.name) for term in terms)
+                names = ", ".join(repr(term.name) for term in self.structure.smooth_terms)
                 raise Unsuitable(
                     f"One of the terms {names} has no gradient ({error}). Give it one, or use RWdual."
                 ) from error
-            gradient, self.has_gradient = pt.zeros_like(x), False
+            gradient, has_gradient = pt.zeros_like(x), False
         # Any drift is valid as long as it is finite.
         outputs = [energy, pt.switch(pt.isnan(gradient) | pt.isinf(gradient), 0.0, gradient), *watched]
+        # PyMC's logger, so that this shows and falls silent with PyMC's own messages.
+        logging.getLogger("pymc").info(
+            "Compiling the model's terms for pymc-rt. This can take half a minute."
+        )
+        sizes = x.type.shape[0], context.type.shape[0]
         try:
-            self._function = self._compile_native([x, context], outputs, size)
+            return Compiled(*_native([x, context], outputs, *sizes), has_gradient)
         except (numba.NumbaError, NotImplementedError):
-            self._function = self._compile_callback([x, context], outputs, size)
-        self._compiled_for = key
+            return Compiled(*self._calling_python([x, context], outputs, *sizes), None, has_gradient)
 
     def _find_scales(self, parts: dict[Variable, Slice], known: dict[Variable, Fisher]) -> None:
         """The coordinates of the smooth scalars that may set the spread of many values."""
@@ -119,38 +168,16 @@ class SmoothTerm:
         self.scales_of_priors = coordinates(of_term.keys() & parts.keys())
         self.scales_of_unknown_terms = coordinates(of_term.keys() - known.keys())
 
-    def _compile_native(
-        self, inputs: list[Variable], outputs: list[Variable], size: int
-    ) -> Callable[..., float]:
-        self._outputs = function = numba_function(inputs, outputs)
-        context_size = self.context_size
-
-        def call(x: Any, context: Any, gradient: Any) -> float:
-            try:
-                value, slope = function(numba.carray(x, size), numba.carray(context, context_size))[:2]
-            except Exception:
-                return math.inf
-            for i in range(size):
-                gradient[i] = slope[i]
-            return value.item()
-
-        pointer = numba.types.CPointer(numba.float64)
-        with warnings.catch_warnings():
-            # About PyTensor's generated code, which no user can change.
-            warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
-            self._machine_code = numba.cfunc(numba.float64(pointer, pointer, pointer))(call)
-        return self._machine_code.ctypes
-
-    def _compile_callback(
-        self, inputs: list[Variable], outputs: list[Variable], size: int
-    ) -> Callable[..., float]:
-        self._outputs = function = pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    def _calling_python(
+        self, inputs: list[Variable], outputs: list[Variable], size: int, context_size: int
+    ) -> tuple[Callable[..., float], Callable[..., list[Array]]]:
+        function = pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
         view = np.ctypeslib.as_array
 
         def call(x: Any, context: Any, gradient: Any) -> float:
             try:
                 if self._failure is None:
-                    value, slope = function(view(x, (size,)), view(context, (self.context_size,)))[:2]
+                    value, slope = function(view(x, (size,)), view(context, (context_size,)))[:2]
                     view(gradient, (size,))[:] = slope
                     return float(value)
             except BaseException as failure:
@@ -158,7 +185,7 @@ class SmoothTerm:
                 self._failure = failure
             return math.inf
 
-        return _C_FUNCTION(call)
+        return _C_FUNCTION(call), function
 
     def raise_failure(self) -> None:
         failure, self._failure = self._failure, None
@@ -166,7 +193,7 @@ class SmoothTerm:
             raise failure
 
     def context(self, point: Point) -> Array:
-        return np.concatenate([[0.0, 0.0], *(np.ravel(point[part.name]) for part in self.others)])
+        return np.concatenate([[0.0, 0.0], *(np.ravel(point[part.name]) for part in self.others), self._data])
 
     def energy(self, x: Array, context: Array) -> float:
         return self._evaluate(x, context, 0.0)[0]
@@ -181,7 +208,7 @@ class SmoothTerm:
     def expansion(self, x: Array, context: Array) -> tuple[Array, Array, Array]:
         """η and W of the terms of known Fisher information, and the gradient of the rest."""
         with np.errstate(all="ignore"):
-            _, gradient, *values = self._outputs(x, np.concatenate([[0.0, 1.0], context[2:]]))
+            _, gradient, *values = self._compiled.outputs(x, np.concatenate([[0.0, 1.0], context[2:]]))
             each = iter(values)
             pairs = [fisher([next(each) for _ in fisher.graphs]) for fisher in self.fishers]
         quantities, weights = (np.concatenate([[], *(pair[k] for pair in pairs)]) for k in (0, 1))
@@ -207,9 +234,41 @@ class SmoothTerm:
     ) -> tuple[float, Array]:
         gradient = np.zeros(len(x))
         arrays = np.ascontiguousarray(x), np.concatenate([[extra_cases, 1 - known], context[2:]]), gradient
-        value = self._function(*(array.ctypes.data_as(_POINTER) for array in arrays))
+        value = self._compiled.function(*(array.ctypes.data_as(_POINTER) for array in arrays))
         self.raise_failure()
         return value, gradient
+
+
+def _is_whole_number(value: Array) -> bool:
+    return value.ndim == 0 and value.dtype.kind != "f"
+
+
+def _native(
+    inputs: list[Variable], outputs: list[Variable], size: int, context_size: int
+) -> tuple[Callable[..., float], Callable[..., list[Array]], object]:
+    function = numba_function(inputs, outputs)
+
+    def call(x: Any, context: Any, gradient: Any) -> float:
+        try:
+            value, slope = function(numba.carray(x, size), numba.carray(context, context_size))[:2]
+        except Exception:
+            return math.inf
+        for i in range(size):
+            gradient[i] = slope[i]
+        return value.item()
+
+    pointer = numba.types.CPointer(numba.float64)
+    with warnings.catch_warnings():
+        # About PyTensor's generated code, which no user can change.
+        warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
+        machine_code = numba.cfunc(numba.float64(pointer, pointer, pointer))(call)
+    return machine_code.ctypes, function, machine_code
+
+
+def _log_sd(model: pm.Model, renewal: Variable) -> Variable:
+    """Takes a renewal's normalising constants back out. They would draw the mode to too many infections."""
+    variance = renewal.owner.op.law(renewal, *parameters(renewal))[1]
+    return model.replace_rvs_by_values([pt.log(2 * np.pi * variance).sum() / 2])[0]
 
 
 def _log_mean(model: pm.Model, term: Variable) -> Variable:

@@ -8,12 +8,14 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.transforms import log, logodds
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import BernoulliRV, BetaRV, ExponentialRV, GammaRV, NegBinomialRV, PoissonRV
 
 from pymc_rt.compat import part_of
 from pymc_rt.errors import InputError
 from pymc_rt.models.priors import LaplaceTrendRV
-from pymc_rt.models.renewal import RenewalRV
+from pymc_rt.models.renewal.chance import RenewalRV
+from pymc_rt.models.renewal.recursion import Recursion
 from pymc_rt.steps.graph import patterns
 from pymc_rt.steps.graph.blocks import Block, LatentTrendBlock, SmoothBlock, TrendBlock, block_of
 from pymc_rt.steps.graph.patterns import bare, op_of, parameters
@@ -105,6 +107,12 @@ class Graph:
         """The log infections of each `Renewal`."""
         return [variable for variable in self.blocks if isinstance(op_of(variable), RenewalRV)]
 
+    def drivers(self) -> list[Variable]:
+        """The continuous variables, other than Laplace ones, behind each `Renewal` without chance variation."""
+        used = self.parents(*recursions_in(self.model))
+        smooth = [each for each, block in self.blocks.items() if isinstance(block, SmoothBlock)]
+        return [each for each in smooth if each in used and "float" in each.dtype]
+
     def behind_counts(self) -> list[Variable]:
         """The Laplace variables tied to a `Renewal`, or behind counts that a `LaplaceTrend` drives."""
         used = self._tied(self.renewals(), [each for each in self.blocks if "float" in each.dtype])
@@ -139,7 +147,7 @@ class Graph:
         dispersions = {
             each for each in self.parents(*(parameters(term)[0] for term in counts)) if not each.ndim
         }
-        tied = self._tied([*trends, *self.renewals()], free) | dispersions
+        tied = self._tied([*trends, *self.renewals(), *self.drivers()], free) | dispersions
         return [variable for variable in free if variable in tied]
 
     def _tied(self, variables: list[Variable], links: list[Variable]) -> set[Variable]:
@@ -252,6 +260,12 @@ def require_all_terms(model: pm.Model) -> None:
             f"The submodel {model.name!r} uses {outside[0]!r} from outside it. "
             "Make the step in the enclosing model."
         )
+
+
+def recursions_in(model: pm.Model) -> list[Variable]:
+    """The infections of each `Renewal` without chance variation."""
+    terms = model.basic_RVs + model.potentials
+    return [node for node in ancestors(terms) if isinstance(op_of(node), Recursion)]
 
 
 def has_trend(model: pm.Model) -> bool:

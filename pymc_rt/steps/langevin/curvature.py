@@ -1,5 +1,7 @@
 """The curvature of a smooth term that comes from PyTensor, and the Newton steps to a chain's start."""
 
+from collections.abc import Collection
+
 import numpy as np
 from scipy import sparse
 
@@ -11,8 +13,8 @@ from pymc_rt.steps.metrics import BandLayout
 from pymc_rt.steps.start import outside_support
 from pymc_rt.steps.state import State
 
-# A longer step in a logarithm can reach sizes at which rounding makes any density look high.
-_LONGEST_LOG_STEP = 10.0
+# A longer step in a logarithm can land on a plateau, so the logarithms are damped until none takes one.
+_LONGEST_LOG_STEP, _DAMPINGS = 1.5, np.append(0.0, 8.0 ** np.arange(-1, 12))
 _NEWTON_STEPS = 200
 _STEPS_A_CURVATURE = 4
 
@@ -20,11 +22,16 @@ _STEPS_A_CURVATURE = 4
 class Curvature:
     """That of f about x: Gauss-Newton for the terms of known Fisher information, the Hessian for the rest."""
 
-    def __init__(self, smooth: SmoothTerm, state: State, x: Array, context: Array) -> None:
+    def __init__(
+        self, smooth: SmoothTerm, state: State, x: Array, context: Array, skipped: Collection[int] = ()
+    ) -> None:
         self.smooth, self.state, self.x, self.context = smooth, state, x.copy(), context
         quantities, self.weights, gradient = smooth.expansion(x, context)
         columns, moved = [], x.copy()
         for i, step in enumerate((1e-3 if smooth.single else 1e-6) * (1 + np.abs(x))):
+            if i in skipped:
+                columns.append((np.zeros(0), np.zeros(0, dtype=int)))
+                continue
             moved[i] = x[i] + step
             others, _, slope = smooth.expansion(moved, context)
             moved[i] = x[i]
@@ -112,21 +119,33 @@ def start_general(
         raise outside_support(f"the log-density of {names} is not finite")
     if not relocate:
         return
-    x, logarithms = state.x, np.r_[(slice(0), *(part.at for part in state.parts if part.transformed))]
+    x, logarithms = state.x, np.zeros(len(state.x))
+    for part in state.parts:
+        logarithms[part.at] = part.transformed
+    logarithms[smooth.deviations] = 0.0
     value, gradient, precision = energy(x)
     # A noise scale that was free from the first would explain the misfit of the start. The scale of a prior
     # is never free, since its mode is often 0.
-    for held in dict.fromkeys([smooth.scales, smooth.scales_of_priors]):
+    stages = [smooth.scales, smooth.scales_of_priors]
+    # The epidemic without chance variation has few parameters, so it is fitted first.
+    if smooth.deviations:
+        stages = [*((*smooth.deviations, *held) for held in stages), stages[-1]]
+    for held in dict.fromkeys(stages):
         for iteration in range(_NEWTON_STEPS):
             if fresh := iteration % _STEPS_A_CURVATURE == 0:
-                curvature = Curvature(smooth, state, x, context)
+                curvature = Curvature(smooth, state, x, context, set(held) & set(smooth.deviations))
             matrix = with_terms(curvature.matrix, state, precision)
             if fresh:
                 layout = metrics.layout_of(matrix, state.parts)
-            metric = metrics.banded(curvature.made_definite(matrix, layout, held), precision, layout, held)
-            move, before = solve(metric, -gradient, np.zeros(len(x))), value
-            lengths = 0.5 ** np.arange(40)
-            for length in lengths[lengths * abs(move[logarithms]).max(initial=0) < _LONGEST_LOG_STEP]:
+            matrix, before = curvature.made_definite(matrix, layout, held), value
+            for damping in _DAMPINGS:
+                metric = metrics.banded(matrix + sparse.diags(damping * logarithms), precision, layout, held)
+                if (
+                    abs((move := solve(metric, -gradient, np.zeros(len(x)))) * logarithms).max()
+                    < _LONGEST_LOG_STEP
+                ):
+                    break
+            for length in 0.5 ** np.arange(40):
                 if (trial := energy(x + length * move))[0] < value:
                     x += length * move
                     value, gradient, precision = trial

@@ -19,6 +19,7 @@ from pymc_rt.steps.langevin.options import (
     prior_scales,
     term_precisions,
 )
+from pymc_rt.steps.langevin.shrinkage import Trades, shrunk_in
 from pymc_rt.steps.langevin.stretches import metric_and_stretches, no_stretches
 from pymc_rt.steps.start import is_default, start_renewal
 from pymc_rt.steps.state import State
@@ -84,6 +85,8 @@ class LangevinSampler:
         self.acceptance, self.work = np.zeros(len(spans)), np.zeros((WORK_ROWS, max(size, rows)))
         self.thinning = self._thinning()
         self.stretches, self.stretch_sizes = no_stretches(), StepSizes(np.zeros(0), _STRETCH_ACCEPTANCE)
+        self.trades: Trades | None = None
+        self.shrunk = shrunk_in(model_terms.blocks, state.parts)
         self.adapt(self._observables())
         self.step_sizes.values[:] = self._first_step_sizes()
 
@@ -116,6 +119,9 @@ class LangevinSampler:
                 chain,
                 rng=rng,
             )
+        if self.trades is not None:
+            state.refresh_rates()
+            self.trades.move(state.x, self._energy, self.thinning.thin, rng)
         log_density = run_langevin(self.arguments.bundle, self.thinning.thin)
         if self.model_terms.smooth is not None:
             self.model_terms.smooth.raise_failure()
@@ -125,6 +131,14 @@ class LangevinSampler:
             for part, rate, size in zip(state.parts, rates, sizes, strict=True):
                 statistics |= {f"acceptance_rate_{part.name}": rate, f"step_size_{part.name}": size}
         return statistics
+
+    def _energy(self, x: Array) -> float:
+        state, smooth = self.state, self.model_terms.smooth
+        if smooth is None or (x[state.positive] <= 0).any():
+            return np.inf
+        return smooth.energy(x, self.target.context) + state.scales.rate @ abs(
+            state.operator @ x + state.offset
+        )
 
     def observe(self) -> dict[str, Array]:
         self.step_sizes.update(self.acceptance)
@@ -136,6 +150,7 @@ class LangevinSampler:
         scale = prior_scales(rate)
         return {
             "x": state.x,
+            "shrunk": np.exp(state.x[self.shrunk.places]),
             "intensity": state.intensity(),
             "size": np.abs(state.terms()) * rate,
             "scale": scale,
@@ -162,14 +177,19 @@ class LangevinSampler:
         if self.model_terms.smooth is None:
             stiffness = metrics.renewal_curvature(state) + state.operator.power(2).T @ precision
         else:
-            smooth = curvature.Curvature(self.model_terms.smooth, state, means["x"], self.target.context)
+            centre, still = means["x"].copy(), tuple(self.shrunk.places.tolist())
+            # The rest of x is nearly linear in these effects, and not in their logarithms.
+            centre[self.shrunk.places] = np.log(means["shrunk"] + 1e-3 * self.shrunk.scale)
+            smooth = curvature.Curvature(self.model_terms.smooth, state, centre, self.target.context)
             matrix = curvature.with_terms(smooth.matrix, state, precision)
             matrix = curvature.stiffened(matrix, state, means["squared_gradient"])
             if options.dual:
                 sizes = dict(zip(self.stretches.place, self.stretches.step_size, strict=True))
                 self.metric, self.stretches = metric_and_stretches(
-                    smooth, matrix, state, precision, means["log_lam"]
+                    smooth, matrix, state, precision, means["log_lam"], still
                 )
+                if still:
+                    self.trades = Trades(self.shrunk, matrix, centre, smooth.smooth.scales)
                 self.stretches.step_size[:] = [sizes.get(at, _FIRST_STRETCH) for at in self.stretches.place]
                 self.stretch_sizes = StepSizes(self.stretches.step_size, _STRETCH_ACCEPTANCE)
                 self.stretch_sizes.crossings[:] = 8.0

@@ -11,13 +11,29 @@ from pytensor.graph.basic import Variable
 from pymc_rt.errors import InputError
 from pymc_rt.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
 from pymc_rt.steps import choice
-from pymc_rt.steps.base import KernelStep, Seed, Variables, checked_inputs, listed_variables
+from pymc_rt.steps.base import (
+    KernelStep,
+    Seed,
+    Variables,
+    checked_inputs,
+    default_point,
+    listed_variables,
+)
 from pymc_rt.steps.graph.inputs import Inputs, Point
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
-from pymc_rt.steps.graph.structure import Graph, Unsuitable, has_trend, read_structure, require_all_terms
+from pymc_rt.steps.graph.structure import (
+    Graph,
+    Unsuitable,
+    has_trend,
+    read_structure,
+    recursions_in,
+    require_all_terms,
+)
 from pymc_rt.steps.guard import Guard, disagreement
+from pymc_rt.steps.langevin.coordinates import Coordinates
 from pymc_rt.steps.langevin.options import LangevinOptions
 from pymc_rt.steps.langevin.sampler import LangevinSampler, ModelTerms
+from pymc_rt.steps.langevin.shrinkage import shrinking_prior
 from pymc_rt.steps.langevin.windows import WindowSampler
 from pymc_rt.steps.state import State
 
@@ -97,9 +113,17 @@ class LangevinStep(KernelStep):
         _require_one_of("scheme", scheme, "gibbs", "joint")
         if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
+        model = pm.modelcontext(model)
         if initial_point is None:
-            require_all_terms(pm.modelcontext(model))
-        inputs = self._guarded_inputs(pm.modelcontext(model), vars, initial_point)
+            require_all_terms(model)
+        graph, self.coordinates = Graph(model), None
+        if metric != "paper" and graph.renewals():
+            allowed = list(model.free_RVs) if vars is None else listed_variables(model, vars)
+            initial_point = default_point(model) if initial_point is None else initial_point
+            if coordinates := Coordinates.of(graph, allowed, initial_point):
+                self.coordinates, graph = coordinates, Graph(coordinates.model)
+                initial_point = coordinates.inward(initial_point)
+        inputs = self._guarded_inputs(graph, vars, initial_point, model)
         blocks, published = inputs.structure.blocks, metric == "paper"
         blockwise = published and scheme == "gibbs" and len(blocks) > 1
         names = [inputs.model.rvs_to_values[block.variable].name for block in blocks] if blockwise else []
@@ -116,19 +140,27 @@ class LangevinStep(KernelStep):
             self.thin,
         )
 
-    def _guarded_inputs(self, model: pm.Model, vars: Variables | None, point: Point | None) -> Inputs:
+    def _guarded_inputs(
+        self, graph: Graph, vars: Variables | None, point: Point | None, home: pm.Model
+    ) -> Inputs:
         """Read the model. If that gives the wrong log-density, take all but the Laplace terms from PyMC."""
-        graph, self.guard = Graph(model), Guard(model)
+        self.guard = Guard(graph.model)
         for general in (False, True):
             inputs, point = _read(graph, vars, point, general)
             self.smooth = None
             if inputs.structure.renewal is None:
                 self.smooth = SmoothTerm(inputs.structure, needs_gradient=self.drift != RANDOM_WALK)
                 # Here, so that forked workers inherit it.
-                self.smooth.prepare(point)
+                self.smooth.prepare(point, home)
             if (fault := self.guard.first_fault(inputs, self.smooth, point)) is None:
                 return inputs
         raise Unsuitable(f"{type(self).__name__} {disagreement(str(fault))}. Use NUTS.")
+
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+        if self.coordinates is None:
+            return super().step(point)
+        moved, statistics = super().step(self.coordinates.inward(point))
+        return self.coordinates.outward(moved), statistics
 
     def _new_sampler(self, state: State, point: Point) -> LangevinSampler | WindowSampler:
         if self.smooth is None and self.dual and not self.options.published:
@@ -154,7 +186,9 @@ def _require_one_of(name: str, value: str, first: str, second: str) -> None:
 def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bool) -> tuple[Inputs, Point]:
     allowed = list(graph.model.free_RVs) if vars is None else listed_variables(graph.model, vars)
     variables = [variable for variable in graph.laplace_variables() if variable in allowed]
-    renewals = [variable for variable in graph.renewals() if variable in allowed]
+    renewals = [
+        variable for variable in dict.fromkeys(graph.renewals() + graph.drivers()) if variable in allowed
+    ]
     if not variables + renewals:
         raise Unsuitable(
             "These steps need a LaplaceTrend, LinearLaplace, pm.Laplace or Renewal variable. Use NUTS."
@@ -182,7 +216,8 @@ def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bo
 
 def claims(model: pm.Model) -> list[Variable]:
     """Each `Renewal` and the Laplace variables behind a model's counts, with all that goes with them."""
-    if not has_trend(model):
+    # NUTS suits a renewal without chance variation, unless a prior piles up at 0.
+    if not has_trend(model) and not (any(map(shrinking_prior, model.free_RVs)) and recursions_in(model)):
         return []
     variables = (graph := Graph(model, skim=True)).behind_counts()
     if not (variables := variables + graph.companions(variables)):

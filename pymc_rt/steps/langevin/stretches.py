@@ -24,23 +24,32 @@ def no_stretches() -> Stretches:
 
 
 def metric_and_stretches(
-    curvature: Curvature, matrix: sparse.spmatrix, state: State, precision: Array, log_lam: Array
+    curvature: Curvature,
+    matrix: sparse.spmatrix,
+    state: State,
+    precision: Array,
+    log_lam: Array,
+    still: tuple[int, ...],
 ) -> tuple[Metric, Stretches]:
-    """`matrix` is H, from this curvature and these precisions of the Laplace terms, at these log λ."""
+    """`matrix` is H, from this curvature and these precisions of the Laplace terms, at these log λ.
+
+    The metric does not move the coordinates `still`.
+    """
     layout, scalars, scales = metrics.layout_of(matrix, state.parts), curvature.smooth.scales, state.scales
-    matrix = curvature.made_definite(matrix, layout, scalars)
+    held = (*scalars, *still)
+    matrix = curvature.made_definite(matrix, layout, held)
     changes = {place: curvature.at_other_scale(place, _CHANGE) - curvature.matrix for place in scalars}
     for slot in range(1, min(len(scales.lam), 1 + _MOST_SCALES)):
         added = precision * (scales.slot[:, 0] == slot) * np.expm1(2 * _CHANGE)
         changes[-slot] = with_terms(sparse.csr_matrix(matrix.shape), state, added)
-    base, powers = metrics.banded(matrix, precision, layout, scalars).root, {}
+    base, powers = metrics.banded(matrix, precision, layout, held).root, {}
     for place, change in changes.items():
-        root = metrics.banded(matrix + change, precision, layout, scalars).root
+        root = metrics.banded(matrix + change, precision, layout, held).root
         ratio = np.divide(root, base, out=np.ones(len(base)), where=base > 0)
         if ((power := np.clip(np.log(ratio) / _CHANGE, -1, 1)) ** 2).sum() > _LEAST_POWERS:
             powers[place] = power
     places = sorted(powers, key=lambda place: -(powers[place] ** 2).sum())[:_MOST_SCALES]
-    held = tuple(place for place in places if place >= 0)
+    held = (*(place for place in places if place >= 0), *still)
     metric = metrics.banded(curvature.made_definite(matrix, layout, held), precision, layout, held)
     reference = [curvature.x[place] if place >= 0 else log_lam[-place] for place in places]
     size, count = len(state.x), len(places)

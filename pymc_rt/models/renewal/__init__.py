@@ -1,0 +1,1 @@
+"""Infections that follow from R by the renewal equation, with chance variation or without it."""

@@ -1,0 +1,162 @@
+"""Log infections x that vary by chance about the mean m of the renewal equation.
+
+    x_t ~ Normal(log m_t − v_t / 2, v_t)                      v_t = p / (m_t + p) + s² + fixed_t
+
+p is the chance variation of a few infections, and s that of superspreading. `kernels.recursion` defines m.
+"""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import Continuous
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_rt.arrays import Array
+from pymc_rt.compat import draw_of, register_logp, rv_size_is_none, to_tuple
+from pymc_rt.delays.convolution import lagged
+from pymc_rt.delays.past import joined, library_of
+from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN
+from pymc_rt.models.redrawing import require_fitted_days
+from pymc_rt.models.renewal.parameters import Transmission, Values
+from pymc_rt.models.renewal.recursion import mean_infections
+
+if TYPE_CHECKING:
+    from pymc_rt.models.latent.table import Table
+
+# The sd of x that no parameter explains; and that which is added where all of Φ comes from a seed.
+_LEAST_SD, _SEED_ERROR = 0.01, 0.2
+# w and a delay are cut where they hold this much, since a sampler's cost grows with their squared length.
+_MASS_KEPT = 0.997
+# x must be finite even where nobody is infectious or susceptible.
+_LEAST_MEAN = 1e-100
+
+
+def shortened(weights: Array) -> Array:
+    """Without the far tail, whose weight goes to the last lag that is kept."""
+    weights = weights / weights.sum()
+    kept = weights[: np.searchsorted(weights.cumsum(), _MASS_KEPT) + 1].copy()
+    kept[-1] += weights[len(kept) :].sum()
+    return kept
+
+
+def fixed_variance(weights: Values, days: int | pt.TensorVariable, is_seeded: bool = True) -> Values:
+    xp = library_of(weights, days)
+    from_seed = joined(float(is_seeded) * weights[..., ::-1].cumsum(axis=-1)[..., ::-1], np.zeros(1))
+    variances = _LEAST_SD**2 + (_SEED_ERROR * from_seed) ** 2
+    return xp.take(variances, xp.minimum(xp.arange(days), weights.shape[-1]), axis=-1)
+
+
+class Chance(NamedTuple):
+    fixed: Values
+    s: Values
+    p: Values
+
+
+def _mean(given: Transmission, log_R: Values, phi: Values, spent: Values) -> Values:
+    """On some days, from their infectiousness and the infections since the first day."""
+    xp = library_of(log_R, phi)
+    if given.contacts is not None:
+        phi = (given.contacts[..., None] * phi[..., None, :, :]).sum(axis=-2)
+    mean = xp.exp(log_R) * phi
+    if given.population is not None and given.susceptible is not None:
+        left = xp.maximum(given.susceptible[..., None] - spent, 0)
+        mean = -left * xp.expm1(-mean / given.population[..., None])
+    return mean + _LEAST_MEAN
+
+
+def _law_of_x(mean: Values, fixed: Values, s: Values, p: Values) -> tuple[Values, Values]:
+    """Its mean and its variance."""
+    variance = p[..., None] / (mean + p[..., None]) + s[..., None] ** 2 + fixed
+    return library_of(mean).log(mean) - variance / 2, variance
+
+
+class RenewalRV(RandomVariable):
+    """x, given a `Chance` and the `fields` of a `Transmission` that are not None.
+
+    `table` is the latent model that it belongs to, if any. That model's step finds it here.
+    """
+
+    __props__ = (*RandomVariable.__props__, "fields", "table")
+    name, dtype = "renewal", "float64"
+    _print_name = ("Renewal", "\\operatorname{Renewal}")
+
+    def __init__(
+        self, *args: object, fields: tuple[str, ...], table: "Table | None" = None, **kwargs: Any
+    ) -> None:
+        self.fields, self.table = fields, table
+        last_axes = {"log_R": "t", "imported": "t", "earlier": "h", "weights": "h", "contacts": "j"}
+        axes = ["t", "", "", *(last_axes.get(field, "") for field in fields), "t"]
+        if "contacts" in fields:
+            axes = [f"g,{each}".rstrip(",") for each in axes]
+        signature = ",".join(f"({each})" for each in axes[:-1]) + f"->({axes[-1]})"
+        super().__init__(*args, **{"signature": signature} | kwargs)
+
+    def named(self, parameters: Sequence[Values]) -> tuple[Chance, Transmission]:
+        return Chance(*parameters[:3]), Transmission(**dict(zip(self.fields, parameters[3:], strict=True)))
+
+    def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
+        require_fitted_days()
+        *parameters, size = arguments
+        (fixed, s, p), given = self.named([np.asarray(each) for each in parameters])
+        leading = [
+            each.shape[: each.ndim - axes] for each, axes in zip(parameters, self.ndims_params, strict=True)
+        ]
+        shape = (*(np.broadcast_shapes(*leading) if size is None else size), *fixed.shape[-self.ndim_supp :])
+        lags, x, spent = given.weights.shape[-1], np.zeros(shape), np.zeros((*shape[:-1], 1))
+        infections, oldest_first = joined(given.earlier, x), given.weights[..., ::-1]
+        for t in range(shape[-1]):
+            day = (..., slice(t, t + 1))
+            phi = np.vecdot(infections[..., t : t + lags], oldest_first)[..., None] + given.imported[day]
+            centre, variance = _law_of_x(_mean(given, given.log_R[day], phi, spent), fixed[day], s, p)
+            x[day] = np.minimum(rng.normal(centre, np.sqrt(variance)), LARGEST_LOG_MEAN)
+            infections[..., lags + t] = np.exp(x[..., t])
+            spent += infections[..., lags + t, None]
+        return x
+
+    def law(self, x: Values, *parameters: Values) -> tuple[Values, Values]:
+        """The mean and the variance of each day's x, given the earlier days'."""
+        (chance, given), infections = self.named(parameters), pt.exp(x)
+        phi = lagged(joined(given.earlier, infections[..., :-1]), given.weights) + given.imported
+        return _law_of_x(_mean(given, given.log_R, phi, infections.cumsum(axis=-1) - infections), *chance)
+
+    def path(self, *parameters: Values) -> pt.TensorVariable:
+        """What x would be without chance variation."""
+        return pt.log(mean_infections(self.named(parameters)[1]) + _LEAST_MEAN)
+
+
+class LogInfections(Continuous):
+    rv_type = RenewalRV
+
+    @classmethod
+    def dist(
+        cls, chance: Chance, given: Transmission, table: "Table | None" = None, **kwargs: Any
+    ) -> pt.TensorVariable:
+        fields = {name: value for name, value in given._asdict().items() if value is not None}
+        fields["imported"] = given.imported + pt.zeros(given.log_R.shape[-1])
+        op = RenewalRV(fields=tuple(fields), table=table)
+        parameters = [pt.as_tensor_variable(each).astype("float64") for each in (*chance, *fields.values())]
+        if given.contacts is not None:
+            groups = pt.zeros(given.contacts.shape[-1])
+            pairs = zip(parameters, op.ndims_params, strict=True)
+            parameters = [each + (groups if axes == 1 else groups[:, None]) for each, axes in pairs]
+        shape, size = kwargs.pop("shape", None), kwargs.pop("size", None)
+        if shape is not None:
+            size = to_tuple(shape)[: -op.ndim_supp] or None
+        return draw_of(op, *parameters, size=size, **kwargs)
+
+    def support_point(rv: pt.TensorVariable, size: Values, *parameters: Values) -> Values:
+        op = rv.owner.op
+        if op.table is not None:
+            return pt.as_tensor_variable(op.table.infections.start)
+        chance = op.named(parameters)[0]
+        x = pt.minimum(op.path(*parameters), 25) + 0 * (chance.s + chance.p)[..., None]
+        return x if rv_size_is_none(size) else pt.broadcast_to(x, (*size, *tuple(x.shape)[-op.ndim_supp :]))
+
+
+@register_logp(RenewalRV)
+def _renewal_logp(op: RenewalRV, values: Sequence[Values], *inputs: Values, **kwargs: object) -> Values:
+    centre, variance = op.law(values[0], *inputs[2:])
+    terms = (values[0] - centre) ** 2 / variance + pt.log(2 * np.pi * variance)
+    return -terms.sum(axis=tuple(range(-op.ndim_supp, 0))) / 2

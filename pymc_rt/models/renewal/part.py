@@ -1,0 +1,176 @@
+"""`Renewal`, which adds infections to a model."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pymc_rt.compat import to_tuple
+from pymc_rt.delays.convolution import fixed_length, lagged, numbers, past_in, warn_of_errors
+from pymc_rt.delays.past import Origin, Past, joined, origin_of
+from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
+from pymc_rt.errors import InputError
+from pymc_rt.models.priors import TensorLike
+from pymc_rt.models.renewal.axes import check_axes
+from pymc_rt.models.renewal.chance import Chance, LogInfections, fixed_variance, shortened
+from pymc_rt.models.renewal.parameters import Transmission, Values, seeded, with_origin
+from pymc_rt.models.renewal.recursion import mean_infections
+
+if TYPE_CHECKING:
+    from pymc_rt.models.latent.table import Table
+
+# Generations after which groups in contact all grow at about one rate.
+_GENERATIONS = 6
+
+
+def add_infections(
+    name: str, given: Transmission, chance: Chance | None, origin: Origin, dims: str | Sequence[str] | None,
+    table: "Table | None" = None,
+) -> pt.TensorVariable:  # fmt: skip
+    """Add `name`, and with chance variation `log_<name>`, which is sampled."""
+    if chance is not None:
+        infections = pt.exp(LogInfections(f"log_{name}", chance, given, table=table, dims=dims))
+    else:
+        infections, lengths = mean_infections(given), pm.modelcontext(None).dim_lengths
+        if len(named := to_tuple(dims)) > infections.ndim and all(dim in lengths for dim in named[:-1]):
+            infections = infections + pt.zeros([*(lengths[dim] for dim in named[:-1]), 1])
+    return pm.Deterministic(name, with_origin(infections, origin), dims=dims)
+
+
+def _tensor(value: TensorLike, name: str, least: Literal["above 0", "not negative"]) -> pt.TensorVariable:
+    return pt.as_tensor_variable(numbers(value, name, least)).astype("float64")
+
+
+def _first_log_R(R: pt.TensorVariable, contacts: pt.TensorVariable | None) -> pt.TensorVariable:
+    """The log of what a generation multiplies infections by, at the first day's R."""
+    if contacts is None:
+        return pt.log(R[..., 0])
+    generations = [pt.ones(contacts.shape[-1])]
+    for _ in range(_GENERATIONS):
+        generations.append(R[..., 0] * (contacts * generations[-1][..., None, :]).sum(axis=-1) + 1e-12)
+    # Over two generations, since groups that infect only each other take turns.
+    return pt.log(generations[-1] / generations[-3]) / 2
+
+
+def _contacts(given: TensorLike) -> pt.TensorVariable:
+    contacts = _tensor(given, "contacts", "not negative")
+    if contacts.ndim < 2 or len(set(contacts.type.shape[-2:]) - {None}) > 1:
+        raise InputError("contacts must be a square matrix, with a row and a column for each group.")
+    return contacts
+
+
+def _require_susceptibles(population: TensorLike, history: TensorLike | None) -> None:
+    if history is None or isinstance(history, pt.Variable) or isinstance(population, pt.Variable):
+        return
+    if (np.sum(history, axis=-1) > np.asarray(population)).any():
+        raise InputError("history has more infections than there are people in population. Correct one.")
+
+
+def Renewal(
+    name: str,
+    R: TensorLike,
+    serial_interval: SerialInterval | TensorLike,
+    *,
+    seed: TensorLike | None = None,
+    history: TensorLike | None = None,
+    imported: TensorLike = 0,
+    superspreading: TensorLike = 0.02,
+    chance: bool = True,
+    population: TensorLike | None = None,
+    contacts: TensorLike | None = None,
+    dims: str | Sequence[str] | None = None,
+) -> pt.TensorVariable:
+    r"""Add infections to a PyMC model: each day's are R times those before it, with their chance variation.
+
+    $$m_t = R_t \sum_u w_u (I_{t-u} + \text{imported}_{t-u}), \qquad
+    \log I_t \sim \mathrm{Normal}(\log m_t - v_t / 2,\ v_t), \qquad v_t \approx \frac{1}{m_t + 1} + s^2$$
+
+    Parameters
+    ----------
+    name : str
+        The variable that holds the local infections. The one that is sampled is `log_<name>`.
+    R : tensor_like
+        Positive, with the days on its last axis. Leading axes are separate epidemics.
+    serial_interval : SerialInterval or tensor_like
+        The weights $w$, for lags 1, 2, ... To infer them, give a tensor from `discretised`.
+    seed : tensor_like, optional
+        The infections of the day before the first. Earlier ones grew as the first R implies.
+    history : tensor_like, optional
+        In place of `seed`, the infections of the days before the first, oldest first, on the last axis. Still
+        earlier days had none, unless it is another `Renewal`'s result, which brings its own past.
+    imported : tensor_like
+        Infections from elsewhere, which infect others. One number is a steady flow, even before day one.
+    superspreading : tensor_like
+        $s$, the relative variation in transmission that stays however many are infected.
+    chance : bool
+        If false, the infections are exactly their mean, and there is no `log_<name>`.
+    population : tensor_like, optional
+        A size $N$ for each epidemic. The day's mean becomes $S (1 - e^{-m / N})$, where $S$ is $N$ less the
+        local infections so far. Those of `history` count, as do a serial interval's worth of the seed's days.
+    contacts : tensor_like, optional
+        A matrix over the last leading axis. Group $i$ has $m_i = R_i \sum_j \text{contacts}_{ij} \Lambda_j$,
+        where $\Lambda_j$ is the sum over $u$ for group $j$. It is not rescaled.
+    dims : str or sequence of str, optional
+        As for any PyMC variable.
+
+    Returns
+    -------
+    TensorVariable
+        The local infections by day.
+
+    Examples
+    --------
+    >>> with pm.Model():
+    ...     infections = rt.Renewal("infections", [2.0] * 3, [1.0], history=[10], chance=False)
+    ...     ahead = rt.Renewal("ahead", [0.5] * 2, [1.0], history=infections, chance=False)
+    >>> pm.draw(infections).round().tolist(), pm.draw(ahead).round().tolist()
+    ([20.0, 40.0, 80.0], [40.0, 20.0])
+    """
+    if (seed is None) == (history is None):
+        raise InputError(
+            "Give either seed, the infections of the day before the first, or history, those of several days."
+        )
+    if not isinstance(chance, bool | np.bool_):
+        raise InputError("chance must be True or False. The size of the variation is set by superspreading.")
+    if isinstance(serial_interval, pt.Variable):
+        weights: Values = fixed_length(serial_interval, "serial_interval")
+    else:
+        warn_of_errors(interval := as_serial_interval(serial_interval), "serial interval")
+        weights = shortened(interval.weights) if chance else np.array(interval.weights)
+    R, flow = _tensor(R, "R", "above 0"), _tensor(imported, "imported", "not negative")
+    if R.ndim == 0 or R.type.shape[-1] == 0:
+        raise InputError("R needs a value for each day. For a constant one, give R * np.ones(days).")
+    is_steady = flow.ndim == 0 or flow.type.shape[-1] == 1
+    if not is_steady and len({flow.type.shape[-1], R.type.shape[-1]} - {None}) > 1:
+        raise InputError("imported must have a value for each day of R, on its last axis, or be one number.")
+    s, lags = _tensor(superspreading, "superspreading", "not negative"), pt.as_tensor(weights).type.shape[-1]
+    size = None if population is None else _tensor(population, "population", "above 0")
+    matrix = None if contacts is None else _contacts(contacts)
+    first = _tensor(seed, "seed", "above 0") if history is None else None
+    local = None if history is None else Past(*map(pt.as_tensor_variable, past_in(history, "history")))
+    scalars = {"seed": first, "superspreading": s, "population": size}
+    rows = {"imported": flow, "serial_interval": pt.as_tensor(weights), "contacts": matrix}
+    rows["history"] = None if local is None else local.known
+    epidemics = {key: value.type.shape for key, value in scalars.items() if value is not None}
+    epidemics |= {key: value.type.shape[:-1] for key, value in rows.items() if value is not None}
+    check_axes(R, epidemics, to_tuple(dims), lags)
+    if population is not None:
+        _require_susceptibles(population, history)
+
+    earlier_imports = Past(np.zeros(0), pt.atleast_1d(flow)[..., 0] * float(is_steady))
+    if local is None:
+        local = seeded(first, _first_log_R(R, matrix), weights)
+        total = local.last(lags).sum(axis=-1)
+    elif (before := origin_of(history)) is None:
+        total = local.known.sum(axis=-1)
+    else:
+        earlier_imports, total = before.imported, before.total + pt.sum(history, axis=-1)
+    by_day = flow + pt.zeros(R.shape[-1])
+    pressure = lagged(joined(earlier_imports.last(lags), by_day[..., :-1]), weights)
+    susceptible = None if size is None else pt.maximum(size - total, 0)
+    given = Transmission(pt.log(R), pressure, local.last(lags), weights, matrix, size, susceptible)
+    variation = Chance(fixed_variance(weights, R.shape[-1], history is None), s, np.ones(()))
+    origin = Origin(local, earlier_imports.then(by_day), total)
+    return add_infections(name, given, variation if chance else None, origin, dims)

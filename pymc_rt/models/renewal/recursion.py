@@ -1,0 +1,129 @@
+"""Infections that are exactly their mean, as a PyTensor operation over `kernels.recursion`.
+
+The same recursion is also written with `scan`, which is several times slower and serves JAX alone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pytensor.compile.mode import optdb
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.rewriting.basic import in2out, node_rewriter
+
+from pymc_rt.arrays import Array
+from pymc_rt.compat import DifferentiableOp, register_numba_op
+from pymc_rt.kernels.compile import SOURCES
+from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN, renew, renew_backward
+from pymc_rt.models.renewal.parameters import Transmission
+
+# A population so large that nothing depletes it.
+_BOUNDLESS = 1e100
+
+
+def _plain(inputs: Sequence[Array]) -> list[Array]:
+    """Numba would compile the kernel again for each layout of its arrays."""
+    return [np.array(each, order="C") for each in inputs]
+
+
+class Recursion(DifferentiableOp):
+    __props__ = ()
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [inputs[0].type()])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = renew(*_plain(inputs))
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return arguments[-1][:1]
+
+    def gradients(self, inputs: Sequence[Variable], gradient: Variable) -> list[Variable]:
+        return RecursionGradient()(*inputs, gradient)
+
+
+class RecursionGradient(DifferentiableOp):
+    """Its last input is the gradient in the infections."""
+
+    __props__ = ()
+
+    def make_node(self, *inputs: Variable) -> Apply:
+        return Apply(self, list(inputs), [each.type() for each in inputs[:-1]])
+
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
+        for output, value in zip(outputs, renew_backward(*_plain(inputs)), strict=True):
+            output[0] = value
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return arguments[-1][:-1]
+
+
+def _renew(R: Array, imported: Array, earlier: Array, w: Array, C: Array, N: Array, S: Array) -> Array:
+    return renew(R.copy(), imported.copy(), earlier.copy(), w.copy(), C.copy(), N.copy(), S.copy())
+
+
+def _renew_backward(
+    R: Array, imported: Array, earlier: Array, w: Array, C: Array, N: Array, S: Array, gradient: Array
+) -> tuple[Array, ...]:
+    return renew_backward(
+        R.copy(), imported.copy(), earlier.copy(), w.copy(), C.copy(), N.copy(), S.copy(), gradient.copy()
+    )
+
+
+register_numba_op(Recursion, _renew, SOURCES)
+register_numba_op(RecursionGradient, _renew_backward, SOURCES)
+
+
+def by_scan(
+    R: Variable, imported: Variable, earlier: Variable, weights: Variable, contacts: Variable,
+    population: Variable, susceptible: Variable,
+) -> Variable:  # fmt: skip
+    def day(*arguments: Variable) -> tuple[Variable, ...]:
+        R, imported, recent, left, weights, contacts, population = arguments
+        phi = (recent * weights[..., ::-1]).sum(axis=-1) + imported
+        mean = -left * pt.expm1(-R * (contacts * phi[:, None]).sum(axis=-1) / population)
+        mean = pt.minimum(mean, np.exp(LARGEST_LOG_MEAN))
+        following = pt.concatenate([recent[..., 1:], mean[..., None]], axis=-1)
+        return pt.specify_shape(following, recent.type.shape), left - mean, mean
+
+    sequences = [pt.moveaxis(each, -1, 0) for each in (R, imported)]
+    carried, fixed = [earlier, susceptible, None], [weights, contacts, population]
+    infections = pytensor.scan(day, sequences, carried, fixed, return_updates=False)[-1]
+    return pt.specify_shape(pt.moveaxis(infections, 0, -1), R.type.shape)
+
+
+@node_rewriter([Recursion, RecursionGradient])
+def _as_scan(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
+    if isinstance(node.op, Recursion):
+        return [by_scan(*node.inputs)]
+    inputs = [each.copy() for each in node.inputs[:-1]]
+    gradients = pt.grad(None, inputs, known_grads={by_scan(*inputs): node.inputs[-1]})
+    return [old.type.filter_variable(new) for old, new in zip(node.outputs, gradients, strict=True)]
+
+
+optdb.register("pymc_rt_recursion_as_scan", in2out(_as_scan), "jax", position=0.05)
+
+
+def mean_infections(
+    given: Transmission,
+    recursion: Callable[..., Variable] = Recursion(),  # noqa: B008
+) -> pt.TensorVariable:
+    mixed = given.contacts is not None
+    contacts = given.contacts if mixed else np.ones(1)
+    population = _BOUNDLESS if given.population is None else given.population
+    susceptible = _BOUNDLESS if given.susceptible is None else given.susceptible
+    rows = [pt.exp(given.log_R), given.imported + pt.zeros_like(given.log_R), given.earlier, given.weights]
+    rows += [contacts, *(pt.as_tensor_variable(each)[..., None] for each in (population, susceptible))]
+    rows = [pt.as_tensor_variable(each).astype("float64") for each in rows]
+    epidemics = pt.add(*(pt.zeros_like(each[..., 0]) for each in rows))
+    groups = epidemics.shape[-1] if mixed else 1
+    *rows, population, susceptible = (
+        (each + epidemics[..., None]).reshape((-1, groups, each.shape[-1])) for each in rows
+    )
+    infections = recursion(*rows, population[..., 0], susceptible[..., 0])
+    days = pt.as_tensor_variable(given.log_R)
+    infections = infections.reshape((*epidemics.shape, days.shape[-1]))
+    return pt.specify_shape(infections, (*epidemics.type.shape, days.type.shape[-1]))
