@@ -108,7 +108,7 @@ class Graph:
         return [variable for variable in self.blocks if isinstance(op_of(variable), RenewalRV)]
 
     def drivers(self) -> list[Variable]:
-        """The continuous variables, other than Laplace ones, behind each `Renewal` without chance variation."""
+        """The smooth continuous variables behind each `Renewal` without chance variation."""
         used = self.parents(*recursions_in(self.model))
         smooth = [each for each, block in self.blocks.items() if isinstance(block, SmoothBlock)]
         return [each for each in smooth if each in used and "float" in each.dtype]
