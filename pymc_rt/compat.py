@@ -1,6 +1,7 @@
 """What differs between the PyMC 5 and PyMC 6 lines, and the names of theirs that a release may drop."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -44,6 +45,9 @@ try:
     from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 except ImportError as error:
     raise _unsupported(error) from error
+
+# These draws are NumPy's work on whole arrays, which Numba would not speed up.
+warnings.filterwarnings("ignore", "Numba will use object mode to run (Renewal|LaplaceTrend)RV")
 
 register_logp = _logprob.register
 

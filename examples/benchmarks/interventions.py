@@ -26,10 +26,11 @@ from pymc_rt.models.renewal.recursion import Recursion, by_scan
 
 FOUR = (["Austria", "Denmark", "Italy", "Spain"], ["France", "Germany", "Norway", "United_Kingdom"])
 EXAMPLE = runpy.run_path(Path(__file__).parents[1] / "flaxman.py")
+START = {"z": 0.0, "mu": 3.28, "first": 30.0, "fatality_factor": 1.0}
 NAMES = ["alpha", "beta", "gamma", "mu", "kappa", "first", "tau", "fatality_factor", "phi"]
 
 
-def numpyro_draws():
+def numpyro_draws(draws=1500):
     """As the reference was made: on the sixth root of each effect, with a dense mass matrix."""
     import jax
     import jax.numpy as jnp
@@ -70,12 +71,21 @@ def numpyro_draws():
         law = laws.NegativeBinomial2(mean[fitted], numpyro.sample("phi", laws.HalfNormal(5)))
         numpyro.sample("deaths", law, obs=EXAMPLE["deaths"][fitted])
 
-    start = numpyro.infer.init_to_value(values={"root": np.full(6, 0.8), "mu": np.full(places, 3.28)})
+    start = numpyro.infer.init_to_value(
+        values={name: np.full(places, value) for name, value in START.items()} | {"root": np.full(6, 0.8)}
+    )
     kernel = numpyro.infer.NUTS(model, dense_mass=True, target_accept_prob=0.95, init_strategy=start)
-    run = numpyro.infer.MCMC(kernel, num_warmup=1000, num_samples=1500, num_chains=2, progress_bar=False)
+    run = numpyro.infer.MCMC(
+        kernel,
+        num_warmup=2 * draws // 3,
+        num_samples=draws,
+        num_chains=2,
+        progress_bar=False,
+        chain_method="sequential",
+    )
     run.run(jax.random.PRNGKey(0))
-    draws = run.get_samples(group_by_chain=True)
-    return np.concatenate([np.reshape(draws[name], (2, 1500, -1)) for name in NAMES], axis=-1)
+    found = run.get_samples(group_by_chain=True)
+    return np.concatenate([np.reshape(found[name], (2, draws, -1)) for name in NAMES], axis=-1)
 
 
 def eleven():

@@ -1,6 +1,6 @@
 """The curvature of a smooth term that comes from PyTensor, and the Newton steps to a chain's start."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +17,8 @@ from pymc_rt.steps.state import State
 _LONGEST_LOG_STEP, _DAMPINGS = 1.5, np.append(0.0, 8.0 ** np.arange(-1, 12))
 _NEWTON_STEPS = 200
 _STEPS_A_CURVATURE = 4
+_WORTH_A_STEP = 20.0
+_SEARCH_STEPS, _SEARCH_ROUNDS, _MOST_SEARCHED = np.outer([-1, 1], [0.25, 1, 2.5, 6]).ravel(), 30, 100
 
 
 class Curvature:
@@ -93,6 +95,20 @@ def stiffened(matrix: sparse.spmatrix, state: State, squared_gradient: Array) ->
     )
 
 
+def _search(energy: Callable[[Array], float], x: Array, places: Array) -> None:
+    """Take the best of some long steps along single coordinates, for as long as one helps much.
+
+    An epidemic that starts out far too large exhausts its susceptibles, and there Newton's steps go astray.
+    """
+    value = energy(x)
+    for _ in range(_SEARCH_ROUNDS if 0 < len(places) <= _MOST_SEARCHED else 0):
+        trials = [x + step * (np.arange(len(x)) == place) for place in places for step in _SEARCH_STEPS]
+        values = np.nan_to_num([energy(trial) for trial in trials], nan=np.inf)
+        if not values.min() < value - _WORTH_A_STEP:
+            break
+        x[:], value = trials[values.argmin()], values.min()
+
+
 def start_general(
     smooth: SmoothTerm, state: State, context: Array, relocate: bool, rng: np.random.Generator
 ) -> None:
@@ -123,6 +139,12 @@ def start_general(
     for part in state.parts:
         logarithms[part.at] = part.transformed
     logarithms[smooth.deviations] = 0.0
+    if not len(rate) and (smooth.deviations or not smooth.structure.graph.renewals()):
+        _search(
+            lambda trial: energy(trial)[0],
+            x,
+            np.setdiff1d(np.arange(len(x)), [*smooth.deviations, *smooth.scales]),
+        )
     value, gradient, precision = energy(x)
     # A noise scale that was free from the first would explain the misfit of the start. The scale of a prior
     # is never free, since its mode is often 0.
