@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from pymc_rt.estimation.estimate import estimate, latent_model
     from pymc_rt.estimation.result import Estimate
     from pymc_rt.estimation.signals.signal import Signal
+    from pymc_rt.evaluation.backtest import backtest
+    from pymc_rt.evaluation.result import Backtest
     from pymc_rt.models.priors import LaplaceTrend, LinearLaplace
     from pymc_rt.models.published import renewal_model
     from pymc_rt.models.renewal.part import Renewal
@@ -28,6 +30,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "RW",
+    "Backtest",
     "BandedGibbs",
     "Delay",
     "Estimate",
@@ -44,6 +47,7 @@ __all__ = [
     "Renewal",
     "SerialInterval",
     "Signal",
+    "backtest",
     "convolve",
     "cori",
     "diagnostics",
@@ -72,6 +76,8 @@ _HOMES = {
     "delays.serial_interval": ("SerialInterval",),
     "steps": ("RW", "BandedGibbs", "Mdual", "Moreau", "PGdec", "PGdual", "RWdual"),
     "estimation.estimate": ("estimate", "latent_model"),
+    "evaluation.backtest": ("backtest",),
+    "evaluation.result": ("Backtest",),
     "regions.loading": ("load",),
     "regions.result": ("RegionalEstimates",),
     "regions.estimate": ("estimate_regions",),

@@ -4,7 +4,7 @@ import datetime
 import re
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,9 @@ from pymc_rt.reading import vocabulary as words
 Counts: TypeAlias = pd.Series | pd.DataFrame | ArrayLike
 # A date, or a day's number when the counts have no dates.
 Day: TypeAlias = str | int | np.integer | datetime.date | np.datetime64
+
+# Such a day as an index holds it.
+Moment: TypeAlias = Any
 
 # The penalty on R is on second differences, which take three days.
 MIN_OBSERVED_DAYS = 3
@@ -109,7 +112,7 @@ def in_given_order(counts: Counts, name: str = "counts", repeats: bool = False) 
         raise InputError(f"{name} must hold numbers only ({error}).") from None
     if series.empty:
         raise InputError(f"{name} is empty. Give at least {MIN_OBSERVED_DAYS} days.")
-    series.index = _day_index(series.index, name, repeats)
+    series.index = time_index(series.index, name, repeats)
     if series.index.has_duplicates and not repeats:
         day = day_label(series.index[series.index.duplicated()][0])
         raise InputError(f"{name} has several rows for {day}. Keep one.")
@@ -119,7 +122,8 @@ def in_given_order(counts: Counts, name: str = "counts", repeats: bool = False) 
     return series
 
 
-def _day_index(index: pd.Index, name: str, irregular: bool) -> pd.Index:
+def time_index(index: pd.Index, name: str, irregular: bool = True) -> pd.Index:
+    """As dates or day numbers."""
     if index.nlevels > 1:
         raise InputError(
             f"The index of {name} has {index.nlevels} levels, {list(index.names)}. {_GIVE_DATES}"
@@ -241,6 +245,12 @@ def with_zeros_to(counts: pd.Series, end: object, complete: bool, notes: list[st
         f"{day_label(final[0])}, are zeros."
     )
     return longer
+
+
+def moment_of(day: object, days: pd.Index, name: str) -> Moment:
+    """A day that a user gave, as a date or a number like those of `days`."""
+    steps = _days_from_first(days, day, name)
+    return days[0] + pd.Timedelta(days=steps) if isinstance(days, pd.DatetimeIndex) else int(days[0]) + steps
 
 
 def _position(days: pd.Index, day: object, name: str) -> int:

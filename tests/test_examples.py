@@ -100,3 +100,20 @@ def test_an_experiment_in_its_quick_setting(script, printed, stand_in, tmp_path,
     assert printed in output and "nan" not in output.lower()
     (figure,) = tmp_path.iterdir()
     assert figure.read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_an_inferred_delay_and_its_forecast(monkeypatch):
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, 300, tune=320, chains=1, progressbar=False))
+    result = runpy.run_path(EXAMPLES / "inferred_delay.py", run_name="__main__")
+    mean, quantiles = result["idata"].posterior["delay_mean"], result["quantiles"]
+    assert abs(mean.mean() - 11) < 4 * mean.std() < 2.5
+    assert result["outbreak"]["admissions"][-14:].between(quantiles[0.025], quantiles[0.975]).sum() >= 11
+
+
+@pytest.mark.slow
+def test_age_groups_and_their_forecast(monkeypatch):
+    monkeypatch.setattr(pm, "sample", partial(pm.sample, 300, tune=320, chains=1, progressbar=False))
+    result = runpy.run_path(EXAMPLES / "age_groups.py", run_name="__main__")
+    lower, median, upper = result["totals"].values
+    assert (abs(median - result["future"].sum(axis=1)) < upper - lower).all() and (upper < 3 * lower).all()

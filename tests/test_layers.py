@@ -12,6 +12,7 @@ LAYERS = [
     "__main__",
     "cli",
     "presentation",
+    "evaluation",
     "regions",
     "estimation simulation diagnostics",
     "forecasting",
@@ -31,8 +32,10 @@ LAYERS = [
 DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
 WITHOUT_PYMC = ["reporting", "point", "series", "reading", "delays", "kernels", "simulation"]
 PACKAGE = Path(pymc_rt.__file__).parent
-# `Estimate.plot` and its repr are presentation, reached from the result when they are called.
-UPWARD = {("estimation/result.py", "presentation")}
+# A result's plot and its repr are presentation, reached from it when they are called.
+UPWARD = {("estimation/result.py", "presentation"), ("evaluation/result.py", "presentation")}
+# `latest` also takes the path of an earlier result.
+UPWARD |= {("estimation/latest.py", "regions")}
 
 
 def imports():

@@ -18,32 +18,26 @@ DAYS, AHEAD, W = 21, 14, [0.2, 0.5, 0.3]
 GROUPS = {"contacts": np.array([[0.8, 0.2], [0.3, 0.7]]), "population": np.array([2e4, 5e4])}
 
 
-def model_of(with_trend, forecast):
+def model_of(forecast):
     """Two groups in contact, with depletion, a history and an inferred delay."""
     with pm.Model() as model:
         level = pm.Normal("level", 0.1, 0.1)
-        trend = (
-            rt.LaplaceTrend("trend", b=0.002, init=[0.0, 0.0], shape=DAYS) if with_trend else np.zeros(DAYS)
-        )
+        trend = rt.LaplaceTrend("trend", b=0.002, init=[0.0, 0.0], shape=DAYS)
         history = pm.LogNormal("first", 4, 0.5, shape=2)[:, None] * np.ones(3)
         infections = rt.Renewal("infections", pm.math.exp(level + trend), W, history=history, **GROUPS)
         delay = rt.discretised(pm.Gamma.dist(mu=pm.LogNormal("delay", 1, 0.2), sigma=1.5), 10)
         alpha, counts = pm.LogNormal("alpha", 4, 0.5), pm.Data("counts", np.zeros((2, DAYS), dtype=int))
         pm.NegativeBinomial("Z", mu=rt.convolve(infections, delay), alpha=alpha, observed=counts)
         if forecast:
-            later = (
-                rt.LaplaceTrend("later", b=0.002, init=trend[-2:], shape=AHEAD)
-                if with_trend
-                else np.zeros(AHEAD)
-            )
+            later = rt.LaplaceTrend("later", b=0.002, init=trend[-2:], shape=AHEAD)
             ahead = rt.Renewal("ahead", pm.math.exp(level + later), W, history=infections, **GROUPS)
             pm.NegativeBinomial("forecast", mu=rt.convolve(ahead, delay), alpha=alpha, shape=(2, AHEAD))
     return model
 
 
-def coverage(with_trend, fits):
-    fitted, longer = (model_of(with_trend, forecast) for forecast in (False, True))
-    names = ["level", "first", "delay", "alpha", "infections", "forecast", *["trend"] * with_trend]
+def coverage(fits):
+    fitted, longer = (model_of(forecast) for forecast in (False, True))
+    names = ["level", "first", "delay", "alpha", "infections", "forecast", "trend"]
     *truths, counts = pm.draw([longer[name] for name in (*names, "Z")], fits, random_seed=0)
     step, rows = rt.PGdual(model=fitted, thin=16), []
     for number in range(fits):
@@ -62,11 +56,4 @@ def coverage(with_trend, fits):
 
 
 if __name__ == "__main__":
-    for with_trend in (True, False):
-        fits = int(sys.argv[1]) if sys.argv[1:] else 100
-        print(
-            "A Laplace trend" if with_trend else "A constant R",
-            coverage(with_trend, fits),
-            sep="\n",
-            flush=True,
-        )
+    print(coverage(int(sys.argv[1]) if sys.argv[1:] else 100))

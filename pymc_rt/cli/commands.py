@@ -3,8 +3,9 @@
 import re
 import shlex
 import warnings
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
@@ -14,9 +15,17 @@ from pymc_rt.cli.flags import with_flags
 from pymc_rt.cli.terminal import say
 from pymc_rt.cli.timing import whole_delay
 from pymc_rt.errors import InputError
+from pymc_rt.limits import MOST, whole_number
 from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
 
+if TYPE_CHECKING:
+    from pymc_rt.cli.run import Run
+    from pymc_rt.cli.sources import SignalFile
+
 _PATHS = {"out", *(name for name, option in OPTIONS.items() if option.is_path)}
+# The options that a backtest has no use for, and by command those that a job has no say in.
+_OF_ONE_DATE = ("forecast", "hub_target", "hub_model", "transmission", "previous")
+_OF_THE_COMMAND = {"estimate": ("file", "out"), "backtest": ("file", "out", "dates", "weeks")}
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
 
@@ -97,10 +106,11 @@ def demo(out: Path) -> None:
     """Estimate R for a simulated wave of influenza with faulty reports, offline."""
     from pymc_rt.cli import runs
     from pymc_rt.cli.demo import demonstration
+    from pymc_rt.cli.run import Run
 
     plan = demonstration()
     say(plan.reading, error=True)
-    runs.one_place(plan, None, out, _command_line())
+    runs.one_place(plan, Run(), out, _command_line())
 
 
 @commands.command()
@@ -112,12 +122,59 @@ def estimate(file: str, out: Path, **options: Any) -> None:
     FILE is a path, a URL, or - for standard input. For several signals it is a job: a .toml file with a
     [[signal]] table for each, whose keys are these options.
 
-    The folder receives report.html, rt.csv, rt.png and posterior.nc, with forecast.csv, effects.csv,
-    hub.csv, status.csv and each further signal's tables where there are any.
+    The folder receives report.html, rt.csv, latest.csv, rt.png and posterior.nc, with forecast.csv,
+    effects.csv, hub.csv, status.csv and each further signal's tables where there are any.
     """
+    from pymc_rt.cli.plan import planned
+
+    run, sources = _run_and_sources(file, out, options)
+    plan = planned(run, sources)
+
+    from pymc_rt.cli import runs
+
+    (runs.all_regions if run.several else runs.one_place)(plan, run, out, _command_line())
+
+
+@commands.command()
+@with_flags(SignalOptions, RunOptions, without=("weeks", "effort", *_OF_ONE_DATE))
+@click.option("--effort", type=click.Choice(OPTIONS["effort"].kind.choices), help="The default is quick.")
+@click.option(
+    "--dates", type=click.IntRange(1, MOST["dates"]), metavar="N", help="How many. The default is 20."
+)
+@click.option(
+    "--weeks", multiple=True, metavar="N|iso|mmwr",
+    help="The weeks to forecast, 4 by default; or the calendar of numbered weeks. Repeat it to give both.",
+)  # fmt: skip
+@click.option("--out", type=_FOLDER, required=True, help="The folder to write.")
+def backtest(file: str, out: Path, dates: int | None, weeks: tuple[str, ...], **options: Any) -> None:
+    """Fit FILE as it stood on past dates, and score the forecasts against what happened.
+
+    FILE is as for estimate. If it stacks snapshots, under a header such as as_of, each fit sees one of them.
+
+    The folder receives report.html, forecasts.csv, quantiles.csv, estimates.csv and scores.csv.
+    """
+    from pymc_rt.cli.plan import planned
+
+    ahead = [whole_number(int(each), "weeks") for each in weeks if each.isdecimal()]
+    calendar = next((each.casefold() for each in weeks if not each.isdecimal()), None)
+    if calendar not in (None, *OPTIONS["weeks"].kind.choices) or (calendar and _is_job(file)):
+        raise InputError(
+            f"--weeks takes the number of weeks to forecast, or for a file iso or mmwr, not {calendar!r}."
+        )
+    run, sources = _run_and_sources(
+        file, out, options | {"weeks": calendar, "effort": options["effort"] or "quick"}
+    )
+    run = run if options["effort"] or "effort" in run.origins else replace(run, effort="quick")
+    plan = planned(run, sources, is_backtest=True)
+
+    from pymc_rt.cli import runs
+
+    runs.past_dates(plan, run, out, _command_line(), dates, ahead[-1] if ahead else 4)
+
+
+def _run_and_sources(file: str, out: Path, options: dict[str, Any]) -> "tuple[Run, list[SignalFile]]":
     from pymc_rt.cli import outputs
     from pymc_rt.cli.job import read_job
-    from pymc_rt.cli.plan import planned
     from pymc_rt.cli.run import Run
     from pymc_rt.cli.sources import SignalFile
 
@@ -132,21 +189,17 @@ def estimate(file: str, out: Path, **options: Any) -> None:
         sources = [SignalFile.of(options | delays | {"file": file})]
     side_files = run.neighbours, run.si_file, run.covariates, run.holiday_file
     outputs.protect_inputs(out, *(each.file for each in sources), *side_files)
-    plan = planned(run, sources)
-
-    from pymc_rt.cli import runs
-
-    if run.several:
-        runs.all_regions(plan, run.forecast, run.scheduler, out, _command_line(), run.hub_target)
-    else:
-        runs.one_place(plan, run.forecast, out, _command_line(), run.hub_target)
+    return run, sources
 
 
 def _flags_beside_job() -> dict[str, object]:
     context, flags = click.get_current_context(), {}
     for parameter in context.command.params:
         name = str(parameter.name)
-        if name in ("file", "out") or context.get_parameter_source(name) is ParameterSource.DEFAULT:
+        if (
+            name in _OF_THE_COMMAND[str(context.command.name)]
+            or context.get_parameter_source(name) is ParameterSource.DEFAULT
+        ):
             continue
         if not RunOptions.among({name: None}):
             raise InputError(

@@ -5,6 +5,7 @@ import numpy as np
 from pymc_rt.cli.plan import Plan
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.presentation.subject import Subject
 from pymc_rt.simulation import simulate
 
 _DAYS, _FIRST_R, _LAST_R = 84, 1.25, 0.85
@@ -22,7 +23,7 @@ def demonstration() -> Plan:
         delay=delay,
         start="2024-11-04",
         random_seed=0,
-    )["count"].rename("influenza (simulated)")
+    )["count"].rename("a simulated town")
     counts[_BACKLOG] += 900
     counts[_CAUGHT_UP] += counts[_SILENT].sum()
     counts[_SILENT] = 0
@@ -30,4 +31,5 @@ def demonstration() -> Plan:
         f"Simulated influenza, whose true R falls from {_FIRST_R} to {_LAST_R}. The reports have a weekday "
         f"pattern, a backlog of 900 old cases on {_BACKLOG}, and two silent days at Christmas."
     )
-    return Plan(counts, {"serial_interval": interval, "delay": delay, "random_seed": 0}, reading)
+    options = {"serial_interval": interval, "delay": delay, "random_seed": 0}
+    return Plan(counts, options, reading, subject=Subject(disease="influenza", signals=["simulated cases"]))

@@ -1,6 +1,6 @@
 """The command's flags, made from the table of options."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 
 import click
 
@@ -25,12 +25,12 @@ def _flag(option: Option) -> Callable[[Command], Command]:
     )  # fmt: skip
 
 
-def with_flags(*records: type[Options]) -> Callable[[Command], Command]:
+def with_flags(*records: type[Options], without: Collection[str] = ()) -> Callable[[Command], Command]:
     """Gives a command its argument FILE, and a flag for each option of these records."""
 
     def decorate(command: Command) -> Command:
         for option in reversed([each for record in records for each in record.declared() if each.flag]):
-            command = _flag(option)(command)
+            command = command if option.name in without else _flag(option)(command)
         return click.argument("file")(command)
 
     return decorate

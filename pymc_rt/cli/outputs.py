@@ -18,7 +18,14 @@ _NAMES = (
     "effects.csv",
     "hub.csv",
     "status.csv",
+    "latest.csv",
+    "forecasts.csv",
+    "quantiles.csv",
+    "estimates.csv",
+    "scores.csv",
 )
+# A hub's name for a team and its model.
+MODEL_ID = r"[A-Za-z0-9_]{1,60}-[A-Za-z0-9_]{1,60}"
 _OF_A_SIGNAL = re.compile(r"(rt|forecast)-\d+(-.*)?\.csv")
 _LONGEST_NAME = 40
 
@@ -60,14 +67,19 @@ def prepared(folder: Path) -> Iterator[None]:
                 each.rmdir()
 
 
-def write(folder: Path, files: dict[str, str | bytes], save: Callable[[Path], None]) -> None:
+def write(folder: Path, files: dict[str, str | bytes], save: Callable[[Path], None] | None = None) -> None:
     with staging(folder) as scratch:
         for name, content in files.items():
             (scratch / name).write_bytes(
                 content if isinstance(content, bytes) else content.encode(errors="replace")
             )
-        save(scratch / "posterior.nc")
-    written = [name for name in dict.fromkeys([*_NAMES, *files]) if name in files or name == "posterior.nc"]
+        if save is not None:
+            save(scratch / "posterior.nc")
+    written = [
+        name
+        for name in dict.fromkeys([*_NAMES, *files])
+        if name in files or (save and name == "posterior.nc")
+    ]
     say(f"Wrote {', '.join(written)} in {folder}", error=True)
     for file in _results_in(folder):
         if file.name not in written:

@@ -1,17 +1,23 @@
 """From the options and the signals' files to the arguments of `estimate` or `estimate_regions`."""
 
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import pandas as pd
+
+from pymc_rt.cli.outputs import MODEL_ID
 from pymc_rt.cli.run import Run
 from pymc_rt.cli.sources import Contents, SignalFile
 from pymc_rt.cli.terminal import say
 from pymc_rt.cli.timing import serial_interval
+from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up
 from pymc_rt.errors import InputError, within
 from pymc_rt.holiday.calendar import read_holidays
 from pymc_rt.holiday.files import read_holiday_file
 from pymc_rt.options.table import FitOptions
+from pymc_rt.presentation.subject import Subject
 from pymc_rt.reading import read_pairs
 from pymc_rt.reading.messages import listing, option, quoted
 from pymc_rt.reading.series.read_covariates import read_covariates
@@ -19,29 +25,31 @@ from pymc_rt.reading.series.read_covariates import read_covariates
 if TYPE_CHECKING:
     from pymc_rt.estimation.signals.preparing import Data
     from pymc_rt.estimation.signals.signal import Signal
-    from pymc_rt.regions.estimate import Regions
+    from pymc_rt.regions.tasks import Regions
 
 
 class Plan(NamedTuple):
-    data: "Data | Regions"
+    data: "Data | Regions | dict[pd.Timestamp, Data | Regions]"
     options: dict[str, Any]
     # How the files were read.
     reading: str
     # Those of the signals, if there are several.
     names: Sequence[str | None] = ()
+    subject: Subject = Subject()
+    # Those of the places, which are "" where the file names none.
+    places: Sequence[str] = ("",)
 
 
-def planned(run: Run, sources: Sequence[SignalFile]) -> Plan:
-    if run.hub_target is not None and not run.hub_target.strip():
-        raise InputError('--hub-target is empty. Give the name of the target, such as "wk inc flu hosp".')
-    _check(run, sources)
+def planned(run: Run, sources: Sequence[SignalFile], is_backtest: bool = False) -> Plan:
+    """A backtest's data are a dict by the dates of the snapshots, if the first file stacks some."""
+    _check(run, sources, is_backtest)
     with within(next((run.origins[key] for key in run.origins if key.startswith("si_")), "")):
         options: dict[str, Any] = {"serial_interval": serial_interval(run)}
     options |= FitOptions.among(vars(run))
     options["random_seed"] = run.seed
     contents, accounts = [], []
     for source in sources:
-        contents.append(content := source.read())
+        contents.append(content := source.read(with_snapshots=is_backtest))
         accounts.append(f"{source.name or Path(source.file).name}: " * bool(source.origin) + content.reading)
         say(accounts[-1], error=True)
         _check_places(run, source, content, contents[0])
@@ -55,26 +63,70 @@ def planned(run: Run, sources: Sequence[SignalFile]) -> Plan:
     options |= _shared_files(run, sources[0], places, accounts)
     source, names = sources[0], _names(sources, contents, run.several)
     # A Signal means the latent method, which plain counts are not to be forced into.
-    if not source.origin and source.kind != "level" and not source.effects:
-        assert first.counts is not None
-        data: Data | Regions = (
-            first.counts.to_frame() if run.several and first.counts.ndim == 1 else first.counts
+    is_plain = not source.origin and source.kind != "level" and not source.effects
+    if is_plain:
+        options |= {
+            "delay": source.delay,
+            "truncation": source.truncation if first.triangle is None else first.triangle,
+        }
+
+    def data_in(contents: Sequence[Contents]) -> "Data | Regions":
+        if is_plain and (counts := contents[0].counts) is not None:
+            return counts.to_frame() if run.several and counts.ndim == 1 else counts
+        if run.several:
+            return {
+                place or "count": _signals(sources, contents, names, place) for place in contents[0].places
+            }
+        return _signals(sources, contents, names, None)
+
+    data = {day: data_in([_published_by(day, each) for each in contents]) for day in first.snapshots}
+    subject = _subject(run, sources, contents)
+    return Plan(data or data_in(contents), options, "\n".join(accounts), names, subject, places)
+
+
+def _published_by(day: pd.Timestamp, content: Contents) -> Contents:
+    """A file without snapshots is left for the backtest to cut. One whose first is later has nothing yet."""
+    earlier = [each for own, each in content.snapshots.items() if own <= day]
+    return earlier[-1] if earlier else content._replace(places={}) if content.snapshots else content
+
+
+def _subject(run: Run, sources: Sequence[SignalFile], contents: Sequence[Contents]) -> Subject:
+    signals = []
+    for source, content in zip(sources, contents, strict=True):
+        what = source.name or (quoted(content.header) if content.header else "the cases")
+        chosen = "".join(f", where {name} is {quoted(value)}" for name, value in (source.where or {}).items())
+        file = "standard input" if source.file == "-" else Path(source.file.partition("?")[0]).name
+        signals.append(f"{what} in {file}{chosen}")
+    if run.disease is not None:
+        return Subject(
+            run.title,
+            look_up(run.disease, SERIAL_INTERVALS, "serial interval", "--si-mean")[0],
+            False,
+            signals,
         )
-        truncation = source.truncation if first.triangle is None else first.triangle
-        options |= {"delay": source.delay, "truncation": truncation}
-    elif run.several:
-        data = {place or "count": _signals(sources, contents, names, place) for place in places}
-    else:
-        data = _signals(sources, contents, names, None)
-    return Plan(data, options, "\n".join(accounts), names)
+    is_assumed = run.si_mean is None and run.si_file is None
+    return Subject(run.title, "Covid-19" if is_assumed else None, is_assumed, signals)
 
 
-def _check(run: Run, sources: Sequence[SignalFile]) -> None:
-    if run.scheduler is not None and (run.jobs is not None or not run.several):
+def _check(run: Run, sources: Sequence[SignalFile], is_backtest: bool) -> None:
+    if run.hub_target is not None and not run.hub_target.strip():
+        raise InputError('--hub-target is empty. Give the name of the target, such as "wk inc flu hosp".')
+    if run.hub_model is not None and (run.hub_target is None or not re.fullmatch(MODEL_ID, run.hub_model)):
+        raise InputError(
+            "--hub-model goes with --hub-target, and is the team and the model joined by one hyphen, as in "
+            "MyTeam-pymc_rt. Each may have letters, digits and underscores."
+        )
+    if run.transmission is not None and (run.forecast == 0 or not 0 <= run.transmission < float("inf")):
+        raise InputError(
+            "--transmission is a factor on the forecast's R, such as 0.8. It needs --forecast above 0."
+        )
+    if any(each.strata for each in sources) and (not run.all_regions or len(sources) > 1):
+        raise InputError(f"Several {option('count')} are strata, which need --all-regions and one signal.")
+    if run.scheduler is not None and (run.jobs is not None or not (run.several or is_backtest)):
         raise InputError("--scheduler needs --all-regions, and takes the place of --jobs.")
     for source in sources if run.several else ():
         with within(source.origin):
-            if source.region is not None:
+            if source.region is not None and not source.strata:
                 raise InputError(
                     f"{option('region')} picks one place, so it cannot go with --all-regions or --neighbours."
                 )
@@ -134,7 +186,7 @@ def _signals(
 
     signals = []
     for source, content, name in zip(sources, contents, names, strict=True):
-        own = next(iter(content.places.values())) if place is None else content.places.get(place)
+        own = next(iter(content.places.values()), None) if place is None else content.places.get(place)
         if own is None:
             continue
         with within(", ".join(filter(None, [source.origin, place]))):
@@ -142,7 +194,7 @@ def _signals(
                 Signal(
                     own.values, kind=source.kind or "count", delay=source.delay, effects=own.effects,
                     truncation=source.truncation if content.triangle is None else content.triangle,
-                    limit=own.limit, steady=source.steady, name=name,
+                    limit=own.limit, maximum=content.maximum, steady=source.steady, name=name,
                 )
             )  # fmt: skip
     return signals

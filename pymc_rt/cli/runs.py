@@ -3,7 +3,7 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,47 +11,82 @@ import pandas as pd
 
 from pymc_rt.cli import outputs
 from pymc_rt.cli.plan import Plan
+from pymc_rt.cli.run import Run
 from pymc_rt.cli.terminal import say
-from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.errors import InputError, ReliabilityWarning, within
+from pymc_rt.estimation import latest
 from pymc_rt.estimation.estimate import estimate
 from pymc_rt.estimation.result import fit_of
 from pymc_rt.estimation.view import View
+from pymc_rt.evaluation.backtest import backtest
 from pymc_rt.fits.fit import Fit
 from pymc_rt.forecasting import hub
 from pymc_rt.presentation import pages, pictures, words
+from pymc_rt.presentation.changes import Change
 from pymc_rt.presentation.tables import as_csv
 from pymc_rt.regions.checkpoints import SUFFIX
 from pymc_rt.regions.estimate import estimate_regions
-from pymc_rt.regions.result import FAILED, NO_ESTIMATE, RegionalEstimates, fits_of
+from pymc_rt.regions.result import FAILED, NO_ESTIMATE, RegionalEstimates, fits_of, latest_of
 from pymc_rt.regions.workers import Client
+from pymc_rt.reporting.rules import WEEK
 
 _SECONDS_TO_CONNECT = 15
 _MOST_LISTED = 10
+_CHECKPOINTS = ".checkpoints"
 
 
-def one_place(plan: Plan, days: int | None, out: Path, command: str, hub_target: str | None = None) -> None:
+Earlier = dict[str, pd.Series | None] | None
+
+
+def _earlier(plan: Plan, run: Run) -> Earlier:
+    """Read before any fitting, and before this run replaces it."""
+    if run.previous is None:
+        return None
+    with within(run.origins.get("previous", "--previous")):
+        return latest.earlier_headlines(run.previous, _names(plan, run))
+
+
+def _names(plan: Plan, run: Run) -> list[str]:
+    """Those that the result will have. A lone signal may have one of its own."""
+    if run.several:
+        return [place or "count" for place in plan.places]
+    return [plan.places[0] if list(plan.names) == [None] else ""]
+
+
+def one_place(plan: Plan, run: Run, out: Path, command: str) -> None:
+    headlines = _earlier(plan, run)
+    earlier = headlines and headlines.get(_names(plan, run)[0])
     with outputs.prepared(out):
         with warnings.catch_warnings():
             # The answer lists them.
             warnings.simplefilter("ignore", ReliabilityWarning)
             result = estimate(plan.data, **plan.options)
         fit = fit_of(result)
-        view = _view(fit, fit.inputs.method.default_forecast if days is None else days)
-        charts = pictures.estimate_pngs(view)
+        view = _view(fit, _days_ahead(run, fit.inputs.method.default_forecast), run)
+        charts, change = pictures.estimate_pngs(view), Change.of(view, earlier)
+        row = latest.row_of(view) | ({} if headlines is None else latest.since_row(view.summary, earlier))
         files: dict[str, str | bytes] = {
             "rt.png": charts[0],
-            "report.html": pages.estimate_page(view, charts, plan.reading, command),
+            "report.html": pages.estimate_page(view, charts, change, plan.subject, plan.reading, command),
+            "latest.csv": as_csv(latest.latest_table({view.name: row}, headlines is not None)),
         }
         files |= {name: as_csv(table) for name, table in _tables(view, plan.names)}
-        if hub_target is not None:
-            files |= _hub_file(lambda: [(fit.inputs.name, fit)], hub_target)
+        files |= _hub_file(lambda: [(fit.inputs.name, fit)], run)
         outputs.write(out, files, result.save)
     say(words.account(view))
+    if change is not None:
+        say(change)
+    if run.transmission is not None and view.future is not None:
+        say(words.forecast(view))
 
 
-def _view(fit: Fit, days: int) -> View:
+def _days_ahead(run: Run, usual: int) -> int:
+    return (usual or WEEK * (run.transmission is not None)) if run.forecast is None else run.forecast
+
+
+def _view(fit: Fit, days: int, run: Run) -> View:
     try:
-        view = View(fit, days)
+        view = View(fit, days, run.transmission)
     except InputError as error:
         say(f"No forecast for {fit.inputs.name or 'this series'}. {error}", error=True)
         return View(fit)
@@ -72,8 +107,10 @@ def _tables(view: View, names: Sequence[str | None]) -> Iterator[tuple[str, pd.D
         yield "effects.csv", view.effects
 
 
-def _hub_file(fits: Callable[[], Iterable[tuple[Hashable, Fit]]], target: str) -> dict[str, str]:
+def _hub_file(fits: Callable[[], Iterable[tuple[Hashable, Fit]]], run: Run) -> dict[str, str]:
     """All places share the reference date of the one whose counts go on the longest."""
+    if (target := run.hub_target) is None:
+        return {}
     try:
         day, tables = hub.next_reference_date(max((fit for _, fit in fits()), key=_last_report)), []
     except InputError as error:
@@ -81,12 +118,13 @@ def _hub_file(fits: Callable[[], Iterable[tuple[Hashable, Fit]]], target: str) -
         return {}
     for name, fit in fits():
         try:
-            tables.append(hub.hub_table(fit, day, target, range(4), str(name)))
+            tables.append(hub.hub_table(fit, day, target, range(4), hub.location_of(fit, name)))
         except InputError as error:
             say(f"No rows in hub.csv for {name or 'this series'}. {error}", error=True)
         if name == "":
             say("Warning: the file names no place, so fill in the location in hub.csv.", error=True)
-    return {"hub.csv": as_csv(pd.concat(tables).set_index("reference_date"))} if tables else {}
+    file = "hub.csv" if run.hub_model is None else f"{day:%Y-%m-%d}-{run.hub_model}.csv"
+    return {file: as_csv(pd.concat(tables).set_index("reference_date"))} if tables else {}
 
 
 def _last_report(fit: Fit) -> Any:
@@ -94,54 +132,82 @@ def _last_report(fit: Fit) -> Any:
 
 
 def _overview(
-    result: RegionalEstimates, days: int, plan: Plan, command: str
+    result: RegionalEstimates, plan: Plan, run: Run, earlier: Earlier, command: str
 ) -> tuple[list[pages.Region], dict[str, str | bytes]]:
     regions, tables = [], defaultdict[str, dict[Hashable, pd.DataFrame]](dict)
     for name, fit in fits_of(result):
-        regions.append(pages.Region.of(name, view := View(fit)))
-        for file, table in _tables(_view(fit, days) if days else view, plan.names):
-            tables[file][name] = table
-    regions = pages.ranked(regions)
+        regions.append(pages.Region.of(name, view := View(fit), (earlier or {}).get(str(name))))
+        for file, own in _tables(
+            _view(fit, days, run) if (days := _days_ahead(run, 0)) else view, plan.names
+        ):
+            tables[file][name] = own
+    regions, table = (
+        pages.ranked(regions),
+        latest_of(result, {each.key: each.row for each in regions}, earlier),
+    )
     files: dict[str, str | bytes] = {
         "status.csv": as_csv(result.status),
+        "latest.csv": as_csv(table),
         "rt.png": pictures.heat_map_png(pd.DataFrame({region.name: region.R for region in regions}).T),
-        "report.html": pages.regions_page(result, regions, view, plan.reading, command),
+        "report.html": pages.regions_page(result, regions, table, view, plan.subject, plan.reading, command),
     }
-    for file, own in tables.items():
-        files[file] = as_csv(pd.concat(own, names=["region"]).swaplevel())
+    for file, parts in tables.items():
+        files[file] = as_csv(pd.concat(parts, names=["region"]).swaplevel())
     return regions, files
 
 
-def all_regions(
-    plan: Plan,
-    days: int | None,
-    scheduler: str | None,
-    out: Path,
-    command: str,
-    hub_target: str | None = None,
-) -> None:
-    checkpoint = out / ".checkpoints"
-    with outputs.prepared(out), outputs.prepared(checkpoint):
-        with _client(scheduler) as executor:
-            try:
-                result = estimate_regions(plan.data, executor=executor, checkpoint=checkpoint, **plan.options)
-            except KeyboardInterrupt:
-                say("The finished regions are kept. Run the same command to resume.", error=True)
-                raise
+@contextmanager
+def _resumable(out: Path, run: Run) -> Iterator[dict[str, Any]]:
+    """The arguments for workers and checkpoints."""
+    checkpoint = out / _CHECKPOINTS
+    with outputs.prepared(out), outputs.prepared(checkpoint), _client(run.scheduler) as executor:
+        try:
+            yield {"executor": executor, "checkpoint": checkpoint}
+        except KeyboardInterrupt:
+            say("The finished fits are kept. Run the same command to resume.", error=True)
+            raise
+
+
+def _clear_checkpoints(out: Path, statuses: pd.Series) -> None:
+    """After a failure they stay, so that a second run makes only the fits that failed."""
+    if FAILED not in set(statuses):
+        for file in (out / _CHECKPOINTS).glob(f"*{SUFFIX}"):
+            file.unlink()
+        with suppress(OSError):
+            (out / _CHECKPOINTS).rmdir()
+
+
+def past_dates(plan: Plan, run: Run, out: Path, command: str, dates: int | None, weeks: int) -> None:
+    with _resumable(out, run) as workers:
+        options: dict[str, Any] = plan.options | {"jobs": run.jobs} | workers
+        test = backtest(plan.data, dates=dates, weeks=weeks, **options)
+        if test.estimates.R.isna().all():
+            problem = f"No fit gave an estimate. {test.estimates.reason.iloc[0]}"
+            raise InputError(problem) if (test.estimates.status == NO_ESTIMATE).all() else OSError(problem)
+        files: dict[str, str | bytes] = {
+            "report.html": pages.backtest_page(test, plan.subject, plan.reading, command)
+        }
+        for name in ("forecasts", "quantiles", "estimates"):
+            files[f"{name}.csv"] = as_csv((table := getattr(test, name)).set_index(table.columns[0]))
+        files["scores.csv"] = as_csv(
+            pd.concat([test.scores(), test.scores("horizon")]).rename_axis("horizon")
+        )
+        outputs.write(out, files)
+        _clear_checkpoints(out, test.estimates.status)
+    say(test)
+
+
+def all_regions(plan: Plan, run: Run, out: Path, command: str) -> None:
+    earlier = _earlier(plan, run)
+    with _resumable(out, run) as workers:
+        result = estimate_regions(plan.data, **plan.options | workers)
         status = result.status
         if not len(result):
             problem = f"No region has an estimate. {status.index[0]}: {status.reason.iloc[0]}"
             raise InputError(problem) if (status.status == NO_ESTIMATE).all() else OSError(problem)
-        regions, files = _overview(result, days or 0, plan, command)
-        if hub_target is not None:
-            files |= _hub_file(lambda: fits_of(result), hub_target)
-        outputs.write(out, files, result.save)
-        # After a failure they stay, so that a second run fits only the regions that failed.
-        if FAILED not in set(status.status):
-            for file in checkpoint.glob(f"*{SUFFIX}"):
-                file.unlink()
-            with suppress(OSError):
-                checkpoint.rmdir()
+        regions, files = _overview(result, plan, run, earlier, command)
+        outputs.write(out, files | _hub_file(lambda: fits_of(result), run), result.save)
+        _clear_checkpoints(out, status.status)
     say(result)
     say(
         "The highest latest R, with stale or warned ones last:"

@@ -1,8 +1,9 @@
 """One signal's file, with its options from the command line or from a [[signal]] table, and its reading."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import NamedTuple, Self
 
 import pandas as pd
 
@@ -18,8 +19,9 @@ from pymc_rt.reading.series.read_counts import counts_of, read_table
 from pymc_rt.reading.series.read_covariates import effects_by_place
 from pymc_rt.reading.series.read_imported import with_imported
 from pymc_rt.reading.series.read_levels import LevelOptions, levels_of
+from pymc_rt.reading.series.snapshots import by_snapshot
 from pymc_rt.reading.tables.column import Column
-from pymc_rt.reading.tables.grid import Grid, read_grid
+from pymc_rt.reading.tables.grid import read_grid
 
 
 class PlaceSeries(NamedTuple):
@@ -38,6 +40,11 @@ class Contents(NamedTuple):
     counts: pd.Series | pd.DataFrame | None = None
     imported: pd.Series | pd.DataFrame | None = None
     triangle: pd.DataFrame | None = None
+    # The header of the values, and the most that a level can read.
+    header: str = ""
+    maximum: float | None = None
+    # If they were asked for, and the file stacks some: the contents of each snapshot, by its date.
+    snapshots: "Mapping[pd.Timestamp, Contents]" = MappingProxyType({})
 
     def table(self) -> pd.DataFrame:
         """In long form, by date, and by region if there are several."""
@@ -58,6 +65,16 @@ class Contents(NamedTuple):
 class SignalFile(SignalOptions):
     # The job's table that it comes from, for errors.
     origin: str = ""
+    # The headers of several columns of values, each of which is fitted as a place.
+    strata: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, values: Mapping[str, object]) -> Self:
+        given = cls.among(values)
+        if isinstance(headers := given.get("count"), tuple):
+            several = len(headers := tuple(dict.fromkeys(headers))) > 1
+            given |= {"count": None, "strata": headers} if several else {"count": next(iter(headers), None)}
+        return cls(**given)
 
     @property
     def learns_truncation(self) -> bool:
@@ -67,7 +84,7 @@ class SignalFile(SignalOptions):
     def request(self) -> Request:
         return Request.of(vars(self))
 
-    def read(self) -> Contents:
+    def read(self, with_snapshots: bool = False) -> Contents:
         notes: list[str] = []
         with within(self.origin):
             self._check()
@@ -76,16 +93,24 @@ class SignalFile(SignalOptions):
         with within(self.origin and f"{self.origin}, key 'file'"):
             grid = read_grid(self.file, notes, self.encoding, self.sheet)
         with within(self.origin):
-            return self._levels(grid, notes) if self.kind == "level" else self._counts(grid, notes)
+            read = self._strata if self.strata else self._levels if self.kind == "level" else self._counts
+            if not with_snapshots:
+                return read_table(grid, self.request, notes, read)
+            latest, snapshots = by_snapshot(grid, self.request, notes, read)
+            return latest._replace(snapshots=snapshots)
 
     def _check(self) -> None:
         def given(*names: str) -> list[str]:
             return [option(name) for name in names if getattr(self, name) not in (None, (), [])]
 
-        if self.kind != "level" and (found := given("limit", "flow", "log")):
+        if self.kind != "level" and (found := given("limit", "flow", "log", "maximum")):
             raise InputError(f'{found[0]} is for a level. Set kind="level" (--kind level), or leave it out.')
         if self.kind == "level" and (found := given("truncation", "imported", "report_date", "as_of")):
             raise InputError(f"{found[0]} is for counts: a level is a reading on its own day. Leave it out.")
+        if self.strata and (found := given("imported", "report_date", "as_of")):
+            raise InputError(
+                f"{found[0]} is for one column of counts. Give one {option('count')}, or leave it out."
+            )
         if self.learns_truncation and (found := given("truncation", "imported", "effects")):
             raise InputError(
                 f"{given('report_date', 'as_of')[0]} learns the truncation from a file of reports, so it "
@@ -101,34 +126,53 @@ class SignalFile(SignalOptions):
             {counts.name or "": PlaceSeries(counts)}, triangle.attrs["reading"], counts, None, triangle
         )
 
-    def _levels(self, grid: Grid, notes: list[str]) -> Contents:
+    def _levels(self, columns: list[Column], request: Request, notes: list[str]) -> Contents:
         options = LevelOptions(_number_or_header(self.limit), self.flow, self.log, self.effects)
-        levels, places = read_table(grid, self.request, notes, partial(levels_of, options=options)), {}
+        levels, places = levels_of(columns, request, notes, options), {}
         for place in levels.table["place"].unique():
             table, effects = (each[levels.table["place"].eq(place).to_numpy()] for each in levels[:2])
-            places[place] = PlaceSeries(
-                table["level"].rename(place or levels.header),
-                table["limit"].to_numpy() if table["limit"].notna().any() else None,
-                effects if self.effects else None,
-            )
-        return Contents(places, levels.reading)
+            values = table["level"].rename(place or levels.header)
+            values.attrs |= levels.attrs
+            limits = table["limit"].to_numpy() if table["limit"].notna().any() else None
+            places[place] = PlaceSeries(values, limits, effects if self.effects else None)
+        if self.maximum is not None or not levels.is_percentage:
+            return Contents(places, levels.reading, header=levels.header, maximum=self.maximum)
+        reading = f"{levels.reading}\nThe level is a percentage, so no forecast passes 100."
+        return Contents(places, reading, header=levels.header, maximum=100.0)
 
-    def _counts(self, grid: Grid, notes: list[str]) -> Contents:
-        def read(columns: list[Column], request: Request, notes: list[str]) -> Contents:
-            own = replace(request, reserved=[effect_column(columns, name)[0].name for name in self.effects])
-            if self.imported is None:
-                counts, imported = counts_of(columns, own, notes), None
-            else:
-                counts, imported = with_imported(columns, own, notes, self.imported)
-            table = counts if counts.ndim == 2 else counts.to_frame()
-            effects = effects_by_place(columns, request, self.effects, table) if self.effects else {}
-            places = {
-                "" if name == UNNAMED else name: PlaceSeries(table[name], effects=effects.get(name))
-                for name in table.columns
-            }
-            return Contents(places, counts.attrs["reading"], counts, imported)
+    def _counts(self, columns: list[Column], request: Request, notes: list[str]) -> Contents:
+        own = replace(request, reserved=[effect_column(columns, name)[0].name for name in self.effects])
+        if self.imported is None:
+            counts, imported = counts_of(columns, own, notes), None
+        else:
+            counts, imported = with_imported(columns, own, notes, self.imported)
+        table = counts if counts.ndim == 2 else counts.to_frame()
+        effects = effects_by_place(columns, request, self.effects, table) if self.effects else {}
+        places = {
+            "" if name == UNNAMED else name: PlaceSeries(table[name], effects=effects.get(name))
+            for name in table.columns
+        }
+        return Contents(
+            places, counts.attrs["reading"], counts, imported, header=counts.attrs.get("header", "")
+        )
 
-        return read_table(grid, self.request, notes, read)
+    def _strata(self, columns: list[Column], request: Request, notes: list[str]) -> Contents:
+        """Each is named by its header, after its place if the file has several."""
+        read, places, first = self._levels if self.kind == "level" else self._counts, {}, list(notes)
+        parts = [
+            read(columns, replace(request, count=header), list(first) if number else notes)
+            for number, header in enumerate(self.strata)
+        ]
+        for header, part in zip(self.strata, parts, strict=True):
+            for place, own in part.places.items():
+                name = f"{place}: {header}" if len(part.places) > 1 else header
+                places[name] = own._replace(values=own.values.rename(name))
+        counts = None
+        if parts[0].counts is not None:
+            counts = pd.concat([own.values for own in places.values()], axis=1).sort_index()
+            counts.attrs = parts[0].counts.attrs
+        reading = "\n".join(part.reading for part in parts)
+        return Contents(places, reading, counts, header=", ".join(self.strata), maximum=parts[0].maximum)
 
 
 def _number_or_header(limit: float | str | None) -> float | str | None:

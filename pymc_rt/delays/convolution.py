@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib.stride_tricks import sliding_window_view
 
-from pymc_rt.delays.lags import LagWeights
-from pymc_rt.delays.past import Past, Series, joined, library_of, origin_of
+from pymc_rt.delays.past import Past, Series, joined, library_of, origin_of, shape_of
 from pymc_rt.errors import InputError, ReliabilityWarning
 
 
@@ -52,8 +51,8 @@ def fixed_length(weights: Series, name: str) -> Series:
     return xp.specify_shape(weights.astype("float64"), (*weights.type.shape[:-1], length))
 
 
-def warn_of_errors(weights: LagWeights, name: str) -> None:
-    if weights.uncertain:
+def warn_of_errors(uncertain: bool, name: str) -> None:
+    if uncertain:
         warnings.warn(
             f"The standard errors of the {name} are not part of a model that you write. To allow for them, "
             "give its mean and sd priors, and make its weights with rt.discretised.",
@@ -81,13 +80,13 @@ def delayed(x: Series, weights: Series, before: Series | None = None) -> Series:
     origin, x, xp = origin_of(x), numbers(x, "x"), library_of(x, weights, before)
     if x.ndim == 0:
         raise InputError("A delay acts on a value for each day, not on one number. Give a vector.")
-    if (shape := getattr(x, "type", x).shape)[-1] == 0:
+    if (shape := shape_of(x))[-1] == 0:
         raise InputError("There are no days to delay. Give at least one value.")
     if before is not None:
         past = past_in(before, "before")
     else:
         past = Past(np.zeros(0), x[..., 0]) if origin is None else origin.local
-    earlier = past.last(getattr(weights, "type", weights).shape[-1] - 1).astype(x.dtype)
+    earlier = past.last(shape_of(weights)[-1] - 1).astype(x.dtype)
     try:
         result = lagged(joined(earlier, x), weights)
     except ValueError:

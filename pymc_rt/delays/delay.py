@@ -120,7 +120,8 @@ class Delay(LagWeights):
         Parameters
         ----------
         name : str
-            "Covid-19", "influenza", "measles", "SARS", "MERS", "Ebola", "mpox" or "chikungunya".
+            "Covid-19", "influenza", "measles", "SARS", "MERS", "Ebola", "mpox", "chikungunya", "RSV" or
+            "Omicron".
 
         Returns
         -------
@@ -231,7 +232,7 @@ class Delay(LagWeights):
         [10.0, 10.0, 20.0, 30.0]
         """
         if library_of(x) is not np:
-            warn_of_errors(self, "delay")
+            warn_of_errors(self.uncertain, "delay")
         return delayed(x, self.weights, before)
 
     @property

@@ -1,7 +1,7 @@
 """Published serial intervals and incubation periods, in days.
 
-The values were read in epiverse-trace's epiparameterDB (CC0) and in EpiEstim's documentation of its data
-sets, not in the papers, and each source says so.
+The values were read in epiverse-trace's epiparameterDB (CC0) and in other packages, not in the papers, and
+each source says so.
 """
 
 import math
@@ -30,6 +30,7 @@ def _by_median(median: float, dispersion: float, source: str) -> Preset:
 
 
 _DB = ", as given in epiparameterDB"
+_CDC = ", as given in the US CDC's ww-inference-model"
 _EPIESTIM = ", as given in EpiEstim"
 
 SERIAL_INTERVALS = {
@@ -42,6 +43,8 @@ SERIAL_INTERVALS = {
     "Ebola": Preset("gamma", 14.2, 9.6, "WHO Ebola Response Team 2015" + _DB),
     "mpox": Preset("gamma", 8.5, 5.0, "Madewell 2022" + _DB),
     "chikungunya": Preset("gamma", 14.0, 6.2, "a generation time from Salje 2015" + _DB),
+    "RSV": Preset("gamma", 7.5, 2.1, "Vink 2014, as given in Eawag's RespiratoryVirusesWastewater"),
+    "Omicron": Preset("gamma", 2.9, 1.6, "a generation time from Park 2023" + _CDC),
 }
 
 INCUBATION_PERIODS = {
@@ -54,9 +57,11 @@ INCUBATION_PERIODS = {
     "Ebola": Preset("gamma", 10.3, 8.2, "WHO Ebola Response Team 2015" + _DB),
     "mpox": _lognormal(1.5, 0.7, "Madewell 2022" + _DB),
     "chikungunya": _by_median(3.0, 1.04, "Rudolph 2014" + _DB),
+    "RSV": _by_median(4.4, 1.24, "Lessler 2009" + _DB),
+    "Omicron": Preset("gamma", 4.1, 2.7, "Park 2023" + _CDC),
 }
 
-# In lower case, without spaces or punctuation. Variants such as Omicron differ too much to be aliases.
+# In lower case, without spaces or punctuation.
 _ALIASES = {
     "Covid-19": "covid sarscov2 2019ncov",
     "influenza": "flu influenzaa flua",
@@ -67,6 +72,8 @@ _ALIASES = {
     "Ebola": "evd ebolavirus ebolavirusdisease",
     "mpox": "monkeypox mpox2022",
     "chikungunya": "chik chikv",
+    "RSV": "respiratorysyncytialvirus hrsv",
+    "Omicron": "covid19omicron covidomicron",
 }
 
 

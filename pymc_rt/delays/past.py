@@ -15,6 +15,11 @@ def library_of(*values: object) -> Any:
     return tensors if tensors and any(isinstance(each, tensors.Variable) for each in values) else np
 
 
+def shape_of(values: Series) -> Series:
+    """A tensor's has None for a length that is not known before it is evaluated."""
+    return values.shape if library_of(values) is np else values.type.shape
+
+
 def joined(first: Series, second: Series) -> Series:
     """Along the last axis, with the other axes broadcast."""
     if (xp := library_of(first, second)) is not np:
@@ -34,7 +39,7 @@ class Past(NamedTuple):
     def last(self, days: int) -> Series:
         xp = library_of(*self)
         earlier = self.seed[..., None] * xp.exp(self.growth[..., None] * np.arange(1.0 - days, 1))
-        if getattr(self.known, "type", self.known).shape == (0,):
+        if shape_of(self.known) == (0,):
             return earlier
         both = joined(earlier, self.known)
         last = both[..., both.shape[-1] - days :]

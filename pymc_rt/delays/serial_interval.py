@@ -139,7 +139,8 @@ class SerialInterval(LagWeights):
         Parameters
         ----------
         name : str
-            "Covid-19", "influenza", "measles", "SARS", "smallpox", "MERS", "Ebola", "mpox" or "chikungunya".
+            "Covid-19", "influenza", "measles", "SARS", "smallpox", "MERS", "Ebola", "mpox", "chikungunya",
+            "RSV" or "Omicron".
 
         Returns
         -------
@@ -259,6 +260,16 @@ def growth_rate(R: ArrayLike, interval: SerialInterval) -> Array:
     """The daily rate r that solves the Euler-Lotka equation, 1/R = Σ_u weight_u exp(-r u)."""
     with np.errstate(divide="ignore"):
         return np.interp(np.log(np.asarray(R, dtype=float)), _log_R(tuple(interval.weights)), _GROWTH_RATES)
+
+
+def log_R_of_growth(rate: Array, interval: SerialInterval) -> Array:
+    """The inverse of `growth_rate`."""
+    table, at = (
+        _log_R(tuple(interval.weights)),
+        (rate.clip(-1, 1) - _GROWTH_RATES[0]) / np.diff(_GROWTH_RATES[:2]),
+    )
+    # The rates are evenly spaced, so no search is needed.
+    return table[at.astype(int)] + at % 1 * np.diff(table)[at.astype(int)]
 
 
 @lru_cache(maxsize=4)

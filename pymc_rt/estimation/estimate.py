@@ -25,6 +25,7 @@ from pymc_rt.fits.end_hypotheses import with_other_hypothesis
 from pymc_rt.fits.fit import Fit, FitInputs, Method
 from pymc_rt.fits.latent_data import data_of
 from pymc_rt.fits.settings import DelayLike, Settings, Truncation
+from pymc_rt.forecasting.law import shipped_law
 from pymc_rt.holiday.calendar import HolidaysLike
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import table_of
@@ -186,12 +187,15 @@ def fitted(
     posterior = method.completed(inputs, groups["posterior"], rng)
     if (other := _other_hypothesis(inputs, counts, imported, settings)) is not None:
         others, diagnosis = sample_posterior(other, budget, rng, progressbar, settings.sample_kwargs)
-        other_fit = reviewed(other, others["posterior"], diagnosis, np.zeros(len(other.days)))
+        other_fit = reviewed(
+            other, method.completed(other, others["posterior"], rng), diagnosis, np.zeros(len(other.days))
+        )
         posterior = with_other_hypothesis(posterior, other_fit, inputs.left_out)
         convergence = diagnosis if convergence.reached and not diagnosis.reached else convergence
     inputs.notes.extend([*moved_shares(inputs, posterior), *awkward_units(inputs, posterior)])
     inputs.cautions.extend(unclear_effects(inputs, posterior))
-    fit = reviewed(inputs, posterior, convergence, outliers[0])
+    context = inputs.context._replace(seed=int(rng.integers(2**63)), law=shipped_law().name)
+    fit = reviewed(replace(inputs, context=context), posterior, convergence, outliers[0])
     return replace(fit, outliers_by_signal=outliers if len(outliers) > 1 else ()), groups
 
 

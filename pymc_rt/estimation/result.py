@@ -1,6 +1,6 @@
 """`Estimate`: one place's R, as a table, a forecast, a picture and a file."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -11,11 +11,12 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.compat import from_groups, groups_of
-from pymc_rt.estimation import saved
+from pymc_rt.estimation import latest, saved
 from pymc_rt.estimation.view import View, forecast_table
-from pymc_rt.fits.fit import Fit
+from pymc_rt.fits.fit import Fit, Scenario
 from pymc_rt.forecasting import hub
-from pymc_rt.forecasting.projection import future_of
+from pymc_rt.forecasting.future import future_of
+from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.series import Day
 
 if TYPE_CHECKING:
@@ -101,8 +102,15 @@ class Estimate:
         """
         return View(fit_of(self)).effects_at(prob)
 
-    def forecast(self, days: int = 7, prob: float = 0.95, *, signal: str | None = None) -> pd.DataFrame:
-        """The days after the series, if the recent trend fades as trends do and reporting stays as it is.
+    def forecast(
+        self,
+        days: int = 7,
+        prob: float = 0.95,
+        *,
+        signal: str | None = None,
+        transmission: Scenario | None = None,
+    ) -> pd.DataFrame:
+        """The days after the series, if growth goes on as in other epidemics and reporting stays as it is.
 
         Parameters
         ----------
@@ -112,16 +120,22 @@ class Estimate:
             The probability in each interval.
         signal : str, optional
             The signal to forecast. The default is the first.
+        transmission : float or Series, optional
+            A scenario: a factor on R from the first day of the forecast, or factors by date, of which each
+            holds until the next.
 
         Returns
         -------
         pandas.DataFrame
             `R`, the `count` that will be reported, and its `cumulative` total, each with its interval.
-            With a truncation, counts are as they will be once complete.
+            With a truncation, counts are as they will be once complete. A level has no cumulative.
         """
-        return forecast_table(future_of(fit_of(self).showing(signal), days), prob)
+        fit = fit_of(self).showing(signal)
+        return forecast_table(future_of(fit, days, transmission), prob, fit.inputs.signal.levels is not None)
 
-    def forecast_draws(self, days: int = 7, *, signal: str | None = None) -> pd.DataFrame:
+    def forecast_draws(
+        self, days: int = 7, *, signal: str | None = None, transmission: Scenario | None = None
+    ) -> pd.DataFrame:
         """The draws behind the `count` of `forecast`, from which any total has its own interval.
 
         Parameters
@@ -130,14 +144,52 @@ class Estimate:
             How many, up to 365.
         signal : str, optional
             The signal to forecast. The default is the first.
+        transmission : float or Series, optional
+            As for `forecast`.
 
         Returns
         -------
         pandas.DataFrame
             Reported counts, with a row for each draw and a column for each date.
         """
-        future = future_of(fit_of(self).showing(signal), days)
+        future = future_of(fit_of(self).showing(signal), days, transmission)
         return pd.DataFrame(future.reported, columns=future.dates).rename_axis("draw")
+
+    def probability_ended(self) -> float:
+        """The probability that the infections so far cause no more.
+
+        It allows for infections that are not yet reported, and assumes that every case is eventually counted.
+        New introductions are left aside.
+
+        Returns
+        -------
+        float
+        """
+        return probability_ended(fit_of(self))
+
+    def latest(self, since: "latest.Result | str | PathLike[str] | None" = None) -> pd.DataFrame:
+        """One row, for the day that the printed answer is about.
+
+        Parameters
+        ----------
+        since : Estimate, RegionalEstimates, str or path, optional
+            An earlier result, the file that it was saved in, or the command's folder.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `date`, `R` with its interval, `p_above_1`, `growth_rate`, `doubling_time`, `trend`, `last_week`,
+            `next_week` with its interval, and `warnings`. With `since`, also the earlier answer's
+            `previous_date`, `previous_R` and `previous_trend`, and `revised_R`, this fit's R for that date.
+        """
+        view = View(fit_of(self))
+        row = latest.row_of(view)
+        if since is not None:
+            row |= latest.since_row(view.summary, latest.earlier_headlines(since, [view.name]).get(view.name))
+        return latest.latest_table({view.name: row}, since is not None)
+
+    def _headlines(self) -> dict[Hashable, pd.Series | None]:
+        return {self._sampled.inputs.name: View(fit_of(self)).latest}
 
     def hub_table(
         self,
@@ -147,7 +199,7 @@ class Estimate:
         horizons: Iterable[int] = range(4),
         location: str | None = None,
     ) -> pd.DataFrame:
-        """Forecasts of weekly totals, as the quantiles that a hubverse hub takes.
+        """Forecasts of weekly totals or levels, as the quantiles that a hubverse hub takes.
 
         Parameters
         ----------
@@ -158,7 +210,7 @@ class Estimate:
         horizons : iterable of int
             Weeks after that one. Days that are already counted are part of a week's total.
         location : str, optional
-            The hub's code for the place, such as "06". The default is the name of the counts.
+            The hub's code for the place, such as "06". The default is the file's, or else its name.
 
         Returns
         -------
@@ -167,18 +219,19 @@ class Estimate:
             `output_type_id` and `value`, with a row for each of the hubs' 23 quantiles.
         """
         fit = fit_of(self)
-        place = hub.checked_text(
-            (fit.inputs.name or None) if location is None else location, "location", "06"
-        )
+        known = hub.location_of(fit, fit.inputs.name) or None
+        place = hub.checked_text(known if location is None else location, "location", "06")
         return hub.hub_table(fit, reference_date, target, horizons, place)
 
-    def plot(self, forecast: int = 0) -> "Figure":
+    def plot(self, forecast: int = 0, *, transmission: Scenario | None = None) -> "Figure":
         """Draw the counts above and R below.
 
         Parameters
         ----------
         forecast : int
             The days of forecast to add.
+        transmission : float or Series, optional
+            A scenario, as for `forecast`.
 
         Returns
         -------
@@ -186,7 +239,7 @@ class Estimate:
         """
         from pymc_rt.presentation.chart import on_screen
 
-        return on_screen(View(fit_of(self), forecast))
+        return on_screen(View(fit_of(self), forecast, transmission))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` and ArviZ open.

@@ -1,5 +1,6 @@
 """A fit under the names of the saved format. They are fixed: a rename in the code changes only this file."""
 
+import zlib
 from collections.abc import Iterable
 from dataclasses import asdict, fields, replace
 from os import PathLike
@@ -20,6 +21,7 @@ from pymc_rt.fits.fit import Fit, FitInputs
 from pymc_rt.fits.prepared import Levels, PreparedSignal
 from pymc_rt.mixing import Convergence
 from pymc_rt.models.latent.data import Choices
+from pymc_rt.reading.rows.aliases import Place
 from pymc_rt.reporting.days import Days, LatentDays, day_after
 from pymc_rt.reporting.ends.incomplete import IncompleteEnd
 from pymc_rt.reporting.flags import Flag, in_words
@@ -125,6 +127,7 @@ def _signal_account(fit: Fit, number: int) -> Content:
         "sets_scale": signal.sets_scale,
         "drifts": signal.drifts,
         "effects": _lists(signal.effects),
+        "maximum": signal.maximum,
     }
 
 
@@ -138,6 +141,7 @@ def _signal_from(account: Content, days: LatentDays) -> PreparedSignal:
         account["sets_scale"],
         account["drifts"],
         _frame_from(account["effects"], days.dates),
+        account.get("maximum"),
     )
 
 
@@ -175,6 +179,7 @@ def account_of(fit: Fit) -> Content:
         "rhat": fit.convergence.rhat,
         "ess": fit.convergence.ess,
         "effort": fit.convergence.effort,
+        "place": inputs.place,
     }
 
 
@@ -193,8 +198,8 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
         table, account = _from_format_1(table, account)
     if "doubt" not in account:
         account = _from_format_2(table, account)
-    # Before format 4 there was one effort.
-    account = {"effort": "default"} | account
+    if "effort" not in account:
+        account = _from_format_3(account, posterior)
     method = method_named(account["method"])
     days = _days_of(table, method.days_type, dates_of(table, unit))
     interval = SerialInterval.from_saved(account["interval"])
@@ -218,7 +223,8 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
         ),
         covariates=_frame_from(account["covariates"], days.dates),
         choices=Choices(**choices),
-        context=Context(**account.get("forecast_context", {})),
+        context=Context(**account["forecast_context"]),
+        place=account["place"] and Place(*account["place"]),
     )
     outliers = tuple(each["p_outlier"].to_numpy() for each in tables) if len(tables) > 1 else ()
     convergence = Convergence(account["rhat"], account["ess"], account["effort"])
@@ -239,6 +245,16 @@ def _from_format_2(table: pd.DataFrame, account: Content) -> Content:
     incomplete_end = {"days": days, "probability": _FORMAT_2_PROBABILITY, "left_out": True}
     added = {"holidays": [], "signals": [], "covariates": {}, "choices": _FORMAT_2_CHOICES}
     return account | added | {"doubt": incomplete_end if days else None}
+
+
+def _from_format_3(account: Content, posterior: xr.Dataset) -> Content:
+    """It had one effort, and its forecasts had no law or seed. The draws give each place its own seed."""
+    context = {
+        name: value for name, value in account.get("forecast_context", {}).items() if "peer" not in name
+    }
+    context["seed"] = zlib.crc32(posterior["R"].values[0, 0].astype("float32").tobytes())
+    choices = account["choices"] | {"holiday_loss": None}
+    return account | {"effort": "default", "place": None, "forecast_context": context, "choices": choices}
 
 
 def save(path: str | PathLike[str], fit: Fit, groups: dict[str, xr.Dataset]) -> None:

@@ -14,12 +14,15 @@ from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.signals.findings import coefficients
 from pymc_rt.fits import end_hypotheses
-from pymc_rt.fits.fit import Fit, Future, on_all_days
+from pymc_rt.fits.fit import Fit, Future, Scenario, on_all_days
 from pymc_rt.fits.uncertainty import widened
-from pymc_rt.forecasting.projection import future_of
+from pymc_rt.forecasting.future import future_of
+from pymc_rt.forecasting.introductions import probability_ended
+from pymc_rt.forecasting.origin import observed_days
+from pymc_rt.forecasting.weeks import week_values
 from pymc_rt.models.latent.terms import suffix_of
-from pymc_rt.reporting.flags import Flag, combined, in_words
-from pymc_rt.reporting.rules import WEEK
+from pymc_rt.reporting.flags import ROUTINE, Flag, combined, in_words
+from pymc_rt.reporting.rules import FORTNIGHT, WEEK
 
 
 class BothHypotheses(NamedTuple):
@@ -45,7 +48,7 @@ class StatedEffect(NamedTuple):
 class View:
     """A fit on the days shown, with a forecast of `horizon` days if that is not 0."""
 
-    def __init__(self, fit: Fit, horizon: int = 0) -> None:
+    def __init__(self, fit: Fit, horizon: int = 0, transmission: Scenario | None = None) -> None:
         inputs = fit.inputs
         self._fit, self._days, self._shown = fit, inputs.days, inputs.days.shown
         self.name, self.method, self.assumption = inputs.name, inputs.method.name, inputs.method.assumption
@@ -53,7 +56,11 @@ class View:
         self.delay, self.left_out = inputs.delay, inputs.left_out
         self.notes, self.warnings = inputs.notes, fit.warnings
         self.dates: pd.Index = inputs.days.dates[self._shown]
-        self.future = future_of(fit, horizon) if horizon else None
+        self.future, self.transmission = (
+            future_of(fit, horizon, transmission) if horizon else None,
+            transmission,
+        )
+        self.place = inputs.name if inputs.place is None else inputs.place.name
         signal = inputs.signal
         # Of the signal that is shown.
         self.label, self.is_level, self.drifts = signal.name, signal.levels is not None, signal.drifts
@@ -67,7 +74,7 @@ class View:
         views, horizon = [self], 0 if self.future is None else len(self.future.dates)
         for name in (each.name for each in self._fit.inputs.all_signals if each.name != self.label):
             try:
-                views.append(View(self._fit.showing(name), horizon))
+                views.append(View(self._fit.showing(name), horizon, self.transmission))
             except InputError:
                 views.append(View(self._fit.showing(name)))
         return views
@@ -121,6 +128,53 @@ class View:
         """Each day's `Flag`s, as an integer."""
         fit = self._fit
         return (fit.inputs.method.flags(fit) | combined({Flag.EXTREME: fit.extreme}))[self._shown]
+
+    @cached_property
+    def faults(self) -> list[str]:
+        """By day, in words, those of its flags that need a reader's attention."""
+        return self._in_words(self.flags & ~int(ROUTINE))
+
+    @cached_property
+    def _fortnight(self) -> Future | None:
+        """The forecast with no scenario, if there is one."""
+        try:
+            return future_of(self._fit, FORTNIGHT)
+        except InputError:
+            return None
+
+    @property
+    def last_week(self) -> float:
+        """The value of the last seven days, as reported."""
+        counts = self._days.count[-WEEK:]
+        return (
+            np.nan if np.isnan(counts).all() else float((np.nanmean if self.is_level else np.nansum)(counts))
+        )
+
+    @property
+    def next_week(self) -> Array:
+        """The median and the 95% interval of the value of the next seven days."""
+        if self._fortnight is None:
+            return np.full(3, np.nan)
+        values = week_values(
+            self._fit.inputs, self._fortnight.reported, np.array([WEEK - 1]), len(self._days)
+        )
+        return np.quantile(values, [0.5, 0.025, 0.975])
+
+    @property
+    def turn(self) -> Hashable | None:
+        """The day on which the forecast's R crosses 1, if it does so within two weeks of a likely trend."""
+        if abs(self.latest.p_above_1 - 1 / 2) < 1 / 4 or self._fortnight is None:
+            return None
+        crossed = (np.median(self._fortnight.R, axis=0) > 1) != (self.latest.R > 1)
+        return self._fortnight.dates[crossed][0] if crossed[-1] else None
+
+    @cached_property
+    def p_ended(self) -> float | None:
+        """The probability that the outbreak has ended, after a long quiet in a lone count."""
+        days = self._days[: observed_days(self._days)]
+        quiet = len(days) - np.flatnonzero(np.append(1.0, days.count) > 0)[-1]
+        is_long = self.plain and quiet >= max(FORTNIGHT, self.serial_interval.mean)
+        return probability_ended(self._fit) if is_long else None
 
     @cached_property
     def spans(self) -> Array:
@@ -196,7 +250,7 @@ class View:
     @cached_property
     def forecast(self) -> pd.DataFrame | None:
         """As `Estimate.forecast(horizon)`."""
-        return None if self.future is None else forecast_table(self.future, 0.95)
+        return None if self.future is None else forecast_table(self.future, 0.95, self.is_level)
 
     @cached_property
     def ahead(self) -> pd.DataFrame | None:
@@ -221,8 +275,7 @@ class View:
         local = self._band("denoised", end_hypotheses.mixed_denoised(fit), prob)
         columns |= {column: values + days.imported[self._shown] for column, values in local.items()}
         columns["p_outlier"] = fit.p_outlier[self._shown]
-        flags = [_for_levels(text) if self.is_level else text for text in in_words(self.flags)]
-        table = pd.DataFrame(columns | {"flag": flags}, self.dates)
+        table = pd.DataFrame(columns | {"flag": self._in_words(self.flags)}, self.dates)
         for name, (draws, elsewhere) in fit.inputs.method.more_columns(fit).items():
             for column, values in band(name, draws, prob).items():
                 table[column] = np.r_[elsewhere[: fit.rows.start], values, elsewhere[fit.rows.stop :]][
@@ -242,6 +295,9 @@ class View:
     def _R(self) -> Array:
         return widened(self._fit, end_hypotheses.mixed_R(self._fit))
 
+    def _in_words(self, flags: Array) -> list[str]:
+        return [_for_levels(text) if self.is_level else text for text in in_words(flags)]
+
     def _daily(self, values: Array) -> Array:
         """Values for the posterior's days on the days shown, NaN where no R is given."""
         padded = on_all_days(self._days, self._fit.rows, values, np.nan)
@@ -257,9 +313,11 @@ def _for_levels(flags: str) -> str:
     )
 
 
-def forecast_table(future: Future, prob: float) -> pd.DataFrame:
+def forecast_table(future: Future, prob: float, is_level: bool) -> pd.DataFrame:
     columns = band("R", future.R, prob) | band("count", future.reported, prob)
-    return pd.DataFrame(columns | band("cumulative", future.reported.cumsum(axis=1), prob), future.dates)
+    # Readings do not add up.
+    totals = np.full((1, len(future.dates)), np.nan) if is_level else future.reported.cumsum(axis=1)
+    return pd.DataFrame(columns | band("cumulative", totals, prob), future.dates)
 
 
 def band(name: str, draws: Array, prob: float) -> dict[str, Array]:

@@ -1,6 +1,6 @@
 """What a forecast knows beyond the days that were fitted."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -8,26 +8,44 @@ import pandas as pd
 from pymc_rt.arrays import Array
 from pymc_rt.reporting.rules import WEEK
 
-_MOST_WEEKS = 9 * 52
+_MOST_WEEKS = 4 * 52
 # A count after more blank days than a month has does not cover them.
 _LONGEST_TOTAL = 31
 
 
+# Weekly values, the latest last. None is a week that is not known.
+Weeks: TypeAlias = tuple[float | None, ...]
+
+
 class Context(NamedTuple):
-    # The local cases of the weeks before the first day, the latest last. None is a week that is not known.
-    earlier: tuple[float | None, ...] = ()
-    # Nothing says that the last count is final, or how much it lacks.
+    # The local cases of the weeks before the first day; and a lone level's means in all its weeks.
+    earlier: Weeks = ()
+    levels: Weeks = ()
+    # Nothing says that the last value is final, or how much it lacks.
     provisional: bool = False
-    # The growth a week of other places, and the weight that it gets.
-    peer_growth: float = 0.0
-    peer_weight: float = 0.0
+    # The other places' recent weekly changes.
+    peers: Weeks = ()
+    # That of the forecasts' random numbers, and the name of the law that was shipped when the fit was made.
+    seed: int = 0
+    law: str = ""
+
+
+def as_saved(weeks: Array) -> Weeks:
+    return tuple(None if np.isnan(each) else float(f"{each:.6g}") for each in weeks[-_MOST_WEEKS:])
 
 
 def context_of(local: pd.Series, dates: pd.Index, provisional: bool) -> Context:
     """`local` has the counts on every day, and `dates` are the days of the fit."""
     first = int(local.index.get_loc(dates[0]))
-    weeks = weekly_totals(spread_out(local.to_numpy(float))[:first])[-_MOST_WEEKS:]
-    return Context(tuple(None if np.isnan(each) else round(float(each), 2) for each in weeks), provisional)
+    return Context(
+        as_saved(weekly_totals(spread_out(local.to_numpy(float))[:first])), provisional=provisional
+    )
+
+
+def weekly_means(daily: Array) -> Array:
+    """Of a level's readings, in the weeks that end on the last day. A day without a reading is NaN."""
+    weeks = np.append(np.full(-len(daily) % WEEK, np.nan), daily).reshape(-1, WEEK)
+    return np.ma.masked_invalid(weeks).mean(axis=1).filled(np.nan)
 
 
 def spread_out(counts: Array) -> Array:

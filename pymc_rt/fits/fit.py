@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,7 @@ from pymc_rt.mixing import Convergence
 from pymc_rt.models.latent.data import Choices
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.models.published import Dims, Value
+from pymc_rt.reading.rows.aliases import Place
 from pymc_rt.reporting.days import Days
 from pymc_rt.reporting.ends.incomplete import IncompleteEnd
 from pymc_rt.reporting.preparation import Reported
@@ -29,6 +30,8 @@ from pymc_rt.sampling.budget import Budget
 from pymc_rt.sampling.threads import OwnChain
 
 OwnDays = TypeVar("OwnDays", bound=Days)
+# A factor on R from the first day of a forecast, or factors by date.
+Scenario: TypeAlias = float | pd.Series
 
 
 class Future(NamedTuple):
@@ -76,6 +79,8 @@ class FitInputs(Generic[OwnDays]):
     covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
     choices: Choices = field(default_factory=Choices)
     context: Context = field(default_factory=Context)
+    # Where the file gives a place both a name and a code, these are they.
+    place: Place | None = None
 
     @property
     def all_signals(self) -> tuple[PreparedSignal, ...]:
@@ -188,7 +193,8 @@ class Method(ABC, Generic[OwnDays]):
         """Draws of the local cases to be expected without reporting faults, on the days of the posterior."""
 
     @abstractmethod
-    def future(self, fit: Fit[OwnDays], horizon: int) -> Future: ...
+    def future(self, fit: Fit[OwnDays], factors: pd.Series) -> Future:
+        """On the dates of these factors on R, which are the days after the series."""
 
     def kept_by_a_region(self, inputs: FitInputs[OwnDays]) -> list[str]:
         return list(self.kept)

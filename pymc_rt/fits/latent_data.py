@@ -97,6 +97,27 @@ def held(values: Array, days: int) -> Array:
     return values[np.minimum(np.arange(days), len(values) - 1)]
 
 
+def _is_weekly(values: Array) -> Array:
+    """Whether each column lately was nearer to its value of a week before than to that of the day before."""
+    recent = values[-5 * rules.WEEK :]
+    if len(recent) < rules.FORTNIGHT:
+        return np.zeros(values.shape[1], dtype=bool)
+    by_week, by_day = (abs(recent[lag:] - recent[:-lag]).mean(axis=0) for lag in (rules.WEEK, 1))
+    return by_week < by_day
+
+
+def with_later_days(values: Array, days: int) -> Array:
+    """As `held`, for a user's columns. One with a weekday pattern repeats its last week."""
+    rows, known = np.arange(days), len(values)
+    same_weekday = np.where(rows < known, rows, (known - rules.WEEK + (rows - known) % rules.WEEK).clip(0))
+    return np.where(_is_weekly(values), values[same_weekday], held(values, days))
+
+
+def typical_end(values: Array) -> Array:
+    """Each column's last value, or the mean of its last week if it has a weekday pattern."""
+    return with_later_days(values, len(values) + rules.WEEK)[len(values) :].mean(axis=0)
+
+
 def carried_on(data: LatentData, inputs: FitInputs[LatentDays], dates: pd.Index) -> LatentData:
     """The same data to the end of `dates`, which are the fit's days and more. It gains no observation."""
     first = modelled(inputs.days).start
@@ -104,7 +125,9 @@ def carried_on(data: LatentData, inputs: FitInputs[LatentDays], dates: pd.Index)
 
     def table(frame: pd.DataFrame) -> pd.DataFrame:
         return (
-            frame if frame.empty else pd.DataFrame(held(frame.to_numpy()[first:], days), dates, frame.columns)
+            frame
+            if frame.empty
+            else pd.DataFrame(with_later_days(frame.to_numpy()[first:], days), dates, frame.columns)
         )
 
     signals = tuple(

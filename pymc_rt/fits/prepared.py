@@ -33,6 +33,8 @@ class PreparedSignal:
     drifts: bool = False
     # By day from the first, and for as long as the user's table goes on.
     effects: pd.DataFrame = field(default_factory=pd.DataFrame)
+    # The most that a level can read.
+    maximum: float | None = None
 
     @property
     def lag(self) -> Delay:

@@ -17,8 +17,9 @@ from pymc_rt.reporting.preparation import assumed_history
 _DRAWN = 500
 
 
-def drawn_weights(lags: SerialInterval | Delay, draws: int, rng: np.random.Generator) -> Array:
-    """Weights by draw, or one row for all."""
+def drawn_weights(lags: SerialInterval | Delay, draws: int, rng: np.random.Generator | None = None) -> Array:
+    """Weights by draw, or one row for all. Without `rng` they are the serial intervals of `widened`."""
+    rng = rng or fixed_generator()
     return lags.drawn(_DRAWN, rng)[np.arange(draws) % _DRAWN] if lags.uncertain else lags.weights[None]
 
 

@@ -1,22 +1,23 @@
-"""Quantiles of weekly totals, in the hubverse's format for model output."""
+"""Quantiles of weekly values, in the hubverse's format for model output."""
 
 import datetime
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from itertools import islice, pairwise
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array, fixed_generator
+from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.fits import end_hypotheses
 from pymc_rt.fits.context import spread_out
 from pymc_rt.fits.fit import Fit, on_all_days
-from pymc_rt.forecasting import projection
-from pymc_rt.forecasting.growth import revision_of
-from pymc_rt.forecasting.projection import future_of
+from pymc_rt.forecasting import origin
+from pymc_rt.forecasting.future import future_of
+from pymc_rt.forecasting.weeks import week_values
 from pymc_rt.limits import LONGEST_FORECAST, MOST
+from pymc_rt.reporting.days import day_after
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.rules import LONG_TOTAL, WEEK
 from pymc_rt.series import Day, day_label
@@ -49,40 +50,66 @@ def checked_request(
     return day.tz_localize(None).normalize(), list(map(int, weeks))
 
 
-def _require_dated_counts(fit: Fit) -> None:
+def _require_dates(fit: Fit) -> None:
     if not isinstance(fit.inputs.days.dates, pd.DatetimeIndex):
         raise InputError("A hub's table has dates, and these counts have none. Index them by date.")
-    if fit.inputs.signal.levels is not None:
-        raise InputError("A hub's table holds weekly totals, and a level has none. Put a count first.")
+
+
+def location_of(fit: Fit, name: Hashable) -> str:
+    """The place's code if its file gave one, and otherwise its name."""
+    return str(name) if fit.inputs.place is None else fit.inputs.place.code
 
 
 def next_reference_date(fit: Fit) -> pd.Timestamp:
     """The end of the first week that is not over: a Saturday, unless the counts are totals of other weeks."""
-    _require_dated_counts(fit)
+    _require_dates(fit)
     days = fit.inputs.days
-    weekly = projection.usual_span(days) == WEEK
-    weekday = days.dates[days.reported][-1].day_of_week if weekly else 5
-    return days.dates[-1] + pd.offsets.Week(weekday=weekday)
+    last, weekly = days.dates[days.reported][-1], origin.usual_span(days) == WEEK
+    if weekly and fit.inputs.signal.levels is not None:
+        return pd.offsets.Week(weekday=5).rollforward(last + pd.Timedelta(weeks=1))
+    return days.dates[-1] + pd.offsets.Week(weekday=last.day_of_week if weekly else 5)
 
 
-def _known_counts(fit: Fit, rng: np.random.Generator) -> Array:
+def _known_values(fit: Fit) -> Array:
     """By draw and day of the series, as they will finally stand. NaN where nothing can be said."""
-    inputs, days, observed = fit.inputs, fit.inputs.days, projection.observed_days(fit.inputs.days)
+    inputs, days, observed = fit.inputs, fit.inputs.days, origin.observed_days(fit.inputs.days)
     counts = np.where(days.has(Flag.GAP), np.nan_to_num(days.count), days.count)
     counts = np.tile(counts, (len(fit.draws("R")), 1))
     if "nowcast" in fit.posterior:
         counts[:, fit.rows] = np.where(
             days.has(Flag.PARTIAL)[fit.rows], fit.draws("nowcast"), counts[:, fit.rows]
         )
-    revision = revision_of(inputs.context, projection.usual_span(days))
-    counts[:, observed - 1] *= rng.lognormal(revision, revision, len(counts))
+    revision = origin.revision_of(inputs, days)
+    counts[:, observed - 1] *= np.random.default_rng(inputs.context.seed).lognormal(*revision, len(counts))
     expected = (
         on_all_days(days, fit.rows, end_hypotheses.mixed_denoised(fit), np.nan) + days.imported
     ) * days.weekday
     # A doubted total is a floor for all its days together.
     doubted, spread = days.has(Flag.INCOMPLETE), spread_out(days.count)
     counts[:, doubted] = np.fmax(spread[doubted], expected[:, doubted])
-    return np.where(np.isnan(counts), expected, counts)
+    return np.where(np.isnan(counts), expected, counts).clip(max=inputs.signal.maximum or np.inf)
+
+
+def weekly_quantiles(fit: Fit, ends: Array) -> Array:
+    """By week and each of `LEVELS`, for the weeks that end on these rows of the fit's days or after them."""
+    days = fit.inputs.days
+    _require_whole_reports(fit, np.append(ends, ends - WEEK))
+    is_past = ends.min() - WEEK + 1 < len(days)
+    daily = [_known_values(fit)] if is_past else []
+    daily += [future_of(fit, int(ahead)).reported] if (ahead := ends.max() + 1 - len(days)) > 0 else []
+    first = 0 if is_past else len(days)
+    values = (
+        week_values(fit.inputs, np.hstack(daily), ends - first, first) if ends.min() >= WEEK - 1 else np.nan
+    )
+    if np.isnan(values).any():
+        raise InputError(
+            f"The fit does not cover the week to {day_label(day_after(days.dates[0], int(ends.min())))} and "
+            "the "
+            "later ones. Choose a later reference_date or later horizons."
+        )
+    if fit.inputs.signal.levels is not None:
+        return np.quantile(values, LEVELS, axis=1).T
+    return np.quantile(np.round(values).clip(0), LEVELS, axis=1, method="inverted_cdf").T.astype("int64")
 
 
 def _require_whole_reports(fit: Fit, ends: Array) -> None:
@@ -102,24 +129,14 @@ def hub_table(
     fit: Fit, reference_date: Day, target: str, horizons: Iterable[int], location: str
 ) -> pd.DataFrame:
     day, weeks = checked_request(reference_date, target, horizons)
-    _require_dated_counts(fit)
+    _require_dates(fit)
     dates, last_days = fit.inputs.days.dates, day + pd.to_timedelta(WEEK * np.array(weeks), "D")
     ends = (last_days - dates[0]).days.to_numpy()
-    if (ahead := ends.max() + 1 - len(dates)) > LONGEST_FORECAST:
+    if ends.max() + 1 - len(dates) > LONGEST_FORECAST:
         raise InputError(
             f"The week to {day_label(last_days.max())} is over {LONGEST_FORECAST} days after the counts. "
             "Check reference_date."
         )
-    _require_whole_reports(fit, np.append(ends, ends - WEEK))
-    daily = _known_counts(fit, fixed_generator())
-    daily = np.hstack([daily, future_of(fit, int(ahead)).reported]) if ahead > 0 else daily
-    totals = np.array([daily[:, max(end + 1 - WEEK, 0) : end + 1].sum(axis=1) for end in ends])
-    if ends.min() < WEEK - 1 or np.isnan(totals).any():
-        raise InputError(
-            f"The fit does not cover every day of the weeks to {day_label(last_days.min())} and later. "
-            "Choose a later reference_date or later horizons."
-        )
-    values = np.quantile(totals.clip(0).round(), LEVELS, axis=1, method="inverted_cdf").T
     columns = {
         "reference_date": day,
         "target": target,
@@ -128,6 +145,6 @@ def hub_table(
         "location": location,
         "output_type": "quantile",
         "output_type_id": np.tile(LEVELS, len(weeks)),
-        "value": values.ravel().astype("int64"),
+        "value": weekly_quantiles(fit, ends).ravel(),
     }
     return pd.DataFrame(columns)

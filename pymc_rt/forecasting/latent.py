@@ -1,122 +1,192 @@
-"""The latent model on the days after its last report.
+"""How the latent model goes on: its own chance variation, and then each signal's delay and terms."""
 
-The last days' infections are hardly in the reports yet, so the path sets out from those that the last
-report is mostly made of. They reach the signal that is shown through the model's own terms.
-"""
-
-from functools import partial
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from pymc_rt.arrays import Array, fixed_generator
-from pymc_rt.fits.context import Context, weekly_totals
-from pymc_rt.fits.fit import Fit, Future
-from pymc_rt.fits.latent_data import arrivals, held
+from pymc_rt.arrays import Array
+from pymc_rt.fits.context import weekly_means, weekly_totals
+from pymc_rt.fits.fit import Fit
+from pymc_rt.fits.latent_data import (
+    WILD_READING_VARIANCE,
+    WILD_READINGS,
+    WILD_SHARE,
+    arrivals,
+    carried_on,
+    data_of,
+    modelled,
+    typical_end,
+    with_later_days,
+)
 from pymc_rt.fits.prepared import PreparedSignal
-from pymc_rt.fits.uncertainty import drawn_weights
-from pymc_rt.forecasting import projection, reports
-from pymc_rt.forecasting.growth import Origin, projected_cases
-from pymc_rt.forecasting.latent_reports import FutureReports
-from pymc_rt.forecasting.projection import EndHypothesis
-from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN
+from pymc_rt.forecasting import delivery, origin
+from pymc_rt.forecasting.future import Onward
+from pymc_rt.forecasting.origin import EndHypothesis
+from pymc_rt.forecasting.outlook import History, Outlook
+from pymc_rt.models.latent.ahead import Ahead
+from pymc_rt.models.latent.terms import WIDE_SHARE, WIDE_VARIANCE, continued
+from pymc_rt.models.renewal.chance import drawn_infections
 from pymc_rt.reporting.days import LatentDays
 from pymc_rt.reporting.flags import Flag
-from pymc_rt.reporting.rules import FORTNIGHT
+from pymc_rt.reporting.preparation import earlier_by
+from pymc_rt.reporting.rules import FORTNIGHT, LONG_TOTAL, WEEK
+
+# Daily reports tell the fit more of the last level than weekly values tell the law. Behind a delay, though,
+# the fit has carried its growth on for some days without slowing it, and the law's level gets this weight.
+_DELAYED_LEVEL_WEIGHT = 0.5
+# The weeks of history that are restated as they would have been under today's covariates.
+_WEEKS_RESTATED = 8
+_MOST_CASES = 1e15
 
 
-def latent_future(fit: Fit[LatentDays], horizon: int) -> Future:
-    return projection.mixed_future(fit, partial(_carried, fit, horizon))
+class LatentOnward(Onward):
+    def __init__(self, fit: Fit[LatentDays], hypothesis: EndHypothesis) -> None:
+        super().__init__(fit, hypothesis)
+        inputs, signal = fit.inputs, fit.inputs.signal
+        self.data, self.draws = data_of(inputs), fit.all_draws
+        self.is_reported = len(inputs.all_signals) == 1 and signal.effects.empty
+        ends = [hypothesis.observed] if len(inputs.all_signals) == 1 else map(_observed, inputs.all_signals)
+        self.day, self.imported = max(ends) - 1, arrivals(inputs)[-1]
+        self.fitted = self._fitted_infections()
+        self.past = self.fitted[: self.day + 1]
+        self.lead = min(min(round(each.lag.mean) for each in inputs.all_signals), self.day)
+        self.history = self._under_todays_covariates(self._history())
+        # The law's level knows nothing of a covariate, or of how much a nowcast may err.
+        if not inputs.covariates.empty or inputs.days.has(Flag.PARTIAL).any():
+            self.level_weight = 0.0
+        elif origin.usual_span(inputs.days[: self.day + 1]) < LONG_TOTAL and not hypothesis.is_other:
+            self.level_weight = _DELAYED_LEVEL_WEIGHT * (self.lead > 0)
+
+    def _fitted_infections(self) -> Array:
+        """The local ones by day and draw. Outside the posterior's days, the reports stand in for them."""
+        inputs, rows, draws = self.fit.inputs, self.fit.rows, self.draws["infections"].T
+        rough = inputs.days.rough[:, None]
+        after = rough[rows.stop :] / rough[rows.stop - 1] * draws[-1]
+        if len(inputs.all_signals) == 1 and inputs.signal.levels is None:
+            cases = earlier_by(self.hypothesis.cases, round(inputs.signal.lag.mean))
+            after = cases[rows.stop :, None] + 0 * after
+        return np.vstack([rough[: rows.start] / rough[rows.start] * draws[0], draws, after])
+
+    def _history(self) -> History:
+        inputs, days, observed = self.fit.inputs, self.fit.inputs.days, self.hypothesis.observed
+        if not self.is_reported:
+            known = np.median(self.past[: self.day + 1 - self.lead], axis=1)[self.fit.rows.start :]
+            weeks = weekly_totals(np.append(np.full(max(WEEK - len(known), 0), self.past[0].mean()), known))
+            return History(weeks, True, np.zeros(0))
+        if inputs.signal.levels is not None:
+            weeks = np.array(inputs.context.levels, dtype=float)
+            weeks = weeks if len(weeks) else weekly_means(days.observation[:observed])
+            return History(
+                weeks, True, np.array(inputs.context.peers, dtype=float), origin.revision_of(inputs, days)
+            )
+        cases, rows = self.hypothesis.cases.copy(), self.fit.rows
+        # A report that is still filling in, or that a holiday held back, says less than the fit does.
+        report = np.cumsum(days.reported[::-1])[::-1]
+        doubtful = np.isin(report, report[days.has(Flag.PARTIAL | Flag.HOLIDAY)])[rows]
+        cases[rows][doubtful] = np.median(self.draws["denoised"][:, doubtful], axis=0)
+        return origin.history_of_counts(inputs, cases, observed)
+
+    def _covariates(self, days: int) -> Array:
+        """By day from the first, over their typical value at the origin."""
+        values = self.fit.inputs.covariates.to_numpy()
+        return with_later_days(values, days) - typical_end(values[: self.day + 1])
+
+    def _under_todays_covariates(self, history: History) -> History:
+        """Otherwise the law would take the effect of a change in them for a trend, and count it again."""
+        if self.fit.inputs.covariates.empty:
+            return history
+        effect = self._covariates(self.day + 1) @ np.median(self.draws["covariate_effect"], axis=0)
+        since = np.append(0.0, effect[: max(self.day + 1 - self.lead - WEEK // 2, 0)][::-1].cumsum())
+        back = np.minimum(
+            WEEK * np.minimum(np.arange(len(history.weeks))[::-1], _WEEKS_RESTATED), len(since) - 1
+        )
+        return history._replace(weeks=history.weeks * np.exp(since[back] / self.fit.inputs.interval.mean))
+
+    def effects(self, days: int) -> Array:
+        if self.fit.inputs.covariates.empty:
+            return super().effects(days)
+        return self._covariates(self.day + 1 + days)[self.day :] @ self.draws["covariate_effect"].T
+
+    def by_chance(self, outlook: Outlook, rng: np.random.Generator) -> Callable[[Array], Array]:
+        return lambda mean: drawn_infections(
+            mean, self.draws["superspreading"], self.draws["clustering"], rng
+        )
+
+    def reports(
+        self, means: Array, infections: Array, dates: pd.Index, holidays: bool
+    ) -> tuple[Array, Array, Array]:
+        inputs, days, observed = self.fit.inputs, self.fit.inputs.days, self.hypothesis.observed
+        # What the signal's delay and share make of the infections, as on the last day that both are known.
+        weights, last = inputs.signal.lag.weights, min(observed, self.fit.rows.stop) - 1
+        share = self.draws[inputs.of_shown("denoised")][:, last - self.fit.rows.start]
+        share = share / _delayed(self.fitted[: last + 1], weights, last)[0]
+        ahead = self._ahead(dates, holidays)
+        cases = continued(
+            self.data,
+            inputs.shown_signal,
+            ahead,
+            "share",
+            (share * _delayed(infections, weights, observed)).T,
+        )
+        cases = cases + days.imported[:observed][-FORTNIGHT:].mean()
+        floor = delivery.floor_from_doubted(days, cases, observed) if self.hypothesis.floored else 1.0
+        cases, later = cases * floor, infections[len(days) :].T * floor + self.imported
+        faulty = continued(self.data, inputs.shown_signal, ahead, "fault", cases)
+        return cases[:, -len(dates) :], self._observed(faulty, ahead), later
+
+    def _ahead(self, dates: pd.Index, holidays: bool) -> Ahead:
+        inputs, observed = self.fit.inputs, self.hypothesis.observed
+        known = inputs.days[:observed]
+        span, on = origin.usual_span(known), known.dates.isin(inputs.holidays)
+        only_in_totals = on.any() and (known.span[on] != 1).all()
+        inputs = inputs if holidays else replace(inputs, holidays=known.dates[on])
+        return Ahead(
+            carried_on(self.data, inputs, inputs.days.dates.append(dates)),
+            first=observed - modelled(inputs.days).start,
+            draws=self.draws,
+            stream=lambda name: self.stream(inputs.of_shown(name)),
+            span=1 if inputs.signal.levels is not None or span < LONG_TOTAL else span,
+            fresh=self.hypothesis.is_other,
+            weekdays=known.weekday[-WEEK:],
+            holiday_shares=delivery.holiday_shares(known, on) if only_in_totals else None,
+        )
+
+    def _observed(self, means: Array, ahead: Ahead) -> Array:
+        """On the days after the series, with each report's own noise."""
+        inputs, choices, rng = self.fit.inputs, self.data.choices, ahead.stream("noise")
+        noise, observed = self.draws[inputs.of_shown("report_noise")], self.hypothesis.observed
+        if inputs.signal.levels is not None:
+            variances = _variances(ahead, noise, WILD_READINGS, WILD_READING_VARIANCE)
+            return (means * rng.lognormal(0, np.sqrt(variances)).T)[:, len(inputs.days) - observed :]
+        is_spread = self.data.signals[inputs.shown_signal].delay_is_spread
+        noise = np.hypot(noise, choices.least_noise * is_spread) / np.sqrt(ahead.span)
+        variances = _variances(ahead, noise, WILD_SHARE * np.sqrt(ahead.span), choices.wild_variance)
+        means = means.T * rng.gamma(1 / variances, variances)[ahead.report]
+        counts = ahead.stream("counts").poisson(np.ascontiguousarray(means).clip(0, _MOST_CASES))
+        return delivery.as_delivered(inputs.days, counts.T.astype(float), observed)
 
 
-def _last_infected(signal: PreparedSignal) -> int:
-    return projection.observed_days(signal.days) - 1 - round(signal.lag.mean)
+def _observed(signal: PreparedSignal) -> int:
+    return origin.observed_days(signal.days)
 
 
-def _fitted_infections(fit: Fit[LatentDays]) -> Array:
-    """The local ones on all the days. Beyond the posterior's, the rough guess is joined to each draw."""
-    rough, rows, draws = fit.inputs.days.rough, fit.rows, fit.draws("infections")
-    before, after = rough[: rows.start] / rough[rows.start], rough[rows.stop :] / rough[rows.stop - 1]
-    return np.hstack([draws[:, :1] * before, draws, draws[:, -1:] * after])
+def _delayed(infections: Array, weights: Array, first: int) -> Array:
+    """By day from the row `first` on, and draw. The days before the first of all count as equal to it."""
+    days = np.arange(first, len(infections))
+    matrix = np.zeros((len(days), len(infections)))
+    np.add.at(
+        matrix,
+        (np.arange(len(days))[:, None], np.subtract.outer(days, np.arange(len(weights))).clip(0)),
+        weights,
+    )
+    start = max(first - len(weights), 0)
+    return matrix[:, start:] @ infections[start:]
 
 
-def _start(fit: Fit[LatentDays], hypothesis: EndHypothesis, infections: Array) -> tuple[int, Origin, Context]:
-    """The day of infection that the path sets out from, and what is known there."""
-    inputs, signal = fit.inputs, fit.inputs.signal
-    if projection.follows_counts(inputs):
-        lead = min(round(signal.lag.mean), hypothesis.observed - 1)
-        origin = projection.origin_of(fit, hypothesis, lead, fit.draws("denoised"))
-        # The totals know nothing of a covariate, or of how much a nowcast may err.
-        from_fit = not inputs.covariates.empty or bool(signal.days.has(Flag.PARTIAL).any())
-        return hypothesis.observed - 1 - lead, origin._replace(from_fit=from_fit), inputs.context
-    day = max(map(_last_infected, inputs.all_signals))
-    if hypothesis.is_other:
-        day = hypothesis.observed - 1 - round(signal.lag.mean)
-    day = int(np.clip(day, fit.rows.start, fit.rows.stop - 1))
-    R, imported = hypothesis.R[:, day - fit.rows.start], arrivals(inputs)[day]
-    fitted = infections[:, day], projection.local_growth(R, infections[:, day], imported, inputs.interval)
-    totals = weekly_totals(np.median(infections[:, fit.rows.start : day + 1], axis=0))
-    return day, Origin(totals, 1, fitted, from_fit=True), Context()
-
-
-def _moved(values: Array, by: Array) -> Array:
-    """Each row as it is `by` days later, which need not be whole."""
-    at = (np.arange(values.shape[1]) + by[:, None]).clip(0, values.shape[1] - 1)
-    below, values = at.astype(int), np.broadcast_to(values, np.broadcast_shapes(values.shape, at.shape))
-    first, second = (np.take_along_axis(values, each, 1) for each in (below, np.ceil(at).astype(int)))
-    return first + (at - below) * (second - first)
-
-
-def _delayed(infections: Array, weights: Array, days: Array) -> Array:
-    lagged = (weights[:, [lag]] * infections[:, (days - lag).clip(0)] for lag in range(weights.shape[1]))
-    return sum(lagged, np.zeros(1))
-
-
-def _with_covariates(fit: Fit[LatentDays], local: Array, day: int, later: Array, imported: float) -> Array:
-    """The path from `day` on, renewed under the covariates' changes since then."""
-    frame, weights = fit.inputs.covariates, fit.inputs.interval.weights
-    if frame.empty:
-        return local
-    change = held(frame.to_numpy(), day + local.shape[1]) - held(frame.to_numpy(), day + 1)[-1]
-    # Under a delay that is `later`, the fit's days are that much behind the calendar's.
-    effect = _moved(fit.draws("covariate_effect") @ change.T, -later)[:, day:]
-    R = projection.R_of(local, imported, weights) * np.exp(effect - effect[:, :1])
-    renewed, lags = projection.with_past(local, len(weights)), len(weights)
-    for ahead in range(1, local.shape[1]):
-        expected = R[:, ahead] * ((renewed[:, ahead : ahead + lags] + imported) @ weights[::-1])
-        renewed[:, lags + ahead] = expected.clip(1e-12, np.exp(LARGEST_LOG_MEAN))
-    return renewed[:, lags:]
-
-
-def _carried(fit: Fit[LatentDays], horizon: int, hypothesis: EndHypothesis) -> Future:
-    inputs, days, rng, draws = fit.inputs, fit.inputs.days, fixed_generator(), len(hypothesis.R)
-    fitted, imported, length = _fitted_infections(fit), arrivals(inputs)[-1], len(days) + horizon
-    day, origin, context = _start(fit, hypothesis, fitted)
-    delays = [drawn_weights(each.lag, draws, rng) for each in inputs.all_signals]
-    # Under a longer delay the same infections came earlier. The signal that sees the latest ones dates them.
-    prompt = int(np.argmax([_last_infected(each) for each in inputs.all_signals]))
-    later = delays[prompt] @ np.arange(delays[prompt].shape[1]) - inputs.all_signals[prompt].lag.mean
-
-    shape = draws, length + int(np.ceil(later.max())) + 1 - day
-    local = projected_cases(origin, context, inputs.interval.mean, shape, rng).cases
-    local = _with_covariates(fit, local, day, later, imported)
-    R = projection.R_of(local, imported, drawn_weights(inputs.interval, draws, rng))
-    R = _moved(R, later)[:, length - day - horizon : length - day]
-    # The fit's infections are not those of the other hypothesis, so they are joined to its path.
-    past = fitted[:, : day + 1] * (local[:, :1] / fitted[:, [day]] if hypothesis.is_other else 1.0)
-    as_fitted = np.hstack([past, local[:, 1:]])
-    infections = _moved(as_fitted, later)
-
-    # What the signal's delay and share make of the infections, as on the last day that both are known.
-    observed, weights = hypothesis.observed, inputs.signal.lag.weights[None]
-    last = np.array([min(observed, fit.rows.stop) - 1])
-    share = fit.draws(inputs.of_shown("denoised"))[:, last - fit.rows.start]
-    share = share / _delayed(fitted, weights, last)
-    share *= _delayed(as_fitted, weights, last) / _delayed(infections, delays[inputs.shown_signal], last)
-    cases = share * _delayed(infections, delays[inputs.shown_signal], np.arange(observed, length))
-    dates = projection.dates_after(days, horizon)
-    future = FutureReports(fit, hypothesis, days.dates.append(dates), rng)
-    cases = future.through_terms("share", cases)
-    cases += days.imported[:observed][-FORTNIGHT:].mean()
-    floor = reports.floor_from_doubted(days, cases, observed) if hypothesis.floored else 1.0
-    cases, infections = cases * floor, infections[:, len(days) : length] * floor + imported
-    return Future(dates, R, cases[:, -horizon:], future.reported(cases), infections)
+def _variances(ahead: Ahead, noise: Array, wild_share: float, wild_variance: float) -> Array:
+    """Relative ones by report and draw, of an ordinary, a wide or a wild report."""
+    chance = ahead.stream("wild").random((ahead.report[-1] + 1, len(noise)))
+    is_wide = chance < wild_share + (1 - wild_share) * WIDE_SHARE
+    return noise**2 * np.where(is_wide, WIDE_VARIANCE, 1.0) + wild_variance * (chance < wild_share) + 1e-7

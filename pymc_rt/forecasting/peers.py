@@ -1,69 +1,40 @@
-"""Places that have moved together lend each other their recent growth."""
+"""What the other places of a run tell a forecast: the median of their recent weekly changes."""
 
-from collections.abc import Hashable, Sequence
-from typing import NamedTuple
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from pymc_rt.arrays import Array
-from pymc_rt.fits.context import weeks_of
-from pymc_rt.fits.fit import Fit
-from pymc_rt.forecasting import projection
-from pymc_rt.forecasting.growth import weekly_trend
+from pymc_rt.fits.context import Weeks, as_saved
 from pymc_rt.reporting.days import day_after
 from pymc_rt.reporting.rules import WEEK
 
-# The weeks over which places are compared, and the fewest changes from which any likeness is believed.
-_WEEKS, _FEWEST_CHANGES = 12, 4
-# The sd of a week's growth between places, beside which each one's own error is weighed.
-_BETWEEN_PLACES = 0.12
+Key = TypeVar("Key")
+
+# Among more places than this, a place's own changes hardly move the median.
+_MANY = 50
+_FEWEST_OTHERS = 2
 
 
 class Recent(NamedTuple):
-    """One place's last weeks."""
-
     last_day: Hashable
-    # The changes in the logarithm of its weekly totals, NaN before they begin.
     changes: Array
-    growth: float
-    variance: float
-    doubted: bool
 
 
-def recent_of(fit: Fit) -> Recent | None:
-    if not projection.follows_counts(fit.inputs):
-        return None
-    inputs, hypothesis = fit.inputs, projection.own_hypothesis(fit)
-    days, totals = (
-        inputs.days[: hypothesis.observed],
-        weeks_of(inputs.context, hypothesis.cases[: hypothesis.observed]),
-    )
-    if np.isfinite(totals).sum() <= _FEWEST_CHANGES:
-        return None
-    trend = weekly_trend(totals, projection.usual_span(days), inputs.context, inputs.interval.mean)
-    changes = np.diff(np.log1p(np.append(np.full(_WEEKS, np.nan), totals)))[-_WEEKS:]
-    return Recent(
-        days.dates[-1], changes, trend.growth, trend.covariance[1, 1], inputs.incomplete_end is not None
-    )
+def of_the_others(changes: Array) -> Array:
+    """From a row for each place. A median, since one of them may have a backlog or an incomplete end."""
+    return np.ma.median(np.ma.masked_invalid(changes), axis=0).filled(np.nan)
 
 
-def borrowed(places: Sequence[Recent]) -> list[tuple[float, float]]:
-    """For each place, the growth of the others whose counts end with its own, and the weight to give it."""
-    changes, growth = np.array([each.changes for each in places]), np.array([each.growth for each in places])
-    trust = np.array([(not each.doubted) / (each.variance + _BETWEEN_PLACES**2) for each in places])
-    ends, found = np.array([each.last_day for each in places]), []
-    alike = {day: (ends > day_after(day, -WEEK)) & (ends < day_after(day, WEEK)) for day in set(ends)}
-    for number, place in enumerate(places):
-        weights = trust * alike[place.last_day]
-        weights[number] = 0.0
-        known = weights @ np.isfinite(changes)
-        both = (known > 0) & np.isfinite(place.changes)
-        pair = np.array([place.changes[both], (weights @ np.nan_to_num(changes))[both] / known[both]])
-        if both.sum() < _FEWEST_CHANGES or not pair.std(axis=1).all():
-            found.append((0.0, 0.0))
-            continue
-        # A place that knows its own growth well has little to learn, and few others have little to teach.
-        share = place.variance / (place.variance + _BETWEEN_PLACES**2 + 1 / weights.sum())
-        weight = share * max(np.corrcoef(pair)[0, 1], 0.0)
-        found.append((float(weights @ growth / weights.sum()), float(weight)))
+def peers_of(places: Mapping[Key, Recent]) -> dict[Key, Weeks]:
+    """For each place that has them, the changes of the others whose values end in the same week."""
+    keys, found = list(places), {}
+    ends, changes = (np.array([each[field] for each in places.values()]) for field in (0, 1))
+    for day in {each.last_day for each in places.values()}:
+        alike = (ends > day_after(day, -WEEK)) & (ends < day_after(day, WEEK))
+        of_all = of_the_others(changes[alike])
+        for number in np.flatnonzero(ends == day) if alike.sum() > _FEWEST_OTHERS else ():
+            others = alike & (np.arange(len(keys)) != number)
+            found[keys[number]] = as_saved(of_all if alike.sum() > _MANY else of_the_others(changes[others]))
     return found

@@ -1,32 +1,83 @@
-"""The forecast of the methods that regress counts on their own past, and have no model of reports."""
+"""How the methods that regress counts on their own past go on. They have no model of reports."""
 
-from functools import partial
+from collections.abc import Callable
 
 import numpy as np
+import pandas as pd
 
-from pymc_rt.arrays import Array, fixed_generator
-from pymc_rt.fits.fit import Fit, Future
-from pymc_rt.fits.uncertainty import drawn_weights
-from pymc_rt.forecasting import projection, reports
-from pymc_rt.forecasting.growth import projected_cases
-from pymc_rt.forecasting.projection import EndHypothesis
+from pymc_rt.arrays import Array
+from pymc_rt.fits.fit import Fit, FitInputs
+from pymc_rt.forecasting import delivery, origin
+from pymc_rt.forecasting.future import Onward
+from pymc_rt.forecasting.origin import EndHypothesis
+from pymc_rt.forecasting.outlook import LEAST_SPREAD, Outlook, log_R_on, scores_from
 from pymc_rt.holiday.catch_up import with_catch_up
-from pymc_rt.reporting.days import Days
-from pymc_rt.reporting.rules import FORTNIGHT, WEEK
+from pymc_rt.reporting.days import Days, RobustDays
+from pymc_rt.reporting.rules import FORTNIGHT, LONG_TOTAL, WEEK
 
 # The reports whose dumps, and whose noise and rhythm, are taken to go on.
 _DAYS_OF_DUMPS, _DAYS_OF_RHYTHM = 56, 21
-# The share of a week's noise that is left a day later.
-_NOISE_KEPT = 0.85
+# Chance in transmission gives at most this share of the law's variance in the fourth week.
+_SHARE_BY_CHANCE, _LEAST_COUNTED = 0.4, 0.02
+# With so many cases in the last total, the law and the model's straight line weigh alike in the last days' R.
+_CASES_FOR_LAW = 20.0
 
 
-def regression_future(fit: Fit, error: Array, lambda_O: Array | float, horizon: int) -> Future:
-    """For the models of the published form, in which `error / lambda_O` is the scale of a day's report."""
-    days = fit.inputs.days[: projection.observed_days(fit.inputs.days)]
-    fitted = np.flatnonzero(~np.isnan(days.observation))[-_DAYS_OF_RHYTHM:]
-    relative = error[fitted].sum() / (days.observation[fitted].sum() + len(fitted) + 1)
-    noise = np.reshape(relative * np.sqrt(_days_a_report(days)) / lambda_O, (-1, 1))
-    return projection.mixed_future(fit, partial(_carried, fit, noise, horizon))
+class RegressionOnward(Onward):
+    """`error / lambda_O` is the scale of a day's report."""
+
+    def __init__(self, error: Array, lambda_O: Array | float, fit: Fit, hypothesis: EndHypothesis) -> None:
+        super().__init__(fit, hypothesis)
+        days, observed = fit.inputs.days, hypothesis.observed
+        known = days[: origin.observed_days(days)]
+        fitted = np.flatnonzero(~np.isnan(known.observation))[-_DAYS_OF_RHYTHM:]
+        relative = error[fitted].sum() / (known.observation[fitted].sum() + len(fitted) + 1)
+        self.noise = np.minimum(relative * np.sqrt(_days_a_report(known)) / lambda_O, 1.0)
+        self.day, self.past = observed - 1, hypothesis.cases[:observed, None]
+        self.imported = days.imported[:observed][-FORTNIGHT:].mean()
+        self.history = origin.history_of_counts(fit.inputs, hypothesis.cases, observed)
+        is_daily = origin.usual_span(days[:observed]) < LONG_TOTAL and not hypothesis.is_other
+        # Daily counts tell the fit more of the last level than weekly totals tell the law.
+        self.level_weight = 1.0 - is_daily
+        self.counted = 1.0
+
+    def by_chance(self, outlook: Outlook, rng: np.random.Generator) -> Callable[[Array], Array]:
+        """The counts may be a small share of the infections, whose own chance variation is then slight."""
+        cases, generations = outlook.last + 1e-9, WEEK / self.fit.inputs.interval.mean
+        variance = 4 * generations**2 * cases / (cases + outlook.offset) ** 2
+        allowed = _SHARE_BY_CHANCE * 2 * outlook.below[3] * outlook.above[3]
+        self.counted = float(np.clip(allowed / variance, _LEAST_COUNTED, 1))
+        return lambda mean: self.counted * rng.poisson(mean / self.counted)
+
+    def reports(
+        self, means: Array, infections: Array, dates: pd.Index, holidays: bool
+    ) -> tuple[Array, Array, Array]:
+        inputs, days, observed = self.fit.inputs, self.fit.inputs.days, self.hypothesis.observed
+        cases = means[observed:].T + self.imported
+        floor = delivery.floor_from_doubted(days, cases, observed) if self.hypothesis.floored else 1.0
+        counts = self.stream("counted").binomial(
+            np.rint(infections[observed:] / self.counted).astype(np.int64), self.counted
+        )
+        counts = counts + self.stream("imported").poisson(self.imported, counts.shape)
+        daily = counts.T * floor * self._reporting_factors(days[:observed], counts.shape)
+        on = days.dates.append(dates).isin(inputs.holidays)
+        shares = delivery.holiday_shares(days[:observed], on[:observed])
+        daily = with_catch_up(daily, on[observed:] & holidays, shares, self.stream("holidays"))
+        whole = np.floor(daily + self.stream("rounding").random(counts.shape).T)
+        cases = (cases * floor)[:, -len(dates) :]
+        return cases, delivery.as_delivered(days, whole, observed), cases
+
+    def _reporting_factors(self, days: Days, shape: tuple[int, ...]) -> Array:
+        """By draw and day after `days`: its weekday's, and its own noise."""
+        recent, error = days[-_DAYS_OF_DUMPS:], self.stream("noise").laplace(0, self.noise, shape)
+        # Dumps and dips recur as often, and as large, as they lately did.
+        excess = np.nan_to_num(
+            (recent.count.clip(0) - _days_a_report(recent) * recent.cases) / (recent.cases + 1)
+        )
+        excess = np.where((recent.spike != 0) & recent.reported, excess, 0.0)
+        error += excess[(len(excess) * self.stream("dumps").random(shape)).astype(int)]
+        same_weekday = np.maximum(len(days) - WEEK + np.arange(shape[0]) % WEEK, 0)
+        return np.maximum(days.weekday[same_weekday] + error.T, 0)
 
 
 def _days_a_report(days: Days) -> float:
@@ -34,36 +85,34 @@ def _days_a_report(days: Days) -> float:
     return max(len(reported) / max(reported.sum(), 1), 1)
 
 
-def _carried(fit: Fit, noise: Array, horizon: int, hypothesis: EndHypothesis) -> Future:
-    inputs, days, observed, rng = fit.inputs, fit.inputs.days, hypothesis.observed, fixed_generator()
-    draws, ahead = len(hypothesis.R), len(days) + horizon - observed
-    origin, imported = projection.origin_of(fit, hypothesis), days.imported[:observed][-FORTNIGHT:].mean()
-    local, lasting = projected_cases(origin, inputs.context, inputs.interval.mean, (draws, ahead), rng)
-    if hypothesis.floored:
-        local = local * reports.floor_from_doubted(days, local[:, 1:] + imported, observed)
-    R = projection.R_of(local, imported, drawn_weights(inputs.interval, draws, rng))
-    cases, dates = local[:, 1:] + imported, projection.dates_after(days, horizon)
-
-    daily = cases * _reporting_factors(days[:observed], noise, lasting, cases.shape, rng)
-    holidays = days.dates.append(dates).isin(inputs.holidays)
-    shares = reports.holiday_shares(days[:observed], holidays[:observed])
-    daily = with_catch_up(daily, holidays[observed:], shares, rng)
-    reported = reports.as_delivered(days, daily, observed, rng)
-    return Future(dates, R[:, -horizon:], cases[:, -horizon:], reported, cases[:, -horizon:])
-
-
-def _reporting_factors(
-    days: Days, noise: Array, lasting: float, shape: tuple[int, ...], rng: np.random.Generator
+def with_last_days_by_law(
+    inputs: FitInputs[RobustDays], R: Array, rows: slice, rng: np.random.Generator
 ) -> Array:
-    """For the days after `days`: their weekdays', each one's own noise, and noise that lasts about a week."""
-    recent, error = days[-_DAYS_OF_DUMPS:], rng.laplace(0, np.minimum(noise, 1.0), shape)
-    # Dumps and dips recur as often, and as large, as they lately did.
-    excess = np.nan_to_num(
-        (recent.count.clip(0) - _days_a_report(recent) * recent.cases) / (recent.cases + 1)
+    """The draws of R, by draw and day of `rows`, with those after the middle of a last weekly total redrawn.
+
+    No report speaks of those days, and the model would carry a straight line through them. The other places
+    have no say, so that a region's estimate does not depend on which others were fitted.
+    """
+    days, observed = inputs.days, origin.observed_days(inputs.days)
+    middle = int(np.flatnonzero(~np.isnan(days.observation))[-1])
+    if not (
+        LONG_TOTAL <= origin.usual_span(days) <= WEEK + 1
+        and observed - WEEK < middle < observed - 1 < rows.stop
+    ):
+        return R
+    history = origin.history_of_counts(inputs, origin.local_cases(days), observed)
+    doubt = np.hypot(history.revision[1], days.assumed_scale[middle] / (days.observation[middle] + 1))
+    outlook = Outlook.of(history._replace(peers=np.zeros(0), revision=(history.revision[0], doubt)))
+    own, later = (
+        np.log(R[:, middle - rows.start :].T.clip(0.02)),
+        np.arange(middle, rows.stop) - (observed - 1),
     )
-    error += rng.choice(np.where((recent.spike != 0) & recent.reported, excess, 0.0), shape)
-    slow = rng.normal(0, lasting, shape)
-    for day in range(1, shape[1]):
-        slow[:, day] = _NOISE_KEPT * slow[:, day - 1] + np.sqrt(1 - _NOISE_KEPT**2) * slow[:, day]
-    same_weekday = np.maximum(len(days) - WEEK + np.arange(shape[1]) % WEEK, 0)
-    return np.maximum(days.weekday[same_weekday] + error, 0) * np.exp(slow)
+    noise = 1 / (outlook.last + outlook.offset) / (outlook.below[0] * outlook.above[0])
+    spread = np.sqrt(max(1 - noise, LEAST_SPREAD**2))
+    growth = outlook.growth(scores_from(own[-later[0]], rng), spread, later[-1] // WEEK + 2, rng)
+    local = (outlook.last + 1e-9) / (outlook.last + days.imported[:observed][-WEEK:].sum() + 1e-9)
+    by_law = log_R_on(later, growth, inputs.interval) + np.log(local)
+    by_law += (own[0] - by_law[0]) * (later / later[0]).clip(0)[:, None]
+    # The law knows large series of fast diseases best.
+    weight = outlook.last / (outlook.last + _CASES_FOR_LAW) * min(WEEK / inputs.interval.mean, 1)
+    return np.hstack([R[:, : middle + 1 - rows.start], np.exp(own + weight * (by_law - own))[1:].T])

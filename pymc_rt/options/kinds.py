@@ -69,7 +69,7 @@ def conditions(value: object) -> dict[str, object]:
 
 def whole(least: int, most: int | None = None) -> Kind:
     def holds(value: object) -> bool:
-        return isinstance(value, int) and not isinstance(value, bool) and least <= value <= (most or value)
+        return type(value) is int and least <= value and (most is None or value <= most)
 
     return Kind(
         f"a whole number from {least}" + ("" if most is None else f" to {most}"),
@@ -86,6 +86,8 @@ def one_of(*choices: str) -> Kind:
 
 TEXT = Kind("some text in quotes", _is_text)
 TEXTS = Kind("some text in quotes, or a list of texts", lambda value: True, _texts, repeated=True)
+# One header stays a text, and several become a tuple.
+HEADERS = TEXTS._replace(convert=lambda value: texts[0] if len(texts := _texts(value)) == 1 else texts)
 # Places and sheets may be numbered.
 LABEL = Kind(TEXT.expected, lambda value: _is_text(value) or is_number(value), str)
 SWITCH = Kind("true or false, without quotes", lambda value: isinstance(value, bool), parsed_as=bool)

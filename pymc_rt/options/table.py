@@ -10,6 +10,7 @@ from pymc_rt.options.kinds import (
     DAY,
     DELAY,
     DELAYS,
+    HEADERS,
     LABEL,
     NUMBER,
     NUMBER_OR_HEADER,
@@ -37,7 +38,11 @@ class ReadingOptions(Options):
 
     date: str | None = option(None, TEXT, "The header of the dates.", "NAME", flag="--date-column")
     count: str | None = option(
-        None, TEXT, "The header of the counts or levels.", "NAME", flag="--count-column"
+        None,
+        HEADERS,
+        "The header of the counts or levels. With --all-regions, each of several is a stratum.",
+        "NAME",
+        flag="--count-column",
     )
     region_column: str | None = option(None, TEXT, "The header of the places.", "NAME")
     region: str | None = option(None, LABEL, "The one place to read.", "NAME")
@@ -79,6 +84,7 @@ class SignalOptions(FileOptions):
 
     file: str = option("", TEXT, "The file that holds the signal.", flag=None, is_path=True)
     name: str | None = option(None, TEXT, "What the report calls the signal.", flag=None)
+    maximum: float | None = option(None, NUMBER, "The most that a level can read. A percentage has 100.", "X")
     steady: bool = option(False, SWITCH, "Its share of the infections does not drift.", flag=None)
     imported: str | None = option(
         None, TEXT, "The header of the cases infected elsewhere.", "NAME", flag="--imported-column"
@@ -154,6 +160,20 @@ class RunOptions(FitOptions):
     hub_target: str | None = option(
         None, TEXT, "Write the next four weeks to hub.csv, for this hubverse target.", "NAME"
     )
+    hub_model: str | None = option(
+        None, TEXT, "Name that file as a hub requires for this model.", "TEAM-MODEL"
+    )
+    transmission: float | None = option(
+        None, NUMBER, "Forecast a scenario in which R is multiplied by this.", "X"
+    )
+    previous: str | None = option(
+        None,
+        TEXT,
+        "An earlier run's folder or posterior.nc, to show what has changed.",
+        "DIR|FILE",
+        is_path=True,
+    )
+    title: str | None = option(None, TEXT, "The heading of the page.", "TEXT")
     seed: int = option(0, whole(0), "The seed of the random numbers.")
     jobs: int | None = option(
         None, whole(1, MOST["jobs"]), "Local processes. The default is one for each core."

@@ -97,11 +97,9 @@ def _draw_R(axes: Axes, view: View) -> None:
 
 def _finish(figure: Figure, view: View) -> None:
     for axes in figure.axes:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(axis="y", alpha=0.25)
-        axes.margins(x=0.01)
-    if view.name:
-        figure.suptitle(**drawing.as_text(view.name, "t"))
+        drawing.tidy(axes)
+    if view.place:
+        figure.suptitle(**drawing.as_text(view.place, "t"))
 
 
 def add_legends(figure: Figure, columns: tuple[int, int]) -> None:

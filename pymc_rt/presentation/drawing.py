@@ -11,38 +11,28 @@ from matplotlib import dates, font_manager, markers
 from matplotlib.axes import Axes
 
 from pymc_rt.arrays import Array
-from pymc_rt.reporting.flags import Flag
+from pymc_rt.reporting.flags import ROUTINE
 
 COUNT, DENOISED, R, FORECAST, FLAG = "#9aa3ab", "#b4432f", "#1f5fa8", "#7a5ea8", "#d98600"
 INFECTIONS, DARK, SHADE = "#2e8565", "#333c44", "#f3e7c9"
-# A triangle on every silent day of a weekly series would hide the faults that matter, so these get a tick.
-_ROUTINE = (
-    Flag.GAP
-    | Flag.WEEKLY
-    | Flag.CATCH_UP
-    | Flag.PARTIAL
-    | Flag.UNINFORMED
-    | Flag.INCOMPLETE
-    | Flag.UNDETECTED
-)
 
 
-def marked_days(flags: Array) -> tuple[Array, Array]:
-    """The days with a fault, and the other flagged days."""
-    faults = (flags & ~int(_ROUTINE)) != 0
-    return faults, (flags != 0) & ~faults
+def are_faults(flags: Array) -> Array:
+    return (flags & ~int(ROUTINE)) != 0
 
 
 def mark_flags(axes: Axes, days: pd.Index, flags: Array) -> None:
-    faults, routine = marked_days(flags)
-    styles: tuple[tuple[Array, dict[str, Any]], ...] = (
-        (faults, {"marker": markers.CARETUPBASE, "color": FLAG, "ms": 6, "mew": 0, "label": "Flagged day"}),
-        (routine, {"marker": markers.TICKUP, "color": DARK, "ms": 4, "mew": 0.8, "label": "Routine flag"}),
-    )
-    for marked, style in styles:
-        if marked.any():
-            at = days[marked], np.zeros(marked.sum())
-            axes.plot(*at, linestyle="", transform=axes.get_xaxis_transform(), zorder=4, **style)
+    if (marked := are_faults(flags)).any():
+        axes.plot(
+            days[marked], np.zeros(marked.sum()), linestyle="", marker=markers.CARETUPBASE, color=FLAG, ms=6,
+            mew=0, transform=axes.get_xaxis_transform(), zorder=4, label="Needs care",
+        )  # fmt: skip
+
+
+def tidy(axes: Axes) -> None:
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.grid(axis="y", alpha=0.25)
+    axes.margins(x=0.01)
 
 
 def positions(axes: Axes, days: pd.Index) -> Array:

@@ -8,13 +8,30 @@ import jinja2
 import pandas as pd
 
 from pymc_rt import __version__
+from pymc_rt.estimation.latest import row_of
 from pymc_rt.estimation.view import View
+from pymc_rt.evaluation.result import Backtest
 from pymc_rt.mixing import Convergence
-from pymc_rt.presentation import pictures, words
+from pymc_rt.presentation import backtest, pictures, words
+from pymc_rt.presentation.changes import Change
 from pymc_rt.presentation.sketch import sketch
+from pymc_rt.presentation.subject import Subject
 from pymc_rt.regions.result import RegionalEstimates
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.series import day_label
+
+_MOST_CHARTS = 12
+
+
+def _flagged(view: View) -> pd.DataFrame:
+    """A row for each run of days with the same faults, by its first. Only a lone day has its count."""
+    days = view.summary.assign(flag=view.faults, until=view.dates)
+    runs = days.groupby((days.flag != days.flag.shift()).cumsum())
+    days = days.assign(
+        until=runs.until.transform("last"), count=days["count"].where(runs.flag.transform("size") == 1)
+    )
+    return days[(runs.cumcount() == 0) & (days.flag != "")]
+
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("pymc_rt.presentation"),
@@ -30,7 +47,9 @@ _TEMPLATES.filters.update(
     figures=words.figures,
     forecast=words.forecast,
     partial=lambda view: view.summary[(view.flags & Flag.PARTIAL) != 0],
-    flagged=lambda view: view.summary[view.flags != 0],
+    flagged=_flagged,
+    scenario=words.scenario,
+    signed=lambda value: "" if pd.isna(value) else f"{value:+.2f}".replace("-", "−"),
     chance=words.chance_in_words,
     shade=pictures.shade,
     strip=lambda R: pictures.strip_png(R.to_numpy()),
@@ -39,8 +58,18 @@ _TEMPLATES.filters.update(
 )
 
 
-def estimate_page(view: View, charts: tuple[bytes, bytes], reading: str, command: str) -> str:
+def estimate_page(
+    view: View,
+    charts: tuple[bytes, bytes],
+    change: Change | None,
+    subject: Subject,
+    reading: str,
+    command: str,
+) -> str:
     return _TEMPLATES.get_template("estimate.html").render(
+        title=subject.heading("Reproduction number", view.place),
+        subject=subject,
+        change=change,
         view=view,
         answer=words.answer(view),
         effects=words.effects(view),
@@ -67,12 +96,17 @@ class Region:
     sketch: dict[str, str | float]
     # Its latest R is recent, and comes with no warning.
     sound: bool
+    # Its row of `latest()`.
+    row: dict[str, object]
+    change: Change | None
 
     @classmethod
-    def of(cls, key: Hashable, view: View) -> "Region":
+    def of(cls, key: Hashable, view: View, earlier: pd.Series | None) -> "Region":
+        name = view.place if view.place != view.name else str(key)
         return cls(
-            key, str(key), view.summary.R, view.latest, words.answer(view) + words.effects(view),
+            key, name, view.summary.R, view.latest, words.answer(view) + words.effects(view),
             view.notes, view.warnings, view.convergence, sketch(view), not view.warnings and not view.stale,
+            row_of(view), Change.of(view, earlier),
         )  # fmt: skip
 
 
@@ -82,10 +116,27 @@ def ranked(regions: list[Region]) -> list[Region]:
 
 
 def regions_page(
-    result: RegionalEstimates, regions: list[Region], view: View, reading: str, command: str
+    result: RegionalEstimates,
+    regions: list[Region],
+    latest: pd.DataFrame,
+    view: View,
+    subject: Subject,
+    reading: str,
+    command: str,
 ) -> str:
     """`view` is that of any region, for the assumptions that all share."""
+    by_key, compared = {region.key: region for region in regions}, "previous_trend" in latest
+    changed = [
+        (own.name if (own := by_key.get(key)) else key, row.previous_trend, row.trend, own and own.change)
+        for key, row in latest.iterrows()
+        if compared and row.previous_trend != row.trend
+    ]
     return _TEMPLATES.get_template("regions.html").render(
+        title=subject.heading("Reproduction number", f"{len(latest)} regions"),
+        subject=subject,
+        trends=words.trends(latest.trend),
+        compared=compared,
+        changed=changed,
         regions=regions,
         view=view,
         status=result.status,
@@ -93,6 +144,23 @@ def regions_page(
         borders=len(result.borders),
         dates=view.dates,
         legend=pictures.LEGEND,
+        reading=reading,
+        command=command,
+    )
+
+
+def backtest_page(test: Backtest, subject: Subject, reading: str, command: str) -> str:
+    labels, several = test._findings.labels, "region" in test.estimates
+    return _TEMPLATES.get_template("backtest.html").render(
+        title=subject.heading("Backtest", f"{len(labels)} regions" if several else labels[""]),
+        subject=subject,
+        verdict=backtest.verdict(test),
+        by_horizon=test.scores("horizon"),
+        by_place=test.scores("region").rename(labels) if several else None,
+        charts=[
+            (labels[name], pictures.backtest_png(test, name))
+            for name in backtest.largest_first(test)[:_MOST_CHARTS]
+        ],
         reading=reading,
         command=command,
     )

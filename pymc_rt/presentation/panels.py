@@ -24,7 +24,8 @@ def draw_signal(axes: Axes, view: View, ticks: int = 5) -> None:
     drawing.band(axes, fitted, "denoised", drawing.DENOISED, "Denoised, 95%")
     _draw_lasting_error(axes, view)
     if view.ahead is not None:
-        drawing.band(axes, pd.concat([fitted.tail(1), view.ahead]), "denoised", drawing.FORECAST, "Forecast")
+        label = "Forecast" if view.transmission is None else "Scenario"
+        drawing.band(axes, pd.concat([fitted.tail(1), view.ahead]), "denoised", drawing.FORECAST, label)
     if view.is_level:
         _scale_levels(axes, view, ticks)
         return

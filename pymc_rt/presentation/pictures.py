@@ -2,6 +2,7 @@
 
 import io
 import math
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ from matplotlib.figure import Figure
 
 from pymc_rt.arrays import Array
 from pymc_rt.estimation.view import View
-from pymc_rt.presentation import chart, drawing
+from pymc_rt.evaluation.result import Backtest
+from pymc_rt.presentation import backtest, chart, drawing
 
 _SHADES = colormaps["RdBu_r"].with_extremes(bad="#c9c9c9")
 # Logarithmic, so that halving and doubling look equally strong.
@@ -50,6 +52,12 @@ def _signals_png(view: View, width: float, dpi: int) -> bytes:
     figure = Figure(layout="constrained")
     chart.draw_signals(figure, view, width)
     return _png(figure, dpi)
+
+
+def backtest_png(test: Backtest, region: Hashable) -> bytes:
+    figure = Figure(figsize=(chart.DESK, 5.5), layout="constrained")
+    backtest.draw(figure, test, region)
+    return _png(figure, 110)
 
 
 def heat_map_png(R: pd.DataFrame) -> bytes:

@@ -45,14 +45,12 @@ def sketch(view: View) -> dict[str, str | float]:
         for at, wide, top in zip(last, width * (bars.span - 0.2), height_of(bars.height), strict=True):
             if top < _COUNTS[0]:
                 marks["bars"] += f"M{at:.1f} {_COUNTS[0]}V{top:.0f}h-{wide:.2f}V{_COUNTS[0]}"
-    faults, routine = drawing.marked_days(view.flags)
     return {
         **marks,
         "denoised": _path(x, height_of(summary.denoised)),
         "R": _path(x, level(summary.R)),
         "band": _path(x, level(summary.R_lower), level(summary.R_upper)),
-        "flags": "".join(f"M{at - 2:.0f} 196l2-4 2 4z" for at in x[faults]),
-        "routine": "".join(f"M{at:.1f} 197v-3" for at in x[routine]),
+        "flags": "".join(f"M{at - 2:.0f} 196l2-4 2 4z" for at in x[drawing.are_faults(view.flags)]),
         "one": float(level(1.0).round(1)),
         "most": figures(most) if view.is_level else f"{most:,.0f}",
         "unit": "Level" if view.is_level else "Cases" if view.plain else "Count",

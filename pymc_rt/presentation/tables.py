@@ -4,6 +4,7 @@ import pandas as pd
 
 # What makes a spreadsheet run a cell as a formula.
 _FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_COUNTS = ("count", "last_week", "observed", "value")
 
 
 def as_csv(table: pd.DataFrame) -> str:
@@ -11,7 +12,7 @@ def as_csv(table: pd.DataFrame) -> str:
     table = table.reset_index()
     for name, column in table.items():
         if column.dtype.kind == "f":
-            table[name] = column.map((f"{{:.{15 if name == 'count' else 6}g}}").format, na_action="ignore")
+            table[name] = column.map((f"{{:.{15 if name in _COUNTS else 6}g}}").format, na_action="ignore")
         elif column.dtype.kind not in "biuM":
             table[name] = column.map(_inert)
     return table.to_csv(index=False, lineterminator="\n")

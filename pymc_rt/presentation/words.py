@@ -2,6 +2,7 @@
 
 import pandas as pd
 
+from pymc_rt.estimation.latest import TRENDS
 from pymc_rt.estimation.view import View
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.series import day_label
@@ -40,16 +41,22 @@ def answer(view: View) -> list[str]:
         change = "stay about level, with a doubling or halving time of over a year"
     if latest.R_lower < 1 < latest.R_upper:
         change += ", but the interval allows both growth and decline"
+    if (turn := view.turn) is not None:
+        expected = "peak" if latest.R > 1 else "stop falling"
+        change += "; and" if ", but" in change else ", but"
+        change += f" the forecast expects them to {expected} around {day_label(turn)}"
     pace, both = [f"At that R, {'cases' if view.plain else 'infections'} {change}."], view.readings
     if both and not view.left_out and (both.if_complete[0] > 1) != (both.if_incomplete[0] > 1):
         # One reading has the cases grow and the other has them fall.
         pace = []
     owner = "" if len(view.signals) == 1 else f" in {view.label}"
+    fault = view.faults[view.dates.get_loc(latest.name)]
     return [
         f"R was {latest.R:.2f} on {day_label(latest.name)} ({_R(latest)}).",
         f"The probability that R exceeds 1 is {chance_in_words(latest.p_above_1)}.",
         *pace,
-        *([f"That day is flagged{owner}: {latest.flag}."] if latest.flag else []),
+        *([f"That day is flagged{owner}: {fault}."] if fault else []),
+        *ended(view),
         *today(view),
         *filter(None, map(nowcast, view.signals)),
         *readings(view),
@@ -57,6 +64,32 @@ def answer(view: View) -> list[str]:
         + (" For any other disease, give its own." if view.serial_interval.is_default else ""),
         *_dating(view),
     ]
+
+
+def ended(view: View) -> list[str]:
+    if view.p_ended is None:
+        return []
+    return [
+        f"The probability that the outbreak has ended is {chance_in_words(view.p_ended)}. That assumes that "
+        "every "
+        "case is eventually counted, and leaves new introductions aside."
+    ]
+
+
+def trends(found: pd.Series) -> str:
+    """How many places are in each category."""
+    counted = [
+        f"{number} {'is' if number == 1 else 'are'} {trend}"
+        for trend in TRENDS
+        if (number := (found == trend).sum())
+    ]
+    listed = " and ".join(filter(None, [", ".join(counted[:-1]), counted[-1]]))
+    return f"Of {len(found)} place{'s' * (len(found) != 1)}, {listed}."
+
+
+def scenario(view: View) -> str:
+    factor = "the given factors" if isinstance(view.transmission, pd.Series) else f"{view.transmission:g}"
+    return f"R is multiplied by {factor}"
 
 
 def today(view: View) -> list[str]:
@@ -129,21 +162,23 @@ def forecast(view: View) -> str:
     assert view.forecast is not None
     last = view.forecast.iloc[-1]
     day = day_label(last.name)
+    should = "should" if view.transmission is None else "would"
+    closing = "" if view.transmission is None else f", in the scenario that {scenario(view)}"
     if view.is_level:
         return (
-            f"A reading of {view.label} on {day} should be about {figures(last['count'])} "
-            f"(95% interval {figures(last.count_lower)} to {figures(last.count_upper)})."
+            f"A reading of {view.label} on {day} {should} be about {figures(last['count'])} "
+            f"(95% interval {figures(last.count_lower)} to {figures(last.count_upper)}){closing}."
         )
     opening, what = ("About", " cases") if view.plain else (f"{view.label}: about", "")
     return (
-        f"{opening} {about(last.cumulative)} more{what} should be reported by {day} "
-        f"(95% interval {about(last.cumulative_lower)} to {about(last.cumulative_upper)})."
+        f"{opening} {about(last.cumulative)} more{what} {should} be reported by {day} "
+        f"(95% interval {about(last.cumulative_lower)} to {about(last.cumulative_upper)}){closing}."
     )
 
 
 def account(view: View) -> str:
     """A title, the answer, and every warning and note."""
-    place = f" for {view.name}" if view.name else ""
+    place = f" for {view.place}" if view.place else ""
     state = "converged" if view.convergence.reached else "NOT CONVERGED"
     if (effort := view.convergence.effort) != "default":
         state = f"{effort} effort, {state}"

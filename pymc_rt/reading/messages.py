@@ -19,6 +19,18 @@ class Caution(str):
     """A note, in whole sentences, that `estimate` repeats as a warning."""
 
 
+class Stacked(str):
+    """The note that a file stacks snapshots, with the header of their column."""
+
+    header: str
+
+    @classmethod
+    def under(cls, header: str, text: str) -> "Stacked":
+        note = cls(text)
+        note.header = header
+        return note
+
+
 def option(name: str) -> str:
     """An option as both Python and the command spell it."""
     return OPTIONS[name].spelt

@@ -1,10 +1,12 @@
-"""Keeps finished regions in a folder, each under a digest of everything that its result depends on."""
+"""Keeps finished tasks in a folder, each under a digest of everything that its result depends on."""
 
 import hashlib
 import sys
 import zipfile
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,11 +16,11 @@ from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.estimation import storage
-from pymc_rt.estimation.signals.preparing import Data
 from pymc_rt.estimation.signals.signal import Signal
-from pymc_rt.fits.fit import Fit
 from pymc_rt.fits.settings import Settings
-from pymc_rt.regions.packing import unpacked
+from pymc_rt.forecasting.law import shipped_law
+
+Result = TypeVar("Result")
 
 SUFFIX = ".region.npz"
 
@@ -40,10 +42,8 @@ def _described(value: object) -> object:
     return _described(pd.Series(value)) if getattr(value, "ndim", 0) == 1 else value
 
 
-def digest(
-    counts: Data, imported: pd.Series | None, method: str, settings: Settings, seed: int | None
-) -> str:
-    described = _described((__version__, storage.FORMAT_VERSION, counts, imported, method, settings, seed))
+def digest(described: object) -> str:
+    described = _described((__version__, storage.FORMAT_VERSION, shipped_law().name, described))
     with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
         return hashlib.sha256(repr(described).encode()).hexdigest()
 
@@ -58,11 +58,12 @@ class Checkpoints:
                 f"Cannot keep checkpoints in {str(folder)!r}: {error.strerror}. Choose another folder."
             ) from error
 
-    def get(self, key: str) -> Fit | None:
+    def get(self, key: str, restore: Callable[[bytes], Result]) -> tuple[Result, bytes] | None:
         try:
-            return unpacked((self.folder / f"{key}{SUFFIX}").read_bytes())
+            package = (self.folder / f"{key}{SUFFIX}").read_bytes()
+            return restore(package), package
         except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
-            # Absent or damaged: either way the region is fitted again.
+            # Absent or damaged: either way the task is done again.
             return None
 
     def put(self, key: str, packed: bytes) -> None:

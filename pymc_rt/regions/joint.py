@@ -82,5 +82,8 @@ def refit(
         own = own.sel(date=fit.posterior["date"])
         note = f"R is informed by {int((borders.pairs == number).sum())} neighbouring regions."
         inputs = replace(fit.inputs, notes=[*fit.inputs.notes, note])
-        joined = thinned(reviewed(inputs, method.from_joint(fit, own), convergence, fit.p_outlier))
+        own = method.completed(
+            inputs, method.from_joint(fit, own), np.random.default_rng(inputs.context.seed)
+        )
+        joined = thinned(reviewed(inputs, own, convergence, fit.p_outlier))
         yield number, replace(joined, posterior=fit.posterior.assign(joined.posterior))

@@ -1,12 +1,14 @@
 """`load`: a saved result, whole again."""
 
 from os import PathLike
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pymc_rt.compat import from_groups, groups_of
+from pymc_rt.errors import InputError
 from pymc_rt.estimation import saved, storage
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.regions.joint import Borders
@@ -43,6 +45,17 @@ def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
     return Estimate(
         saved.restored(tables["day"], content["account"], content["unit"], groups["posterior"]), groups
     )
+
+
+def load_previous(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
+    """A saved result, or the one in a folder that the command wrote."""
+    file = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise InputError(
+            f"There is no earlier result at {str(file)!r}. Give the folder of an earlier run or its "
+            "posterior.nc. On the first run, leave out --previous."
+        )
+    return load(file)
 
 
 def _regions(posterior: xr.Dataset, table: pd.DataFrame, content: storage.Content) -> RegionalEstimates:

@@ -17,7 +17,7 @@ import xarray as xr
 from pymc_rt.arrays import Array
 from pymc_rt.compat import from_groups
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation import saved, storage
+from pymc_rt.estimation import latest, saved, storage
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.estimation.view import View
 from pymc_rt.fits.fit import Fit
@@ -142,6 +142,25 @@ class RegionalEstimates:
         ]
         return pd.concat(tables, keys=list(self), names=["region", "date"])
 
+    def latest(self, since: "latest.Result | str | PathLike[str] | None" = None) -> pd.DataFrame:
+        """`Estimate.latest` for every region. One without an estimate has the trend "not estimated".
+
+        Parameters
+        ----------
+        since : Estimate, RegionalEstimates, str or path, optional
+            An earlier result, the file that it was saved in, or the command's folder.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by region.
+        """
+        earlier = None if since is None else latest.earlier_headlines(since, self._names)
+        return latest_of(self, {name: latest.row_of(View(fit)) for name, fit in fits_of(self)}, earlier)
+
+    def _headlines(self) -> dict[Hashable, pd.Series | None]:
+        return dict.fromkeys(self._names) | {name: View(fit).latest for name, fit in fits_of(self)}
+
     def hub_table(
         self,
         reference_date: Day,
@@ -161,7 +180,7 @@ class RegionalEstimates:
         horizons : iterable of int
             Weeks after that one. Days that are already counted are part of a week's total.
         location : mapping, optional
-            The hub's code for each region, by its name. The default is the names.
+            The hub's code for each region, by its name. The default is the file's codes, or else the names.
 
         Returns
         -------
@@ -170,7 +189,11 @@ class RegionalEstimates:
             `output_type_id` and `value`, with a row for each of the hubs' 23 quantiles.
         """
         day, weeks = hub.checked_request(reference_date, target, horizons)
-        codes = {name: str(name) for name in self} if location is None else location
+        codes = (
+            {name: hub.location_of(fit, name) for name, fit in fits_of(self)}
+            if location is None
+            else location
+        )
         if not isinstance(codes, Mapping) or len({codes.get(name) for name in self} - {None}) < len(self):
             raise InputError("location must be a dict that gives each region its own code, by its name.")
         tables, lacking = [], dict(self.status.reason.drop(list(self)))
@@ -288,3 +311,17 @@ class RegionalEstimates:
 def fits_of(result: RegionalEstimates) -> Iterator[tuple[Hashable, Fit]]:
     """Each region that has an estimate, read from disk one at a time."""
     return ((result._names[number], result._fits[number]) for number in result._fitted)
+
+
+def latest_of(
+    result: RegionalEstimates,
+    rows: Mapping[Hashable, dict[str, object]],
+    earlier: Mapping[str, pd.Series | None] | None,
+) -> pd.DataFrame:
+    """`rows` are those of the regions that have an estimate."""
+    table = {}
+    for name, outcome in zip(result._names, result._outcomes, strict=True):
+        table[name] = rows.get(name, {"trend": latest.NOT_ESTIMATED, "warnings": outcome.reason})
+        if earlier is not None:
+            table[name] = table[name] | latest.since_row(outcome.summary, earlier.get(str(name)))
+    return latest.latest_table(table, earlier is not None)

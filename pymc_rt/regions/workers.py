@@ -4,19 +4,24 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, as_completed, wait
-from contextlib import suppress
+from contextlib import closing, suppress
 from multiprocessing.connection import Connection
-from typing import Protocol, TypeVar
+from os import PathLike
+from typing import NamedTuple, Protocol, TypeVar
 
 import loky
 
 from pymc_rt.errors import InputError
+from pymc_rt.limits import whole_number
+from pymc_rt.regions.checkpoints import Checkpoints, digest
 
-Task = TypeVar("Task")
+Job = TypeVar("Job")
 Result = TypeVar("Result")
 
+# Fewer tasks than this are done before a worker would have imported PyMC.
+_WORTH_A_WORKER = 4
 # Each worker has one core.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 
@@ -25,6 +30,61 @@ class Client(Protocol):
     """A Dask client."""
 
     def get_executor(self, *, pure: bool) -> Executor: ...
+
+
+class Resumable(Protocol):
+    def described(self, seeded: bool) -> object:
+        """All that its result depends on, which includes its seed if the user gave one."""
+
+
+Work = TypeVar("Work", bound=Resumable)
+
+
+class Workers(NamedTuple):
+    executor: Executor | None
+    jobs: int
+
+    @classmethod
+    def of(cls, executor: Executor | Client | None, jobs: int | None) -> "Workers":
+        if jobs is not None and executor is not None:
+            raise InputError(
+                "jobs is the number of local processes, and cannot go with an executor. Drop one."
+            )
+        cores = loky.cpu_count() if jobs is None else whole_number(jobs, "jobs")
+        return cls(None if executor is None else as_executor(executor), cores)
+
+    def resumed(
+        self, function: Callable[[Work], tuple[Result, bytes]], tasks: dict[int, Work],
+        restore: Callable[[bytes], Result], checkpoint: str | PathLike[str] | None, seeded: bool,
+    ) -> Generator[tuple[int, tuple[Result, bytes] | Exception], None, None]:  # fmt: skip
+        """The tasks that an earlier run finished, then the others. `restore` makes a result of its package.
+
+        A task that failed has an empty package, and is not kept.
+        """
+        kept, keys, remaining = None if checkpoint is None else Checkpoints(checkpoint), {}, dict(tasks)
+        for number, task in tasks.items() if kept else ():
+            keys[number] = digest(task.described(seeded))
+            if kept and (found := kept.get(keys[number], restore)):
+                del remaining[number]
+                yield number, found
+        with closing(self._done(function, remaining)) as results:
+            for number, result in results:
+                if kept and not isinstance(result, Exception) and result[1]:
+                    kept.put(keys[number], result[1])
+                yield number, result
+
+    def _done(
+        self, function: Callable[[Work], tuple[Result, bytes]], tasks: dict[int, Work]
+    ) -> Generator[tuple[int, tuple[Result, bytes] | Exception], None, None]:
+        if self.executor is not None:
+            yield from on_executor(function, tasks, self.executor)
+            return
+        # The first fit runs here and leaves the compiled kernels in the cache, for the workers to find.
+        for number in list(tasks):
+            yield number, (result := function(tasks.pop(number)))
+            if result[1] and self.jobs > 1 and len(tasks) >= _WORTH_A_WORKER:
+                break
+        yield from in_processes(function, tasks, self.jobs)
 
 
 def as_executor(executor: Executor | Client) -> Executor:
@@ -39,7 +99,7 @@ def as_executor(executor: Executor | Client) -> Executor:
 
 
 def on_executor(
-    function: Callable[[Task], Result], tasks: dict[int, Task], executor: Executor
+    function: Callable[[Job], Result], tasks: dict[int, Job], executor: Executor
 ) -> Iterator[tuple[int, Result | Exception]]:
     pending = {executor.submit(function, task): key for key, task in tasks.items()}
     try:
@@ -51,7 +111,7 @@ def on_executor(
 
 
 def in_processes(
-    function: Callable[[Task], Result], tasks: dict[int, Task], jobs: int
+    function: Callable[[Job], Result], tasks: dict[int, Job], jobs: int
 ) -> Iterator[tuple[int, Result | Exception]]:
     """Each process has an executor of its own, so that one that dies takes only its own task with it."""
     waiting, retried = list(tasks)[::-1], set()

@@ -41,7 +41,7 @@ def reported_counts(counts: Counts, notes: list[str], dated_by: str | None = Non
     series = _whole(series, _level(counts, series.name), notes)
     if not isinstance(series.index, pd.DatetimeIndex) and not given.index.is_monotonic_increasing:
         notes.append("The index was taken as day numbers, and the counts were put in its order.")
-    first, last_days = _covered(series.index, counts, dated_by, notes)
+    first, last_days = covered_days(series.index, counts, dated_by, notes)
     daily = on_every_day(series.set_axis(last_days).reindex(last_days.union([first]).rename("date")))
     daily.attrs = dict(getattr(counts, "attrs", {}))
     if daily.attrs.get("withheld"):
@@ -93,7 +93,7 @@ def _repeating(counts: pd.Series) -> list[str]:
     ]
 
 
-def _covered(
+def covered_days(
     days: pd.Index, source: Counts, dated_by: str | None, notes: list[str]
 ) -> tuple[pd.Timestamp | int, pd.Index]:
     """The first day that the first count covers, and the last day that each covers."""
@@ -185,7 +185,7 @@ def imported_counts(
     if len(strangers := series.index.difference(given)):
         raise InputError(f"imported has {day_label(strangers[0])}, for which there is no count. Drop it.")
     given = given.sort_values()
-    series = series.reindex(given).set_axis(_covered(given, source, dated_by, [])[1])
+    series = series.reindex(given).set_axis(covered_days(given, source, dated_by, [])[1])
     series = series.reindex(counts.index).fillna(0.0)
     invalid = (series < 0) | (series % 1 > 0) | (series > counts.fillna(0).clip(lower=0))
     if invalid.any():

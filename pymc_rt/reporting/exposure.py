@@ -1,4 +1,6 @@
-"""The robust model's inputs: each report against its exposure, the scales of its error, and R's looseness."""
+"""The robust model's inputs: each report with its exposure and its error, and how far R may bend."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,12 +10,15 @@ from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.reporting import rules
 from pymc_rt.reporting.days import RobustDays
 from pymc_rt.reporting.faults import Reports, explain
+from pymc_rt.reporting.flags import dates_in_words
+from pymc_rt.reporting.holiday_totals import holiday_factors
 from pymc_rt.reporting.preparation import Infectiousness, Stretch, explained_days
 from pymc_rt.reporting.trend import local_mean
 
 
 def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) -> RobustDays:
-    reports = explain(stretch.values, final=stretch.final, holidays=stretch.holidays)
+    factors, doubts = holiday_factors(stretch.values, stretch.holidays, stretch.final)
+    reports = explain(np.round(stretch.values / factors), final=stretch.final, holidays=stretch.holidays)
     renewal = Infectiousness(stretch, reports, interval)
     exposure = renewal.phi * reports.weekday
     to_observation = _to_middle(reports, exposure)
@@ -36,6 +41,17 @@ def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) ->
         outlier_scale=np.where(used, np.maximum(expected, surplus), 1.0),
         to_observation=to_observation,
     )
+    if (lowered := used & (doubts > 0)).any():
+        days = replace(
+            days, observation=np.round(days.observation * factors), exposure=days.exposure * factors,
+            assumed_scale=np.fmax(days.assumed_scale, lowered * np.nan_to_num(expected) * factors * doubts),
+        )  # fmt: skip
+    if (shown := (factors < 1 - rules.CLEARED_SHARE) & days.reported & days.shown).any():
+        notes.append(
+            f"Weekly totals with a holiday are taken to lack up to {1 - factors[shown].min():.0%} of their "
+            "cases: "
+            f"{dates_in_words(days.dates[shown])}."
+        )
     return days[max(stretch.first_shown - len(interval), 0) :]
 
 

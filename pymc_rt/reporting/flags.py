@@ -37,6 +37,17 @@ class Flag(IntFlag):
     RUNNING_LOW = auto()
 
 
+# These only describe how the series is published, or have sentences of their own.
+ROUTINE = (
+    Flag.GAP
+    | Flag.WEEKLY
+    | Flag.CATCH_UP
+    | Flag.PARTIAL
+    | Flag.UNINFORMED
+    | Flag.INCOMPLETE
+    | Flag.UNDETECTED
+)
+
 _WORDS = {
     Flag.NEGATIVE: "negative correction",
     Flag.MISSING: "missing",

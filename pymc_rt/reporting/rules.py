@@ -78,6 +78,16 @@ CLEARED_SHARE = 0.05
 # One that has not cleared is a backlog only if the held days lack this share of their due.
 EMPTY_SHARE = 0.4
 
+# What each holiday takes from the logarithm of its weekly total, and the sd of that: Christmas can halve one.
+HOLIDAY_LOSS, HOLIDAY_LOSS_SD = 0.1, 0.12
+# The second difference of log totals that a short series is taken to have.
+USUAL_TOTAL_BEND = 0.1
+
+# --- A last weekly value that may be revised ---
+
+# The mean and the sd of what its logarithm gains. Late reports add to a total more often than not.
+REVISION = (0.03, 0.04)
+
 # --- Erratic days ---
 
 # Past this relative noise the median day, which a Laplace outlier follows, is far from the mean day.

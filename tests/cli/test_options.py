@@ -26,6 +26,7 @@ OF_A_FILE = {each.name for each in ReadingOptions.declared()}
         (rt.read_triangle, OF_A_FILE | {"report_date", "as_of"}),
         (rt.estimate, SHARED | OF_A_FIT),
         (rt.estimate_regions, SHARED | OF_A_FIT | OF_REGIONS),
+        (rt.backtest, SHARED | OF_A_FIT | OF_REGIONS | {"dates", "weeks", "window"}),
         (rt.latent_model, SHARED - {"method", "effort", "sample_kwargs"} | {"imported", "priors", "name"}),
     ],
 )
@@ -34,7 +35,9 @@ def test_a_signature_has_the_tables_names_defaults_and_choices(function, names):
     assert {each.name for each in parameters} == names
     for parameter in parameters:
         assert re.search(rf"\b{parameter.name}\b", function.__doc__)
-        if option := OPTIONS.get(parameter.name):
+        # A backtest is quick by default, and its weeks are those ahead.
+        is_own = function is rt.backtest and parameter.name in ("effort", "weeks")
+        if (option := OPTIONS.get(parameter.name)) and not is_own:
             assert parameter.default == option.default
             if "Literal" in (annotation := str(parameter.annotation)):
                 assert tuple(re.findall(r"'(\w+)'", annotation)) == option.kind.choices

@@ -1,6 +1,7 @@
 """`method="latent"`: infections by their own date, behind delayed and incomplete reports."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import xarray as xr
 
@@ -10,7 +11,8 @@ from pymc_rt.estimation.methods.nowcast import nowcast, unsettled
 from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
 from pymc_rt.fits.latent_data import arrivals, data_of, modelled
 from pymc_rt.fits.settings import Settings
-from pymc_rt.forecasting.latent import latent_future
+from pymc_rt.forecasting.future import mixed_future
+from pymc_rt.forecasting.latent import LatentOnward
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import needed_ahead, suffix_of, table_of
@@ -155,5 +157,5 @@ class Latent(Method[LatentDays]):
         }
         return np.where(wild, days.flags, days.flags & ~spikes) | combined(found)
 
-    def future(self, fit: Fit[LatentDays], horizon: int) -> Future:
-        return latent_future(fit, horizon)
+    def future(self, fit: Fit[LatentDays], factors: pd.Series) -> Future:
+        return mixed_future(fit, LatentOnward, factors)

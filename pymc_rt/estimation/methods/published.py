@@ -1,6 +1,7 @@
 """`method="paper"`: the published settings, and a warning where they are known to fail."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ import xarray as xr
 from pymc_rt.arrays import Array
 from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, on_all_days
 from pymc_rt.fits.settings import Settings
-from pymc_rt.forecasting.regression import regression_future
+from pymc_rt.forecasting.future import mixed_future
+from pymc_rt.forecasting.regression import RegressionOnward
 from pymc_rt.models import published
 from pymc_rt.models.published import Dims, Value
 from pymc_rt.reporting import rules
@@ -98,8 +100,9 @@ class Published(Method[Days]):
     def denoised(self, fit: Fit[Days], R: Array) -> Array:
         return fit.draws("denoised")
 
-    def future(self, fit: Fit[Days], horizon: int) -> Future:
-        return regression_future(fit, np.ones(len(fit.inputs.days)), PUBLISHED_LAMBDA_O, horizon)
+    def future(self, fit: Fit[Days], factors: pd.Series) -> Future:
+        onward = partial(RegressionOnward, np.ones(len(fit.inputs.days)), PUBLISHED_LAMBDA_O)
+        return mixed_future(fit, onward, factors)
 
     def joint_terms(self, fits: list[Fit[Days]], dates: pd.Index) -> Callable[[Dims], Value]:
         each = [fit.inputs.days[fit.inputs.days.rows_of(dates)] for fit in fits]

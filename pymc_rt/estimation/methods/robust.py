@@ -10,9 +10,10 @@ import xarray as xr
 
 from pymc_rt.arrays import Array
 from pymc_rt.estimation.methods.extrapolation import carried_R
-from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days
+from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
 from pymc_rt.fits.settings import Settings
-from pymc_rt.forecasting.regression import regression_future
+from pymc_rt.forecasting.future import mixed_future
+from pymc_rt.forecasting.regression import RegressionOnward, with_last_days_by_law
 from pymc_rt.models.published import Dims, Value, bend_scale
 from pymc_rt.models.robust import RobustData, robust_model, robust_terms
 from pymc_rt.reporting.days import RobustDays
@@ -50,11 +51,10 @@ class Robust(Method[RobustDays]):
         days = robust_days(stretch, settings.serial_interval, notes)
         # What a holiday was due is learnt from the daily reports before it.
         weekly = pd.Series(1.0 * days.has(Flag.WEEKLY)).where(days.reported).bfill().to_numpy() == 1
-        untreated = weekly | (np.arange(len(days)) < FORTNIGHT)
-        if (untreated & days.has(Flag.HOLIDAY) & days.shown).any():
+        if (~weekly & (np.arange(len(days)) < FORTNIGHT) & days.has(Flag.HOLIDAY) & days.shown).any():
             notes.append(
-                "method='robust' does not allow for a holiday within a weekly total or in the first two "
-                "weeks of the counts. method='latent' (--method latent) does."
+                "method='robust' does not allow for a holiday in the first two weeks of daily counts. "
+                "method='latent' (--method latent) does."
             )
         return days
 
@@ -99,8 +99,16 @@ class Robust(Method[RobustDays]):
             {Flag.OUTLIER: (fit.p_outlier > 0.5) & (days.spike == 0) & days.reported}
         )
 
-    def future(self, fit: Fit[RobustDays], horizon: int) -> Future:
-        return regression_future(fit, fit.inputs.days.ordinary_scale, fit.draws("lambda_O"), horizon)
+    def completed(
+        self, inputs: FitInputs[RobustDays], posterior: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        R = posterior["R"]
+        draws = with_last_days_by_law(inputs, pooled(R), inputs.days.rows_of(R["date"].values), rng)
+        return posterior.assign(R=R.copy(data=draws.reshape(R.shape)))
+
+    def future(self, fit: Fit[RobustDays], factors: pd.Series) -> Future:
+        onward = partial(RegressionOnward, fit.inputs.days.ordinary_scale, fit.draws("lambda_O"))
+        return mixed_future(fit, onward, factors)
 
     def extrapolated_R(self, fit: Fit[RobustDays]) -> Array:
         """The model would keep up its last slope, which within a fortnight gives any R at all."""

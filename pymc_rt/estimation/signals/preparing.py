@@ -7,19 +7,23 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
+from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import NO_DELAY
+from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, within
 from pymc_rt.estimation.review import doubted_end
 from pymc_rt.estimation.signals import frames
 from pymc_rt.estimation.signals.levels import level_days, read_levels
 from pymc_rt.estimation.signals.signal import Signal, names_of, signals_in
 from pymc_rt.estimation.signals.together import all_days, together
-from pymc_rt.fits.context import context_of
+from pymc_rt.estimation.signals.weekly import level_weeks
+from pymc_rt.fits.context import Context, as_saved, context_of
 from pymc_rt.fits.fit import FitInputs, Method
 from pymc_rt.fits.prepared import PreparedSignal
 from pymc_rt.fits.settings import Settings
 from pymc_rt.holiday.calendar import holidays_among, review_holidays
 from pymc_rt.limits import require_at_most
+from pymc_rt.reading.rows.aliases import place_of
 from pymc_rt.reporting import checking, rules
 from pymc_rt.reporting.ends.incomplete import IncompleteEnd, find_incomplete_end
 from pymc_rt.reporting.flags import Flag
@@ -36,12 +40,14 @@ from pymc_rt.series import (
 
 Data: TypeAlias = Counts | Signal | Sequence[Signal]
 
+_OMICRON_SINCE = 2022
+
 
 def prepared(
     data: Data, imported: Counts | None, method: Method, settings: Settings, check_end: bool = True,
     incomplete_end: IncompleteEnd | None = None,
 ) -> FitInputs:  # fmt: skip
-    """A `doubt` that is given takes the place of the check of the end."""
+    """An `incomplete_end` that is given takes the place of the check of the end."""
     if not (signals := signals_in(data)):
         inputs = _of_counts(data, imported, method, settings, check_end, incomplete_end)
     elif imported is not None and signals[0].kind == "level":
@@ -60,7 +66,18 @@ def prepared(
             inputs, covariates=frames.covariates_by_day(frame, dates, inputs.days.shown, inputs.notes)
         )
     review_holidays(settings.holidays, dates[inputs.days.shown], inputs.notes, inputs.cautions)
-    return replace(inputs, holidays=holidays_among(settings.holidays, dates))
+    inputs.notes.extend(_on_the_variant(settings.serial_interval, dates[-1]))
+    place = place_of(signals[0].values if signals else data)
+    return replace(inputs, holidays=holidays_among(settings.holidays, dates), place=place)
+
+
+def _on_the_variant(interval: SerialInterval, last_day: object) -> Iterator[str]:
+    is_original = interval.is_default or interval.description == SerialInterval.of("Covid-19").description
+    if is_original and isinstance(last_day, pd.Timestamp) and last_day.year >= _OMICRON_SINCE:
+        yield (
+            "This serial interval is that of the first Covid-19 strain. For Covid-19 since 2022, the preset "
+            "Omicron (--disease Omicron) is probably meant. It is under half as long, and puts R nearer 1."
+        )
 
 
 def _covariates(given: pd.DataFrame, series: Sequence[Counts], inputs: FitInputs) -> pd.DataFrame:
@@ -98,7 +115,7 @@ def _of_counts(
         if (
             incomplete_end is not None
             and not incomplete_end.left_out
-            and holidays[-incomplete_end.days :][: rules.OPENING_DAYS].any()
+            and _opens_on_a_holiday(series[-incomplete_end.days :], holidays[-incomplete_end.days :])
         ):
             incomplete_end = None
     incomplete = np.arange(len(series)) >= len(series) - (incomplete_end.days if incomplete_end else 0)
@@ -130,6 +147,11 @@ def _of_counts(
         incomplete_end,
         context=context,
     )
+
+
+def _opens_on_a_holiday(doubted: pd.Series, holidays: Array) -> bool:
+    """Whether one is among the first days, or within the first total."""
+    return bool(holidays[: max(rules.OPENING_DAYS, int((doubted.to_numpy() > 0).argmax()) + 1)].any())
 
 
 def _own_settings(signal: Signal, settings: Settings, alone: bool) -> Settings:
@@ -197,7 +219,11 @@ def _of_signals(
                     if inputs.incomplete_end is None
                     else [doubted_end(days, inputs.incomplete_end, alone=False)]
                 )
-        each.append(PreparedSignal(name, days, own.delay, levels, drifts=several and not signal.steady))
+        each.append(
+            PreparedSignal(
+                name, days, own.delay, levels, drifts=several and not signal.steady, maximum=signal.maximum
+            )
+        )
         prefix = f"{name}: " * several
         notes += [prefix + text for text in own_notes]
         cautions += [prefix + text for text in doubts if text not in settings.serial_interval.doubts]
@@ -209,10 +235,14 @@ def _of_signals(
     notes += _notes_on_scale(each)
     cautions += [*_undelayed(each), *_apart(each)]
     title = "" if several or names[0] == "signal 1" else names[0]
-    first = each[0]
+    first, context = each[0], Context()
+    if not several:
+        weeks = as_saved(level_weeks(signals[0], shown[-1]))
+        context = Context(levels=weeks, provisional=not settings.complete and shown[-1] == dates[-1])
     return FitInputs(
-        title, method, first.days, settings.serial_interval, first.delay, notes, cautions, signals=tuple(each)
-    )
+        title, method, first.days, settings.serial_interval, first.delay, notes, cautions,
+        signals=tuple(each), context=context,
+    )  # fmt: skip
 
 
 def _require_readings(signals: list[PreparedSignal]) -> None:

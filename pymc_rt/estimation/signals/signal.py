@@ -13,7 +13,7 @@ from pymc_rt.estimation.signals.levels import read_levels
 from pymc_rt.fits.settings import DelayLike, Truncation, read_delay, read_truncation
 from pymc_rt.reading.cells.dates import check_span
 from pymc_rt.reading.cells.strays import refuse_wrong_year
-from pymc_rt.series import Counts, in_given_order
+from pymc_rt.series import Counts, day_label, in_given_order, positive_number
 
 
 class Signal:
@@ -38,6 +38,8 @@ class Signal:
         A level's limit of detection, or one for each reading. Values under it are only known to be under it,
         and so are zeros. Without it, zeros and placeholders such as 1e-20 are taken to be under the
         smallest other reading.
+    maximum : float, optional
+        The most that a level can read: 100 for a percentage, and 1 for a proportion. No forecast passes it.
     steady : bool
         Beside other signals, its share of the infections does not drift. A lone signal's never does.
     name : str, optional
@@ -60,6 +62,7 @@ class Signal:
         dated_by: Literal["start", "end"] | None = None,
         effects: pd.DataFrame | None = None,
         limit: float | ArrayLike | None = None,
+        maximum: float | None = None,
         steady: bool = False,
         name: str | None = None,
     ) -> None:
@@ -69,8 +72,9 @@ class Signal:
             raise InputError(f"steady must be True or False, not {steady!r}.")
         if name is not None and not (isinstance(name, str) and name.strip()):
             raise InputError(f"A signal's name must be some text, not {name!r}.")
-        if kind == "count" and limit is not None:
-            raise InputError('limit is for a level. Set kind="level" (--kind level), or leave it out.')
+        if kind == "count" and (limit is not None or maximum is not None):
+            given = "maximum" if limit is None else "limit"
+            raise InputError(f'{given} is for a level. Set kind="level" (--kind level), or leave it out.')
         if kind == "level" and (truncation is not None or dated_by is not None):
             raise InputError(
                 "A level is a reading on its own day, so it has no truncation or dated_by. Leave them out, "
@@ -89,6 +93,14 @@ class Signal:
             days = series.dropna().index.to_numpy().astype("datetime64[D]")
             check_span(days)
             refuse_wrong_year(days)
+        self.maximum = None if maximum is None else positive_number(maximum, "maximum (--maximum)")
+        if self.maximum is not None and series.max() > self.maximum:
+            raise InputError(
+                f"The level on {day_label(series.idxmax())} is {series.max():g}, which is over the maximum "
+                "of "
+                f"{self.maximum:g}. Give maximum (--maximum) on the scale of the values, or correct that "
+                "value."
+            )
         if kind == "level":
             read_levels(values, limit)
         self.effects = None if effects is None else checked_frame(effects, "effects", series.index)

@@ -1,6 +1,6 @@
 """What a term is given in order to go on past the data."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +20,8 @@ class Ahead(NamedTuple):
     first: int
     # The posterior's variables, with a row a draw.
     draws: Mapping[str, Array]
-    rng: np.random.Generator
+    # The random numbers for a use of this name.
+    stream: Callable[[str], np.random.Generator]
     # The days that each report to come will cover.
     span: int
     # The last reports that were fitted are taken to be incomplete, so their errors do not last.
@@ -39,7 +40,7 @@ class Ahead(NamedTuple):
         """For each day to come, the number of its report."""
         return np.arange(self.days) // self.span
 
-    def shocks(self, scale: Array | float, degrees: float, number: int) -> Array:
+    def shocks(self, name: str, scale: Array | float, degrees: float, number: int) -> Array:
         """Student's, with so many for each draw."""
-        shape = len(self.draws["R"]), number
-        return (scale * self.rng.standard_t(degrees, shape)).clip(-_LARGEST_SHOCK, _LARGEST_SHOCK)
+        errors = self.stream(name).standard_t(degrees, (number, len(self.draws["R"]))).T
+        return (scale * errors).clip(-_LARGEST_SHOCK, _LARGEST_SHOCK)

@@ -41,6 +41,8 @@ class Choices:
     share_step: float = 0.002
     # Beside other signals, a count may be any small part of the infections, and p is as much smaller.
     shared_clustering: tuple[float, float] = (0.1, 1.5)
+    # For each holiday in a weekly total, the scale of that total's own error, or None for no such error.
+    holiday_loss: float | None = 0.1
     # A wild count's relative variance.
     wild_variance: float = 3.0
     # No later report can confirm the last ones. Among so many, or among all if None, one that stands out

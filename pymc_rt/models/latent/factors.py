@@ -37,6 +37,7 @@ _EFFECT_SD = 2.0
 # The priors of the common effects of a holiday and of the day after one; and the scales of such days' own.
 _HOLIDAY_MEANS, _HOLIDAY_SDS = np.array([-0.4, 0.1]), np.array([0.7, 0.25])
 _HOLIDAY_ERROR_SCALES, _HOLIDAY_DEGREES = (0.2, 0.07), 3.0
+_LONG_TOTAL = 5
 
 
 class Continuation(NamedTuple):
@@ -155,7 +156,7 @@ def lasting_error(data: LatentData, signal: SignalData, suffix: str) -> Term:
     def go_on(ahead: Ahead, means: Array) -> Array:
         kept, last = _ERROR_KEPT**ahead.span, ahead.draws[name][:, -1] * (not ahead.fresh)
         scale = ahead.draws[size][:, None] * _renewed(kept)
-        errors = _fading(ahead.shocks(scale, unknown.degrees, ahead.report[-1] + 1), kept, last)
+        errors = _fading(ahead.shocks(name, scale, unknown.degrees, ahead.report[-1] + 1), kept, last)
         return means * np.exp(errors)[:, ahead.report]
 
     effect, scalar = Effect(name, _by_report(data, signal)), lognormal(size, prior, prior[0])
@@ -181,7 +182,7 @@ def share(data: LatentData, signal: SignalData, suffix: str) -> Term:
 
     def go_on(ahead: Ahead, means: Array) -> Array:
         return means * np.exp(
-            ahead.shocks(data.choices.share_step, unknown.degrees, ahead.days).cumsum(axis=1)
+            ahead.shocks(name, data.choices.share_step, unknown.degrees, ahead.days).cumsum(axis=1)
         )
 
     effect = Effect(name, _by_report(data, signal), "share")
@@ -214,7 +215,7 @@ def share_trend(data: LatentData, signal: SignalData, suffix: str) -> Term:
 
     def go_on(ahead: Ahead, means: Array) -> Array:
         scale = _KNOT_DAYS * _FRESH_SLOPE * _drift_factor(data, signal) * ahead.draws["share_drift"]
-        shocks = ahead.shocks(scale[:, None], _DRIFT_DEGREES, ahead.days // _KNOT_DAYS + 1)
+        shocks = ahead.shocks(name, scale[:, None], _DRIFT_DEGREES, ahead.days // _KNOT_DAYS + 1)
         changes = _fading(shocks, _SLOPE_KEPT, np.diff(ahead.draws[name], prepend=0.0)[:, -1])
         return means * np.exp(
             np.repeat(changes / _KNOT_DAYS, _KNOT_DAYS, axis=1)[:, : ahead.days].cumsum(axis=1)
@@ -259,11 +260,11 @@ def holidays(data: LatentData, signal: SignalData, suffix: str) -> Term:
             return means
         if ahead.holiday_shares is not None:
             # The model saw each only in a total with its catch-up, so the days' own counts say more.
-            return with_catch_up(means, holidays, ahead.holiday_shares, ahead.rng)
+            return with_catch_up(means, holidays, ahead.holiday_shares, ahead.stream(own))
         if (effects := ahead.draws.get(common)) is None:
-            effects = ahead.rng.normal(_HOLIDAY_MEANS, _HOLIDAY_SDS, (len(means), 2))
+            effects = ahead.stream(common).normal(_HOLIDAY_MEANS, _HOLIDAY_SDS, (len(means), 2))
         scale = np.where(holidays, *_HOLIDAY_ERROR_SCALES) * columns.any(axis=1)
-        return means * np.exp(effects @ columns.T + ahead.shocks(scale, _HOLIDAY_DEGREES, ahead.days))
+        return means * np.exp(effects @ columns.T + ahead.shocks(own, scale, _HOLIDAY_DEGREES, ahead.days))
 
     if signal.censored is not None:
         return Term()
@@ -285,6 +286,28 @@ def holidays(data: LatentData, signal: SignalData, suffix: str) -> Term:
     )
 
 
+def holiday_totals(data: LatentData, signal: SignalData, suffix: str) -> Term:
+    """A week with holidays in it can lack far more than those days' cases, as at Christmas."""
+    days, prior = np.arange(len(data.dates)), data.choices.holiday_loss
+    covered = (days >= signal.first_day[:, None]) & (days <= signal.last_day[:, None])
+    number = (covered @ data.holidays.astype(int) * (signal.span >= _LONG_TOTAL)).clip(max=3)
+    if prior is None or not number.any():
+        return Term()
+    name, dim, own = f"holiday_loss{suffix}", f"holiday_total{suffix}", number > 0
+    unknown = Unknown(
+        name, (dim,), np.zeros(own.sum()), signal.last_day[own], "student", _HOLIDAY_DEGREES,
+        Scale(prior * number[own]),
+    )  # fmt: skip
+    effect, coords = (
+        Effect(name, sparse.csr_array(1.0 * covered[own].T)),
+        {dim: data.dates[signal.last_day[own]]},
+    )
+    # It is as likely up as down, and `holidays` gives a coming holiday its error.
+    return Term(
+        [unknown], [effect], coords=coords, continuation=Continuation("fault", lambda ahead, means: means)
+    )
+
+
 SIGNAL_TERMS: list[Callable[[LatentData, SignalData, str], Term]] = [
-    weekdays, truncation, lasting_error, share, share_trend, effects, holidays,
+    weekdays, truncation, lasting_error, share, share_trend, effects, holidays, holiday_totals,
 ]  # fmt: skip

@@ -72,6 +72,12 @@ def _law_of_x(mean: Values, fixed: Values, s: Values, p: Values) -> tuple[Values
     return library_of(mean).log(mean) - variance / 2, variance
 
 
+def drawn_infections(mean: Array, s: Array, p: Array, rng: np.random.Generator) -> Array:
+    """One day's, long after any seed."""
+    centre, variance = _law_of_x(mean[..., None] + _LEAST_MEAN, np.array(_LEAST_SD**2), s, p)
+    return np.exp(rng.normal(centre, np.sqrt(variance))[..., 0].clip(max=LARGEST_LOG_MEAN))
+
+
 class RenewalRV(RandomVariable):
     """x, given a `Chance` and the `fields` of a `Transmission` that are not None.
 

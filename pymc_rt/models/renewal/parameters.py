@@ -12,7 +12,7 @@ from pytensor.tensor.rewriting.basic import register_canonicalize, register_usel
 
 from pymc_rt.arrays import Array
 from pymc_rt.compat import DifferentiableOp, disconnected
-from pymc_rt.delays.past import Origin, Past
+from pymc_rt.delays.past import Origin, Past, shape_of
 
 Values: TypeAlias = Array | pt.TensorVariable
 
@@ -38,7 +38,7 @@ def history_slopes(generation: Array, days: int) -> Array:
 
 def seeded(seed: Values, first_log_R: Values, weights: Values) -> Past:
     """An epidemic that grew at the rate that its first R implies."""
-    lags = np.arange(1.0, getattr(weights, "type", weights).shape[-1] + 1)
+    lags = np.arange(1.0, shape_of(weights)[-1] + 1)
     return Past(np.zeros(0), seed, first_log_R / (weights * lags).sum(axis=-1))
 
 

@@ -64,7 +64,7 @@ def _contacts(given: TensorLike) -> pt.TensorVariable:
 def _require_susceptibles(population: TensorLike, history: TensorLike | None) -> None:
     if history is None or isinstance(history, pt.Variable) or isinstance(population, pt.Variable):
         return
-    if (np.sum(history, axis=-1) > np.asarray(population)).any():
+    if (np.asarray(history).sum(axis=-1) > np.asarray(population)).any():
         raise InputError("history has more infections than there are people in population. Correct one.")
 
 
@@ -137,7 +137,8 @@ def Renewal(
     if isinstance(serial_interval, pt.Variable):
         weights: Values = fixed_length(serial_interval, "serial_interval")
     else:
-        warn_of_errors(interval := as_serial_interval(serial_interval), "serial interval")
+        interval = as_serial_interval(serial_interval)
+        warn_of_errors(interval.uncertain, "serial interval")
         weights = shortened(interval.weights) if chance else np.array(interval.weights)
     R, flow = _tensor(R, "R", "above 0"), _tensor(imported, "imported", "not negative")
     if R.ndim == 0 or R.type.shape[-1] == 0:

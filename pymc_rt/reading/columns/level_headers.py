@@ -74,3 +74,9 @@ def targets(header: str) -> set[str]:
     found = {name for name, spellings in _PATHOGENS.items() if header in spellings}
     found |= {gene or kind for gene, kind in _GENE_OR_TYPE.findall(fold(header))}
     return found | {"covid"} if found & {"n1", "n2", "n3"} else found
+
+
+def says_percent(header: str) -> bool:
+    return "%" in header or bool(
+        re.search(r"per ?cent(?!ile)|\bpct\b|pourcent|prozent|porcent", header.casefold().replace("_", " "))
+    )

@@ -9,7 +9,7 @@ from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.cells.numbers import is_numeric
 from pymc_rt.reading.columns import date_columns
-from pymc_rt.reading.messages import Caution, listing, option, plural, quoted
+from pymc_rt.reading.messages import Caution, Stacked, listing, option, plural, quoted
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import places, strata
 from pymc_rt.reading.rows.layouts import PLACE_HEADER
@@ -108,8 +108,12 @@ def latest(records: Records, request: Request, notes: list[str]) -> Records:
             f"{remedy}. With dates of report, use {_A_TRIANGLE}."
         )
     notes.append(
-        f"{name} stacks {plural(len(column.values), 'snapshot')}: took the latest count of each date, as of "
-        f"{reported.max()}; read_triangle (--report-date-column) uses them all"
+        Stacked.under(
+            column.name,
+            f"{name} stacks {plural(len(column.values), 'snapshot')}: took the latest count of each date, as "
+            "of "
+            f"{reported.max()}; read_triangle (--report-date-column) uses them all",
+        )
     )
     _note_revisions(counted, notes)
     # A blank stands only where no snapshot has a count.

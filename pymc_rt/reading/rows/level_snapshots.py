@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.columns import date_columns
-from pymc_rt.reading.messages import listing, option, plural, quoted
+from pymc_rt.reading.messages import Stacked, listing, option, plural, quoted
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.tables.column import Column, count_distinct
 
@@ -44,7 +44,11 @@ def in_latest(column: Column, cell: np.ndarray, request: Request, notes: list[st
     spelling = np.argsort(np.argsort(column.values))[column.codes]
     order = pd.Series(reported.astype(np.int64) * len(column.values) + spelling)
     notes.append(
-        f"{quoted(column.name)} stacks {plural(len(column.values), 'snapshot')}: took the latest value of "
-        f"each date, as of {reported.max()}"
+        Stacked.under(
+            column.name,
+            f"{quoted(column.name)} stacks {plural(len(column.values), 'snapshot')}: took the latest value "
+            "of "
+            f"each date, as of {reported.max()}",
+        )
     )
     return (order == order.groupby(cell).transform("max")).to_numpy()

@@ -17,6 +17,7 @@ from pymc_rt.reading.files.source import Source
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import count_snapshots, counted_rows, layouts, places, strata
+from pymc_rt.reading.rows.aliases import aliases
 from pymc_rt.reading.rows.layouts import PLACE_HEADER, LongTable, to_long_form
 from pymc_rt.reading.rows.places import Records
 from pymc_rt.reading.series import account, averages
@@ -199,6 +200,9 @@ def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.S
             table = averages.as_totals(table, next(filter(averages.is_average, described), ""), notes)
         counted_rows.note_rows_added(unsummed, layout, selected, request, bool(cumulative), notes)
     result = account.finished(table, layout, selected, request, bool(cumulative), notes)
+    result.attrs |= aliases(place, layout.records.labels) | (
+        {"header": records.header} if records.header else {}
+    )
     if records.withheld is not None and records.withheld.any():
         result.attrs["withheld"] = True
     return result

@@ -19,6 +19,7 @@ from pymc_rt.reading.columns.occupancy import named
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import level_snapshots, places
+from pymc_rt.reading.rows.aliases import aliases
 from pymc_rt.reading.rows.dated_rows import DatedRows, dated_rows, effect_column, effects_of, numbers_of
 from pymc_rt.reading.series import filled_levels
 from pymc_rt.reading.series.account import selection
@@ -48,6 +49,9 @@ class LevelTable(NamedTuple):
     effects: pd.DataFrame
     header: str
     reading: str
+    # Those for each place's series.
+    attrs: dict[str, str]
+    is_percentage: bool
 
 
 def levels_of(columns: list[Column], request: Request, notes: list[str], options: LevelOptions) -> LevelTable:
@@ -61,7 +65,10 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
     rows = dated_rows(columns, request, notes)
     # Chosen on all the sites, since one of them may have no detection.
     header = _level_column(rows.columns, request, options).name
-    rows, site = _at_sites(rows, header, request, notes)
+    every, (rows, site) = rows, _at_sites(rows, header, request, notes)
+    attrs = (
+        {} if site is None else aliases(find_column(every.columns, site.name, "region_column"), every.columns)
+    )
     column = find_column(rows.columns, header, "count")
     rest = [each for each in rows.columns if each is not column and each not in _used(rows.columns, options)]
     style = replace(request.numbers, neighbours=rest)
@@ -100,7 +107,10 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
         f"{plural(table.index.nunique(), 'date')} in {dates}, {first} to {last}",
     ]
     said = "; ".join(parts) + "." + (f"\nNotes: {'; '.join(dict.fromkeys(notes))}." if notes else "")
-    return LevelTable(table, effects, header if options.flow is None else f"{header} × {options.flow}", said)
+    says_percent = level_headers.says_percent(header) or any(cell.endswith("%") for cell in column.sample())
+    is_percentage = says_percent and options.flow is None and table["level"].max() <= 100
+    what = header if options.flow is None else f"{header} × {options.flow}"
+    return LevelTable(table, effects, what, said, attrs, bool(is_percentage))
 
 
 def _without_other_sites(columns: list[Column], request: Request, options: LevelOptions) -> list[Column]:

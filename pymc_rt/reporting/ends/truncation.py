@@ -103,6 +103,17 @@ def completeness(truncation: Delay | pd.DataFrame, days: pd.Index, last_report_d
     return result
 
 
+def reported_by(frame: pd.DataFrame, day: Hashable, dated_by: str | None = None) -> pd.DataFrame:
+    """The triangle as it stood on that day."""
+    frame, dated = frame.astype("Float64").astype(float), isinstance(day, pd.Timestamp)
+    frame.attrs = frame.attrs | ({"dated_by": dated_by} if dated_by else {})
+    triangle, rows = _read(frame, dated), _row_days(frame.index, dated)
+    last_days = rows - rows.min() + triangle.first + triangle.step - 1
+    reports = np.add.outer(last_days, triangle.step * np.array(_column_delays(frame.columns)))
+    today = _day_numbers(pd.Index([day]))[0]
+    return frame.where(reports <= today)[last_days <= today]
+
+
 def _day_numbers(days: pd.Index) -> Array:
     if pd.api.types.is_numeric_dtype(days):
         return days.to_numpy(np.int64)

@@ -5,7 +5,7 @@ import logging
 import math
 import warnings
 import weakref
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numba
@@ -42,7 +42,7 @@ class Compiled(NamedTuple):
 
 
 # By model, so that another `pm.sample` after `pm.set_data` need not compile again.
-_COMPILED = weakref.WeakKeyDictionary[pm.Model, dict[Hashable, Compiled]]()
+_COMPILED = weakref.WeakKeyDictionary[pm.Model, dict[object, Compiled]]()
 
 
 class SmoothTerm:
@@ -54,7 +54,8 @@ class SmoothTerm:
 
     def __init__(self, structure: Structure, needs_gradient: bool) -> None:
         self.structure, self.needs_gradient = structure, needs_gradient
-        self._key: Hashable = None
+        self._key: object = None
+        self._compiled: Compiled
         self._failure: BaseException | None = None
 
     def __reduce__(self) -> tuple[type["SmoothTerm"], tuple[Structure, bool]]:

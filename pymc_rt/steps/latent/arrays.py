@@ -17,8 +17,9 @@ from pymc_rt.kernels.latent.records import (
     RenewalTerms,
     SparseRows,
 )
-from pymc_rt.models import renewal
 from pymc_rt.models.latent.table import Effect, Scale, Stream, Table, Unknown
+from pymc_rt.models.renewal.chance import fixed_variance
+from pymc_rt.models.renewal.parameters import history_slopes
 from pymc_rt.steps.latent import priors
 
 _LAWS = {"normal": laws.NORMAL, "laplace": laws.LAPLACE, "student": laws.STUDENT}
@@ -96,14 +97,14 @@ class TermArrays:
     def _lay_out_renewal(self) -> None:
         table, width = self.table, self.history + self.days
         self.log_R = self._summed(table.log_R)
-        slopes = sparse.csr_array(renewal.history_slopes(table.generation, self.history)[:, None])
+        slopes = sparse.csr_array(history_slopes(table.generation, self.history)[:, None])
         before = self._on_theta(table.seed, np.ones((self.history, 1))) + slopes @ self.log_R[[0]]
         # From θ to x with its history, and from exp(x) to Φ.
         self.x = _stacked([before, self._on_theta(table.infections.name, sparse.identity(self.days))])
         self.to_phi = _lags(self.history - 1 + np.arange(self.days), table.generation, width)
         self.renewal = RenewalTerms(
             _rows(self.log_R), _rows(before), _longest_first(table.generation),
-            np.array(table.imported, dtype=float), renewal.fixed_variance(table.generation, self.days),
+            np.array(table.imported, dtype=float), fixed_variance(table.generation, self.days),
             self.at[table.infections.name].start,
             self.scalar_at[table.superspreading], self.scalar_at[table.clustering],
         )  # fmt: skip

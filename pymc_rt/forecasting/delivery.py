@@ -7,8 +7,6 @@ from pymc_rt.reporting.days import Days
 from pymc_rt.reporting.flags import Flag
 from pymc_rt.reporting.rules import WEEK
 
-_MOST_CASES = 1e15
-
 
 def floor_from_doubted(days: Days, cases: Array, observed: int) -> Array:
     """A factor on each draw of the cases after `observed`, to reach the last week of doubted counts."""
@@ -28,9 +26,9 @@ def holiday_shares(days: Days, holidays: Array) -> Array:
     return (days.count[told] / due[told]).clip(0, 1)
 
 
-def as_delivered(days: Days, daily: Array, observed: int, rng: np.random.Generator) -> Array:
-    """Whole counts on the days after the series, given their means on each day after the first `observed`."""
-    known, counts = len(days), rng.poisson(daily.clip(0, _MOST_CASES)).astype(float)
+def as_delivered(days: Days, counts: Array, observed: int) -> Array:
+    """The reports on the days after the series, from the counts of each day after the first `observed`."""
+    known = len(days)
     # The cases of days that are still silent come with the next report. Incomplete days keep theirs.
     counts[:, : known - observed] *= days.held[observed:]
     totals = counts.cumsum(axis=1)[:, known - observed :]

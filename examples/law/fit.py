@@ -1,0 +1,141 @@
+"""Fits the forecast's law to the table that `table.py` builds.
+
+    python examples/law/fit.py TABLE.npz            # Writes pymc_rt/forecasting/law.json
+    python examples/law/fit.py TABLE.npz --forms    # Scores other forms, leaving out one source at a time
+
+The loss is the pinball loss of the change in log(value + offset). Every source counts alike, and a week
+counts for more the higher it stands in its own series, since those weeks decide a forecast's worth.
+"""
+
+import hashlib
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pymc_rt.forecasting import law
+
+LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
+STUDENT = stats.t.ppf(LEVELS, law.DEGREES)
+HIDDEN, SEEDS, EPOCHS, BATCH, RATE, DECAY = 32, 5, 12, 256, 0.004, 0.3
+# Near weeks matter most, and far ones have larger errors.
+BY_WEEK = np.array([1.5, 1.2, 1.0, 0.8, 0.3, 0.2])
+FORMS = {
+    "the law": {},
+    "no hidden layer": {"hidden": 0},
+    "96 hidden units": {"hidden": 96},
+    "no earlier years": {"without": ("years", "usual", "like change")},
+    "no other places": {"without": ("others",)},
+}
+
+
+def load(path):
+    with np.load(path) as table:
+        weeks, future, is_level, source = (table[name] for name in ("weeks", "future", "is_level", "source"))
+        inputs = pd.DataFrame(law.inputs_of(weeks, is_level, table["peers"]))
+    offset = law.offset_of(weeks, is_level)[:, None]
+    change = np.log((future + offset) / (weeks[:, -1:] + offset))
+    height = np.sqrt(
+        (np.nanmean(weeks[:, -2:], axis=1) + offset[:, 0]) / (np.nanmean(weeks, axis=1) + offset[:, 0])
+    )
+    weight = pd.Series(height.clip(0.3, 3))
+    size = (weight * np.nanmean(abs(change[:, :4]), axis=1)).groupby(source).transform("sum")
+    return inputs, change, (weight / size / (weight / size).mean()).to_numpy(), source
+
+
+def errors(median, below, above, change):
+    """By row, week and level: the outcome less the quantile, and the quantile less the median."""
+    spread = np.where(STUDENT < 0, below[..., None], above[..., None]) * STUDENT
+    return (change - median)[..., None] - spread, spread
+
+
+def network(x, change, weight, hidden, seed):
+    """By Adam, with a falling rate and decaying weights."""
+    rng, outputs = np.random.default_rng(seed), 3 * law.WEEKS_AHEAD
+    parts = [
+        np.zeros((x.shape[1], outputs)),
+        rng.normal(0, 0.15, (x.shape[1], hidden)),
+        np.zeros((hidden, outputs)),
+    ]
+    linear, inward, outward = parts
+    linear[-1, law.WEEKS_AHEAD :] = -1.5
+    moments, steps = [np.zeros((2, *each.shape)) for each in parts], EPOCHS * (len(x) // BATCH)
+    batches = np.concatenate([rng.permutation(len(x)) for _ in range(EPOCHS)])[: steps * BATCH].reshape(
+        steps, -1
+    )
+    for step, rows in enumerate(batches, 1):
+        units = np.tanh(x[rows] @ inward)
+        median, below, above = np.hsplit(x[rows] @ linear + units @ outward, 3)
+        error, spread = errors(median, np.exp(below), np.exp(above), change[rows])
+        slope = ((error < 0) - LEVELS) * np.isfinite(error) * np.outer(weight[rows], BY_WEEK)[..., None]
+        sides = [(slope * spread) @ (1.0 * side) for side in (STUDENT < 0, STUDENT > 0)]
+        of_outputs = np.hstack([slope.sum(axis=-1), *sides])
+        gradients = (
+            x[rows].T @ of_outputs,
+            x[rows].T @ (of_outputs @ outward.T * (1 - units**2)),
+            units.T @ of_outputs,
+        )
+        rate = RATE * (1 - step / steps)
+        for part, (mean, square), gradient in zip(parts, moments, gradients, strict=True):
+            mean += 0.1 * (gradient - mean)
+            square += 0.001 * (gradient**2 - square)
+            part -= rate * (mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.999**step)) + 1e-8))
+            part *= 1 - rate * DECAY * (part is not linear)
+    return parts
+
+
+def fitted(inputs, change, weight, seeds=SEEDS, hidden=HIDDEN, without=()):
+    """The mean of several networks, which is one with all their hidden units."""
+    names = [name for name in inputs if not any(word in name for word in without)]
+    nets = [network(inputs[names].to_numpy(), change, weight, hidden, seed) for seed in range(seeds)]
+    linear, inward, outward = zip(*nets, strict=True)
+    return law.Law(
+        "", names, np.mean(linear, axis=0), np.hstack(inward), np.vstack(outward) / seeds, None, 0, 0
+    )
+
+
+def with_paths(found, inputs, change):
+    """How the weeks' errors go together, in the smoother series, whose errors are the epidemic's own."""
+    rows = np.isfinite(change).all(axis=1) & (inputs["roughness"] < inputs["roughness"].quantile(0.25))
+    (median, below, above), change = found(inputs[rows]), change[rows]
+    scores = stats.norm.ppf(
+        stats.t.cdf((change - median) / np.where(change < median, below, above), law.DEGREES)
+    )
+    earlier, later = np.diff(change)[:, -2:].T
+    persistence = earlier @ later / (earlier @ earlier)
+    shock = stats.median_abs_deviation(later - persistence * earlier, scale="normal")
+    return found._replace(correlation=np.corrcoef(scores.T), persistence=persistence, shock=shock)
+
+
+def compare_forms(inputs, change, weight, source):
+    """The loss over four weeks on each source, of a law that never saw it, over that of no change at all."""
+    table = {}
+    for form, options in FORMS.items():
+        for name in dict.fromkeys(source):
+            own = source == name
+            found = fitted(inputs[~own], change[~own], weight[~own], seeds=1, **options)
+            error = errors(*found(inputs[own]), change[own])[0][:, :4]
+            loss = np.nansum(weight[own, None] * (2 * error * (LEVELS - (error < 0))).mean(axis=-1))
+            table.setdefault(name, {})[form] = loss / np.nansum(weight[own, None] * abs(change[own, :4]))
+    table = pd.DataFrame(table).T
+    print(pd.concat([table, table.mean().to_frame("mean").T]).round(3).to_string())
+
+
+def main(path, *flags):
+    inputs, change, weight, source = load(path)
+    if "--forms" in flags:
+        return compare_forms(inputs, change, weight, source)
+    saved = with_paths(fitted(inputs, change, weight), inputs, change)._asdict()
+    saved |= {name: np.round(saved[name], 4).tolist() for name in law.Law._fields[2:]}
+    saved["name"] = hashlib.sha256(json.dumps(saved).encode()).hexdigest()[:12]
+    lines = (
+        f"{json.dumps(name)}: {json.dumps(value, separators=(',', ':'))}" for name, value in saved.items()
+    )
+    law.WEIGHTS.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    print(f"Wrote the law {saved['name']}.")
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,1 @@
+"""Tests the estimates and the forecasts on the user's own past data."""

@@ -1,0 +1,147 @@
+"""The learnt law: how a series of weekly values goes on, given its past and that of other places.
+
+With z = log(value + offset), the change in z after h weeks is median_h + scale_h × Student(4), with one
+scale below the median and one above. A network with a linear term and one hidden layer gives those three
+numbers. `examples/law/` builds its training table and fits the weights in `law.json`.
+"""
+
+import json
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_rt.arrays import Array
+
+WEIGHTS = Path(__file__).with_name("law.json")
+# The weeks that the law looks back on, those of the other places that it is told, and those that it
+# foretells.
+PAST_WEEKS, PEER_WEEKS, WEEKS_AHEAD = 165, 12, 6
+DEGREES = 4
+# A count's offset, and a level's as a share of its last half year's mean.
+_COUNT_OFFSET, _LEVEL_OFFSET = 2.0, 0.03
+_HALF_YEAR, _YEAR, _YEARS_BACK = 26, 52, (52, 104, 157)
+# The share of a bend's weight that is left a week later, and the bend that a short series is taken to have.
+_BEND_MEMORY, _USUAL_BEND = 0.85, 0.15
+# A longer run of blank weeks stays unknown.
+_LONGEST_GAP = 3
+
+
+def laid_out(weeks: Array) -> Array:
+    """The last `PAST_WEEKS` values of a series, NaN before it begins, and with short gaps filled."""
+    weeks = np.append(np.full(PAST_WEEKS, np.nan), weeks)[-PAST_WEEKS:]
+    known, at = np.flatnonzero(~np.isnan(weeks)), np.arange(PAST_WEEKS)
+    later = np.searchsorted(known, at).clip(max=len(known) - 1)
+    is_short = (at >= known[0]) & (known[later] - known[(later - 1).clip(0)] <= _LONGEST_GAP + 1)
+    return np.where(is_short | ~np.isnan(weeks), np.interp(at, known, weeks[known]), np.nan)
+
+
+def offset_of(weeks: Array, is_level: Array | bool) -> Array:
+    """The weeks are on the last axis."""
+    level = _LEVEL_OFFSET * np.nanmean(weeks[..., -_HALF_YEAR:], axis=-1)
+    return np.where(is_level, np.maximum(level, 1e-300), _COUNT_OFFSET)
+
+
+def recent_changes(weeks: Array, is_level: Array | bool) -> Array:
+    """Those of z, as other places are told them."""
+    return np.diff(np.log(weeks[..., -PEER_WEEKS - 1 :] + offset_of(weeks, is_level)[..., None]))
+
+
+def _likeness(first: Array, second: Array) -> Array:
+    """The rows' correlation, shrunk where they have few weeks in common."""
+    both = ~np.isnan(first + second)
+    number = both.sum(axis=1, keepdims=True)
+    a, b = (np.where(both, each, 0.0) for each in (first, second))
+    a, b = ((each - each.sum(axis=1, keepdims=True) / number.clip(1)) * both for each in (a, b))
+    correlation = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1) + 1e-6)
+    return correlation * number[:, 0] / (number[:, 0] + 4)
+
+
+def _of_own_past(z: Array) -> dict[str, Array]:
+    now, changes, bends = z[:, -1], np.diff(z[:, -_HALF_YEAR - 1 :]), abs(np.diff(z[:, -_HALF_YEAR - 2 :], 2))
+    weights = _BEND_MEMORY ** np.arange(_HALF_YEAR)[::-1] * ~np.isnan(bends)
+    bend = (np.nansum(bends.clip(max=2) * weights, axis=1) + _USUAL_BEND / 2) / (weights.sum(axis=1) + 1 / 2)
+    last, rough = np.nan_to_num(changes[:, ::-1]).clip(-1.5, 1.5), np.log(bend / _USUAL_BEND)
+    recent, year = last[:, :3].mean(axis=1), z[:, -_YEAR:]
+    inputs = {f"change {back + 1}": 3 * last[:, back] for back in range(8)}
+    inputs |= {f"change {back + 1} by roughness": 2 * last[:, back] * rough for back in range(3)}
+    inputs |= {f"share known of {weeks}": np.isfinite(z[:, -weeks:]).mean(axis=1) for weeks in (8, 26, 52)}
+    return inputs | {
+        "change over 13": last[:, :13].sum(axis=1) / 1.5,
+        "roughness": rough,
+        "last bend": 2 * abs(last[:, 0] - last[:, 1]),
+        "size of growth": 4 * abs(recent),
+        "growth over roughness": np.tanh(recent / bend),
+        "above the mean of 26": now - np.nanmean(z[:, -_HALF_YEAR:], axis=1),
+        "above the most of 8": now - np.nanmax(z[:, -8:], axis=1),
+        "above the least of 52": (now - np.nanmin(year, axis=1)) / 2,
+        "above the median of 52": (now - np.nanmedian(year, axis=1)) / 1.5,
+        "above the most of 52": (now - np.nanmax(year, axis=1)) / 2,
+    }
+
+
+def _of_earlier_years(z: Array) -> dict[str, Array]:
+    def usual(ahead: int) -> Array:
+        """By year, around the week that is so far ahead."""
+        return np.stack(
+            [z[:, ahead - back - 2 : ahead - back + 1].mean(axis=1) for back in _YEARS_BACK], axis=1
+        )
+
+    likeness, then = _likeness(z[:, -_YEAR:], z[:, -2 * _YEAR : -_YEAR]), usual(0)
+    inputs = {"likeness of years": likeness, "years known": np.isfinite(then).mean(axis=1)}
+    inputs["above earlier years"] = z[:, -1] - np.nanmean(then, axis=1)
+    for ahead in (-3, 2, 4, 8):
+        change = 3 * np.nanmean(usual(ahead) - then, axis=1) / abs(ahead)
+        inputs |= {f"usual change to {ahead}": change, f"like change to {ahead}": change * likeness}
+    return inputs
+
+
+def _of_other_places(z: Array, peers: Array) -> dict[str, Array]:
+    likeness = _likeness(np.diff(z[:, -PEER_WEEKS - 1 :]), peers)
+    inputs = {"others known": 1.0 * np.isfinite(peers[:, -1]), "likeness of others": likeness}
+    for back in (1, 2, 3):
+        change = 3 * peers[:, -back]
+        inputs |= {f"others' change {back}": change, f"like others' change {back}": change * likeness}
+    return inputs | {"others' change over 8": np.nansum(peers[:, -8:], axis=1)}
+
+
+def inputs_of(weeks: Array, is_level: Array, peers: Array) -> dict[str, Array]:
+    """A row of `weeks` is a series that is `laid_out`. One of `peers` has the others' changes, or NaN."""
+    z = np.log(weeks + offset_of(weeks, is_level)[:, None])
+    smallness = np.where(is_level, 0.0, 3 / np.sqrt(weeks[:, -2:].mean(axis=1) + _COUNT_OFFSET))
+    with warnings.catch_warnings():
+        # A mean over years that are all unknown.
+        warnings.simplefilter("ignore", RuntimeWarning)
+        inputs = _of_own_past(z) | _of_earlier_years(z) | _of_other_places(z, peers)
+    inputs |= {"level": 1.0 * is_level, "smallness": smallness, "constant": np.ones(len(z))}
+    # No input may be far outside those that were learnt from.
+    return {name: np.nan_to_num(values).clip(-5, 5) for name, values in inputs.items()}
+
+
+class Law(NamedTuple):
+    name: str
+    inputs: list[str]
+    linear: Array
+    inward: Array
+    outward: Array
+    # That of the normal scores of the errors at the weeks ahead.
+    correlation: Array
+    # Past those weeks: the share of a week's growth that lasts to the next, and the sd of a week's shock.
+    persistence: float
+    shock: float
+
+    def __call__(self, inputs: dict[str, Array]) -> tuple[Array, Array, Array]:
+        """By series and week ahead: the median, and the scales below and above it."""
+        x = np.column_stack([inputs[name] for name in self.inputs])
+        median, below, above = np.hsplit(x @ self.linear + np.tanh(x @ self.inward) @ self.outward, 3)
+        return median, np.exp(below), np.exp(above)
+
+
+@cache
+def shipped_law() -> Law:
+    saved = json.loads(WEIGHTS.read_text(encoding="utf-8"))
+    return Law(
+        **saved | {name: np.array(saved[name]) for name in ("linear", "inward", "outward", "correlation")}
+    )

@@ -1,0 +1,101 @@
+"""Where a forecast sets out from: the last report that is believed, with the history that the law is told."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.arrays import Array
+from pymc_rt.fits.context import spread_out, weeks_of
+from pymc_rt.fits.fit import Fit, FitInputs
+from pymc_rt.forecasting.outlook import History
+from pymc_rt.reporting.days import Days, day_after
+from pymc_rt.reporting.flags import Flag
+from pymc_rt.reporting.preparation import assumed_history
+from pymc_rt.reporting.rules import LONG_TOTAL, REVISION, WEEK
+
+# The last reports, whose middle span is taken to go on.
+_REPORTS_FOR_SPAN = 3
+# Where the last day has too few cases for an R, it is that of the days with so much infectiousness.
+_RECENT_CASES = 30.0
+
+
+class EndHypothesis(NamedTuple):
+    """One hypothesis about the last counts: that they are complete, or that they are still filling in."""
+
+    # The days up to the last report that it believes, and a best guess at the local cases of each.
+    observed: int
+    cases: Array
+    # On the posterior's days. The other hypothesis has no infections or denoised counts.
+    R: Array
+    is_other: bool = False
+    # The counts after those days are real, but may grow.
+    floored: bool = False
+
+
+def observed_days(days: Days) -> int:
+    return int(np.flatnonzero(days.reported)[-1]) + 1
+
+
+def usual_span(days: Days) -> int:
+    """The days from one report to the next."""
+    gaps = np.diff(np.flatnonzero(days.reported))[-_REPORTS_FOR_SPAN:]
+    return round(np.median(gaps)) if len(gaps) else 1
+
+
+def dates_after(days: Days, horizon: int) -> pd.Index:
+    return pd.Index([day_after(days.dates[-1], ahead) for ahead in range(1, horizon + 1)], name="date")
+
+
+def local_cases(days: Days) -> Array:
+    return (days.cases - days.imported).clip(0)
+
+
+def own_hypothesis(fit: Fit) -> EndHypothesis:
+    days = fit.inputs.days
+    return EndHypothesis(observed_days(days), local_cases(days), fit.draws("R"), floored=fit.inputs.left_out)
+
+
+def other_hypothesis(fit: Fit, own: EndHypothesis, R: Array) -> EndHypothesis:
+    days, doubted = fit.inputs.days, fit.inputs.days.has(Flag.INCOMPLETE)
+    trusted = observed_days(days[: int(doubted.argmax())])
+    if not fit.inputs.left_out:
+        return EndHypothesis(trusted, own.cases, R, is_other=True, floored=True)
+    counts = spread_out(days.count)
+    last = int(np.flatnonzero(counts > 0)[-1]) + 1
+    # A whole week's counts need no weekday factors, and an empty weekend has none.
+    weeks = pd.Series(counts).rolling(WEEK, min_periods=1).mean().to_numpy()
+    daily = np.where(np.isnan(counts) | days.held[-WEEK * 3 :].any(), weeks, counts / days.weekday)
+    cases = np.where(doubted & np.isfinite(daily), (daily - days.imported).clip(0), own.cases)
+    return EndHypothesis(max(last, own.observed), cases, R, is_other=True)
+
+
+def recent_R(fit: Fit, R: Array, day: int) -> Array:
+    """Its draws over the last days that have some cases behind them, as a mean weighted by those cases."""
+    days = fit.inputs.days[fit.rows]
+    phi = days.infectiousness * days.estimated * (np.arange(len(days)) <= day - fit.rows.start) + 1e-12
+    weights = phi * (np.cumsum(phi[::-1])[::-1] - phi < _RECENT_CASES)
+    return R @ weights / weights.sum()
+
+
+def last_R(fit: Fit, R: Array, day: int) -> Array:
+    """The draws that a forecast goes on from. `day` is a row of the fit's days."""
+    days = fit.inputs.days
+    is_known = day < fit.rows.stop and (days.estimated | days.has(Flag.INCOMPLETE))[day]
+    return R[:, max(day - fit.rows.start, 0)] if is_known else recent_R(fit, R, day)
+
+
+def revision_of(inputs: FitInputs, days: Days) -> tuple[float, float]:
+    """Of the last report among `days`. A day's would hardly move its week."""
+    if not inputs.context.provisional or usual_span(days) < LONG_TOTAL:
+        return 0.0, 0.0
+    # A share of visits is revised in both of its parts, and so in either direction.
+    return REVISION[0] * (inputs.signal.levels is None), REVISION[1]
+
+
+def history_of_counts(inputs: FitInputs, cases: Array, observed: int) -> History:
+    # The law has seen no series of under three weeks, so a shorter one is run backwards at its own growth.
+    lacking = max(3 * WEEK - observed, 0) * (not inputs.context.earlier)
+    weeks = weeks_of(inputs.context, np.append(assumed_history(cases[:observed], lacking), cases[:observed]))
+    peers = np.array(inputs.context.peers, dtype=float)
+    return History(weeks, False, peers, revision_of(inputs, inputs.days[:observed]))

@@ -1,0 +1,78 @@
+"""The Langevin steps on a `Renewal` whose R has few parameters, with chance variation and without it."""
+
+import logging
+
+import numpy as np
+import pymc as pm
+import pytest
+from scipy import stats
+
+import pymc_rt as rt
+from pymc_rt.steps.langevin import claims
+from pymc_rt.steps.langevin.shrinkage import Shrunk, Trades
+from tests.exact import STANDARD_ERRORS, assert_matches, sample, weighted
+from tests.score import assert_scores, score_errors
+
+W, DAYS = [0.3, 0.5, 0.2], 16
+MEASURES = 1.0 * (np.arange(DAYS)[:, None] >= [6, 8])
+COUNTS = np.array([52, 70, 81, 104, 119, 160, 171, 180, 160, 151, 139, 133, 118, 109, 104, 92])
+
+
+def interventions(chance, shape=0.3):
+    with pm.Model() as model:
+        R = pm.math.exp(pm.Normal("level", 0.4, 0.1) - MEASURES @ pm.Gamma("effect", shape, 2, shape=2))
+        infections = rt.Renewal("infections", R, W, history=[30, 35, 45], chance=chance, population=20_000)
+        pm.NegativeBinomial("Z", mu=infections, alpha=20, observed=pm.Data("counts", COUNTS))
+    return model
+
+
+def test_without_chance_nuts_is_left_a_model_unless_a_prior_piles_up_at_zero(interpreted):
+    assert claims(interventions(False, shape=2.0)) == []
+    assert {each.name for each in claims(interventions(False))} == {"level", "effect"}
+
+
+def test_trades_leave_their_target_as_it_was():
+    """Under the prior alone, with a curvature that makes the effects make up for each other."""
+    rng, effects = np.random.default_rng(0), Shrunk(np.arange(3), np.array([0.2, 0.5, 0.8]), np.ones(3))
+    trades = Trades(effects, 0.8 + 0.2 * np.eye(4), np.zeros(4), ())
+    draws = np.column_stack([np.log(rng.gamma(effects.shape, size=(1500, 3))), rng.normal(size=1500)])
+    start = draws.copy()
+    for x in draws:
+        trades.move(x, lambda x: (np.exp(x[:3]) - effects.shape * x[:3]).sum() + x[3] ** 2 / 2, 30, rng)
+    ranks = np.column_stack(
+        [stats.gamma.cdf(np.exp(draws[:, :3]), effects.shape), stats.norm.cdf(draws[:, 3])]
+    )
+    assert (draws != start).mean() > 0.95 and abs(ranks.mean(axis=0) - 0.5).max() < STANDARD_ERRORS / np.sqrt(
+        12 * 1500
+    )
+
+
+@pytest.mark.slow
+def test_pgdual_and_nuts_against_importance_sampling():
+    rng, size = np.random.default_rng(0), 400_000
+    level, effect = rng.normal(0.4, 0.1, size), rng.gamma(0.3, 1 / 2, (size, 2))
+    past, log_weights = [np.full(size, each) for each in (30.0, 35, 45)], 0.0
+    for measures, count in zip(MEASURES, COUNTS, strict=True):
+        pressure = np.exp(level - effect @ measures) * (W @ np.array(past[:-4:-1]))
+        past.append((20_000 - sum(past)) * -np.expm1(-pressure / 20_000))
+        log_weights += stats.nbinom.logpmf(count, 20, 20 / (20 + past[-1] + 1e-12))
+    exact = weighted(log_weights, level=level, effect=effect)
+    with interventions(False):
+        assert_matches(sample(pgdual={"thin": 16}, chains=1, tune=300, draws=3000), exact)
+        assert_matches(sample(pm.NUTS(target_accept=0.95), chains=1, tune=500, draws=4000), exact)
+
+
+@pytest.mark.slow
+def test_scores_with_chance_and_no_second_compilation(caplog):
+    with interventions(True) as model, caplog.at_level(logging.INFO, "pymc"):
+        first = rt.PGdual(thin=24)
+        pm.set_data({"counts": 2 * COUNTS})
+        idata = sample(second := rt.PGdual(thin=24), chains=1, tune=400, draws=3000)
+    assert (
+        caplog.text.count("Compiling the model's terms") == 1
+        and first.smooth.address == second.smooth.address
+    )
+    assert_scores(score_errors(model, idata.posterior))
+    point = {name: idata.posterior[name].values[0, -1] for name in ("level", "log_infections")}
+    point["effect_log__"] = np.log(idata.posterior["effect"].values[0, -1])
+    assert idata.sample_stats["lp"].values[0, -1] == pytest.approx(model.compile_logp()(point), abs=1e-3)
