@@ -140,6 +140,23 @@ def hopkins():
     return weeks.mask(faulty).loc[:, (weeks > 0).mean() > 0.8]
 
 
+def steady_epidemics():
+    """Invented ones, whose growth holds for months and whose counts are nearly Poisson.
+
+    No real series is that clean, so without them the law would guess at a textbook outbreak.
+    """
+    rng, weeks, places = np.random.default_rng(0), 40, 300
+    turns = np.cumsum(rng.random((weeks, places)) < 1 / 15, axis=0)
+    growth = np.take_along_axis(rng.normal(0, 0.25, (weeks + 1, places)), turns, axis=0)
+    logs = pd.DataFrame(growth).ewm(halflife=0.7).mean().cumsum()
+    logs += (
+        rng.uniform(4, 11, places)
+        - logs.mean().to_numpy()
+        + rng.normal(0, 0.02 * rng.random(places), logs.shape)
+    )
+    return pd.DataFrame(rng.poisson(np.exp(logs.clip(upper=30))), dtype=float)
+
+
 def sources():
     """By name: the weekly values, and whether they are levels."""
     flu = source("flu-germany.tsv.gz").query("Altersgruppe != 'Unbekannt'")
@@ -157,6 +174,7 @@ def sources():
         ),
         "singapore": (singapore(), False),
         "covid cases": (hopkins(), False),
+        "invented": (steady_epidemics(), False),
     }
 
 
