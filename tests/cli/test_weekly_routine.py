@@ -15,7 +15,7 @@ PLACES = {
     ("48", "Texas"): 200 * 1.25 ** np.arange(12),
     ("50", "<i>Vermont</i>"): np.zeros(12),
 }
-QUICK = ("--disease", "flu", "--effort", "quick")
+QUICK = ("--daily", "--disease", "flu", "--effort", "quick")
 
 
 @pytest.fixture
