@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from pymc_rt.simulation import simulate
     from pymc_rt.steps import RW, BandedGibbs, Mdual, Moreau, PGdec, PGdual, RWdual
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "RW",

@@ -30,6 +30,7 @@ def blocks(page):
 SAMPLING = (
     "README",
     "extending",
+    "forecasts",
     "model",
     "nowcast",
     "outbreak",
@@ -38,6 +39,7 @@ SAMPLING = (
     "samplers",
     "signals",
     "wastewater",
+    "weekly",
 )
 
 

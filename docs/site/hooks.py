@@ -14,8 +14,9 @@ README = Path(__file__).parents[2] / "README.md"
 MEMBERS = {
     "Delay": ["gamma", "lognormal", "incubation", "convolve"],
     "SerialInterval": ["gamma", "of", "infectiousness"],
-    "Estimate": ["summary", "forecast", "forecast_draws", "plot", "save"],
-    "RegionalEstimates": ["summary", "save"],
+    "Estimate": ["summary", "latest", "forecast", "forecast_draws", "probability_ended", "plot", "save"],
+    "Backtest": ["scores", "plot"],
+    "RegionalEstimates": ["summary", "latest", "save"],
     "diagnostics": [
         "log_density_gap",
         "distance_to_map",

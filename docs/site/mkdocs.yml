@@ -38,10 +38,11 @@ nav:
   - Home: index.md
   - Tutorials:
       - tutorials/outbreak.md
+      - tutorials/weekly.md
       - tutorials/nowcast.md
       - tutorials/wastewater.md
       - tutorials/own-model.md
-  - Using it:
+  - How-to guides:
       - choosing.md
       - input-files.md
       - delays.md
@@ -49,16 +50,16 @@ nav:
       - regions.md
       - point-estimates.md
       - extending.md
-  - How it works:
+      - contributing.md
+  - The methods:
       - model.md
+      - forecasts.md
       - samplers.md
       - accuracy.md
       - speed.md
       - experiments.md
-  - Look-up:
+  - Reference:
       - interface.md
       - reference.md
       - equivalents.md
-  - Working on it:
-      - contributing.md
       - architecture.md
