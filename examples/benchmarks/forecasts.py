@@ -1,12 +1,12 @@
 """Backtests beside the forecasts that teams sent to four hubs.
 
-    PYMC_RT_REFERENCE=<folder> python examples/benchmarks/forecasts.py HUB [alone]
+    PYMC_RT_REFERENCE=<folder> python examples/benchmarks/forecasts.py HUB [alone] [complete]
     PYMC_RT_REFERENCE=<folder> python examples/benchmarks/forecasts.py europe [delay]
     PYMC_RT_REFERENCE=<folder> python examples/benchmarks/forecasts.py cost
 
 HUB is flu-2024, covid-2025 or flu-visits-2025. Each fit takes ten weeks of the counts as they stood, at the
 default effort. The score is the weighted interval score, and the log score is the same on log(1 + count).
-`cost` times backtests at their own defaults.
+`complete` takes every last week as final. `cost` times backtests at their own defaults.
 """
 
 import resource
@@ -102,7 +102,8 @@ def weekly_hub(name, *flags):
         for day, frame in snapshots_of(read(folder, "counts"), WEEK).items()
     }
     interval = rt.SerialInterval.gamma(setting.si_mean, setting.si_sd)
-    tests, teams = backtest(snapshots, "alone" in flags, serial_interval=interval), read(folder, "quantiles")
+    tests = backtest(snapshots, "alone" in flags, serial_interval=interval, complete="complete" in flags)
+    teams = read(folder, "quantiles")
     teams = teams.assign(as_of=teams.reference_date - WEEK, horizon=teams.horizon + 1)
     truth = teams[KEYS].drop_duplicates().assign(date=lambda rows: rows.as_of + rows.horizon * WEEK)
     final = read(folder, "final")

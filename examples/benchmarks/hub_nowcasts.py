@@ -12,6 +12,7 @@ from common import in_parallel, quiet_estimate, warm_up
 from forecasts import read
 
 import pymc_rt as rt
+from pymc_rt.evaluation.scores import weighted_interval_score
 
 HUBS = ("germany", "sari-2024", "dengue-1990s")
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
@@ -19,8 +20,8 @@ LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 
 def scored(task):
     hub, date, targets = task
-    (setting,) = read(f"hubs/{hub}/settings.csv").itertuples()
-    known = read(f"hubs/{hub}/triangle.csv").set_index("date")[:date].tail(120)
+    (setting,) = read(f"hubs/{hub}", "settings").itertuples()
+    known = read(f"hubs/{hub}", "triangle").set_index("date")[:date].tail(120)
     known = known.where(np.arange(known.shape[1]) <= np.arange(len(known))[::-1, None])
     start = max(date - pd.Timedelta(days=setting.days_fitted - 1), known.index[0])
     interval = rt.SerialInterval.gamma(setting.si_mean, setting.si_sd)
@@ -29,12 +30,11 @@ def scored(task):
     for target in targets.itertuples():
         draws = fit.idata.posterior["nowcast"].sel(date=known[target.first_date : target.last_date].index)
         quantiles = np.quantile(draws.sum("date"), LEVELS)
-        miss = target.truth - quantiles
         rows.append(
             {
                 "hub": hub,
                 "horizon": target.horizon,
-                "score": 2 * np.maximum(LEVELS * miss, (LEVELS - 1) * miss).mean(),
+                "score": weighted_interval_score(np.array(target.truth), quantiles, LEVELS),
                 "coverage": 100.0 * (quantiles[0] <= target.truth <= quantiles[-1]),
                 "bias": np.log1p(quantiles[3]) - np.log1p(target.truth),
                 "converged": 100.0 * fit.converged,
@@ -46,7 +46,7 @@ def scored(task):
 if __name__ == "__main__":
     warm_up()
     tasks = [
-        (hub, *each) for hub in HUBS for each in read(f"hubs/{hub}/targets.csv").groupby("reference_date")
+        (hub, *each) for hub in HUBS for each in read(f"hubs/{hub}", "targets").groupby("reference_date")
     ]
     table = pd.DataFrame([row for rows in in_parallel(scored, tasks) for row in rows])
     print("The latest week", table.query("horizon == 0").groupby("hub").mean().round(3), sep="\n")

@@ -2,13 +2,11 @@
 
     PYMC_RT_REFERENCE=<folder> OPENBLAS_NUM_THREADS=1 python examples/benchmarks/incomplete.py [part ...]
 
-The parts are outbreaks, germany, flu and hopkins. The constants were tuned on other seeds, on other German
-dates, on the other half of the countries, and on every other date of the influenza season.
+The parts are outbreaks, germany and hopkins. The constants were tuned on other seeds, on other German dates
+and on the other half of the countries. `forecasts.py HUB complete` shows what the check costs a forecast.
 """
 
 import sys
-from itertools import product
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -24,7 +22,6 @@ GERMAN_DATES = pd.date_range("2021-07-01", periods=40, freq="9D")
 HOPKINS_DATES = pd.date_range("2020-06-15", "2023-03-01", freq="81D")
 WINDOW_DAYS = 120
 ENOUGH_CASES_IN_FOUR_WEEKS = 100
-HUB_LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
 WEEK = pd.Timedelta(weeks=1)
 
 
@@ -108,42 +105,6 @@ def germany(dates=GERMAN_DATES):
     return table
 
 
-def interval_scores(draws, truth):
-    """The weighted interval score, of the counts and of log(1 + counts)."""
-    quantiles = np.quantile(draws, HUB_LEVELS)
-    errors = {"score": truth - quantiles, "log score": np.log1p(truth) - np.log1p(quantiles)}
-    return {name: 2 * np.maximum(HUB_LEVELS * e, (HUB_LEVELS - 1) * e).mean() for name, e in errors.items()}
-
-
-def flu():
-    """Four weekly totals ahead, in twelve states. Without the check, nothing else changes."""
-    folder, interval = reference_folder() / "data" / "hubs" / "flu-2024", rt.SerialInterval.of("influenza")
-    counts = pd.read_csv(folder / "counts.csv.gz", parse_dates=["reference_date", "date"])
-    final = pd.read_csv(folder / "final.csv", parse_dates=["date"]).set_index(["location", "date"]).value
-    rows, held_out = [], sorted(set(counts.reference_date))[1::2]
-    for (date, place), known in counts.groupby(["reference_date", "location"]):
-        weekly = known.set_index("date").value
-        options = {"serial_interval": interval, "start": weekly.index[-1] - pd.Timedelta(days=69)}
-        try:
-            fits = {"with the check": (fit := quiet_estimate(weekly, **options))}
-            with mock.patch("pymc_rt.estimation.signals.preparing.find_incomplete_end", return_value=None):
-                fits["without"] = quiet_estimate(weekly, **options) if warned(fit) else fit
-            draws = {name: each.forecast_draws(28) for name, each in fits.items()}
-        except rt.InputError as error:
-            print(f"  {place} on {date:%Y-%m-%d}: {error}")
-            continue
-        for name, ahead in product(fits, range(4)):
-            week = draws[name].iloc[:, 7 * ahead : 7 * ahead + 7].sum(axis=1)
-            about = {"fit": name, "date": date, "place": place, "warned": warned(fit)}
-            rows.append(about | interval_scores(week, final[place, date + ahead * WEEK]))
-    table = pd.DataFrame(rows).set_index(["fit", "date", "place"])
-    print(f"Influenza, {len(table) // 8} fits\n{table.groupby('fit').mean().round(4)}")
-    later = table[table.index.isin(held_out, level="date")]
-    print(f"  on the dates not used in tuning\n{later.groupby('fit').mean().round(4)}")
-    print(f"  where warned\n{table[table.warned].groupby('fit').mean().round(4)}")
-    return table
-
-
 def hopkins_windows(half=0):
     frame = rt.read_counts(hopkins_file())
     countries = sorted(set(pd.read_csv(hopkins_file())["Country/Region"]))[half::2]
@@ -164,6 +125,6 @@ def hopkins():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (outbreaks, germany, flu, hopkins)}
+    parts = {part.__name__: part for part in (outbreaks, germany, hopkins)}
     for name in sys.argv[1:] or parts:
         parts[name]()

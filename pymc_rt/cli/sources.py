@@ -96,8 +96,9 @@ class SignalFile(SignalOptions):
             read = self._strata if self.strata else self._levels if self.kind == "level" else self._counts
             if not with_snapshots:
                 return read_table(grid, self.request, notes, read)
-            latest, snapshots = by_snapshot(grid, self.request, notes, read)
-            return latest._replace(snapshots=snapshots)
+            latest, snapshots, unread = by_snapshot(grid, self.request, notes, read)
+            used = f"\nEach fit sees one snapshot, and is scored against the latest. {unread}".rstrip()
+            return latest._replace(snapshots=snapshots, reading=latest.reading + used * bool(snapshots))
 
     def _check(self) -> None:
         def given(*names: str) -> list[str]:

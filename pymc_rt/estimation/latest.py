@@ -58,8 +58,7 @@ def earlier_headlines(
     if earlier.keys().isdisjoint(now):
         raise InputError(
             f"The earlier result is for {next(iter(earlier))!r} and has none of these places, such as "
-            f"{now[0]!r}. "
-            "Give a result for the same places, under the same names."
+            f"{now[0]!r}. Give a result for the same places, under the same names."
         )
     return earlier
 

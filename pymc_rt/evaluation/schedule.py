@@ -119,8 +119,7 @@ class Schedule:
         if not found:
             raise InputError(
                 f"There is no date to test: a fit needs {_FEWEST_DAYS} days of data, and its forecast a week "
-                "after "
-                "them. Give a longer series, or choose the dates with dates=."
+                "after them. Give a longer series, or choose the dates with dates=."
             )
         return dict(sorted(found.items()))
 

@@ -104,8 +104,7 @@ def weekly_quantiles(fit: Fit, ends: Array) -> Array:
     if np.isnan(values).any():
         raise InputError(
             f"The fit does not cover the week to {day_label(day_after(days.dates[0], int(ends.min())))} and "
-            "the "
-            "later ones. Choose a later reference_date or later horizons."
+            "the later ones. Choose a later reference_date or later horizons."
         )
     if fit.inputs.signal.levels is not None:
         return np.quantile(values, LEVELS, axis=1).T

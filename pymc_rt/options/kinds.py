@@ -4,7 +4,7 @@ import datetime
 import math
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeGuard, TypeVar
 
 from pymc_rt.errors import InputError
 
@@ -35,7 +35,7 @@ class Kind(NamedTuple):
         return self.convert(value)
 
 
-def is_number(value: object) -> bool:
+def is_number(value: object) -> TypeGuard[float]:
     return isinstance(value, int | float) and not isinstance(value, bool) and math.isfinite(value)
 
 
@@ -95,7 +95,7 @@ NUMBER = Kind(
     "a number of 0 or more, without quotes",
     lambda value: is_number(value) and value >= 0,
     float,
-    float,  # type: ignore[operator]
+    float,
 )
 DAY = Kind(
     "a date such as 2024-03-31",

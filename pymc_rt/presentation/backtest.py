@@ -62,8 +62,7 @@ def _of_R(test: Backtest) -> list[str]:
     inside = rows.R_later.between(rows.R_lower, rows.R_upper).mean()
     return [
         f"The latest R was later revised by {(rows.R_later - rows.R).abs().mean():.2f} on average, and its "
-        "95% "
-        f"interval held the later value {inside:.0%} of the time."
+        f"95% interval held the later value {inside:.0%} of the time."
     ]
 
 
@@ -92,8 +91,7 @@ def _of_fits(test: Backtest) -> list[str]:
     if not test._findings.tests_revisions:
         sentences.append(
             "Revisions are not tested, since there are no snapshots or dates of report. Each fit saw the "
-            "final "
-            "values, so these scores flatter."
+            "final values, so these scores flatter."
         )
     return sentences
 

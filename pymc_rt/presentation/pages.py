@@ -134,7 +134,9 @@ def regions_page(
     return _TEMPLATES.get_template("regions.html").render(
         title=subject.heading("Reproduction number", f"{len(latest)} regions"),
         subject=subject,
-        trends=words.trends(latest.trend),
+        trends=words.trends(
+            latest.trend, pd.Series([each.row["trend"] for each in regions if not each.sound])
+        ),
         compared=compared,
         changed=changed,
         regions=regions,

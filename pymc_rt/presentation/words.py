@@ -71,18 +71,18 @@ def ended(view: View) -> list[str]:
         return []
     return [
         f"The probability that the outbreak has ended is {chance_in_words(view.p_ended)}. That assumes that "
-        "every "
-        "case is eventually counted, and leaves new introductions aside."
+        "every case is eventually counted, and leaves new introductions aside."
     ]
 
 
-def trends(found: pd.Series) -> str:
-    """How many places are in each category."""
-    counted = [
-        f"{number} {'is' if number == 1 else 'are'} {trend}"
-        for trend in TRENDS
-        if (number := (found == trend).sum())
-    ]
+def trends(found: pd.Series, doubtful: pd.Series) -> str:
+    """How many places are in each category. `doubtful` has those of the ones out of date or warned of."""
+    counted = []
+    for trend in TRENDS:
+        number, in_doubt = (found == trend).sum(), (doubtful == trend).sum()
+        if number:
+            doubt = f" ({in_doubt} in doubt)" if in_doubt else ""
+            counted.append(f"{number} {'is' if number == 1 else 'are'} {trend}{doubt}")
     listed = " and ".join(filter(None, [", ".join(counted[:-1]), counted[-1]]))
     return f"Of {len(found)} place{'s' * (len(found) != 1)}, {listed}."
 

@@ -23,12 +23,18 @@ class Stacked(str):
     """The note that a file stacks snapshots, with the header of their column."""
 
     header: str
+    # Whether the latest counts were running totals. An early snapshot that only rises could not tell.
+    cumulative: bool | None = None
 
     @classmethod
     def under(cls, header: str, text: str) -> "Stacked":
         note = cls(text)
         note.header = header
         return note
+
+
+def stacked_among(notes: list[str]) -> Stacked | None:
+    return next((note for note in notes if isinstance(note, Stacked)), None)
 
 
 def option(name: str) -> str:

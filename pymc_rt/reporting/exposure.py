@@ -49,8 +49,7 @@ def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) ->
     if (shown := (factors < 1 - rules.CLEARED_SHARE) & days.reported & days.shown).any():
         notes.append(
             f"Weekly totals with a holiday are taken to lack up to {1 - factors[shown].min():.0%} of their "
-            "cases: "
-            f"{dates_in_words(days.dates[shown])}."
+            f"cases: {dates_in_words(days.dates[shown])}."
         )
     return days[max(stretch.first_shown - len(interval), 0) :]
 

@@ -126,7 +126,12 @@ class ThreadedChains:
         """Go on to `length` sweeps in all, and keep of the earlier draws their share."""
         draws = min(self.rows.shape[1], length)
         share = round(draws * self.length / length)
-        kept = np.linspace(0, len(self.sweeps) - 1, share).round().astype(int)
+        # Evenly in sweeps and each at most once, since thinning by position again and again leaves holes.
+        ranks, nearest = (
+            np.arange(share),
+            np.searchsorted(self.sweeps, np.linspace(0, self.length, share + 1)[1:]),
+        )
+        kept = np.maximum.accumulate(nearest - ranks).clip(0, len(self.sweeps) - share) + ranks
         later = np.linspace(self.length, length, draws - share + 1).round().astype(int)
 
         def go_on(number: int) -> None:

@@ -33,7 +33,7 @@ def test_one_place_gives_words_files_and_a_command_that_repeats_it(run):
     assert "Read daily counts from 'cases'" in result.stderr
     assert "R exceeds 1 is over 99%" in result.stdout and "cases double every" in result.stdout
     first = contents()
-    assert set(first) == {"rt.csv", "rt.png", "report.html", "posterior.nc", "forecast.csv"}
+    assert set(first) == {"rt.csv", "rt.png", "report.html", "posterior.nc", "forecast.csv", "latest.csv"}
     table = pd.read_csv("out/rt.csv", index_col="date", parse_dates=True).fillna({"flag": ""})
     saved = rt.load("out/posterior.nc").summary()
     pd.testing.assert_frame_equal(table, saved, check_dtype=False, check_freq=False, check_index_type=False)
@@ -46,7 +46,7 @@ def test_all_regions_with_neighbours(run):
     Path("borders.csv").write_text("region,neighbour\nNorth,South\n")
     result = run("estimate", "cases.csv", "--neighbours", "borders.csv", "--jobs", 1, "--out", "out")
     assert "2 regions, joined by 1" in result.stdout
-    assert set(contents()) == {"rt.csv", "rt.png", "report.html", "posterior.nc", "status.csv"}
+    assert set(contents()) == {"rt.csv", "rt.png", "report.html", "posterior.nc", "status.csv", "latest.csv"}
     midway = pd.read_csv("out/rt.csv").query("date == '2021-02-07'").set_index("region")
     assert midway.R_lower["North"] > 1 > midway.R_upper["South"]
 

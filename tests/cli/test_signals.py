@@ -60,7 +60,7 @@ def test_a_job_gives_each_signal_its_tables_and_panel(run, outbreak):
         f'[[signal]]\nfile = "both.csv"\nname = "{AWKWARD}"\nkind = "level"\ncount = "load"\ndelay = "4,2"'
     )
     said = run("estimate", "job.toml", "--out", "out").stdout
-    tables = {"rt.csv", "forecast.csv", "rt-2-b-x.csv", "forecast-2-b-x.csv", "effects.csv"}
+    tables = {"rt.csv", "forecast.csv", "rt-2-b-x.csv", "forecast-2-b-x.csv", "effects.csv", "latest.csv"}
     assert {file.name for file in Path().rglob("*.csv")} == tables | {"both.csv", "cases.csv"}
     assert list(pd.read_csv("out/rt.csv")["count"]) == list(outbreak["count"])
     assert pd.read_csv("out/rt-2-b-x.csv")["count"].iloc[-1] == float(outbreak.load.iloc[-1])
@@ -95,7 +95,7 @@ def test_a_job_by_region_names_each_place(run, outbreak):
     assert set(pd.read_csv("out/rt-2-b.csv").region) == {"North", "South"}
 
 
-def test_holidays_leave_the_default_method_and_every_flag_has_a_marker(run):
+def test_holidays_leave_the_default_method_and_every_fault_has_a_marker(run):
     table = pd.read_csv("cases.csv").query("region == 'North'").set_index("date")
     table.loc["2021-02-08", "cases"] += table.loc["2021-02-06":"2021-02-07", "cases"].sum()
     table.loc["2021-02-06":"2021-02-07", "cases"] = 0
@@ -104,8 +104,10 @@ def test_holidays_leave_the_default_method_and_every_flag_has_a_marker(run):
     fit = rt.load("out/posterior.nc")
     flags, figure = fit.summary().flag, fit.plot()
     assert "holiday" in flags["2021-01-18"]
-    marked = [drawn(figure, label)[0].get_xdata() for label in ("Flagged day", "Routine flag")]
-    assert sorted(pd.to_datetime(np.concatenate(marked))) == list(flags.index[flags != ""])
+    marked = pd.to_datetime(drawn(figure, "Needs care")[0].get_xdata())
+    assert (
+        list(marked) == list(flags.index[np.array(View(fit_of(fit)).faults) != ""]) and "2021-01-18" in marked
+    )
 
 
 def test_a_lasting_error_is_drawn_where_it_is_flagged():

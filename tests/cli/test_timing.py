@@ -77,4 +77,4 @@ def test_a_doubtful_region_is_kept_out_of_the_headline(run):
     ]
     assert [line.split(":")[0].strip() for line in listed] == ["North", "South", "Stale"]
     page = Path("out/report.html").read_text(encoding="utf-8")
-    assert "clearly above 1 in 1 of them" in page and "warning</span><span" not in page
+    assert "2 are growing (1 in doubt) and 1 is" in page and "warning</span><span" not in page

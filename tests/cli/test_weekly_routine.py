@@ -8,6 +8,7 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.estimation.latest import trend_of
+from pymc_rt.reading.series.snapshots import read_snapshots
 
 SATURDAYS = pd.date_range("2024-10-05", periods=12, freq="7D")
 PLACES = {
@@ -49,7 +50,7 @@ def test_the_five_trends():
 
 
 def test_two_weeks_in_one_folder_show_what_changed(hub):
-    words = "estimate", "hub.csv", "--all-regions", "--jobs", 1, *QUICK, "--out", "out"
+    words = "estimate", "hub.csv", "--all-regions", "--complete", "--jobs", 1, *QUICK, "--out", "out"
     refused = hub(*words, "--previous", "out")
     assert refused.exit_code == 2 and "no earlier result" in refused.stderr and not Path("out").exists()
     assert hub(*words, "--where", "as_of=2024-12-18").exit_code == 0
@@ -95,6 +96,7 @@ def test_a_page_says_what_it_is_about_and_calls_no_weekly_total_a_fault(hub):
         "hub.csv",
         "--region",
         "48",
+        "--daily",
         "--title",
         "<b>A & B",
         "--previous",
@@ -104,19 +106,42 @@ def test_a_page_says_what_it_is_about_and_calls_no_weekly_total_a_fault(hub):
     )
     assert "<h1>&lt;b&gt;A &amp; B</h1>" in page("two") and "--disease Omicron" in again.stdout
     assert "The earlier answer for 2024-12-21" in again.stdout
-    other = hub("estimate", "hub.csv", "--region", "06", "--previous", "one", "--out", "three")
+    other = hub("estimate", "hub.csv", "--daily", "--region", "06", "--previous", "one", "--out", "three")
     assert other.exit_code == 2 and "none of these places" in other.stderr
 
 
 def test_a_backtest_of_a_file_of_snapshots(hub):
     result = hub(
-        "backtest", "hub.csv", "--all-regions", "--disease", "flu", "--weeks", 2, "--jobs", 1, "--out", "out"
+        "backtest",
+        "hub.csv",
+        "--daily",
+        "--all-regions",
+        "--disease",
+        "flu",
+        "--weeks",
+        2,
+        "--jobs",
+        1,
+        "--out",
+        "out",
     )
     assert result.exit_code == 0 and "quick effort" in result.stdout and "flatter" not in result.stdout
     assert "5 of them gave no estimate" in result.stdout and result.stdout.splitlines()[0] in page("out")
     files = ["estimates.csv", "forecasts.csv", "quantiles.csv", "report.html", "scores.csv"]
     assert sorted(each.name for each in Path("out").iterdir()) == files
     assert pd.read_csv("out/scores.csv").n.tolist() == [18, 10, 8]
+
+
+def test_a_snapshot_that_only_rises_is_read_as_the_latest_is():
+    weeks = pd.Series(
+        np.r_[100 + 20 * np.arange(16), 380, 300, 240, 200],
+        pd.date_range("2024-10-05", periods=20, freq="7D"),
+    )
+    rows = [(last, day, count) for last in weeks.index[6:] for day, count in weeks[:last].items()]
+    snapshots = read_snapshots(pd.DataFrame(rows, columns=["as_of", "date", "admissions"]))
+    assert {day: counts.tolist() for day, counts in snapshots.items()} == {
+        day: weeks[:day].tolist() for day in weeks.index[6:]
+    }
 
 
 def test_count_columns_as_strata_and_a_percentage(run):

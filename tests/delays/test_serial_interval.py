@@ -48,7 +48,7 @@ def test_presets(name, mean, sd, words):
     assert words in interval.description and not interval.is_default
 
 
-@pytest.mark.parametrize("name", ["omicron", "", None])
+@pytest.mark.parametrize("name", ["scurvy", "", None])
 def test_an_unknown_disease_lists_the_known_ones(name):
     with pytest.raises(InputError, match="influenza, measles"):
         SerialInterval.of(name)

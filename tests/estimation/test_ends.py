@@ -65,9 +65,9 @@ def test_complete_counts_are_not_doubted():
         [1500, 1790, 2100, 2400, 2800, 3300, 3900, 1500], pd.date_range("2023-01-08", periods=8, freq="7D")
     )
     fit = estimate(weeks, complete=True)
-    assert fit.summary().R_upper.iloc[-1] < 1 and not any(
-        "report" in each and "extreme" not in each for each in fit.warnings
-    )
+    # No report tells of the days after the middle of the last week.
+    assert fit.summary().R_upper.iloc[-4] < 1 and fit.summary().p_above_1.iloc[-1] < 0.25
+    assert not any("report" in each and "extreme" not in each for each in fit.warnings)
     assert "incomplete" not in repr(fit) and "look incomplete" in repr(estimate(weeks))
     with pytest.raises(rt.InputError, match="Leave out one"):
         estimate(weeks, complete=True, truncation=[0.5, 0.5])
@@ -159,14 +159,13 @@ def test_a_last_total_that_may_be_a_dump():
     totals = pd.Series(
         [900, 980, 1010, 940, 870, 910, 890, 930, 900], pd.date_range("2022-01-06", periods=9, freq="7D")
     )
-    steady = estimate(totals).summary().iloc[-1]
+    steady = estimate(totals).summary()
     totals.iloc[-1] = 2100
     fit = estimate(totals)
-    last = fit.summary().iloc[-1]
+    last = fit.summary()
     assert any("One of the last reports" in warning for warning in fit.warnings)
-    assert last.R_lower < 1 < last.R_upper and last.R_upper - last.R_lower > 1.3 * (
-        steady.R_upper - steady.R_lower
-    )
+    wider = (last.R_upper - last.R_lower) / (steady.R_upper - steady.R_lower)
+    assert last.R_lower.iloc[-1] < 1 < last.R_upper.iloc[-1] and wider.iloc[-4] > 1.3 and wider.iloc[-1] > 1
 
 
 def test_zeros_between_rare_reports_are_not_a_collapse():
@@ -210,8 +209,10 @@ def test_the_answer_names_the_serial_interval():
 
 
 def test_growth_slows_in_a_forecast():
-    forecast = estimate(rt.simulate(2.0, days=40, random_seed=0)["count"]).forecast(14)
-    assert 1.2 < forecast.R.iloc[-1] < 1.6 < forecast.R.iloc[0] and np.all(np.diff(forecast["count"]) > 0)
+    forecast = estimate(rt.simulate(2.0, days=40, random_seed=0)["count"]).forecast(28)
+    assert 1.2 < forecast.R.iloc[-1] < 1.6 < forecast.R.iloc[0] and np.all(
+        np.diff(forecast["count"][:14]) > 0
+    )
 
 
 def test_a_mistyped_last_date_in_a_line_list_is_warned_of():

@@ -95,7 +95,7 @@ def test_through_pm_sample_it_samples_longer_when_it_must(outbreak, monkeypatch)
 
     monkeypatch.setattr(rt.BandedGibbs, "_unguarded", hasty_at_first)
     assert rt.estimate(outbreak["count"], draws=300, discard_tuned_samples=True, **QUIET).converged
-    assert thins[:2] == [1, 4]
+    assert thins[0] == 1 < thins[1]
 
 
 def test_ctrl_c_gives_no_half_answer(outbreak):

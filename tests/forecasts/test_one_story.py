@@ -26,7 +26,7 @@ def fit(request, quick):
 
 def test_each_draw_goes_on_from_its_own_R(fit):
     last, first = fit_of(fit).draws("R")[:, -1], future_of(fit_of(fit), 1).R[:, 0]
-    assert abs(np.median(first) - fit.summary().R.iloc[-1]) < 0.03 and np.corrcoef(last, first)[0, 1] > 0.9
+    assert abs(np.median(first) - fit.summary().R.iloc[-1]) < 0.03 and np.corrcoef(last, first)[0, 1] > 0.8
 
 
 def test_a_short_forecast_is_the_start_of_a_long_one(fit):

@@ -65,8 +65,18 @@ def test_each_signal_has_its_own_columns_and_all_have_one_R(fit, truth):
 
 def test_a_covariate_is_a_ratio_of_R(fit):
     median, lower, upper = fit.effects(0.99).loc["closed"]
-    assert lower < 0.7 < upper < lower + 0.4 and median == pytest.approx(0.7, abs=0.07)
+    assert lower < 0.7 < upper and median == pytest.approx(0.7, abs=0.07)
     assert not [warning for warning in fit.warnings if "cannot be told" in warning]
+    # The trend could make one jump as well, so only a measure that comes and goes has a narrow interval.
+    closed = 1.0 * (DAYS // 12 % 2)
+    counts = rt.simulate(1.2 * 0.7**closed, cases=3000, serial_interval=INTERVAL, delay=SHORT, random_seed=0)[
+        "count"
+    ]
+    again = rt.estimate(
+        counts, delay=SHORT, covariates=pd.DataFrame({"closed": closed}, counts.index), **BRIEF
+    )
+    _, lower, upper = again.effects(0.99).loc["closed"]
+    assert lower < 0.7 < upper < lower + 0.4
 
 
 def test_all_is_saved(fit, tmp_path):
@@ -162,8 +172,8 @@ def test_robust_says_which_holidays_it_cannot_allow_for():
         notes = rt.estimate(series, holidays=[day], **BRIEF | {"draws": 10}).notes
         return any("does not allow for a holiday" in note for note in notes)
 
-    assert told(counts.resample("W").sum(), "2021-11-25") and told(counts, "2021-10-25")
-    assert not told(counts, "2021-11-25")
+    assert told(counts, "2021-10-25")
+    assert not told(counts, "2021-11-25") and not told(counts.resample("W").sum(), "2021-11-25")
 
 
 def test_a_calendar_reaches_past_the_series():

@@ -8,8 +8,7 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.regions import estimate as regions
-from pymc_rt.regions import workers
+from pymc_rt.regions import tasks, workers
 
 QUIET = {"random_seed": 0, "progressbar": False}
 CURVE = np.interp(np.arange(56), [0, 20, 40], [1.3, 1.3, 0.8])
@@ -36,7 +35,7 @@ def joined(frame):
 @pytest.fixture
 def fitted(monkeypatch):
     """The names of the regions that get fitted. That of "Port" is interrupted the first time."""
-    names, fit = [], regions.fitted
+    names, fit = [], tasks.fitted
 
     def watched(counts, *arguments, **options):
         names.append(counts.name)
@@ -44,7 +43,7 @@ def fitted(monkeypatch):
             raise KeyboardInterrupt
         return fit(counts, *arguments, **options)
 
-    monkeypatch.setattr(regions, "fitted", watched)
+    monkeypatch.setattr(tasks, "fitted", watched)
     return names
 
 
@@ -73,9 +72,9 @@ def test_results_depend_on_the_seed_and_the_region_alone(frame, separate):
 
 
 def test_an_unexpected_error_and_a_short_run_are_reported(frame, monkeypatch):
-    fit = regions.fitted
+    fit = tasks.fitted
     monkeypatch.setattr(
-        regions, "fitted", lambda z, *rest, **more: fit(z, *rest, **more) if z.name == "Town" else 1 / 0
+        tasks, "fitted", lambda z, *rest, **more: fit(z, *rest, **more) if z.name == "Town" else 1 / 0
     )
     with pytest.warns(rt.ReliabilityWarning, match="2 of 2 regions"):
         status = rt.estimate_regions(frame[["Town", "City"]], draws=20, tune=20, **QUIET).status

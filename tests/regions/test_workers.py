@@ -10,10 +10,12 @@ import pymc_rt.regions.workers
 
 # It leaves out the package's own import, which each process would take seconds over.
 PARENT = """
-import os, sys, time, types
+import os, sys, time
 from pathlib import Path
+from unittest import mock
 
-sys.modules["pymc_rt.errors"] = types.SimpleNamespace(InputError=ValueError)
+for name in ("errors", "limits", "regions.checkpoints"):
+    sys.modules[f"pymc_rt.{name}"] = mock.Mock()
 exec(Path(sys.argv[1]).read_text(encoding="utf-8"))
 
 def task(seconds):

@@ -97,8 +97,7 @@ class Signal:
         if self.maximum is not None and series.max() > self.maximum:
             raise InputError(
                 f"The level on {day_label(series.idxmax())} is {series.max():g}, which is over the maximum "
-                "of "
-                f"{self.maximum:g}. Give maximum (--maximum) on the scale of the values, or correct that "
+                f"of {self.maximum:g}. Give maximum (--maximum) on the scale of the values, or correct that "
                 "value."
             )
         if kind == "level":

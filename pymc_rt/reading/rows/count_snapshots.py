@@ -111,8 +111,7 @@ def latest(records: Records, request: Request, notes: list[str]) -> Records:
         Stacked.under(
             column.name,
             f"{name} stacks {plural(len(column.values), 'snapshot')}: took the latest count of each date, as "
-            "of "
-            f"{reported.max()}; read_triangle (--report-date-column) uses them all",
+            f"of {reported.max()}; read_triangle (--report-date-column) uses them all",
         )
     )
     _note_revisions(counted, notes)

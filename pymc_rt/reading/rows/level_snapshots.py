@@ -47,8 +47,7 @@ def in_latest(column: Column, cell: np.ndarray, request: Request, notes: list[st
         Stacked.under(
             column.name,
             f"{quoted(column.name)} stacks {plural(len(column.values), 'snapshot')}: took the latest value "
-            "of "
-            f"each date, as of {reported.max()}",
+            f"of each date, as of {reported.max()}",
         )
     )
     return (order == order.groupby(cell).transform("max")).to_numpy()

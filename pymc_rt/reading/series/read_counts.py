@@ -14,7 +14,7 @@ from pymc_rt.reading.cells.dates import DAY_NUMBERS
 from pymc_rt.reading.cells.periods import MONTHS, NUMBERED_WEEKS
 from pymc_rt.reading.columns import marks
 from pymc_rt.reading.files.source import Source
-from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
+from pymc_rt.reading.messages import RowError, listing, option, plural, quoted, stacked_among
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.rows import count_snapshots, counted_rows, layouts, places, strata
 from pymc_rt.reading.rows.aliases import aliases
@@ -193,6 +193,8 @@ def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.S
                 raise type(doubt)(
                     f"{doubt}{' Withheld counts are read as blank.' * bool(withheld)}"
                 ) from None
+        if stacked := stacked_among(notes):
+            stacked.cumulative = bool(cumulative)
         if cumulative:
             table = new_counts(table, notes)
         elif not layout.level and layout.date_style != DAY_NUMBERS:

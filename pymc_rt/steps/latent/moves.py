@@ -72,7 +72,7 @@ def _window(terms: TermArrays) -> Window:
     )
 
 
-class Schedule:
+class MoveSchedule:
     """`kinds` holds the `Moves` of a `Sampler` by their names. They are views of one set of arrays."""
 
     def __init__(self, terms: TermArrays) -> None:

@@ -45,7 +45,7 @@ class LatentSampler:
     pooled: ClassVar[tuple[str, ...]] = ("large", "log_scalars", "products")
 
     def __init__(self, terms: TermArrays, rng: np.random.Generator) -> None:
-        self.terms, self.schedule, self.path = terms, moves.Schedule(terms), _path(terms)
+        self.terms, self.schedule, self.path = terms, moves.MoveSchedule(terms), _path(terms)
         size, width, rows = len(terms.start), terms.layout.held.shape[1], len(terms.linear.day)
         self.chain = LatentState(
             terms.start.copy(), _first_scalars(terms, rng), np.zeros(rows, dtype=np.int64), np.ones(rows),
