@@ -38,20 +38,18 @@ def snapshots_of(rows, lag):
     }
 
 
-def backtest(snapshots, is_alone, **options):
-    options |= {"dates": list(snapshots), "effort": "default", "random_seed": 0, "progressbar": False}
-    places = list(dict.fromkeys(place for each in snapshots.values() for place in each))
-    tests = [
-        rt.backtest(
-            {
-                day: {place: each[place] for place in group if place in each}
-                for day, each in snapshots.items()
-            },
-            window=70,
-            **options,
+def backtest(snapshots, is_alone, is_level=False, **options):
+    def given(frame):
+        frame = frame.dropna(axis=1, how="all")
+        return (
+            {place: rt.Signal(frame[place].dropna(), kind="level") for place in frame} if is_level else frame
         )
-        for group in ([[place] for place in places] if is_alone else [places])
-    ]
+
+    options |= {"window": 70, "effort": "default", "random_seed": 0, "progressbar": False}
+    places, tests = list(dict.fromkeys(place for each in snapshots.values() for place in each)), []
+    for group in [[place] for place in places] if is_alone else [places]:
+        own = {day: each.filter(group) for day, each in snapshots.items() if each.filter(group).count().any()}
+        tests.append(rt.backtest({day: given(each) for day, each in own.items()}, dates=list(own), **options))
     print(pd.concat(test.estimates for test in tests).status.value_counts().to_dict())
     return tests
 
@@ -92,17 +90,10 @@ def compare(quantiles, truth, by=()):
 def weekly_hub(name, *flags):
     folder = f"hubs/{name}"
     (setting,) = read(folder, "settings").itertuples()
-    snapshots = {
-        day: {
-            place: rt.Signal(values.dropna(), kind="level")
-            if setting.kind == "level"
-            else values[values.first_valid_index() :]
-            for place, values in frame.items()
-        }
-        for day, frame in snapshots_of(read(folder, "counts"), WEEK).items()
-    }
-    interval = rt.SerialInterval.gamma(setting.si_mean, setting.si_sd)
-    tests = backtest(snapshots, "alone" in flags, serial_interval=interval, complete="complete" in flags)
+    tests = backtest(
+        snapshots_of(read(folder, "counts"), WEEK), "alone" in flags, setting.kind == "level",
+        serial_interval=rt.SerialInterval.gamma(setting.si_mean, setting.si_sd), complete="complete" in flags,
+    )  # fmt: skip
     teams = read(folder, "quantiles")
     teams = teams.assign(as_of=teams.reference_date - WEEK, horizon=teams.horizon + 1)
     truth = teams[KEYS].drop_duplicates().assign(date=lambda rows: rows.as_of + rows.horizon * WEEK)
@@ -116,10 +107,7 @@ def europe(*flags):
     lag, teams = pd.Timedelta(days=2), read("forecast-hub", "quantiles")
     snapshots = snapshots_of(read("forecast-hub", "counts"), lag)
     options = {"delay": rt.Delay.gamma(9, 4)} if "delay" in flags else {}
-    snapshots = {
-        day: {place: each[place].dropna() for place in each}
-        for day, each in list(snapshots.items())[:: 3 if options else 1]
-    }
+    snapshots = dict(list(snapshots.items())[:: 3 if options else 1])
     truth = read("forecast-hub", "truth").rename(columns={"observed": "truth"})
     teams, truth = (rows.assign(as_of=rows.reference_date - lag) for rows in (teams, truth))
     compare(
