@@ -2,11 +2,12 @@
 
     PYMC_RT_REFERENCE=<folder> python examples/benchmarks/forecasts.py HUB [alone] [complete]
     PYMC_RT_REFERENCE=<folder> python examples/benchmarks/forecasts.py europe [delay]
-    PYMC_RT_REFERENCE=<folder> python examples/benchmarks/forecasts.py cost
+    PYMC_RT_REFERENCE=<folder> python examples/benchmarks/forecasts.py cost|first
 
 HUB is flu-2024, covid-2025 or flu-visits-2025. Each fit takes ten weeks of the counts as they stood, at the
 default effort. The score is the weighted interval score, and the log score is the same on log(1 + count).
-`complete` takes every last week as final. `cost` times backtests at their own defaults.
+`complete` takes every last week as final.
+`cost` times backtests at their own defaults. `first` sets a forecast's first R beside the fit's last.
 """
 
 import resource
@@ -15,7 +16,7 @@ import time
 
 import numpy as np
 import pandas as pd
-from common import reference_folder, warm_up
+from common import quiet_estimate, reference_folder, timed, warm_up
 
 import pymc_rt as rt
 from pymc_rt.evaluation.scores import covers, weighted_interval_score
@@ -131,7 +132,32 @@ def cost():
         )
 
 
+def first():
+    rows = []
+    for folder, lag in (
+        ("hubs/flu-2024", WEEK),
+        ("hubs/covid-2025", WEEK),
+        ("forecast-hub", pd.Timedelta(days=2)),
+    ):
+        interval = rt.SerialInterval.of(
+            "influenza" if "flu" in folder else "Omicron" if lag == WEEK else "Covid-19"
+        )
+        for day, frame in list(snapshots_of(read(folder, "counts"), lag).items())[::3]:
+            for place in frame.dropna(axis=1, how="all"):
+                fit = quiet_estimate(frame[place].dropna(), start=day - 10 * WEEK, serial_interval=interval)
+                ahead, seconds = timed(fit.forecast, 28)
+                rows.append((folder, abs(ahead.R.iloc[0] - fit.summary().R.iloc[-1]), seconds))
+    print(
+        pd.DataFrame(rows, columns=["hub", "gap", "seconds"])
+        .groupby("hub")
+        .agg(["mean", "max", "size"])
+        .round(3)
+    )
+
+
 if __name__ == "__main__":
     warm_up()
     name, *flags = sys.argv[1:]
-    {"europe": europe, "cost": cost}.get(name, lambda *flags: weekly_hub(name, *flags))(*flags)
+    {"europe": europe, "cost": cost, "first": first}.get(name, lambda *flags: weekly_hub(name, *flags))(
+        *flags
+    )
