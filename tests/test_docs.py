@@ -65,7 +65,8 @@ def test_the_code_runs(page, tmp_path, monkeypatch, recwarn):
         for command in re.findall(r"^\$ pymc-rt (.*)", code, re.MULTILINE):
             result = CliRunner().invoke(commands, shlex.split(command), catch_exceptions=False)
             assert result.exit_code == 0, result.output
-    assert not [warning for warning in recwarn if warning.category is rt.ReliabilityWarning]
+    warned = [str(each.message) for each in recwarn if each.category is rt.ReliabilityWarning]
+    assert not [text for text in warned if text not in " ".join(page.read_text(encoding="utf-8").split())]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

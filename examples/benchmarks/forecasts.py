@@ -19,7 +19,7 @@ import pandas as pd
 from common import quiet_estimate, reference_folder, timed, warm_up
 
 import pymc_rt as rt
-from pymc_rt.evaluation.scores import covers, weighted_interval_score
+from pymc_rt.evaluation.scores import weighted_interval_score
 
 WEEK = pd.Timedelta(weeks=1)
 KEYS = ["region", "as_of", "horizon"]
@@ -47,16 +47,21 @@ def backtest(snapshots, is_alone, is_level=False, **options):
         )
 
     options |= {"window": 70, "effort": "default", "random_seed": 0, "progressbar": False}
-    places, tests = list(dict.fromkeys(place for each in snapshots.values() for place in each)), []
+    places, tests = list(dict.fromkeys(place for each in snapshots.values() for place in each)), {}
     for group in [[place] for place in places] if is_alone else [places]:
         own = {day: each.filter(group) for day, each in snapshots.items() if each.filter(group).count().any()}
-        tests.append(rt.backtest({day: given(each) for day, each in own.items()}, dates=list(own), **options))
-    print(pd.concat(test.estimates for test in tests).status.value_counts().to_dict())
+        tests[group[0]] = rt.backtest(
+            {day: given(each) for day, each in own.items()}, dates=list(own), **options
+        )
+    print(pd.concat(test.estimates for test in tests.values()).status.value_counts().to_dict())
     return tests
 
 
 def quantiles_of(tests):
-    return pd.concat(test.quantiles for test in tests).assign(model="pymc-rt")
+    tables = [
+        test.quantiles.assign(region=test.quantiles.get("region", place)) for place, test in tests.items()
+    ]
+    return pd.concat(tables).assign(model="pymc-rt")
 
 
 def brier(tests, final):
@@ -64,22 +69,24 @@ def brier(tests, final):
     pairs = final.pivot(index="date", columns="region", values="value").rolling(2).sum()
     rise = (pairs.shift(-2) - pairs).stack().dropna()
     errors = [
-        (fit.headline[-1] - (rise[day, place] > 0)) ** 2
-        for test in tests
+        (fit.headline[-1] - (rise[day, place or first] > 0)) ** 2
+        for first, test in tests.items()
         for (place, day), fit in test._findings.fits.items()
-        if (day, place) in rise and fit.headline is not None
+        if (day, place or first) in rise and fit.headline is not None
     ]
     print(f"Brier score {np.mean(errors):.3f} on {len(errors)} fits")
 
 
 def compare(quantiles, truth, by=()):
-    """Means over the targets that every model has. `relative` is to the hub's ensemble."""
+    """Means over the targets and quantiles that every model has. `relative` is to the hub's ensemble."""
     wide = quantiles.round({"quantile": 3}).pivot(index=["model", *KEYS], columns="quantile", values="value")
+    wide = wide.loc[:, wide.notna().groupby("model").any().all()]
     rows = wide.index.to_frame(index=False).merge(truth, "left", KEYS)
     observed, values = rows["truth"].to_numpy(), wide.to_numpy()
-    rows["score"] = weighted_interval_score(observed, values)
-    rows["log score"] = weighted_interval_score(np.log1p(observed), np.log1p(values.clip(0)))
-    rows["coverage"] = 100 * covers(observed, values, 0.95)
+    levels = wide.columns.to_numpy()
+    rows["score"] = weighted_interval_score(observed, values, levels)
+    rows["log score"] = weighted_interval_score(np.log1p(observed), np.log1p(values.clip(0)), levels)
+    rows["coverage"] = 100 * rows["truth"].between(wide[0.025].to_numpy(), wide[0.975].to_numpy())
     rows = rows.dropna(subset="score")
     rows = rows[rows.groupby(KEYS).model.transform("size") == rows.model.nunique()]
     groups = rows.groupby(["model", *by])

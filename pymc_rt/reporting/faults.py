@@ -114,7 +114,7 @@ def _fit(values: Array, report: Array, joined: Array, odd: Array, final: bool) -
         usable = observed & (spike == 0)
         trend = smooth_trend(adjusted, usable, trend)
         ratio = total / _summed(report, trend * weekday)
-        weight = np.where(usable & daily, information(trend), 0.0)
+        weight = np.where(usable & daily & (trend > rules.LEVEL_FOR_PATTERN), information(trend), 0.0)
         weekday = np.where(span >= WEEK, 1.0, weekday_factors(ratio * weekday, weight))
     expected = _summed(report, trend * weekday)
     beyond_poisson = np.nan_to_num((total / expected - 1) ** 2 - 1 / expected)

@@ -107,7 +107,9 @@ class Infectiousness:
         self.phi = earlier_by(phi, lead)
         # A total gathers the infectiousness of all its days. Days without a report are as the last one.
         span = pd.Series(reports.span).ffill().fillna(1).clip(upper=rules.WEEK).to_numpy()
-        self.infectious = self.phi * np.where(span < rules.LONG_TOTAL, 1, span) >= rules.LEAST_INFECTIOUSNESS
+        # A slow disease spreads a case's infectiousness more thinly, and one R holds for more days.
+        least = rules.LEAST_INFECTIOUSNESS * min(rules.WEEK / interval.mean, 1) ** 2
+        self.infectious = self.phi * np.where(span < rules.LONG_TOTAL, 1, span) >= least
         self.near_report = (since_report <= rules.LONGEST_EXTRAPOLATION) | (until_report < rules.WEEK)
 
     def of(self, cases: Array) -> Array:

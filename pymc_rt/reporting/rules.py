@@ -44,6 +44,8 @@ SPLIT_TOTAL = 2.0
 FEWEST_FOR_MEDIAN = 3
 # No weekday's factor is lower, so that dividing by it cannot make a dump.
 LOWEST_WEEKDAY = 0.05
+# With fewer cases a day, chance makes a weekday look empty, and its next case would count many times over.
+LEVEL_FOR_PATTERN = 1.0
 
 # --- Spikes: dumps and dips ---
 

@@ -10,6 +10,8 @@ from pymc_rt.reporting.gaps import same_weekday_sum
 # Passes changes slower than a fortnight, and a twentieth of a weekly cycle.
 _STIFFNESS = 30.0
 TYPICAL_NOISE = 0.15
+# The information in a prior on a weekday's factor whose standard deviation is about 1.
+_PRIOR_WEIGHT = 0.02
 _BANDWIDTHS_IN_WEEKS = (1.0, 2.0, 4.0, 8.0)
 
 
@@ -51,7 +53,7 @@ def weekday_factors(ratio: Array, weight: Array) -> Array:
         weeks = np.arange(-3 * bandwidth, 3 * bandwidth + 1)
         kernel = np.exp(-0.5 * (weeks / bandwidth) ** 2) * (weeks != 0)
         mass = same_weekday_sum(weight, kernel)
-        guess = same_weekday_sum(weight * excess, kernel) / (mass + 0.02 * weight.max() + 1e-12)
+        guess = same_weekday_sum(weight * excess, kernel) / (mass + _PRIOR_WEIGHT)
         guess *= np.clip(weight @ (guess * excess) / (weight @ guess**2 + 1e-12), 0, 1.05)
         if (loss := weight @ (excess - guess) ** 2) < least_loss:
             best, least_loss = guess, loss

@@ -124,6 +124,16 @@ def test_after_a_long_quiet_an_outbreak_has_ended(quick, options):
     assert "every case is eventually counted" in repr(fits[2]) and "has ended" not in repr(fits[0])
 
 
+@pytest.mark.parametrize("last", [97, 98, 99, 100])
+def test_a_few_scattered_cases_have_no_weekday_pattern_and_count_once(quick, last):
+    cases = np.zeros(last + 22)
+    cases[[0, 10, 13, 17, 20, 24, 27, 31, 34, 36, 38, 41, 45, 48, 52, 55, 59, 66, 73, 80, 87, last]] = 1
+    fit = quick(pd.Series(cases), serial_interval=EBOLA, complete=True)
+    left = cases @ np.append(EBOLA.weights[::-1].cumsum()[::-1], np.zeros(len(cases)))[: len(cases)][::-1]
+    assert not any("weekday" in note for note in fit.notes)
+    assert 0.4 < -np.log(fit.probability_ended()) / left < 1.3
+
+
 def test_the_probability_of_an_end_is_that_of_no_offspring(quick):
     fit = quick(outbreak(20), serial_interval=EBOLA, complete=True)
     fit.idata.posterior["R"].values[:] = 0.8

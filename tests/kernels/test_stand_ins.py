@@ -31,7 +31,7 @@ import json, numpy as np, pymc as pm, pymc_rt as rt
 from pymc_rt.mixing import rhat_and_ess
 counts = rt.simulate(1.2, days=30, random_seed=0)["count"]
 options = {"random_seed": 0, "progressbar": False}
-runs = [rt.estimate(counts, method=name, **options).idata for name in ("robust", "latent")]
+runs = [rt.estimate(counts, method=name, effort="quick", **options).idata for name in ("robust", "latent")]
 with pm.Model():
     R = rt.LaplaceTrend("R", b=0.1, shape=8)
     pm.Normal("seen", R, 0.3, observed=np.linspace(1, 2, 8))

@@ -58,7 +58,7 @@ def test_pgdual_and_nuts_against_importance_sampling():
         log_weights += stats.nbinom.logpmf(count, 20, 20 / (20 + past[-1] + 1e-12))
     exact = weighted(log_weights, level=level, effect=effect)
     with interventions(False):
-        assert_matches(sample(pgdual={"thin": 16}, chains=1, tune=300, draws=3000), exact)
+        assert_matches(sample(pgdual={"thin": 16}, chains=1, tune=300, draws=4500), exact)
         assert_matches(sample(pm.NUTS(target_accept=0.95), chains=1, tune=500, draws=4000), exact)
 
 
