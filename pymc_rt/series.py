@@ -71,6 +71,9 @@ def indexed_by_time(frame: pd.DataFrame, name: str = "counts") -> pd.DataFrame:
     if frame.shape[1] < 2 or frame.columns.has_duplicates:
         return frame
     times = [header for header, column in frame.items() if _holds_dates(column)]
+    if not times and isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
+        # Its headers are places, of which SE and KW are also words for a week.
+        return frame
     times = times or [header for header in frame if words.only_uses(str(header), words.DAY, words.DATE)]
     if len(times) > 1:
         raise InputError(f"{name} has several columns of dates: {times}. Keep one.")

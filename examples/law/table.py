@@ -20,7 +20,6 @@ import pymc_rt as rt
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.peers import of_the_others
 
-LAST_DAY = "2024-10-31"
 # By the local file's name: the repository on GitHub, its commit, the path in it, and the file's SHA-256.
 PINS = {
     "flu-admissions.csv.gz": (
@@ -114,7 +113,7 @@ def by_week(rows, date, places, value):
     days = (
         pd.to_datetime(labels + "-7", format="%G-W%V-%u") if "W" in labels.iloc[0] else pd.to_datetime(labels)
     )
-    table = rows.assign(day=days)[days <= LAST_DAY].pivot_table(value, "day", places, "last")
+    table = rows.assign(day=days)[days <= law.LAST_DAY].pivot_table(value, "day", places, "last")
     return table.asfreq("7D").sort_index(axis=1)
 
 

@@ -20,6 +20,8 @@ WEIGHTS = Path(__file__).with_name("law.json")
 # foretells.
 PAST_WEEKS, PEER_WEEKS, WEEKS_AHEAD = 165, 12, 6
 DEGREES = 4
+# It is learnt from nothing later.
+LAST_DAY = "2024-10-31"
 # A count's offset, and a level's as a share of its last half year's mean.
 _COUNT_OFFSET, _LEVEL_OFFSET = 2.0, 0.03
 _HALF_YEAR, _YEAR, _YEARS_BACK = 26, 52, (52, 104, 157)

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from pymc_rt.evaluation.result import Backtest
+from pymc_rt.forecasting import law
 from pymc_rt.presentation import drawing
 from pymc_rt.presentation.words import figures
 from pymc_rt.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED
@@ -90,8 +91,13 @@ def _of_fits(test: Backtest) -> list[str]:
         )
     if not test._findings.tests_revisions:
         sentences.append(
-            "Revisions are not tested, since there are no snapshots or dates of report. Each fit saw the "
-            "final values, so these scores flatter."
+            "Revisions are not tested for the counts, since there are no snapshots or dates of report. "
+            "Each fit saw the final values, so these scores flatter."
+        )
+    if isinstance(dates[0], pd.Timestamp) and dates[0] < pd.Timestamp(law.LAST_DAY):
+        sentences.append(
+            "The forecasts' law was learnt from public series up to October 2024. If these data are among "
+            "them, the earlier dates are no independent test."
         )
     return sentences
 

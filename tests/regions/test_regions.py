@@ -71,6 +71,11 @@ def test_results_depend_on_the_seed_and_the_region_alone(frame, separate):
     pd.testing.assert_frame_equal(two.loc["Vale"], in_processes.loc["Vale"], check_exact=True)
 
 
+def test_a_place_may_have_the_name_of_a_week(frame):
+    places = frame[["Town", "Port"]].set_axis(["SE", "KW"], axis=1)
+    assert rt.estimate_regions(places, effort="quick", jobs=1, **QUIET).summary().index.levels[0].size == 2
+
+
 def test_an_unexpected_error_and_a_short_run_are_reported(frame, monkeypatch):
     fit = tasks.fitted
     monkeypatch.setattr(

@@ -55,6 +55,9 @@ _PEAK_RATIO, _PEAK_DEVIATIONS = 1.5, 3.0
 _LIKELIEST = 0.95
 # Totals hide the curve's shape, so a real turn looks more like one.
 _MORE_EVIDENCE_FOR_TOTALS = 0.4
+# With no hint their Bayes factor is also discounted. In two seasons of US hubs' snapshots, 4 of the 32 weeks
+# that it doubted lacked a quarter of their cases, at a mean probability of a third.
+_DISCOUNT_FOR_TOTALS = 1.2
 # With fewer cases than this in the last week any curve is plausible, and only clear evidence counts.
 _FADED_CASES, _EVIDENCE_ONCE_FADED = 14, 1.0
 # A report short by more than this moves R by more than its usual error.
@@ -140,7 +143,7 @@ def find_incomplete_end(counts: pd.Series, interval: float) -> IncompleteEnd | N
     )
     # Breaks take forty times as long to weigh, and most ends are cleared without them.
     for breaks in (False, True):
-        evidence, share = _weigh(reports, interval, breaks)
+        evidence, share = _weigh(reports, _curves(reports, hint), interval, breaks)
         if evidence <= _evidence_needed(reports, hint) or share[-1] >= _TRUSTED_SHARE:
             return None
     if (
@@ -151,6 +154,7 @@ def find_incomplete_end(counts: pd.Series, interval: float) -> IncompleteEnd | N
         hint = _NO_HINT
         if evidence <= _evidence_needed(reports, hint):
             return None
+    evidence -= _DISCOUNT_FOR_TOTALS * (reports.are_totals and hint.prior <= _NO_HINT.prior)
     probability = min(float(special.expit(special.logit(hint.prior) + evidence)), _LIKELIEST)
     left_out, short = hint.prior > 1 / 2 and probability > 1 / 2, share < _TRUSTED_SHARE
     if not left_out:
@@ -195,9 +199,18 @@ def _reports(values: Array) -> _Reports:
     return _Reports(days[recent], spans[recent], values[days[recent]])
 
 
-def _weigh(reports: _Reports, interval: float, breaks: bool) -> tuple[float, Array]:
+def _curves(reports: _Reports, hint: _Hint) -> Array:
+    """With no hint, only the last total can be short, since an ordinary peak slows two in a row."""
+    if not reports.are_totals:
+        return _CURVES
+    curves = np.vstack([_CURVES, _PART_FILLED])
+    return (
+        curves if hint.prior > _NO_HINT.prior else curves[_shares(reports, curves)[:, -2] >= _TRUSTED_SHARE]
+    )
+
+
+def _weigh(reports: _Reports, curves: Array, interval: float, breaks: bool) -> tuple[float, Array]:
     """The log Bayes factor for an incomplete end, and each report's expected share if it is."""
-    curves = np.vstack([_CURVES, _PART_FILLED]) if reports.are_totals else _CURVES
     shares = _shares(reports, curves)
     likelihood = _log_likelihoods(reports, np.vstack([np.ones(len(reports.day)), shares]), interval, breaks)
     prior = curves[:, -1] / curves[:, -1].sum()
