@@ -9,7 +9,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 # PyMC compiles each of their many models, which takes these files minutes from a cold cache.
-MANY_MODELS = ("steps/test_awkward_models", "steps/test_contract", "steps/test_general", "latent/test_step")
+MANY_MODELS = (
+    *(
+        f"steps/test_{name}"
+        for name in ("awkward_models", "choice", "contract", "general", "guard", "own_models")
+    ),
+    *(f"on_models/test_{name}" for name in ("parts", "score_errors", "scores", "submodels")),
+    "latent/test_step",
+    "models/test_renewal_arguments",
+)
 
 
 def pytest_addoption(parser):

@@ -92,6 +92,7 @@ def test_without_outliers_it_is_poisson_and_bad_input_is_refused():
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape")
+@pytest.mark.slow
 def test_loo_is_usable_and_agrees_with_leaving_a_day_out():
     counts = rt.simulate("ramp", days=66, cases=2000, noise=0.1, random_seed=0)["count"]
     z, phi = counts.to_numpy(float)[26:], rt.SerialInterval.of("Covid-19").infectiousness(counts)[26:]

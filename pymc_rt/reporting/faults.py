@@ -223,7 +223,8 @@ def _join_backlogs(reports: Reports) -> Array:
     report, total, expected = reports.report.copy(), reports.total, reports.expected
     spread = np.sqrt(expected + (np.minimum(reports.noise, rules.RELEASE_NOISE) * expected) ** 2)
     high = (reports.spike > 0) | (
-        (total > rules.SPIKE_RATIO * expected) & (total - expected > rules.RELEASE_DEVIATIONS * spread)
+        (total > rules.SPIKE_RATIO * expected)
+        & (total - expected > np.maximum(rules.RELEASE_DEVIATIONS * spread, rules.IMPLAUSIBLE_CASES))
     )
     for day in map(int, np.flatnonzero(high & (report == np.arange(len(report))))):
         last = day - int(reports.span[day]) + 1

@@ -40,6 +40,7 @@ def test_the_likelihood_matches_quadrature_far_into_the_tail(family):
 
 @pytest.mark.parametrize("family", TRUE)
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_it_is_unbiased_in_fast_growth_and_its_errors_cover(family):
     lists = [line_list(family, 1000, seed) for seed in range(60)]
     fits = np.array([moments(rt.Delay.fit(*dates)) for dates in lists])

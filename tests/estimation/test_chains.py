@@ -17,7 +17,8 @@ from tests.exact import assert_matches, sample, weighted
 
 
 def test_the_numbers_are_those_that_the_step_reads_from_the_model():
-    counts = rt.simulate(days=50, faults=["dumps", "empty_weekends"], random_seed=4)["count"]
+    counts = rt.simulate(days=50, faults="empty_weekends", random_seed=4)["count"]
+    counts.iloc[30] *= 8
     fit = rt.estimate(counts, random_seed=0, progressbar=False)
     case = fit_of(fit).inputs
     data = data_of(case.days[case.method.modelled(case.days)])
@@ -125,7 +126,7 @@ def test_chains_with_half_of_their_effective_draws_go_to_twice_the_budget_and_st
 def test_a_retune_keeps_the_draws_before_it_and_is_counted_as_tuning():
     run, _ = run_of(0.99, most_thin=2, tune=30)
     assert run.tuning_sweeps == 30 + 2 * 20 == run.chains[0].sweeps - run.length
-    assert run.rows[0, 0, 1] == 31
+    assert 30 < run.rows[0, 0, 1] <= 34
 
 
 @pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")

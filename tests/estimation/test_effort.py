@@ -52,6 +52,7 @@ def test_regions_take_it_and_a_checkpoint_of_another_effort_is_not_used(tmp_path
 
 
 @pytest.mark.parametrize("option", [{}, {"discard_tuned_samples": True, "tune": 20}])
+@pytest.mark.slow
 def test_both_kinds_of_chain_are_judged_on_the_same_variables(option):
     signals = [rt.Signal(COUNTS), rt.Signal(COUNTS // 3, steady=True)]
     covariates = (COUNTS.index.day // 5 % 2).to_frame(index=False, name="shut")

@@ -34,7 +34,7 @@ def test_an_incomplete_end_is_named_and_its_remedy_works(method):
     assert not estimate(counts, method=method, end=day.name).warnings
 
 
-@pytest.mark.parametrize("method", ["robust", "latent"])
+@pytest.mark.parametrize("method", ["robust", pytest.param("latent", marks=pytest.mark.slow)])
 def test_a_real_fall_that_looks_incomplete_is_inside_the_interval(method, tmp_path):
     R = np.r_[np.full(50, 1.5), np.linspace(1.5, 0.5, 7)]
     fit = estimate(rt.simulate(R, cases=2000, random_seed=0)["count"], method=method)
@@ -126,7 +126,7 @@ def test_weekly_totals_that_are_just_taking_off_get_a_wide_answer(totals):
     assert fit.converged and last.R > 1.5 and last.R_upper > 3 * last.R_lower
 
 
-@pytest.mark.parametrize("method", ["robust", "latent"])
+@pytest.mark.parametrize("method", ["robust", pytest.param("latent", marks=pytest.mark.slow)])
 def test_counts_that_were_doubted_are_a_floor_for_the_forecast(method, monkeypatch):
     monkeypatch.setattr(
         "pymc_rt.estimation.signals.preparing.find_incomplete_end", lambda *_: IncompleteEnd(10, 0.65, True)

@@ -71,7 +71,14 @@ def call(kind, frame, by):
 
 
 @pytest.mark.parametrize(
-    "kind", ["regions", "neighbours", "weeks dated by their start", "triangle", "signals"]
+    "kind",
+    [
+        "regions",
+        pytest.param("neighbours", marks=pytest.mark.slow),
+        "weeks dated by their start",
+        "triangle",
+        "signals",
+    ],
 )
 def test_nothing_later_reaches_a_fit(frame, kind):
     first, second = (

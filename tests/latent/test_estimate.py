@@ -68,6 +68,7 @@ def test_it_plots_forecasts_and_saves(fit, truth, tmp_path):
 
 
 @unconverged
+@pytest.mark.slow
 def test_options_of_pm_sample_give_the_same_variables(fit, truth):
     through_pymc = rt.estimate(
         truth["count"], start="2021-01-18", callback=lambda **_: None, tune=150, **TIMING, **BRIEF

@@ -87,6 +87,7 @@ def test_an_unexpected_error_and_a_short_run_are_reported(frame, monkeypatch):
     assert "R-hat" in status.reason["Town"] and "ZeroDivisionError" in status.reason["City"]
 
 
+@pytest.mark.slow
 def test_a_process_that_dies_takes_only_its_own_task():
     results = dict(
         workers.in_processes(lambda task: os._exit(1) if task == 3 else task**2, dict(enumerate(range(6))), 2)

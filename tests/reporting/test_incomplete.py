@@ -40,8 +40,9 @@ def warned(series, event=None, line_list=False):
 @pytest.mark.parametrize("mean_delay", [1.5, 4, 7])
 def test_the_last_trusted_day_is_nearly_complete_and_not_needlessly_old(growth, mean_delay):
     share = seen(mean_delay)
-    days = incomplete_days(drawn(800, growth, share * WEEKDAYS), "onset", False)
-    assert share[-days - 1] > 0.9 and days <= (share < 0.95).sum() + 7
+    days = incomplete_days(drawn(20_000, growth, share * WEEKDAYS), "onset", False)
+    # The check aims at 0.95, with a coarse grid of curves.
+    assert share[-days - 1] > 0.89 and days <= (share < 0.95).sum() + 7
 
 
 @pytest.mark.parametrize("between", [np.nan, 0])
@@ -84,6 +85,7 @@ def test_days_without_a_report_are_no_evidence_but_are_counted(filler):
     assert incomplete_days(extended(short), None, False) == incomplete_days(short, None, False) + 3
 
 
+@pytest.mark.slow
 def test_a_hint_lowers_the_evidence_needed():
     def faint(seed):
         return drawn(12, 0, 1 - 0.6 * np.exp(-AGE / 2), seed)

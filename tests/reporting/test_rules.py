@@ -130,7 +130,7 @@ def test_final_counts_keep_their_empty_weekends():
 
 
 def test_erratic_days_are_pooled_unless_the_model_can_take_them():
-    counts = np.round(steady() * np.random.default_rng(1).uniform(0.2, 1.8, 56))
+    counts = np.round(steady(days=280) * np.random.default_rng(1).lognormal(0, 0.75, 280))
     assert np.nanmedian(explain(counts).span) >= 7 > np.nanmedian(explain(counts, pool=False).span)
 
 

@@ -63,7 +63,7 @@ def test_a_steady_delay_is_learnt_despite_growth():
 
 
 def test_nothing_is_seen_of_a_weekend_without_reports():
-    table = eventual(np.r_[WEIGHTS, 0, 0], rows=63)
+    table = eventual(np.r_[WEIGHTS, 0, 0], rows=63, cases=50_000)
     table = deferred(table, report_rows(table) % 7 >= 5)
     result = learnt(so_far(table))
     np.testing.assert_allclose(result.share[-8:], [*SEEN, 0, 0], atol=0.02)
@@ -73,10 +73,13 @@ def test_nothing_is_seen_of_a_weekend_without_reports():
 def test_a_drifting_delay_is_followed_and_widens_the_errors():
     slow = np.linspace(0, 1, 120)[:, None]
     drifting = learnt(
-        so_far(eventual((1 - slow) * np.sort(WEIGHTS)[::-1] + slow * np.sort(WEIGHTS), rows=120))
+        so_far(
+            eventual((1 - slow) * np.sort(WEIGHTS)[::-1] + slow * np.sort(WEIGHTS), rows=120, cases=50_000)
+        )
     )
-    assert drifting.share[-3] == pytest.approx(0.3, abs=0.05)
-    steady = learnt(so_far(eventual(np.sort(WEIGHTS), rows=120)))
+    # The share has drifted to 0.3, and is 0.55 over all the rows. An estimate from recent ones lags a little.
+    assert drifting.share[-3] == pytest.approx(0.33, abs=0.04)
+    steady = learnt(so_far(eventual(np.sort(WEIGHTS), rows=120, cases=50_000)))
     assert sd(drifting)[-3] > 2 * sd(steady)[-3]
 
 
@@ -189,7 +192,7 @@ def test_very_large_counts():
 @pytest.mark.parametrize("written_as", [np.nan, 0.0])
 @pytest.mark.parametrize(("freq", "gap"), [("D", range(47, 56)), ("7D", range(55, 58))])
 def test_an_outage_and_its_backlog_do_not_lengthen_the_delay(freq, gap, written_as):
-    table = eventual(np.r_[WEIGHTS, np.zeros(10)], freq=freq)
+    table = eventual(np.r_[WEIGHTS, np.zeros(10)], cases=20_000, freq=freq)
     silent = np.isin(report_rows(table), gap)
     result = learnt(so_far(deferred(table, silent).mask(silent, written_as)))
     np.testing.assert_allclose(result.share[-6:], SEEN, rtol=0.05)

@@ -68,12 +68,14 @@ def test_published_variants(step, augmentation, scheme):
 
 
 @pytest.mark.parametrize("step", [rt.PGdual, rt.Mdual])
+@pytest.mark.slow
 def test_published_variants_with_anchors(step):
     with rt.renewal_model(**TINY):
         assert_matches(sample(step(metric="paper"), chains=2), anchored())
 
 
 @pytest.mark.parametrize("step", MAIN)
+@pytest.mark.slow
 def test_an_unobserved_day_and_one_without_infectiousness(step):
     counts, phi = np.array([2, np.nan, 0, 9]), np.array([0.0, 5.0, 7.0, 8.0])
     with rt.renewal_model(**TINY | {"counts": counts, "infectiousness": phi}):
@@ -89,6 +91,7 @@ def test_without_outliers_against_quadrature(step):
 
 
 @pytest.mark.parametrize("step", MAIN)
+@pytest.mark.slow
 def test_inferred_rates(step):
     prior = Prior()
     lambda_R, lambda_O = prior.column("exponential", 30), prior.column("gamma", 4, 1 / 8)
@@ -103,6 +106,7 @@ def test_inferred_rates(step):
 
 
 @pytest.mark.parametrize("step", [*MAIN, rt.RW])
+@pytest.mark.slow
 def test_mixture_with_inferred_omega(step):
     prior = Prior()
     omega = prior.column("beta", 2, 4)
@@ -133,6 +137,7 @@ def test_a_lognormal_prior_is_left_to_pymc(step):
 
 
 @pytest.mark.parametrize("step", MAIN)
+@pytest.mark.slow
 def test_large_outliers_against_quadrature(step):
     """Here BandedGibbs reflects. With R all but straight, a line through two points covers the posterior."""
     counts, phi, rate = np.array([900, 1500, 700, 1400, 1000, 600]), np.full(6, 1000.0), 0.05
@@ -157,6 +162,7 @@ def test_gibbs_and_langevin_agree_on_a_long_series_of_few_cases():
     assert_matches(gibbs, {"R": from_draws(langevin.posterior["R"].values)})
 
 
+@pytest.mark.slow
 def test_gibbs_and_langevin_agree_across_a_sharp_turn():
     """Long and sharp enough for the windows and the shifts of a change of slope, unlike four days."""
     R = np.interp(np.arange(30), [0, 12, 20, 29], [1.6, 1.6, 0.6, 0.9])

@@ -21,7 +21,7 @@ from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN, renew, renew_backward
 from pymc_rt.models.renewal.parameters import Transmission
 
 # A population so large that nothing depletes it.
-_BOUNDLESS = 1e100
+_BOUNDLESS = np.float64(1e100)
 
 
 def _plain(inputs: Sequence[Array]) -> list[Array]:
