@@ -19,7 +19,7 @@ def test_cases_follow_the_renewal_equation():
 
 @pytest.mark.parametrize("fault", ["empty_weekends", "holidays", "irregular", "weekly", "switch_to_weekly"])
 def test_a_late_report_loses_no_case(fault):
-    outbreak = rt.simulate(faults=fault, noise=0, random_seed=1)
+    outbreak = rt.simulate(1.0, days=500, cases=5000, faults=fault, noise=0, random_seed=1)
     reported = outbreak["count"] > 0
     assert not reported.all()
     np.testing.assert_array_equal(outbreak["count"].cumsum()[reported], outbreak.cases.cumsum()[reported])

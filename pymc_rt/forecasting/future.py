@@ -24,15 +24,13 @@ from pymc_rt.fits.uncertainty import drawn_weights
 from pymc_rt.forecasting import origin
 from pymc_rt.forecasting.introductions import introductions
 from pymc_rt.forecasting.origin import EndHypothesis
-from pymc_rt.forecasting.outlook import LEAST_SPREAD, History, Outlook, log_R_on, scores_from
+from pymc_rt.forecasting.outlook import LEAST_SPREAD, History, Outlook, from_own, log_R_on, scores_from
 from pymc_rt.forecasting.weeks import week_values
 from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN
 from pymc_rt.limits import LONGEST_FORECAST
 from pymc_rt.reporting.rules import LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.series import as_series, day_label
 
-# τ is a serial interval, and at least so many days.
-_DAYS_OF_OWN_R = 5.0
 _TRIAL_WEEKS, _TRIAL_QUANTILES = 4, np.array([0.1, 0.5, 0.9])
 # The last level moves by at most this much in its logarithm. The other hypothesis has none of its own.
 _LARGEST_SHIFT, _LARGEST_OTHER_SHIFT = 0.3, 2.0
@@ -173,9 +171,7 @@ class _Paths:
         # Imported cases do some of the infecting, so local ones hold steady under an R below 1.
         local = onward.past[-WEEK:].mean() + 1e-9
         by_law = log_R_on(steps + onward.lead, growth, interval) + np.log(local / (local + onward.imported))
-        by_law = by_law + onward.effects(days)
-        kept = np.exp(-((steps[1:, None] / max(_DAYS_OF_OWN_R, interval.mean)) ** 2))
-        return by_law[1:] + (self.own - by_law[0]) * kept
+        return from_own(self.own, by_law + onward.effects(days), interval)
 
     def _renewed(self, R: Array) -> tuple[Array, Array]:
         """The means and the infections by day and draw, with the past ones first."""

@@ -18,6 +18,8 @@ _SCORES = np.linspace(-3.3, 3.3, 133)
 _STUDENT = stats.t.ppf(special.ndtr(_SCORES), law.DEGREES)
 # Whatever else varies, this share of the law's spread is left to the growth.
 LEAST_SPREAD = 0.5
+# A draw's own R gives way to the law's over a serial interval, and at least so many days.
+_DAYS_OF_OWN_R = 5.0
 
 
 class History(NamedTuple):
@@ -84,3 +86,9 @@ def log_R_on(days: Array, growth: Array, interval: SerialInterval) -> Array:
     week = days.clip(0) / WEEK
     before, part = week.astype(int), (week % 1)[:, None]
     return log_R_of_growth(((1 - part) * growth.T[before] + part * growth.T[before + 1]) / WEEK, interval)
+
+
+def from_own(own: Array, by_law: Array, interval: SerialInterval) -> Array:
+    """Log R on the days after the first of `by_law`, from the draws' own on that day."""
+    kept = np.exp(-((np.arange(1, len(by_law))[:, None] / max(_DAYS_OF_OWN_R, interval.mean)) ** 2))
+    return by_law[1:] + (own - by_law[0]) * kept

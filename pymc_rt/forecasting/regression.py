@@ -10,7 +10,7 @@ from pymc_rt.fits.fit import Fit, FitInputs
 from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.future import Onward
 from pymc_rt.forecasting.origin import EndHypothesis
-from pymc_rt.forecasting.outlook import LEAST_SPREAD, Outlook, log_R_on, scores_from
+from pymc_rt.forecasting.outlook import LEAST_SPREAD, Outlook, from_own, log_R_on, scores_from
 from pymc_rt.holiday.catch_up import with_catch_up
 from pymc_rt.reporting.days import Days, RobustDays
 from pymc_rt.reporting.rules import FORTNIGHT, LONG_TOTAL, WEEK
@@ -88,31 +88,35 @@ def _days_a_report(days: Days) -> float:
 def with_last_days_by_law(
     inputs: FitInputs[RobustDays], R: Array, rows: slice, rng: np.random.Generator
 ) -> Array:
-    """The draws of R, by draw and day of `rows`, with those after the middle of a last weekly total redrawn.
+    """The draws of R, by draw and day of `rows`, with the law's course on the days that no report speaks of.
 
-    No report speaks of those days, and the model would carry a straight line through them. The other places
-    have no say, so that a region's estimate does not depend on which others were fitted.
+    Those follow the last report, or the middle of a last weekly total, and the model would carry a straight
+    line through them. The other places have no say, so that a region's estimate does not depend on them.
     """
     days, observed = inputs.days, origin.observed_days(inputs.days)
-    middle = int(np.flatnonzero(~np.isnan(days.observation))[-1])
-    if not (
-        LONG_TOTAL <= origin.usual_span(days) <= WEEK + 1
-        and observed - WEEK < middle < observed - 1 < rows.stop
-    ):
+    middle, span = int(np.flatnonzero(~np.isnan(days.observation))[-1]), origin.usual_span(days)
+    is_weekly = LONG_TOTAL <= span <= WEEK + 1 and observed - WEEK < middle < observed - 1 < rows.stop
+    if not (is_weekly or (span < LONG_TOTAL and rows.start < observed < rows.stop)):
         return R
+    first = middle if is_weekly else observed - 1
     history = origin.history_of_counts(inputs, origin.local_cases(days), observed)
     doubt = np.hypot(history.revision[1], days.assumed_scale[middle] / (days.observation[middle] + 1))
-    outlook = Outlook.of(history._replace(peers=np.zeros(0), revision=(history.revision[0], doubt)))
-    own, later = (
-        np.log(R[:, middle - rows.start :].T.clip(0.02)),
-        np.arange(middle, rows.stop) - (observed - 1),
+    outlook = Outlook.of(
+        history._replace(peers=np.zeros(0), revision=(history.revision[0], doubt * is_weekly))
     )
+    own, later = np.log(R[:, first - rows.start :].T.clip(0.02)), np.arange(first, rows.stop) - (observed - 1)
     noise = 1 / (outlook.last + outlook.offset) / (outlook.below[0] * outlook.above[0])
     spread = np.sqrt(max(1 - noise, LEAST_SPREAD**2))
     growth = outlook.growth(scores_from(own[-later[0]], rng), spread, later[-1] // WEEK + 2, rng)
     local = (outlook.last + 1e-9) / (outlook.last + days.imported[:observed][-WEEK:].sum() + 1e-9)
     by_law = log_R_on(later, growth, inputs.interval) + np.log(local)
-    by_law += (own[0] - by_law[0]) * (later / later[0]).clip(0)[:, None]
-    # The law knows large series of fast diseases best.
-    weight = outlook.last / (outlook.last + _CASES_FOR_LAW) * min(WEEK / inputs.interval.mean, 1)
-    return np.hstack([R[:, : middle + 1 - rows.start], np.exp(own + weight * (by_law - own))[1:].T])
+    if is_weekly:
+        by_law += (own[0] - by_law[0]) * (later / later[0]).clip(0)[:, None]
+        # The law knows large series of fast diseases best.
+        weight = outlook.last / (outlook.last + _CASES_FOR_LAW) * min(WEEK / inputs.interval.mean, 1)
+        change = weight * (by_law - own)[1:]
+    else:
+        # Only the median moves, since the model knows better how uncertain a few days are.
+        change = np.median(from_own(own[0], by_law, inputs.interval), 1) - np.median(own[1:], 1)
+        change = change[:, None]
+    return np.hstack([R[:, : first + 1 - rows.start], np.exp(own[1:] + change).T])

@@ -118,8 +118,8 @@ def test_chains_far_from_agreeing_grow_to_the_budget_and_stop():
 
 
 def test_chains_with_half_of_their_effective_draws_go_to_twice_the_budget_and_stop():
-    """Forty chains of 2,000 and of 4,000 sweeps have about 1,000 and 2,000 effective draws."""
-    run, found = run_of(0.975, most_thin=2, chains=40, effort="thorough")
+    """After 2,000 sweeps they have about 1,300 effective draws, and after 4,000 still too high an R-hat."""
+    run, found = run_of(0.975, most_thin=2, chains=52, effort="thorough")
     assert not found.reached and run.sweeps[-1] == 4000
 
 

@@ -29,6 +29,13 @@ def test_each_draw_goes_on_from_its_own_R(fit):
     assert abs(np.median(first) - fit.summary().R.iloc[-1]) < 0.03 and np.corrcoef(last, first)[0, 1] > 0.8
 
 
+def test_R_goes_on_through_unreported_days_as_the_forecast_does(quick):
+    counts = rt.simulate(np.interp(np.arange(60), [45, 59], [1, 2]), cases=2000, faults="late", random_seed=0)
+    fit = quick(counts["count"])
+    R = np.r_[fit.summary().R[-4:], fit.forecast(1).R]
+    assert abs(R[-1] - R[-2]) < 0.1 and R[-2] < R[0] + 0.05
+
+
 def test_a_short_forecast_is_the_start_of_a_long_one(fit):
     longest = fit.forecast(60)
     for days in (1, 7, 28):

@@ -192,7 +192,7 @@ def test_very_large_counts():
 @pytest.mark.parametrize("written_as", [np.nan, 0.0])
 @pytest.mark.parametrize(("freq", "gap"), [("D", range(47, 56)), ("7D", range(55, 58))])
 def test_an_outage_and_its_backlog_do_not_lengthen_the_delay(freq, gap, written_as):
-    table = eventual(np.r_[WEIGHTS, np.zeros(10)], cases=20_000, freq=freq)
+    table = eventual(np.r_[WEIGHTS, np.zeros(10)], cases=2000 if freq == "D" else 14_000, freq=freq)
     silent = np.isin(report_rows(table), gap)
     result = learnt(so_far(deferred(table, silent).mask(silent, written_as)))
     np.testing.assert_allclose(result.share[-6:], SEEN, rtol=0.05)
