@@ -6,6 +6,34 @@ Simulated outbreaks, with every reporting fault, give the log interval score of 
 that score and the percentage of days missed in their last week, against the fit made four weeks later; and
 the error of next week's total, in logarithms, under the last R carried on. Only the cases whose prepared days
 a rule changes are fitted again, with one short chain, and the table gives their mean change.
+
+These are the gains on 60 outbreaks and 402 windows, as measured with version 0.3. A gain of 0.1 means that
+the score is a tenth worse without the rule. A star marks over two standard errors, and the number of cases
+is in brackets. The last column is the rise in real days missed, in percentage points.
+
+    Rule                               Simulated     Real           Missed
+    Earlier cases are assumed          2.41* (58)
+    Their error is wider               0.18* (58)    -0.22 (5)      0
+    Weekday factors                    0.38* (16)    0.41* (270)    2.2*
+    Habitually empty weekdays          0.43* (2)     0.02 (13)      0
+    Trickles are gaps                                0.07 (48)      2.7*
+    Zeros between batches are gaps     1.54 (4)      0.08 (65)      4.0
+    The gaps of a habit are alike      0.00 (2)      0.04 (66)      2.8
+    The first total's length           0.03 (6)      0.03 (33)      1.7
+    Skipped totals                                   -0.16 (4)      0
+    Split totals                                     0.62* (10)     14
+    Backlogs                           0.39* (8)     0.09* (140)    1.1
+    Spikes                             0.01 (6)      0.17* (163)    3.4*
+    A spike is sudden                                0.12 (12)      6.0
+    An odd last total                                0.14 (5)       5.7
+    Erratic days are pooled                          0.11* (66)     0.6
+    Local noise                        0.04 (59)     0.00 (343)     -0.4
+    R is looser at sharp turns         0.11* (60)    0.03* (347)    -0.3
+    R is looser on the last days       -0.01 (60)    -0.20* (345)   1.3*
+    R is stiffer within totals         0.32 (4)      0.02 (52)      -0.8
+
+The looser last days buy coverage with width. The rule for skipped totals stays because a week without a
+report would otherwise halve the next total's daily rate.
 """
 
 import hashlib

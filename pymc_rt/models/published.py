@@ -184,7 +184,7 @@ def trend(
     anchors: Array | None = None,
     dims: Dims = ("date",),
 ) -> Tensor:
-    """Add R, whose bends are `looseness` times as large as λ_R alone would have them."""
+    """Add R, whose bends are `bend_multiplier` times as large as λ_R alone would have them."""
     return cast(
         Tensor,
         LaplaceTrend("R", b=bend_scale(lambda_R, bend_multiplier), init=anchors, positive=True, dims=dims),

@@ -1,7 +1,7 @@
 """The default model of `estimate`: the published one with inferred rates, relative outliers and a mixture.
 
     Z_t ~ Poisson(R_t E_t + O_t)
-    R_t − 2 R_{t−1} + R_{t−2} ~ Laplace with scale 4 looseness_t / λ_R
+    R_t − 2 R_{t−1} + R_{t−2} ~ Laplace with scale 4 bend_multiplier_t / λ_R
     O_t ~ Laplace with scale ordinary_t / λ_O if B_t = 0, and outlying_t if B_t = 1
     B_t ~ Bernoulli(0.01), or Bernoulli(0.9) for a report that stands out from its neighbours
     λ_R ~ Exponential of mean 400              λ_O ~ Exponential of mean 30

@@ -1,6 +1,6 @@
 """The hand-set numbers for gaps, totals, spikes and backlogs, each with its reason.
 
-`examples/benchmarks/rules.py` removes the rules one at a time, and docs/accuracy.md says what each earns.
+`examples/benchmarks/rules.py` removes the rules one at a time, and says what each earns.
 Those of an incomplete end, of a triangle and of the rough trend stand in their own modules.
 """
 
