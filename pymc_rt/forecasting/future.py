@@ -1,10 +1,10 @@
 """The forecast: each posterior draw goes on from its own R and infections, by the renewal equation.
 
-    log R_t = L_t + (the draw's last log R − L_0) exp(−t² / τ²) + the covariates' effect + log(a scenario)
+    log R_t = w_t (the draw's last log R) + (1 − w_t) L_t + the covariates' effect + log(a scenario)
 
-L is the log R of a path of growth that is drawn from the law. The law describes reports, so a trial run
-comes first. It shows how much of the law's spread the fit's own uncertainty and noise supply already, and
-where the fit's last level stands beside the law's.
+The weight w falls from 1 to 0 over about a serial interval. L is the log R of a path of growth that is drawn
+from the law. The law describes reports, so a trial run comes first. It shows how much of the law's spread the
+fit's own uncertainty and noise supply already, and where the fit's last level stands beside the law's.
 """
 
 import zlib
@@ -24,7 +24,15 @@ from pymc_rt.fits.uncertainty import drawn_weights
 from pymc_rt.forecasting import origin
 from pymc_rt.forecasting.introductions import introductions
 from pymc_rt.forecasting.origin import EndHypothesis
-from pymc_rt.forecasting.outlook import LEAST_SPREAD, History, Outlook, from_own, log_R_on, scores_from
+from pymc_rt.forecasting.outlook import (
+    LEAST_SPREAD,
+    History,
+    Outlook,
+    from_own,
+    log_R_on,
+    own_share,
+    scores_from,
+)
 from pymc_rt.forecasting.weeks import week_values
 from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN
 from pymc_rt.limits import LONGEST_FORECAST
@@ -101,7 +109,7 @@ def factors_of(transmission: Scenario | None, dates: pd.Index) -> pd.Series:
         raise InputError("transmission must be a factor on R, such as 0.8, or a Series of factors by date.")
     if not (np.isfinite(factors) & (factors >= 0)).all():
         raise InputError(
-            "transmission (--transmission) is a factor on R, such as 0.8, so it cannot be negative."
+            "transmission (--transmission) is a factor on R, such as 0.8, so it must be finite and 0 or more."
         )
     return factors
 
@@ -145,15 +153,13 @@ class _Paths:
         found = np.quantile(np.log(local.clip(0) + outlook.offset), _TRIAL_QUANTILES, axis=1)
         wanted = outlook.changes(special.ndtri(_TRIAL_QUANTILES)[:, None])[:, weeks]
         surplus = ((found[2] - found[0]) / (wanted[2] - wanted[0])) ** 2 - 1
-        self.spread = np.sqrt(
-            np.interp(np.arange(len(self.spread)), weeks, 1 - surplus).clip(LEAST_SPREAD**2, 1)
-        )
+        # A slow disease's few cases are its whole state, and the law knows little of such series.
+        trust = min(WEEK / self.inputs.interval.mean, 1) ** (outlook.last < 5 * outlook.offset)
+        left = np.interp(np.arange(len(self.spread)), weeks, 1 - surplus)
+        self.spread = np.sqrt(left.clip((trust * LEAST_SPREAD) ** 2, 1))
         by_law = (outlook.last + outlook.offset) * np.exp(wanted[1, :2].mean()) - outlook.offset
         by_fit = np.exp(found[1, :2].mean()) - outlook.offset
-        # A slow disease's few cases are its whole state, and the law knows little of such series.
-        weight = onward.level_weight * min(WEEK / self.inputs.interval.mean, 1) ** (
-            outlook.last < 5 * outlook.offset
-        )
+        weight = onward.level_weight * trust
         largest = _LARGEST_OTHER_SHIFT if onward.hypothesis.is_other else _LARGEST_SHIFT
         largest += 0 if onward.history.is_level else 1 / np.sqrt(outlook.last + 1)
         gap = np.log((max(by_law, 0) + outlook.offset / 4) / (by_fit + outlook.offset / 4))
@@ -171,7 +177,8 @@ class _Paths:
         # Imported cases do some of the infecting, so local ones hold steady under an R below 1.
         local = onward.past[-WEEK:].mean() + 1e-9
         by_law = log_R_on(steps + onward.lead, growth, interval) + np.log(local / (local + onward.imported))
-        return from_own(self.own, by_law + onward.effects(days), interval)
+        effects = onward.effects(days)
+        return from_own(self.own, by_law, interval) + effects[1:] - effects[0] * own_share(days, interval)
 
     def _renewed(self, R: Array) -> tuple[Array, Array]:
         """The means and the infections by day and draw, with the past ones first."""

@@ -7,7 +7,7 @@ from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.fits.context import spread_out, weeks_of
 from pymc_rt.fits.fit import Fit, FitInputs
-from pymc_rt.forecasting.origin import EndHypothesis, observed_days, recent_R
+from pymc_rt.forecasting.origin import EndHypothesis, last_R, observed_days
 from pymc_rt.reporting.days import Days
 from pymc_rt.reporting.rules import TELLING_SHARE, WEEK
 
@@ -47,7 +47,7 @@ def _counted(days: Days) -> tuple[Array, Array]:
 
 
 def probability_ended(fit: Fit) -> float:
-    """Each infection causes a Poisson number more, under the recent R.
+    """Each infection causes a Poisson number more, under the last R.
 
     Those reported are dated back through the delay. Those not yet reported are as many as the others imply.
     """
@@ -59,7 +59,7 @@ def probability_ended(fit: Fit) -> float:
     signal, weights = max(signals, key=lambda each: np.nansum(each.days.count)), fit.inputs.interval.weights
     (counts, share), delay, days = _counted(signal.days), signal.lag.weights, len(signal.days)
     reported, seen = (np.correlate(np.pad(each, (0, len(delay) - 1)), delay) for each in (counts, share))
-    R = np.quantile(recent_R(fit, fit.draws("R"), days - 1), np.linspace(0.0025, 0.9975, 200))
+    R = np.quantile(last_R(fit, fit.draws("R"), days - 1), np.linspace(0.0025, 0.9975, 200))
     # The share of each day's infectiousness that is still to come.
     to_come = np.append(weights[::-1].cumsum()[::-1], np.zeros(days))[:days][::-1]
     unseen, lags = (1 - seen / delay.sum()).clip(0), len(weights)

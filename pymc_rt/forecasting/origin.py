@@ -16,8 +16,6 @@ from pymc_rt.reporting.rules import LONG_TOTAL, REVISION, WEEK
 
 # The last reports, whose middle span is taken to go on.
 _REPORTS_FOR_SPAN = 3
-# Where the last day has too few cases for an R, it is that of the days with so much infectiousness.
-_RECENT_CASES = 30.0
 
 
 class EndHypothesis(NamedTuple):
@@ -70,19 +68,11 @@ def other_hypothesis(fit: Fit, own: EndHypothesis, R: Array) -> EndHypothesis:
     return EndHypothesis(max(last, own.observed), cases, R, is_other=True)
 
 
-def recent_R(fit: Fit, R: Array, day: int) -> Array:
-    """Its draws over the last days that have some cases behind them, as a mean weighted by those cases."""
-    days = fit.inputs.days[fit.rows]
-    phi = days.infectiousness * days.estimated * (np.arange(len(days)) <= day - fit.rows.start) + 1e-12
-    weights = phi * (np.cumsum(phi[::-1])[::-1] - phi < _RECENT_CASES)
-    return R @ weights / weights.sum()
-
-
 def last_R(fit: Fit, R: Array, day: int) -> Array:
-    """The draws that a forecast goes on from. `day` is a row of the fit's days."""
-    days = fit.inputs.days
-    is_known = day < fit.rows.stop and (days.estimated | days.has(Flag.INCOMPLETE))[day]
-    return R[:, max(day - fit.rows.start, 0)] if is_known else recent_R(fit, R, day)
+    """The draws that a forecast goes on from: those of the last day with an R, up to the row `day`."""
+    days = fit.inputs.days[fit.rows]
+    known = np.flatnonzero((days.estimated | days.has(Flag.INCOMPLETE))[: max(day - fit.rows.start, 0) + 1])
+    return R[:, known[-1] if len(known) else 0]
 
 
 def revision_of(inputs: FitInputs, days: Days) -> tuple[float, float]:

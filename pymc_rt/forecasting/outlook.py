@@ -88,7 +88,14 @@ def log_R_on(days: Array, growth: Array, interval: SerialInterval) -> Array:
     return log_R_of_growth(((1 - part) * growth.T[before] + part * growth.T[before + 1]) / WEEK, interval)
 
 
+def own_share(days: int, interval: SerialInterval) -> Array:
+    """By day ahead, how much of a draw's last log R is kept."""
+    return np.exp(-((np.arange(1, days + 1)[:, None] / max(_DAYS_OF_OWN_R, interval.mean)) ** 2))
+
+
 def from_own(own: Array, by_law: Array, interval: SerialInterval) -> Array:
     """Log R on the days after the first of `by_law`, from the draws' own on that day."""
-    kept = np.exp(-((np.arange(1, len(by_law))[:, None] / max(_DAYS_OF_OWN_R, interval.mean)) ** 2))
-    return by_law[1:] + (own - by_law[0]) * kept
+    later = by_law[1:]
+    # The own R follows the law's changes meanwhile, but hardly in a slow disease, where they would be huge.
+    followed = min(_DAYS_OF_OWN_R / interval.mean, 1) ** 2 * (later - by_law[0])
+    return later + (own + followed - later) * own_share(len(later), interval)

@@ -131,6 +131,20 @@ def test_after_a_long_quiet_an_outbreak_has_ended(quick, options):
     assert "every case is eventually counted" in repr(fits[2]) and "has ended" not in repr(fits[0])
 
 
+def test_after_a_quiet_the_forecast_goes_on_from_the_last_estimated_R(quick):
+    fit = quick(outbreak(45), serial_interval=EBOLA, complete=True)
+    assert fit.forecast(1).R.iloc[0] == pytest.approx(fit.latest().R.iloc[0], abs=0.1)
+
+
+def test_a_slow_diseases_rough_weeks_give_no_explosion(quick):
+    weeks = [2, 0, 0, 1, 0, 6, 1, 0, 9, 0, 1, 0, 18, 5]
+    fit = quick(
+        pd.Series(np.repeat(weeks, 7) * np.resize([1, 0, 1, 0, 0, 1, 0], 98) // 3), serial_interval=EBOLA
+    )
+    assert fit.forecast(28).R_upper.max() < 4 * fit.latest().R_upper.iloc[0]
+    assert fit.forecast_draws(28).sum(axis=1).quantile(0.975) < 2000
+
+
 @pytest.mark.parametrize("last", [97, 98, 99, 100])
 def test_a_few_scattered_cases_have_no_weekday_pattern_and_count_once(quick, last):
     cases = np.zeros(last + 22)
