@@ -156,10 +156,11 @@ class Estimate:
         return pd.DataFrame(future.reported, columns=future.dates).rename_axis("draw")
 
     def probability_ended(self) -> float:
-        """The probability that the infections so far cause no more.
+        """The probability that the infections so far cause no more, as of the fit's last day.
 
-        It allows for infections that are not yet reported, and assumes that every case is eventually counted.
-        New introductions are left aside.
+        To ask about a later day, fit with `end` and `complete=True`, which say that there has been no case
+        since the last row. It allows for infections that are not yet reported, and assumes that every case is
+        eventually counted. New introductions are left aside.
 
         Returns
         -------

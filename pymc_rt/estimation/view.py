@@ -144,8 +144,9 @@ class View:
 
     @property
     def last_week(self) -> float:
-        """The value of the last seven days, as reported."""
-        counts = self._days.count[-WEEK:]
+        """The value of the last seven days, as reported, or by the nowcast where reports are incomplete."""
+        counts, partial = self._days.count[self._shown], (self.flags & Flag.PARTIAL) != 0
+        counts = (np.where(partial, self.summary.nowcast, counts) if partial.any() else counts)[-WEEK:]
         return (
             np.nan if np.isnan(counts).all() else float((np.nanmean if self.is_level else np.nansum)(counts))
         )

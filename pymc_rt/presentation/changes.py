@@ -36,11 +36,16 @@ class Change(NamedTuple):
 
     @property
     def cause(self) -> str:
-        """Whichever moved R further in the direction that it went."""
+        """Whichever moved R further in the direction that the probability of growth went."""
         if np.isnan(self.revised) or NOT_ESTIMATED in self.trends:
             return ""
-        is_real = (self.real - self.revision) * (self.now.R - self.earlier.R) > 0
-        return "mostly a real change" if is_real else "mostly a revision"
+        direction = np.sign(self.now.p_above_1 - self.earlier.p_above_1)
+        real, revision = direction * self.real, direction * self.revision
+        if real + revision <= 0:
+            return "a change in the uncertainty"
+        if min(real, revision) > (real + revision) / 3:
+            return "a real change and a revision"
+        return "mostly a real change" if real > revision else "mostly a revision"
 
     def __str__(self) -> str:
         before, after = self.trends

@@ -52,11 +52,11 @@ def answer(view: View) -> list[str]:
     owner = "" if len(view.signals) == 1 else f" in {view.label}"
     fault = view.faults[view.dates.get_loc(latest.name)]
     return [
+        *ended(view),
         f"R was {latest.R:.2f} on {day_label(latest.name)} ({_R(latest)}).",
         f"The probability that R exceeds 1 is {chance_in_words(latest.p_above_1)}.",
         *pace,
         *([f"That day is flagged{owner}: {fault}."] if fault else []),
-        *ended(view),
         *today(view),
         *filter(None, map(nowcast, view.signals)),
         *readings(view),

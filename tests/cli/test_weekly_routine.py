@@ -8,6 +8,7 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.estimation.latest import trend_of
+from pymc_rt.presentation.changes import Change
 from pymc_rt.reading.series.snapshots import read_snapshots
 
 SATURDAYS = pd.date_range("2024-10-05", periods=12, freq="7D")
@@ -47,6 +48,28 @@ def test_the_five_trends():
         "declining",
         "not estimated",
     ]
+
+
+@pytest.mark.parametrize(
+    ("revised", "now", "cause"),
+    [
+        (1.19, 0.9, "mostly a real change"),
+        (0.91, 0.9, "mostly a revision"),
+        (1.05, 0.9, "a real change and a revision"),
+        (1.2, 1.25, "a change in the uncertainty"),
+    ],
+)
+def test_why_the_trend_changed(revised, now, cause):
+    earlier = pd.Series({"R": 1.2, "p_above_1": 0.99})
+    assert Change(earlier, pd.Series({"R": now, "p_above_1": 0.6}), revised).cause == cause
+
+
+def test_the_last_week_is_the_nowcast_where_reports_are_incomplete():
+    cells = np.random.default_rng(0).poisson([20, 100, 60, 20], (16, 4)).astype(float)
+    cells[np.add.outer(range(16), range(4)) > 15] = np.nan
+    triangle = pd.DataFrame(cells, pd.date_range("2019-01-05", periods=16, freq="7D"))
+    fit = rt.estimate(triangle.sum(axis=1), truncation=triangle, effort="quick", random_seed=0)
+    assert 130 < fit.latest().last_week.iloc[0] < 290
 
 
 def test_two_weeks_in_one_folder_show_what_changed(hub):

@@ -248,3 +248,12 @@ def test_a_weekly_batch_that_is_not_due_yet_adds_no_row():
     _, long = invented(7)
     table = long.assign(report_date=long.report_date + pd.Timedelta(days=3)).drop(columns="delay")
     assert read_triangle(table, as_of="2024-03-12").equals(read_triangle(table, as_of="2024-03-07"))
+
+
+def test_snapshots_of_new_cases_are_not_added_up_when_called_not_cumulative():
+    wide, long = invented(7)
+    found = read(snapshots(long).reset_index().to_csv(index=False), cumulative=False)
+    np.testing.assert_array_equal(found.sum(axis=1), wide.sum(axis=1))
+    assert "read as snapshots" in str(found.attrs)
+    added = read(long.drop(columns="delay").to_csv(index=False), cumulative=False)
+    np.testing.assert_array_equal(added.sum(axis=1), wide.sum(axis=1))

@@ -18,6 +18,7 @@ from pymc_rt.reading.tables.column import Column, combined, find_column, tells_a
 
 # A date's last report as a share of its largest: additions die away, and a count so far stays.
 _DIES_AWAY, _STAYS = 0.6, 0.9
+_FEW = 3
 # First counts that fall short by this much make the end of the series bend.
 _NOTABLE_REVISION = 0.05
 _A_TRIANGLE = "read_triangle (--report-date-column), which allows for the cases still to come"
@@ -41,8 +42,16 @@ def are_counts_so_far(rows: pd.DataFrame, named: bool) -> bool | None:
     # Additions of one case at a time stay level too, and additions may grow over the first delays.
     change = by_date.diff().abs().groupby([rows.series, rows.day]).last()[dates.index].sum()
     return (
-        True if kept >= _STAYS and change < 0.25 * dates["last"].sum() and dates.most.median() > 3 else None
+        True
+        if kept >= _STAYS and change < 0.25 * dates["last"].sum() and dates.most.median() > _FEW
+        else None
     )
+
+
+def repeat_exactly(rows: pd.DataFrame) -> bool:
+    """Whether most counts equal their date's last report, as only small additions would by chance."""
+    changes = rows.groupby(["series", "day"]).value.diff()[rows.value > _FEW].dropna()
+    return len(changes) > _FEW and (changes == 0).mean() > 1 / 2
 
 
 def _report_column(records: Records, request: Request) -> Column | None:

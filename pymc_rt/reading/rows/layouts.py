@@ -321,10 +321,12 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
     numbered = people or any(
         count_column.numbers_cases(each, []) for each in free if count_column.is_row_counter(each)
     )
+    # A lone place is once on each day of a sparse line list too.
+    labels = [each for each in columns if len(each.values) > 1 or not people]
     if (
         unread
         or not (dates_repeat or numbered)
-        or any(count_column.is_balanced(days, column) for column in columns)
+        or any(count_column.is_balanced(days, each) for each in labels)
     ):
         among = f" among {names(columns)}" if columns else ""
         raise InputError(

@@ -138,14 +138,14 @@ def _triangle_of(
     blanks, rows = rows[rows.value.isna()], rows.dropna()
     if rows.empty:
         raise InputError(f"Every count is blank for the rows selected. Choose others with {option('where')}.")
-    so_far = records.values is not None and _are_counts_so_far(rows, reports, request.cumulative)
+    so_far = records.values is not None and _are_counts_so_far(rows, reports, request.cumulative, notes)
     last = _as_of(rows, reports, as_of, so_far, step, notes)
     first = int(layout.records.days.min().astype(int))
     published = np.unique(rows.report)
     first_report = int(published[0]) if so_far else first
     lists_zeros = bool((rows.value == 0).any())
     if so_far:
-        rows = _additions(rows, records.header, notes)
+        rows = _additions(rows, records.header, request.cumulative, notes)
     # Snapshots repeat what has not changed, so a day without one is not a day without changes.
     are_snapshots = so_far and (reports.snapshots or bool((rows.value == 0).any()))
     if are_snapshots:
@@ -254,7 +254,12 @@ def _step(reports: ReportRows) -> int:
     return 1
 
 
-def _are_counts_so_far(rows: pd.DataFrame, reports: ReportRows, cumulative: bool | None) -> bool:
+def _are_counts_so_far(
+    rows: pd.DataFrame, reports: ReportRows, cumulative: bool | None, notes: list[str]
+) -> bool:
+    if cumulative is False and count_snapshots.repeat_exactly(rows):
+        notes.append("most reports repeat the one before: read as snapshots of each date's new cases")
+        return True
     if cumulative is not None:
         return cumulative
     if (so_far := count_snapshots.are_counts_so_far(rows, reports.snapshots)) is not None:
@@ -315,10 +320,10 @@ def _refuse_stray_reports(rows: pd.DataFrame) -> None:
         )
 
 
-def _additions(rows: pd.DataFrame, header: str, notes: list[str]) -> pd.DataFrame:
+def _additions(rows: pd.DataFrame, header: str, cumulative: bool | None, notes: list[str]) -> pd.DataFrame:
     """What each report changed. A date that a report leaves out keeps its count."""
     newest = rows.groupby(["series", "day"]).value.last().groupby("day").sum().to_numpy()
-    if _are_running_totals(newest, header):
+    if cumulative is not False and _are_running_totals(newest, header):
         notes.append("each snapshot holds running totals: differenced, with its first date left at 0")
         rows = rows.assign(value=rows.groupby(["series", "report"]).value.diff()).dropna()
     return rows.assign(value=rows.groupby(["series", "day"]).value.diff().fillna(rows.value))

@@ -168,3 +168,7 @@ def test_a_changing_share_without_an_onset_is_warned_of(reader):
 def test_a_rise_after_as_of_is_not_seen():
     found = read_triangle(without_onsets(0.1, 0.6), as_of="2024-03-30")
     assert "150 of 1,500 cases" in found.attrs["reading"] and "warnings" not in found.attrs
+
+
+def test_a_sparse_line_list_from_one_district_is_counted():
+    assert read_counts(listed(a_day=1, days=30).iloc[::2].assign(district="Beni")).sum() == 15
