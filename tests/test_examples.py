@@ -112,6 +112,12 @@ def test_an_inferred_delay_and_its_forecast(monkeypatch):
 
 
 @pytest.mark.slow
+def test_the_eleven_countries_have_a_finite_density(shared):
+    model = runpy.run_path(EXAMPLES / "flaxman.py")["model"]
+    assert len(model.coords["country"]) == 11 and np.isfinite(model.compile_logp()(model.initial_point()))
+
+
+@pytest.mark.slow
 def test_age_groups_and_their_forecast(monkeypatch):
     monkeypatch.setattr(pm, "sample", partial(pm.sample, 300, tune=320, chains=1, progressbar=False))
     result = runpy.run_path(EXAMPLES / "age_groups.py", run_name="__main__")

@@ -56,6 +56,7 @@ def test_no_module_imports_from_a_higher_layer():
 
 
 @pytest.mark.parametrize("layer", WITHOUT_PYMC)
+@pytest.mark.slow
 def test_pymc_stays_out_of(layer):
     edges = {(owner, name[1] if name[0] == "pymc_rt" else name[0]) for _, owner, name in imports()}
     reached = {layer}

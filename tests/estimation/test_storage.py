@@ -75,6 +75,7 @@ def test_files_of_every_released_format_open(name):
 
 
 @pytest.mark.parametrize("name", ["format-2-latent", "format-3-signals"])
+@pytest.mark.slow
 def test_a_latent_result_rebuilds_the_model_that_it_was_sampled_from(name):
     """The first has imported cases, a dump and a truncation, and the second every other term."""
     result = rt.load(SAVED / f"{name}.nc")

@@ -89,6 +89,7 @@ def published_iteration(step, augmentation, scheme, state, gammas, rng):
     [(step, each) for step in (rt.PGdual, rt.Mdual, rt.RWdual) for each in ADDED_ROWS]
     + [(step, "ortho") for step in (rt.PGdec, rt.Moreau, rt.RW)],
 )
+@pytest.mark.slow
 def test_one_iteration_is_the_published_formula(step, augmentation, scheme):
     model = rt.renewal_model(Z, infectiousness=PHI, lambda_R=LAMBDA_R, lambda_O=LAMBDA_O)
     chosen = step(metric="paper", augmentation=augmentation, scheme=scheme, thin=1, model=model)

@@ -191,6 +191,7 @@ def window(days, scales, terms, extra, rng):
 @spans
 @persistences
 @drifts
+@pytest.mark.slow
 def test_a_langevin_move_of_a_window(drift, persistence, span, phi):
     model, (start, stop) = Mixture(phi), span
     precision, bends = term_precisions(model), BENDS[:, 2:]

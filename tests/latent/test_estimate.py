@@ -49,6 +49,7 @@ def test_the_answer_is_for_the_last_day_that_is_informed(fit):
     assert "dated by infection" in repr(fit) and "should come to about" in repr(fit)
 
 
+@pytest.mark.slow
 def test_it_plots_forecasts_and_saves(fit, truth, tmp_path):
     figure = fit.plot(forecast=3)
     assert {"Infections", "Nowcast", "Incomplete"} <= set(figure.axes[0].get_legend_handles_labels()[1])

@@ -28,6 +28,7 @@ def test_only_a_positive_trend_has_a_sign():
 
 
 @pytest.mark.filterwarnings("ignore:Numba will use object mode")
+@pytest.mark.slow
 def test_an_anchored_trend_has_draws():
     with pm.Model(coords={"day": list("abc")}):
         rt.LaplaceTrend("x", b=0.1, init=(1.0, 1.2), dims="day")

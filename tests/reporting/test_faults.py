@@ -38,6 +38,7 @@ def steady(cases=1000, days=84, R=1.0):
         (["late"], "not yet reported"),
     ],
 )
+@pytest.mark.slow
 def test_a_fault_is_named_and_the_truth_covered(faults, named):
     outbreaks = [rt.simulate("waves", cases=3000, faults=faults, random_seed=seed) for seed in range(21, 25)]
     fits = [
