@@ -108,7 +108,7 @@ def real_windows(now, earlier):
     )
     pairs = zip(runs["quick"], runs["default"], strict=True)
     apart = [np.mean(abs(quick.median - default.median) / default.sd) for quick, default in pairs]
-    print(cpu.join(converged, rsuffix=" converged").assign(apart=apart).round(2))
+    print(cpu.join(converged.add_suffix(" converged")).assign(apart=apart).round(2))
     both = cpu[converged["default"] & converged["earlier"]]
     rows = {"median": cpu.median(), "longest": cpu.max(), "converged": converged.sum()}
     print(pd.DataFrame(rows | {"over the earlier": both.sum() / both["earlier"].sum()}).round(3))
