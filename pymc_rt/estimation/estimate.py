@@ -63,7 +63,8 @@ def estimate(
     serial_interval : SerialInterval or array_like, optional
         The time from a case to those it causes, or weights for lags 1, 2, ... The default is for Covid-19.
     start, end : str, date or int, optional
-        The first and last days to estimate. Earlier counts inform them; later ones are not fitted.
+        The first and last days to estimate. Earlier counts inform them. Later ones are not fitted, and only
+        show whether the days before are complete.
     imported : Series or array_like, optional
         How many of each day's `counts` were infected elsewhere. They infect others but do not count toward R.
     delay : Delay or array_like, optional

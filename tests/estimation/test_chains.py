@@ -1,5 +1,7 @@
 """The robust method's own chains are those of its PyMC model."""
 
+from dataclasses import replace
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -107,9 +109,17 @@ def run_of(kept, most_thin, tune=0, chains=4, effort="default"):
 
 def test_chains_go_on_until_they_agree_and_no_further():
     run, found = run_of(0.95, most_thin=100)
+    assert found.reached and found.ess < 2000 and run.rows.shape[1] == 1000
+
+
+def test_draws_stay_spread_over_a_run_that_grows_in_many_small_steps():
+    """Thinning by position at each step would leave a hole of 8 mean gaps."""
+    run = ThreadedChains([Slow()], [np.random.default_rng(0)], 1000, np.array([0]))
+    run.run_to(1000)
+    for _ in range(25):
+        run.run_to(int(1.06 * run.length))
     gaps = np.diff(run.rows[0, :, 1])
-    assert found.reached and found.ess < 2000
-    assert run.rows.shape[1] == 1000 and gaps.min() >= 1 and gaps.max() <= 4 * gaps.mean()
+    assert gaps.min() >= 1 and gaps.max() <= 4 * gaps.mean()
 
 
 def test_chains_far_from_agreeing_grow_to_the_budget_and_stop():
@@ -118,9 +128,11 @@ def test_chains_far_from_agreeing_grow_to_the_budget_and_stop():
 
 
 def test_chains_with_half_of_their_effective_draws_go_to_twice_the_budget_and_stop():
-    """After 2,000 sweeps they have about 1,300 effective draws, and after 4,000 still too high an R-hat."""
-    run, found = run_of(0.975, most_thin=2, chains=52, effort="thorough")
+    """They have 2,500 effective draws after 2,000 sweeps, and after 4,000 still too high an R-hat."""
+    run, found = run_of(0.975, most_thin=2, chains=100, effort="thorough")
     assert not found.reached and run.sweeps[-1] == 4000
+    budget = Budget("thorough", 100, 1000, 0, 2)
+    assert [budget.longest(replace(found, ess=ess)) for ess in (799, 800)] == [2000, 4000]
 
 
 def test_a_retune_keeps_the_draws_before_it_and_is_counted_as_tuning():

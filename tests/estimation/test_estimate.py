@@ -51,7 +51,7 @@ def test_the_plot_draws_the_summary(fit):
 
 
 def test_the_forecast_holds_the_next_week():
-    truth = rt.simulate(1.2, days=77, cases=2000, faults="weekday", random_seed=3)["count"]
+    truth = rt.simulate(1.2, days=77, cases=2000, faults="weekday", noise=0.02, random_seed=3)["count"]
     forecast = rt.estimate(truth, end=truth.index[-8], **QUIET).forecast(7)
     assert forecast.index.equals(truth.index[-7:])
     assert list(forecast) == [
@@ -63,8 +63,9 @@ def test_the_forecast_holds_the_next_week():
 
 
 def test_days_after_the_end_change_nothing(outbreak):
-    counts, end = outbreak["count"], outbreak.index[60]
-    cut, whole = (rt.estimate(series, end=end, **QUIET).summary() for series in (counts[:end], counts))
+    """They show only that the days before are complete, which the shorter series has to be told."""
+    counts, options = outbreak["count"], QUIET | {"end": outbreak.index[60], "complete": True}
+    cut, whole = (rt.estimate(series, **options).summary() for series in (counts[:61], counts))
     pd.testing.assert_frame_equal(cut, whole)
 
 

@@ -62,7 +62,7 @@ def test_a_series_that_has_faded_out_has_a_forecast(quick):
 
 
 def test_each_signal_has_its_own_delay_scale_and_noise(quick, tmp_path):
-    infections = 2000 * np.exp(-np.abs(np.arange(84) - 52) * 0.06)
+    infections = 20_000 * np.exp(-np.abs(np.arange(84) - 52) * 0.06)
     soon, late, rng = rt.Delay.gamma(2, 1), rt.Delay.gamma(16, 3), np.random.default_rng(0)
     load = pd.Series(1e-6 * soon.convolve(infections) * rng.lognormal(0, 0.15, 84), DATES)
     signals = [

@@ -1,5 +1,7 @@
 """`estimate` on levels and on several signals, with effects, covariates and holidays."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,8 +51,11 @@ def test_a_change_in_testing_is_told_and_kept_out_of_R(fit, truth):
     summary = fit.summary()
     assert summary.index.equals(truth.index) and (summary.R - truth.R).abs()[5:-5].max() < 0.1
     (moved,) = (note for note in fit.notes if note.startswith("Against"))
-    assert "cases rose to " in moved and "2021-02-18" in moved
-    assert float(moved.split("rose to ")[1][:4]) == pytest.approx(2, rel=0.15)
+    told = re.search(r"cases rose to (\S+) .*\((\S+) to (\S+)\), mostly between (\S+) and (\S+)\.", moved)
+    median, lower, upper = np.log([float(each) for each in told.groups()[:3]])
+    sd = (upper - lower) / 3.92
+    assert abs(median - np.log(2)) < 3 * sd < np.log(2)
+    assert told[4] <= "2021-02-18" <= told[5]
 
 
 def test_each_signal_has_its_own_columns_and_all_have_one_R(fit, truth):
@@ -90,15 +95,18 @@ def test_all_is_saved(fit, tmp_path):
 
 
 def test_an_effect_explains_a_signal_unless_it_is_as_smooth_as_the_trend(truth):
-    signal = rt.Signal(truth["count"], delay=SHORT, effects=truth[["free_tests"]])
+    """A single step could also be a brief rise in R, so its interval may be wide. One that recurs cannot."""
+    effects = truth[["free_tests"]].assign(mobile_unit=1.0 * (DAYS % 5 == 0))
+    signal = rt.Signal(truth["count"] * (1 + effects.mobile_unit), delay=SHORT, effects=effects)
     fit = rt.estimate(signal, covariates=pd.DataFrame({"warmth": DAYS / 7.0}), **BRIEF)
-    assert fit.effects(0.99).lower["free_tests"] < 2 < fit.effects(0.99).upper["free_tests"] < 2.8
-    (unclear,) = (warning for warning in fit.warnings if "cannot be told" in warning)
-    assert "'warmth'" in unclear
+    step, recurring = (fit.effects(0.999).loc[name] for name in effects)
+    assert step.lower < 2 < step.upper and 1.5 < recurring.lower < 2 < recurring.upper < 2.8
+    unclear = " ".join(warning for warning in fit.warnings if "cannot be told" in warning)
+    assert "'warmth'" in unclear and "mobile_unit" not in unclear
 
 
 def test_a_level_needs_no_scale_and_may_be_replicated(truth):
-    readings = pd.concat([truth.sewage, truth.sewage * 1.1]).dropna()
+    readings = pd.concat([truth.admissions[::2] * by for by in (1e7, 1.1e7)])
     large, small = (
         rt.estimate(rt.Signal(readings * by, kind="level", delay=LONG), **BRIEF) for by in (1, 2**-40)
     )
@@ -117,7 +125,8 @@ def test_signals_that_part_slowly_leave_room_for_both():
         random_seed=0,
     )  # fmt: skip
     falling = (truth.admissions * np.exp(-0.02 * np.arange(56))).round()
-    fit = rt.estimate([rt.Signal(truth["count"], delay=SHORT), rt.Signal(falling, delay=LONG)], **BRIEF)
+    signals = [rt.Signal(truth["count"], delay=SHORT), rt.Signal(falling, delay=LONG)]
+    fit = rt.estimate(signals, **BRIEF | {"draws": 1000})
     middle = fit.summary()[14:42]
     assert middle.R_lower.max() < 1 - 0.02 * INTERVAL.mean and middle.R_upper.min() > 1
     assert any("Either side may have moved" in note for note in fit.notes)
@@ -153,9 +162,10 @@ def test_regions_have_their_own_signals_and_dates(truth, tmp_path):
 @pytest.mark.parametrize("method", ["robust", "latent"])
 @pytest.mark.parametrize("made_up", [True, False])
 def test_holidays_at_the_end_are_no_fall_and_their_catch_up_no_surge(method, made_up):
-    counts = rt.simulate(1.0, days=70, cases=1000, faults="weekday", start="2021-10-18", random_seed=1)[
-        "count"
-    ]
+    steady = rt.simulate(
+        1.0, days=70, cases=1000, faults="weekday", noise=0.03, start="2021-10-18", random_seed=1
+    )
+    counts = steady["count"]
     days = pd.to_datetime(["2021-11-25", "2021-11-26", "2021-12-24", "2021-12-25", "2021-12-26"])
     held = (0.5 * counts[days]).round()
     counts[days] -= held

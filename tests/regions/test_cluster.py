@@ -44,6 +44,7 @@ def cluster(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.own_seed
 def test_a_worker_killed_part_way_loses_nothing(cluster, tmp_path):
     client, workers = cluster
     frame = pd.DataFrame({f"county {n}": rt.simulate(days=42, random_seed=n)["count"] for n in range(8)})

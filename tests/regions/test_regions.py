@@ -61,6 +61,7 @@ def test_a_region_without_an_estimate_stops_no_other(separate):
 
 
 @pytest.mark.slow
+@pytest.mark.own_seed
 def test_results_depend_on_the_seed_and_the_region_alone(frame, separate):
     in_processes = rt.estimate_regions(frame.iloc[:, ::-1], jobs=2, **QUIET).summary()
     pd.testing.assert_frame_equal(

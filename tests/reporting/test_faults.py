@@ -73,7 +73,7 @@ def test_absent_dates_are_blanks_and_not_zeros():
 def test_true_zeros_in_a_small_outbreak_remain_zeros():
     counts = pd.Series(np.random.default_rng(2).poisson(1.2, 84), pd.date_range("2021-01-04", periods=84))
     fit = estimate(counts)
-    assert (counts == 0).sum() > 15 and not fit.summary().flag.str.contains("report|total|missing").any()
+    assert (counts == 0).sum() > 15 and not fit.summary().flag.str.contains("no report|total|missing").any()
     assert fit.idata.observed_data["Z"].values.tolist() == counts[fit.summary().R.notna()].tolist()
 
 

@@ -40,7 +40,8 @@ def warned(series, event=None, line_list=False):
 @pytest.mark.parametrize("mean_delay", [1.5, 4, 7])
 def test_the_last_trusted_day_is_nearly_complete_and_not_needlessly_old(growth, mean_delay):
     share = seen(mean_delay)
-    days = incomplete_days(drawn(20_000, growth, share * WEEKDAYS), "onset", False)
+    series = (drawn(20_000, growth, share * WEEKDAYS, seed) for seed in range(3))
+    days = int(np.median([incomplete_days(each, "onset", False) for each in series]))
     # The check aims at 0.95, with a coarse grid of curves.
     assert share[-days - 1] > 0.89 and days <= (share < 0.95).sum() + 7
 
@@ -112,14 +113,15 @@ def test_a_fall_that_has_lasted_is_real(interval, since, peak, event):
 
 
 def test_a_fast_disease_may_turn_more_sharply():
-    turn = weekly(drawn(1000, 0.05, np.where(AGE < 7, 0.55, 1)))
-    slow, fast = (doubt(turn, interval=interval) for interval in (12, 2))
-    assert special.logit(slow.probability) > special.logit(fast.probability) + np.log(2)
+    turns = [weekly(drawn(1000, 0.05, np.where(AGE < 7, 0.55, 1), seed)) for seed in range(5)]
+    slow, fast = ([doubt(turn, interval=interval).probability for turn in turns] for interval in (12, 2))
+    assert special.logit(slow).mean() > special.logit(fast).mean() + np.log(2)
 
 
 @pytest.mark.parametrize("since", [6, 10, 15])
 def test_a_step_up_is_no_fall(since):
-    assert warned(lambda seed: drawn(120, 0, np.where(since > AGE, 2, 1), seed)) == 0
+    """About one such series in 400 is doubted, so one of the 20 may be."""
+    assert warned(lambda seed: drawn(120, 0, np.where(since > AGE, 2, 1), seed)) <= 1 / 20
 
 
 @pytest.mark.parametrize("values", [[], [5], [0] * 30, [np.nan] * 9, [9, 8, 1], [-1] * 9])

@@ -39,7 +39,8 @@ def test_a_report_catches_up_only_if_it_is_large_enough():
 
 
 def test_a_weekday_that_is_always_empty_is_a_gap_even_in_a_small_place():
-    assert (assign_reports(changed(steady(5), slice(6, None, 7), 0))[6:49:7] == np.arange(7, 50, 7)).all()
+    reports = assign_reports(changed(np.resize([5.0, 3, 6, 4, 7], 56), slice(6, None, 7), 0))
+    assert (reports[6:49:7] == np.arange(7, 50, 7)).all()
 
 
 def test_zeros_between_batches_belong_to_the_next():

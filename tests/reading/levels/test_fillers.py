@@ -65,7 +65,9 @@ def test_a_rounded_week_that_equals_the_last_is_still_a_reading():
 
 def test_irregular_samples_and_a_stale_end():
     lengths = np.array([3, 5, 2, 8, 4, 6, 1, 9, 4, 3])
-    assert kept(readings(10).repeat(lengths), DAYS[:45]) == (lengths.cumsum() - lengths).tolist()
+    # The lowest value may stand for non-detections, which count once a week, so it comes in a short run.
+    values = np.array([5212, 4103, 6877, 5530, 7941, 4786, 3318, 6124, 8450, 5969.0])
+    assert kept(values.repeat(lengths), DAYS[:45]) == (lengths.cumsum() - lengths).tolist()
     assert kept(readings(78).round()[DAYS.clip(max=77)]) == DAYS[:78].tolist()
 
 
