@@ -109,6 +109,15 @@ def test_bad_options(options, message):
         read(LAYOUTS["line list"](*invented(1)).to_csv(index=False), **options)
 
 
+def test_swapped_dates_are_refused_though_most_cases_are_reported_on_the_day():
+    onset = pd.date_range("2024-01-01", periods=20).repeat(5)
+    cases = pd.DataFrame({"onset": onset, "report_date": onset + pd.to_timedelta([0, 0, 0, 0, 2] * 20, "D")})
+    with pytest.raises(InputError, match="Swap"):
+        read(cases.to_csv(index=False), date="report_date", report_date="onset")
+    cases["report_date"] = onset - pd.to_timedelta([0] * 50 + [1] + [0] * 49, "D")
+    assert read(cases.to_csv(index=False)).sum(axis=None) == 100
+
+
 @pytest.mark.parametrize("module", [inspect.getmodule(read_counts), side_files, triangle])
 def test_the_readers_examples(module):
     failed, tried = doctest.testmod(module)

@@ -28,6 +28,8 @@ from pymc_rt.reading.tables.grid import read_grid
 
 # A table that lists no zeros may leave out the dates after counts as small as this.
 _SMALL = 10
+# Up to this share of reports may come before their date through slips of typing.
+_MISTYPED_SHARE = 0.1
 
 
 def read_triangle(
@@ -345,9 +347,12 @@ def _are_running_totals(values: np.ndarray, header: str) -> bool:
 
 def _known_by(rows: pd.DataFrame, last: int, leeway: int, notes: list[str]) -> pd.DataFrame:
     changes = rows[rows.value != 0]
-    if (changes.report < changes.day - leeway).mean() > 0.5:
+    # Reports on the day itself say nothing of the columns' order, and may be most of them.
+    before, after = (changes.report < changes.day - leeway).mean(), (changes.report > changes.day).mean()
+    if before > max(after, _MISTYPED_SHARE):
         raise InputError(
-            f"Most reports come before their date. Swap {option('date')} and {option('report_date')}."
+            f"More reports come before their date than after. "
+            f"Swap {option('date')} and {option('report_date')}."
         )
     if hidden := rows.value[rows.report > last].sum():
         notes.append(f"{plural(round(hidden), 'case')} reported after {_date(last)} hidden")
