@@ -110,8 +110,9 @@ def test_imported_cases_a_dump_and_a_handful_a_day():
     assert (summary.R[20:60] - 0.6).abs().max() < 0.08
     assert summary.p_outlier.iloc[40] > 0.95 and "dump" in summary.flag.iloc[40]
     few = rt.estimate(np.random.default_rng(0).poisson(1.5, 70), method="latent", **BRIEF).summary(0.999)
-    # A series that opens with zeros has no R before its first case.
-    few = few[few["count"].cumsum() > 0]
+    # A series that opens with zeros has no R on its first days.
+    few = few[few.R.first_valid_index() :]
+    assert len(few) > 60
     assert (few.R_lower < 1).all() and (few.R_upper > 1).all() and (few.R - 1).abs().mean() < 0.15
 
 
@@ -120,7 +121,9 @@ def test_regions_each_with_their_own_truncation(truth, tmp_path):
     frame = pd.DataFrame({"late": truth["count"], "prompt": truth.complete})
     options = TIMING | BRIEF | {"truncation": {"prompt": None, "late": TRUNCATION}, "start": "2021-02-01"}
     result = rt.estimate_regions(frame, jobs=1, **options)
-    assert (result["late"].summary().R - result["prompt"].summary().R).abs().max() < 0.1
+    late, prompt = (result[name].summary() for name in frame)
+    sd = (late.R_upper - late.R_lower) / 3.92
+    assert ((late.R - prompt.R).abs() < 3 * sd).all() and (late.R - prompt.R).abs().mean() < 0.03
     result.save(tmp_path / "regions.nc")
     loaded = rt.load(tmp_path / "regions.nc")
     pd.testing.assert_frame_equal(loaded.summary(), result.summary())

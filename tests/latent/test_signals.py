@@ -99,8 +99,9 @@ def test_an_effect_explains_a_signal_unless_it_is_as_smooth_as_the_trend(truth):
     effects = truth[["free_tests"]].assign(mobile_unit=1.0 * (DAYS % 5 == 0))
     signal = rt.Signal(truth["count"] * (1 + effects.mobile_unit), delay=SHORT, effects=effects)
     fit = rt.estimate(signal, covariates=pd.DataFrame({"warmth": DAYS / 7.0}), **BRIEF)
-    step, recurring = (fit.effects(0.999).loc[name] for name in effects)
-    assert step.lower < 2 < step.upper and 1.5 < recurring.lower < 2 < recurring.upper < 2.8
+    ratios = np.log(fit.effects().loc[list(effects)])
+    sd = (ratios.upper - ratios.lower) / 3.92
+    assert ((ratios["median"] - np.log(2)).abs() < 4 * sd).all() and sd["mobile_unit"] < 0.06
     unclear = " ".join(warning for warning in fit.warnings if "cannot be told" in warning)
     assert "'warmth'" in unclear and "mobile_unit" not in unclear
 

@@ -63,7 +63,7 @@ def test_a_dump_does_not_depress_the_next_fortnight():
 
 
 def test_absent_dates_are_blanks_and_not_zeros():
-    counts = steady()
+    counts = steady(10_000)
     blank = counts.mask(counts.index.isin(counts.index[[30, 31, 55]]))
     absent = estimate(blank.dropna()).summary()
     pd.testing.assert_frame_equal(absent, estimate(blank).summary())

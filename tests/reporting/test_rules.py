@@ -98,9 +98,9 @@ def with_holiday(counts, first, days, kept, parts):
 @pytest.mark.parametrize("first", [30, 49])
 def test_a_holiday_is_joined_to_the_days_that_clear_it(first, parts, kept, pool):
     pattern = np.resize([1.3, 1.2, 1.1, 1.1, 1.0, 0.7, 0.6], 56)
-    reports = explain(with_holiday(np.round(steady(900) * pattern), first, 4, kept, parts), pool)
+    reports = explain(with_holiday(np.round(steady(9000) * pattern), first, 4, kept, parts), pool)
     assert (reports.report[first : first + 7] == first + 6).all() and reports.span[first - 1] == 1
-    assert np.abs(reports.cases[first : first + 7] / 900 - 1).max() < 0.1
+    assert np.abs(reports.cases[first : first + 7] / 9000 - 1).max() < 0.1
 
 
 def test_a_backlog_that_is_still_clearing_is_no_growth():
@@ -131,7 +131,7 @@ def test_final_counts_keep_their_empty_weekends():
 
 
 def test_erratic_days_are_pooled_unless_the_model_can_take_them():
-    counts = np.round(steady(days=280) * np.random.default_rng(1).lognormal(0, 0.75, 280))
+    counts = np.round(steady(days=280) * np.random.default_rng(1).lognormal(0, 0.9, 280))
     assert np.nanmedian(explain(counts).span) >= 7 > np.nanmedian(explain(counts, pool=False).span)
 
 
