@@ -18,6 +18,8 @@ class Exact(NamedTuple):
     mean: np.ndarray
     sd: np.ndarray
     ess: float = np.inf
+    # The sd of the squared deviations, where it is known.
+    sd_of_squares: np.ndarray | float = 0.0
 
 
 def sample(step=None, seed=1, **options):
@@ -39,12 +41,15 @@ def assert_converged(idata, *names):
 
 def assert_matches(idata, exact):
     """Each mean and variance is within STANDARD_ERRORS of the exact one, counting the error of both."""
-    for name, (mean, sd, exact_ess) in exact.items():
+    for name, (mean, sd, exact_ess, sd_of_squares) in exact.items():
         draws = idata.posterior[name].values.astype(float)
         draws = draws.reshape(*draws.shape[:2], -1)
         mean, sd = np.ravel(mean), np.ravel(sd)
-        for values, expected, spread in ((draws, mean, sd), ((draws - mean) ** 2, sd**2, None)):
-            spread = values.std(axis=(0, 1)) if spread is None else spread
+        squares = (draws - mean) ** 2
+        # A run that happens to miss a tail understates its own error too, so that is put on the exact scale.
+        own = squares.std(axis=(0, 1)) * np.maximum(1, sd**2 / squares.mean(axis=(0, 1)))
+        moments = (draws, mean, sd), (squares, sd**2, np.maximum(own, np.ravel(sd_of_squares)))
+        for values, expected, spread in moments:
             ess = diagnostic(az.ess, values, method="mean")
             assert ess.min() > 100, f"{name} has too few effective draws to tell"
             distance = abs(values.mean(axis=(0, 1)) - expected) / (spread * np.sqrt(1 / ess + 1 / exact_ess))
@@ -65,7 +70,8 @@ def weighted(log_weights, **variables):
 
 
 def from_draws(draws):
-    return Exact(draws.mean(axis=(0, 1)), draws.std(axis=(0, 1)), diagnostic(az.ess, draws).min())
+    mean, sd = draws.mean(axis=(0, 1)), draws.std(axis=(0, 1))
+    return Exact(mean, sd, diagnostic(az.ess, draws).min(), ((draws - mean) ** 2).std(axis=(0, 1)))
 
 
 def grid(*axes):

@@ -155,6 +155,7 @@ def test_a_failure_stops_nothing_and_a_second_run_does_only_that(test, totals, t
 
 
 @pytest.mark.slow
+@pytest.mark.own_seed
 def test_processes_and_a_cluster_give_the_same(test, totals):
     distributed = pytest.importorskip("distributed")
     assert rt.backtest(totals, dates=5, **BRIEF | {"jobs": 2}).forecasts.equals(test.forecasts)
