@@ -198,3 +198,9 @@ def test_any_text_is_read_or_refused_and_spoils_no_other_place(read, junk, value
     rows += [f"There,{line}" for line in junk.replace('"', "").splitlines()]
     counts = read("\n".join(["region,date,new cases", *rows]), region="Here")
     assert counts.to_dict() == dict(zip(days, values, strict=True))
+
+
+@pytest.mark.parametrize("mark", ".,")
+def test_an_exponent_shows_the_decimal_mark(read, mark):
+    rows = [f"2024-01-{day:02};1{mark}{digits}E+03" for day, digits in enumerate([501, 478, 523, 490], 13)]
+    assert read("\n".join(["date;cases", *rows])).tolist() == [1501, 1478, 1523, 1490]

@@ -19,7 +19,9 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}(?<![{decimal}]...)"
     # A positive exponent of three digits may overflow.
     exponent = r"[eE](?:\+?0?\d{1,2}|-\d{1,3})"
-    return re.compile(rf"[+-]?(?:(?:\d+|{grouped})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:{exponent})?")
+    # Nobody groups the digits before an exponent, so 1.501E+03 shows its decimal mark.
+    whole = rf"\d+|(?:{grouped})(?![eE])"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:{exponent})?")
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
