@@ -102,7 +102,7 @@ def test_a_doubted_end_saved_in_format_2_keeps_its_summary_and_answer(tmp_path):
 def test_a_fast_outbreak_past_its_peak_is_falling():
     interval = rt.SerialInterval.gamma(2, 1)
     R = np.r_[np.full(15, 1.6), np.full(11, 0.7)]
-    counts = rt.simulate(R, cases=90, serial_interval=interval, random_seed=4)["count"]
+    counts = rt.simulate(R, cases=900, serial_interval=interval, random_seed=4)["count"]
     counts.attrs["event"] = "onset"
     fit = estimate(counts, serial_interval=interval)
     last = answered(fit)
