@@ -173,7 +173,9 @@ def test_holidays_at_the_end_are_no_fall_and_their_catch_up_no_surge(method, mad
     counts["2021-11-29":"2021-11-30"] += made_up * held[:2].to_numpy()
     options = BRIEF | {"serial_interval": None, "method": method}
     summary = rt.estimate(counts, holidays=days, **options).summary()
-    assert (summary.R[14:] - 1).abs().max() < 0.15 and summary.flag[days].str.contains("holiday").all()
+    assert (summary.R[14:-3] - 1).abs().max() < 0.15 and summary.flag[days].str.contains("holiday").all()
+    # On the closing holidays R varies by 0.08 between series. Without the calendar it falls to 0.5.
+    assert (summary.R[-3:] - 1).abs().max() < 0.3 and summary.R_upper.iloc[-1] > 1
 
 
 def test_robust_says_which_holidays_it_cannot_allow_for():
