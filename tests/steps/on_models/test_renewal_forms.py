@@ -31,20 +31,20 @@ def test_without_chance_nuts_is_left_a_model_unless_a_prior_piles_up_at_zero(int
     assert {each.name for each in claims(interventions(False))} == {"level", "effect"}
 
 
-def test_trades_leave_their_target_as_it_was():
+# The chance of choosing the partner matters most where there is only one.
+@pytest.mark.parametrize("shapes", [[0.2, 0.5, 0.8], [0.2, 0.8]])
+def test_trades_leave_their_target_as_it_was(shapes):
     """Under the prior alone, with a curvature that makes the effects make up for each other."""
-    rng, effects = np.random.default_rng(0), Shrunk(np.arange(3), np.array([0.2, 0.5, 0.8]), np.ones(3))
-    trades = Trades(effects, 0.8 + 0.2 * np.eye(4), np.zeros(4), ())
-    draws = np.column_stack([np.log(rng.gamma(effects.shape, size=(1500, 3))), rng.normal(size=1500)])
+    n = len(shapes)
+    rng, effects = np.random.default_rng(0), Shrunk(np.arange(n), np.array(shapes), np.ones(n))
+    trades = Trades(effects, 0.8 + 0.2 * np.eye(n + 1), np.zeros(n + 1), ())
+    draws = np.column_stack([np.log(rng.gamma(shapes, size=(1500, n))), rng.normal(size=1500)])
     start = draws.copy()
     for x in draws:
-        trades.move(x, lambda x: (np.exp(x[:3]) - effects.shape * x[:3]).sum() + x[3] ** 2 / 2, 30, rng)
-    ranks = np.column_stack(
-        [stats.gamma.cdf(np.exp(draws[:, :3]), effects.shape), stats.norm.cdf(draws[:, 3])]
-    )
-    assert (draws != start).mean() > 0.95 and abs(ranks.mean(axis=0) - 0.5).max() < STANDARD_ERRORS / np.sqrt(
-        12 * 1500
-    )
+        trades.move(x, lambda x: (np.exp(x[:n]) - effects.shape * x[:n]).sum() + x[n] ** 2 / 2, 30, rng)
+    ranks = np.column_stack([stats.gamma.cdf(np.exp(draws[:, :n]), shapes), stats.norm.cdf(draws[:, n])])
+    assert (draws != start).mean() > 0.95
+    assert abs(ranks.mean(axis=0) - 0.5).max() < STANDARD_ERRORS / np.sqrt(12 * 1500)
 
 
 @pytest.mark.slow
