@@ -171,12 +171,12 @@ def test_regions_joined_by_borders():
         weights = np.exp(log_likelihood(R, prior.outliers(1.0)[:, :3], counts[region], phi[region]))
         separate.append(prior.rng.choice(R, prior.size, p=weights / weights.sum()))
     R = np.stack(separate, axis=1)
-    mean, sd, _ = weighted(-abs(R[:, pairs[:, 0]] - R[:, pairs[:, 1]]).sum(axis=2) @ rates, R=R)["R"]
-    assert abs(mean - R.mean(axis=0)).max() > 0.3
+    exact = weighted(-abs(R[:, pairs[:, 0]] - R[:, pairs[:, 1]]).sum(axis=2) @ rates, R=R)["R"]
+    assert abs(exact.mean - R.mean(axis=0)).max() > 0.3
 
     observed = np.flatnonzero(~np.isnan(counts))
     with pm.Model():
         R, O = rt.LaplaceTrend("R", b=0.3, positive=True, shape=(3, 3)), pm.Laplace("O", 0, 1, shape=(3, 3))
         pm.Poisson("Z", (R * phi + O).ravel()[observed], observed=counts.ravel()[observed])
         border_prior("borders", R, pairs, rates)
-        assert_matches(sample(rt.BandedGibbs()), {"R": (mean, sd, 5000)})
+        assert_matches(sample(rt.BandedGibbs()), {"R": exact._replace(ess=5000)})
