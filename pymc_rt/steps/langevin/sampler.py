@@ -27,6 +27,8 @@ from pymc_rt.steps.tuning import StepSizes, Thinning
 
 # A smooth term of more operations than this is costly, and its operations count toward the work too.
 _PLAIN_TERM, _MOST_COSTLY_WORK = 200, 10_000_000
+# The cap on a draw's iterations is never below this. Effects that several epidemics share need about as many.
+_LOWEST_CAP = 400
 # A term's variance in the metric is (rate · mean |term|) to this power, over its squared rate. At 1 a
 # change of slope moves between days slowly; at 2 the days on which it is absent force tiny steps.
 _VARIANCE_POWER = 1.35
@@ -94,7 +96,7 @@ class LangevinSampler:
         smooth, thin = self.model_terms.smooth, self.options.thin
         if smooth is None or self.options.published or smooth.operations <= _PLAIN_TERM:
             return Thinning(thin, LEAST_THIN, most_iterations(self.size))
-        most = max(_MOST_COSTLY_WORK // (self.size * smooth.operations), 200)
+        most = max(_MOST_COSTLY_WORK // (self.size * smooth.operations), _LOWEST_CAP)
         return Thinning(thin, LEAST_THIN, most, least_tuning=STRIDE)
 
     def _first_step_sizes(self) -> Array:
