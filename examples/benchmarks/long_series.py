@@ -10,7 +10,7 @@ import argparse
 import pandas as pd
 from common import worst
 from nuts import nuts_model
-from race import header, nutpie_time, row, step_time
+from race import header, nutpie_time, print_cells, row, step_time
 from samplers import STEPS, country
 from scaling import timed_sample
 
@@ -42,7 +42,7 @@ def main():
         arguments = country(name, START, START + pd.Timedelta(days=int(days) - 1))
         model, label = rt.renewal_model(**arguments), f"{name}, {days} days"
         if options.defaults:
-            row(label, [at_defaults(step(model=model), model) for step in STEPS], [])
+            print_cells(label, *(at_defaults(step(model=model), model) for step in STEPS))
             continue
         nuts = [
             nutpie_time(nuts_model(arguments, form), ["R"], options.nuts_cap, adaptation)

@@ -120,8 +120,13 @@ def pymc_nuts_time(model, names, cap, seed=0):
     return step_time(pm.NUTS(model=model), model, names, cap, seed)
 
 
+def print_cells(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
 def header(*columns):
-    print("| " + " | ".join(columns) + " |\n" + "|---" * len(columns) + "|", flush=True)
+    print_cells(*columns)
+    print("|---" * len(columns) + "|", flush=True)
 
 
 def row(case, ours, rivals):
@@ -132,5 +137,5 @@ def row(case, ours, rivals):
         f"{each} ({ratio:.1f}×)" if np.isfinite(ratio) else str(each)
         for each, ratio in zip(ours, ratios, strict=True)
     ]
-    print("| " + " | ".join([case, *cells, *map(str, rivals)]) + " |", flush=True)
+    print_cells(case, *cells, *rivals)
     return ratios
