@@ -13,7 +13,7 @@ import nutpie
 import pymc as pm
 from common import sample, timed
 from pytensor.graph.replace import graph_replace
-from race import header, nutpie_time, stacked, step_time
+from race import header, nutpie_time, print_cells, stacked, step_time
 
 import pymc_rt as rt
 from pymc_rt.kernels.langevin.metric import solve
@@ -51,7 +51,7 @@ def main():
     header("Sampler", "To convergence in 4 chains, without compiling", "Over PGdual's")
     step = rt.PGdual(model=model)
     ours = step_time(step, model, NAMES, cap)
-    print(f"| PGdual | {ours} | |", flush=True)
+    print_cells("PGdual", ours, "")
     # nutpie is given what our tuning learnt, for nothing: the posterior mean, and the metric or its scales.
     sampler = step.sampler
     metric = sampler.metric._replace(root=np.where(sampler.metric.root > 0, sampler.metric.root, 0.3))
@@ -65,7 +65,7 @@ def main():
         theirs = nutpie_time(rival, NAMES, cap, adaptation)
         both = ours.convergence.reached and theirs.convergence.reached
         ratio = f"{theirs.seconds / ours.seconds:.1f}×" if both else ""
-        print(f"| nutpie, {label}, compiled in {compiling:.0f} s | {theirs} | {ratio} |", flush=True)
+        print_cells(f"nutpie, {label}, compiled in {compiling:.0f} s", theirs, ratio)
 
 
 if __name__ == "__main__":
