@@ -6,23 +6,23 @@ from typing import TYPE_CHECKING, Any
 from pymc_rt.errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
-    import pymc_rt.diagnostics as diagnostics
+    import pymc_rt.steps.diagnostics as diagnostics
     from pymc_rt.delays.delay import Delay
     from pymc_rt.delays.serial_interval import SerialInterval
+    from pymc_rt.estimation.backtests.backtest import backtest
+    from pymc_rt.estimation.backtests.result import Backtest
     from pymc_rt.estimation.estimate import estimate, latent_model
+    from pymc_rt.estimation.regions.estimate import estimate_regions
+    from pymc_rt.estimation.regions.loading import load
+    from pymc_rt.estimation.regions.result import RegionalEstimates
     from pymc_rt.estimation.result import Estimate
     from pymc_rt.estimation.signals.signal import Signal
-    from pymc_rt.evaluation.backtest import backtest
-    from pymc_rt.evaluation.result import Backtest
     from pymc_rt.models.priors import LaplaceTrend, LinearLaplace
     from pymc_rt.models.published import renewal_model
     from pymc_rt.models.renewal.part import Renewal
     from pymc_rt.models.weights import convolve, discretised
     from pymc_rt.point import cori, map_estimate, mle
     from pymc_rt.reading import read_counts, read_triangle
-    from pymc_rt.regions.estimate import estimate_regions
-    from pymc_rt.regions.loading import load
-    from pymc_rt.regions.result import RegionalEstimates
     from pymc_rt.simulation import simulate
     from pymc_rt.steps import RW, BandedGibbs, Mdual, Moreau, PGdec, PGdual, RWdual
 
@@ -76,11 +76,11 @@ _HOMES = {
     "delays.serial_interval": ("SerialInterval",),
     "steps": ("RW", "BandedGibbs", "Mdual", "Moreau", "PGdec", "PGdual", "RWdual"),
     "estimation.estimate": ("estimate", "latent_model"),
-    "evaluation.backtest": ("backtest",),
-    "evaluation.result": ("Backtest",),
-    "regions.loading": ("load",),
-    "regions.result": ("RegionalEstimates",),
-    "regions.estimate": ("estimate_regions",),
+    "estimation.backtests.backtest": ("backtest",),
+    "estimation.backtests.result": ("Backtest",),
+    "estimation.regions.loading": ("load",),
+    "estimation.regions.result": ("RegionalEstimates",),
+    "estimation.regions.estimate": ("estimate_regions",),
     "estimation.result": ("Estimate",),
     "estimation.signals.signal": ("Signal",),
     "simulation": ("simulate",),
@@ -89,7 +89,7 @@ _HOMES = {
 
 def __getattr__(name: str) -> Any:
     if name == "diagnostics":
-        return import_module("pymc_rt.diagnostics")
+        return import_module("pymc_rt.steps.diagnostics")
     for home, names in _HOMES.items():
         if name in names:
             if home.startswith("models."):

@@ -6,8 +6,8 @@ import xarray as xr
 from scipy import signal, special, stats
 
 import pymc_rt as rt
-from pymc_rt.compat import from_groups
-from pymc_rt.diagnostics.likelihood import log_poisson_laplace
+from pymc_rt.steps.diagnostics.likelihood import log_poisson_laplace
+from pymc_rt.tools.compat import from_groups
 from tests.exact import sample
 
 

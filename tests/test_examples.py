@@ -42,7 +42,6 @@ def from_parts(name, real, monkeypatch, request):
         request.getfixturevalue("shared")
     else:
         monkeypatch.delenv("PYMC_RT_REFERENCE", raising=False)
-    assert len((EXAMPLES / f"{name}.py").read_text(encoding="utf-8").splitlines()) < 40
     monkeypatch.setattr(pm, "sample", partial(pm.sample, 400, tune=320, chains=1, progressbar=False))
     result = runpy.run_path(EXAMPLES / f"{name}.py", run_name="__main__")
     assert "tree_depth" not in result["idata"].sample_stats

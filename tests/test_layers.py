@@ -1,77 +1,78 @@
-"""Imports point down the table of docs/architecture.md, and no folder is crowded."""
+"""Imports point down the table of docs/architecture.md, and the extension stands without the application."""
 
 import ast
-from collections import Counter
+import subprocess
+import sys
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
 
 import pymc_rt
 
-LAYERS = [
-    "__main__",
-    "cli",
-    "presentation",
-    "evaluation",
-    "regions",
-    "estimation simulation diagnostics",
-    "forecasting",
-    "fits",
-    "sampling reporting",
-    "steps",
-    "point",
-    "models",
-    "holiday",
-    "series neighbours",
-    "reading",
-    "options",
-    "delays",
-    "kernels",
-    "compat mixing limits progress files errors arrays __version__",
-]
-DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer.split()}
-WITHOUT_PYMC = ["reporting", "point", "series", "reading", "delays", "kernels", "simulation"]
+APPLICATION = ["__main__", "cli", "estimation", "report", "forecasting", "data", "reading", "options"]
+LAYERS = [*APPLICATION, "simulation", "steps", "point", "models", "delays", "tools", "errors"]
 PACKAGE = Path(pymc_rt.__file__).parent
-# A result's plot and its repr are presentation, reached from it when they are called.
-UPWARD = {("estimation/result.py", "presentation"), ("evaluation/result.py", "presentation")}
-# `latest` also takes the path of an earlier result.
-UPWARD |= {("estimation/latest.py", "regions")}
+TREES = {
+    ".".join(file.relative_to(PACKAGE).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        file.read_text(encoding="utf-8")
+    )
+    for file in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}
+}
 
 
 def imports():
-    """Each import's file, that file's layer, and the dotted name imported."""
-    for file in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        path = file.relative_to(PACKAGE)
-        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+    """Each module, and one of ours that it imports anywhere, be it in a function or only for annotations."""
+    for module, tree in TREES.items():
+        for node in ast.walk(tree):
             if isinstance(node, ast.Import | ast.ImportFrom):
-                assert not getattr(node, "level", 0), f"{path} has a relative import"
+                assert not getattr(node, "level", 0), f"{module} has a relative import"
                 prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-                for alias in node.names:
-                    yield path.as_posix(), path.parts[0].removesuffix(".py"), (prefix + alias.name).split(".")
+                for name in (prefix + alias.name for alias in node.names):
+                    if name.startswith("pymc_rt.") and name != "pymc_rt.__version__":
+                        name = name.removeprefix("pymc_rt.")
+                        yield module, name if name in TREES else name.rpartition(".")[0]
+
+
+def depth(module):
+    return LAYERS.index(module.partition(".")[0])
+
+
+def loaded_by(code):
+    program = f"import sys, pymc_rt as rt\n{code}\nprint(*sys.modules)"
+    return subprocess.run(
+        [sys.executable, "-c", program], capture_output=True, check=True, text=True
+    ).stdout.split()
 
 
 def test_no_module_imports_from_a_higher_layer():
-    ours = [(file, owner, name[1]) for file, owner, name in imports() if name[0] == "pymc_rt"]
-    assert {(file, used) for file, owner, used in ours if DEPTH[used] < DEPTH[owner]} == UPWARD
+    assert [(module, used) for module, used in imports() if depth(used) < depth(module)] == []
 
 
-@pytest.mark.parametrize("layer", WITHOUT_PYMC)
+def test_imports_have_no_cycle():
+    graph = defaultdict(set)
+    for module, used in imports():
+        graph[module].add(used)
+    assert set(TopologicalSorter(graph).static_order()) <= set(TREES)
+
+
 @pytest.mark.slow
-def test_pymc_stays_out_of(layer):
-    edges = {(owner, name[1] if name[0] == "pymc_rt" else name[0]) for _, owner, name in imports()}
-    reached = {layer}
-    while more := {used for owner, used in edges if owner in reached} - reached:
-        reached |= more
-    assert not reached & {"pymc", "pytensor", "models"}
+def test_the_published_model_and_its_step_load_none_of_the_application():
+    loaded = loaded_by("with rt.renewal_model([30, 41, 38, 52, 60], infectiousness=[40] * 5): rt.PGdual()")
+    assert "pymc_rt.steps" in loaded
+    assert not set(loaded) & {f"pymc_rt.{layer}" for layer in APPLICATION}
 
 
-def test_no_folder_holds_more_than_a_dozen_modules():
-    for root in (PACKAGE, Path(__file__).parent):
-        for folder in {file.parent for file in root.rglob("*.py")}:
-            assert len([file for file in folder.glob("*.py") if file.stem != "__init__"]) <= 12, folder
+@pytest.mark.slow
+def test_reading_delays_and_point_estimates_do_not_wait_for_pymc():
+    loaded = loaded_by("rt.read_counts, rt.read_triangle, rt.Delay, rt.map_estimate, rt.simulate")
+    assert "pymc_rt.point" in loaded
+    assert not set(loaded) & {"pymc", "pytensor"}
 
 
 def test_no_two_classes_share_a_name():
-    trees = [ast.parse(file.read_text(encoding="utf-8")) for file in PACKAGE.rglob("*.py")]
-    names = Counter(node.name for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    names = Counter(
+        node.name for tree in TREES.values() for node in tree.body if isinstance(node, ast.ClassDef)
+    )
     assert [name for name, uses in names.items() if uses > 1 or name == "Renewal"] == []

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from pymc_rt.mixing import autocorrelation_time, rhat_and_ess
+from pymc_rt.tools.mixing import autocorrelation_time, rhat_and_ess
 from tests.exact import diagnostic
 
 

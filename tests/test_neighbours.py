@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from pymc_rt.errors import InputError
-from pymc_rt.neighbours import border_pairs
+from pymc_rt.tools.neighbours import border_pairs
 
 REGIONS = ["01", "2A", "Rhône", "Island"]
 PAIRS = [("Rhône", "2A"), ("01", "2A"), ("2A", "01")]

@@ -13,8 +13,8 @@ import pandas as pd
 from common import hopkins_file, quiet_estimate
 
 import pymc_rt as rt
+from pymc_rt.estimation.regions.result import fits_of
 from pymc_rt.estimation.view import View
-from pymc_rt.regions.result import fits_of
 
 LENGTH, LATER = pd.Timedelta(days=69), pd.Timedelta(days=28)
 ENOUGH_CASES = 100

@@ -19,7 +19,7 @@ import pandas as pd
 from common import quiet_estimate, reference_folder, timed, warm_up
 
 import pymc_rt as rt
-from pymc_rt.evaluation.scores import weighted_interval_score
+from pymc_rt.estimation.backtests.scores import weighted_interval_score
 
 WEEK = pd.Timedelta(weeks=1)
 KEYS = ["region", "as_of", "horizon"]

@@ -12,7 +12,7 @@ from common import in_parallel, quiet_estimate, warm_up
 from forecasts import read
 
 import pymc_rt as rt
-from pymc_rt.evaluation.scores import weighted_interval_score
+from pymc_rt.estimation.backtests.scores import weighted_interval_score
 
 HUBS = ("germany", "sari-2024", "dengue-1990s")
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])

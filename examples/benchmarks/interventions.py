@@ -21,8 +21,8 @@ from common import reference_folder, sample, timed
 from race import stacked
 
 import pymc_rt as rt
-from pymc_rt.mixing import Convergence, rhat_and_ess
 from pymc_rt.models.renewal.recursion import Recursion, by_scan
+from pymc_rt.tools.mixing import Convergence, rhat_and_ess
 
 FOUR = (["Austria", "Denmark", "Italy", "Spain"], ["France", "Germany", "Norway", "United_Kingdom"])
 EXAMPLE = runpy.run_path(Path(__file__).parents[1] / "flaxman.py")

@@ -16,8 +16,8 @@ from pytensor.graph.replace import graph_replace
 from race import header, nutpie_time, print_cells, stacked, step_time
 
 import pymc_rt as rt
-from pymc_rt.kernels.langevin.metric import solve
-from pymc_rt.mixing import Convergence
+from pymc_rt.steps.kernels.langevin.metric import solve
+from pymc_rt.tools.mixing import Convergence
 
 NAMES = ["R", "lockdown", "seed", "fatality", "admissions_alpha", "deaths_alpha"]
 

@@ -13,7 +13,7 @@ import numpy as np
 import pymc as pm
 from common import sample
 
-from pymc_rt.mixing import Convergence
+from pymc_rt.tools.mixing import Convergence
 
 CHAINS, TUNE, FIRST_DRAWS = 4, 400, 500
 

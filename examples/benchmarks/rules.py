@@ -48,10 +48,10 @@ import pandas as pd
 from common import hopkins_file, in_parallel, quiet_estimate, scores
 
 import pymc_rt as rt
+from pymc_rt.data import faults, gaps, preparation, rules
+from pymc_rt.data.fits.settings import Settings
 from pymc_rt.estimation.methods import METHODS
 from pymc_rt.estimation.signals.preparing import prepared
-from pymc_rt.fits.settings import Settings
-from pymc_rt.reporting import faults, gaps, preparation, rules
 
 FAULTS = (
     "weekday drifting_weekday dumps holidays empty_weekends irregular weekly switch_to_weekly blanks late"

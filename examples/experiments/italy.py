@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from setting import QUIET, read_options
 
 import pymc_rt as rt
-from pymc_rt import diagnostics
+from pymc_rt.steps import diagnostics
 
 SAMPLERS = {
     "RW": (rt.RW, "ortho"),

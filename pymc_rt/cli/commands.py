@@ -15,8 +15,8 @@ from pymc_rt.cli.flags import with_flags
 from pymc_rt.cli.terminal import say
 from pymc_rt.cli.timing import whole_delay
 from pymc_rt.errors import InputError
-from pymc_rt.limits import MOST, whole_number
 from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
+from pymc_rt.tools.limits import MOST, whole_number
 
 if TYPE_CHECKING:
     from pymc_rt.cli.run import Run
@@ -91,7 +91,7 @@ def counts(file: str, **options: object) -> None:
     FILE is a path, a URL, or - for standard input.
     """
     from pymc_rt.cli.sources import SignalFile
-    from pymc_rt.presentation.tables import as_csv
+    from pymc_rt.report.tables import as_csv
 
     if _is_job(file):
         raise InputError("A job is for pymc-rt estimate. Give this command one of the files that it names.")

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from pymc_rt.cli.terminal import say
 from pymc_rt.errors import InputError
-from pymc_rt.files import staging
+from pymc_rt.tools.files import staging
 
 _NAMES = (
     "report.html",

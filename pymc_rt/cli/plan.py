@@ -12,20 +12,20 @@ from pymc_rt.cli.run import Run
 from pymc_rt.cli.sources import Contents, SignalFile
 from pymc_rt.cli.terminal import say
 from pymc_rt.cli.timing import serial_interval
+from pymc_rt.data.holidays.calendar import read_holidays
+from pymc_rt.data.holidays.files import read_holiday_file
 from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up
 from pymc_rt.errors import InputError, within
-from pymc_rt.holiday.calendar import read_holidays
-from pymc_rt.holiday.files import read_holiday_file
 from pymc_rt.options.table import FitOptions
-from pymc_rt.presentation.subject import Subject
 from pymc_rt.reading import read_pairs
 from pymc_rt.reading.messages import listing, option, quoted
 from pymc_rt.reading.series.read_covariates import read_covariates
+from pymc_rt.report.subject import Subject
 
 if TYPE_CHECKING:
+    from pymc_rt.estimation.regions.tasks import Regions
     from pymc_rt.estimation.signals.preparing import Data
     from pymc_rt.estimation.signals.signal import Signal
-    from pymc_rt.regions.tasks import Regions
 
 
 class Plan(NamedTuple):

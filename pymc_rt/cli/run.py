@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pymc_rt.holiday.files import is_code
+from pymc_rt.data.holidays.files import is_code
 from pymc_rt.options.table import RunOptions
 
 

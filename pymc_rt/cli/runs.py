@@ -13,22 +13,22 @@ from pymc_rt.cli import outputs
 from pymc_rt.cli.plan import Plan
 from pymc_rt.cli.run import Run
 from pymc_rt.cli.terminal import say
+from pymc_rt.data.fits.fit import Fit
+from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
 from pymc_rt.estimation import latest
+from pymc_rt.estimation.backtests.backtest import backtest
 from pymc_rt.estimation.estimate import estimate
+from pymc_rt.estimation.regions.checkpoints import SUFFIX
+from pymc_rt.estimation.regions.estimate import estimate_regions
+from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, RegionalEstimates, fits_of, latest_of
+from pymc_rt.estimation.regions.workers import Client
 from pymc_rt.estimation.result import fit_of
 from pymc_rt.estimation.view import View
-from pymc_rt.evaluation.backtest import backtest
-from pymc_rt.fits.fit import Fit
 from pymc_rt.forecasting import hub
-from pymc_rt.presentation import pages, pictures, words
-from pymc_rt.presentation.changes import Change
-from pymc_rt.presentation.tables import as_csv
-from pymc_rt.regions.checkpoints import SUFFIX
-from pymc_rt.regions.estimate import estimate_regions
-from pymc_rt.regions.result import FAILED, NO_ESTIMATE, RegionalEstimates, fits_of, latest_of
-from pymc_rt.regions.workers import Client
-from pymc_rt.reporting.rules import WEEK
+from pymc_rt.report import pages, pictures, words
+from pymc_rt.report.changes import Change
+from pymc_rt.report.tables import as_csv
 
 _SECONDS_TO_CONNECT = 15
 _MOST_LISTED = 10

@@ -7,7 +7,6 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
-from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import ReadingOptions, SignalOptions
 from pymc_rt.reading import read_triangle
@@ -22,6 +21,7 @@ from pymc_rt.reading.series.read_levels import LevelOptions, levels_of
 from pymc_rt.reading.series.snapshots import by_snapshot
 from pymc_rt.reading.tables.column import Column
 from pymc_rt.reading.tables.grid import read_grid
+from pymc_rt.tools.arrays import Array
 
 
 class PlaceSeries(NamedTuple):

@@ -5,7 +5,6 @@ from typing import get_args
 import numpy as np
 from scipy import optimize, special, stats
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.diseases import Family
 from pymc_rt.delays.lags import Moments
 from pymc_rt.delays.likelihood import UNDERFLOW, FittedDelay, maximum
@@ -13,6 +12,7 @@ from pymc_rt.delays.line_list import FEWEST_CASES, SeenDelays, date_of
 from pymc_rt.delays.rounding import span
 from pymc_rt.delays.whole_days import MAX_DAYS, delay_days, lag_probability, share_between, share_by_lag
 from pymc_rt.errors import InputError
+from pymc_rt.tools.arrays import Array
 
 # Relative standard errors of the mean. Past the first its likelihood is too lopsided for one to describe it.
 _VAGUE, _UNKNOWN = 0.2, 0.5

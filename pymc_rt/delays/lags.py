@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.whole_days import MAX_DAYS
 from pymc_rt.errors import InputError
+from pymc_rt.tools.arrays import Array
 
 # Published tables are rounded or cut short, so their sum misses 1 by a little.
 _SUM_TOLERANCE = 0.02

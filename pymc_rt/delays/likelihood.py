@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, sparse
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.diseases import Family
 from pymc_rt.delays.line_list import SeenDelays
 from pymc_rt.delays.rounding import Rounding, span
 from pymc_rt.delays.whole_days import MAX_DAYS, lag_probability, share_between
+from pymc_rt.tools.arrays import Array
 
 # On the log of the mean and the log of sd / mean.
 _BOUNDS = np.log([[1e-3, MAX_DAYS], [1e-3, 100]])

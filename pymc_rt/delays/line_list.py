@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.rounding import Rounding, roundings, span
 from pymc_rt.delays.whole_days import MAX_DAYS
 from pymc_rt.errors import InputError
+from pymc_rt.tools.arrays import Array
 
 FEWEST_CASES = 10
 # Other text, such as 03/04/2021, can be read in two ways.

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pymc_rt.arrays import Array
+from pymc_rt.tools.arrays import Array
 
 # One or two busy dates may be real events, such as an exposure that many cases shared.
 _FEWEST_WEEKS, _FEWEST_MONTHS = 3, 2

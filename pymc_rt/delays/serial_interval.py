@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up
 from pymc_rt.delays.lags import LagWeights, Moments, by_named_lag, frozen
 from pymc_rt.delays.whole_days import MAX_DAYS, gamma_days, gamma_density, interval_days, interval_weights
 from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.tools.arrays import Array
 
 # The papers take the Gamma density at whole days. That is kept wherever it misses the moments by less.
 _MOMENT_TOLERANCE = 0.01

@@ -8,8 +8,8 @@ import math
 import numpy as np
 from scipy import special
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.diseases import Family
+from pymc_rt.tools.arrays import Array
 
 MAX_DAYS = 3650
 # This gives the papers' 26 days for their Covid-19 interval.

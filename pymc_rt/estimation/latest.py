@@ -9,7 +9,7 @@ import pandas as pd
 
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.view import View
-from pymc_rt.series import day_label
+from pymc_rt.tools.series import day_label
 
 # As the US CDC publishes them.
 TRENDS = ("growing", "likely growing", "not changing", "likely declining", "declining", "not estimated")
@@ -45,7 +45,7 @@ def earlier_headlines(
     since: Result | str | PathLike[str], names: Iterable[Hashable]
 ) -> dict[str, pd.Series | None]:
     """By the text of each of these names that the earlier result has."""
-    from pymc_rt.regions.loading import load_previous
+    from pymc_rt.estimation.regions.loading import load_previous
 
     result = load_previous(since) if isinstance(since, str | PathLike) else since
     if not hasattr(result, "_headlines"):

@@ -10,14 +10,14 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt import __version__
-from pymc_rt.arrays import Array
-from pymc_rt.fits.fit import FitInputs, OwnChains
-from pymc_rt.limits import require_room
-from pymc_rt.mixing import Convergence
-from pymc_rt.progress import progress_bar
-from pymc_rt.sampling.budget import Budget, SampleOptions, Seed, converge
-from pymc_rt.sampling.threads import ThreadedChains
-from pymc_rt.sampling.through_pymc import PyMCChains
+from pymc_rt.data.fits.fit import FitInputs, OwnChains
+from pymc_rt.steps.chains.budget import Budget, SampleOptions, Seed, converge
+from pymc_rt.steps.chains.threads import ThreadedChains
+from pymc_rt.steps.chains.through_pymc import PyMCChains
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.limits import require_room
+from pymc_rt.tools.mixing import Convergence
+from pymc_rt.tools.progress import progress_bar
 
 # A model with no chains of its own gets its budget's sweeps at this many days, and more at fewer. With the
 # default budget, another attempt past that would take many minutes.

@@ -10,14 +10,14 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_rt.compat import from_groups, groups_of
+from pymc_rt.data.fits.fit import Fit, Scenario
 from pymc_rt.estimation import latest, saved
 from pymc_rt.estimation.view import View, forecast_table
-from pymc_rt.fits.fit import Fit, Scenario
 from pymc_rt.forecasting import hub
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
-from pymc_rt.series import Day
+from pymc_rt.tools.compat import from_groups, groups_of
+from pymc_rt.tools.series import Day
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -238,7 +238,7 @@ class Estimate:
         -------
         matplotlib.figure.Figure
         """
-        from pymc_rt.presentation.chart import on_screen
+        from pymc_rt.report.chart import on_screen
 
         return on_screen(View(fit_of(self), forecast, transmission))
 
@@ -253,7 +253,7 @@ class Estimate:
         saved.save(path, fit_of(self), groups_of(self.idata))
 
     def __repr__(self) -> str:
-        from pymc_rt.presentation.words import account
+        from pymc_rt.report.words import account
 
         return account(View(fit_of(self)))
 

@@ -10,21 +10,21 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_rt.arrays import Array
+from pymc_rt.data.days import Days, LatentDays, day_after
+from pymc_rt.data.ends.incomplete import IncompleteEnd
+from pymc_rt.data.fits.context import Context
+from pymc_rt.data.fits.fit import Fit, FitInputs
+from pymc_rt.data.fits.prepared import Levels, PreparedSignal
+from pymc_rt.data.flags import Flag, in_words
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.estimation import storage
 from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.storage import Content
-from pymc_rt.fits.context import Context
-from pymc_rt.fits.fit import Fit, FitInputs
-from pymc_rt.fits.prepared import Levels, PreparedSignal
-from pymc_rt.mixing import Convergence
 from pymc_rt.models.latent.data import Choices
 from pymc_rt.reading.rows.aliases import Place
-from pymc_rt.reporting.days import Days, LatentDays, day_after
-from pymc_rt.reporting.ends.incomplete import IncompleteEnd
-from pymc_rt.reporting.flags import Flag, in_words
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.mixing import Convergence
 
 # Each saved column, and the field of `Days` that it holds.
 _COLUMNS = {

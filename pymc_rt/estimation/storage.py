@@ -12,10 +12,10 @@ import pandas as pd
 import xarray as xr
 
 from pymc_rt import __version__
-from pymc_rt.arrays import Array
-from pymc_rt.compat import groups_of
 from pymc_rt.errors import InputError
-from pymc_rt.files import staging
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import groups_of
+from pymc_rt.tools.files import staging
 
 # What JSON holds.
 Content: TypeAlias = dict[str, Any]

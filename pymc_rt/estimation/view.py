@@ -9,20 +9,20 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array, quantiles
+from pymc_rt.data.fits import end_hypotheses
+from pymc_rt.data.fits.fit import Fit, Future, Scenario, on_all_days
+from pymc_rt.data.fits.uncertainty import widened
+from pymc_rt.data.flags import ROUTINE, Flag, combined, in_words
+from pymc_rt.data.rules import FORTNIGHT, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.signals.findings import coefficients
-from pymc_rt.fits import end_hypotheses
-from pymc_rt.fits.fit import Fit, Future, Scenario, on_all_days
-from pymc_rt.fits.uncertainty import widened
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.forecasting.origin import observed_days
 from pymc_rt.forecasting.weeks import week_values
 from pymc_rt.models.latent.terms import suffix_of
-from pymc_rt.reporting.flags import ROUTINE, Flag, combined, in_words
-from pymc_rt.reporting.rules import FORTNIGHT, WEEK
+from pymc_rt.tools.arrays import Array, quantiles
 
 
 class BothHypotheses(NamedTuple):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from pymc_rt.arrays import Array
-from pymc_rt.reporting.days import Days
-from pymc_rt.reporting.flags import Flag
-from pymc_rt.reporting.rules import WEEK
+from pymc_rt.data.days import Days
+from pymc_rt.data.flags import Flag
+from pymc_rt.data.rules import WEEK
+from pymc_rt.tools.arrays import Array
 
 
 def floor_from_doubted(days: Days, cases: Array, observed: int) -> Array:

@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_rt.arrays import Array
+from pymc_rt.data.fits import end_hypotheses
+from pymc_rt.data.fits.fit import Fit, Future, Scenario
+from pymc_rt.data.fits.uncertainty import drawn_weights
+from pymc_rt.data.rules import LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.errors import InputError
-from pymc_rt.fits import end_hypotheses
-from pymc_rt.fits.fit import Fit, Future, Scenario
-from pymc_rt.fits.uncertainty import drawn_weights
 from pymc_rt.forecasting import origin
 from pymc_rt.forecasting.introductions import introductions
 from pymc_rt.forecasting.origin import EndHypothesis
@@ -34,10 +34,10 @@ from pymc_rt.forecasting.outlook import (
     scores_from,
 )
 from pymc_rt.forecasting.weeks import week_values
-from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN
-from pymc_rt.limits import LONGEST_FORECAST
-from pymc_rt.reporting.rules import LONGEST_EXTRAPOLATION, WEEK
-from pymc_rt.series import as_series, day_label
+from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.limits import LONGEST_FORECAST
+from pymc_rt.tools.series import as_series, day_label
 
 _TRIAL_WEEKS, _TRIAL_QUANTILES = 4, np.array([0.1, 0.5, 0.9])
 # The last level moves by at most this much in its logarithm. The other hypothesis has none of its own.

@@ -3,13 +3,13 @@
 import numpy as np
 from scipy import special
 
-from pymc_rt.arrays import Array
+from pymc_rt.data.days import Days
+from pymc_rt.data.fits.context import spread_out, weeks_of
+from pymc_rt.data.fits.fit import Fit, FitInputs
+from pymc_rt.data.rules import TELLING_SHARE, WEEK
 from pymc_rt.errors import InputError
-from pymc_rt.fits.context import spread_out, weeks_of
-from pymc_rt.fits.fit import Fit, FitInputs
 from pymc_rt.forecasting.origin import EndHypothesis, last_R, observed_days
-from pymc_rt.reporting.days import Days
-from pymc_rt.reporting.rules import TELLING_SHARE, WEEK
+from pymc_rt.tools.arrays import Array
 
 # The rate's prior is flat in its logarithm, from one introduction in twenty years to three a week.
 _WEEKLY_RATES = np.geomspace(0.001, 3.0, 40)

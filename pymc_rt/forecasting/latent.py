@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
-from pymc_rt.fits.context import weekly_means, weekly_totals
-from pymc_rt.fits.fit import Fit
-from pymc_rt.fits.latent_data import (
+from pymc_rt.data.days import LatentDays
+from pymc_rt.data.fits.context import weekly_means, weekly_totals
+from pymc_rt.data.fits.fit import Fit
+from pymc_rt.data.fits.latent_data import (
     WILD_READING_VARIANCE,
     WILD_READINGS,
     WILD_SHARE,
@@ -20,7 +20,10 @@ from pymc_rt.fits.latent_data import (
     typical_end,
     with_later_days,
 )
-from pymc_rt.fits.prepared import PreparedSignal
+from pymc_rt.data.fits.prepared import PreparedSignal
+from pymc_rt.data.flags import Flag
+from pymc_rt.data.preparation import earlier_by
+from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.future import Onward
 from pymc_rt.forecasting.origin import EndHypothesis
@@ -28,10 +31,7 @@ from pymc_rt.forecasting.outlook import History, Outlook
 from pymc_rt.models.latent.ahead import Ahead
 from pymc_rt.models.latent.terms import WIDE_SHARE, WIDE_VARIANCE, continued
 from pymc_rt.models.renewal.chance import drawn_infections
-from pymc_rt.reporting.days import LatentDays
-from pymc_rt.reporting.flags import Flag
-from pymc_rt.reporting.preparation import earlier_by
-from pymc_rt.reporting.rules import FORTNIGHT, LONG_TOTAL, WEEK
+from pymc_rt.tools.arrays import Array
 
 # Daily reports tell the fit more of the last level than weekly values tell the law. Behind a delay, though,
 # the fit has carried its growth on for some days without slowing it, and the law's level gets this weight.

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_rt.arrays import Array
+from pymc_rt.tools.arrays import Array
 
 WEIGHTS = Path(__file__).with_name("law.json")
 # The weeks that the law looks back on, those of the other places that it is told, and those that it

@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
-from pymc_rt.fits.context import spread_out, weeks_of
-from pymc_rt.fits.fit import Fit, FitInputs
+from pymc_rt.data.days import Days, day_after
+from pymc_rt.data.fits.context import spread_out, weeks_of
+from pymc_rt.data.fits.fit import Fit, FitInputs
+from pymc_rt.data.flags import Flag
+from pymc_rt.data.preparation import assumed_history
+from pymc_rt.data.rules import LONG_TOTAL, REVISION, WEEK
 from pymc_rt.forecasting.outlook import History
-from pymc_rt.reporting.days import Days, day_after
-from pymc_rt.reporting.flags import Flag
-from pymc_rt.reporting.preparation import assumed_history
-from pymc_rt.reporting.rules import LONG_TOTAL, REVISION, WEEK
+from pymc_rt.tools.arrays import Array
 
 # The last reports, whose middle span is taken to go on.
 _REPORTS_FOR_SPAN = 3

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special, stats
 
-from pymc_rt.arrays import Array
+from pymc_rt.data.rules import WEEK
 from pymc_rt.delays.serial_interval import SerialInterval, log_R_of_growth
 from pymc_rt.forecasting import law
-from pymc_rt.reporting.rules import WEEK
+from pymc_rt.tools.arrays import Array
 
 # Student's quantiles by normal score. Past one in 2,000 an error stops, since its exponential has no mean.
 _SCORES = np.linspace(-3.3, 3.3, 133)

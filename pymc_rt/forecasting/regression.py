@@ -5,15 +5,15 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
-from pymc_rt.fits.fit import Fit, FitInputs
+from pymc_rt.data.days import Days, RobustDays
+from pymc_rt.data.fits.fit import Fit, FitInputs
+from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.future import Onward
 from pymc_rt.forecasting.origin import EndHypothesis
 from pymc_rt.forecasting.outlook import LEAST_SPREAD, Outlook, from_own, log_R_on, scores_from
-from pymc_rt.holiday.catch_up import with_catch_up
-from pymc_rt.reporting.days import Days, RobustDays
-from pymc_rt.reporting.rules import FORTNIGHT, LONG_TOTAL, WEEK
+from pymc_rt.models.latent.catch_up import with_catch_up
+from pymc_rt.tools.arrays import Array
 
 # The reports whose dumps, and whose noise and rhythm, are taken to go on.
 _DAYS_OF_DUMPS, _DAYS_OF_RHYTHM = 56, 21

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_rt.arrays import Array
-from pymc_rt.fits.fit import FitInputs
-from pymc_rt.reporting.rules import WEEK
+from pymc_rt.data.fits.fit import FitInputs
+from pymc_rt.data.rules import WEEK
+from pymc_rt.tools.arrays import Array
 
 
 def week_values(inputs: FitInputs, daily: Array, ends: Array, first_row: int = 0) -> Array:

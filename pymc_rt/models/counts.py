@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from pytensor.tensor.random.basic import PoissonRV
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
-from pymc_rt.arrays import Array
-from pymc_rt.compat import register_numba_draw
 from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import register_numba_draw
 
 
 def dimension(name: str, labels: Iterable[object]) -> str:

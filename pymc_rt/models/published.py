@@ -17,13 +17,13 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_rt.arrays import Array
-from pymc_rt.compat import draw_of
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.models.counts import CountData, InfectiousnessData, Poisson, dimension
 from pymc_rt.models.priors import LaplaceTrend, Outlier, differences
-from pymc_rt.series import (
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import draw_of
+from pymc_rt.tools.series import (
     PUBLISHED_LAMBDA_O,
     Counts,
     Day,

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_rt.compat import prediction_under_way
 from pymc_rt.errors import InputError
+from pymc_rt.tools.compat import prediction_under_way
 
 _checked = weakref.WeakSet[Callable[..., object]]()
 

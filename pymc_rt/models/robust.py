@@ -16,9 +16,9 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_rt.arrays import Array
 from pymc_rt.models.priors import Outlier
 from pymc_rt.models.published import Dims, Value, observe_counts, trend
+from pymc_rt.tools.arrays import Array
 
 # Both rates are free of the size of the counts.
 MEAN_LAMBDA_R, MEAN_LAMBDA_O = 400.0, 30.0

@@ -11,9 +11,9 @@ from collections.abc import Callable
 import pandas as pd
 import pymc as pm
 
-from pymc_rt.arrays import Array
 from pymc_rt.models.priors import border_prior
 from pymc_rt.models.published import Dims, Value
+from pymc_rt.tools.arrays import Array
 
 
 def spatial_model(

@@ -11,7 +11,6 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import GammaRV
 from pytensor.tensor.random.type import RandomType
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.convolution import delayed, fixed_length, numbers
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.lags import LagWeights
@@ -19,6 +18,7 @@ from pymc_rt.delays.past import Series
 from pymc_rt.delays.whole_days import MAX_DAYS
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.models.priors import TensorLike
+from pymc_rt.tools.arrays import Array
 
 # Gauss-Legendre points in a day, which are enough for an sd of a tenth of a day.
 _POINTS = 12

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
-from pymc_rt.limits import LONGEST_FORECAST, MOST
 from pymc_rt.options.kinds import (
     CONDITIONS,
     DAY,
@@ -23,6 +22,7 @@ from pymc_rt.options.kinds import (
     option,
     whole,
 )
+from pymc_rt.tools.limits import LONGEST_FORECAST, MOST
 
 if TYPE_CHECKING:
     import datetime

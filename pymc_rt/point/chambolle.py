@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.mode.chambolle import iterate
+from pymc_rt.point.kernels.chambolle import iterate
 from pymc_rt.point.problem import Problem, Solution
+from pymc_rt.tools.arrays import Array
 
 MAX_ITERATIONS = 2_000_000
 _TOLERANCE = 5e-5

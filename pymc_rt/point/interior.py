@@ -4,11 +4,11 @@ import numpy as np
 from scipy import linalg
 from threadpoolctl import threadpool_limits
 
-from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
-from pymc_rt.kernels.mode import interior as kernel
-from pymc_rt.kernels.mode.interior import Point, Program, Workspace
+from pymc_rt.point.kernels import interior as kernel
+from pymc_rt.point.kernels.interior import Point, Program, Workspace
 from pymc_rt.point.problem import Penalties, Problem, Solution, stack
+from pymc_rt.tools.arrays import Array
 
 MAX_ITERATIONS = 300
 _SHARE_OF_LONGEST_STEP = 0.99

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_rt.arrays import Array
 from pymc_rt.point import interior
 from pymc_rt.point.problem import Problem, trend_penalties
+from pymc_rt.tools.arrays import Array
 
 
 @dataclass(frozen=True)

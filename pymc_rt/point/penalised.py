@@ -14,13 +14,13 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.neighbours import Neighbours, border_pairs
 from pymc_rt.point import chambolle, interior
 from pymc_rt.point.problem import Problem, Solution, border_penalties, stack, trend_penalties
-from pymc_rt.series import (
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.neighbours import Neighbours, border_pairs
+from pymc_rt.tools.series import (
     PUBLISHED_LAMBDA_O,
     Counts,
     Day,

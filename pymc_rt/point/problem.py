@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_rt.arrays import Array
+from pymc_rt.tools.arrays import Array
 
 # Keeps RΦ + O at zero or above on a day without cases, however the caller rounds that sum.
 _SUPPORT_MARGIN = 1e-13

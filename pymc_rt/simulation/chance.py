@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from numpy.random import Generator
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
+from pymc_rt.tools.arrays import Array
 
 MOST_CASES = 1e12
 

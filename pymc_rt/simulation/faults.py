@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from pymc_rt.arrays import Array
+from pymc_rt.tools.arrays import Array
 
 _SATURDAY = 5
 

@@ -11,11 +11,9 @@ import pandas as pd
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval, growth_rate
 from pymc_rt.errors import InputError
-from pymc_rt.series import positive_number
 from pymc_rt.simulation.chance import (
     MOST_CASES,
     Earlier,
@@ -27,6 +25,8 @@ from pymc_rt.simulation.chance import (
 )
 from pymc_rt.simulation.faults import FAULTS, with_faults
 from pymc_rt.simulation.signals import by_day, signal_columns, zero_or_more
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import positive_number
 
 _MOST_ROWS = 20_000_000
 

@@ -9,7 +9,6 @@ import pandas as pd
 from numpy.random import Generator
 from numpy.typing import ArrayLike
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.delay import as_delay
 from pymc_rt.errors import InputError
 from pymc_rt.simulation.chance import (
@@ -20,6 +19,7 @@ from pymc_rt.simulation.chance import (
     random_factors,
     side_stream,
 )
+from pymc_rt.tools.arrays import Array
 
 _KEYS = ("kind", "share", "delay", "noise", "every", "limit")
 _DEFAULT_NOISE = {"count": 0.0, "level": 0.3}

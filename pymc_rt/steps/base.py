@@ -12,14 +12,6 @@ from pytensor.graph.basic import Variable
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_rt.arrays import Array
-from pymc_rt.compat import (
-    StepMethodState,
-    dataclass_state,
-    get_random_generator,
-    get_value_vars_from_user_vars,
-    initial_values,
-)
 from pymc_rt.errors import InputError
 from pymc_rt.steps import start
 from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point, conjugate_inputs
@@ -28,6 +20,14 @@ from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.state import ShapeMismatch, State
 from pymc_rt.steps.tuning import Thinning, Windows
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import (
+    StepMethodState,
+    dataclass_state,
+    get_random_generator,
+    get_value_vars_from_user_vars,
+    initial_values,
+)
 
 # PyMC renames these two to `acceptance_rate` and `lp`, and stacks them with those of NUTS.
 ACCEPTANCE, LOG_DENSITY = "mean_tree_accept", "model_logp"

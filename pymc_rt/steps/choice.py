@@ -15,8 +15,8 @@ from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pytensor.graph.basic import Variable
 
-from pymc_rt import compat
 from pymc_rt.steps.graph.structure import Unsuitable
+from pymc_rt.tools import compat
 
 Function = TypeVar("Function", bound=Callable[..., object])
 

@@ -9,11 +9,6 @@ import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pytensor.graph.basic import Variable
 
-from pymc_rt.arrays import Array
-from pymc_rt.compat import get_random_generator
-from pymc_rt.kernels.bundle import Arguments
-from pymc_rt.kernels.gibbs.surrogate import new_surrogate
-from pymc_rt.kernels.gibbs.sweep import NeighbourLists, run_gibbs
 from pymc_rt.models.latent.graph import tables_of
 from pymc_rt.steps import choice
 from pymc_rt.steps.base import (
@@ -35,11 +30,16 @@ from pymc_rt.steps.graph.structure import (
     require_all_terms,
 )
 from pymc_rt.steps.guard import Guard, disagreement
+from pymc_rt.steps.kernels.gibbs.surrogate import new_surrogate
+from pymc_rt.steps.kernels.gibbs.sweep import NeighbourLists, run_gibbs
 from pymc_rt.steps.latent.reading import own_variables
 from pymc_rt.steps.latent.step import LatentStep, latent_claims, listed_tables
 from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
 from pymc_rt.steps.tuning import Thinning
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import get_random_generator
+from pymc_rt.tools.jit.bundle import Arguments
 
 # Sweeps times days in a draw, at most: about a twentieth of a second.
 _MOST_WORK = 400_000

@@ -5,13 +5,13 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.scales import Scales
 from pymc_rt.models.published import bend_scale
 from pymc_rt.models.robust import MEAN_LAMBDA_O, MEAN_LAMBDA_R, RobustData
 from pymc_rt.steps.gibbs import GibbsSampler
 from pymc_rt.steps.graph.inputs import Slice
+from pymc_rt.steps.kernels.scales import Scales
 from pymc_rt.steps.state import State
+from pymc_rt.tools.arrays import Array
 
 _SLOT_R, _SLOT_O = 1, 2
 

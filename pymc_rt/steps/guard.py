@@ -8,12 +8,12 @@ import pymc as pm
 import pytensor
 from scipy import special
 
-from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.steps import start
 from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.state import State
+from pymc_rt.tools.arrays import Array
 
 Density = Callable[[Point], float]
 # What a step reads from the model at a point: its log-density, and the size of any terms that cancel in it.

@@ -8,12 +8,12 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat import LANES, padded
-from pymc_rt.kernels.langevin.metric import Metric
 from pymc_rt.steps.graph.blocks import Block, LinearBlock, TrendBlock
 from pymc_rt.steps.graph.inputs import Slice
+from pymc_rt.steps.kernels.langevin.metric import Metric
 from pymc_rt.steps.state import State
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.jit import LANES, padded
 
 _DAMPINGS = 10.0 ** np.arange(-14, 8)
 

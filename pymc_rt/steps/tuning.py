@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from pymc_rt.arrays import Array
-from pymc_rt.mixing import autocorrelation_time
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.mixing import autocorrelation_time
 
 # Draws to an effective one that thinning aims at. Tuning can afford to move less.
 _TAU_SAMPLING, _TAU_TUNING = 2.0, 10.0

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from pymc_rt.presentation import drawing
+from pymc_rt.report import drawing
 
 NAMES = ["<script>alert(1)</script>", "=1+1", "$x^$", "../x", '"><img src=x>']
 

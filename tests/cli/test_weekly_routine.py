@@ -8,8 +8,8 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.estimation.latest import trend_of
-from pymc_rt.presentation.changes import Change
 from pymc_rt.reading.series.snapshots import read_snapshots
+from pymc_rt.report.changes import Change
 
 SATURDAYS = pd.date_range("2024-10-05", periods=12, freq="7D")
 PLACES = {

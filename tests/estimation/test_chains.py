@@ -10,9 +10,9 @@ from scipy import stats
 import pymc_rt as rt
 from pymc_rt.estimation.methods.robust import data_of
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.sampling.budget import Budget, converge
-from pymc_rt.sampling.threads import ThreadedChains
 from pymc_rt.steps.base import default_point
+from pymc_rt.steps.chains.budget import Budget, converge
+from pymc_rt.steps.chains.threads import ThreadedChains
 from pymc_rt.steps.given import RobustState
 from pymc_rt.steps.state import State
 from tests.exact import assert_matches, sample, weighted

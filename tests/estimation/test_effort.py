@@ -5,9 +5,9 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.mixing import Convergence, rhat_and_ess
-from pymc_rt.sampling.budget import Budget
-from pymc_rt.sampling.through_pymc import watched_draws
+from pymc_rt.steps.chains.budget import Budget
+from pymc_rt.steps.chains.through_pymc import watched_draws
+from pymc_rt.tools.mixing import Convergence, rhat_and_ess
 from tests.exact import STANDARD_ERRORS
 
 COUNTS = rt.simulate(1.2, days=35, random_seed=0)["count"]

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.reporting.ends.incomplete import IncompleteEnd
+from pymc_rt.data.ends.incomplete import IncompleteEnd
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 

@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.regions.tasks import Task
-from pymc_rt.sampling.budget import Budget
+from pymc_rt.estimation.regions.tasks import Task
+from pymc_rt.steps.chains.budget import Budget
 
 BRIEF = {
     "random_seed": 0,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pymc_rt.evaluation import scores
+from pymc_rt.estimation.backtests import scores
 from pymc_rt.forecasting.hub import LEVELS
 
 

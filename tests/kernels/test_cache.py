@@ -13,18 +13,18 @@ import pytest
 from numba import types
 
 import pymc_rt
-from pymc_rt.kernels.compat.cache import KernelFiles
+from pymc_rt.tools.jit.cache import KernelFiles
 
 PACKAGE = Path(pymc_rt.__file__).parent
-HELPER = "from pymc_rt.kernels.compile import inner\n@inner\ndef helper():\n    return {}\n"
+HELPER = "from pymc_rt.tools.jit.compile import inner\n@inner\ndef helper():\n    return {}\n"
 CALLER = """
-from pymc_rt.kernels.compile import entry
-from pymc_rt.kernels.deep.helper import helper
+from pymc_rt.tools.jit.compile import entry
+from pymc_rt.steps.kernels.deep.helper import helper
 @entry
 def caller():
     return helper()
 """
-RUN = "from pymc_rt.kernels.caller import caller; print(caller(), len(caller.stats.cache_hits))"
+RUN = "from pymc_rt.steps.kernels.caller import caller; print(caller(), len(caller.stats.cache_hits))"
 # Room for an index of Numba's, and not for machine code.
 FULL_DISK = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000)); "
 
@@ -84,7 +84,7 @@ def test_runs_that_compile_at_once_each_keep_their_own_code(tmp_path):
 )
 def test_a_release_that_lacks_a_name_with_no_stand_in_is_reported(module, name, library, monkeypatch):
     monkeypatch.delattr(name)
-    monkeypatch.delitem(sys.modules, "pymc_rt.kernels.compat.public")
+    monkeypatch.delitem(sys.modules, "pymc_rt.tools.jit.public")
     with pytest.raises(ImportError, match=f"not work with {library}.*{name.split('.')[-1]}.*known to work"):
         runpy.run_path(str(PACKAGE / module))
 
@@ -93,7 +93,7 @@ def test_a_release_that_lacks_a_name_with_no_stand_in_is_reported(module, name, 
 def test_a_cache_that_cannot_be_keyed_goes_unused(run):
     # Numba needs the name itself, so it is gone only while the kernel is declared.
     without = "import numba.core.serialize as s; d = s.dumps; del s.dumps; "
-    without += "import pymc_rt.kernels.caller; s.dumps = d; "
+    without += "import pymc_rt.steps.kernels.caller; s.dumps = d; "
     assert run(1)[0] == "1 0"
     result, logged = run(2, first=without)
     assert result == "2 0" and "lacks the parts of its cache" in logged

@@ -4,15 +4,15 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from pymc_rt.kernels import days as daily
-from pymc_rt.kernels.gibbs import surrogate as gibbs
-from pymc_rt.kernels.gibbs.jumps import switch_beside_jumps
-from pymc_rt.kernels.gibbs.sweep import NeighbourLists, _draw_border_variances, _draw_variances
-from pymc_rt.kernels.langevin import chain, stretches, windows
-from pymc_rt.kernels.langevin.knots import Knots, move_knots
-from pymc_rt.kernels.langevin.target import JOINT, Target, energy
-from pymc_rt.kernels.scales import update_components, update_hyperparameters
 from pymc_rt.steps import metrics
+from pymc_rt.steps.kernels import days as daily
+from pymc_rt.steps.kernels.gibbs import surrogate as gibbs
+from pymc_rt.steps.kernels.gibbs.jumps import switch_beside_jumps
+from pymc_rt.steps.kernels.gibbs.sweep import NeighbourLists, _draw_border_variances, _draw_variances
+from pymc_rt.steps.kernels.langevin import chain, stretches, windows
+from pymc_rt.steps.kernels.langevin.knots import Knots, move_knots
+from pymc_rt.steps.kernels.langevin.target import JOINT, Target, energy
+from pymc_rt.steps.kernels.scales import update_components, update_hyperparameters
 from tests.kernels.invariance import ANCHORS, BENDS, DAYS, Mixture
 
 slow = pytest.mark.slow

@@ -9,11 +9,11 @@ from hypothesis import strategies as st
 from numba import njit
 from scipy import sparse, stats
 
-from pymc_rt.kernels.days import poisson_change
-from pymc_rt.kernels.gibbs.filter import fill_mean, log_mass, new_smoother
-from pymc_rt.kernels.gibbs.surrogate import mixing_from
-from pymc_rt.kernels.langevin.metric import innovations, solve
 from pymc_rt.steps.graph.inputs import Slice
+from pymc_rt.steps.kernels.days import poisson_change
+from pymc_rt.steps.kernels.gibbs.filter import fill_mean, log_mass, new_smoother
+from pymc_rt.steps.kernels.gibbs.surrogate import mixing_from
+from pymc_rt.steps.kernels.langevin.metric import innovations, solve
 from pymc_rt.steps.metrics import banded, layout_of
 
 seeds = st.integers(0, 2**32)

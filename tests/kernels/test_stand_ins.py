@@ -11,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numba import njit
 
-from pymc_rt.kernels.compat import LANES, MISSING, public, vectors
+from pymc_rt.tools.jit import LANES, MISSING, public, vectors
 from tests.exact import STANDARD_ERRORS
 
 # Numba needs these names itself, so they are gone only while the package looks for them.
@@ -22,13 +22,13 @@ with pytest.MonkeyPatch.context() as patch:
                  "core.imputils.lower_getattr_generic", "experimental.structref.register",
                  "core.event.Listener"):
         patch.delattr("numba." + name)
-    from pymc_rt.kernels import compat
+    from pymc_rt.tools import jit as compat
 for name in set(compat.__all__) & set(vars(compat.public)):
     assert getattr(compat, name) is getattr(compat.public, name), name
 """
 FITS = """
 import json, numpy as np, pymc as pm, pymc_rt as rt
-from pymc_rt.mixing import rhat_and_ess
+from pymc_rt.tools.mixing import rhat_and_ess
 counts = rt.simulate(1.2, days=30, random_seed=0)["count"]
 options = {"random_seed": 0, "progressbar": False}
 runs = [rt.estimate(counts, method=name, effort="quick", **options).idata for name in ("robust", "latent")]

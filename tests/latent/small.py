@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.models.latent.data import Choices, LatentData, SignalData
-from pymc_rt.sampling.threads import ThreadedChains
+from pymc_rt.steps.chains.threads import ThreadedChains
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.sampler import LatentSampler, record_size, unpack
 

@@ -6,13 +6,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numba import njit
 
-from pymc_rt.kernels.compat import by_reference
-from pymc_rt.kernels.latent.density import add_linear, energy, fill_gradient
-from pymc_rt.kernels.latent.front import factorise, shift, surrogate_energy, whiten
-from pymc_rt.kernels.latent.records import DayBlock
 from pymc_rt.models.latent.terms import table_of
+from pymc_rt.steps.kernels.latent.density import add_linear, energy, fill_gradient
+from pymc_rt.steps.kernels.latent.front import factorise, shift, surrogate_energy, whiten
+from pymc_rt.steps.kernels.latent.records import DayBlock
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.sampler import LatentSampler
+from pymc_rt.tools.jit import by_reference
 from tests.latent import small
 
 pytestmark = pytest.mark.slow

@@ -10,12 +10,12 @@ from functools import cache
 import numpy as np
 import pytest
 
-from pymc_rt.kernels.latent import conditionals, laws, scalars
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.table import Scale
 from pymc_rt.models.latent.terms import table_of
 from pymc_rt.models.renewal.chance import RenewalRV, fixed_variance
 from pymc_rt.models.renewal.parameters import Transmission
+from pymc_rt.steps.kernels.latent import conditionals, laws, scalars
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.sampler import LatentSampler
 from tests.exact import STANDARD_ERRORS

@@ -13,7 +13,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from scipy import stats
 
 import pymc_rt as rt
-from pymc_rt.kernels.recursion import renew, renew_backward
+from pymc_rt.models.renewal.kernels import renew, renew_backward
 from pymc_rt.models.renewal.recursion import Recursion, by_scan
 from tests.exact import STANDARD_ERRORS
 

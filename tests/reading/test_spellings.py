@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pymc_rt.data.checking import doubts, reported_counts
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts, read_triangle
-from pymc_rt.reporting.checking import doubts, reported_counts
 
 DAYS = pd.date_range("2024-03-13", periods=8, name="date")
 MARKS = ["*", "**", "<5", "< 10", "≤4", "1-4", "1 to 9", "Suppressed", "[c]", "fewer than 5", "5未満", "-999"]

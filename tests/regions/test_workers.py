@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-import pymc_rt.regions.workers
+import pymc_rt.estimation.regions.workers
 
 # It leaves out the package's own import, which each process would take seconds over.
 PARENT = """
@@ -29,7 +29,7 @@ list(in_processes(task, {0: 600, 1: 0}, 2))
 @pytest.mark.skipif(sys.platform == "win32", reason="It waits on a pipe")
 @pytest.mark.parametrize("ending", ["terminate", "kill"])
 def test_busy_and_idle_workers_end_with_their_parent(ending):
-    command = [sys.executable, "-c", PARENT, pymc_rt.regions.workers.__file__]
+    command = [sys.executable, "-c", PARENT, pymc_rt.estimation.regions.workers.__file__]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, bufsize=0) as parent:
         workers = [int(parent.stdout.readline()) for _ in range(2)]
         getattr(parent, ending)()

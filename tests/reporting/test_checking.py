@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pymc_rt.data.checking import imported_counts, reported_counts
 from pymc_rt.errors import InputError
-from pymc_rt.reporting.checking import imported_counts, reported_counts
 
 
 def totals(dates, **attrs):

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_rt as rt
+from pymc_rt.data.exposure import robust_days
+from pymc_rt.data.preparation import Reported, stretch_of
 from pymc_rt.delays.serial_interval import as_serial_interval
-from pymc_rt.reporting.exposure import robust_days
-from pymc_rt.reporting.preparation import Reported, stretch_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 

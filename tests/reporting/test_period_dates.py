@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pymc_rt.data.checking import reported_counts
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.signals import frames
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.series.read_covariates import read_covariates
-from pymc_rt.reporting.checking import reported_counts
 
 DAYS = pd.date_range("2022-05-02", periods=35)
 VALUES = [0.0, 1.0, 1.0, 0.0, 1.0]

@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from pymc_rt.reporting import rules
-from pymc_rt.reporting.exposure import bend_multiplier
-from pymc_rt.reporting.faults import explain
-from pymc_rt.reporting.gaps import UNOBSERVED, assign_reports
-from pymc_rt.reporting.preparation import assumed_history
+from pymc_rt.data import rules
+from pymc_rt.data.exposure import bend_multiplier
+from pymc_rt.data.faults import explain
+from pymc_rt.data.gaps import UNOBSERVED, assign_reports
+from pymc_rt.data.preparation import assumed_history
 
 
 def steady(level=200, days=56, seed=0):

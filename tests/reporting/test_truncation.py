@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from pymc_rt.data.ends.truncation import completeness
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
-from pymc_rt.reporting.ends.truncation import completeness
 
 pytestmark = pytest.mark.filterwarnings("error")
 WEIGHTS = np.array([0.2, 0.3, 0.2, 0.15, 0.1, 0.05])

@@ -2,11 +2,11 @@
 
 from typing import Any
 
+from pymc_rt.data.fits.fit import Method
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.methods.latent import Latent
 from pymc_rt.estimation.methods.published import Published
 from pymc_rt.estimation.methods.robust import Robust
-from pymc_rt.fits.fit import Method
 
 METHODS: dict[str, Method[Any]] = {method.name: method for method in (Robust(), Latent(), Published())}
 

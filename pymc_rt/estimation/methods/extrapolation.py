@@ -9,9 +9,9 @@ A fit cannot tell a drift in reporting from R, so these shocks are larger than a
 
 import numpy as np
 
-from pymc_rt.arrays import Array, fixed_generator
-from pymc_rt.fits.fit import Fit
-from pymc_rt.reporting.rules import WEEK
+from pymc_rt.data.fits.fit import Fit
+from pymc_rt.data.rules import WEEK
+from pymc_rt.tools.arrays import Array, fixed_generator
 
 # The last day's R is the noisiest, so it is only this share of the start. The rest is the last week's mean.
 _LAST_DAY = 0.3

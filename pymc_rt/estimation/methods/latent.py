@@ -5,25 +5,25 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_rt.arrays import Array
+from pymc_rt.data.days import LatentDays
+from pymc_rt.data.delayed import latent_days
+from pymc_rt.data.ends.truncation import Completeness, completeness
+from pymc_rt.data.fits.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
+from pymc_rt.data.fits.latent_data import arrivals, data_of, modelled
+from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.flags import Flag, combined
+from pymc_rt.data.preparation import Reported, stretch_of
 from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.estimation.methods.nowcast import nowcast, unsettled
-from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
-from pymc_rt.fits.latent_data import arrivals, data_of, modelled
-from pymc_rt.fits.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.latent import LatentOnward
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import needed_ahead, suffix_of, table_of
-from pymc_rt.reporting.days import LatentDays
-from pymc_rt.reporting.delayed import latent_days
-from pymc_rt.reporting.ends.truncation import Completeness, completeness
-from pymc_rt.reporting.flags import Flag, combined
-from pymc_rt.reporting.preparation import Reported, stretch_of
-from pymc_rt.sampling.budget import Budget
+from pymc_rt.steps.chains.budget import Budget
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.sampler import LatentSampler, record_size, unpack
+from pymc_rt.tools.arrays import Array
 
 # Draws that are enough for a probability.
 _DRAWS_FOR_OUTLIERS = 400

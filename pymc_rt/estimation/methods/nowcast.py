@@ -8,15 +8,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN
+from pymc_rt.data import rules
+from pymc_rt.data.days import LatentDays
+from pymc_rt.data.ends.ladder import ERROR_DEGREES
+from pymc_rt.data.ends.truncation import HEAVY_TAILS
+from pymc_rt.data.flags import Flag
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.table import Stream, Table
-from pymc_rt.reporting import rules
-from pymc_rt.reporting.days import LatentDays
-from pymc_rt.reporting.ends.ladder import ERROR_DEGREES
-from pymc_rt.reporting.ends.truncation import HEAVY_TAILS
-from pymc_rt.reporting.flags import Flag
+from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
+from pymc_rt.tools.arrays import Array
 
 # The two weigh the same where a count over its share has this relative error by chance alone.
 _MODEL_ERROR = 0.2

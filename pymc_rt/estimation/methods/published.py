@@ -8,19 +8,19 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_rt.arrays import Array
-from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, on_all_days
-from pymc_rt.fits.settings import Settings
+from pymc_rt.data import rules
+from pymc_rt.data.days import Days
+from pymc_rt.data.fits.fit import Fit, FitInputs, Future, Method, on_all_days
+from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.flags import Flag, combined, dates_in_words
+from pymc_rt.data.gaps import assign_reports
+from pymc_rt.data.preparation import Reported
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionOnward
 from pymc_rt.models import published
 from pymc_rt.models.published import Dims, Value
-from pymc_rt.reporting import rules
-from pymc_rt.reporting.days import Days
-from pymc_rt.reporting.flags import Flag, combined, dates_in_words
-from pymc_rt.reporting.gaps import assign_reports
-from pymc_rt.reporting.preparation import Reported
-from pymc_rt.series import PUBLISHED_LAMBDA_O, interpolated, published_lambda_R, renewal_data
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import PUBLISHED_LAMBDA_O, interpolated, published_lambda_R, renewal_data
 
 # Past these, the intervals missed the true R on most days of simulated outbreaks.
 _MOST_GAPS, _MOST_CASES = 0.1, 1000

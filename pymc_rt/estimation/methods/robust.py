@@ -8,20 +8,20 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_rt.arrays import Array
+from pymc_rt.data.days import RobustDays
+from pymc_rt.data.exposure import robust_days
+from pymc_rt.data.fits.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
+from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.flags import Flag, combined
+from pymc_rt.data.preparation import Reported, stretch_of
+from pymc_rt.data.rules import FORTNIGHT
 from pymc_rt.estimation.methods.extrapolation import carried_R
-from pymc_rt.fits.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
-from pymc_rt.fits.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionOnward, with_last_days_by_law
 from pymc_rt.models.published import Dims, Value, bend_scale
 from pymc_rt.models.robust import RobustData, robust_model, robust_terms
-from pymc_rt.reporting.days import RobustDays
-from pymc_rt.reporting.exposure import robust_days
-from pymc_rt.reporting.flags import Flag, combined
-from pymc_rt.reporting.preparation import Reported, stretch_of
-from pymc_rt.reporting.rules import FORTNIGHT
 from pymc_rt.steps.given import RobustChain
+from pymc_rt.tools.arrays import Array
 
 
 def data_of(days: RobustDays) -> RobustData:

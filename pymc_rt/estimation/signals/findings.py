@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_rt.arrays import Array
-from pymc_rt.fits.fit import FitInputs, pooled
+from pymc_rt.data.fits.fit import FitInputs, pooled
 from pymc_rt.models.latent.factors import between
 from pymc_rt.models.latent.terms import suffix_of
-from pymc_rt.series import day_label
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import day_label
 
 # An effect trades with the trend if it is this many times less well known than their sum.
 _TRADED = 3.0

@@ -7,22 +7,22 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.arrays import Array
+from pymc_rt.data import rules
+from pymc_rt.data.days import LatentDays
+from pymc_rt.data.delayed import informed, memory, require_longer_than
+from pymc_rt.data.fits.prepared import Levels
+from pymc_rt.data.flags import Flag, combined
+from pymc_rt.data.preparation import earlier_by
+from pymc_rt.data.trend import local_mean
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
-from pymc_rt.fits.prepared import Levels
-from pymc_rt.limits import require_at_most
 from pymc_rt.reading.columns import level_headers
 from pymc_rt.reading.series import filled_levels
 from pymc_rt.reading.series.read_levels import LINEAR
-from pymc_rt.reporting import rules
-from pymc_rt.reporting.days import LatentDays
-from pymc_rt.reporting.delayed import informed, memory, require_longer_than
-from pymc_rt.reporting.flags import Flag, combined
-from pymc_rt.reporting.preparation import earlier_by
-from pymc_rt.reporting.trend import local_mean
-from pymc_rt.series import Counts, day_label, in_given_order, interpolated, on_every_day
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.limits import require_at_most
+from pymc_rt.tools.series import Counts, day_label, in_given_order, interpolated, on_every_day
 
 # The sd in days of the window that gives the rough curve, from which chains start.
 _ROUGH_DAYS = 4.0

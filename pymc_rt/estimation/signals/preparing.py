@@ -7,7 +7,15 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
+from pymc_rt.data import checking, rules
+from pymc_rt.data.ends.incomplete import IncompleteEnd, find_incomplete_end
+from pymc_rt.data.fits.context import Context, as_saved, context_of
+from pymc_rt.data.fits.fit import FitInputs, Method
+from pymc_rt.data.fits.prepared import PreparedSignal
+from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.flags import Flag
+from pymc_rt.data.holidays.calendar import holidays_among, review_holidays
+from pymc_rt.data.preparation import Reported
 from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, within
@@ -17,18 +25,10 @@ from pymc_rt.estimation.signals.levels import level_days, read_levels
 from pymc_rt.estimation.signals.signal import Signal, names_of, signals_in
 from pymc_rt.estimation.signals.together import all_days, together
 from pymc_rt.estimation.signals.weekly import level_weeks
-from pymc_rt.fits.context import Context, as_saved, context_of
-from pymc_rt.fits.fit import FitInputs, Method
-from pymc_rt.fits.prepared import PreparedSignal
-from pymc_rt.fits.settings import Settings
-from pymc_rt.holiday.calendar import holidays_among, review_holidays
-from pymc_rt.limits import require_at_most
 from pymc_rt.reading.rows.aliases import place_of
-from pymc_rt.reporting import checking, rules
-from pymc_rt.reporting.ends.incomplete import IncompleteEnd, find_incomplete_end
-from pymc_rt.reporting.flags import Flag
-from pymc_rt.reporting.preparation import Reported
-from pymc_rt.series import (
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.limits import require_at_most
+from pymc_rt.tools.series import (
     Counts,
     day_label,
     days_beyond,

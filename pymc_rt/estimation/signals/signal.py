@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_rt.data.fits.settings import DelayLike, Truncation, read_delay, read_truncation
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.signals.frames import checked_frame, periods_dated
 from pymc_rt.estimation.signals.levels import read_levels
-from pymc_rt.fits.settings import DelayLike, Truncation, read_delay, read_truncation
 from pymc_rt.reading.cells.dates import check_span
 from pymc_rt.reading.cells.strays import refuse_wrong_year
-from pymc_rt.series import Counts, day_label, in_given_order, positive_number
+from pymc_rt.tools.series import Counts, day_label, in_given_order, positive_number
 
 
 class Signal:

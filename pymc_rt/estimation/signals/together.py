@@ -7,11 +7,11 @@ from functools import reduce
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
-from pymc_rt.fits.prepared import PreparedSignal
-from pymc_rt.reporting.days import LatentDays
-from pymc_rt.reporting.flags import Flag
-from pymc_rt.series import interpolated, on_every_day
+from pymc_rt.data.days import LatentDays
+from pymc_rt.data.fits.prepared import PreparedSignal
+from pymc_rt.data.flags import Flag
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import interpolated, on_every_day
 
 # Without a count, the infections peak at about this many, at which their chance variation is negligible.
 UNSCALED_PEAK = 1e5

@@ -5,16 +5,16 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
+from pymc_rt.data.checking import reported_counts
+from pymc_rt.data.fits.context import spread_out, weekly_means, weekly_totals
+from pymc_rt.data.fits.settings import Settings
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.signals.levels import read_levels
 from pymc_rt.estimation.signals.signal import Signal, signals_in
-from pymc_rt.fits.context import spread_out, weekly_means, weekly_totals
-from pymc_rt.fits.settings import Settings
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.peers import Recent
-from pymc_rt.reporting.checking import reported_counts
-from pymc_rt.series import on_every_day, window
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import on_every_day, window
 
 
 def daily_levels(signal: Signal) -> pd.Series:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_rt.arrays import Array
 from pymc_rt.models.latent.data import LatentData
+from pymc_rt.tools.arrays import Array
 
 # A Student law of 2 degrees has shocks whose exponential no count could follow. They stop at this size.
 _LARGEST_SHOCK = 1.5

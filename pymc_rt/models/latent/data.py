@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from pymc_rt.arrays import Array
+from pymc_rt.tools.arrays import Array
 
 
 @dataclass(frozen=True)

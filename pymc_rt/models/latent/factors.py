@@ -14,11 +14,11 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
-from pymc_rt.arrays import Array
-from pymc_rt.holiday.catch_up import holiday_columns, with_catch_up
 from pymc_rt.models.latent.ahead import Ahead
+from pymc_rt.models.latent.catch_up import holiday_columns, with_catch_up
 from pymc_rt.models.latent.data import LatentData, SignalData
 from pymc_rt.models.latent.table import Cycle, Effect, Prior, Scalar, Scale, Unknown
+from pymc_rt.tools.arrays import Array
 
 # The logarithms of the weekday factors are this times standard normals: they sum to 0, with an sd near 0.4.
 _WEEK_CONTRASTS = 0.4 * linalg.helmert(7).T

@@ -5,11 +5,11 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy import special, stats
 
-from pymc_rt.arrays import Array
 from pymc_rt.delays.convolution import lagged
 from pymc_rt.delays.past import Past, library_of
 from pymc_rt.models.latent.table import Effect, Stream, Table
 from pymc_rt.models.renewal.parameters import Values, seeded
+from pymc_rt.tools.arrays import Array
 
 Named = Mapping[str, Values]
 

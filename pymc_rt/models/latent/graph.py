@@ -12,8 +12,6 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pymc_rt.arrays import Array
-from pymc_rt.compat import draw_of, register_logp
 from pymc_rt.delays.past import Origin, Past
 from pymc_rt.errors import InputError
 from pymc_rt.models.counts import dimension
@@ -23,6 +21,8 @@ from pymc_rt.models.published import model_with, parameter
 from pymc_rt.models.renewal.chance import Chance, RenewalRV, fixed_variance
 from pymc_rt.models.renewal.parameters import Transmission, Values
 from pymc_rt.models.renewal.part import add_infections
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import draw_of, register_logp
 
 
 class LinearTermsRV(RandomVariable):

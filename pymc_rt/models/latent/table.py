@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pymc_rt.arrays import Array
+from pymc_rt.tools.arrays import Array
 
 
 class Prior(NamedTuple):

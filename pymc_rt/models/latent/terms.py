@@ -14,12 +14,12 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, sparse
 
-from pymc_rt.arrays import Array
 from pymc_rt.models.latent.ahead import Ahead
 from pymc_rt.models.latent.data import LatentData, SignalData
 from pymc_rt.models.latent.factors import SIGNAL_TERMS, Term, lognormal, regression
 from pymc_rt.models.latent.table import Effect, Prior, Scalar, Scale, Stream, Table, Unknown, Wide
 from pymc_rt.models.renewal.parameters import history_slopes
+from pymc_rt.tools.arrays import Array
 
 # The Laplace scales of ρ and of g on the first day, and the sd of the log seed.
 _FIRST_SCALES = (0.5, 0.02)

@@ -2,7 +2,7 @@
 
     x_t ~ Normal(log m_t − v_t / 2, v_t)                      v_t = p / (m_t + p) + s² + fixed_t
 
-p is the chance variation of a few infections, and s that of superspreading. `kernels.recursion` defines m.
+p is the chance variation of a few infections, and s that of superspreading. `kernels` defines m.
 """
 
 from collections.abc import Sequence
@@ -13,14 +13,14 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_rt.arrays import Array
-from pymc_rt.compat import draw_of, register_logp, rv_size_is_none, to_tuple
 from pymc_rt.delays.convolution import lagged
 from pymc_rt.delays.past import joined, library_of
-from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN
 from pymc_rt.models.redrawing import require_fitted_days
+from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.models.renewal.parameters import Transmission, Values
 from pymc_rt.models.renewal.recursion import mean_infections
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import draw_of, register_logp, rv_size_is_none, to_tuple
 
 if TYPE_CHECKING:
     from pymc_rt.models.latent.table import Table

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_rt.compat import to_tuple
 from pymc_rt.delays.convolution import fixed_length, lagged, numbers, past_in, warn_of_errors
 from pymc_rt.delays.past import Origin, Past, joined, origin_of
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
@@ -17,6 +16,7 @@ from pymc_rt.models.renewal.axes import check_axes
 from pymc_rt.models.renewal.chance import Chance, LogInfections, fixed_variance, shortened
 from pymc_rt.models.renewal.parameters import Transmission, Values, seeded, with_origin
 from pymc_rt.models.renewal.recursion import mean_infections
+from pymc_rt.tools.compat import to_tuple
 
 if TYPE_CHECKING:
     from pymc_rt.models.latent.table import Table

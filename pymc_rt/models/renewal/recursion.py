@@ -14,11 +14,11 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 
-from pymc_rt.arrays import Array
-from pymc_rt.compat import DifferentiableOp, register_numba_op
-from pymc_rt.kernels.compile import SOURCES
-from pymc_rt.kernels.recursion import LARGEST_LOG_MEAN, renew, renew_backward
+from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN, renew, renew_backward
 from pymc_rt.models.renewal.parameters import Transmission
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import DifferentiableOp, register_numba_op
+from pymc_rt.tools.jit.compile import SOURCES
 
 # A population so large that nothing depletes it.
 _BOUNDLESS = np.float64(1e100)

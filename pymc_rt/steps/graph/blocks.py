@@ -9,10 +9,10 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import LaplaceRV
 from scipy import sparse, special
 
-from pymc_rt.arrays import Array
 from pymc_rt.models.latent.graph import LinearTermsRV
 from pymc_rt.models.priors import LaplaceTrendRV, LinearLaplaceRV
 from pymc_rt.steps.graph.patterns import op_of, parameters
+from pymc_rt.tools.arrays import Array
 
 
 @dataclass(frozen=True)

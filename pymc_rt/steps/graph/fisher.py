@@ -13,13 +13,13 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 from scipy import special
 
-from pymc_rt.arrays import Array
 from pymc_rt.models.latent.formulas import product
 from pymc_rt.models.latent.graph import LinearTermsRV
 from pymc_rt.models.latent.table import entries_of
 from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Graph
+from pymc_rt.tools.arrays import Array
 
 Pairs = list[tuple[Array, Array | float]]
 

@@ -12,11 +12,11 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 
-from pymc_rt.arrays import Array
 from pymc_rt.errors import InputError
 from pymc_rt.steps.graph.blocks import SmoothBlock
 from pymc_rt.steps.graph.patterns import parameters
 from pymc_rt.steps.graph.structure import Structure
+from pymc_rt.tools.arrays import Array
 
 Point = dict[str, Array]
 

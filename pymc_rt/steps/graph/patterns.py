@@ -14,7 +14,7 @@ from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 
-from pymc_rt.compat import ARRAY_INDEXING
+from pymc_rt.tools.compat import ARRAY_INDEXING
 
 
 def op_of(graph: Variable) -> Op | None:

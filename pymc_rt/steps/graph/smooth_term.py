@@ -19,12 +19,12 @@ from pytensor.graph.replace import graph_replace
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
 
-from pymc_rt.arrays import Array
-from pymc_rt.compat import numba_function, rewrite_pregrad
 from pymc_rt.steps.graph.fisher import Fisher, fisher_of
 from pymc_rt.steps.graph.inputs import Point, Slice, lay_out
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Structure, Unsuitable
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import numba_function, rewrite_pregrad
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _POINTER, _POINTER)

@@ -11,7 +11,6 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import BernoulliRV, BetaRV, ExponentialRV, GammaRV, NegBinomialRV, PoissonRV
 
-from pymc_rt.compat import part_of
 from pymc_rt.errors import InputError
 from pymc_rt.models.priors import LaplaceTrendRV
 from pymc_rt.models.renewal.chance import RenewalRV
@@ -19,6 +18,7 @@ from pymc_rt.models.renewal.recursion import Recursion
 from pymc_rt.steps.graph import patterns
 from pymc_rt.steps.graph.blocks import Block, LatentTrendBlock, SmoothBlock, TrendBlock, block_of
 from pymc_rt.steps.graph.patterns import bare, op_of, parameters
+from pymc_rt.tools.compat import part_of
 
 
 class Unsuitable(InputError):

@@ -12,11 +12,11 @@ from pymc.distributions.transforms import Transform
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 
-from pymc_rt.compat import part_of
 from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.steps.graph.inputs import Evaluator, Point
 from pymc_rt.steps.graph.patterns import parameters
 from pymc_rt.steps.graph.structure import Graph
+from pymc_rt.tools.compat import part_of
 
 
 class Deviation(Transform):

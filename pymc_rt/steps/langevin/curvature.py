@@ -5,13 +5,13 @@ from collections.abc import Callable, Collection
 import numpy as np
 from scipy import sparse
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.langevin.metric import solve
 from pymc_rt.steps import metrics
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
+from pymc_rt.steps.kernels.langevin.metric import solve
 from pymc_rt.steps.metrics import BandLayout
 from pymc_rt.steps.start import outside_support
 from pymc_rt.steps.state import State
+from pymc_rt.tools.arrays import Array
 
 # A longer step in a logarithm can land on a plateau, so the logarithms are damped until none takes one.
 _LONGEST_LOG_STEP, _DAMPINGS = 1.5, np.append(0.0, 8.0 ** np.arange(-1, 12))

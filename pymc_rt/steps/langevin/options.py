@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.langevin.chain import RANDOM_WALK
+from pymc_rt.steps.kernels.langevin.chain import RANDOM_WALK
+from pymc_rt.tools.arrays import Array
 
 # Iterations between updates of the variables outside x, and the fewest to a draw.
 STRIDE, LEAST_THIN = 8, 40

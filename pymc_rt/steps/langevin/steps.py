@@ -9,7 +9,6 @@ from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pytensor.graph.basic import Variable
 
 from pymc_rt.errors import InputError
-from pymc_rt.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
 from pymc_rt.steps import choice
 from pymc_rt.steps.base import (
     KernelStep,
@@ -30,6 +29,7 @@ from pymc_rt.steps.graph.structure import (
     require_all_terms,
 )
 from pymc_rt.steps.guard import Guard, disagreement
+from pymc_rt.steps.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
 from pymc_rt.steps.langevin.coordinates import Coordinates
 from pymc_rt.steps.langevin.options import LangevinOptions
 from pymc_rt.steps.langevin.sampler import LangevinSampler, ModelTerms

@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import sparse
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.langevin.metric import Metric
-from pymc_rt.kernels.langevin.stretches import WORK_ROWS, Stretches
 from pymc_rt.steps import metrics
+from pymc_rt.steps.kernels.langevin.metric import Metric
+from pymc_rt.steps.kernels.langevin.stretches import WORK_ROWS, Stretches
 from pymc_rt.steps.langevin.curvature import Curvature, with_terms
 from pymc_rt.steps.state import State
+from pymc_rt.tools.arrays import Array
 
 # The change in a scale's logarithm over which its powers are measured.
 _CHANGE = 0.2

@@ -6,10 +6,11 @@ from itertools import pairwise
 import numpy as np
 from scipy import sparse, special
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.compat import padded
-from pymc_rt.kernels.latent import laws
-from pymc_rt.kernels.latent.records import (
+from pymc_rt.models.latent.table import Effect, Scale, Stream, Table, Unknown
+from pymc_rt.models.renewal.chance import fixed_variance
+from pymc_rt.models.renewal.parameters import history_slopes
+from pymc_rt.steps.kernels.latent import laws
+from pymc_rt.steps.kernels.latent.records import (
     EliminationOrder,
     Linear,
     Local,
@@ -17,10 +18,9 @@ from pymc_rt.kernels.latent.records import (
     RenewalTerms,
     SparseRows,
 )
-from pymc_rt.models.latent.table import Effect, Scale, Stream, Table, Unknown
-from pymc_rt.models.renewal.chance import fixed_variance
-from pymc_rt.models.renewal.parameters import history_slopes
 from pymc_rt.steps.latent import priors
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.jit import padded
 
 _LAWS = {"normal": laws.NORMAL, "laplace": laws.LAPLACE, "student": laws.STUDENT}
 

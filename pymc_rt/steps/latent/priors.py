@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 from pytensor.graph.basic import Variable
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.latent.laws import PRIOR_COLUMNS
 from pymc_rt.models.latent.table import Prior
+from pymc_rt.steps.kernels.latent.laws import PRIOR_COLUMNS
+from pymc_rt.tools.arrays import Array
 
 # By PyMC's name for each, from the parameters of its `.dist()`.
 _FAMILIES: dict[str, Callable[..., dict[str, float]]] = {

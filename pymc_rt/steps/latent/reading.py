@@ -8,12 +8,12 @@ from pytensor.graph.basic import Variable
 from pytensor.tensor.random.basic import NormalRV
 from scipy import special
 
-from pymc_rt.arrays import Array
 from pymc_rt.models.latent.table import Prior, Scale, Table
 from pymc_rt.steps.graph.inputs import Evaluator, Point
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Graph, Unsuitable
 from pymc_rt.steps.latent.priors import coefficients, reader_of
+from pymc_rt.tools.arrays import Array
 
 
 def refusal(reason: str) -> Unsuitable:

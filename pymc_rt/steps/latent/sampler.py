@@ -5,15 +5,15 @@ from typing import ClassVar
 
 import numpy as np
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.bundle import Arguments
-from pymc_rt.kernels.compat import LANES
-from pymc_rt.kernels.latent.front import PENDING
-from pymc_rt.kernels.latent.records import Factors, LatentArrays, LatentState, Path
-from pymc_rt.kernels.latent.sweep import run_latent
+from pymc_rt.steps.kernels.latent.front import PENDING
+from pymc_rt.steps.kernels.latent.records import Factors, LatentArrays, LatentState, Path
+from pymc_rt.steps.kernels.latent.sweep import run_latent
 from pymc_rt.steps.latent import moves
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.surrogate import linearised, log_phi_at
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.jit import LANES
+from pymc_rt.tools.jit.bundle import Arguments
 
 # For this many draws the chain moves too fast for a window's mean, and the linearisation follows it.
 _FOLLOWED = 20

@@ -7,7 +7,6 @@ import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
 
-from pymc_rt.arrays import Array
 from pymc_rt.models.latent.graph import tables_of
 from pymc_rt.models.latent.table import Table
 from pymc_rt.steps.base import (
@@ -27,6 +26,7 @@ from pymc_rt.steps.latent.reading import ModelReader, Transforms, own_variables,
 from pymc_rt.steps.latent.sampler import LatentSampler, unpack
 from pymc_rt.steps.start import outside_support
 from pymc_rt.steps.tuning import Thinning
+from pymc_rt.tools.arrays import Array
 
 # Sweeps to a draw. At least two, because tuning is too short to see how slowly a jump moves.
 _LEAST_THIN, _MOST_THIN = 2, 16

@@ -4,10 +4,10 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse, special
 
-from pymc_rt.arrays import Array
-from pymc_rt.kernels.latent.laws import COUNT
-from pymc_rt.kernels.latent.records import LatentSurrogate
+from pymc_rt.steps.kernels.latent.laws import COUNT
+from pymc_rt.steps.kernels.latent.records import LatentSurrogate
 from pymc_rt.steps.latent.arrays import TermArrays
+from pymc_rt.tools.arrays import Array
 
 # From this count on, a report's likelihood is near enough to a parabola about its own logarithm.
 _LARGE_COUNT = 10

@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_rt.cli.commands import commands
+from pymc_rt.data.checking import doubts
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts, read_triangle
-from pymc_rt.reporting.checking import doubts
 
 
 def listed(header="case_id", pattern="C{:04}", a_day=4, days=15):

@@ -3,9 +3,9 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
+from pymc_rt.data.checking import doubts, reported_counts
 from pymc_rt.reading import read_counts
 from pymc_rt.reading.columns import occupancy
-from pymc_rt.reporting.checking import doubts, reported_counts
 
 HEADERS = {
     occupancy.ACTIVE: "active_cases|Currently infected|casos activos|Aktive Fälle|attualmente_positivi|"

@@ -1,0 +1,283 @@
+"""Explains a series of reports by a trend, weekday factors, gaps and dumps."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.data import rules
+from pymc_rt.data.backlogs import announced_backlogs, slow_backlogs
+from pymc_rt.data.gaps import UNOBSERVED, assign_reports, same_weekday_median
+from pymc_rt.data.rules import HALF_CASE, WEEK
+from pymc_rt.data.trend import information, local_mean, smooth_trend, weekday_factors
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import interpolated
+
+
+@dataclass(frozen=True)
+class Reports:
+    """One value a day in each array. `report` is the position of the report that holds the day's cases."""
+
+    values: Array
+    report: Array
+    trend: Array
+    weekday: Array
+    noise: Array
+    # The report is far above (1) or below (-1) its neighbours.
+    spike: Array
+    # The days were joined because they were too erratic or were partly held back, not for a gap.
+    joined: Array
+    # The day's count is the rest of the long total before it, and was joined to that.
+    split: Array | bool = False
+    # The part of the day's cases that the counts hold so far.
+    share: Array | float = 1.0
+
+    @property
+    def observed(self) -> Array:
+        return self.report != UNOBSERVED
+
+    def summed(self, daily: Array) -> Array:
+        """For each day, the sum over the days that share its report."""
+        return _summed(self.report, daily)
+
+    @property
+    def total(self) -> Array:
+        return self.summed(np.fmax(self.values, 0))
+
+    @property
+    def span(self) -> Array:
+        return self.summed(np.ones(len(self.report)))
+
+    @property
+    def expected(self) -> Array:
+        return self.summed(self.trend * self.weekday * self.share)
+
+    @property
+    def cases(self) -> Array:
+        """Each day's cases without the faults: what infects others."""
+        telling = self.observed & (self.spike == 0) & (self.share > rules.TELLING_SHARE)
+        return self.trend * np.where(telling, self.total / self.expected, 1.0)
+
+
+def _summed(report: Array, daily: Array) -> Array:
+    observed = report != UNOBSERVED
+    totals = np.bincount(report[observed], daily[observed], len(report))
+    return np.where(observed, totals[report], np.nan)
+
+
+def explain(values: Array, pool: bool = True, final: bool = False, holidays: Array | None = None) -> Reports:
+    """Find the faults in whole counts on consecutive days, of which at least one is a report.
+
+    `pool` joins erratic days into totals, for a model that would follow their median. If the last counts are
+    `final`, they are not a gap or a dip for being low. `holidays` marks the days known to be such.
+    """
+    odd = np.zeros(len(values), dtype=int)
+
+    def regrouped(reports: Reports, report: Array) -> Reports:
+        if not (changed := report != reports.report).any() and (reports.spike == odd)[odd != 0].all():
+            return reports
+        joined = (reports.joined | np.isin(report, report[changed])) & (odd == 0) & (report != UNOBSERVED)
+        return _fit(values, report, joined, odd, final)
+
+    reports = _fit(values, assign_reports(values, final), odd != 0, odd, final)
+    report, split = _join_split_totals(reports)
+    reports = regrouped(reports, report)
+    report, odd = _join_slow_backlogs(
+        reports, np.zeros(len(values), dtype=bool) if holidays is None else holidays
+    )
+    reports = regrouped(reports, report)
+    for regroup in (_join_backlogs, *([_pool_erratic_days] if pool else [])):
+        report = regroup(reports)
+        # A spike that a later rule joins to other days is no longer one.
+        odd = odd * (_summed(report, np.ones(len(values))) == 1)
+        reports = regrouped(reports, report)
+    return replace(reports, split=split)
+
+
+def _fit(values: Array, report: Array, joined: Array, odd: Array, final: bool) -> Reports:
+    """`odd` marks the reports that are already known to be spikes."""
+    observed, ones = report != UNOBSERVED, np.ones(len(values))
+    total, span = _summed(report, np.fmax(values, 0)), _summed(report, ones)
+    daily = span < rules.LONG_TOTAL
+    rate = interpolated(total / span)
+    trend = pd.Series(rate).rolling(WEEK, center=True, min_periods=1).mean().to_numpy() + rules.LOWEST_TREND
+    # A first guess, so that a busy weekday is not taken for a dump.
+    weekday = same_weekday_median(np.where(daily & (trend > rules.LEVEL_FOR_WEEKDAYS), rate / trend, np.nan))
+    for _ in range(rules.ROUNDS):
+        adjusted = trend * total / _summed(report, trend * weekday)
+        spike = _spikes(adjusted, report, _summed(report, weekday), span)
+        if final:
+            spike[(spike < 0) & (np.cumsum((spike >= 0)[::-1] & observed[::-1])[::-1] == 0)] = 0
+        spike = np.where(odd != 0, odd, spike)
+        # Two reports can each stand out from the other.
+        spike *= bool((observed & (spike == 0)).any())
+        usable = observed & (spike == 0)
+        trend = smooth_trend(adjusted, usable, trend)
+        ratio = total / _summed(report, trend * weekday)
+        weight = np.where(usable & daily & (trend > rules.LEVEL_FOR_PATTERN), information(trend), 0.0)
+        weekday = np.where(span >= WEEK, 1.0, weekday_factors(ratio * weekday, weight))
+    expected = _summed(report, trend * weekday)
+    beyond_poisson = np.nan_to_num((total / expected - 1) ** 2 - 1 / expected)
+    weight = np.where(observed & daily & (trend > rules.LEVEL_FOR_NOISE), information(trend) ** 2, 0.0)
+    noise = np.sqrt(local_mean(np.minimum(beyond_poisson, 1.0) * usable, weight, rules.NOISE_DAYS).clip(0))
+    return Reports(values, report, trend, weekday, noise, spike, joined)
+
+
+def _spikes(adjusted: Array, report: Array, exposure: Array, span: Array) -> Array:
+    """Mark the reports that stand out from a running median, which a step or steady growth never does."""
+    days = np.unique(report[report != UNOBSERVED])
+    rate = (_summed(report, adjusted) / span)[days] + HALF_CASE
+    long = span[days] >= rules.LONG_TOTAL
+    series = pd.Series(np.log(rate))
+    wide, narrow = (
+        series.rolling(size, center=True, min_periods=1).median().to_numpy()
+        for size in (rules.MEDIAN_OF_DAYS, rules.MEDIAN_OF_TOTALS)
+    )
+    reference = np.exp(np.where(long, narrow, wide))
+    jumps = (
+        series.diff()
+        .abs()
+        .rolling(rules.NOISE_REPORTS, center=True, min_periods=2)
+        .median()
+        .fillna(1.0)
+        .to_numpy()
+    )
+    # For normal noise, the median jump between neighbours is about one standard deviation.
+    limit = np.where(
+        long,
+        np.log(rules.TOTAL_SPIKE_RATIO),
+        np.maximum(np.log(rules.SPIKE_RATIO), rules.SPIKE_DEVIATIONS * jumps),
+    )
+    deviation, surplus = np.log(rate / reference), abs(rate - reference) * exposure[days]
+    sudden = np.sign(deviation) * np.array([series.diff().fillna(0), series.diff(-1).fillna(0)])
+    stands_out = (
+        (abs(deviation) > limit)
+        & (sudden.max(axis=0) > rules.SUDDEN_SHARE * limit)
+        & (reference > rules.SPIKE_LEVEL)
+    )
+    stands_out &= surplus > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(reference * exposure[days])
+    if (
+        long[-1]
+        and len(days) > rules.FEWEST_FOR_MEDIAN
+        and (last := _last_total_spike(rate, exposure[days[-1]]))
+    ):
+        deviation[-1], stands_out[-1] = last, True
+    by_report = np.zeros(len(report) + 1, dtype=int)
+    by_report[days] = np.sign(deviation) * stands_out
+    return by_report[report]
+
+
+def _last_total_spike(rate: Array, exposure: float) -> int:
+    """1 or -1 if the last total is far from where the totals before it were heading, else 0."""
+    steps = np.diff(np.log(rate))
+    errors = steps[1:] - rules.LAST_TOTAL_GROWTH * steps[:-1]
+    usual = np.median(np.abs(errors[-rules.WEEK - 1 : -1]))
+    limit = np.clip(
+        rules.LAST_TOTAL_DEVIATIONS * usual, np.log(rules.SPIKE_RATIO), np.log(rules.TOTAL_SPIKE_RATIO)
+    )
+    surplus, due = abs(rate[-1] - rate[-2]) * exposure, rate[-2] * exposure
+    beyond_chance = surplus > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(due)
+    return int(np.sign(errors[-1])) if min(abs(errors[-1]), abs(steps[-1])) > limit and beyond_chance else 0
+
+
+def _join_split_totals(reports: Reports) -> tuple[Array, Array]:
+    """Among long totals, a high report soon after one is the rest of it. Also marks those reports."""
+    report, span, total = reports.report.copy(), reports.span, reports.total
+    days, split = np.unique(report[reports.observed]), np.zeros(len(report), dtype=bool)
+    for number, day in enumerate(days[1:], 1):
+        earlier, sides = days[number - 1], days[number - 1 : number + 2 : 2]
+        if not span[day] < rules.LONG_TOTAL <= span[sides].min():
+            continue
+        # The trend would follow a last report, so what was due comes from the totals beside it.
+        due = span[day] * (total[sides] / span[sides]).max()
+        if total[day] > max(rules.SPLIT_TOTAL * due, due + rules.RELEASE_DEVIATIONS * np.sqrt(due + 1)):
+            report[report == earlier], split[day] = day, True
+    return report, split
+
+
+def _join_slow_backlogs(reports: Reports, holidays: Array) -> tuple[Array, Array]:
+    """Join a holiday to the days that clear its backlog. If they have not, mark them all as spikes."""
+    positions, seen = np.arange(len(reports.report)), np.fmax(reports.values, 0)
+    report, odd = reports.report.copy(), np.zeros(len(positions), dtype=int)
+    # A weekend that is always empty needs no guess, even if no report was found to hold its cases.
+    filled = np.where(reports.observed | (np.roll(reports.values, WEEK) == 0), seen, reports.cases)
+    announced = list(announced_backlogs(seen, filled, report == positions, holidays))
+    found = [
+        each
+        for each in slow_backlogs(seen, filled, report == positions)
+        if not any(each.first < other.stop and other.first < each.stop for other in announced)
+    ]
+    for first, release, stop, cleared in (*announced, *found):
+        inside = (positions >= first) & (positions < stop)
+        if cleared:
+            report[inside | np.isin(report, positions[inside])] = stop - 1
+        else:
+            report[np.isin(report, positions[inside])] = UNOBSERVED
+            own = inside & (seen > 0)
+            report[own], odd[own] = positions[own], np.where(positions[own] < release, -1, 1)
+    return report, odd
+
+
+def _join_backlogs(reports: Reports) -> Array:
+    """Join a high report to the low days before it, when it makes up for what they lack."""
+    report, total, expected = reports.report.copy(), reports.total, reports.expected
+    spread = np.sqrt(expected + (np.minimum(reports.noise, rules.RELEASE_NOISE) * expected) ** 2)
+    high = (reports.spike > 0) | (
+        (total > rules.SPIKE_RATIO * expected)
+        & (total - expected > np.maximum(rules.RELEASE_DEVIATIONS * spread, rules.IMPLAUSIBLE_CASES))
+    )
+    for day in map(int, np.flatnonzero(high & (report == np.arange(len(report))))):
+        last = day - int(reports.span[day]) + 1
+        best, least_misfit = last, np.inf
+        for first in range(last - 1, max(last - WEEK - 1, rules.SIDE_DISTANCE), -1):
+            # The trend sags where cases were held back, so the level comes from either side.
+            sides = [
+                reports.cases[max(first - rules.SIDE_DAYS, 0) : first],
+                reports.cases[day + 1 : day + 1 + rules.SIDE_DAYS],
+            ]
+            levels = np.log([side.mean() + HALF_CASE for side in sides if len(side)])
+            level = np.exp(
+                np.interp(
+                    np.arange(first, day + 1),
+                    [first - rules.SIDE_DISTANCE, day + rules.SIDE_DISTANCE],
+                    levels[[0, -1]],
+                )
+            )
+            due = level * reports.weekday[first : day + 1]
+            seen = np.fmax(reports.values[first : day + 1], 0)
+            held = last - first
+            if report[first] == UNOBSERVED or reports.spike[first] > 0:
+                break
+            lacking, surplus = (due - seen)[:held].sum(), (seen - due)[held:].sum()
+            starts_report = report[first - 1] != report[first]
+            is_low = (
+                total[first] < (1 - rules.HELD_SHARE) * due[0] * reports.span[first]
+                and lacking > rules.HELD_SHARE * due[:held].sum()
+            )
+            misfit = abs(lacking - surplus)
+            if starts_report and is_low and misfit < min(least_misfit, rules.BACKLOG_MISFIT * surplus):
+                best, least_misfit = first, misfit
+        report[best:last] = day
+    return report
+
+
+def _pool_erratic_days(reports: Reports) -> Array:
+    """Where the noise is large, join reports into totals of a week or more, counting back from the last."""
+    report, span = reports.report.copy(), reports.span
+    erratic = (
+        reports.observed
+        & (reports.noise > rules.NOISE_TO_POOL)
+        & (span < WEEK)
+        & (reports.trend > rules.LEVEL_FOR_NOISE)
+    )
+    # Zeros before an outbreak are true.
+    begun = np.cumsum(reports.total > 0) > 0
+    erratic &= begun & (begun.sum() >= rules.FEWEST_TO_POOL)
+    extreme = (reports.spike > 0) & (reports.total > rules.DUMP_TOO_LARGE_TO_POOL * reports.expected)
+    target, covered = UNOBSERVED, np.inf
+    for day in np.unique(report[erratic & ~extreme])[::-1]:
+        if covered >= WEEK or target - day > rules.WIDEST_POOL:
+            target, covered = day, 0.0
+        report[reports.report == day] = target
+        covered += float(span[day])
+    return report

@@ -1,0 +1,258 @@
+"""A finished fit, and the interface of the method that made it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_rt.data.days import Days
+from pymc_rt.data.ends.incomplete import IncompleteEnd
+from pymc_rt.data.fits.context import Context
+from pymc_rt.data.fits.prepared import PreparedSignal
+from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.preparation import Reported
+from pymc_rt.delays.delay import Delay
+from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.errors import InputError
+from pymc_rt.models.latent.data import Choices
+from pymc_rt.models.latent.terms import suffix_of
+from pymc_rt.models.published import Dims, Value
+from pymc_rt.reading.rows.aliases import Place
+from pymc_rt.steps.chains.budget import Budget
+from pymc_rt.steps.chains.threads import OwnChain
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.mixing import Convergence
+
+OwnDays = TypeVar("OwnDays", bound=Days)
+# A factor on R from the first day of a forecast, or factors by date.
+Scenario: TypeAlias = float | pd.Series
+
+
+class Future(NamedTuple):
+    """A row a draw and a column a date."""
+
+    dates: pd.Index
+    R: Array
+    # The expected cases without reporting faults, and the counts as they will be reported.
+    cases: Array
+    reported: Array
+    # By date of infection.
+    infections: Array
+
+
+class OwnChains(NamedTuple):
+    """How to sample a model without building it. The tests hold this to `pm.sample` on the model."""
+
+    new: Callable[[np.random.Generator], OwnChain]
+    # Where each element of a free variable is in a chain's record.
+    positions: dict[str, Array]
+    # From records by chain and draw to each variable's own dimensions and draws.
+    variables: Callable[[Array], dict[str, tuple[tuple[str, ...], Array]]]
+    coords: dict[str, pd.Index]
+    observed: dict[str, xr.DataArray]
+
+
+@dataclass(frozen=True, eq=False)
+class FitInputs(Generic[OwnDays]):
+    """One place's prepared days, with all else that its model is built from."""
+
+    name: str
+    method: "Method[OwnDays]"
+    days: OwnDays
+    interval: SerialInterval
+    delay: Delay | None
+    # What was repaired or assumed, and the reasons for doubt that the counts alone give.
+    notes: list[str]
+    cautions: list[str]
+    incomplete_end: IncompleteEnd | None = None
+    # From the first day on, and beyond the last.
+    holidays: pd.Index = field(default_factory=lambda: pd.Index([]))
+    # For the latent method. `days` and `delay` are those of the signal shown, and plain counts list none.
+    signals: tuple[PreparedSignal, ...] = ()
+    shown_signal: int = 0
+    covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
+    choices: Choices = field(default_factory=Choices)
+    context: Context = field(default_factory=Context)
+    # Where the file gives a place both a name and a code, these are they.
+    place: Place | None = None
+
+    @property
+    def all_signals(self) -> tuple[PreparedSignal, ...]:
+        return self.signals or (PreparedSignal(self.name or "cases", self.days, self.delay),)  # type: ignore[arg-type]
+
+    @property
+    def signal(self) -> PreparedSignal:
+        return self.all_signals[self.shown_signal]
+
+    def of_shown(self, name: str) -> str:
+        """The name of a variable of the signal that is shown."""
+        return name + suffix_of(self.shown_signal)
+
+    def showing(self, number: int) -> "FitInputs":
+        signal = self.all_signals[number]
+        return replace(self, days=signal.days, delay=signal.delay, shown_signal=number)  # type: ignore[arg-type]
+
+    @property
+    def left_out(self) -> bool:
+        """Whether the last counts were doubted, and the answer is for a day before them."""
+        return self.incomplete_end is not None and self.incomplete_end.left_out
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Generic[OwnDays]):
+    inputs: FitInputs[OwnDays]
+    posterior: xr.Dataset
+    convergence: Convergence
+    # By day: the probability that its report is an outlier, and whether its R is implausible.
+    p_outlier: Array
+    extreme: Array
+    # The inputs' cautions, and those that the posterior adds.
+    warnings: list[str]
+    # `p_outlier` for each signal, if there are several.
+    outliers_by_signal: tuple[Array, ...] = ()
+
+    def showing(self, name: str | None) -> "Fit":
+        """With the days and the outliers of the signal of that name. None is the one shown now."""
+        names = [each.name for each in self.inputs.all_signals]
+        if name is not None and name not in names:
+            raise InputError(f"There is no signal {name!r}. Choose from {', '.join(map(repr, names))}.")
+        if name is None or len(names) == 1:
+            return self
+        number = names.index(name)
+        return replace(self, inputs=self.inputs.showing(number), p_outlier=self.outliers_by_signal[number])
+
+    @cached_property
+    def rows(self) -> slice:
+        """The days that the posterior covers."""
+        return self.inputs.days.rows_of(self.posterior["date"].values)
+
+    def draws(self, name: str) -> Array:
+        """A row a draw, and for a daily variable a column for each of `rows`."""
+        return pooled(self.posterior[name])
+
+    @property
+    def all_draws(self) -> dict[str, Array]:
+        return {str(name): pooled(draws) for name, draws in self.posterior.items()}
+
+
+class Method(ABC, Generic[OwnDays]):
+    """Prepares the days, builds the model, and says what its draws mean."""
+
+    name: ClassVar[str]
+    days_type: type[OwnDays]
+    # For the page: what the method takes for granted.
+    assumption: ClassVar[str]
+    takes_delays: ClassVar[bool] = False
+    takes_holidays: ClassVar[bool] = True
+    # The most days that it fits. The draws of so many take over a gigabyte.
+    longest: ClassVar[int] = 15_000
+    # Whether it can leave out the counts of a doubted end.
+    leaves_out: ClassVar[bool] = True
+    # The days that the command forecasts unless it is told.
+    default_forecast: ClassVar[int] = 7
+    # The scalars that must converge with R, and the variables that a region keeps.
+    scalars: ClassVar[tuple[str, ...]] = ()
+    kept: ClassVar[tuple[str, ...]]
+    budgets: ClassVar[tuple[Budget, ...]] = (
+        Budget("quick", chains=2, draws=500, tune=150, most_thin=10),
+        Budget("default", chains=4, draws=1000, tune=310, most_thin=100),
+        Budget("thorough", chains=4, draws=2000, tune=630, most_thin=200),
+    )
+    # The variables that a joint fit over neighbours samples.
+    joint_variables: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def prepare(
+        self,
+        reported: Reported,
+        settings: Settings,
+        notes: list[str],
+        cautions: list[str],
+    ) -> OwnDays:
+        """Explain counts on a grid of days, adding to the notes and cautions."""
+
+    @abstractmethod
+    def modelled(self, days: OwnDays) -> slice:
+        """The rows that the model covers."""
+
+    @abstractmethod
+    def model(self, inputs: FitInputs[OwnDays]) -> pm.Model: ...
+
+    @abstractmethod
+    def outlier_probability(self, inputs: FitInputs[OwnDays], posterior: xr.Dataset) -> Array:
+        """For each day, that the report which holds its cases is an outlier."""
+
+    @abstractmethod
+    def denoised(self, fit: Fit[OwnDays], R: Array) -> Array:
+        """Draws of the local cases to be expected without reporting faults, on the days of the posterior."""
+
+    @abstractmethod
+    def future(self, fit: Fit[OwnDays], factors: pd.Series) -> Future:
+        """On the dates of these factors on R, which are the days after the series."""
+
+    def kept_by_a_region(self, inputs: FitInputs[OwnDays]) -> list[str]:
+        return list(self.kept)
+
+    def budget(self, settings: Settings) -> Budget:
+        budget = settings.budget or next(each for each in self.budgets if each.effort == settings.effort)
+        return budget.overridden(settings.sample_kwargs)
+
+    def watched(self, inputs: FitInputs[OwnDays]) -> dict[str, Array]:
+        """Marks the elements of the model's free variables that must converge, with the scalars last."""
+        estimated = inputs.days.estimated[self.modelled(inputs.days)]
+        return {"R": estimated} | dict.fromkeys(self.scalars, np.array(True))
+
+    def own_chains(self, inputs: FitInputs[OwnDays]) -> OwnChains | None:
+        return None
+
+    def completed(
+        self, inputs: FitInputs[OwnDays], posterior: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """The posterior, with any draws that follow from the model's."""
+        return posterior
+
+    def extrapolated_R(self, fit: Fit[OwnDays]) -> Array:
+        """The draws of R, for a fit whose last days were left out but must still give an answer."""
+        return fit.draws("R")
+
+    def infections(self, fit: Fit[OwnDays]) -> Array:
+        """A best guess, for every day, at the cases that infect others."""
+        return fit.inputs.days.cases
+
+    def more_columns(self, fit: Fit[OwnDays]) -> dict[str, tuple[Array, Array]]:
+        """More bands for the summary: draws on the posterior's days, and by day the values elsewhere."""
+        return {}
+
+    def lasting_error(self, fit: Fit[OwnDays]) -> Array:
+        """By day, the factor by which the reports stayed off for a while."""
+        return np.ones(len(fit.inputs.days))
+
+    def flags(self, fit: Fit[OwnDays]) -> Array:
+        """The days' flags, with those that only the posterior can show."""
+        return fit.inputs.days.flags
+
+    def joint_terms(self, fits: list[Fit[OwnDays]], dates: pd.Index) -> Callable[[Dims], Value]:
+        """A function that adds these regions' terms to an open model, and returns R."""
+        raise InputError(f"method={self.name!r} has no joint fit. Leave out neighbours.")
+
+    def from_joint(self, fit: Fit[OwnDays], joint: xr.Dataset) -> xr.Dataset:
+        """The variables that a region takes from its share of the joint posterior."""
+        return joint
+
+
+def pooled(variable: xr.DataArray) -> Array:
+    """The draws of all chains along one axis."""
+    return variable.values.reshape(-1, *variable.shape[2:])
+
+
+def on_all_days(days: Days, rows: slice, values: Array, fill: float) -> Array:
+    """Values whose last axis covers `rows`, on all the days."""
+    padded = np.full((*values.shape[:-1], len(days)), fill)
+    padded[..., rows] = values
+    return padded

@@ -1,0 +1,233 @@
+"""Reads `holidays=`: a list of dates, or a code of the `holidays` package."""
+
+import datetime
+import re
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from numbers import Integral
+from typing import NamedTuple, TypeAlias
+
+import holidays as calendars
+import numpy as np
+import pandas as pd
+from holidays.registry import COUNTRIES, FINANCIAL
+
+from pymc_rt.errors import InputError
+from pymc_rt.reading.columns.marks import says_no, says_yes
+from pymc_rt.reading.messages import plural
+from pymc_rt.reading.vocabulary import respelt
+from pymc_rt.tools.series import Day, day_label
+
+
+@dataclass(frozen=True)
+class FilledCalendar:
+    """The days of a calendar of the package, which holds only the years that it was asked about."""
+
+    days: tuple[pd.Timestamp, ...]
+    years: tuple[int, ...]
+
+
+HolidaysLike: TypeAlias = str | Iterable[Day]
+# A country's code with its subdivision's, if any; or the days themselves.
+Holidays: TypeAlias = str | tuple[pd.Timestamp | int, ...] | FilledCalendar
+
+_REMEDY = 'Give a code such as "DE" or "US-CA", or a list of dates written as YYYY-MM-DD.'
+# Older versions of the package leave the codes of three letters out of their list of countries.
+_COUNTRY_CODES = {code: codes[0] for _, *codes in COUNTRIES.values() for code in codes}
+# Days off for everyone, such as Sweden's Christmas Eve, which older versions of the package call public.
+_DE_FACTO = "de_facto"
+# Days on which offices may close, though they are not public holidays.
+_CLOSURES = ("government", "bank", "optional")
+# A holiday that comes on more days of a year than this is the weekly day of rest.
+_MOST_DAYS_OF_ONE_NAME = 45
+# A holiday of this share of a country's parts shows in the whole country's counts.
+_MOST_PARTS = 2 / 3
+_DAYS_NAMED = 5
+# A holiday this soon after the last count bears on the forecast.
+_DAYS_AHEAD = 14
+
+
+class _Year(NamedTuple):
+    days: frozenset[pd.Timestamp]
+    # What the package says that it lacks.
+    gaps: tuple[str, ...]
+
+
+def _place(code: str) -> tuple[str, str | None]:
+    """The country and its part, as the package spells them."""
+    country, part = (*re.split(r"[-_ ]+", code.strip(), maxsplit=1), "")[:2]
+    if (country := _COUNTRY_CODES.get(country.upper(), "")) == "":
+        market = any(code.strip().upper() in codes for codes in FINANCIAL.values())
+        problem = "is a financial market's code, and not a country's" if market else "is not a country's code"
+        raise InputError(f"holidays={code!r} {problem}. {_REMEDY}")
+    if not part:
+        return country, None
+    calendar = calendars.country_holidays(country)
+    former = getattr(calendar, "_deprecated_subdivisions", ())
+    spellings = [
+        *((name, name) for name in calendar.subdivisions),
+        *calendar.subdivisions_aliases.items(),
+        *((name, name) for name in former),
+    ]
+    for name, subdivision in spellings:
+        if respelt(name) == respelt(part):
+            return country, subdivision
+    known = calendar.subdivisions
+    parts = f"Choose from {', '.join(known)}, or leave it out" if known else "Leave it out"
+    raise InputError(f"holidays={code!r}: {country} has no part {part!r}. {parts}.")
+
+
+def _days_of(calendar: calendars.HolidayBase) -> list[pd.Timestamp]:
+    """Without ordinary Sundays, which some calendars list."""
+    uses = Counter((day.year, name) for day, name in calendar.items())
+    return sorted(
+        pd.Timestamp(day) for day, name in calendar.items() if uses[day.year, name] <= _MOST_DAYS_OF_ONE_NAME
+    )
+
+
+@lru_cache(maxsize=4096)
+def _year(country: str, part: str | None, year: int, category: str | None = None) -> _Year:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        blank = calendars.country_holidays(country)
+        asked = {category} if category else {blank.default_category, _DE_FACTO}
+        categories = tuple(asked & set(blank.supported_categories))
+        if not categories:
+            return _Year(frozenset(), ())
+        calendar = calendars.country_holidays(country, subdiv=part, years=year, categories=categories)
+    gaps = (str(each.message) for each in caught if not issubclass(each.category, DeprecationWarning))
+    return _Year(frozenset(_days_of(calendar)), tuple(gaps))
+
+
+def _day(value: object) -> pd.Timestamp | int:
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        return int(value)
+    try:
+        if isinstance(value, str):
+            value = pd.to_datetime(value, format="ISO8601")
+        if isinstance(value, datetime.date | np.datetime64) and not pd.isna(value):
+            return pd.Timestamp(value).tz_localize(None).normalize()
+    except ValueError:
+        pass
+    raise InputError(f"holidays has {value!r}, which is not a date. {_REMEDY}")
+
+
+def _listed(given: Iterable[object]) -> Iterable[object]:
+    """The days of a list, or those to which a Series or a mapping gives a mark or a name."""
+    pairs = list(given.items() if isinstance(given, Mapping | pd.Series) else enumerate(given))
+    texts = ["" if cell is None or cell is pd.NA else str(cell) for _, cell in pairs]
+    marked = [day for (day, _), text in zip(pairs, texts, strict=True) if not says_no(text)]
+    if isinstance(given, Mapping):
+        # A mapping of days to nothing is a set of them.
+        return marked if any(texts) else given
+    # Two values may be the days numbered 0 and 1.
+    flags = len(texts) > 2 and all(says_yes(text) or says_no(text) for text in texts)
+    if isinstance(given, pd.Series):
+        dated = isinstance(given.index, pd.DatetimeIndex)
+        if flags or (dated and not any(text[:4].isdecimal() for text in texts)):
+            return marked
+    elif flags:
+        raise InputError(f"holidays has a yes or a no for each day, but not the days themselves. {_REMEDY}")
+    return [cell for _, cell in pairs]
+
+
+def read_holidays(given: HolidaysLike | None) -> Holidays | None:
+    if given is None:
+        return None
+    if isinstance(given, calendars.HolidayBase):
+        if not given:
+            # It fills itself only when asked about a day.
+            raise InputError(f"holidays is a calendar with no years. {_REMEDY}")
+        return FilledCalendar(tuple(_days_of(given)), tuple(sorted(given.years)))
+    if isinstance(given, str):
+        _place(given)
+        return given
+    if isinstance(given, pd.DataFrame) or not isinstance(given, Iterable):
+        raise InputError(f"holidays cannot be a {type(given).__name__}. {_REMEDY}")
+    return tuple(dict.fromkeys(map(_day, _listed(given))))
+
+
+def holidays_among(holidays: Holidays | None, dates: pd.Index) -> pd.Index:
+    """Those from the first of `dates` on. A calendar is read to the end of the year after the last."""
+    dated = isinstance(dates, pd.DatetimeIndex)
+    days: Iterable[pd.Timestamp | int | str]
+    days = holidays.days if isinstance(holidays, FilledCalendar) else holidays or ()
+    if isinstance(holidays, str) and dated:
+        years = range(dates[0].year, dates[-1].year + 2)
+        days = {day for year in years for day in _year(*_place(holidays), year).days}
+    elif any(isinstance(day, int) == dated for day in days):
+        kind = "dates" if dated else "no dates"
+        raise InputError(
+            f"The counts have {kind}, so holidays must be {'dates' if dated else 'day numbers'}."
+        )
+    return pd.Index(sorted(day for day in days if day >= dates[0]), dtype=dates.dtype, name="date")
+
+
+def review_holidays(
+    holidays: Holidays | None, dates: pd.Index, notes: list[str], cautions: list[str]
+) -> None:
+    """Say what the holidays lack on `dates` and just after, or that there are too many."""
+    if holidays is None:
+        return
+    if 2 * (found := int(dates.isin(holidays_among(holidays, dates)).sum())) > max(
+        len(dates), 2 * _DAYS_AHEAD
+    ):
+        cautions.append(
+            f"{found} of the {len(dates)} days are holidays, so few are left to show the usual reporting. "
+            "List only the days on which reports are held back, and give a long closure as a covariate."
+        )
+    if isinstance(holidays, tuple) or not isinstance(dates, pd.DatetimeIndex):
+        return
+    years = range(dates[0].year, dates[-1].year + 1)
+    if isinstance(holidays, FilledCalendar):
+        if lacking := [str(year) for year in years if year not in holidays.years]:
+            cautions.append(
+                f"The calendar of holidays does not cover {', '.join(lacking)}. Add that to its years, or "
+                "give its country's code."
+            )
+        return
+    country, part = _place(holidays)
+    own = {year: _year(country, part, year) for year in years}
+    if lacking := [str(year) for year in years if own[year].gaps or not own[year].days]:
+        extent = "only some" if any(each.gaps for each in own.values()) else "none"
+        cautions.append(
+            f"The holidays package has {extent} of the holidays of {holidays!r} in {', '.join(lacking)}. "
+            "Give a list of dates instead."
+        )
+    _review_omissions(country, part, dates, notes, cautions)
+
+
+def _review_omissions(
+    country: str, part: str | None, dates: pd.DatetimeIndex, notes: list[str], cautions: list[str]
+) -> None:
+    """The working days that the code leaves out, and that its parts or its offices take off."""
+    calendar = calendars.country_holidays(country)
+    days = pd.date_range(dates[0], dates[-1] + pd.Timedelta(days=_DAYS_AHEAD))
+
+    def days_off(part: str | None, category: str | None = None) -> set[pd.Timestamp]:
+        return {day for year in set(days.year) for day in _year(country, part, year, category).days}
+
+    working = set(days[~days.day_of_week.isin(calendar.weekend)]) - days_off(part)
+    by_part = {each: working & days_off(each) for each in (() if part else calendar.subdivisions)}
+    kept = Counter(day for own in by_part.values() for day in own)
+    common = {day for day, parts in kept.items() if parts >= _MOST_PARTS * len(by_part)}
+    if lacking := common or set(kept):
+        codes = ", ".join(f"{country}-{each}" for each, own in by_part.items() if own & lacking)
+        (cautions if common else notes).append(
+            f"The code {country!r} lacks holidays that {'most' if common else 'some'} of its parts keep: "
+            f"{_named(lacking)}. To allow for them, give a list of dates or a part's code: {codes}."
+        )
+    if closed := working & {day for each in _CLOSURES for day in days_off(part, each)} - lacking:
+        notes.append(
+            f"Banks or offices may also close on {_named(closed)}, which the code of holidays leaves out. "
+            "If reports were held back then, give a list of dates."
+        )
+
+
+def _named(days: Iterable[pd.Timestamp]) -> str:
+    labels = [day_label(day) for day in sorted(days)]
+    earlier = len(labels) - _DAYS_NAMED
+    return ", ".join(labels[-_DAYS_NAMED:]) + f" and {plural(earlier, 'earlier day')}" * (earlier > 0)

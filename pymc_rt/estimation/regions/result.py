@@ -1,0 +1,327 @@
+"""`RegionalEstimates`: many regions' results, with the summaries in memory and the draws on disk."""
+
+import difflib
+import warnings
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from typing import Any
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pymc as pm
+import xarray as xr
+
+from pymc_rt.data.fits.fit import Fit
+from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.estimation import latest, saved, storage
+from pymc_rt.estimation.regions import joint
+from pymc_rt.estimation.regions.packing import FitsOnDisk, own_dims
+from pymc_rt.estimation.result import Estimate
+from pymc_rt.estimation.view import View
+from pymc_rt.forecasting import hub
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import from_groups
+from pymc_rt.tools.series import Day
+
+OK, NOT_CONVERGED, NO_ESTIMATE, FAILED = "ok", "not converged", "no estimate", "failed"
+_MOST_REASONS = 3
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What is kept in memory of one region. Without an estimate, it is only a status and its reason."""
+
+    status: str
+    reason: str
+    warnings: str = ""
+    r_hat: float = np.nan
+    ess: float = np.nan
+    summary: pd.DataFrame | None = None
+
+    @classmethod
+    def of(cls, fit: Fit) -> "Outcome":
+        diagnosis = fit.convergence
+        status, reason = (OK, "") if diagnosis.reached else (NOT_CONVERGED, f"{diagnosis}.")
+        return cls(status, reason, " ".join(fit.warnings), diagnosis.rhat, diagnosis.ess, View(fit).summary)
+
+
+class RegionalEstimates:
+    """The result of `estimate_regions`. `result[region]` is an `Estimate` with 1,000 draws.
+
+    Attributes
+    ----------
+    status : pandas.DataFrame
+        One row a region. `status` is "ok", "not converged", "no estimate" (the counts cannot give one) or
+        "failed", with the `reason`; then `converged`, `warnings`, `r_hat` and `ess`.
+    borders : pandas.DataFrame
+        The pairs of regions that informed each other, with the `rate` of the prior on their difference.
+    effort : str or None
+        The one that was used, or None if no region has an estimate.
+    idata : InferenceData or DataTree
+        The draws of all regions together, read into memory on first use.
+    model : pymc.Model or None
+        The PyMC model of the regions in `borders`, or None if there are none.
+
+    Examples
+    --------
+    >>> north, south = (rt.simulate(R, days=30, random_seed=0)["count"] for R in (0.8, 1.3))
+    >>> frame = pd.DataFrame({"North": north, "South": south})
+    >>> result = rt.estimate_regions(frame, random_seed=0, progressbar=False)
+    >>> list(result), result["South"].converged, len(result.summary())
+    (['North', 'South'], True, 60)
+    """
+
+    def __init__(
+        self, names: list[Hashable], outcomes: list[Outcome], fits: FitsOnDisk, borders: joint.Borders
+    ) -> None:
+        self._names, self._outcomes, self._fits, self._borders = names, outcomes, fits, borders
+        self._fitted = [number for number, outcome in enumerate(outcomes) if outcome.summary is not None]
+        regions = pd.Index(names, name="region")
+        self.status = pd.DataFrame([vars(outcome) for outcome in outcomes], regions).drop(columns="summary")
+        self.status.insert(2, "converged", self.status.status == OK)
+        first, second = borders.pairs.T
+        self.borders = pd.DataFrame(
+            {"region": regions[first], "neighbour": regions[second], "rate": borders.rates}
+        )
+
+    @cached_property
+    def effort(self) -> str | None:
+        return next((fit.convergence.effort for _, fit in fits_of(self)), None)
+
+    def __getitem__(self, region: Hashable) -> Estimate:
+        if region not in self._names:
+            nearest = difflib.get_close_matches(str(region), [str(name) for name in self._names], cutoff=0)
+            raise KeyError(f"There is no region {region!r}. The nearest are {', '.join(nearest)}.")
+        number = self._names.index(region)
+        if self._outcomes[number].summary is None:
+            raise KeyError(f"{region!r} has no estimate. {self._outcomes[number].reason}")
+        return Estimate(self._fits[number])
+
+    def __getstate__(self) -> dict[str, object]:
+        return {name: value for name, value in vars(self).items() if name not in ("model", "idata")}
+
+    def __iter__(self) -> Iterator[Hashable]:
+        """The regions that have an estimate."""
+        return (self._names[number] for number in self._fitted)
+
+    def __len__(self) -> int:
+        return len(self._fitted)
+
+    def summary(self, prob: float = 0.95, *, signal: str | None = None) -> pd.DataFrame:
+        """`Estimate.summary` for every region that has an estimate.
+
+        Parameters
+        ----------
+        prob : float
+            The probability in each interval.
+        signal : str, optional
+            The name of a signal. Regions that lack it are left out. The default is each region's first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by region and date.
+        """
+        if not self._fitted:
+            return pd.DataFrame(index=pd.MultiIndex.from_tuples([], names=["region", "date"]), columns=["R"])
+        if signal is not None:
+            own = {
+                name: View(fit.showing(signal)).summary_at(prob)
+                for name, fit in fits_of(self)
+                if any(each.name == signal for each in fit.inputs.all_signals)
+            }
+            if not own:
+                raise InputError(f"No region has a signal {signal!r}. Give the name of one.")
+            return pd.concat(own, names=["region", "date"])
+        tables = [
+            self._outcomes[number].summary if prob == 0.95 else View(self._fits[number]).summary_at(prob)
+            for number in self._fitted
+        ]
+        return pd.concat(tables, keys=list(self), names=["region", "date"])
+
+    def latest(self, since: "latest.Result | str | PathLike[str] | None" = None) -> pd.DataFrame:
+        """`Estimate.latest` for every region. One without an estimate has the trend "not estimated".
+
+        Parameters
+        ----------
+        since : Estimate, RegionalEstimates, str or path, optional
+            An earlier result, the file that it was saved in, or the command's folder.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by region.
+        """
+        earlier = None if since is None else latest.earlier_headlines(since, self._names)
+        return latest_of(self, {name: latest.row_of(View(fit)) for name, fit in fits_of(self)}, earlier)
+
+    def _headlines(self) -> dict[Hashable, pd.Series | None]:
+        return dict.fromkeys(self._names) | {name: View(fit).latest for name, fit in fits_of(self)}
+
+    def hub_table(
+        self,
+        reference_date: Day,
+        *,
+        target: str,
+        horizons: Iterable[int] = range(4),
+        location: Mapping[Hashable, str] | None = None,
+    ) -> pd.DataFrame:
+        """`Estimate.hub_table` for every region. One that has no forecast is left out, with a warning.
+
+        Parameters
+        ----------
+        reference_date : str or date
+            The last day of the week of horizon 0. For FluSight, the Saturday after the submission.
+        target : str
+            The hub's name for the counts, such as "wk inc flu hosp".
+        horizons : iterable of int
+            Weeks after that one. Days that are already counted are part of a week's total.
+        location : mapping, optional
+            The hub's code for each region, by its name. The default is the file's codes, or else the names.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `reference_date`, `target`, `horizon`, `target_end_date`, `location`, `output_type`,
+            `output_type_id` and `value`, with a row for each of the hubs' 23 quantiles.
+        """
+        day, weeks = hub.checked_request(reference_date, target, horizons)
+        codes = (
+            {name: hub.location_of(fit, name) for name, fit in fits_of(self)}
+            if location is None
+            else location
+        )
+        if not isinstance(codes, Mapping) or len({codes.get(name) for name in self} - {None}) < len(self):
+            raise InputError("location must be a dict that gives each region its own code, by its name.")
+        tables, lacking = [], dict(self.status.reason.drop(list(self)))
+        for name, fit in fits_of(self):
+            code = hub.checked_text(codes[name], "location", "06")
+            try:
+                tables.append(hub.hub_table(fit, day, target, weeks, code))
+            except InputError as error:
+                lacking[name] = str(error)
+        reasons = " ".join(f"{name}: {reason}" for name, reason in list(lacking.items())[:_MOST_REASONS])
+        if not tables:
+            raise InputError(f"No region has a forecast. {reasons}")
+        if lacking:
+            message = f"The hub's table lacks {len(lacking)} of {len(self.status)} regions. {reasons}"
+            warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        return pd.concat(tables, ignore_index=True)
+
+    @cached_property
+    def model(self) -> pm.Model | None:
+        if not len(self.borders):
+            return None
+        return joint.joint_model(
+            {number: self._fits[number] for number in self._borders.regions}, self._borders
+        )
+
+    @cached_property
+    def idata(self) -> Any:
+        frame = self._empty_posterior()
+        rows = [self._aligned(number, frame) for number in self._fitted]
+        variables = {
+            name: (self._dims(name), np.stack([row[name] for row in rows], axis=2)) for name in rows[0]
+        }
+        return from_groups({"posterior": frame.assign(variables)})
+
+    @cached_property
+    def _layout(self) -> tuple[dict[str, tuple[str, ...]], dict[str, pd.Index]]:
+        """Over all regions: each variable's own dimension if it has one, and each dimension's labels."""
+        dims, labels = dict[str, tuple[str, ...]](), dict[str, pd.Index]()
+        for fit in (self._fits[number] for number in self._fitted):
+            dims |= {str(name): tuple(map(str, each.dims[2:])) for name, each in fit.posterior.items()}
+            own = {dim: fit.posterior.indexes[dim] for dim in own_dims(fit.posterior).values()}
+            for dim, index in (own | {"date": View(fit).dates}).items():
+                known = labels.get(dim, index)
+                labels[dim] = known.union(index, sort=None if index.dtype.kind in "Mi" else False)
+        return dims, labels
+
+    def _dims(self, name: str) -> tuple[str, ...]:
+        return ("chain", "draw", "region", *self._layout[0][name])
+
+    def _empty_posterior(self) -> xr.Dataset:
+        if not self._fitted:
+            raise InputError("No region has an estimate, so there are no draws. See status for the reasons.")
+        chains, draws, _ = self._fits[self._fitted[0]].posterior["R"].shape
+        regions = np.array(list(map(str, self)), dtype=object)
+        labels = {dim: index.to_numpy() for dim, index in self._layout[1].items()}
+        return xr.Dataset(
+            coords={"chain": np.arange(chains), "draw": np.arange(draws), "region": regions} | labels
+        )
+
+    def _aligned(self, number: int, frame: xr.Dataset) -> dict[str, Array]:
+        """A region's draws on the labels of all. NaN outside its own, or if it lacks the variable."""
+        own, aligned = self._fits[number].posterior, {}
+        for name, dims in self._layout[0].items():
+            if name in own:
+                aligned[name] = own[name].reindex({dim: frame[dim] for dim in dims}).values.astype("float32")
+            else:
+                aligned[name] = np.full(
+                    [frame.sizes[dim] for dim in ("chain", "draw", *dims)], np.nan, "float32"
+                )
+        return aligned
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a netCDF file that `load` and ArviZ open.
+
+        Parameters
+        ----------
+        path : str or path
+            An existing file is replaced only on success.
+        """
+        frame, tables, accounts = self._empty_posterior(), [], []
+        for number in self._fitted:
+            fit = self._fits[number]
+            tables.append(saved.table_of(fit).assign(region=number))
+            accounts.append(saved.account_of(fit))
+        content = {
+            "kind": "regions",
+            "names": [name if isinstance(name, int) else str(name) for name in self._names],
+            "statuses": [(outcome.status, outcome.reason) for outcome in self._outcomes],
+            "accounts": accounts,
+            "borders": self._borders.pairs.tolist(),
+            "rates": self._borders.rates.tolist(),
+            "unit": saved.unit_of(fit),
+        }
+        with storage.replacing(path) as file:
+            storage.write(file, {"posterior": frame}, {"day": pd.concat(tables, ignore_index=True)}, content)
+            # A region at a time, so that the draws of all are never in memory.
+            with h5netcdf.File(file, "a") as opened:
+                group = opened["posterior"]
+                for row, number in enumerate(self._fitted):
+                    for name, values in self._aligned(number, frame).items():
+                        if row == 0:
+                            chunks = (*values.shape[:2], 1, *values.shape[2:])
+                            group.create_variable(name, self._dims(name), "float32", chunks=chunks)
+                        group[name][:, :, row] = values
+
+    def __repr__(self) -> str:
+        counts = ", ".join(
+            f"{number} {status}" for status, number in self.status.status.value_counts().items()
+        )
+        joined = f", joined by {len(self.borders)} borders" if len(self.borders) else ""
+        effort = f", with {self.effort} effort" if self.effort not in (None, "default") else ""
+        return f"Estimates of R for {len(self.status)} regions{joined}{effort}: {counts}."
+
+
+def fits_of(result: RegionalEstimates) -> Iterator[tuple[Hashable, Fit]]:
+    """Each region that has an estimate, read from disk one at a time."""
+    return ((result._names[number], result._fits[number]) for number in result._fitted)
+
+
+def latest_of(
+    result: RegionalEstimates,
+    rows: Mapping[Hashable, dict[str, object]],
+    earlier: Mapping[str, pd.Series | None] | None,
+) -> pd.DataFrame:
+    """`rows` are those of the regions that have an estimate."""
+    table = {}
+    for name, outcome in zip(result._names, result._outcomes, strict=True):
+        table[name] = rows.get(name, {"trend": latest.NOT_ESTIMATED, "warnings": outcome.reason})
+        if earlier is not None:
+            table[name] = table[name] | latest.since_row(outcome.summary, earlier.get(str(name)))
+    return latest.latest_table(table, earlier is not None)

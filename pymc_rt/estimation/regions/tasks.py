@@ -1,0 +1,144 @@
+"""From the arguments of `estimate_regions` to one task for each region."""
+
+import hashlib
+import threading
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
+
+import pandas as pd
+
+from pymc_rt.data import checking
+from pymc_rt.data.fits.context import Weeks
+from pymc_rt.data.fits.fit import Fit, Method
+from pymc_rt.data.fits.settings import Settings, Truncation, read_truncation
+from pymc_rt.errors import InputError
+from pymc_rt.estimation.estimate import fitted
+from pymc_rt.estimation.methods import method_for
+from pymc_rt.estimation.regions.packing import thinned
+from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, Outcome
+from pymc_rt.estimation.signals.frames import few_enough
+from pymc_rt.estimation.signals.preparing import Data
+from pymc_rt.estimation.signals.signal import Signal, signals_in
+from pymc_rt.estimation.signals.weekly import recent_of
+from pymc_rt.forecasting.peers import Key, peers_of
+from pymc_rt.tools.limits import require_at_most
+from pymc_rt.tools.series import indexed_by_time, window, with_zeros_to
+
+Regions: TypeAlias = pd.DataFrame | Mapping[Hashable, Signal | Sequence[Signal]]
+Truncations: TypeAlias = Truncation | Mapping[Hashable, Truncation | None]
+Covariates: TypeAlias = pd.DataFrame | Mapping[Hashable, pd.DataFrame | None]
+
+# A fit changes PyTensor's process-wide settings, and holds the interpreter anyway.
+_ONE_FIT_AT_A_TIME = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Task:
+    counts: Data
+    imported: pd.Series | None
+    method: Method
+    settings: Settings
+    seed: int
+
+    def fitted(self) -> Fit:
+        with _ONE_FIT_AT_A_TIME:
+            return thinned(
+                fitted(self.counts, self.imported, self.method, self.settings, self.seed, False)[0]
+            )
+
+    def described(self, seeded: bool) -> object:
+        """All that its result depends on."""
+        return self.counts, self.imported, self.method.name, self.settings, self.seed if seeded else None
+
+
+def tasks_of(
+    frame: Regions, imported: pd.DataFrame | None, truncation: Truncations | None,
+    covariates: Covariates | None, settings: Settings, seed: int,
+) -> dict[Hashable, Task]:  # fmt: skip
+    if isinstance(frame, pd.DataFrame | Mapping):
+        require_at_most(len(frame.keys()), "regions", "Fit them in several runs.")
+    by_signals = isinstance(frame, Mapping) and bool(frame) and all(map(signals_in, frame.values()))
+    delays = settings.delay is not None or truncation is not None
+    method = method_for(
+        settings.method, delays, by_signals or covariates is not None, settings.holidays is not None
+    )
+    frame = indexed_by_time(frame, "frame") if isinstance(frame, pd.DataFrame) else frame
+    names = _checked_names(frame, by_signals, imported, settings)
+    truncations, tables = (
+        _by_region(truncation, "truncation", names),
+        _by_region(covariates, "covariates", names),
+    )
+    for table in {id(each): each for each in tables.values() if isinstance(each, pd.DataFrame)}.values():
+        few_enough(table, "covariates")
+    return {
+        name: Task(
+            frame[name],
+            None if imported is None else imported.get(name),
+            method,
+            replace(settings, truncation=read_truncation(truncations[name]), covariates=tables[name]),
+            seed_of(name, seed),
+        )
+        for name in names
+    }
+
+
+def require_joint_fit(method: Method, neighbours: object) -> None:
+    if neighbours is not None and not method.joint_variables:
+        raise InputError(
+            f"method={method.name!r} has no joint fit over neighbours. Leave out neighbours, or use "
+            "method='robust' without a delay or a truncation."
+        )
+
+
+def peers_among(tasks: Mapping[Key, Task]) -> dict[Key, Weeks]:
+    recent = {key: recent_of(task.counts, task.settings) for key, task in tasks.items()}
+    return peers_of({key: each for key, each in recent.items() if each is not None})
+
+
+def with_peers(fit: Fit, peers: Weeks) -> Fit:
+    return replace(fit, inputs=replace(fit.inputs, context=fit.inputs.context._replace(peers=peers)))
+
+
+def failure(error: Exception) -> Outcome:
+    if isinstance(error, InputError):
+        return Outcome(NO_ESTIMATE, str(error))
+    return Outcome(FAILED, f"{type(error).__name__}: {' '.join(str(error).split())}")
+
+
+def _checked_names(
+    frame: Regions, by_signals: bool, imported: pd.DataFrame | None, settings: Settings
+) -> list[Hashable]:
+    """Refuse at once what would fail in every region."""
+    if not by_signals and (not isinstance(frame, pd.DataFrame) or frame.empty or frame.columns.nlevels > 1):
+        raise InputError(
+            "frame must be a DataFrame with a row for each date and one column for each region, or a dict "
+            "of each region's signals."
+        )
+    names = pd.Index(list(frame), tupleize_cols=False)
+    if len(repeated := names[names.astype(str).duplicated()]):
+        raise InputError(f"Several regions are named {repeated[0]!r}. Give each its own name.")
+    if imported is not None and not (
+        isinstance(imported, pd.DataFrame) and imported.columns.isin(names).all()
+    ):
+        raise InputError("imported must be a DataFrame whose columns are regions of frame.")
+    if isinstance(frame, pd.DataFrame):
+        calendar = pd.Series(1.0, frame.index)
+        calendar.attrs = frame.attrs
+        series = checking.reported_counts(calendar, [], settings.dated_by)
+        window(with_zeros_to(series, settings.end, settings.complete, []).index, settings.start, settings.end)
+    return list(names.tolist())
+
+
+def _by_region(given: Any, what: str, names: list[Hashable]) -> dict[Hashable, Any]:
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    if strangers := [name for name in given if name not in names]:
+        raise InputError(f"{what} names {strangers[0]!r}, which is not a region. Correct the name.")
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"{what} has nothing for {missing[0]!r}. Give it one, or None if it needs none.")
+    return dict(given)
+
+
+def seed_of(name: Hashable, seed: int) -> int:
+    return int.from_bytes(hashlib.sha256(f"{seed} {name}".encode()).digest()[:8])

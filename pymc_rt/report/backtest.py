@@ -1,0 +1,168 @@
+"""A backtest's verdict in words, and its chart."""
+
+from collections.abc import Hashable
+
+import numpy as np
+import pandas as pd
+from matplotlib import ticker
+from matplotlib.figure import Figure
+from scipy import stats
+
+from pymc_rt.data.days import day_after
+from pymc_rt.data.rules import WEEK
+from pymc_rt.estimation.backtests.result import Backtest
+from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED
+from pymc_rt.forecasting import law
+from pymc_rt.report import drawing
+from pymc_rt.report.words import figures
+from pymc_rt.tools.series import day_label
+
+_FEWEST_DATES = 5
+# A 95% interval that holds fewer outcomes than this is plainly too narrow.
+_POOR_COVERAGE = 0.85
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'s' * (number != 1)}"
+
+
+def _of_forecasts(test: Backtest) -> list[str]:
+    (whole,), by_date = test.scores().itertuples(), test.scores("as_of")
+    if not whole.n:
+        return ["No forecast could be scored, so this says nothing of how good they are."]
+    change = abs(1 - whole.relative)
+    how = (
+        f"{change:.0%} {'better' if whole.relative < 1 else 'worse'} than"
+        if change >= 0.005
+        else "as good as"
+    )
+    how = "worse than" if np.isinf(change) else how
+    covered = f"{whole.coverage_95:.0%} of outcomes fell in their 95% intervals"
+    found = f"{how} carrying last week forward, and {covered}."
+    if len(by_date) < _FEWEST_DATES:
+        return [
+            f"There are too few dates to tell how good the forecasts are: {len(by_date)}, where "
+            f"{_FEWEST_DATES} are needed.",
+            f"On those, they were {found}",
+        ]
+    sentences = [
+        f"Forecasts were {found}",
+        f"They did better on {(by_date.relative < 1).sum()} of {len(by_date)} dates.",
+    ]
+    gains = by_date.wis / by_date.relative - by_date.wis
+    if gains.std() > 0 and stats.ttest_1samp(gains.dropna(), 0).pvalue > 0.05:
+        sentences.append("The scores vary so much between dates that the difference could be chance.")
+    if whole.coverage_95 < _POOR_COVERAGE:
+        sentences.append("The intervals were too narrow, so allow for more than they show.")
+    return sentences
+
+
+def _of_R(test: Backtest) -> list[str]:
+    if (rows := test.estimates.dropna(subset=["R", "R_later"])).empty:
+        return []
+    inside = rows.R_later.between(rows.R_lower, rows.R_upper).mean()
+    return [
+        f"The latest R was later revised by {(rows.R_later - rows.R).abs().mean():.2f} on average, and its "
+        f"95% interval held the later value {inside:.0%} of the time."
+    ]
+
+
+def _of_fits(test: Backtest) -> list[str]:
+    rows, dates = test.estimates, test._findings.dates
+    where = f" in {_counted(len(test._findings.labels), 'place')}" * test._several
+    sentences = [
+        f"This rests on {_counted(len(rows), 'fit')} with {test._findings.settings.effort} effort{where}, "
+        f"from {day_label(dates[0])} to {day_label(dates[-1])}."
+    ]
+    lacking = rows.reason.str.startswith("There is no forecast")
+    kinds = {
+        "failed": rows.status == FAILED,
+        "gave no estimate": rows.status == NO_ESTIMATE,
+        "gave no forecast": lacking,
+    }
+    for words, own in kinds.items():
+        if own.any():
+            sentences.append(
+                f"{own.sum()} of them {words}, and so could not be scored. {rows.reason[own].iloc[0]}"
+            )
+    if unsettled := int((rows.status == NOT_CONVERGED).sum()):
+        sentences.append(
+            f"{unsettled} did not converge, and {'was' if unsettled == 1 else 'were'} scored all the same."
+        )
+    if not test._findings.tests_revisions:
+        sentences.append(
+            "Revisions are not tested for the counts, since there are no snapshots or dates of report. "
+            "Each fit saw the final values, so these scores flatter."
+        )
+    if isinstance(dates[0], pd.Timestamp) and dates[0] < pd.Timestamp(law.LAST_DAY):
+        sentences.append(
+            "The forecasts' law was learnt from public series up to October 2024. If these data are among "
+            "them, the earlier dates are no independent test."
+        )
+    return sentences
+
+
+def verdict(test: Backtest) -> list[str]:
+    return [*_of_forecasts(test), *_of_R(test), *_of_fits(test)]
+
+
+def largest_first(test: Backtest) -> list[Hashable]:
+    truth = test._findings.truth
+    return sorted(truth, key=lambda name: -np.nan_to_num(truth[name].daily.mean()))
+
+
+def on_screen(test: Backtest, region: Hashable | None) -> Figure:
+    from matplotlib import pyplot as plt
+
+    figure = plt.figure(figsize=(9, 6), layout="constrained")
+    draw(figure, test, largest_first(test)[0] if region is None else region)
+    return figure
+
+
+def draw(figure: Figure, test: Backtest, region: Hashable) -> None:
+    findings, (top, bottom) = test._findings, figure.subplots(2, sharex=True)
+    truth, first = findings.truth[region], day_after(findings.dates[0], -4 * WEEK)
+    last = min(day_after(findings.dates[-1], WEEK * (findings.weeks + 1)), findings.end)
+    weeks = truth.by_week[truth.daily.notna()].loc[first:last].dropna()
+    top.plot(
+        weeks.index,
+        weeks,
+        ".-" if len(weeks) < 120 else "-",
+        color=drawing.DARK,
+        linewidth=1,
+        zorder=3,
+        label="What happened",
+    )
+    forecasts, estimates = (
+        each[[name == region for name in each.region]] for each in (test._scored, test._estimates)
+    )
+    for number, (day, own) in enumerate(forecasts.groupby("as_of")):
+        ends = pd.Index([day_after(day, WEEK * int(ahead)) for ahead in own.horizon])
+        for lower, upper, alpha in ((own.lower, own.upper, 0.1), (own.inner_lower, own.inner_upper, 0.2)):
+            top.fill_between(ends, lower, upper, color=drawing.FORECAST, alpha=alpha, linewidth=0)
+        label = None if number else "Forecasts, 50% and 95%"
+        top.plot(ends, own["median"], ".-", color=drawing.FORECAST, linewidth=1.2, markersize=3, label=label)
+    top.set_ylim(0, 1.3 * np.nanmax([1e-9, *weeks, *forecasts["median"]]))
+    top.set_ylabel("Level in the week" if truth.is_level else "Count in the week")
+    top.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, position: figures(value)))
+    if (later := findings.later.get(region)) is not None:
+        drawing.band(bottom, later.loc[first:last], "R", drawing.R, "R in hindsight, 95%")
+    if not (estimates := estimates.dropna(subset="R")).empty:
+        bottom.vlines(estimates.date, estimates.R_lower, estimates.R_upper, color=drawing.FLAG, linewidth=1.2)
+        bottom.plot(
+            estimates.date, estimates.R, "o", color=drawing.FLAG, markersize=4, label="R as it stood, 95%"
+        )
+    bottom.axhline(1, color="black", linewidth=0.8, linestyle="--")
+    bottom.set_ylim(
+        max(bottom.get_ylim()[0], 0), min(bottom.get_ylim()[1], np.nanmax([2, *(1.6 * estimates.R)]))
+    )
+    bottom.set_ylabel("Reproduction number R")
+    drawing.label_days(bottom, truth.daily.index)
+    for axes in figure.axes:
+        drawing.tidy(axes)
+        if axes.get_legend_handles_labels()[0]:
+            axes.legend(
+                loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=9, borderaxespad=0.1
+            )
+    if label := findings.labels[region]:
+        figure.suptitle(**drawing.as_text(label, "t"))

@@ -1,0 +1,1 @@
+"""Small tools that both the extension and the application use."""

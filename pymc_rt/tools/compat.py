@@ -1,0 +1,221 @@
+"""What differs between the PyMC 5 and PyMC 6 lines, and the names of theirs that a release may drop."""
+
+import inspect
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import numba
+import pymc as pm
+import pytensor.tensor as pt
+import xarray as xr
+from pymc.step_methods.compound import BlockedStep
+from pytensor.gradient import DisconnectedType
+from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
+from pytensor.tensor import subtensor
+from pytensor.tensor.random.op import RandomVariable
+
+from pymc_rt.tools.arrays import Array
+
+
+def _unsupported(lacking: object) -> ImportError:
+    return ImportError(
+        f"pymc-rt does not work with PyMC {pm.__version__} or its PyTensor, which lack something it needs "
+        f"({lacking}). Upgrade pymc-rt, or install an earlier PyMC: 5.28.5 to 6.5 are known to work."
+    )
+
+
+try:
+    from pymc.distributions.dist_math import check_parameters as check_parameters
+    from pymc.distributions.shape_utils import rv_size_is_none as rv_size_is_none
+    from pymc.distributions.shape_utils import to_tuple as to_tuple
+    from pymc.initial_point import make_initial_point_expression
+    from pymc.logprob.abstract import _logprob
+    from pymc.pytensorf import rewrite_pregrad as rewrite_pregrad
+    from pymc.sampling.mcmc import assign_step_methods as assign_step_methods
+    from pymc.sampling.mcmc import instantiate_steppers as instantiate_steppers
+    from pymc.sampling.parallel import Draw as Draw
+    from pymc.step_methods.compound import StepMethodState as StepMethodState
+    from pymc.step_methods.state import dataclass_state as dataclass_state
+    from pymc.util import get_random_generator as get_random_generator
+    from pymc.util import get_value_vars_from_user_vars as get_value_vars_from_user_vars
+    from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
+    from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
+except ImportError as error:
+    raise _unsupported(error) from error
+
+# These draws are NumPy's work on whole arrays, which Numba would not speed up.
+warnings.filterwarnings("ignore", "Numba will use object mode to run (Renewal|LaplaceTrend)RV")
+
+register_logp = _logprob.register
+
+_PYMC_5 = pm.__version__.startswith("5.")
+
+# PyTensor 2 has a separate operation for indexing with one vector.
+ARRAY_INDEXING = (
+    subtensor.AdvancedSubtensor,
+    getattr(subtensor, "AdvancedSubtensor1", subtensor.AdvancedSubtensor),
+)
+
+
+def draw_of(op: RandomVariable, *parameters: Variable, **options: object) -> Variable:
+    """Apply a random operation. PyTensor 3 wants to be given a generator and to hand the next one back."""
+    if _PYMC_5:
+        return op(*parameters, **options)
+    both = options.pop("return_next_rng", False)
+    if options.get("rng") is None:
+        options["rng"] = pt.random.shared_rng(seed=None)
+    outputs = op(*parameters, return_next_rng=True, **options)
+    return outputs if both else outputs[1]
+
+
+def register_numba_draw(op_type: type[RandomVariable], draw: Callable[..., object]) -> None:
+    """Have Numba draw each element with `draw(rng, *parameters)`, where it would use the parent class's."""
+    numba_core_rv_funcify.register(op_type)(lambda op, node: (numba.njit(draw), None))
+
+
+def register_numba_op(op_type: type[Op], function: Callable[..., object], version: str) -> None:
+    """Have Numba call `function` for an operation. PyTensor keeps the result until `version` changes."""
+    key = f"{op_type.__name__}_{version}"
+    register_funcify_and_cache_key(op_type)(lambda op, **details: (numba.njit(function), key))
+
+
+class DifferentiableOp(Op):
+    """An operation with one output. The two lines have different names for its gradient."""
+
+    def gradients(self, inputs: Sequence[Variable], gradient: Variable) -> list[Variable]:
+        raise NotImplementedError(f"{self} has no gradient.")
+
+    def pullback(
+        self, inputs: Sequence[Variable], outputs: Sequence[Variable], gradients: Sequence[Variable]
+    ) -> list[Variable]:
+        return self.gradients(inputs, gradients[0])
+
+    if _PYMC_5:
+        L_op = pullback
+
+
+def disconnected() -> Variable:
+    """The gradient in an input on which the output does not depend."""
+    return DisconnectedType()()
+
+
+def part_of(model: pm.Model, terms: Sequence[Variable]) -> pm.Model:
+    """A model of some of another's variables and potentials, with the same value variables."""
+    part = pm.Model(model=None, check_bounds=model.check_bounds)
+    for term in terms:
+        part.named_vars[term.name] = term
+        if term not in model.rvs_to_values:
+            part.potentials.append(term)
+            continue
+        value = part.rvs_to_values[term] = model.rvs_to_values[term]
+        part.values_to_rvs[value], part.rvs_to_transforms[term] = term, model.rvs_to_transforms[term]
+        if term in model.observed_RVs:
+            part.observed_RVs.append(term)
+        else:
+            part.free_RVs.append(term)
+            part.rvs_to_initial_values[term] = model.rvs_to_initial_values[term]
+    return part
+
+
+def initial_values(model: pm.Model) -> list[Variable]:
+    """The graph of each value variable's start."""
+    return make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        jitter_rvs=set(),
+        default_strategy="support_point",
+        return_transformed=True,
+    )
+
+
+def numba_function(inputs: list[Variable], outputs: list[Variable]) -> Callable[..., list[Array]]:
+    """The graphs as a function that other compiled code can call."""
+    function = pm.compile(inputs, outputs, mode="NUMBA", on_unused_input="ignore")
+    try:
+        return function.vm.jit_fn
+    except AttributeError as error:
+        raise _unsupported(error) from error
+
+
+def _locals_of(function: Callable[..., object]) -> Mapping[str, Any]:
+    """The variables of the innermost call of one of PyMC's functions that is under way, if there is one.
+
+    PyMC asks a step about a variable without naming its model or saying what the user asked for.
+    """
+    code, frame = inspect.unwrap(function).__code__, inspect.currentframe()
+    while frame is not None and frame.f_code is not code:
+        frame = frame.f_back
+    return {} if frame is None else frame.f_locals
+
+
+def model_being_assigned() -> pm.Model | None:
+    """The model for which PyMC is choosing steps, which need not be the one in context."""
+    model = _locals_of(assign_step_methods).get("model")
+    return pm.Model.get_context(error_if_none=False) if model is None else model
+
+
+def candidate_steps() -> list[type[BlockedStep]] | None:
+    """The classes among which PyMC is choosing, in order. Each round of choosing has a list of its own."""
+    return _locals_of(assign_step_methods).get("methods_list")
+
+
+class Prediction(NamedTuple):
+    """A call of `pm.sample_posterior_predictive`: its model, a draw that it was given, and its function."""
+
+    model: pm.Model
+    draw: Mapping[str, Array]
+    sampler: Callable[..., object]
+
+
+_PREDICT = pm.sampling.forward.sample_posterior_predictive
+
+
+def prediction_under_way() -> Prediction | None:
+    call = _locals_of(_PREDICT)
+    is_drawing = call.keys() >= {"model", "param", "sampler_fn"}
+    return Prediction(call["model"], call["param"], call["sampler_fn"]) if is_drawing else None
+
+
+class NutsRequest(NamedTuple):
+    """Whether a call of `pm.sample` names another library's NUTS or sets options of NUTS; and its steps."""
+
+    external: bool
+    options: bool
+    steps: Sequence[BlockedStep]
+
+
+# Kept here, in case `pm.sample` is later wrapped.
+_SAMPLE = pm.sampling.mcmc.sample
+
+
+def nuts_request() -> NutsRequest:
+    # Once steps are being made the request has been heard, and PyMC has filled in its own defaults.
+    call = {} if _locals_of(instantiate_steppers) else _locals_of(_SAMPLE)
+    default = "pymc" if _PYMC_5 else None
+    sampler, step = call.get("nuts_sampler", default), call.get("step") or []
+    # By now `target_accept` has been moved into `nuts`.
+    options = "nuts" in call.get("kwargs", {}) or call.get("init", "auto") != "auto" or sampler != default
+    return NutsRequest(sampler not in (None, "pymc"), options, step if isinstance(step, Sequence) else [step])
+
+
+def autocorrelation(draws: Array) -> Array:
+    """ArviZ's, along the last axis."""
+    if _PYMC_5:
+        return import_module("arviz").autocorr(draws, axis=-1)
+    return import_module("arviz_stats.base").array_stats.autocorr(draws, axis=-1)
+
+
+def groups_of(idata: Any) -> dict[str, xr.Dataset]:
+    """The groups of a `DataTree` or an `InferenceData`."""
+    if isinstance(idata, xr.DataTree):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return {name: idata[name] for name in idata.groups()}
+
+
+def from_groups(groups: dict[str, xr.Dataset]) -> Any:
+    """What `pm.sample` would return for these groups."""
+    return import_module("arviz").InferenceData(**groups) if _PYMC_5 else xr.DataTree.from_dict(groups)
