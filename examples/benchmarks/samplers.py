@@ -15,7 +15,7 @@ from nuts import marginal_latent_model, nuts_model
 from race import header, nutpie_time, row, step_time
 
 import pymc_rt as rt
-from pymc_rt.tools.series import renewal_data
+from pymc_rt.models.published_data import renewal_data
 
 
 def country(name, start, end):

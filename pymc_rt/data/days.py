@@ -131,7 +131,3 @@ class LatentDays(Days):
         for name, values in self._arrays().items():
             arrays[name][rows] = values
         return replace(longer, **arrays)
-
-
-def day_after(day: pd.Timestamp | int, days: int) -> pd.Timestamp | int:
-    return day + (pd.Timedelta(days=days) if isinstance(day, pd.Timestamp) else days)

@@ -6,13 +6,13 @@ import numpy as np
 import xarray as xr
 
 from pymc_rt.data import rules
-from pymc_rt.data.days import Days, day_after
+from pymc_rt.data.days import Days
 from pymc_rt.data.ends.incomplete import IncompleteEnd
 from pymc_rt.data.fits.fit import Fit, FitInputs, on_all_days
 from pymc_rt.data.flags import Flag
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.mixing import Convergence
-from pymc_rt.tools.series import day_label
+from pymc_rt.tools.series import day_after, day_label
 
 # Outside these a median R is more often a fault in the data than a fact about the disease.
 _LOWEST_PLAUSIBLE, _HIGHEST_PLAUSIBLE = 0.2, 4.0

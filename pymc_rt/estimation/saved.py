@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_rt.data.days import Days, LatentDays, day_after
+from pymc_rt.data.days import Days, LatentDays
 from pymc_rt.data.ends.incomplete import IncompleteEnd
 from pymc_rt.data.fits.context import Context
 from pymc_rt.data.fits.fit import Fit, FitInputs
@@ -25,6 +25,7 @@ from pymc_rt.models.latent.data import Choices
 from pymc_rt.reading.rows.aliases import Place
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
+from pymc_rt.tools.series import day_after
 
 # Each saved column, and the field of `Days` that it holds.
 _COLUMNS = {

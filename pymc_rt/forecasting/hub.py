@@ -8,7 +8,6 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.days import day_after
 from pymc_rt.data.fits import end_hypotheses
 from pymc_rt.data.fits.context import spread_out
 from pymc_rt.data.fits.fit import Fit, on_all_days
@@ -20,7 +19,7 @@ from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.weeks import week_values
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import LONGEST_FORECAST, MOST
-from pymc_rt.tools.series import Day, day_label
+from pymc_rt.tools.series import Day, day_after, day_label
 
 # Those that FluSight and the Covid-19 hubs require.
 LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]

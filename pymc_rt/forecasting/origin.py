@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.days import Days, day_after
+from pymc_rt.data.days import Days
 from pymc_rt.data.fits.context import spread_out, weeks_of
 from pymc_rt.data.fits.fit import Fit, FitInputs
 from pymc_rt.data.flags import Flag
@@ -13,6 +13,7 @@ from pymc_rt.data.preparation import assumed_history
 from pymc_rt.data.rules import LONG_TOTAL, REVISION, WEEK
 from pymc_rt.forecasting.outlook import History
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import day_after
 
 # The last reports, whose middle span is taken to go on.
 _REPORTS_FOR_SPAN = 3

@@ -21,18 +21,16 @@ from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.models.counts import CountData, InfectiousnessData, Poisson, dimension
 from pymc_rt.models.priors import LaplaceTrend, Outlier, differences
-from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import draw_of
-from pymc_rt.tools.series import (
+from pymc_rt.models.published_data import (
     PUBLISHED_LAMBDA_O,
-    Counts,
-    Day,
     RenewalData,
     checked_anchors,
-    positive_number,
     renewal_data,
     require_identifiable,
 )
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.compat import draw_of
+from pymc_rt.tools.series import Counts, Day, positive_number
 
 COMPONENTS = ("ordinary", "outlying")
 

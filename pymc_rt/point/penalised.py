@@ -16,21 +16,18 @@ from scipy.sparse import csgraph
 
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.models.published_data import (
+    PUBLISHED_LAMBDA_O,
+    RenewalData,
+    checked_anchors,
+    renewal_data,
+    require_identifiable,
+)
 from pymc_rt.point import chambolle, interior
 from pymc_rt.point.problem import Problem, Solution, border_penalties, stack, trend_penalties
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.neighbours import Neighbours, border_pairs
-from pymc_rt.tools.series import (
-    PUBLISHED_LAMBDA_O,
-    Counts,
-    Day,
-    RenewalData,
-    checked_anchors,
-    indexed_by_time,
-    positive_number,
-    renewal_data,
-    require_identifiable,
-)
+from pymc_rt.tools.series import Counts, Day, indexed_by_time, positive_number
 
 Solver = Callable[[Problem], Solution]
 

@@ -9,8 +9,9 @@ from scipy import special
 
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError
+from pymc_rt.models.published_data import daily_counts, require_whole_counts
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.series import Counts, daily_counts, interpolated, require_whole_counts
+from pymc_rt.tools.series import Counts, interpolated
 
 # EpiEstim's default prior on R: a Gamma with mean 5 and standard deviation 5.
 _PRIOR_SHAPE = 1.0

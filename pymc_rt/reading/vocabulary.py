@@ -4,18 +4,13 @@ The words only settle what would otherwise be a doubt: a file in another languag
 """
 
 import re
-import unicodedata
-from functools import lru_cache
 
-_UNSPACED = "\u2e80"  # Scripts from here on do not put spaces between words.
-
-
-def fold(text: str) -> str:
-    """Text without the case, accents and spacing that people do not count as a difference."""
-    if not text.isascii():
-        text = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFKD", text))
-        text = unicodedata.normalize("NFC", text).replace("’", "'")
-    return " ".join(text.casefold().split())
+from pymc_rt.tools.headers import DATE, WEEK, Words, fold, only_uses, words_of
+from pymc_rt.tools.headers import DAY as DAY
+from pymc_rt.tools.headers import EPI_WEEK as EPI_WEEK
+from pymc_rt.tools.headers import LONGER_THAN_DAYS as LONGER_THAN_DAYS
+from pymc_rt.tools.headers import MONTH as MONTH
+from pymc_rt.tools.headers import YEAR as YEAR
 
 
 def respelt(name: str) -> str:
@@ -27,41 +22,6 @@ def respelt(name: str) -> str:
     )
 
 
-@lru_cache(maxsize=4096)
-def words_of(header: str) -> tuple[str, ...]:
-    return tuple(re.findall(r"[^\W\d_]+|%", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))))
-
-
-class Words:
-    """A set of words; ``header in words`` asks whether the header uses one. A final * matches any ending."""
-
-    def __init__(self, text: str) -> None:
-        patterns = [
-            f".*{word}.*" if word >= _UNSPACED else word.replace("*", ".*") for word in fold(text).split()
-        ]
-        self._pattern = re.compile("|".join(patterns))
-
-    def has_word(self, word: str) -> bool:
-        return self._pattern.fullmatch(word) is not None
-
-    def __contains__(self, header: str) -> bool:
-        return any(self.has_word(word) for word in words_of(header))
-
-
-DATE = Words(
-    """date dates datum data fecha jour day dia dag tag giorno time timestamp datetime dt onset tarih tanggal
-    meldedatum refdatum dato ngay дата 日付 年月日 日期 날짜 일자 기준일"""
-)
-WEEK = Words(
-    """week* wk isoweek epiweek epiwk yearweek yearwk yrwk isoyw mmwryw mmwrweek semaine semana settimana
-    *woche kw vecka uge uke viikko tydzien tyden tyzden hafta minggu saptamana tjedan teden εβδομαδα недел*
-    тиждень 週 周 주차"""
-)
-# Short for "epidemiological week", but SE is also Sweden, Sergipe and a standard error.
-EPI_WEEK = Words("ew se sem epi epiweek epiwk epidemiolog*")
-YEAR = Words("year yr epiyear isoyear annee ano anio anno jahr meldejahr jaar vuosi rok yil tahun год")
-MONTH = Words("month yearmonth mois mes mese monat meldemonat maand miesiac kuukausi bulan месяц 月份")
-DAY = Words("day days jour dia giorno tag dag")
 _MONTH_NAMES = [
     "january janvier januar janner enero gennaio janeiro januari",
     "february fevrier februar febrero febbraio fevereiro februari",
@@ -83,7 +43,6 @@ MONTH_NUMBERS = {
     for length in (3, 4, len(name))
     if name[:length] != "jui"
 }
-LONGER_THAN_DAYS = (WEEK, EPI_WEEK, MONTH, YEAR, Words("quarter trimestre quartal fortnight biweek"))
 START = Words(
     """start* weekstart* sdate begin* weekbegin* *beginn *anfang commenc* from debut ini inicio inicial inizio
     desde von начал* 開始 开始 시작"""
@@ -223,11 +182,6 @@ def names_place(header: str) -> bool:
 def names_snapshot(header: str) -> bool:
     """Whether a header is "as of", "version" or "release date", and says nothing else."""
     return header in SNAPSHOT and only_uses(header, SNAPSHOT, DATE, WEEK, FILLER, _KIND_OF_SNAPSHOT)
-
-
-def only_uses(header: str, *vocabularies: Words) -> bool:
-    words = words_of(header)
-    return bool(words) and all(any(known.has_word(word) for known in vocabularies) for word in words)
 
 
 def event_of(header: str) -> str | None:

@@ -8,14 +8,13 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from scipy import stats
 
-from pymc_rt.data.days import day_after
 from pymc_rt.data.rules import WEEK
 from pymc_rt.estimation.backtests.result import Backtest
 from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED
 from pymc_rt.forecasting import law
 from pymc_rt.report import drawing
 from pymc_rt.report.words import figures
-from pymc_rt.tools.series import day_label
+from pymc_rt.tools.series import day_after, day_label
 
 _FEWEST_DATES = 5
 # A 95% interval that holds fewer outcomes than this is plainly too narrow.

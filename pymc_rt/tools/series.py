@@ -1,8 +1,7 @@
-"""Checks a series of counts and cuts out the days that a model covers."""
+"""Checks a series and its index of dates or day numbers, and finds days in it."""
 
 import datetime
 import re
-from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -10,9 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError
-from pymc_rt.reading import vocabulary as words
+from pymc_rt.tools import headers
 from pymc_rt.tools.arrays import Array
 
 # One count a day, or a Series indexed by date or day number, or a table of a date and a count column.
@@ -26,34 +24,10 @@ Moment: TypeAlias = Any
 # The penalty on R is on second differences, which take three days.
 MIN_OBSERVED_DAYS = 3
 MAX_DAYS = 40_000
-PUBLISHED_LAMBDA_O = 0.05
 
 _ISO_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d{8}$")
 _ISO_DATE_OR_MONTH = re.compile(rf"{_ISO_DATE.pattern}|\d{{4}}-\d\d$")
 _GIVE_DATES = "Index the counts by date, or read their file with read_counts."
-
-
-@dataclass(frozen=True)
-class RenewalData:
-    """Consecutive days with their counts (NaN where unobserved) and infectiousness Φ."""
-
-    dates: pd.Index
-    counts: Array
-    infectiousness: Array
-
-    @property
-    def observed(self) -> Array:
-        return ~np.isnan(self.counts)
-
-    def published_lambda_R(self) -> float:
-        return published_lambda_R(self.counts)
-
-
-def published_lambda_R(counts: Array) -> float:
-    spread = float(np.nanstd(counts, ddof=1))
-    if spread == 0:
-        raise InputError("Every count is the same, so the default lambda_R = 3.5 std is 0. Set lambda_R.")
-    return 3.5 * spread
 
 
 def day_label(day: object) -> str:
@@ -74,12 +48,12 @@ def indexed_by_time(frame: pd.DataFrame, name: str = "counts") -> pd.DataFrame:
     if not times and isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
         # Its headers are places, of which SE and KW are also words for a week.
         return frame
-    times = times or [header for header in frame if words.only_uses(str(header), words.DAY, words.DATE)]
+    times = times or [header for header in frame if headers.only_uses(str(header), headers.DAY, headers.DATE)]
     if len(times) > 1:
         raise InputError(f"{name} has several columns of dates: {times}. Keep one.")
     if times:
         return frame.set_index(times[0])
-    if units := [header for header in frame if words.only_uses(str(header), *words.LONGER_THAN_DAYS)]:
+    if units := [header for header in frame if headers.only_uses(str(header), *headers.LONGER_THAN_DAYS)]:
         raise InputError(f"{name} numbers its rows by {units}, which are not dates. {_GIVE_DATES}")
     return frame
 
@@ -153,7 +127,7 @@ def _parsed(index: pd.Index, name: str) -> pd.DatetimeIndex:
     if kind not in ("date", "datetime", "string"):
         raise InputError(f"The index of {name} holds neither dates nor day numbers. {_GIVE_DATES}")
     # Under the name "week", 2023-01 is no month.
-    pattern = _ISO_DATE if str(index.name) in words.WEEK else _ISO_DATE_OR_MONTH
+    pattern = _ISO_DATE if str(index.name) in headers.WEEK else _ISO_DATE_OR_MONTH
     try:
         if kind != "string" or all(map(pattern.match, index)):
             # One at a time, since the offset from UTC changes with summer time.
@@ -167,10 +141,10 @@ def _day_numbers(index: pd.Index, name: str, irregular: bool) -> pd.Index:
     header, numbers = str(index.name or ""), np.sort(index.to_numpy())
     if (numbers != np.floor(numbers)).any() or not np.isfinite(numbers).all():
         raise InputError(f"The index of {name} has fractions, so it does not number days. {_GIVE_DATES}")
-    if header not in words.DAY:
+    if header not in headers.DAY:
         first, last = numbers[0], numbers[-1]
         years = 1900 <= first <= last <= 2100 or 190001 <= first <= last <= 210053
-        if years or any(header in unit for unit in words.LONGER_THAN_DAYS):
+        if years or any(header in unit for unit in headers.LONGER_THAN_DAYS):
             raise InputError(
                 f"The index of {name} ({header or 'numbered'} {first:.0f} to {last:.0f}) seems to count "
                 f"weeks, months or years. {_GIVE_DATES} If it counts days, use .rename_axis('day')."
@@ -200,17 +174,6 @@ def on_every_day(series: pd.Series) -> pd.Series:
         return series.asfreq("D")
     days = pd.RangeIndex(series.index[0], series.index[-1] + 1, name="date")
     return series.set_axis(days) if len(days) == len(series) else series.reindex(days)
-
-
-def daily_counts(counts: Counts) -> pd.Series:
-    """Counts on consecutive days, for the methods that cannot spread a weekly total."""
-    series = on_every_day(as_series(counts))
-    known = ~np.isnan(series.to_numpy())
-    if known.sum() > 1 and not (known[1:] & known[:-1]).any():
-        raise InputError(
-            "No two counts are on consecutive days. For weekly totals, use estimate with its default method."
-        )
-    return series
 
 
 def window(days: pd.Index, start: object, end: object, default_start: int = 0) -> slice:
@@ -277,73 +240,12 @@ def _days_from_first(days: pd.Index, day: object, name: str) -> int:
     raise InputError(f"The counts have no dates, so {name} must be a day's number or position, not {day!r}.")
 
 
-def require_whole_counts(series: pd.Series) -> None:
-    values = series.to_numpy()
-    for fault, days in (("negative", values < 0), ("fractional", values > np.floor(values))):
-        if days.any():
-            raise InputError(
-                f"The count on {day_label(series.index[days][0])} is {fault} ({series[days].iloc[0]:g}). "
-                "This method takes counts as they are; estimate handles such reports."
-            )
-
-
 def interpolated(values: Array) -> Array:
     """The values with straight lines across NaN, and the nearest value beyond the ends."""
     known = np.flatnonzero(~np.isnan(values))
     if known.size == 0:
         raise InputError("Every count is missing. Check the count column and the dates.")
     return np.interp(np.arange(len(values)), known, values[known])
-
-
-def renewal_data(
-    counts: Counts,
-    infectiousness: Counts | None = None,
-    serial_interval: SerialInterval | ArrayLike | None = None,
-    start: object = None,
-    end: object = None,
-) -> RenewalData:
-    """Read the data arguments of `renewal_model` and `map_estimate`."""
-    series = daily_counts(counts)
-    if infectiousness is None:
-        interval = as_serial_interval(serial_interval)
-        days = window(series.index, start, end, default_start=len(interval))
-        if days.stop - days.start < MIN_OBSERVED_DAYS and start is None:
-            raise InputError(
-                f"The series is too short: {days.stop} days, of which the first {len(interval)} only feed "
-                f"the infectiousness. Give at least {len(interval) + MIN_OBSERVED_DAYS} days, or set start."
-            )
-        used = series.iloc[max(0, days.start - len(interval)) : days.stop]
-        require_whole_counts(used)
-        series = series.iloc[days]
-        phi = interval.infectiousness(interpolated(used.to_numpy()))[-len(series) :]
-    else:
-        if any(argument is not None for argument in (serial_interval, start, end)):
-            raise InputError("With infectiousness given, leave out serial_interval, start and end.")
-        require_whole_counts(series)
-        phi = _given_infectiousness(infectiousness, series)
-    if series.count() < MIN_OBSERVED_DAYS:
-        raise InputError(
-            f"The series is too short: {series.count()} observed days. Give {MIN_OBSERVED_DAYS} or more."
-        )
-    if not (series.to_numpy() > 0).any():
-        raise InputError("The counts are all zeros, which says nothing about R. Choose days with cases.")
-    return RenewalData(series.index, series.to_numpy(copy=True), phi)
-
-
-def _given_infectiousness(infectiousness: Counts, counts: pd.Series) -> Array:
-    phi = as_series(infectiousness, "infectiousness")
-    if len(phi) != len(counts):
-        raise InputError(
-            f"The lengths differ: {len(counts)} days of counts and {len(phi)} of infectiousness. "
-            "Give one value of each for every day."
-        )
-    both_dated = all(isinstance(series.index, pd.DatetimeIndex) for series in (phi, counts))
-    if both_dated and not (phi.index == counts.index).all():
-        raise InputError("counts and infectiousness have different dates. Give them for the same days.")
-    if not (phi.to_numpy() >= 0).all():
-        day = day_label(counts.index[np.argmin(phi.to_numpy() >= 0)])
-        raise InputError(f"infectiousness is negative or missing on {day}. Give a number of zero or more.")
-    return phi.to_numpy(copy=True)
 
 
 def positive_number(value: object, name: str) -> float:
@@ -353,25 +255,5 @@ def positive_number(value: object, name: str) -> float:
     return float(number)
 
 
-def checked_anchors(r_init: ArrayLike | None) -> Array | None:
-    """Read `r_init`: R on the two days before the first, or None."""
-    if r_init is None:
-        return None
-    if np.shape(r_init) != (2,):
-        raise InputError(f"r_init must be the pair (R_-1, R_0) or None, not {r_init!r}.")
-    return np.array([positive_number(value, "Each value of r_init") for value in np.asarray(r_init, object)])
-
-
-def require_identifiable(data: RenewalData, anchored: bool, has_outliers: bool) -> None:
-    """Refuse data for which the posterior does not exist."""
-    if not anchored and np.sum(data.observed & (data.infectiousness > 0)) < 2:
-        raise InputError(
-            "Fewer than two observed days have any infectiousness, so nothing determines R. "
-            "Give a longer series, or set r_init."
-        )
-    unexplained = (data.counts > 0) & (data.infectiousness == 0)
-    if not has_outliers and unexplained.any():
-        raise InputError(
-            f"There are cases on {day_label(data.dates[unexplained][0])} but no infectiousness, which is "
-            "impossible without outliers. Start later, or use outliers='laplace'."
-        )
+def day_after(day: pd.Timestamp | int, days: int) -> pd.Timestamp | int:
+    return day + (pd.Timedelta(days=days) if isinstance(day, pd.Timestamp) else days)

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.data.days import day_after
 from pymc_rt.data.fits.settings import DelayLike, Settings, read_truncation
 from pymc_rt.data.holidays.calendar import HolidaysLike
 from pymc_rt.data.rules import WEEK
@@ -42,7 +41,7 @@ from pymc_rt.steps.chains.budget import Seed
 from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.neighbours import border_pairs
 from pymc_rt.tools.progress import progress_bar
-from pymc_rt.tools.series import Counts, Day, Moment, indexed_by_time, positive_number
+from pymc_rt.tools.series import Counts, Day, Moment, day_after, indexed_by_time, positive_number
 
 Given: TypeAlias = Data | Regions
 

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_rt.data.days import day_after
 from pymc_rt.data.fits.context import Weeks
 from pymc_rt.data.fits.fit import Fit
 from pymc_rt.data.rules import WEEK
@@ -19,7 +18,7 @@ from pymc_rt.estimation.regions.result import FAILED, NOT_CONVERGED, OK
 from pymc_rt.estimation.regions.tasks import Task, failure, with_peers
 from pymc_rt.estimation.view import View
 from pymc_rt.forecasting.hub import weekly_quantiles
-from pymc_rt.tools.series import Moment
+from pymc_rt.tools.series import Moment, day_after
 
 
 class Refitted(NamedTuple):

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.days import day_after
 from pymc_rt.data.fits.settings import Settings
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError
@@ -17,7 +16,7 @@ from pymc_rt.estimation.backtests.truth import Observed
 from pymc_rt.estimation.latest import trend_of
 from pymc_rt.forecasting.hub import LEVELS
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.series import Moment
+from pymc_rt.tools.series import Moment, day_after
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

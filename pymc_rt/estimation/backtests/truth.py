@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.days import day_after
 from pymc_rt.data.ends.truncation import completeness
 from pymc_rt.data.rules import WEEK
 from pymc_rt.estimation.regions.tasks import Task
 from pymc_rt.estimation.signals.signal import signals_in
 from pymc_rt.estimation.signals.weekly import first_series
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.series import Moment, on_every_day
+from pymc_rt.tools.series import Moment, day_after, on_every_day
 
 # A count is final enough to be scored once it has this share of its cases.
 _FINAL_SHARE = 0.98

@@ -19,8 +19,9 @@ from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionOnward
 from pymc_rt.models import published
 from pymc_rt.models.published import Dims, Value
+from pymc_rt.models.published_data import PUBLISHED_LAMBDA_O, published_lambda_R, renewal_data
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.series import PUBLISHED_LAMBDA_O, interpolated, published_lambda_R, renewal_data
+from pymc_rt.tools.series import interpolated
 
 # Past these, the intervals missed the true R on most days of simulated outbreaks.
 _MOST_GAPS, _MOST_CASES = 0.1, 1000
