@@ -1,6 +1,7 @@
 """Writes files so that a failure leaves the earlier ones whole."""
 
 import os
+import re
 import signal
 import tempfile
 import threading
@@ -9,6 +10,14 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pymc_rt.errors import InputError
+
+
+def shown_source(source: str) -> str:
+    """A path as it is, or a URL without its credentials, query and fragment, which may hold secrets."""
+    # A password may hold a / or a ?, but is no port. `Path` leaves one slash after the scheme.
+    credentials = r"[^/?#]*@|[^/?#:\[]*:(?!\d*(?:[/?#]|$))[^@]*@"
+    url = re.match(rf"\s*([a-z][a-z\d+.-]+:[/\\]+)(?:{credentials})?([^?#]*)", source, re.I | re.S)
+    return url[1] + url[2] if url else source
 
 
 @contextmanager

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import threading
 import zipfile
+from pathlib import Path
 
 import pandas as pd
 import pytest
@@ -13,6 +14,7 @@ import xlwt
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts
 from pymc_rt.reading.files import source
+from pymc_rt.tools.files import shown_source
 
 TEXT = b"date,cases\n2020-03-01,5\n2020-03-02,3\n2020-03-03,8\n"
 COUNTS = [5, 3, 8]
@@ -114,11 +116,17 @@ class Handler(http.server.BaseHTTPRequestHandler):
     def do_GET(self):
         if self.path == "/silent":
             self.server.finished.wait()
-        elif self.path == "/absent" or "%25" in self.path:
-            self.send_error(404)
+        elif self.path.startswith("/absent") or "%25" in self.path:
+            self.send_error(404, f"No {self.path}")
+        elif self.path.startswith("/garbled"):
+            self.wfile.write(self.requestline.encode())
+        elif self.path.startswith("/private") and self.headers["Authorization"] != "Basic YW5uOlNFQ1JFVA==":
+            self.send_error(401)
         else:
             self.send_response(200)
-            self.send_header("Content-Length", {"/cut": 999, "/huge": 10**12}.get(self.path, len(TEXT)))
+            self.send_header(
+                "Content-Length", {"/cut": 999, "/huge": 10**12}.get(self.path.partition("?")[0], len(TEXT))
+            )
             self.end_headers()
             self.wfile.write(TEXT)
 
@@ -158,6 +166,38 @@ def test_a_slow_server_times_out(url, monkeypatch, limit, seconds, path):
     monkeypatch.setattr(source, limit, seconds)
     with pytest.raises(InputError, match="timed out"):
         read_counts(url + path)
+
+
+def with_secrets(url, path):
+    return f"{url.replace('//', '//ann:SECRET@')}{path}?token=SECRET#SECRET"
+
+
+def test_credentials_are_sent_and_stay_out_of_the_result(url):
+    counts = read_counts(with_secrets(url, "/private.csv"))
+    assert counts.tolist() == COUNTS
+    assert "SECRET" not in f"{counts.name} {counts.attrs}"
+
+
+@pytest.mark.parametrize("path", ["/absent", "/cut", "/garbled", "x/bad-port"])
+@pytest.mark.parametrize("kind", [str, Path])
+def test_an_error_names_the_address_without_its_secrets(url, path, kind):
+    with pytest.raises(InputError, match=path.rpartition("/")[2]) as raised:
+        read_counts(kind(with_secrets(url, path)))
+    assert "SECRET" not in str(raised.value)
+    assert raised.value.__context__ is None
+
+
+@pytest.mark.parametrize(
+    ("given", "shown"),
+    [
+        ("https://ann:p@ss@example.org:8080/a.csv?to=b@c&key=1#top", "https://example.org:8080/a.csv"),
+        ("HTTP://ann:p/s?s@example.org/a.csv", "HTTP://example.org/a.csv"),
+        ("https://example.org:443/repo@main/a.csv#key", "https://example.org:443/repo@main/a.csv"),
+        ("C:/cases #2?.csv", "C:/cases #2?.csv"),
+    ],
+)
+def test_a_source_is_shown_without_secrets(given, shown):
+    assert shown_source(given) == shown
 
 
 def test_the_reader_imports_no_pymc():

@@ -1,5 +1,6 @@
 """Fetch the bytes of a path, URL, open file or standard input, within a size limit."""
 
+import base64
 import gzip
 import http.client
 import io
@@ -7,6 +8,7 @@ import os
 import string
 import sys
 import time
+import urllib.error
 import urllib.parse
 import urllib.request
 import zipfile
@@ -18,6 +20,7 @@ from typing import IO, TypeAlias
 import pandas as pd
 
 from pymc_rt.errors import InputError
+from pymc_rt.tools.files import shown_source
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
 
@@ -81,31 +84,45 @@ def _read_path(path: Path) -> bytes:
         with path.open("rb") as stream:
             return _drain(stream.read)
     except (OSError, RuntimeError) as error:
-        raise InputError(f"Cannot read {str(path)!r}: {getattr(error, 'strerror', error)}.") from error
+        cause = getattr(error, "strerror", error)
+    # Raised out here, so that no chained error repeats what may be a mistyped URL.
+    raise InputError(f"Cannot read {shown_source(str(path))!r}: {cause}.")
 
 
-def _escaped(url: str) -> str:
-    """The URL as a browser would send it. What is already escaped stays so."""
+def _http_request(url: str) -> urllib.request.Request:
+    """As a browser would send it. What is already escaped stays so."""
     parts = urllib.parse.urlsplit(url.strip())
+    credentials, _, host = parts.netloc.rpartition("@")
     path, query = (urllib.parse.quote(part, safe=string.punctuation) for part in (parts.path, parts.query))
-    return parts._replace(path=path, query=query).geturl()
+    address = parts._replace(netloc=host, path=path, query=query).geturl()
+    request = urllib.request.Request(address, headers={"User-Agent": "pymc-rt"})
+    if credentials:
+        login = urllib.parse.unquote_to_bytes(f"{parts.username}:{parts.password or ''}")
+        request.add_unredirected_header("Authorization", f"Basic {base64.b64encode(login).decode()}")
+    return request
 
 
 def _download(url: str) -> bytes:
+    """The text of urllib's errors may repeat the URL with its secrets, so none is passed on or chained."""
     try:
-        request = urllib.request.Request(_escaped(url), headers={"User-Agent": "pymc-rt"})
-        with urllib.request.urlopen(request, timeout=SILENCE_SECONDS) as response:
+        with urllib.request.urlopen(_http_request(url), timeout=SILENCE_SECONDS) as response:
             announced = int(response.headers.get("Content-Length") or 0)
             check_size(announced)
             # read1 returns whatever has arrived, so a trickling server cannot outlast the deadline.
             data = _drain(response.read1, deadline=time.monotonic() + DOWNLOAD_SECONDS)
+        if len(data) >= announced:
+            return data
+        cause = f"it stopped after {len(data):,} of {announced:,} bytes"
     except InputError:
         raise
-    except (OSError, ValueError, http.client.HTTPException) as error:
-        raise InputError(f"Cannot download {url}: {error}.") from error
-    if len(data) < announced:
-        raise InputError(f"The download of {url} stopped after {len(data):,} of {announced:,} bytes.")
-    return data
+    except urllib.error.HTTPError as error:
+        cause = f"the server answered {error.code} {http.client.responses.get(error.code, '')}".strip()
+    except OSError as error:
+        reason = error.reason if isinstance(error, urllib.error.URLError) else error
+        cause = str(reason) if isinstance(reason, OSError) else "the address is not valid"
+    except (ValueError, http.client.HTTPException):
+        cause = "the address or the server's answer is not valid"
+    raise InputError(f"Cannot download {shown_source(url)}: {cause}.")
 
 
 def _drain(read: Callable[[int], str | bytes], deadline: float | None = None) -> bytes:
