@@ -7,6 +7,7 @@ from pymc_rt.errors import InputError, ReliabilityWarning
 
 if TYPE_CHECKING:
     import pymc_rt.steps.diagnostics as diagnostics
+    from pymc_rt.data.signal import Signal
     from pymc_rt.delays.delay import Delay
     from pymc_rt.delays.serial_interval import SerialInterval
     from pymc_rt.estimation.backtests.backtest import backtest
@@ -16,7 +17,6 @@ if TYPE_CHECKING:
     from pymc_rt.estimation.regions.loading import load
     from pymc_rt.estimation.regions.result import RegionalEstimates
     from pymc_rt.estimation.result import Estimate
-    from pymc_rt.estimation.signals.signal import Signal
     from pymc_rt.models.priors import LaplaceTrend, LinearLaplace
     from pymc_rt.models.published import renewal_model
     from pymc_rt.models.renewal.part import Renewal
@@ -82,7 +82,7 @@ _HOMES = {
     "estimation.regions.result": ("RegionalEstimates",),
     "estimation.regions.estimate": ("estimate_regions",),
     "estimation.result": ("Estimate",),
-    "estimation.signals.signal": ("Signal",),
+    "data.signal": ("Signal",),
     "simulation": ("simulate",),
 }
 

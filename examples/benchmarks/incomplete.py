@@ -13,7 +13,7 @@ import pandas as pd
 from common import hopkins_file, quiet_estimate, reference_folder
 
 import pymc_rt as rt
-from pymc_rt.data.ends.incomplete import find_incomplete_end
+from pymc_rt.data.incomplete import find_incomplete_end
 from pymc_rt.estimation.result import fit_of
 from pymc_rt.estimation.view import View
 

@@ -49,9 +49,9 @@ from common import hopkins_file, in_parallel, quiet_estimate, scores
 
 import pymc_rt as rt
 from pymc_rt.data import faults, gaps, preparation, rules
-from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.inputs import prepared
+from pymc_rt.data.settings import Settings
 from pymc_rt.estimation.methods import METHODS
-from pymc_rt.estimation.signals.preparing import prepared
 
 FAULTS = (
     "weekday drifting_weekday dumps holidays empty_weekends irregular weekly switch_to_weekly blanks late"

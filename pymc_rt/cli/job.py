@@ -12,13 +12,13 @@ from typing import Any, cast
 from pymc_rt.cli.run import Run
 from pymc_rt.cli.sources import SignalFile
 from pymc_rt.cli.timing import whole_delay
-from pymc_rt.data.holidays.files import is_code
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.kinds import NUMBER, Kind, is_number, one_of
 from pymc_rt.options.table import OPTIONS, RunOptions, SignalOptions
 from pymc_rt.reading.files.source import fetch
+from pymc_rt.reading.holidays import is_code
 
 _TOP = {each.name: each.kind for each in RunOptions.declared() if each.in_jobs} | {"method": one_of("latent")}
 _SIGNAL = {each.name: each.kind for each in SignalOptions.declared()}

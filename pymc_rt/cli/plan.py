@@ -12,20 +12,20 @@ from pymc_rt.cli.run import Run
 from pymc_rt.cli.sources import Contents, SignalFile
 from pymc_rt.cli.terminal import say
 from pymc_rt.cli.timing import serial_interval
-from pymc_rt.data.holidays.calendar import read_holidays
-from pymc_rt.data.holidays.files import read_holiday_file
+from pymc_rt.data.holidays import read_holidays
 from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import FitOptions
 from pymc_rt.reading import read_pairs
+from pymc_rt.reading.holidays import read_holiday_file
 from pymc_rt.reading.messages import listing, option, quoted
 from pymc_rt.reading.series.read_covariates import read_covariates
 from pymc_rt.report.subject import Subject
 
 if TYPE_CHECKING:
+    from pymc_rt.data.inputs import Data
+    from pymc_rt.data.signal import Signal
     from pymc_rt.estimation.regions.tasks import Regions
-    from pymc_rt.estimation.signals.preparing import Data
-    from pymc_rt.estimation.signals.signal import Signal
 
 
 class Plan(NamedTuple):
@@ -182,7 +182,7 @@ def _signals(
     place: str | None,
 ) -> "list[Signal]":
     """Those that a place has. None is each file's only place."""
-    from pymc_rt.estimation.signals.signal import Signal
+    from pymc_rt.data.signal import Signal
 
     signals = []
     for source, content, name in zip(sources, contents, names, strict=True):

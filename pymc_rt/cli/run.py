@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from pymc_rt.data.holidays.files import is_code
 from pymc_rt.options.table import RunOptions
+from pymc_rt.reading.holidays import is_code
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -13,7 +13,7 @@ from pymc_rt.cli import outputs
 from pymc_rt.cli.plan import Plan
 from pymc_rt.cli.run import Run
 from pymc_rt.cli.terminal import say
-from pymc_rt.data.fits.fit import Fit
+from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
 from pymc_rt.estimation import latest

@@ -1,1 +1,1 @@
-"""What is wrong with the reports: gaps, totals, dumps, weekdays and an incomplete end. No PyMC."""
+"""The record of a series, what is wrong with its reports, and the records of a fit."""

@@ -1,16 +1,99 @@
-"""What is known of each day before any sampling. The records are frozen and their arrays read-only."""
+"""What is known of each day before any sampling, and the flags that say why a day deserves care.
 
-from dataclasses import dataclass, fields, replace
-from typing import Self
+The records are frozen and their arrays read-only.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, replace
+from enum import IntFlag, auto
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.flags import Flag
+from pymc_rt.data import rules
+from pymc_rt.delays.delay import NO_DELAY, Delay
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import day_label
 
 # The columns of `LatentDays.share_effects`.
 SHARE_EFFECTS = 3
+
+
+class Flag(IntFlag):
+    NEGATIVE = auto()
+    MISSING = auto()
+    NOT_YET = auto()
+    GAP = auto()
+    WEEKLY = auto()
+    CATCH_UP = auto()
+    POOLED = auto()
+    DUMP = auto()
+    DIP = auto()
+    ASSUMED = auto()
+    NO_INFECTIOUSNESS = auto()
+    FEW_CASES = auto()
+    INCOMPLETE = auto()
+    PARTIAL = auto()
+    UNINFORMED = auto()
+    OUTLIER = auto()
+    EXTREME = auto()
+    SPLIT = auto()
+    HOLIDAY = auto()
+    UNDETECTED = auto()
+    RUNNING_HIGH = auto()
+    RUNNING_LOW = auto()
+
+
+# These only describe how the series is published, or have sentences of their own.
+ROUTINE = (
+    Flag.GAP
+    | Flag.WEEKLY
+    | Flag.CATCH_UP
+    | Flag.PARTIAL
+    | Flag.UNINFORMED
+    | Flag.INCOMPLETE
+    | Flag.UNDETECTED
+)
+_WORDS = {
+    Flag.NEGATIVE: "negative correction",
+    Flag.MISSING: "missing",
+    Flag.NOT_YET: "not yet reported",
+    Flag.GAP: "no report (counted later)",
+    Flag.WEEKLY: "weekly total",
+    Flag.CATCH_UP: "catch-up total",
+    Flag.POOLED: "pooled with nearby days",
+    Flag.DUMP: "backlog dump",
+    Flag.DIP: "far below nearby days",
+    Flag.ASSUMED: "earlier cases assumed",
+    Flag.NO_INFECTIOUSNESS: "almost no infectiousness",
+    Flag.FEW_CASES: "few cases",
+    Flag.INCOMPLETE: "looks incomplete",
+    Flag.PARTIAL: "incomplete (nowcast)",
+    Flag.UNINFORMED: "barely informed by the data yet",
+    Flag.OUTLIER: "outlier",
+    Flag.EXTREME: "extreme R: check for imported cases or a change in reporting",
+    Flag.SPLIT: "rest of the total before",
+    Flag.HOLIDAY: "holiday",
+    Flag.UNDETECTED: "not detected",
+    Flag.RUNNING_HIGH: "lasting error: reports ran high",
+    Flag.RUNNING_LOW: "lasting error: reports ran low",
+}
+_REPAIRS = {
+    Flag.WEEKLY: "Weekly totals, each spread over its week",
+    Flag.CATCH_UP: "Reports that catch up on days without one, each fitted as a total",
+    Flag.POOLED: "Days held back or too erratic to use alone, fitted as totals",
+    Flag.SPLIT: "Early reports too large for their few days, each added to the total before",
+    Flag.DUMP: "Backlog dumps, treated as outliers and kept out of the infectiousness",
+    Flag.DIP: "Reports far below their neighbours, treated as outliers",
+    Flag.HOLIDAY: "Holidays, whose cases may be fewer or come later",
+    Flag.NEGATIVE: "Negative corrections, left out",
+    Flag.MISSING: "Missing or implausibly empty days, treated as unobserved",
+    Flag.NOT_YET: "Days not yet reported at the end, where R is extrapolated",
+    Flag.INCOMPLETE: "Days that look incomplete, unless the fall in the counts is real",
+    Flag.ASSUMED: "Days whose R rests on cases assumed before the series or in a long gap",
+    Flag.NO_INFECTIOUSNESS: "Days with almost no infectiousness, for which no R is given",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -131,3 +214,73 @@ class LatentDays(Days):
         for name, values in self._arrays().items():
             arrays[name][rows] = values
         return replace(longer, **arrays)
+
+
+def combined(masks: Mapping[Flag, Array]) -> Array:
+    """Each day's flags as one integer, given the days that have each flag."""
+    return np.sum([np.where(mask, int(flag), 0) for flag, mask in masks.items()], axis=0)
+
+
+def in_words(flags: Array, words: Mapping[Flag, str] = _WORDS) -> list[str]:
+    texts = {int(day): "; ".join(words[flag] for flag in Flag(int(day))) for day in np.unique(flags)}
+    return [texts[day] for day in flags.tolist()]
+
+
+def dates_in_words(days: pd.Index) -> str:
+    if len(days) <= 3:
+        return ", ".join(map(day_label, days))
+    return f"{len(days)} between {day_label(days[0])} and {day_label(days[-1])}"
+
+
+def fault_notes(dates: pd.Index, flags: Array, weekday: Array, imported: Array) -> list[str]:
+    """What was done about the faults of these days."""
+    notes = [
+        f"{repair}: {dates_in_words(days)}."
+        for flag, repair in _REPAIRS.items()
+        if len(days := dates[(flags & flag) != 0])
+    ]
+    if weekday.std(ddof=1) > rules.VISIBLE_PATTERN:
+        low, high = np.quantile(weekday, [0.05, 0.95])
+        notes.append(f"A weekday pattern, from {low:.2f} to {high:.2f} times the mean day, was allowed for.")
+    if total := imported.sum():
+        notes.append(
+            f"{total:,.0f} of the cases were imported: they infect others but do not count toward R."
+        )
+    return notes
+
+
+class Levels(NamedTuple):
+    """By reading, in order: its row among the days, and its value or the limit that it is under."""
+
+    row: Array
+    value: Array
+    censored: Array
+
+
+@dataclass(frozen=True, eq=False)
+class PreparedSignal:
+    name: str
+    # All the signals of a fit have the same dates, and agree on which are shown, modelled and estimated.
+    days: LatentDays
+    delay: Delay | None
+    # None for counts.
+    levels: Levels | None = None
+    # A rough guess at the signal over the infections, and whether the model holds it to that at the start.
+    unit: float = 1.0
+    sets_scale: bool = True
+    drifts: bool = False
+    # By day from the first, and for as long as the user's table goes on.
+    effects: pd.DataFrame = field(default_factory=pd.DataFrame)
+    # The most that a level can read.
+    maximum: float | None = None
+
+    @property
+    def lag(self) -> Delay:
+        """Its delay, which is of no days if none was given."""
+        return self.delay or NO_DELAY
+
+    @property
+    def observed(self) -> tuple[Array, Array]:
+        """The first and the last row of each report that the model sees, or of each day with readings."""
+        last = np.flatnonzero(self.days.span)
+        return last - self.days.span[last] + 1, last

@@ -1,14 +1,17 @@
-"""From counts on a grid of days to the record of days that every fault-aware method starts from."""
+"""From counts on a grid of days to the `Days` that every fault-aware method starts from.
 
-from dataclasses import dataclass
+The robust model adds each report's exposure and error, and how far R may bend.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data import flags, rules
-from pymc_rt.data.days import Days
-from pymc_rt.data.faults import Reports
-from pymc_rt.data.gaps import assign_reports
+from pymc_rt.data import rules
+from pymc_rt.data.days import Days, Flag, RobustDays, combined, dates_in_words, fault_notes
+from pymc_rt.data.faults import Reports, explain, local_mean
+from pymc_rt.data.gaps import UNOBSERVED, assign_reports
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array
@@ -148,20 +151,150 @@ def explained_days(
         shown=shown,
         estimated=shown & renewal.infectious & renewal.near_report,
         reported=reports.report == np.arange(len(shown)),
-        held=flags.silent_days(reports) & (stretch.values >= 0),
+        held=_silent_days(reports) & (stretch.values >= 0),
         observation=np.where(used, reports.total - reports.summed(stretch.imported), np.nan),
         spike=np.where(used, reports.spike, 0),
-        flags=flags.day_flags(
-            reports, renewal.phi, renewal.infectious, renewal.assumed_share, stretch.incomplete
-        )
-        | flags.Flag.HOLIDAY * stretch.holidays,
+        flags=_day_flags(reports, renewal.phi, renewal.infectious, renewal.assumed_share, stretch.incomplete)
+        | Flag.HOLIDAY * stretch.holidays,
     )
     informative = used & days.estimated
     fewest = (
         rules.FEWEST_TOTALS if (reports.span[informative] >= rules.LONG_TOTAL).any() else rules.FEWEST_REPORTS
     )
     _require_reports(int(informative.sum()), fewest, "with any infectiousness ")
-    notes += flags.fault_notes(
-        days.dates[shown], days.flags[shown], days.weekday[shown], days.imported[shown]
-    )
+    notes += fault_notes(days.dates[shown], days.flags[shown], days.weekday[shown], days.imported[shown])
     return days
+
+
+def _silent_days(reports: Reports) -> Array:
+    """The days whose cases come in a later report, or are still to come."""
+    later = (reports.report > np.arange(len(reports.report))) & (~reports.joined | ~(reports.values > 0))
+    return later | _after_last_report(reports)
+
+
+def _after_last_report(reports: Reports) -> Array:
+    return np.cumsum(reports.observed[::-1])[::-1] == 0
+
+
+def _day_flags(reports: Reports, phi: Array, infectious: Array, assumed: Array, incomplete: Array) -> Array:
+    """`assumed` is the share of Φ that rests on assumed cases. `incomplete` days are doubted."""
+    is_report = reports.report == np.arange(len(phi))
+    total = (reports.span > 1) & ~reports.joined
+    pending, negative = _after_last_report(reports), reports.values < 0
+    return combined(
+        {
+            Flag.NEGATIVE: negative,
+            Flag.MISSING: ~reports.observed & ~pending & ~negative,
+            Flag.NOT_YET: pending & ~incomplete,
+            Flag.INCOMPLETE: incomplete,
+            Flag.GAP: total & ~is_report,
+            Flag.WEEKLY: total & is_report & (reports.span == rules.WEEK),
+            Flag.CATCH_UP: total & is_report & (reports.span != rules.WEEK),
+            Flag.POOLED: reports.joined,
+            Flag.SPLIT: reports.joined & reports.split,
+            Flag.DUMP: is_report & (reports.spike > 0),
+            Flag.DIP: is_report & (reports.spike < 0),
+            Flag.ASSUMED: infectious & (assumed > rules.ASSUMED_TO_FLAG),
+            Flag.NO_INFECTIOUSNESS: ~infectious,
+            Flag.FEW_CASES: infectious & (rules.WEEK * phi < rules.FEW_A_WEEK),
+        }
+    )
+
+
+def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) -> RobustDays:
+    factors, doubts = holiday_factors(stretch.values, stretch.holidays, stretch.final)
+    reports = explain(np.round(stretch.values / factors), final=stretch.final, holidays=stretch.holidays)
+    renewal = Infectiousness(stretch, reports, interval)
+    exposure = renewal.phi * reports.weekday
+    to_observation = _to_middle(reports, exposure)
+    used = (to_observation == 0) & renewal.infectious
+    expected, noise = reports.expected + 1, reports.noise + rules.LEAST_NOISE
+    assumed = renewal.assumed_share
+    surplus = np.abs(reports.total - reports.expected) * (reports.spike != 0)
+    days = RobustDays(
+        **vars(explained_days(stretch, reports, renewal, used, notes)),
+        exposure=np.where(used, reports.summed(exposure), 0.0),
+        bend_multiplier=bend_multiplier(
+            reports, renewal.of(reports.trend), stretch.shown & renewal.infectious
+        ),
+        ordinary_scale=np.where(used, expected * noise / np.median(noise[used]), 1.0),
+        assumed_scale=np.where(
+            used & (assumed > rules.ASSUMED_TO_WIDEN),
+            expected * (reports.noise + rules.ASSUMED_ERROR * assumed),
+            0.0,
+        ),
+        outlier_scale=np.where(used, np.maximum(expected, surplus), 1.0),
+        to_observation=to_observation,
+    )
+    if (lowered := used & (doubts > 0)).any():
+        days = replace(
+            days, observation=np.round(days.observation * factors), exposure=days.exposure * factors,
+            assumed_scale=np.fmax(days.assumed_scale, lowered * np.nan_to_num(expected) * factors * doubts),
+        )  # fmt: skip
+    if (shown := (factors < 1 - rules.CLEARED_SHARE) & days.reported & days.shown).any():
+        notes.append(
+            f"Weekly totals with a holiday are taken to lack up to {1 - factors[shown].min():.0%} of their "
+            f"cases: {dates_in_words(days.dates[shown])}."
+        )
+    return days[max(stretch.first_shown - len(interval), 0) :]
+
+
+def _to_middle(reports: Reports, exposure: Array) -> Array:
+    """Days from each to the one of its report that is nearest to the centre of the report's exposure."""
+    positions, weight = np.arange(len(exposure)), exposure + 1e-9
+    centre = reports.summed(positions * weight) / reports.summed(weight)
+    distance = np.full(len(exposure), np.nan)
+    for members in pd.Series(positions).groupby(reports.report).indices.values():
+        if reports.observed[members[0]]:
+            distance[members] = members[np.abs(members - centre[members[0]]).argmin()] - members
+    return distance
+
+
+def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array) -> Array:
+    """How much more than usual R may bend each day, so that one sharp turn loosens no other day."""
+    rough, ones = (
+        (reports.trend + rules.ROUGH_CASES) / (trend_phi + rules.ROUGH_CASES),
+        np.ones(len(trend_phi)),
+    )
+    bends = np.pad(np.abs(np.diff(rough, 2)), (2, 0), mode="edge")
+    nearby = local_mean(bends, ones, rules.BEND_DAYS) + rules.LEAST_BEND
+    scale = np.clip(nearby / np.median(nearby[estimated]), 1, rules.SHARPEST_BEND) ** rules.BEND_POWER
+    unseen = slice(max(np.flatnonzero(reports.observed)[-1] - rules.UNSEEN_DAYS, 0), None)
+    recent = scale[estimated][-rules.RECENT_DAYS :].mean()
+    in_totals = local_mean(1.0 * ~(reports.span < rules.LONG_TOTAL), ones, rules.BEND_DAYS) > 1 / 2
+    least = np.where(in_totals, rules.UNSEEN_BEND, rules.UNSEEN_DAILY_BEND)
+    scale[unseen] = np.maximum(scale, np.maximum(least, recent))[unseen]
+    return np.where(in_totals, np.minimum(scale, rules.LOOSEST_IN_TOTALS), scale)
+
+
+def holiday_factors(values: Array, holidays: Array, final: bool) -> tuple[Array, Array]:
+    """By day, the factor on its report and the sd of that factor's logarithm.
+
+    The prior is updated by how far the total falls under the line that its neighbours give.
+    """
+    factors, sds = np.ones(len(values)), np.zeros(len(values))
+    if not holidays.any():
+        return factors, sds
+    report = assign_reports(values, final)
+    ends, own = np.unique(report[report != UNOBSERVED], return_inverse=True)
+    span, total, number = (
+        np.bincount(own, each[report != UNOBSERVED]) for each in (factors, np.fmax(values, 0), holidays)
+    )
+    logs, touched = np.log((total + rules.HALF_CASE) / span), (number > 0) & (span >= rules.LONG_TOTAL)
+    bends = abs(np.diff(np.where(touched, np.nan, logs), 2))
+    usual = np.median([*bends[~np.isnan(bends)], rules.USUAL_TOTAL_BEND])
+    for at in (np.flatnonzero(touched[1:]) + 1).tolist():
+        if len(later := np.flatnonzero(~touched[at:])):
+            expected, error = logs[at - 1] + (logs[at + later[0]] - logs[at - 1]) / (later[0] + 1), usual
+        else:
+            expected, error = (
+                logs[at - 1] + rules.LAST_TOTAL_GROWTH * (logs[at - 1] - logs[max(at - 2, 0)]),
+                1.5 * usual,
+            )
+        mean, sd = min(number[at], 3) * np.array([-rules.HOLIDAY_LOSS, rules.HOLIDAY_LOSS_SD])
+        variance = error**2 + 1 / (total[at] + 1)
+        gain = sd**2 / (sd**2 + variance)
+        loss = min(mean + gain * (logs[at] - expected - mean), 0.0)
+        logs[at] -= loss
+        factors[report == ends[at]], sds[report == ends[at]] = np.exp(loss), np.sqrt(gain * variance)
+    return factors, sds

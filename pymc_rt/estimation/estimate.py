@@ -12,20 +12,19 @@ import pymc as pm
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from pymc_rt.data.fits.end_hypotheses import with_other_hypothesis
-from pymc_rt.data.fits.fit import Fit, FitInputs, Method
-from pymc_rt.data.fits.latent_data import data_of
-from pymc_rt.data.fits.settings import DelayLike, Settings, Truncation
-from pymc_rt.data.holidays.calendar import HolidaysLike
+from pymc_rt.data.fit import Fit, FitInputs, Method
+from pymc_rt.data.holidays import HolidaysLike
+from pymc_rt.data.inputs import Data, prepared
+from pymc_rt.data.latent import data_of
+from pymc_rt.data.settings import DelayLike, Settings, Truncation
+from pymc_rt.data.signal import signals_in
+from pymc_rt.data.uncertainty import with_other_hypothesis
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.methods import method_for, method_named
 from pymc_rt.estimation.posterior import sample_posterior
 from pymc_rt.estimation.result import Estimate
-from pymc_rt.estimation.review import reviewed
-from pymc_rt.estimation.signals.findings import awkward_units, moved_shares, unclear_effects
-from pymc_rt.estimation.signals.preparing import Data, prepared
-from pymc_rt.estimation.signals.signal import signals_in
+from pymc_rt.estimation.review import awkward_units, moved_shares, reviewed, unclear_effects
 from pymc_rt.forecasting.law import shipped_law
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import table_of

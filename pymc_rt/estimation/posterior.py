@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt import __version__
-from pymc_rt.data.fits.fit import FitInputs, OwnChains
+from pymc_rt.data.fit import FitInputs, OwnChains
 from pymc_rt.steps.chains.budget import Budget, SampleOptions, Seed, converge
 from pymc_rt.steps.chains.threads import ThreadedChains
 from pymc_rt.steps.chains.through_pymc import PyMCChains

@@ -10,7 +10,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_rt.data.fits.fit import Fit, Scenario
+from pymc_rt.data.fit import Fit, Scenario
 from pymc_rt.estimation import latest, saved
 from pymc_rt.estimation.view import View, forecast_table
 from pymc_rt.forecasting import hub

@@ -1,21 +1,36 @@
-"""The reasons not to trust a fit that only its posterior can show."""
+"""What only the posterior can show: reasons not to trust a fit, its effects, and shares that moved."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pymc_rt.data import rules
-from pymc_rt.data.days import Days
-from pymc_rt.data.ends.incomplete import IncompleteEnd
-from pymc_rt.data.fits.fit import Fit, FitInputs, on_all_days
-from pymc_rt.data.flags import Flag
+from pymc_rt.data.days import Days, Flag
+from pymc_rt.data.fit import Fit, FitInputs, on_all_days, pooled
+from pymc_rt.data.incomplete import doubted_end
+from pymc_rt.models.latent.factors import between
+from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.mixing import Convergence
 from pymc_rt.tools.series import day_after, day_label
 
 # Outside these a median R is more often a fault in the data than a fact about the disease.
 _LOWEST_PLAUSIBLE, _HIGHEST_PLAUSIBLE = 0.2, 4.0
+
+# An effect trades with the trend if it is this many times less well known than their sum.
+_TRADED = 3.0
+# A column hardly varies if its range is under this share of its size, as when only its rounding changes.
+_HARDLY_VARIES = 0.01
+# Where a column's usual change is this far from one unit, the ratio for one unit is about 0, 1 or infinity.
+_AWKWARD_CHANGE = 100.0
+# A share has moved once it has changed by this factor against the other signals', beyond its interval.
+_MOVED = 1.25
+# A move is dated by the days between which it made this middle part of its way.
+_DATED_PART = 0.8
+_MOST_DRAWS = 1000
 
 
 def reviewed(inputs: FitInputs, posterior: xr.Dataset, convergence: Convergence, p_outlier: Array) -> Fit:
@@ -52,22 +67,6 @@ def reviewed(inputs: FitInputs, posterior: xr.Dataset, convergence: Convergence,
     return Fit(inputs, posterior, convergence, p_outlier, extreme, warnings)
 
 
-def doubted_end(days: Days, incomplete_end: IncompleteEnd, alone: bool = True) -> str:
-    first = days.dates[days.has(Flag.INCOMPLETE)][0]
-    why = (
-        "as recent counts by date of onset, test or death always are, so "
-        + ("the answer is for an earlier day" if alone else "they were left out")
-        if incomplete_end.left_out
-        else "but counts alone cannot tell that from a real fall"
-    )
-    return (
-        f"The counts since {day_label(first)} look incomplete, {why}. If cases are still to come, give "
-        "truncation (--truncation) to allow for them, or set end (--end) to "
-        f"{day_label(day_after(first, -1))}. If the counts are final and the fall is real, set "
-        "complete=True (--complete)."
-    )
-
-
 def _doubts_about_last_reports(days: Days) -> Iterator[str]:
     pending = days.has(Flag.NOT_YET)
     if (days.count[pending] > 0).any():
@@ -99,3 +98,125 @@ def _doubts_about_the_latest(days: Days, left_out: bool) -> Iterator[str]:
     last_case = days.dates[days.count > 0][-1]
     if not pending.any() and last_case < day_after(days.dates[-1], -rules.WEEK) and days.count[-1] == 0:
         yield f"No cases since {day_label(last_case)}."
+
+
+class Coefficient(NamedTuple):
+    label: str
+    draws: Array
+    # Its column on the days fitted, and the variable that it acts on. None for a holiday's.
+    column: pd.Series | None = None
+    target: str = "R"
+
+    @property
+    def change(self) -> float:
+        """One that the column has: from one of its two values to the other, or a power of ten within it."""
+        if self.column is None or not (extent := float(f"{np.ptp(self.column):.3g}")):
+            return 1.0
+        return extent if self.column.nunique() == 2 else float(10 ** np.floor(np.log10(extent)))
+
+
+def coefficients(inputs: FitInputs, posterior: xr.Dataset) -> list[Coefficient]:
+    """Each is labelled by its column's name, with its signal's if another has the same."""
+    found, dates = [], posterior.indexes["date"]
+    tables = [("R", "covariate_effect", "R", inputs.covariates)]
+    for number, signal in enumerate(inputs.all_signals):
+        tables.append(
+            (signal.name, f"effect{suffix_of(number)}", f"denoised{suffix_of(number)}", signal.effects)
+        )
+        tables.append((signal.name, f"holiday_effect{suffix_of(number)}", "", None))
+    for owner, name, target, frame in tables:
+        if name in posterior:
+            for label in posterior[name][dim := posterior[name].dims[-1]].values.tolist():
+                column = None if frame is None else frame[label].loc[dates]
+                found.append(
+                    (owner, Coefficient(label, pooled(posterior[name].sel({dim: label})), column, target))
+                )
+    labels = [each.label for _, each in found]
+    return [
+        each._replace(label=f"{each.label} ({owner})") if labels.count(each.label) > 1 else each
+        for owner, each in found
+    ]
+
+
+def unclear_effects(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
+    for label, draws, column, target in coefficients(inputs, posterior):
+        lower, upper = np.quantile(draws, [0.025, 0.975])
+        if column is None or not lower < 0 < upper:
+            continue
+        whole = np.median(np.log(pooled(posterior[target])[::4]).std(axis=0))
+        if np.ptp(column) < _HARDLY_VARIES * column.abs().max():
+            yield (
+                f"{label!r} hardly varies: it stays between {column.min():.10g} and {column.max():.10g}, so "
+                "the data say nothing of a larger change. Check the column, or leave it out."
+            )
+        elif draws.std() * column.std() > _TRADED * whole:
+            yield (
+                f"The effect of {label!r} cannot be told from the trend in R, or from another effect: it "
+                "changes too smoothly, or together with them. Its interval says little. Give a longer "
+                "series, or another signal."
+            )
+
+
+def awkward_units(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
+    for each in coefficients(inputs, posterior):
+        if not 1 / _AWKWARD_CHANGE < each.change < _AWKWARD_CHANGE:
+            yield (
+                f"The table of effects is for one unit of {each.label!r}, which changes by amounts such as "
+                f"{each.change:g}. Divide the column by that for a table that can be read."
+            )
+
+
+def _log_shares(inputs: FitInputs, posterior: xr.Dataset) -> Array:
+    """By signal, draw and day of the posterior. NaN outside a signal's reports."""
+    dates, signals = posterior.indexes["date"], inputs.all_signals
+    stride = max(posterior.sizes["chain"] * posterior.sizes["draw"] // _MOST_DRAWS, 1)
+    shares = np.zeros((len(signals), len(pooled(posterior["R"])[::stride]), len(dates)))
+    for number, signal in enumerate(signals):
+        reported = signal.days.dates[signal.observed[1]]
+        if signal.drifts:
+            nearest = reported.searchsorted(dates).clip(max=len(reported) - 1)
+            shares[number] = pooled(posterior[f"log_share{suffix_of(number)}"])[::stride, nearest]
+        if (name := f"share_trend{suffix_of(number)}") in posterior:
+            knots = dates.get_indexer(reported[:1].append(posterior.indexes[posterior[name].dims[-1]]))
+            shares[number] += pooled(posterior[name])[::stride] @ between(knots, len(dates))[:, 1:].T
+        shares[number][:, (dates < reported[0]) | (dates > reported[-1])] = np.nan
+    return shares
+
+
+def _largest_move(path: Array) -> tuple[int, int]:
+    ends = np.nanargmin(path), np.nanargmax(path)
+    return int(min(ends)), int(max(ends))
+
+
+def moved_shares(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
+    """Only a share's change against the others' is well known, so that is what is told."""
+    signals, dates = inputs.all_signals, posterior.indexes["date"]
+    if not any(signal.drifts for signal in signals):
+        return
+    shares = _log_shares(inputs, posterior)
+    for number, signal in enumerate(signals):
+        # The others' typical step on each day, so that one's beginning or ending is no move.
+        steps = np.ma.masked_invalid(np.diff(np.delete(shares, number, axis=0), axis=-1, prepend=np.nan))
+        typical = np.ma.median(steps, axis=0)
+        against = shares[number] - typical.filled(0.0).cumsum(axis=-1)
+        against[:, np.ma.getmaskarray(typical)[0]] = np.nan
+        if not signal.drifts or np.isnan(against).all():
+            continue
+        path = np.median(against, axis=0)
+        first, last = _largest_move(path)
+        change, own = (each[:, last] - each[:, first] for each in (against, shares[number]))
+        median, lower, upper = np.exp(np.quantile(change, [0.5, 0.025, 0.975]))
+        if 1 / _MOVED < median < _MOVED or lower < 1 < upper or np.median(own / change) < 1 / 2:
+            continue
+        done = (path[first : last + 1] - path[first]) / (path[last] - path[first])
+        stop = int(np.argmax(done >= (1 + _DATED_PART) / 2))
+        start = int(np.flatnonzero(done[:stop] <= (1 - _DATED_PART) / 2)[-1])
+        others = [each.name for each in signals if each is not signal]
+        unsure = np.quantile(own / change, 0.1) < 1 / 4
+        yield (
+            f"Against {others[0] if len(others) == 1 else 'the other signals'}, {signal.name} "
+            f"{'rose' if median > 1 else 'fell'} to {median:.2f} times its share "
+            f"({lower:.2f} to {upper:.2f}), "
+            f"mostly between {day_label(dates[first + start])} and {day_label(dates[first + stop])}. "
+            + ("Either side may have moved, and R allows for both." if unsure else "That is kept out of R.")
+        )

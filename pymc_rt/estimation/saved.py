@@ -10,12 +10,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_rt.data.days import Days, LatentDays
-from pymc_rt.data.ends.incomplete import IncompleteEnd
-from pymc_rt.data.fits.context import Context
-from pymc_rt.data.fits.fit import Fit, FitInputs
-from pymc_rt.data.fits.prepared import Levels, PreparedSignal
-from pymc_rt.data.flags import Flag, in_words
+from pymc_rt.data.context import Context
+from pymc_rt.data.days import Days, Flag, LatentDays, Levels, PreparedSignal, in_words
+from pymc_rt.data.fit import Fit, FitInputs
+from pymc_rt.data.incomplete import IncompleteEnd
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.estimation import storage

@@ -9,14 +9,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.fits import end_hypotheses
-from pymc_rt.data.fits.fit import Fit, Future, Scenario, on_all_days
-from pymc_rt.data.fits.uncertainty import widened
-from pymc_rt.data.flags import ROUTINE, Flag, combined, in_words
+from pymc_rt.data import uncertainty
+from pymc_rt.data.days import ROUTINE, Flag, combined, in_words
+from pymc_rt.data.fit import Fit, Future, Scenario, on_all_days
 from pymc_rt.data.rules import FORTNIGHT, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.signals.findings import coefficients
+from pymc_rt.estimation.review import coefficients
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.forecasting.origin import observed_days
@@ -226,7 +225,7 @@ class View:
     @cached_property
     def readings(self) -> BothHypotheses | None:
         """None unless the end is doubted and was fitted both ways."""
-        fit, days, other = self._fit, self._days, end_hypotheses.other_R(self._fit)
+        fit, days, other = self._fit, self._days, uncertainty.other_R(self._fit)
         if other is None or fit.inputs.incomplete_end is None:
             return None
         day = days.dates[days.estimated][-1] if self.left_out else self.latest_day
@@ -273,7 +272,7 @@ class View:
         with np.errstate(divide="ignore"):
             columns["doubling_time"] = math.log(2) / columns["growth_rate"]
         columns["count"] = days.count[self._shown]
-        local = self._band("denoised", end_hypotheses.mixed_denoised(fit), prob)
+        local = self._band("denoised", uncertainty.mixed_denoised(fit), prob)
         columns |= {column: values + days.imported[self._shown] for column, values in local.items()}
         columns["p_outlier"] = fit.p_outlier[self._shown]
         table = pd.DataFrame(columns | {"flag": self._in_words(self.flags)}, self.dates)
@@ -294,7 +293,7 @@ class View:
 
     @cached_property
     def _R(self) -> Array:
-        return widened(self._fit, end_hypotheses.mixed_R(self._fit))
+        return uncertainty.widened(self._fit, uncertainty.mixed_R(self._fit))
 
     def _in_words(self, flags: Array) -> list[str]:
         return [_for_levels(text) if self.is_level else text for text in in_words(flags)]

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from pymc_rt.data.days import Days
-from pymc_rt.data.flags import Flag
+from pymc_rt.data.days import Days, Flag
 from pymc_rt.data.rules import WEEK
 from pymc_rt.tools.arrays import Array
 

@@ -16,9 +16,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from pymc_rt.data.fits import end_hypotheses
-from pymc_rt.data.fits.fit import Fit, Future, Scenario
-from pymc_rt.data.fits.uncertainty import drawn_weights
+from pymc_rt.data import uncertainty
+from pymc_rt.data.fit import Fit, Future, Scenario
 from pymc_rt.data.rules import LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting import origin
@@ -121,11 +120,11 @@ def mixed_future(fit: Fit, onward: Callable[[Fit, EndHypothesis], Onward], facto
     if len(days) - last > LONGEST_EXTRAPOLATION and not fit.inputs.left_out:
         day = day_label(days.dates[last - 1])
         raise InputError(f"There is nothing to forecast from after {day}. Set end to that day or earlier.")
-    future, R = _Paths(onward(fit, own)).future(factors), end_hypotheses.other_R(fit)
+    future, R = _Paths(onward(fit, own)).future(factors), uncertainty.other_R(fit)
     if R is None:
         return future
     other = _Paths(onward(fit, origin.other_hypothesis(fit, own, R))).future(factors)
-    taken = end_hypotheses.from_other(fit)
+    taken = uncertainty.from_other(fit)
     return Future(future.dates, *(np.where(taken, *pair) for pair in zip(other[1:], future[1:], strict=True)))
 
 
@@ -217,7 +216,7 @@ class _Paths:
         )
         if interval.uncertain:
             # Under a longer serial interval the same growth takes an R further from 1.
-            drawn = drawn_weights(interval, len(self.own))
+            drawn = uncertainty.drawn_weights(interval, len(self.own))
             future = future._replace(
                 R=future.R ** (drawn @ np.arange(1, drawn.shape[1] + 1) / interval.mean)[:, None]
             )

@@ -8,10 +8,10 @@ from numbers import Integral
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.fits import end_hypotheses
-from pymc_rt.data.fits.context import spread_out
-from pymc_rt.data.fits.fit import Fit, on_all_days
-from pymc_rt.data.flags import Flag
+from pymc_rt.data import uncertainty
+from pymc_rt.data.context import spread_out
+from pymc_rt.data.days import Flag
+from pymc_rt.data.fit import Fit, on_all_days
 from pymc_rt.data.rules import LONG_TOTAL, WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting import origin
@@ -81,7 +81,7 @@ def _known_values(fit: Fit) -> Array:
     revision = origin.revision_of(inputs, days)
     counts[:, observed - 1] *= np.random.default_rng(inputs.context.seed).lognormal(*revision, len(counts))
     expected = (
-        on_all_days(days, fit.rows, end_hypotheses.mixed_denoised(fit), np.nan) + days.imported
+        on_all_days(days, fit.rows, uncertainty.mixed_denoised(fit), np.nan) + days.imported
     ) * days.weekday
     # A doubted total is a floor for all its days together.
     doubted, spread = days.has(Flag.INCOMPLETE), spread_out(days.count)

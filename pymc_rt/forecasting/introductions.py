@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import special
 
+from pymc_rt.data.context import spread_out, weeks_of
 from pymc_rt.data.days import Days
-from pymc_rt.data.fits.context import spread_out, weeks_of
-from pymc_rt.data.fits.fit import Fit, FitInputs
+from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.rules import TELLING_SHARE, WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting.origin import EndHypothesis, last_R, observed_days

@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.days import LatentDays
-from pymc_rt.data.fits.context import weekly_means, weekly_totals
-from pymc_rt.data.fits.fit import Fit
-from pymc_rt.data.fits.latent_data import (
+from pymc_rt.data.context import weekly_means, weekly_totals
+from pymc_rt.data.days import Flag, LatentDays, PreparedSignal
+from pymc_rt.data.fit import Fit
+from pymc_rt.data.latent import (
     WILD_READING_VARIANCE,
     WILD_READINGS,
     WILD_SHARE,
@@ -20,8 +20,6 @@ from pymc_rt.data.fits.latent_data import (
     typical_end,
     with_later_days,
 )
-from pymc_rt.data.fits.prepared import PreparedSignal
-from pymc_rt.data.flags import Flag
 from pymc_rt.data.preparation import earlier_by
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.forecasting import delivery, origin

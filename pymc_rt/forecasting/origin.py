@@ -5,10 +5,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.days import Days
-from pymc_rt.data.fits.context import spread_out, weeks_of
-from pymc_rt.data.fits.fit import Fit, FitInputs
-from pymc_rt.data.flags import Flag
+from pymc_rt.data.context import spread_out, weeks_of
+from pymc_rt.data.days import Days, Flag
+from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.preparation import assumed_history
 from pymc_rt.data.rules import LONG_TOTAL, REVISION, WEEK
 from pymc_rt.forecasting.outlook import History

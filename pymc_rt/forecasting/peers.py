@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from pymc_rt.data.fits.context import Weeks, as_saved
+from pymc_rt.data.context import Weeks, as_saved
 from pymc_rt.data.rules import WEEK
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import day_after

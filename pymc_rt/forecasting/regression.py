@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.days import Days, RobustDays
-from pymc_rt.data.fits.fit import Fit, FitInputs
+from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.future import Onward

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_rt.data.fits.fit import FitInputs
+from pymc_rt.data.fit import FitInputs
 from pymc_rt.data.rules import WEEK
 from pymc_rt.tools.arrays import Array
 

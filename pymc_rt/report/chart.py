@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pymc_rt.data.flags import Flag
+from pymc_rt.data.days import Flag
 from pymc_rt.estimation.view import View
 from pymc_rt.report import drawing
 from pymc_rt.report.panels import draw_signal

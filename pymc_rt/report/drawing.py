@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib import dates, font_manager, markers
 from matplotlib.axes import Axes
 
-from pymc_rt.data.flags import ROUTINE
+from pymc_rt.data.days import ROUTINE
 from pymc_rt.tools.arrays import Array
 
 COUNT, DENOISED, R, FORECAST, FLAG = "#9aa3ab", "#b4432f", "#1f5fa8", "#7a5ea8", "#d98600"

@@ -8,7 +8,7 @@ import jinja2
 import pandas as pd
 
 from pymc_rt import __version__
-from pymc_rt.data.flags import Flag
+from pymc_rt.data.days import Flag
 from pymc_rt.estimation.backtests.result import Backtest
 from pymc_rt.estimation.latest import row_of
 from pymc_rt.estimation.regions.result import RegionalEstimates

@@ -5,7 +5,7 @@ import pandas as pd
 from matplotlib import ticker
 from matplotlib.axes import Axes
 
-from pymc_rt.data.flags import Flag
+from pymc_rt.data.days import Flag
 from pymc_rt.estimation.view import View
 from pymc_rt.report import drawing
 from pymc_rt.report.words import figures

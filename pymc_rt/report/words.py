@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from pymc_rt.data.flags import Flag
+from pymc_rt.data.days import Flag
 from pymc_rt.estimation.latest import TRENDS
 from pymc_rt.estimation.view import View
 from pymc_rt.tools.series import day_label

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_rt.data.fits.context import context_of
+from pymc_rt.data.context import context_of
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.outlook import History, Outlook, scores_from
 

@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.data.fits.latent_data import data_of
-from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.inputs import prepared
+from pymc_rt.data.latent import data_of
+from pymc_rt.data.settings import Settings
 from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.estimation.signals.preparing import prepared
 
 INTERVAL, SHORT, LONG = rt.SerialInterval.gamma(3, 1.5), rt.Delay.gamma(3, 1.5), rt.Delay.gamma(6, 2)
 BRIEF = {"serial_interval": INTERVAL, "random_seed": 0, "progressbar": False, "chains": 1, "draws": 390}

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_rt.data.ends.truncation import completeness
+from pymc_rt.data.truncation import completeness
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts, read_triangle, side_files
 from pymc_rt.reading.series import read_triangle as triangle

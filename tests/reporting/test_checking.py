@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_rt.data.checking import imported_counts, reported_counts
+from pymc_rt.data.record import imported_counts, reported_counts
 from pymc_rt.errors import InputError
 
 

@@ -7,8 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_rt as rt
-from pymc_rt.data.exposure import robust_days
-from pymc_rt.data.preparation import Reported, stretch_of
+from pymc_rt.data.preparation import Reported, robust_days, stretch_of
 from pymc_rt.delays.serial_interval import as_serial_interval
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")

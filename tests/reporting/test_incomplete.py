@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 from scipy import special, stats
 
-from pymc_rt.data.ends.incomplete import find_incomplete_end
+from pymc_rt.data.incomplete import find_incomplete_end
 
 DAYS = 70
 AGE = np.arange(DAYS)[::-1]

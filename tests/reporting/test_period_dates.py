@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_rt.data.checking import reported_counts
+from pymc_rt.data import covariates as frames
+from pymc_rt.data.record import reported_counts
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.signals import frames
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.series.read_covariates import read_covariates
 

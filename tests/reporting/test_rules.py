@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 
 from pymc_rt.data import rules
-from pymc_rt.data.exposure import bend_multiplier
 from pymc_rt.data.faults import explain
 from pymc_rt.data.gaps import UNOBSERVED, assign_reports
-from pymc_rt.data.preparation import assumed_history
+from pymc_rt.data.preparation import assumed_history, bend_multiplier
 
 
 def steady(level=200, days=56, seed=0):

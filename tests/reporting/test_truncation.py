@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_rt.data.ends.truncation import completeness
+from pymc_rt.data.truncation import completeness
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
 

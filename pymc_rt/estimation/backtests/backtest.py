@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.data.fits.settings import DelayLike, Settings, read_truncation
-from pymc_rt.data.holidays.calendar import HolidaysLike
+from pymc_rt.data.holidays import HolidaysLike
+from pymc_rt.data.inputs import Data
 from pymc_rt.data.rules import WEEK
+from pymc_rt.data.settings import DelayLike, Settings, read_truncation
+from pymc_rt.data.signal import signals_in
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import refits, scores
@@ -33,8 +35,6 @@ from pymc_rt.estimation.regions.tasks import (
     tasks_of,
 )
 from pymc_rt.estimation.regions.workers import Client, Workers
-from pymc_rt.estimation.signals.preparing import Data
-from pymc_rt.estimation.signals.signal import signals_in
 from pymc_rt.reading.rows.aliases import place_of
 from pymc_rt.reading.series.snapshots import has_snapshots, read_snapshots
 from pymc_rt.steps.chains.budget import Seed

@@ -7,14 +7,14 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.checking import covered_days
-from pymc_rt.data.ends.truncation import reported_by
-from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.covariates import periods_dated
+from pymc_rt.data.record import covered_days
+from pymc_rt.data.settings import Settings
+from pymc_rt.data.signal import Signal, signals_in
+from pymc_rt.data.truncation import reported_by
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.regions.tasks import Task
-from pymc_rt.estimation.signals.frames import periods_dated
-from pymc_rt.estimation.signals.signal import Signal, signals_in
 from pymc_rt.tools.series import Counts, Moment, in_given_order, indexed_by_time, time_index
 
 Table = TypeVar("Table", pd.Series, pd.DataFrame)

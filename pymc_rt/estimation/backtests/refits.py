@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_rt.data.fits.context import Weeks
-from pymc_rt.data.fits.fit import Fit
+from pymc_rt.data.context import Weeks
+from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.regions import joint

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.fits.settings import Settings
 from pymc_rt.data.rules import WEEK
+from pymc_rt.data.settings import Settings
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import scores
 from pymc_rt.estimation.backtests.refits import Refitted

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.ends.truncation import completeness
+from pymc_rt.data.inputs import first_series
 from pymc_rt.data.rules import WEEK
+from pymc_rt.data.signal import signals_in
+from pymc_rt.data.truncation import completeness
 from pymc_rt.estimation.regions.tasks import Task
-from pymc_rt.estimation.signals.signal import signals_in
-from pymc_rt.estimation.signals.weekly import first_series
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import Moment, day_after, on_every_day
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from pymc_rt.data.fits.fit import Method
+from pymc_rt.data.fit import Method
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.methods.latent import Latent
 from pymc_rt.estimation.methods.published import Published

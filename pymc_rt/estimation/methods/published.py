@@ -9,12 +9,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.data import rules
-from pymc_rt.data.days import Days
-from pymc_rt.data.fits.fit import Fit, FitInputs, Future, Method, on_all_days
-from pymc_rt.data.fits.settings import Settings
-from pymc_rt.data.flags import Flag, combined, dates_in_words
+from pymc_rt.data.days import Days, Flag, combined, dates_in_words
+from pymc_rt.data.fit import Fit, FitInputs, Future, Method, on_all_days
 from pymc_rt.data.gaps import assign_reports
 from pymc_rt.data.preparation import Reported
+from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionOnward
 from pymc_rt.models import published

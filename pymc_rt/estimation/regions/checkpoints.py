@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt import __version__
-from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.settings import Settings
+from pymc_rt.data.signal import Signal
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.estimation import storage
-from pymc_rt.estimation.signals.signal import Signal
 from pymc_rt.forecasting.law import shipped_law
 
 Result = TypeVar("Result")

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.data.fits.settings import DelayLike, Settings, Truncation
-from pymc_rt.data.holidays.calendar import HolidaysLike
+from pymc_rt.data.holidays import HolidaysLike
+from pymc_rt.data.settings import DelayLike, Settings, Truncation
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.regions import joint, workers

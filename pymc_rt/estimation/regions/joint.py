@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 
-from pymc_rt.data.fits.fit import Fit
+from pymc_rt.data.fit import Fit
 from pymc_rt.estimation.posterior import budget_for_days, sample_model
 from pymc_rt.estimation.regions.packing import thinned
 from pymc_rt.estimation.review import reviewed

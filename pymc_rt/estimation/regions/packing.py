@@ -15,8 +15,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_rt.data.fits import end_hypotheses
-from pymc_rt.data.fits.fit import Fit
+from pymc_rt.data import uncertainty
+from pymc_rt.data.fit import Fit
 from pymc_rt.estimation import saved
 from pymc_rt.tools.arrays import Array
 
@@ -46,7 +46,7 @@ def thinned(fit: Fit) -> Fit:
     stride = math.ceil(posterior.sizes["chain"] * posterior.sizes["draw"] / _DRAWS_KEPT)
     names = [
         name
-        for name in (*fit.inputs.method.kept_by_a_region(fit.inputs), *end_hypotheses.VARIABLES)
+        for name in (*fit.inputs.method.kept_by_a_region(fit.inputs), *uncertainty.VARIABLES)
         if name in posterior
     ]
     # A model may begin before the first day shown, which is the first that all regions share.

@@ -14,7 +14,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_rt.data.fits.fit import Fit
+from pymc_rt.data.fit import Fit
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation import latest, saved, storage
 from pymc_rt.estimation.regions import joint

@@ -6,22 +6,23 @@ from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
+import numpy as np
 import pandas as pd
 
-from pymc_rt.data import checking
-from pymc_rt.data.fits.context import Weeks
-from pymc_rt.data.fits.fit import Fit, Method
-from pymc_rt.data.fits.settings import Settings, Truncation, read_truncation
+from pymc_rt.data.context import Weeks, spread_out, weekly_means, weekly_totals
+from pymc_rt.data.covariates import few_enough
+from pymc_rt.data.fit import Fit, Method
+from pymc_rt.data.inputs import Data, first_series, up_to
+from pymc_rt.data.record import reported_counts
+from pymc_rt.data.settings import Settings, Truncation, read_truncation
+from pymc_rt.data.signal import Signal, signals_in
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.estimate import fitted
 from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.regions.packing import thinned
 from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, Outcome
-from pymc_rt.estimation.signals.frames import few_enough
-from pymc_rt.estimation.signals.preparing import Data
-from pymc_rt.estimation.signals.signal import Signal, signals_in
-from pymc_rt.estimation.signals.weekly import recent_of
-from pymc_rt.forecasting.peers import Key, peers_of
+from pymc_rt.forecasting import law
+from pymc_rt.forecasting.peers import Key, Recent, peers_of
 from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import indexed_by_time, window, with_zeros_to
 
@@ -91,6 +92,21 @@ def require_joint_fit(method: Method, neighbours: object) -> None:
         )
 
 
+def recent_of(data: object, settings: Settings) -> Recent | None:
+    """None if its last weeks are not known in full."""
+    if settings.truncation is not None or any(each.truncation is not None for each in signals_in(data)[:1]):
+        return None
+    try:
+        daily, is_level = first_series(data, settings.dated_by)
+    except InputError:
+        return None
+    values = (daily := up_to(daily, settings.end)).to_numpy()
+    weeks = weekly_means(values) if is_level else weekly_totals(spread_out(values))
+    if not len(weeks) or np.isnan(weeks[-1]):
+        return None
+    return Recent(daily.index[-1], law.recent_changes(law.laid_out(weeks), is_level))
+
+
 def peers_among(tasks: Mapping[Key, Task]) -> dict[Key, Weeks]:
     recent = {key: recent_of(task.counts, task.settings) for key, task in tasks.items()}
     return peers_of({key: each for key, each in recent.items() if each is not None})
@@ -125,7 +141,7 @@ def _checked_names(
     if isinstance(frame, pd.DataFrame):
         calendar = pd.Series(1.0, frame.index)
         calendar.attrs = frame.attrs
-        series = checking.reported_counts(calendar, [], settings.dated_by)
+        series = reported_counts(calendar, [], settings.dated_by)
         window(with_zeros_to(series, settings.end, settings.complete, []).index, settings.start, settings.end)
     return list(names.tolist())
 

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from pymc_rt.data.checking import doubts, reported_counts
+from pymc_rt.data.record import doubts, reported_counts
 
 
 @pytest.mark.parametrize(

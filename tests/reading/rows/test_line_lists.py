@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_rt.cli.commands import commands
-from pymc_rt.data.checking import doubts
+from pymc_rt.data.record import doubts
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts, read_triangle
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.data.checking import doubts, reported_counts
+from pymc_rt.data.record import doubts, reported_counts
 from pymc_rt.reading import read_counts
 from pymc_rt.reading.columns import occupancy
 

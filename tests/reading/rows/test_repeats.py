@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_rt.data.checking import doubts, reported_counts
+from pymc_rt.data.record import doubts, reported_counts
 
 
 def warned(values):

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_rt.data.checking import doubts
+from pymc_rt.data.record import doubts
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts
 

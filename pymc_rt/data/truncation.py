@@ -8,9 +8,16 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.ends.backlogs import without_backlogs
-from pymc_rt.data.ends.ladder import Cells, Learnt, learn
-from pymc_rt.data.ends.missed import absent_cells, missed_cells, silent_end, spread
+from pymc_rt.data.chain_ladder import (
+    Cells,
+    Learnt,
+    absent_cells,
+    learn,
+    missed_cells,
+    silent_end,
+    spread,
+    without_backlogs,
+)
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array, fixed_generator

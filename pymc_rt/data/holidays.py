@@ -21,6 +21,19 @@ from pymc_rt.reading.messages import plural
 from pymc_rt.reading.vocabulary import respelt
 from pymc_rt.tools.series import Day, day_label
 
+_REMEDY = 'Give a code such as "DE" or "US-CA", or a list of dates written as YYYY-MM-DD.'
+# Days off for everyone, such as Sweden's Christmas Eve, which older versions of the package call public.
+_DE_FACTO = "de_facto"
+# Days on which offices may close, though they are not public holidays.
+_CLOSURES = ("government", "bank", "optional")
+# A holiday that comes on more days of a year than this is the weekly day of rest.
+_MOST_DAYS_OF_ONE_NAME = 45
+# A holiday of this share of a country's parts shows in the whole country's counts.
+_MOST_PARTS = 2 / 3
+_DAYS_NAMED = 5
+# A holiday this soon after the last count bears on the forecast.
+_DAYS_AHEAD = 14
+
 
 @dataclass(frozen=True)
 class FilledCalendar:
@@ -34,20 +47,8 @@ HolidaysLike: TypeAlias = str | Iterable[Day]
 # A country's code with its subdivision's, if any; or the days themselves.
 Holidays: TypeAlias = str | tuple[pd.Timestamp | int, ...] | FilledCalendar
 
-_REMEDY = 'Give a code such as "DE" or "US-CA", or a list of dates written as YYYY-MM-DD.'
 # Older versions of the package leave the codes of three letters out of their list of countries.
 _COUNTRY_CODES = {code: codes[0] for _, *codes in COUNTRIES.values() for code in codes}
-# Days off for everyone, such as Sweden's Christmas Eve, which older versions of the package call public.
-_DE_FACTO = "de_facto"
-# Days on which offices may close, though they are not public holidays.
-_CLOSURES = ("government", "bank", "optional")
-# A holiday that comes on more days of a year than this is the weekly day of rest.
-_MOST_DAYS_OF_ONE_NAME = 45
-# A holiday of this share of a country's parts shows in the whole country's counts.
-_MOST_PARTS = 2 / 3
-_DAYS_NAMED = 5
-# A holiday this soon after the last count bears on the forecast.
-_DAYS_AHEAD = 14
 
 
 class _Year(NamedTuple):

@@ -22,8 +22,54 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
+from pymc_rt.data.days import Days, Flag
 from pymc_rt.data.rules import LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import day_after, day_label
+
+# A hint says little of a fall that has lasted this many days, serial intervals and reports. Only evidence as
+# clear as this then takes the answer back to before the peak.
+_LONG_FALL_DAYS, _LONG_FALL_INTERVALS, _LONG_FALL_REPORTS, _CLEAR_EVIDENCE = 6, 1.5, 3, 3.0
+# The highest counts are a peak if they are this many times the lower quartile of those before, and this
+# many Poisson deviations above it.
+_PEAK_RATIO, _PEAK_DEVIATIONS = 1.5, 3.0
+# The grids below are coarse and the noise is not normal, so neither reading is ever certain.
+_LIKELIEST = 0.95
+# Totals hide the curve's shape, so a real turn looks more like one.
+_MORE_EVIDENCE_FOR_TOTALS = 0.4
+# With no hint their Bayes factor is also discounted. In two seasons of US hubs' snapshots, 4 of the 32 weeks
+# that it doubted lacked a quarter of their cases, at a mean probability of a third.
+_DISCOUNT_FOR_TOTALS = 1.2
+# With fewer cases than this in the last week any curve is plausible, and only clear evidence counts.
+_FADED_CASES, _EVIDENCE_ONCE_FADED = 14, 1.0
+# A report short by more than this moves R by more than its usual error.
+_TRUSTED_SHARE = 0.95
+# Six weeks of daily reports fix the weekday effects. Older totals say nothing of today's noise.
+_MOST_REPORTS = 42
+_MOST_DAYS, _REPORTS_KEPT_ANYWAY = 140, 12
+# Two reports make a trend, a third tells its noise, and the fourth can be judged.
+_FEWEST_REPORTS = 4
+# After this many days without a case beyond the usual wait, the outbreak or its reporting is over.
+_LONGEST_SILENCE = 14
+# The error of a curve, relative to its log share: the grid is coarse, and real delays vary by weekday.
+_CURVE_ERROR = 0.15
+# The sd of log counts beyond Poisson noise, from simulations to the worst national series.
+_NOISES = (0.015, 0.05, 0.12, 0.28, 0.65)
+# Ragged counts come from batches of reports, so they are seldom dated by an event and still filling in.
+_ODDS_BY_NOISE = (1.0, 1.0, 1.0, 0.3, 0.05)
+# The sd of a day's change in the growth rate: a steady epidemic, a usual one, and a sharp turn.
+_PACES = (0.001, 0.005, 0.017)
+# A growth rate is about log R over the serial interval. The paces are for this one, and go inversely with it.
+# Reporting drifts whatever the disease, so they slow no further than this.
+_USUAL_INTERVAL, _SLOWEST = 6.6, 0.6
+# A break: its chance on a day at the usual interval, and the sds of its jumps in the log level and in log R.
+_BREAK_CHANCE, _BREAK_IN_LEVEL, _BREAK_IN_LOG_R = 0.002, 0.4, 0.7
+# Dumps and holidays: how often they come, and by how much they multiply the noise's sd.
+_OUTLIER_CHANCE, _OUTLIER_SCALE = 0.05, 6.0
+# The sd of a week's change in a weekday effect, relative to the noise.
+_WEEKDAY_DRIFT = 0.15
+# Prior sds of the first level, the first growth rate and the weekday effects, wide enough for any series.
+_LEVEL_SD, _SLOPE_SD, _WEEKDAY_SD = 2.0, 0.1, 0.3
 
 
 class _Hint(NamedTuple):
@@ -45,31 +91,7 @@ _HINT_BY_EVENT = {
     "death": _Hint(0.6, -0.2),
     "report": _Hint(0.02, 2.0),
 }
-# A hint says little of a fall that has lasted this many days, serial intervals and reports. Only evidence as
-# clear as this then takes the answer back to before the peak.
-_LONG_FALL_DAYS, _LONG_FALL_INTERVALS, _LONG_FALL_REPORTS, _CLEAR_EVIDENCE = 6, 1.5, 3, 3.0
-# The highest counts are a peak if they are this many times the lower quartile of those before, and this
-# many Poisson deviations above it.
-_PEAK_RATIO, _PEAK_DEVIATIONS = 1.5, 3.0
-# The grids below are coarse and the noise is not normal, so neither reading is ever certain.
-_LIKELIEST = 0.95
-# Totals hide the curve's shape, so a real turn looks more like one.
-_MORE_EVIDENCE_FOR_TOTALS = 0.4
-# With no hint their Bayes factor is also discounted. In two seasons of US hubs' snapshots, 4 of the 32 weeks
-# that it doubted lacked a quarter of their cases, at a mean probability of a third.
-_DISCOUNT_FOR_TOTALS = 1.2
-# With fewer cases than this in the last week any curve is plausible, and only clear evidence counts.
-_FADED_CASES, _EVIDENCE_ONCE_FADED = 14, 1.0
-# A report short by more than this moves R by more than its usual error.
-_TRUSTED_SHARE = 0.95
 
-# Six weeks of daily reports fix the weekday effects. Older totals say nothing of today's noise.
-_MOST_REPORTS = 42
-_MOST_DAYS, _REPORTS_KEPT_ANYWAY = 140, 12
-# Two reports make a trend, a third tells its noise, and the fourth can be judged.
-_FEWEST_REPORTS = 4
-# After this many days without a case beyond the usual wait, the outbreak or its reporting is over.
-_LONGEST_SILENCE = 14
 
 # First share, scale in days, shape and prior weight.
 _CURVES = np.array(
@@ -85,25 +107,6 @@ _CURVES = np.array(
 )
 # The last two, three or four, and five days missing from a total.
 _PART_FILLED = np.array([*product((0.02,), (1.7, 3.3, 4.8), (8.0,), (3.0,))])
-# The error of a curve, relative to its log share: the grid is coarse, and real delays vary by weekday.
-_CURVE_ERROR = 0.15
-# The sd of log counts beyond Poisson noise, from simulations to the worst national series.
-_NOISES = (0.015, 0.05, 0.12, 0.28, 0.65)
-# Ragged counts come from batches of reports, so they are seldom dated by an event and still filling in.
-_ODDS_BY_NOISE = (1.0, 1.0, 1.0, 0.3, 0.05)
-# The sd of a day's change in the growth rate: a steady epidemic, a usual one, and a sharp turn.
-_PACES = (0.001, 0.005, 0.017)
-# A growth rate is about log R over the serial interval. The paces are for this one, and go inversely with it.
-# Reporting drifts whatever the disease, so they slow no further than this.
-_USUAL_INTERVAL, _SLOWEST = 6.6, 0.6
-# A break: its chance on a day at the usual interval, and the sds of its jumps in the log level and in log R.
-_BREAK_CHANCE, _BREAK_IN_LEVEL, _BREAK_IN_LOG_R = 0.002, 0.4, 0.7
-# Dumps and holidays: how often they come, and by how much they multiply the noise's sd.
-_OUTLIER_CHANCE, _OUTLIER_SCALE = 0.05, 6.0
-# The sd of a week's change in a weekday effect, relative to the noise.
-_WEEKDAY_DRIFT = 0.15
-# Prior sds of the first level, the first growth rate and the weekday effects, wide enough for any series.
-_LEVEL_SD, _SLOPE_SD, _WEEKDAY_SD = 2.0, 0.1, 0.3
 
 
 class _Reports(NamedTuple):
@@ -282,3 +285,19 @@ def _log_likelihoods(reports: _Reports, shares: Array, interval: float, breaks: 
         state += gain * error
         covariance -= gain[:, None] * shared
     return special.logsumexp(total.reshape(grid[0].shape), b=chances, axis=(2, 3))
+
+
+def doubted_end(days: Days, incomplete_end: IncompleteEnd, alone: bool = True) -> str:
+    first = days.dates[days.has(Flag.INCOMPLETE)][0]
+    why = (
+        "as recent counts by date of onset, test or death always are, so "
+        + ("the answer is for an earlier day" if alone else "they were left out")
+        if incomplete_end.left_out
+        else "but counts alone cannot tell that from a real fall"
+    )
+    return (
+        f"The counts since {day_label(first)} look incomplete, {why}. If cases are still to come, give "
+        "truncation (--truncation) to allow for them, or set end (--end) to "
+        f"{day_label(day_after(first, -1))}. If the counts are final and the fall is real, set "
+        "complete=True (--complete)."
+    )

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.data.fits.settings import DelayLike, Truncation, read_delay, read_truncation
+from pymc_rt.data.covariates import checked_frame, periods_dated
+from pymc_rt.data.record import read_levels
+from pymc_rt.data.settings import DelayLike, Truncation, read_delay, read_truncation
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.signals.frames import checked_frame, periods_dated
-from pymc_rt.estimation.signals.levels import read_levels
 from pymc_rt.reading.cells.dates import check_span
 from pymc_rt.reading.cells.strays import refuse_wrong_year
 from pymc_rt.tools.series import Counts, day_label, in_given_order, positive_number

@@ -1,30 +1,29 @@
 """From what the user gives, plain counts or signals, to the `FitInputs` that a method fits."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data import checking, rules
-from pymc_rt.data.ends.incomplete import IncompleteEnd, find_incomplete_end
-from pymc_rt.data.fits.context import Context, as_saved, context_of
-from pymc_rt.data.fits.fit import FitInputs, Method
-from pymc_rt.data.fits.prepared import PreparedSignal
-from pymc_rt.data.fits.settings import Settings
-from pymc_rt.data.flags import Flag
-from pymc_rt.data.holidays.calendar import holidays_among, review_holidays
+from pymc_rt.data import covariates as frames
+from pymc_rt.data import record as checking
+from pymc_rt.data import rules
+from pymc_rt.data.context import Context, as_saved, context_of, weekly_means
+from pymc_rt.data.days import Flag, PreparedSignal
+from pymc_rt.data.fit import FitInputs, Method
+from pymc_rt.data.holidays import holidays_among, review_holidays
+from pymc_rt.data.incomplete import IncompleteEnd, doubted_end, find_incomplete_end
+from pymc_rt.data.latent import all_days, level_days, together
 from pymc_rt.data.preparation import Reported
+from pymc_rt.data.record import read_levels, reported_counts
+from pymc_rt.data.settings import Settings
+from pymc_rt.data.signal import Signal, names_of, signals_in
 from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, within
-from pymc_rt.estimation.review import doubted_end
-from pymc_rt.estimation.signals import frames
-from pymc_rt.estimation.signals.levels import level_days, read_levels
-from pymc_rt.estimation.signals.signal import Signal, names_of, signals_in
-from pymc_rt.estimation.signals.together import all_days, together
-from pymc_rt.estimation.signals.weekly import level_weeks
 from pymc_rt.reading.rows.aliases import place_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_at_most
@@ -34,6 +33,7 @@ from pymc_rt.tools.series import (
     days_beyond,
     in_given_order,
     indexed_by_time,
+    on_every_day,
     window,
     with_zeros_to,
 )
@@ -287,3 +287,29 @@ def _undelayed(signals: list[PreparedSignal]) -> Iterator[str]:
             "No delay was given, and an infection shows in a level for many days, so this R is late and may "
             "miss a recent turn. Give delay (--delay)."
         )
+
+
+def daily_levels(signal: Signal) -> pd.Series:
+    """Each day's geometric mean, or NaN. A reading under its limit counts as half of that."""
+    readings = read_levels(signal.values, signal.limit)
+    logs = np.log(readings["value"]) - np.log(2) * readings["censored"]
+    return on_every_day(np.exp(logs.groupby(level=0).mean()))
+
+
+def first_series(data: object, dated_by: str | None) -> tuple[pd.Series, bool]:
+    """The counts or the first signal on every day, and whether that is a level."""
+    if not (signals := signals_in(data)):
+        return reported_counts(data, [], dated_by), False
+    if signals[0].kind == "level":
+        return daily_levels(signals[0]), True
+    return reported_counts(signals[0].values, [], signals[0].dated_by or dated_by), False
+
+
+def up_to(daily: pd.Series, end: object) -> pd.Series:
+    with suppress(InputError):
+        daily = daily.iloc[window(daily.index, None, end)]
+    return daily.loc[: daily.last_valid_index()]
+
+
+def level_weeks(signal: Signal, end: object) -> Array:
+    return weekly_means(up_to(daily_levels(signal), end).to_numpy())

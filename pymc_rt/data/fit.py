@@ -11,12 +11,11 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_rt.data.days import Days
-from pymc_rt.data.ends.incomplete import IncompleteEnd
-from pymc_rt.data.fits.context import Context
-from pymc_rt.data.fits.prepared import PreparedSignal
-from pymc_rt.data.fits.settings import Settings
+from pymc_rt.data.context import Context
+from pymc_rt.data.days import Days, PreparedSignal
+from pymc_rt.data.incomplete import IncompleteEnd
 from pymc_rt.data.preparation import Reported
+from pymc_rt.data.settings import Settings
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError

@@ -10,10 +10,11 @@ weekday's own cells say. Recent reports count the most. The same fit is made as 
 and its errors, as far as they have come to light, size the uncertainty.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize
+from scipy import optimize, special
 
 from pymc_rt.tools.arrays import Array
 
@@ -46,6 +47,20 @@ _PRIOR_SDS, _PRIOR_SPREAD, _SD_BOUNDS = np.array([0.08, 0.1, 0.03, 0.05]), 1.0, 
 _LARGEST_DISPERSION = 100.0
 # The errors' degrees of freedom. Under a normal law, one holiday in the trials would set the sds for months.
 ERROR_DEGREES = 4.0
+
+# A report is compared with so many of the nearest, by the days between reports, and at least with the fewer.
+_NEIGHBOURS, _FEWEST_NEIGHBOURS = {1: 56, 7: 20}, 5
+# A busy report is at this quantile of them, or at the median of those on the same weekday if that is higher.
+_BUSY_QUANTILE = 0.9
+# A backlog changes the older dates by so many times what a busy report would, and by so many cases more.
+_TIMES_BUSY, _LEAST_CASES = 4.0, 15
+# A backlog under this share of a typical report's cases would move the nowcast by about 5% at most.
+_LEAST_SHARE = {1: 0.5, 7: 0.2}
+# Reports that are absent this often on a weekday are not due then, and the weekday effects allow for them.
+_HABITUALLY = 0.8
+# No holiday silences a series for so many days if each report brings this many cases.
+_OUTAGE_DAYS, _BUSY = 7, 10
+_SWEEPS = 200
 
 
 class Cells(NamedTuple):
@@ -256,3 +271,123 @@ def _error_sds(cells: Cells, dates: Array, fits: _Fits, half_life: float) -> Arr
     centre = np.log([*_PRIOR_SDS, 1.0])
     bounds = np.log([*[_SD_BOUNDS] * len(_PRIOR_SDS), (1.0, _LARGEST_DISPERSION)])
     return np.exp(optimize.minimize(deviance, centre, bounds=bounds, tol=1e-6).x)
+
+
+def without_backlogs(cells: Cells) -> tuple[Cells, dict[int, float]]:
+    """The cells with each backlog taken out, and its cases by the row number of the report's date.
+
+    A backlog of old cases that was learnt from would be expected to come again.
+    """
+    row, delay = np.nonzero(cells.usable)
+    reports, report = np.unique(row + delay, return_inverse=True)
+    if len(reports) <= _FEWEST_NEIGHBOURS:
+        return cells, {}
+    added, held = np.zeros((2, len(reports), cells.added.shape[1]))
+    added[report, delay] = cells.added[row, delay]
+    # One more than each cell's date had before the report. Delay 0 adds to no earlier date, and stays at 0.
+    held[report, delay] = (cells.added.cumsum(axis=1) - cells.added)[row, delay].clip(0) + (delay > 0)
+    apart = np.abs(reports[:, None] - reports)
+    nearest = apart.argsort(axis=1, kind="stable")[:, 1 : 1 + _NEIGHBOURS[cells.step]]
+    same_weekday = np.take_along_axis(apart, nearest, axis=1) * cells.step % 7 == 0
+    # Only the closest reports give the typical size, since an epidemic changes it quickly.
+    least = _LEAST_SHARE[cells.step] * np.median(np.abs(added).sum(axis=1)[nearest[:, :7]], axis=1)
+
+    gained, lost = (
+        _excess(each.clip(0) * (held > 0), held, nearest, same_weekday, least) for each in (added, -added)
+    )
+    excess = gained - lost
+    found = np.flatnonzero(excess.any(axis=1))
+    cleaned, usable = cells.added.copy(), cells.usable.copy()
+    cleaned[row, delay] -= excess[report, delay]
+    usable[row, delay] = ~np.isin(report, found)
+    return Cells(cleaned, usable, cells.step), {int(reports[at]): float(excess[at].sum()) for at in found}
+
+
+def _from_delay_on(values: Array) -> Array:
+    return values[:, ::-1].cumsum(axis=1)[:, ::-1]
+
+
+def _busy(values: Array, shown: Array, same_weekday: Array) -> Array:
+    """A busy report's value, from those that are `shown`, by report, neighbour and delay."""
+
+    def quantile(level: float, among: Array) -> Array:
+        ordered = np.sort(np.where(among, values, np.inf), axis=1)
+        rank = np.rint(level * (among.sum(axis=1, keepdims=True) - 1).clip(0)).astype(int)
+        return np.where(among.any(axis=1), np.take_along_axis(ordered, rank, axis=1)[:, 0], 0)
+
+    return np.maximum(quantile(_BUSY_QUANTILE, shown), quantile(0.5, shown & same_weekday[..., None]))
+
+
+def _excess(changed: Array, held: Array, nearest: Array, same_weekday: Array, least: Array) -> Array:
+    """By report and delay, the cases of a backlog."""
+    # The pooled rates only weigh the delays. Their level comes from the neighbours, where a backlog is rare.
+    observed = _from_delay_on(changed)
+    expected = _from_delay_on(held * changed.sum(axis=0) / held.sum(axis=0).clip(1))
+    shown = (held > 0)[nearest]
+    busy = expected * _busy((observed / expected.clip(1e-9))[nearest], shown, same_weekday)
+    odd = (shown.sum(axis=1) >= _FEWEST_NEIGHBOURS) & (observed > _TIMES_BUSY * busy + _LEAST_CASES)
+    odd &= observed - busy > least[:, None]
+
+    # A backlog is in the delays from which its report is least like a busy one, and in any high shorter ones.
+    begins = np.where(odd, special.kl_div(observed, busy + 1), 0).argmax(axis=1, keepdims=True)
+    rates = (changed / held.clip(1))[nearest]
+    high = held * _busy(rates, shown, same_weekday)
+    inside = (np.arange(held.shape[1]) >= begins) | (changed > high + 2 * np.sqrt(high + 1))
+    return (changed - held * np.median(rates, axis=1)).clip(0) * inside * odd.any(axis=1, keepdims=True)
+
+
+def _report_of(added: Array) -> Array:
+    return np.arange(len(added))[:, None] + np.arange(added.shape[1])
+
+
+def absent_cells(added: Array, step: int) -> Array:
+    """The blanks, and the zeros of a silence of a week or more between two busy reports."""
+    report = _report_of(added)
+    changes = np.bincount(report.ravel(), np.abs(np.nan_to_num(added)).ravel())
+    absent = np.isnan(added)
+    for before, after in itertools.pairwise(np.flatnonzero(changes)):
+        busy = min(changes[before], changes[after] / (after - before)) >= _BUSY
+        if busy and (after - before - 1) * step >= _OUTAGE_DAYS:
+            absent |= (report > before) & (report < after)
+    return absent
+
+
+def silent_end(added: Array, step: int) -> Array:
+    """The zeros of a silence of a week or more that follows busy reports and has not ended."""
+    report, seen = _report_of(added), ~np.isnan(added)
+    changes = np.bincount(report.ravel(), np.abs(np.nan_to_num(added)).ravel())
+    last = np.flatnonzero(changes).max(initial=0)
+    # A small outbreak may just have ended, so the reports must have been far from that.
+    busy = changes[max(last - 2, 0) : last + 1].min() >= _BUSY**2
+    return seen & (report > last) & (busy and (report[seen].max() - last) * step >= _OUTAGE_DAYS)
+
+
+def missed_cells(absent: Array, due: Array, step: int) -> Array:
+    """Of the cells that are `due`, those of a report that was missed or that made up for one.
+
+    The report after a missed one shows what several delays added together.
+    """
+    weekday, missed = _report_of(absent) % (7 // step), absent & due
+    absences, chances = (np.bincount(weekday.ravel(), cells.ravel()) for cells in (missed, due))
+    if step == 1:
+        missed &= (absences <= _HABITUALLY * chances)[weekday]
+    missed &= (due & ~absent).any(axis=0)  # Some sources never show the shortest delays.
+    for delay in range(1, absent.shape[1]):
+        missed[:, delay] |= missed[:, delay - 1] & absent[:, delay - 1]
+    return missed & due
+
+
+def spread(added: Array, absent: Array) -> Array:
+    """Each report's cases shared among the delays since the one before, by EM for a row times a delay."""
+    rows, width = added.shape
+    # The delay at which a cell's cases came to light, or `width` if they have not.
+    shown = np.minimum.accumulate(np.where(absent, width, np.arange(width))[:, ::-1], axis=1)[:, ::-1]
+    report, seen = np.arange(rows)[:, None] * (width + 1) + shown, shown < width
+    totals = np.pad(np.nan_to_num(added), ((0, 0), (0, 1))).ravel()[report]
+    weights = np.ones(width)
+    for _ in range(_SWEEPS):
+        expected = weights * np.ones((rows, 1))
+        cells = totals * expected / np.bincount(report.ravel(), expected.ravel())[report]
+        sizes = cells.clip(0).sum(axis=1) / np.maximum(seen @ weights, 1e-12)
+        weights = cells.clip(0).sum(axis=0) / np.maximum(sizes @ seen, 1e-12) + 1e-9
+    return cells

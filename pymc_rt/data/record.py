@@ -4,13 +4,16 @@ from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading.cells.strays import late_strays
-from pymc_rt.reading.columns import occupancy
+from pymc_rt.reading.columns import level_headers, occupancy
 from pymc_rt.reading.columns.date_columns import side_named
-from pymc_rt.reading.series import averages, repeated_counts
+from pymc_rt.reading.series import averages, filled_levels, repeated_counts
+from pymc_rt.reading.series.read_levels import LINEAR
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import Counts, day_label, in_given_order, indexed_by_time, on_every_day
 
 _NEARLY_WHOLE = 0.05
@@ -205,3 +208,70 @@ def stray_last_cases(series: pd.Series) -> Iterator[str]:
             f"The cases all but stop on {edge}. If the later dates are mistyped, the fall in R is false: "
             "correct them in the file."
         )
+
+
+def _limits(limit: float | ArrayLike | None, series: pd.Series) -> Array:
+    if limit is None:
+        return np.full(len(series), np.nan)
+    if np.ndim(limit) == 0:
+        limit = [limit] * len(series)  # type: ignore[assignment]
+    limits = in_given_order(limit, "limit", repeats=True)
+    by_date = isinstance(limits.index, pd.DatetimeIndex) and not limits.index.equals(series.index)
+    if by_date and limits.index.is_unique and series.dropna().index.isin(limits.index).all():
+        limits = limits.reindex(series.index)
+    elif by_date or len(limits) != len(series):
+        raise InputError(
+            f"limit must be one number, or one for each of the {len(series)} readings, in order."
+        )
+    if (limits <= 0).any() or limits.isna().all():
+        raise InputError("limit must be above 0, and on the scale of the values. Without one, leave it out.")
+    return limits.to_numpy()
+
+
+def _refuse_logarithms(series: pd.Series) -> None:
+    """A Series keeps its name when it is exponentiated, so its values must look like logarithms too."""
+    name, positive = str(series.name), series[series > 0].to_numpy()
+    if len(positive) and level_headers.may_be_logarithms(name, positive) and positive.max() > 1:
+        raise InputError(
+            f"{name!r} seems to hold logarithms. Give the level on its own scale, as with 10 ** values or "
+            "numpy.exp(values). If it is on that scale already, rename the Series."
+        )
+
+
+def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame:
+    """Readings, oldest first: the `value`, whether it is `censored`, and whether at a `guessed` limit.
+
+    `placeholder` is the number that was written for a non-detection, and `filled` counts the rows that were
+    left out after a reading.
+    """
+    series = in_given_order(values, "values", repeats=True)
+    busiest = int(series.index.value_counts().iloc[0])
+    require_at_most(
+        busiest, "readings on one day", "Average them, or fit each site as its own signal or region."
+    )
+    if (negative := series < 0).any():
+        raise InputError(
+            f"The level on {day_label(series.index[negative][0])} is negative. Give levels on their "
+            "own scale, not as logarithms, with 0 for not detected and NaN for not measured."
+        )
+    if not getattr(values, "attrs", {}).get(LINEAR):
+        _refuse_logarithms(series)
+    limits, index = _limits(limit, series), series.index
+    days = (index.to_numpy().astype("datetime64[D]") if index.dtype.kind == "M" else index.to_numpy()).astype(
+        int
+    )
+    filled = filled_levels.filled_days(days, series.to_numpy())
+    series = series.mask(filled)
+    placeholder = series.where(filled_levels.placeholders(series.to_numpy()) & np.isnan(limits)).to_numpy()
+    series = series.mask(placeholder > 0, 0.0)
+    guessed = np.isnan(limits) & (series == 0).to_numpy()
+    if series.isna().all() or (guessed.any() and not (series > 0).any()):
+        raise InputError(
+            "The levels are all zeros or missing, which says nothing about R. Choose other days."
+        )
+    limits = np.where(guessed, series[series > 0].min(), limits)
+    censored = series.to_numpy() < limits
+    table = {"value": np.where(censored, limits, series), "censored": censored, "guessed": guessed}
+    readings = pd.DataFrame(table | {"placeholder": placeholder}, index)[series.notna().to_numpy()]
+    before = np.searchsorted(np.sort(days[series.notna()]), days[filled]) - 1
+    return readings.sort_index(kind="stable").assign(filled=np.bincount(before, minlength=len(readings)))

@@ -9,7 +9,7 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 
-from pymc_rt.data.holidays.calendar import Holidays, read_holidays
+from pymc_rt.data.holidays import Holidays, read_holidays
 from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError

@@ -1,1 +1,0 @@
-"""The records of a fit: what the user asked for, the prepared inputs, and the posterior."""

@@ -1,0 +1,121 @@
+"""Widens the draws of R by what one fit takes as known.
+
+A doubted end has two hypotheses: that the counts are complete, and that they are still filling in. A fit is
+of one. Its posterior also holds draws of the other, and whatever is shown mixes them by their probabilities.
+
+For the standard errors of the serial interval and the delay, the infections are taken to be known, and each
+draw of R is changed to what explains them under drawn weights. That needs no more sampling.
+"""
+
+import numpy as np
+import xarray as xr
+from scipy import ndimage
+
+from pymc_rt.data.days import Flag
+from pymc_rt.data.fit import Fit
+from pymc_rt.data.preparation import assumed_history
+from pymc_rt.delays.delay import Delay
+from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.tools.arrays import Array, fixed_generator
+
+IF_COMPLETE, IF_INCOMPLETE = "R_if_complete", "R_if_incomplete"
+DENOISED_IF_INCOMPLETE = "denoised_if_incomplete"
+VARIABLES = (IF_COMPLETE, IF_INCOMPLETE, DENOISED_IF_INCOMPLETE)
+
+# The drawn serial intervals or delays that all draws share.
+_DRAWN = 500
+
+
+def with_other_hypothesis(posterior: xr.Dataset, other: Fit, left_out: bool) -> xr.Dataset:
+    """`left_out` says that `posterior` is the hypothesis without the doubted counts."""
+    R = other.posterior["R"]
+    if left_out:
+        draws = {IF_COMPLETE: R}
+    else:
+        method = other.inputs.method
+        carried = method.extrapolated_R(other)
+        draws = {
+            IF_COMPLETE: posterior["R"],
+            IF_INCOMPLETE: R.copy(data=carried.reshape(R.shape)),
+            DENOISED_IF_INCOMPLETE: R.copy(data=method.denoised(other, carried).reshape(R.shape)),
+        }
+    return posterior.assign(
+        {name: each.reindex(date=posterior["date"], method="nearest") for name, each in draws.items()}
+    )
+
+
+def other_R(fit: Fit) -> Array | None:
+    """The draws of the hypothesis that the fit is not of, if it has them."""
+    name = IF_COMPLETE if fit.inputs.left_out else IF_INCOMPLETE
+    return fit.draws(name) if name in fit.posterior else None
+
+
+def from_other(fit: Fit) -> Array:
+    """A column that marks the draws to take from the other hypothesis."""
+    assert fit.inputs.incomplete_end is not None
+    share = (
+        1 - fit.inputs.incomplete_end.probability
+        if fit.inputs.left_out
+        else fit.inputs.incomplete_end.probability
+    )
+    return fixed_generator().random((len(fit.draws("R")), 1)) < share
+
+
+def mixed_R(fit: Fit) -> Array:
+    R, other = fit.draws("R"), other_R(fit)
+    if other is None:
+        return R
+    if not fit.inputs.left_out:
+        return np.where(from_other(fit), other, R)
+    # The answer is for the last day that can be trusted, and rests on the counts up to it.
+    doubted = fit.inputs.days[fit.rows].has(Flag.INCOMPLETE | Flag.UNINFORMED)
+    return np.where(from_other(fit) & doubted, other, R)
+
+
+def mixed_denoised(fit: Fit) -> Array:
+    denoised = fit.inputs.method.denoised(fit, fit.draws("R"))
+    if DENOISED_IF_INCOMPLETE not in fit.posterior:
+        return denoised
+    return np.where(from_other(fit), fit.draws(DENOISED_IF_INCOMPLETE), denoised)
+
+
+def drawn_weights(lags: SerialInterval | Delay, draws: int, rng: np.random.Generator | None = None) -> Array:
+    """Weights by draw, or one row for all. Without `rng` they are the serial intervals of `widened`."""
+    rng = rng or fixed_generator()
+    return lags.drawn(_DRAWN, rng)[np.arange(draws) % _DRAWN] if lags.uncertain else lags.weights[None]
+
+
+def widened(fit: Fit, R: Array) -> Array:
+    rng = fixed_generator()
+    # Of several signals, the one with the shortest delay does most to date R.
+    delay = min((each.lag for each in fit.inputs.all_signals), key=lambda each: each.mean)
+    if fit.inputs.interval.uncertain:
+        R = R * _interval_factors(fit, len(R), rng)
+    return _redated(R, delay, rng) if delay.uncertain else R
+
+
+def _interval_factors(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
+    """Σ w_u I_{t−u} / Σ w′_u I_{t−u}, by draw and day of the posterior, for drawn weights w′."""
+    interval: SerialInterval = fit.inputs.interval
+    if not interval.uncertain:
+        return np.ones((1, 1))
+    drawn, infections = interval.drawn(_DRAWN, rng), fit.inputs.method.infections(fit)
+    lags = drawn.shape[1]
+    padded = np.concatenate([assumed_history(infections, lags), infections])
+    earlier = np.lib.stride_tricks.sliding_window_view(padded, lags)[fit.rows, ::-1].T
+    phi, other = interval.weights @ earlier[: len(interval)], drawn @ earlier
+    return np.divide(phi, other, out=np.ones(other.shape), where=other > 0)[np.arange(draws) % _DRAWN]
+
+
+def _redated(R: Array, delay: Delay, rng: np.random.Generator) -> Array:
+    """Under a longer delay the same curve came earlier, and under a more variable one it was sharper."""
+    drawn = drawn_weights(delay, len(R), rng)
+    lags, days = np.arange(drawn.shape[1]), np.arange(R.shape[1])
+    mean = drawn @ lags
+    more_variance = drawn @ lags**2 - mean**2 - delay.sd**2
+    curvature = ndimage.gaussian_filter1d(np.log(np.median(R, axis=0)), max(delay.sd, 1.0), mode="nearest")
+    curvature = np.gradient(np.gradient(curvature))
+    moved = np.array(
+        [np.interp(days + by, days, draw) for by, draw in zip(mean - delay.mean, R, strict=True)]
+    )
+    return moved * np.exp(-0.5 * np.outer(more_variance, curvature))
