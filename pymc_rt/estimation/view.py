@@ -230,7 +230,10 @@ class View:
             return None
         day = days.dates[days.estimated][-1] if self.left_out else self.latest_day
         column = days.dates[fit.rows].get_loc(day)
-        both = [np.quantile(widened(fit, R)[:, column], [0.5, 0.025, 0.975]) for R in (fit.draws("R"), other)]
+        both = [
+            np.quantile(uncertainty.widened(fit, R)[:, column], [0.5, 0.025, 0.975])
+            for R in (fit.draws("R"), other)
+        ]
         since = days.dates[days.has(Flag.INCOMPLETE)][0]
         return BothHypotheses(
             since, day, fit.inputs.incomplete_end.probability, *(both if self.left_out else both[::-1])
