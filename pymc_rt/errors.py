@@ -10,7 +10,7 @@ class InputError(ValueError):
     Examples
     --------
     >>> try:
-    ...     rt.estimate([0] * 30)
+    ...     rt.estimate([0] * 30, serial_interval="measles")
     ... except rt.InputError as error:
     ...     print(error)
     The counts are all zeros, which says nothing about R. Choose days with cases.

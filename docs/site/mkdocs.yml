@@ -63,3 +63,4 @@ nav:
       - reference.md
       - equivalents.md
       - architecture.md
+      - changelog.md

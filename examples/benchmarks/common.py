@@ -47,7 +47,9 @@ def in_parallel(function, tasks):
 def quiet_estimate(counts, **options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", rt.ReliabilityWarning)
-        return rt.estimate(counts, random_seed=0, progressbar=False, **options)
+        return rt.estimate(
+            counts, random_seed=0, progressbar=False, **{"serial_interval": "Covid-19"} | options
+        )
 
 
 def sample(step, seed=0, **options):

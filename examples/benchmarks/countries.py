@@ -22,12 +22,16 @@ ENOUGH_CASES = 100
 
 def compared(frame, end):
     quiet, began = {"random_seed": 0, "progressbar": False}, time.perf_counter()
-    result = rt.estimate_regions(frame[:end], start=end - LENGTH, **quiet)
+    result = rt.estimate_regions(frame[:end], serial_interval="Covid-19", start=end - LENGTH, **quiet)
     status = result.status[frame[end - LENGTH : end].clip(lower=0).sum() >= ENOUGH_CASES]
     print(f"To {end:%Y-%m-%d}, in {time.perf_counter() - began:.0f} s. {result}")
     print(f"  of the {len(status)} with {ENOUGH_CASES} cases: {status.status.value_counts().to_dict()}")
     later = (
-        rt.estimate_regions(frame[: end + LATER], start=end + LATER - LENGTH, **quiet).summary().R.dropna()
+        rt.estimate_regions(
+            frame[: end + LATER], serial_interval="Covid-19", start=end + LATER - LENGTH, **quiet
+        )
+        .summary()
+        .R.dropna()
     )
     rows = {}
     for name, fit in fits_of(result):

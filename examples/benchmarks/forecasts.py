@@ -116,6 +116,7 @@ def europe(*flags):
     snapshots = snapshots_of(read("forecast-hub", "counts"), lag)
     options = {"delay": rt.Delay.gamma(9, 4)} if "delay" in flags else {}
     snapshots = dict(list(snapshots.items())[:: 3 if options else 1])
+    options["serial_interval"] = "Covid-19"
     truth = read("forecast-hub", "truth").rename(columns={"observed": "truth"})
     teams, truth = (rows.assign(as_of=rows.reference_date - lag) for rows in (teams, truth))
     compare(

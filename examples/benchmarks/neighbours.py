@@ -45,6 +45,7 @@ def compare(seed, checkpoint):
     truth, pairs = simulated_map(seed)
     frame = truth["count"].unstack("region")
     options = {
+        "serial_interval": "Covid-19",
         "start": frame.index[LEAD],
         "random_seed": seed,
         "progressbar": False,
@@ -75,7 +76,9 @@ def france():
     frame = rt.read_counts(folder / "france-departements.csv", count="P")
     pairs = pd.read_csv(folder / "france-departements-neighbours.csv", dtype=str)
     began = time.perf_counter()
-    status = rt.estimate_regions(frame, neighbours=pairs, start=frame.index[-DAYS], random_seed=0).status
+    status = rt.estimate_regions(
+        frame, serial_interval="Covid-19", neighbours=pairs, start=frame.index[-DAYS], random_seed=0
+    ).status
     print(
         f"France: {status.converged.sum()} of {len(status)} departments converged "
         f"in {time.perf_counter() - began:.0f} s, "

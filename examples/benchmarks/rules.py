@@ -90,7 +90,9 @@ WITHOUT = {
 
 
 def digest(counts, start):
-    case = prepared(counts, None, METHODS["robust"], Settings.of({"start": start}))
+    case = prepared(
+        counts, None, METHODS["robust"], Settings.of({"serial_interval": "Covid-19", "start": start})
+    )
     return hashlib.sha256(b"".join(np.asarray(each).tobytes() for each in vars(case.days).values())).digest()
 
 

@@ -49,7 +49,10 @@ def published(case, cap, seeds):
 
 
 def latent(cap, seeds):
-    model = rt.latent_model(rt.simulate("ramp", days=30, cases=300, noise=0.05, random_seed=0)["count"])
+    model = rt.latent_model(
+        rt.simulate("ramp", days=30, cases=300, noise=0.05, random_seed=0)["count"],
+        serial_interval="Covid-19",
+    )
     marginal = marginal_latent_model(model)
     header("Latent model", "PGdual", "nutpie, increments, low rank")
     for seed in range(seeds):

@@ -22,7 +22,14 @@ for (country, (start, end)), (top, bottom) in zip(WINDOWS.items(), axes.T, stric
     top.bar(counts[start:end].index, counts[start:end].clip(lower=0), color="0.75")
     for method, colour in (("robust", "C0"), ("paper", "C3")):
         fit = rt.estimate(
-            counts, start=start, end=end, method=method, random_seed=0, progressbar=False, **length
+            counts,
+            serial_interval="Covid-19",
+            start=start,
+            end=end,
+            method=method,
+            random_seed=0,
+            progressbar=False,
+            **length,
         )
         days = fit.summary()
         for panel, name in ((top, "denoised"), (bottom, "R")):

@@ -12,7 +12,7 @@ options = read_options(__doc__)
 counts = rt.read_counts(options.file, region="France").clip(lower=0)
 estimates = {
     "Maximum likelihood": rt.mle(counts),
-    "Cori, 7 days": rt.cori(counts)["R"],
+    "Cori, 7 days": rt.cori(counts, serial_interval="Covid-19")["R"],
     "Penalised, no outliers": rt.map_estimate(counts, start=START, end=END, outliers=None)["R"].to_series(),
     "Penalised": rt.map_estimate(counts, start=START, end=END)["R"].to_series(),
 }

@@ -13,7 +13,7 @@ from click.core import ParameterSource
 from pymc_rt import __version__
 from pymc_rt.cli.flags import with_flags
 from pymc_rt.cli.terminal import say
-from pymc_rt.cli.timing import whole_delay
+from pymc_rt.cli.timing import require_serial_interval, whole_delay
 from pymc_rt.errors import InputError
 from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
 from pymc_rt.tools.limits import MOST, whole_number
@@ -173,6 +173,9 @@ def backtest(file: str, out: Path, dates: int | None, weeks: tuple[str, ...], **
 
 
 def _run_and_sources(file: str, out: Path, options: dict[str, Any]) -> "tuple[Run, list[SignalFile]]":
+    if not _is_job(file):
+        require_serial_interval(RunOptions.of(options))
+
     from pymc_rt.cli import outputs
     from pymc_rt.cli.job import read_job
     from pymc_rt.cli.run import Run

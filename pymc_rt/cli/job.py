@@ -11,9 +11,8 @@ from typing import Any, cast
 
 from pymc_rt.cli.run import Run
 from pymc_rt.cli.sources import SignalFile
-from pymc_rt.cli.timing import whole_delay
+from pymc_rt.cli.timing import require_serial_interval, whole_delay
 from pymc_rt.delays.delay import Delay
-from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.kinds import NUMBER, Kind, is_number, one_of
 from pymc_rt.options.table import OPTIONS, RunOptions, SignalOptions
@@ -117,11 +116,10 @@ def read_job(file: str, flags: Mapping[str, object]) -> tuple[Run, list[SignalFi
             and not (key == "holidays" and is_code(name, job.parent))
         ):
             options[key] = _beside(job, name)
-    if "disease" in options:
-        with within(f"{top}, key 'disease'"):
-            SerialInterval.of(options["disease"])
     options["origins"] = {key: f"{top}, key {key!r}" for key in options if key not in flags}
     options |= flags
+    with within(options["origins"].get("disease", top)):
+        require_serial_interval(Run.of(options))
     sources: list[SignalFile] = []
     for number, table in enumerate(tables, 1):
         name = table.get("name")

@@ -11,9 +11,8 @@ from pymc_rt.cli.outputs import MODEL_ID
 from pymc_rt.cli.run import Run
 from pymc_rt.cli.sources import Contents, SignalFile
 from pymc_rt.cli.terminal import say
-from pymc_rt.cli.timing import serial_interval
+from pymc_rt.cli.timing import disease_named, serial_interval
 from pymc_rt.data.holidays import read_holidays
-from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import FitOptions
 from pymc_rt.reading import read_pairs
@@ -97,15 +96,7 @@ def _subject(run: Run, sources: Sequence[SignalFile], contents: Sequence[Content
         chosen = "".join(f", where {name} is {quoted(value)}" for name, value in (source.where or {}).items())
         file = "standard input" if source.file == "-" else Path(source.file.partition("?")[0]).name
         signals.append(f"{what} in {file}{chosen}")
-    if run.disease is not None:
-        return Subject(
-            run.title,
-            look_up(run.disease, SERIAL_INTERVALS, "serial interval", "--si-mean")[0],
-            False,
-            signals,
-        )
-    is_assumed = run.si_mean is None and run.si_file is None
-    return Subject(run.title, "Covid-19" if is_assumed else None, is_assumed, signals)
+    return Subject(run.title, disease_named(run), signals)
 
 
 def _check(run: Run, sources: Sequence[SignalFile], is_backtest: bool) -> None:

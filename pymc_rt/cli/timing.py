@@ -5,6 +5,7 @@ from functools import reduce
 from operator import add
 from typing import TYPE_CHECKING
 
+from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up, no_interval
 from pymc_rt.errors import InputError
 from pymc_rt.options.table import RunOptions
 
@@ -13,15 +14,27 @@ if TYPE_CHECKING:
     from pymc_rt.delays.serial_interval import SerialInterval
 
 _INCUBATION = "incubation"
+_BY_MOMENTS = "--si-mean 5 --si-sd 2"
 
 
-def serial_interval(run: RunOptions) -> "SerialInterval | None":
-    from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
+def disease_named(run: RunOptions) -> str | None:
+    """By its usual name. An unknown one is refused even if its serial interval is not the one used."""
+    if run.disease is None:
+        return None
+    return look_up(run.disease, SERIAL_INTERVALS, "serial interval", _BY_MOMENTS)[0]
+
+
+def require_serial_interval(run: RunOptions) -> None:
+    """It imports nothing slow, so that the commonest mistake is answered at once."""
+    if (disease_named(run), run.si_mean, run.si_sd, run.si_file) == (None,) * 4 and run.method != "paper":
+        raise no_interval("--disease measles", _BY_MOMENTS)
+
+
+def serial_interval(run: RunOptions) -> "SerialInterval":
+    from pymc_rt.delays.serial_interval import SerialInterval, papers_interval_unless
     from pymc_rt.reading import read_weights
 
     errors = {"mean_se": run.si_mean_se or 0.0, "sd_se": run.si_sd_se or 0.0}
-    # An unknown disease is refused even if its serial interval is not the one used.
-    preset = None if run.disease is None else SerialInterval.of(run.disease)
     if run.si_file is None and run.si_mean is not None and run.si_sd is not None:
         return SerialInterval.gamma(run.si_mean, run.si_sd, None, **errors)
     if run.si_mean is not None or run.si_sd is not None:
@@ -30,7 +43,7 @@ def serial_interval(run: RunOptions) -> "SerialInterval | None":
         if any(errors.values()):
             raise InputError("--si-file has no standard errors. Use --si-mean and --si-sd with them.")
         return SerialInterval(read_weights(run.si_file))
-    return as_serial_interval(preset).with_errors(**errors) if any(errors.values()) else preset
+    return papers_interval_unless(run.disease).with_errors(**errors)
 
 
 def whole_delay(texts: Sequence[str], flag: str, disease: str | None = None) -> "Delay | None":

@@ -22,7 +22,6 @@ from pymc_rt.data.record import read_levels, reported_counts
 from pymc_rt.data.settings import Settings
 from pymc_rt.data.signal import Signal, names_of, signals_in
 from pymc_rt.delays.delay import NO_DELAY
-from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, within
 from pymc_rt.reading.rows.aliases import place_of
 from pymc_rt.tools.arrays import Array
@@ -39,8 +38,6 @@ from pymc_rt.tools.series import (
 )
 
 Data: TypeAlias = Counts | Signal | Sequence[Signal]
-
-_OMICRON_SINCE = 2022
 
 
 def prepared(
@@ -66,18 +63,8 @@ def prepared(
             inputs, covariates=frames.covariates_by_day(frame, dates, inputs.days.shown, inputs.notes)
         )
     review_holidays(settings.holidays, dates[inputs.days.shown], inputs.notes, inputs.cautions)
-    inputs.notes.extend(_on_the_variant(settings.serial_interval, dates[-1]))
     place = place_of(signals[0].values if signals else data)
     return replace(inputs, holidays=holidays_among(settings.holidays, dates), place=place)
-
-
-def _on_the_variant(interval: SerialInterval, last_day: object) -> Iterator[str]:
-    is_original = interval.is_default or interval.description == SerialInterval.of("Covid-19").description
-    if is_original and isinstance(last_day, pd.Timestamp) and last_day.year >= _OMICRON_SINCE:
-        yield (
-            "This serial interval is that of the first Covid-19 strain. For Covid-19 since 2022, the preset "
-            "Omicron (--disease Omicron) is probably meant. It is under half as long, and puts R nearer 1."
-        )
 
 
 def _covariates(given: pd.DataFrame, series: Sequence[Counts], inputs: FitInputs) -> pd.DataFrame:

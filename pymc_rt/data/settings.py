@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from pymc_rt.data.holidays import Holidays, read_holidays
 from pymc_rt.delays.delay import Delay, as_delay
-from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
+from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval, papers_interval_unless
 from pymc_rt.errors import InputError
 from pymc_rt.options.table import FitOptions
 from pymc_rt.steps.chains.budget import Budget, SampleOptions
@@ -41,6 +41,8 @@ class Settings(FitOptions):
         given = cls.among(values)
         if isinstance(budget := given.get("effort"), Budget):
             given |= {"effort": budget.effort, "budget": budget}
+        if given.get("method") == "paper":
+            given["serial_interval"] = papers_interval_unless(given.get("serial_interval"))
         given |= {name: read(given.get(name)) for name, read in _READERS.items()}
         return cls(**given)
 

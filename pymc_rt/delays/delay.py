@@ -120,8 +120,8 @@ class Delay(LagWeights):
         Parameters
         ----------
         name : str
-            "Covid-19", "influenza", "measles", "SARS", "MERS", "Ebola", "mpox", "chikungunya", "RSV" or
-            "Omicron".
+            "Covid-19", "influenza", "measles", "SARS", "MERS", "Ebola", "mpox", "chikungunya", "RSV",
+            "Omicron", "mpox clade I" or "dengue".
 
         Returns
         -------
@@ -240,11 +240,6 @@ class Delay(LagWeights):
         """A noun phrase for the answer in words."""
         stages = ", then ".join(f"{stage.label} with {stage.moments.in_words()}" for stage in self._stages)
         return stages if len(self._stages) == 1 else f"a delay of {self.mean:.1f} days on average: {stages}"
-
-    @property
-    def is_default(self) -> bool:
-        """No delay is assumed unless it is given."""
-        return False
 
     @property
     def uncertain(self) -> bool:

@@ -32,6 +32,7 @@ def _by_median(median: float, dispersion: float, source: str) -> Preset:
 _DB = ", as given in epiparameterDB"
 _CDC = ", as given in the US CDC's ww-inference-model"
 _EPIESTIM = ", as given in EpiEstim"
+_VINK = "Vink 2014, as given in mitey"
 
 SERIAL_INTERVALS = {
     "Covid-19": Preset("gamma", 6.6, 3.5, "the method's papers"),
@@ -45,6 +46,13 @@ SERIAL_INTERVALS = {
     "chikungunya": Preset("gamma", 14.0, 6.2, "a generation time from Salje 2015" + _DB),
     "RSV": Preset("gamma", 7.5, 2.1, "Vink 2014, as given in Eawag's RespiratoryVirusesWastewater"),
     "Omicron": Preset("gamma", 2.9, 1.6, "a generation time from Park 2023" + _CDC),
+    "pertussis": Preset("gamma", 22.8, 6.5, _VINK),
+    "mumps": Preset("gamma", 18.0, 3.5, _VINK),
+    "rubella": Preset("gamma", 18.3, 2.0, _VINK),
+    "varicella": Preset("gamma", 14.0, 2.2, _VINK),
+    "Marburg": Preset("gamma", 9.0, 5.4, "a generation time from Ajelli 2012" + _DB),
+    "mpox clade I": Preset("gamma", 17.5, 10.5, "for households, from Marziano 2024" + _DB),
+    "dengue": Preset("gamma", 21.0, 7.0, "InfoDengue's operational setting, and not an estimate"),
 }
 
 INCUBATION_PERIODS = {
@@ -59,6 +67,8 @@ INCUBATION_PERIODS = {
     "chikungunya": _by_median(3.0, 1.04, "Rudolph 2014" + _DB),
     "RSV": _by_median(4.4, 1.24, "Lessler 2009" + _DB),
     "Omicron": Preset("gamma", 4.1, 2.7, "Park 2023" + _CDC),
+    "mpox clade I": Preset("gamma", 9.8, 2.9, "Marziano 2024" + _DB),
+    "dengue": _lognormal(1.75, 0.27, "Chan 2012" + _DB),
 }
 
 # In lower case, without spaces or punctuation.
@@ -74,6 +84,12 @@ _ALIASES = {
     "chikungunya": "chik chikv",
     "RSV": "respiratorysyncytialvirus hrsv",
     "Omicron": "covid19omicron covidomicron",
+    "pertussis": "whoopingcough",
+    "rubella": "germanmeasles",
+    "varicella": "chickenpox",
+    "Marburg": "mvd marburgvirus marburgvirusdisease",
+    "mpox clade I": "mpoxclade1",
+    "dengue": "denv denguefever",
 }
 
 
@@ -81,10 +97,20 @@ def look_up(name: str, presets: dict[str, Preset], what: str, remedy: str) -> tu
     """The disease's usual name, and its entry in `presets`."""
     spelt = _plain(name) if isinstance(name, str) else None
     for disease, preset in presets.items():
-        if spelt in (_plain(disease), *_ALIASES[disease].split()):
+        if spelt in (_plain(disease), *_ALIASES.get(disease, "").split()):
             return disease, preset
     raise InputError(
-        f"There is no preset {what} for {name!r}. Choose from {', '.join(presets)}, or use {remedy}."
+        f"There is no preset {what} for {name!r}. Choose from {', '.join(presets)}, or give its mean and sd "
+        f"in days, as in {remedy}."
+    )
+
+
+def no_interval(by_name: str, by_moments: str) -> InputError:
+    """The error for a serial interval that was left out, with examples of both ways to give one."""
+    return InputError(
+        f"R depends on the disease's serial interval, and none was given. Name the disease, as in {by_name}. "
+        f"The presets are {', '.join(SERIAL_INTERVALS)}. Covid-19 is the first strain, and Omicron is for "
+        f"2022 on. For any other disease, give the interval's mean and sd in days, as in {by_moments}."
     )
 
 

@@ -3,14 +3,14 @@
 import warnings
 from functools import lru_cache
 from numbers import Real
-from typing import NotRequired, TypedDict
+from typing import NotRequired, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up
+from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up, no_interval
 from pymc_rt.delays.lags import LagWeights, Moments, by_named_lag, frozen
 from pymc_rt.delays.whole_days import MAX_DAYS, gamma_days, gamma_density, interval_days, interval_weights
 from pymc_rt.errors import InputError, ReliabilityWarning
@@ -24,7 +24,8 @@ _MOST_CUT = 0.05
 _UNDERFLOW = 1e-30
 _GROWTH_RATES = np.linspace(-2.0, 2.0, 4001)
 _AS_WEIGHTS = "a serial interval given as weights"
-_DEFAULT = "the default serial interval, which is for Covid-19,"
+_DEFAULT = "the papers' serial interval, which is for Covid-19,"
+_BY_MOMENTS = "SerialInterval.gamma(mean=5, sd=2)"
 
 
 class SavedInterval(TypedDict):
@@ -140,7 +141,8 @@ class SerialInterval(LagWeights):
         ----------
         name : str
             "Covid-19", "influenza", "measles", "SARS", "smallpox", "MERS", "Ebola", "mpox", "chikungunya",
-            "RSV" or "Omicron".
+            "RSV", "Omicron", "pertussis", "mumps", "rubella", "varicella", "Marburg", "mpox clade I" or
+            "dengue".
 
         Returns
         -------
@@ -151,7 +153,7 @@ class SerialInterval(LagWeights):
         >>> round(SerialInterval.of("flu").mean, 1)
         2.6
         """
-        disease, preset = look_up(name, SERIAL_INTERVALS, "serial interval", "SerialInterval.gamma(mean, sd)")
+        disease, preset = look_up(name, SERIAL_INTERVALS, "serial interval", _BY_MOMENTS)
         interval = cls.gamma(preset.mean, preset.sd)
         interval._label = f"the {disease} serial interval ({preset.source})"
         return interval
@@ -225,6 +227,10 @@ class SerialInterval(LagWeights):
         return interval
 
 
+# An interval, a preset's name, or weights for lags 1, 2, ...
+IntervalLike: TypeAlias = SerialInterval | str | ArrayLike
+
+
 def _said_to_start_at_zero(weights: ArrayLike) -> Array | None:
     """The weights from lag 0, if a Series' index or name tells which lag each is for."""
     if (named := by_named_lag(weights, "serial interval")) is not None:
@@ -243,12 +249,21 @@ def _said_to_start_at_zero(weights: ArrayLike) -> Array | None:
     return values if values[0] == 0 and (numbered or titled) else None
 
 
-def as_serial_interval(value: SerialInterval | ArrayLike | None) -> SerialInterval:
-    """Read a `serial_interval` argument. None is the papers' Covid-19 interval."""
+def papers_interval_unless(value: IntervalLike | None) -> SerialInterval:
+    """Read the `serial_interval` of the published methods, whose settings are all for Covid-19."""
+    if value is not None:
+        return as_serial_interval(value)
+    interval = SerialInterval.of("Covid-19")
+    interval._label, interval.is_default = _DEFAULT, True
+    return interval
+
+
+def as_serial_interval(value: IntervalLike | None) -> SerialInterval:
+    """Read a `serial_interval` argument."""
     if value is None:
-        interval = SerialInterval.of("Covid-19")
-        interval._label, interval.is_default = _DEFAULT, True
-        return interval
+        raise no_interval('serial_interval="measles"', f"serial_interval={_BY_MOMENTS}")
+    if isinstance(value, str):
+        return SerialInterval.of(value)
     if isinstance(value, SerialInterval):
         return value
     if isinstance(value, LagWeights):

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import xarray as xr
-from numpy.typing import ArrayLike
 
 from pymc_rt.data.fit import Fit, FitInputs, Method
 from pymc_rt.data.holidays import HolidaysLike
@@ -19,7 +18,7 @@ from pymc_rt.data.latent import data_of
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
 from pymc_rt.data.signal import signals_in
 from pymc_rt.data.uncertainty import with_other_hypothesis
-from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.methods import method_for, method_named
 from pymc_rt.estimation.posterior import sample_posterior
@@ -35,7 +34,7 @@ from pymc_rt.tools.series import Counts, Day
 def estimate(
     counts: Data,
     *,
-    serial_interval: SerialInterval | ArrayLike | None = None,
+    serial_interval: IntervalLike | None = None,
     start: Day | None = None,
     end: Day | None = None,
     imported: Counts | None = None,
@@ -59,8 +58,9 @@ def estimate(
         New cases, daily or as totals: a date-indexed Series, a table of dates and counts, or a list. Blanks,
         absent dates, corrections and other reporting faults are expected, and are named in the result.
         A `Signal` may also be a level, and several share one epidemic.
-    serial_interval : SerialInterval or array_like, optional
-        The time from a case to those it causes, or weights for lags 1, 2, ... The default is for Covid-19.
+    serial_interval : SerialInterval, str or array_like
+        The time from a case to those it causes: an interval, a preset's name such as "measles", or weights
+        for lags 1, 2, ... Only `method="paper"` can go without. It takes the papers' interval for Covid-19.
     start, end : str, date or int, optional
         The first and last days to estimate. Earlier counts inform them. Later ones are not fitted, and only
         show whether the days before are complete.
@@ -97,7 +97,7 @@ def estimate(
     Examples
     --------
     >>> counts = rt.simulate(1.3, days=50, random_seed=0)["count"]
-    >>> fit = rt.estimate(counts, random_seed=0, progressbar=False)
+    >>> fit = rt.estimate(counts, serial_interval="Covid-19", random_seed=0, progressbar=False)
     >>> print(round(fit.summary().R.iloc[-7], 1))
     1.3
     """
@@ -113,7 +113,7 @@ def estimate(
 def latent_model(
     counts: Data,
     *,
-    serial_interval: SerialInterval | ArrayLike | None = None,
+    serial_interval: IntervalLike | None = None,
     delay: DelayLike | None = None,
     truncation: Truncation | None = None,
     start: Day | None = None,
@@ -155,7 +155,7 @@ def latent_model(
     --------
     >>> delay = rt.Delay.gamma(5, 2)
     >>> counts = rt.simulate(1.3, days=40, delay=delay, random_seed=0)["count"]
-    >>> model = rt.latent_model(counts, delay=delay)
+    >>> model = rt.latent_model(counts, serial_interval="Covid-19", delay=delay)
     >>> len(model.coords["date"]), [variable.name for variable in model.observed_RVs]
     (40, ['Z'])
     """

@@ -45,7 +45,7 @@ class Estimate:
     Examples
     --------
     >>> counts = rt.simulate(1.3, days=50, random_seed=0)["count"]
-    >>> fit = rt.estimate(counts, random_seed=0, progressbar=False)
+    >>> fit = rt.estimate(counts, serial_interval="Covid-19", random_seed=0, progressbar=False)
     >>> fit.converged, len(fit.summary()), len(fit.forecast(14))
     (True, 50, 14)
     >>> second_week = fit.forecast_draws(14).iloc[:, 7:].sum(axis=1)

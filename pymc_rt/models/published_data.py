@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
+from pymc_rt.delays.serial_interval import SerialInterval, papers_interval_unless
 from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import (
@@ -21,6 +21,10 @@ from pymc_rt.tools.series import (
 )
 
 PUBLISHED_LAMBDA_O = 0.05
+# By a stretch's days, the most that weekends and holidays leave empty. Two reports a week leave more.
+_MOST_EMPTY = {14: 11, 21: 14}
+# Sporadic cases come fewer at a time than a total does, and five share a weekday once in 2,400 series.
+_LEAST_TOTAL, _LEAST_WEEKS = 5, 5
 
 
 @dataclass(frozen=True)
@@ -77,7 +81,7 @@ def renewal_data(
     """Read the data arguments of `renewal_model` and `map_estimate`."""
     series = daily_counts(counts)
     if infectiousness is None:
-        interval = as_serial_interval(serial_interval)
+        interval = papers_interval_unless(serial_interval)
         days = window(series.index, start, end, default_start=len(interval))
         if days.stop - days.start < MIN_OBSERVED_DAYS and start is None:
             raise InputError(
@@ -91,7 +95,7 @@ def renewal_data(
     else:
         if any(argument is not None for argument in (serial_interval, start, end)):
             raise InputError("With infectiousness given, leave out serial_interval, start and end.")
-        require_whole_counts(series)
+        require_whole_counts(used := series)
         phi = _given_infectiousness(infectiousness, series)
     if series.count() < MIN_OBSERVED_DAYS:
         raise InputError(
@@ -99,7 +103,27 @@ def renewal_data(
         )
     if not (series.to_numpy() > 0).any():
         raise InputError("The counts are all zeros, which says nothing about R. Choose days with cases.")
+    _require_daily_reports(used, series.index)
     return RenewalData(series.index, series.to_numpy(copy=True), phi)
+
+
+def _require_daily_reports(counts: pd.Series, modelled: pd.Index) -> None:
+    """Where most days are zeros between reports, the model follows the zeros, and R falls to 0."""
+    counts = counts.dropna()
+    reports = counts.where(counts > 0)
+    before, after = (side.rolling(7, min_periods=1).max().ffill() for side in (reports, reports[::-1]))
+    totals = np.minimum(before, after[::-1])
+    between_totals = (totals >= _LEAST_TOTAL) & (counts < totals / 20)
+    on_one_weekday = reports.count() >= _LEAST_WEEKS and not (np.diff(np.flatnonzero(counts)) % 7).any()
+    empty = (between_totals | ((counts == 0) & on_one_weekday))[counts.index.isin(modelled)]
+    for days, most in _MOST_EMPTY.items():
+        if (too_many := empty.rolling(days, min_periods=1).sum() > most).any():
+            raise InputError(
+                f"Up to {day_label(too_many.idxmax())}, most days have next to no cases between large "
+                "reports, as when weekly totals stand in daily rows. The published model trusts those days, "
+                "and would put R near 0. Use estimate with its default, method='robust' (--method robust), "
+                "which spreads each total over its days."
+            )
 
 
 def _given_infectiousness(infectiousness: Counts, counts: pd.Series) -> Array:

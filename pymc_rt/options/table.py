@@ -132,7 +132,7 @@ class RunOptions(FitOptions):
     """Those that all the signals of a command share, which in a job go above the first table."""
 
     disease: str | None = option(
-        None, TEXT, "Take its published serial interval. The default is Covid-19.", "NAME"
+        None, TEXT, "Take its published serial interval. Give this, --si-mean or --si-file.", "NAME"
     )
     si_mean: float | None = option(None, NUMBER, "The serial interval's mean in days.")
     si_sd: float | None = option(None, NUMBER, "Its standard deviation.")

@@ -4,10 +4,14 @@ from numbers import Integral
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import special
 
-from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
+from pymc_rt.delays.serial_interval import (
+    IntervalLike,
+    SerialInterval,
+    as_serial_interval,
+    papers_interval_unless,
+)
 from pymc_rt.errors import InputError
 from pymc_rt.models.published_data import daily_counts, require_whole_counts
 from pymc_rt.tools.arrays import Array
@@ -24,15 +28,15 @@ def _counts_and_infectiousness(counts: Counts, interval: SerialInterval) -> tupl
     return series, interval.infectiousness(interpolated(series.to_numpy()))
 
 
-def mle(counts: Counts, *, serial_interval: SerialInterval | ArrayLike | None = None) -> pd.Series:
+def mle(counts: Counts, *, serial_interval: IntervalLike | None = None) -> pd.Series:
     """The maximum likelihood estimate Z_t / Φ_t of each day.
 
     Parameters
     ----------
     counts : array_like, Series or DataFrame
         Daily counts: bare, indexed by date or day number, or beside a column of dates. NaN is unobserved.
-    serial_interval : SerialInterval or array_like, optional
-        Weights for lags 1, 2, ... The default is the interval of Covid-19.
+    serial_interval : SerialInterval, str or array_like, optional
+        An interval, a preset's name, or weights for lags 1, 2, ... The default is the papers', for Covid-19.
 
     Returns
     -------
@@ -44,21 +48,19 @@ def mle(counts: Counts, *, serial_interval: SerialInterval | ArrayLike | None = 
     >>> mle([10, 20, 30], serial_interval=[1.0]).tolist()
     [nan, 2.0, 1.5]
     """
-    series, phi = _counts_and_infectiousness(counts, as_serial_interval(serial_interval))
+    series, phi = _counts_and_infectiousness(counts, papers_interval_unless(serial_interval))
     return (series / np.where(phi > 0, phi, np.nan)).rename("R")
 
 
-def cori(
-    counts: Counts, *, serial_interval: SerialInterval | ArrayLike | None = None, window: int = 7
-) -> pd.DataFrame:
+def cori(counts: Counts, *, serial_interval: IntervalLike | None = None, window: int = 7) -> pd.DataFrame:
     """The estimate of Cori et al. (2013), which holds R constant over `window` days.
 
     Parameters
     ----------
     counts : array_like, Series or DataFrame
         Daily counts: bare, indexed by date or day number, or beside a column of dates. NaN is unobserved.
-    serial_interval : SerialInterval or array_like, optional
-        Weights for lags 1, 2, ... The default is the interval of Covid-19.
+    serial_interval : SerialInterval, str or array_like
+        An interval, a preset's name such as "measles", or weights for lags 1, 2, ... It must be given.
     window : int, default 7
         The days in each window. As in EpiEstim, the first starts on the second day.
 

@@ -9,17 +9,13 @@ class Subject(NamedTuple):
 
     title: str | None = None
     disease: str | None = None
-    is_assumed: bool = False
     signals: Sequence[str] = ()
 
     def heading(self, what: str, place: str) -> str:
-        of = f" of {self.disease}" if self.disease and not self.is_assumed else ""
+        of = f" of {self.disease}" if self.disease else ""
         return self.title or f"{what}{of}{f' in {place}' * bool(place)}"
 
     @property
     def account(self) -> str:
         disease = f"The disease is {self.disease}." if self.disease else "No disease was named."
-        disease = (
-            f"No disease was named, so it is taken to be {self.disease}." if self.is_assumed else disease
-        )
         return disease + f" The data are {' and '.join(self.signals)}." * bool(self.signals)

@@ -12,7 +12,7 @@ from numpy.random import Generator
 from numpy.typing import ArrayLike
 
 from pymc_rt.delays.delay import Delay, as_delay
-from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval, growth_rate
+from pymc_rt.delays.serial_interval import SerialInterval, growth_rate, papers_interval_unless
 from pymc_rt.errors import InputError
 from pymc_rt.simulation.chance import (
     MOST_CASES,
@@ -113,7 +113,7 @@ def simulate(
     >>> int(outbreak["sewage"].count())
     8
     """
-    rng, interval = np.random.default_rng(random_seed), as_serial_interval(serial_interval)
+    rng, interval = np.random.default_rng(random_seed), papers_interval_unless(serial_interval)
     chosen = {faults} if isinstance(faults, str) else set(faults)
     if unknown := chosen - set(FAULTS):
         raise InputError(f"Unknown fault {min(map(repr, unknown))}. Choose from {', '.join(FAULTS)}.")

@@ -16,6 +16,12 @@ def run(tmp_path, monkeypatch):
                 "count"
             ].items():
                 file.write(f"{day:%Y-%m-%d},{name},{count:.0f}\n")
-    return lambda *words, **options: CliRunner().invoke(
-        commands, list(map(str, words)), catch_exceptions=False, **options
-    )
+
+    def run(*words, disease="Covid-19", **options):
+        words = list(map(str, words))
+        fits_a_file = words[0] in ("estimate", "backtest") and not words[1].endswith(".toml")
+        if disease and fits_a_file and not {"--disease", "incubation"} & set(words):
+            words += ["--disease", disease]
+        return CliRunner().invoke(commands, words, catch_exceptions=False, **options)
+
+    return run

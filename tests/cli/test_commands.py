@@ -74,7 +74,7 @@ def test_an_ascii_terminal(run):
     Path("places.csv").write_text(
         "date,region,cases\n2021-03-01,東京都,5\n2021-03-02,東京都,7\n", encoding="utf-8"
     )
-    command = [sys.executable, "-m", "pymc_rt", "estimate", "places.csv", "--out", "out"]
+    command = [sys.executable, "-m", "pymc_rt", "estimate", "places.csv", "--disease=flu", "--out=out"]
     result = subprocess.run(command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert result.returncode == 2 and b"too short" in result.stderr and b"Traceback" not in result.stderr
 

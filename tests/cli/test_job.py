@@ -53,6 +53,7 @@ def test_the_ways_to_write_a_delay(run, written, expected):
     ("text", "parts"),
     [
         (NORTH + NORTH + 'name = "x"\ndealy = 3', ["[[signal]] 2 ('x'), key 'dealy'", "mean 'delay'?"]),
+        (NORTH, ["top level", "measles", "--disease"]),
         ('diseaze = "flu"\n' + NORTH, ["top level, key 'diseaze'", "mean 'disease'?"]),
         ('disease = "plague"\n' + NORTH, ["top level, key 'disease'", "measles"]),
         ("si_mean = 3\n" + NORTH, ["top level, key 'si_mean'", "si-sd"]),
@@ -67,7 +68,7 @@ def test_the_ways_to_write_a_delay(run, written, expected):
         (NORTH + "delay = 5", ["key 'delay'", "mean = 8"]),
         (NORTH + "delay = [8, 5]", ["key 'delay'", "sum to 1"]),
         (NORTH + "delay = { mean = 5, sdd = 2 }", ["key 'delay': key 'sdd'", "mean 'sd'?"]),
-        (NORTH + 'delay = "incubation"', ["key 'delay'", "needs disease"]),
+        ("si_mean = 3\nsi_sd = 2\n" + NORTH + 'delay = "incubation"', ["key 'delay'", "needs disease"]),
         (NORTH + 'count = "a"\ncount_column = "b"', ["key 'count_column'", "Keep one"]),
         (NORTH + 'count = "case"', ["[[signal]] 1", "count=", "Nearest: 'cases'"]),
         (NORTH + "limit = 3", ["[[signal]] 1", "limit=", "for a level"]),
@@ -77,11 +78,11 @@ def test_the_ways_to_write_a_delay(run, written, expected):
         ('[[signal]]\nname = "x"', ["key 'file'", "missing"]),
         ('[signal]\nfile = "cases.csv"', ["two brackets"]),
         ('[[signals]]\nfile = "cases.csv"', ["key 'signals'", "mean 'signal'?"]),
-        ("[[signal]]\nfile = cases.csv", ["not valid TOML", "line 2"]),
+        ("[[signal]]\nfile = cases.csv", ["not valid TOML", "line 3"]),
     ],
 )
 def test_a_mistake_is_named_by_its_table_and_key(run, text, parts):
-    Path("job.toml").write_text(text)
+    Path("job.toml").write_text(text if "disease" in text + parts[-1] else 'disease = "flu"\n' + text)
     result = run("estimate", "job.toml", "--out", "out")
     assert result.exit_code == 2 and not Path("out").exists()
     assert [part for part in ["job.toml", *parts] if part not in result.stderr] == []

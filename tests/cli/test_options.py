@@ -53,7 +53,9 @@ def test_every_flag_is_in_the_command_and_in_the_manual():
 
 def test_a_jobs_keys_reach_the_fit_and_a_flag_replaces_them(tmp_path):
     job = tmp_path / "job.toml"
-    job.write_text('effort = "thorough"\ncomplete = true\n[[signal]]\nfile = "a.csv"\ncount-column = "n"')
+    job.write_text(
+        'si_mean = 3\neffort = "thorough"\ncomplete = true\n[[signal]]\nfile = "a.csv"\ncount-column = "n"'
+    )
     run, (signal,) = read_job(str(job), {})
     assert (run.effort, run.complete, signal.count) == ("thorough", True, "n")
     assert FitOptions.among(vars(read_job(str(job), {"effort": "quick"})[0]))["effort"] == "quick"

@@ -56,7 +56,8 @@ def test_a_level_is_points_and_never_cases(run, outbreak):
 
 def test_a_job_gives_each_signal_its_tables_and_panel(run, outbreak):
     Path("job.toml").write_text(
-        'forecast = 3\n[[signal]]\nfile = "both.csv"\ncount = "count"\neffects = "free"\ndelay = [1]\n'
+        'disease = "Covid-19"\nforecast = 3\n'
+        '[[signal]]\nfile = "both.csv"\ncount = "count"\neffects = "free"\ndelay = [1]\n'
         f'[[signal]]\nfile = "both.csv"\nname = "{AWKWARD}"\nkind = "level"\ncount = "load"\ndelay = "4,2"'
     )
     said = run("estimate", "job.toml", "--out", "out").stdout
@@ -90,7 +91,9 @@ def test_levels_and_covariates_by_region(run, outbreak):
 
 def test_a_job_by_region_names_each_place(run, outbreak):
     table = '[[signal]]\nfile = "cases.csv"\ndelay = [1]\nname = "{}"\n'
-    Path("job.toml").write_text("all_regions = true\njobs = 1\n" + table.format("a") + table.format("b"))
+    Path("job.toml").write_text(
+        'disease = "Covid-19"\nall_regions = true\njobs = 1\n' + table.format("a") + table.format("b")
+    )
     assert "  South: R was 0." in run("estimate", "job.toml", "--out", "out").stdout
     assert set(pd.read_csv("out/rt-2-b.csv").region) == {"North", "South"}
 
@@ -115,7 +118,9 @@ def test_a_lasting_error_is_drawn_where_it_is_flagged():
     counts = rt.simulate(1.0, days=56, cases=3000, delay=delay, random_seed=0)["count"]
     counts = (counts * (1 - 0.45 * np.exp(-(((np.arange(56) - 28) / 3) ** 2)))).round()
     with pytest.warns(rt.ReliabilityWarning, match="converge"):
-        fit = rt.estimate(counts, delay=delay, random_seed=0, progressbar=False, **SHORT)
+        fit = rt.estimate(
+            counts, serial_interval="Covid-19", delay=delay, random_seed=0, progressbar=False, **SHORT
+        )
     error = View(fit_of(fit)).lasting_error
     assert error[28] < 0.8 and list(error != 1) == list(fit.summary().flag.str.contains("lasting"))
     assert drawn(fit.plot(), "Lasting error")

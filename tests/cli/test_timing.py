@@ -23,7 +23,7 @@ def test_a_disease_gives_the_interval_and_the_incubation():
     ("words", "message"),
     [
         ("--disease plague", "measles"),
-        ("--delay incubation", "needs --disease"),
+        ("--si-mean 3 --si-sd 2 --delay incubation", "needs --disease"),
         ("--disease flu --delay incubation --delay incubation", "twice"),
         ("--delay 5", "mean and a standard deviation"),
         ("--delay 5,2 --method robust", "cannot use a delay"),

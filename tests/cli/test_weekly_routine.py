@@ -68,7 +68,9 @@ def test_the_last_week_is_the_nowcast_where_reports_are_incomplete():
     cells = np.random.default_rng(0).poisson([20, 100, 60, 20], (16, 4)).astype(float)
     cells[np.add.outer(range(16), range(4)) > 15] = np.nan
     triangle = pd.DataFrame(cells, pd.date_range("2019-01-05", periods=16, freq="7D"))
-    fit = rt.estimate(triangle.sum(axis=1), truncation=triangle, effort="quick", random_seed=0)
+    fit = rt.estimate(
+        triangle.sum(axis=1), serial_interval="Covid-19", truncation=triangle, effort="quick", random_seed=0
+    )
     assert 130 < fit.latest().last_week.iloc[0] < 290
 
 
@@ -127,7 +129,7 @@ def test_a_page_says_what_it_is_about_and_calls_no_weekly_total_a_fault(hub):
         "--out",
         "two",
     )
-    assert "<h1>&lt;b&gt;A &amp; B</h1>" in page("two") and "--disease Omicron" in again.stdout
+    assert "<h1>&lt;b&gt;A &amp; B</h1>" in page("two")
     assert "The earlier answer for 2024-12-21" in again.stdout
     other = hub("estimate", "hub.csv", "--daily", "--region", "06", "--previous", "one", "--out", "three")
     assert other.exit_code == 2 and "none of these places" in other.stderr

@@ -5,7 +5,12 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval, growth_rate
+from pymc_rt.delays.serial_interval import (
+    SerialInterval,
+    as_serial_interval,
+    growth_rate,
+    papers_interval_unless,
+)
 from pymc_rt.errors import InputError, ReliabilityWarning
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -13,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def test_the_default_is_the_covid_gamma_density_over_26_days():
     density = stats.gamma((6.6 / 3.5) ** 2, scale=3.5**2 / 6.6).pdf(np.arange(1, 27))
-    np.testing.assert_allclose(as_serial_interval(None).weights, density / density.sum())
+    np.testing.assert_allclose(papers_interval_unless(None).weights, density / density.sum())
     assert len(SerialInterval.gamma(6.6, 3.5)) == 26
 
 
@@ -55,7 +60,7 @@ def test_an_unknown_disease_lists_the_known_ones(name):
 
 
 def test_only_the_default_says_that_it_is():
-    assert as_serial_interval(None).is_default and "default" in as_serial_interval(None).description
+    assert papers_interval_unless(None).is_default and "papers" in papers_interval_unless(None).description
     assert not SerialInterval.gamma(6.6, 3.5).is_default
 
 
@@ -108,7 +113,7 @@ def test_a_certain_interval_draws_its_own_weights():
     assert SerialInterval([0.4, 0.6]).drawn(2, np.random.default_rng(0)).tolist() == [[0.4, 0.6]] * 2
 
 
-@pytest.mark.parametrize("interval", [as_serial_interval(None), SerialInterval.gamma(3, 2, sd_se=0.4)])
+@pytest.mark.parametrize("interval", [papers_interval_unless(None), SerialInterval.gamma(3, 2, sd_se=0.4)])
 def test_saving_keeps_everything(interval):
     loaded = SerialInterval.from_saved(json.loads(json.dumps(interval.to_saved())))
     assert (loaded.description, loaded.is_default) == (interval.description, interval.is_default)
@@ -129,7 +134,7 @@ def test_weights_are_copied_and_not_rescaled():
 
 @pytest.mark.parametrize("rate", [-0.2, 0.0, 0.0731])
 def test_growth_rate_is_that_of_an_exponential_epidemic(rate):
-    interval, counts = as_serial_interval(None), np.exp(rate * np.arange(40))
+    interval, counts = papers_interval_unless(None), np.exp(rate * np.arange(40))
     R = counts[-1] / interval.infectiousness(counts)[-1]
     assert growth_rate(R, interval) == pytest.approx(rate, abs=1e-6)
 

@@ -11,5 +11,9 @@ def outbreak():
 @pytest.fixture(scope="session")
 def fit(outbreak):
     return rt.estimate(
-        outbreak["count"].rename("Nørreby"), start="2021-02-01", random_seed=0, progressbar=False
+        outbreak["count"].rename("Nørreby"),
+        serial_interval="Covid-19",
+        start="2021-02-01",
+        random_seed=0,
+        progressbar=False,
     )

@@ -21,7 +21,7 @@ from tests.exact import assert_matches, sample, weighted
 def test_the_numbers_are_those_that_the_step_reads_from_the_model():
     counts = rt.simulate(days=50, faults="empty_weekends", random_seed=4)["count"]
     counts.iloc[30] *= 8
-    fit = rt.estimate(counts, random_seed=0, progressbar=False)
+    fit = rt.estimate(counts, serial_interval="Covid-19", random_seed=0, progressbar=False)
     case = fit_of(fit).inputs
     data = data_of(case.days[case.method.modelled(case.days)])
     assert data.spike.any() and data.assumed_scale.any() and np.isnan(data.observation).any()
@@ -146,7 +146,15 @@ def test_a_retune_keeps_the_draws_before_it_and_is_counted_as_tuning():
 def test_a_seed_gives_the_same_draws_on_any_number_of_cores(method):
     counts = rt.simulate(days=30, random_seed=0)["count"]
     one, three = (
-        rt.estimate(counts, method=method, draws=50, cores=cores, random_seed=0, progressbar=False).idata
+        rt.estimate(
+            counts,
+            serial_interval="Covid-19",
+            method=method,
+            draws=50,
+            cores=cores,
+            random_seed=0,
+            progressbar=False,
+        ).idata
         for cores in (1, 3)
     )
     np.testing.assert_array_equal(one.posterior["R"], three.posterior["R"])

@@ -11,7 +11,7 @@ from pymc_rt.tools.mixing import Convergence, rhat_and_ess
 from tests.exact import STANDARD_ERRORS
 
 COUNTS = rt.simulate(1.2, days=35, random_seed=0)["count"]
-QUIET = {"random_seed": 0, "progressbar": False}
+QUIET = {"serial_interval": "Covid-19", "random_seed": 0, "progressbar": False}
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 
 
@@ -65,4 +65,4 @@ def test_both_kinds_of_chain_are_judged_on_the_same_variables(option):
 
 def test_an_unknown_one_is_refused():
     with pytest.raises(rt.InputError, match="'quick', 'default' or 'thorough', not 'fast'"):
-        rt.estimate(COUNTS, effort="fast")
+        rt.estimate(COUNTS, serial_interval="Covid-19", effort="fast")

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 
 
 def estimate(counts, **options):
-    return rt.estimate(counts, random_seed=0, progressbar=False, **options)
+    return rt.estimate(counts, random_seed=0, progressbar=False, **{"serial_interval": "Covid-19"} | options)
 
 
 def answered(fit):
@@ -79,7 +79,13 @@ def test_complete_counts_are_not_doubted():
 def test_regions_keep_both_readings_unless_complete(tmp_path):
     short = rt.simulate(1.2, days=42, cases=500, truncation=rt.Delay.gamma(3, 2), random_seed=1)
     frame = short[["count", "complete"]]
-    options = {"random_seed": 0, "progressbar": False, "jobs": 1, "checkpoint": tmp_path / "kept"}
+    options = {
+        "serial_interval": "Covid-19",
+        "random_seed": 0,
+        "progressbar": False,
+        "jobs": 1,
+        "checkpoint": tmp_path / "kept",
+    }
     result = rt.estimate_regions(frame, **options)
     assert "two ways" in repr(result["count"]) and "two ways" not in repr(result["complete"])
     result.save(tmp_path / "fit.nc")
@@ -201,7 +207,7 @@ def test_monthly_totals_cover_their_months_and_are_drawn_as_wide():
 
 def test_the_answer_names_the_serial_interval():
     counts = rt.simulate(1.1, days=40, random_seed=0)["count"]
-    assert "default serial interval, which is for Covid-19" in repr(estimate(counts))
+    assert "papers' serial interval" in repr(estimate(counts, serial_interval=None, method="paper"))
     assert "influenza" in repr(estimate(counts, serial_interval=rt.SerialInterval.of("flu")))
     assert any(
         "lag 0" in warning for warning in estimate(counts, serial_interval=[0, 0.3, 0.5, 0.2]).warnings

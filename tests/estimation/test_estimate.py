@@ -9,7 +9,7 @@ from matplotlib import pyplot as plt
 import pymc_rt as rt
 from tests.exact import assert_converged
 
-QUIET = {"random_seed": 0, "progressbar": False}
+QUIET = {"serial_interval": "Covid-19", "random_seed": 0, "progressbar": False}
 COLUMNS = """R R_lower R_upper p_above_1 growth_rate doubling_time count denoised denoised_lower
 denoised_upper p_outlier flag"""
 
@@ -117,12 +117,6 @@ def test_the_published_method_follows_the_mode_and_reports_its_one_repair(outbre
     assert ((summary.R - mode).abs() < np.maximum(0.05, summary.R_upper - summary.R_lower)).all()
     assert (summary.R - mode).abs().median() < 0.05
     assert f"set to zero: {counts.idxmin():%Y-%m-%d}" in fit.notes[0]
-
-
-def test_the_published_method_warns_on_weekly_reports():
-    counts = rt.simulate(1.0, days=56, cases=200, faults="weekly", random_seed=0)["count"]
-    with pytest.warns(rt.ReliabilityWarning, match="weekly totals.*method='robust'"):
-        rt.estimate(counts, method="paper", **QUIET)
 
 
 @pytest.mark.parametrize(

@@ -29,19 +29,28 @@ def columns(number):
 )
 def test_of_one_fit(options, message):
     with pytest.raises(rt.InputError, match=message):
-        rt.estimate(COUNTS, **options)
+        rt.estimate(COUNTS, serial_interval="Covid-19", **options)
 
 
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: rt.estimate([rt.Signal(COUNTS)] * 500), "500 signals, and the limit is 100"),
+        (
+            lambda: rt.estimate([rt.Signal(COUNTS)] * 500, serial_interval="Covid-19"),
+            "500 signals, and the limit is 100",
+        ),
         (lambda: rt.Signal(COUNTS, effects=columns(101)), "101 effects, and the limit is 100"),
         (lambda: rt.Signal(COUNTS.repeat(1001), kind="level"), "1,001 readings on one day"),
-        (lambda: rt.estimate_regions(columns(20_001)), "20,001 regions, and the limit is 20,000"),
-        (lambda: rt.estimate_regions(columns(2), jobs=0), "jobs must be"),
-        (lambda: rt.estimate_regions(columns(2), draws=0), "draws must be"),
-        (lambda: rt.estimate_regions(columns(2), covariates=columns(101)), "101 covariates"),
+        (
+            lambda: rt.estimate_regions(columns(20_001), serial_interval="Covid-19"),
+            "20,001 regions, and the limit is 20,000",
+        ),
+        (lambda: rt.estimate_regions(columns(2), serial_interval="Covid-19", jobs=0), "jobs must be"),
+        (lambda: rt.estimate_regions(columns(2), serial_interval="Covid-19", draws=0), "draws must be"),
+        (
+            lambda: rt.estimate_regions(columns(2), serial_interval="Covid-19", covariates=columns(101)),
+            "101 covariates",
+        ),
     ],
 )
 def test_of_signals_and_regions(call, message):

@@ -6,7 +6,7 @@ import pytest
 
 import pymc_rt as rt
 
-BRIEF = {"draws": 100, "chains": 2, "random_seed": 0, "progressbar": False}
+BRIEF = {"serial_interval": "Covid-19", "draws": 100, "chains": 2, "random_seed": 0, "progressbar": False}
 DAILY = pd.Series(np.r_[2:14, 14:0:-1].astype(float), pd.date_range("2023-03-01", periods=26))
 WEEKLY = pd.Series([9.0, 20, 31, 24, 15, 8, 3], pd.date_range(end="2023-03-26", periods=7, freq="7D"))
 END = "2023-04-16"
@@ -43,9 +43,9 @@ def test_each_region_gets_its_zeros():
 @pytest.mark.parametrize(
     "call",
     [
-        lambda: rt.estimate(DAILY, end=END),
-        lambda: rt.estimate([rt.Signal(DAILY), rt.Signal(WEEKLY)], end=END),
-        lambda: rt.estimate_regions(DAILY.to_frame("North"), end=END),
+        lambda: rt.estimate(DAILY, serial_interval="Covid-19", end=END),
+        lambda: rt.estimate([rt.Signal(DAILY), rt.Signal(WEEKLY)], serial_interval="Covid-19", end=END),
+        lambda: rt.estimate_regions(DAILY.to_frame("North"), serial_interval="Covid-19", end=END),
     ],
 )
 def test_without_complete_the_data_may_be_out_of_date(call):

@@ -47,7 +47,9 @@ def test_constant_data_that_a_user_added_comes_back(fit, tmp_path):
 
 
 def test_an_undated_fit_of_the_published_method(outbreak, tmp_path):
-    fit = rt.estimate(outbreak.cases.tolist(), method="paper", random_seed=0, progressbar=False)
+    fit = rt.estimate(
+        outbreak.cases.tolist(), serial_interval="Covid-19", method="paper", random_seed=0, progressbar=False
+    )
     fit.save(tmp_path / "fit.nc")
     assert_same(rt.load(tmp_path / "fit.nc"), fit)
 

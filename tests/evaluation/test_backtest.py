@@ -11,6 +11,7 @@ from pymc_rt.estimation.regions.tasks import Task
 from pymc_rt.steps.chains.budget import Budget
 
 BRIEF = {
+    "serial_interval": "Covid-19",
     "random_seed": 0,
     "progressbar": False,
     "jobs": 1,

@@ -10,6 +10,7 @@ def quick():
     """`estimate` with few draws, since a forecast's spread comes mostly from the days ahead."""
 
     def estimate(counts, **options):
+        options.setdefault("serial_interval", "Covid-19")
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", rt.ReliabilityWarning)
             return rt.estimate(

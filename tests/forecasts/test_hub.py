@@ -14,7 +14,7 @@ TARGET = "wk inc flu hosp"
 HEADER = "reference_date,target,horizon,target_end_date,location,output_type,output_type_id,value"
 COLUMNS = HEADER.split(",")
 LEVELS = ["0.01", "0.025", *(f"0.{each:02}".rstrip("0") for each in range(5, 100, 5)), "0.975", "0.99"]
-QUIET = {"random_seed": 0, "progressbar": False, "jobs": 1}
+QUIET = {"serial_interval": "Covid-19", "random_seed": 0, "progressbar": False, "jobs": 1}
 
 
 @pytest.fixture(scope="module")
@@ -112,6 +112,7 @@ def test_the_command_writes_a_file_that_the_hub_takes(weekly, tmp_path, choice):
         "estimate",
         str(tmp_path / "flu.csv"),
         *choice,
+        "--disease=Covid-19",
         "--hub-target",
         TARGET,
         "--out",

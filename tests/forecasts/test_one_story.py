@@ -57,7 +57,12 @@ def test_a_scenario_multiplies_R_from_its_date(fit):
 def test_regions_have_their_own_random_numbers_and_keep_them(tmp_path):
     counts = weekly(np.round(500 * 1.1 ** np.arange(12)))
     result = rt.estimate_regions(
-        pd.DataFrame({"a": counts, "b": counts}), effort="quick", random_seed=0, jobs=1, progressbar=False
+        pd.DataFrame({"a": counts, "b": counts}),
+        serial_interval="Covid-19",
+        effort="quick",
+        random_seed=0,
+        jobs=1,
+        progressbar=False,
     )
     a, b = (result[name].forecast_draws(28).sum(axis=1) for name in "ab")
     assert abs(a.corr(b, method="spearman")) < 4.5 / np.sqrt(len(a))

@@ -10,7 +10,7 @@ import pymc_rt as rt
 from tests.estimation.test_estimate import COLUMNS
 from tests.exact import assert_converged
 
-QUIET = {"random_seed": 0, "progressbar": False}
+QUIET = {"serial_interval": "Covid-19", "random_seed": 0, "progressbar": False}
 BRIEF = QUIET | {"chains": 1, "draws": 390}
 INTERVAL, DELAY, TRUNCATION = rt.SerialInterval.gamma(4, 2), rt.Delay.gamma(6, 2), rt.Delay.gamma(3, 2)
 TIMING = {"serial_interval": INTERVAL, "delay": DELAY, "truncation": TRUNCATION}
@@ -25,7 +25,7 @@ def truth():
 
 @pytest.fixture(scope="module")
 def fit(truth):
-    return rt.estimate(truth["count"], start="2021-01-18", **TIMING, **QUIET)
+    return rt.estimate(truth["count"], start="2021-01-18", **QUIET | TIMING)
 
 
 def test_R_is_dated_by_infection_and_the_end_is_nowcast(fit, truth):
@@ -72,7 +72,7 @@ def test_it_plots_forecasts_and_saves(fit, truth, tmp_path):
 @pytest.mark.slow
 def test_options_of_pm_sample_give_the_same_variables(fit, truth):
     through_pymc = rt.estimate(
-        truth["count"], start="2021-01-18", callback=lambda **_: None, tune=150, **TIMING, **BRIEF
+        truth["count"], start="2021-01-18", callback=lambda **_: None, tune=150, **BRIEF | TIMING
     )
     assert (
         dict(through_pymc.idata.posterior.data_vars.dtypes).keys()
@@ -85,7 +85,7 @@ def test_options_of_pm_sample_give_the_same_variables(fit, truth):
 def test_weekly_totals_with_an_incomplete_last_week():
     truth = rt.simulate(1.15, days=84, cases=300, random_seed=4, **TIMING)
     weeks = truth[["count", "complete"]].resample("W").sum()
-    last = rt.estimate(weeks["count"], **TIMING, **BRIEF).summary(0.999).iloc[-1]
+    last = rt.estimate(weeks["count"], **BRIEF | TIMING).summary(0.999).iloc[-1]
     assert last.R_lower < 1.15 < last.R_upper and abs(last.R - 1.15) < 0.15
     assert weeks["count"].iloc[-1] < last.nowcast_lower < weeks.complete.iloc[-1] < last.nowcast_upper
 
@@ -119,7 +119,7 @@ def test_imported_cases_a_dump_and_a_handful_a_day():
 @pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 def test_regions_each_with_their_own_truncation(truth, tmp_path):
     frame = pd.DataFrame({"late": truth["count"], "prompt": truth.complete})
-    options = TIMING | BRIEF | {"truncation": {"prompt": None, "late": TRUNCATION}, "start": "2021-02-01"}
+    options = BRIEF | TIMING | {"truncation": {"prompt": None, "late": TRUNCATION}, "start": "2021-02-01"}
     result = rt.estimate_regions(frame, jobs=1, **options)
     late, prompt = (result[name].summary() for name in frame)
     sd = (late.R_upper - late.R_lower) / 3.92
@@ -129,9 +129,9 @@ def test_regions_each_with_their_own_truncation(truth, tmp_path):
     pd.testing.assert_frame_equal(loaded.summary(), result.summary())
     pd.testing.assert_frame_equal(loaded["late"].forecast(2), result["late"].forecast(2))
     with pytest.raises(rt.InputError, match="nothing for 'prompt'"):
-        rt.estimate_regions(frame, truncation={"late": TRUNCATION})
+        rt.estimate_regions(frame, serial_interval="Covid-19", truncation={"late": TRUNCATION})
     with pytest.raises(rt.InputError, match="no joint fit"):
-        rt.estimate_regions(frame, delay=DELAY, neighbours=[("late", "prompt")])
+        rt.estimate_regions(frame, serial_interval="Covid-19", delay=DELAY, neighbours=[("late", "prompt")])
 
 
 @pytest.mark.parametrize(
@@ -158,7 +158,7 @@ def test_an_uncertain_serial_interval_widens_R_as_refits_do(method):
     )["count"]
 
     def R_under(interval):
-        return rt.estimate(counts, serial_interval=interval, method=method, start="2021-02-01", **BRIEF)
+        return rt.estimate(counts, method=method, start="2021-02-01", **BRIEF | {"serial_interval": interval})
 
     # The refits' means are evenly spread quantiles, which leaves no sampling error of their own.
     means = 5 + 0.6 * np.array([-1.59, -0.97, -0.59, -0.28, 0, 0.28, 0.59, 0.97, 1.59]) / 0.93
@@ -178,7 +178,7 @@ def test_an_uncertain_serial_interval_widens_R_as_refits_do(method):
 def test_an_uncertain_delay_blurs_the_date_of_a_turn(truth):
     widths = []
     for delay in (DELAY, rt.Delay.gamma(6, 2, mean_se=2)):
-        summary = rt.estimate(truth.complete, serial_interval=INTERVAL, delay=delay, **BRIEF).summary()
+        summary = rt.estimate(truth.complete, delay=delay, **BRIEF | {"serial_interval": INTERVAL}).summary()
         widths.append((summary.R_upper - summary.R_lower).to_numpy())
     # On the day of the turn itself, R is uncertain under either delay.
     assert (widths[1] / widths[0])[26:35].max() > 1.5 and widths[1][50] < 1.3 * widths[0][50]

@@ -171,7 +171,7 @@ def test_holidays_at_the_end_are_no_fall_and_their_catch_up_no_surge(method, mad
     held = (0.5 * counts[days]).round()
     counts[days] -= held
     counts["2021-11-29":"2021-11-30"] += made_up * held[:2].to_numpy()
-    options = BRIEF | {"serial_interval": None, "method": method}
+    options = BRIEF | {"serial_interval": "Covid-19", "method": method}
     summary = rt.estimate(counts, holidays=days, **options).summary()
     assert (summary.R[14:-3] - 1).abs().max() < 0.15 and summary.flag[days].str.contains("holiday").all()
     # On the closing holidays R varies by 0.08 between series. Without the calendar it falls to 0.5.
@@ -198,7 +198,7 @@ def test_a_calendar_reaches_past_the_series():
 def test_a_bad_week_is_flagged_and_left_out_of_R_and_of_denoised():
     truth = rt.simulate(1.0, days=70, cases=5000, delay=LONG, random_seed=2)
     counts = (truth["count"] * (1 - 0.4 * 0.85 ** (DAYS - 35.0) * (DAYS >= 35))).round()
-    summary = rt.estimate(counts, delay=LONG, **BRIEF | {"serial_interval": None}).summary()
+    summary = rt.estimate(counts, delay=LONG, **BRIEF | {"serial_interval": "Covid-19"}).summary()
     assert (summary.R[10:-5] - 1).abs().max() < 0.08 and (summary.denoised / truth["count"])[
         35:42
     ].min() > 0.9
@@ -293,33 +293,62 @@ def test_a_day_without_a_reading_needs_no_limit():
         (lambda: level(0 * WEEKS), "all zeros"),
         (lambda: level(limit=[1, 2]), "one for each of the 10"),
         (lambda: level(truncation=SHORT), "no truncation"),
-        (lambda: rt.estimate(level(limit=9)), "2 days with a value over the limit"),
-        (lambda: rt.estimate(level(), method="robust"), "cannot use a Signal"),
-        (lambda: rt.estimate([level(), WEEKS]), "Wrap each"),
-        (lambda: rt.estimate({"a": level()}), "as a list"),
+        (
+            lambda: rt.estimate(level(limit=9), serial_interval="Covid-19"),
+            "2 days with a value over the limit",
+        ),
+        (lambda: rt.estimate(level(), serial_interval="Covid-19", method="robust"), "cannot use a Signal"),
+        (lambda: rt.estimate([level(), WEEKS], serial_interval="Covid-19"), "Wrap each"),
+        (lambda: rt.estimate({"a": level()}, serial_interval="Covid-19"), "as a list"),
         (lambda: level(effects=pd.DataFrame({"x": [0, 1, 1]}, [0, 1, 3])), "and effects has none"),
         (lambda: case_of(level(WEEKS[::-1]), covariates=pd.DataFrame({"x": range(64)})), "not oldest first"),
-        (lambda: rt.estimate([level(name="a"), level(name="a")]), "named 'a'"),
-        (lambda: rt.estimate([level(), level()], delay=SHORT), "delay belongs to each Signal"),
-        (lambda: rt.estimate([level(), level(WEEKS.tolist())]), "Some signals have dates"),
+        (lambda: rt.estimate([level(name="a"), level(name="a")], serial_interval="Covid-19"), "named 'a'"),
         (
-            lambda: rt.estimate([level(), level(WEEKS[:3], name="b")], start="2021-02-01"),
+            lambda: rt.estimate([level(), level()], serial_interval="Covid-19", delay=SHORT),
+            "delay belongs to each Signal",
+        ),
+        (
+            lambda: rt.estimate([level(), level(WEEKS.tolist())], serial_interval="Covid-19"),
+            "Some signals have dates",
+        ),
+        (
+            lambda: rt.estimate(
+                [level(), level(WEEKS[:3], name="b")], serial_interval="Covid-19", start="2021-02-01"
+            ),
             "b: There are no values",
         ),
-        (lambda: rt.estimate(level(effects=FLAT)), "'x' of effects does not change"),
-        (lambda: rt.estimate(level(effects=FLAT[:5].cumsum())), "no finite 'x' for 2021-02-08"),
-        (lambda: rt.estimate(level(), covariates=FLAT[3:].cumsum()), "no 'x' for 2021-01-04"),
         (
-            lambda: rt.estimate(level(), covariates=FLAT.assign(x="high")),
+            lambda: rt.estimate(level(effects=FLAT), serial_interval="Covid-19"),
+            "'x' of effects does not change",
+        ),
+        (
+            lambda: rt.estimate(level(effects=FLAT[:5].cumsum()), serial_interval="Covid-19"),
+            "no finite 'x' for 2021-02-08",
+        ),
+        (
+            lambda: rt.estimate(level(), serial_interval="Covid-19", covariates=FLAT[3:].cumsum()),
+            "no 'x' for 2021-01-04",
+        ),
+        (
+            lambda: rt.estimate(level(), serial_interval="Covid-19", covariates=FLAT.assign(x="high")),
             "'x' of covariates must hold numbers",
         ),
-        (lambda: rt.estimate(WEEKS, holidays="Narnia"), "not a country's code"),
-        (lambda: rt.estimate(WEEKS, holidays="US-XX"), "no part 'XX'"),
-        (lambda: rt.estimate(WEEKS, holidays=["25/12/2021"]), "not a date"),
-        (lambda: rt.estimate(WEEKS.tolist(), holidays="DE"), "must be day numbers"),
-        (lambda: rt.estimate(WEEKS, holidays="DE", method="paper"), "cannot use holidays"),
-        (lambda: rt.estimate(np.full(20_000, 5), method="latent"), "up to 5,000 days"),
-        (lambda: rt.estimate(np.full(20_000, 5)), "up to 15,000 days"),
+        (lambda: rt.estimate(WEEKS, serial_interval="Covid-19", holidays="Narnia"), "not a country's code"),
+        (lambda: rt.estimate(WEEKS, serial_interval="Covid-19", holidays="US-XX"), "no part 'XX'"),
+        (lambda: rt.estimate(WEEKS, serial_interval="Covid-19", holidays=["25/12/2021"]), "not a date"),
+        (
+            lambda: rt.estimate(WEEKS.tolist(), serial_interval="Covid-19", holidays="DE"),
+            "must be day numbers",
+        ),
+        (
+            lambda: rt.estimate(WEEKS, serial_interval="Covid-19", holidays="DE", method="paper"),
+            "cannot use holidays",
+        ),
+        (
+            lambda: rt.estimate(np.full(20_000, 5), serial_interval="Covid-19", method="latent"),
+            "up to 5,000 days",
+        ),
+        (lambda: rt.estimate(np.full(20_000, 5), serial_interval="Covid-19"), "up to 15,000 days"),
     ],
 )
 def test_bad_input(call, message):

@@ -235,7 +235,9 @@ def test_an_intervention_on_R_gives_a_counterfactual(counts):
 def test_a_new_term_needs_no_kernel(monkeypatch):
     monkeypatch.setattr("pymc_rt.models.latent.terms.SIGNAL_TERMS", [*factors.SIGNAL_TERMS, month_end])
     counts = rt.simulate(1.0, days=60, cases=2000, random_seed=0)["count"]
-    model = rt.latent_model((counts * np.where(counts.index.is_month_end, 0.8, 1)).round())
+    model = rt.latent_model(
+        (counts * np.where(counts.index.is_month_end, 0.8, 1)).round(), serial_interval="Covid-19"
+    )
     draws = sample(rt.BandedGibbs(model=model), model=model, tune=150, draws=100, chains=1).posterior[
         "month_end"
     ]

@@ -8,7 +8,13 @@ import pymc_rt as rt
 from pymc_rt.models.latent import factors
 from pymc_rt.models.latent.table import Effect, Scale, Unknown
 
-QUICK = {"method": "latent", "effort": "quick", "random_seed": 0, "progressbar": False}
+QUICK = {
+    "serial_interval": "Covid-19",
+    "method": "latent",
+    "effort": "quick",
+    "random_seed": 0,
+    "progressbar": False,
+}
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 
 
@@ -53,4 +59,4 @@ def test_a_term_with_a_value_a_day_must_say_how_it_goes_on(counts, monkeypatch):
 
     with_term(monkeypatch, daily)
     with pytest.raises(TypeError, match="needs a continuation"):
-        rt.latent_model(counts)
+        rt.latent_model(counts, serial_interval="Covid-19")

@@ -72,10 +72,10 @@ def test_cori_matches_epiestim(shared):
 )
 def test_bad_counts(estimator, counts, message):
     with pytest.raises(InputError, match=message):
-        estimator(counts)
+        estimator(counts, serial_interval="Covid-19")
 
 
 @pytest.mark.parametrize("window", [0, 2.5, True, 10])
 def test_bad_window(window):
     with pytest.raises(InputError, match="window"):
-        cori([5] * 10, window=window)
+        cori([5] * 10, serial_interval="Covid-19", window=window)

@@ -48,7 +48,7 @@ def cluster(tmp_path):
 def test_a_worker_killed_part_way_loses_nothing(cluster, tmp_path):
     client, workers = cluster
     frame = pd.DataFrame({f"county {n}": rt.simulate(days=42, random_seed=n)["count"] for n in range(8)})
-    options, kept = {"random_seed": 0, "progressbar": False}, tmp_path / "kept"
+    options, kept = {"serial_interval": "Covid-19", "random_seed": 0, "progressbar": False}, tmp_path / "kept"
     with ThreadPoolExecutor(1) as background:
         run = background.submit(rt.estimate_regions, frame, executor=client, checkpoint=kept, **options)
         while not (run.done() or list(kept.glob("*.npz"))):
@@ -61,6 +61,14 @@ def test_a_worker_killed_part_way_loses_nothing(cluster, tmp_path):
     pd.testing.assert_frame_equal(result.summary().loc[local.index], local, check_exact=True)
 
     frame.iloc[:, :2].to_csv(tmp_path / "two.csv")
-    arguments = ["estimate", tmp_path / "two.csv", "--all-regions", "--scheduler", client.scheduler.address]
+    arguments = [
+        "estimate",
+        tmp_path / "two.csv",
+        "--all-regions",
+        "--disease",
+        "Covid-19",
+        "--scheduler",
+        client.scheduler.address,
+    ]
     assert CliRunner().invoke(commands, [*map(str, arguments), "--out", str(tmp_path / "out")]).exit_code == 0
     assert pd.read_csv(tmp_path / "out" / "status.csv").converged.tolist() == [True, True]

@@ -10,7 +10,7 @@ import pytest
 import pymc_rt as rt
 from pymc_rt.estimation.regions import tasks, workers
 
-QUIET = {"random_seed": 0, "progressbar": False}
+QUIET = {"serial_interval": "Covid-19", "random_seed": 0, "progressbar": False}
 CURVE = np.interp(np.arange(56), [0, 20, 40], [1.3, 1.3, 0.8])
 
 

@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 
 import pymc_rt as rt
 from pymc_rt.data.preparation import Reported, robust_days, stretch_of
-from pymc_rt.delays.serial_interval import as_serial_interval
+from pymc_rt.delays.serial_interval import papers_interval_unless
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 
 
 def estimate(counts, **options):
-    return rt.estimate(counts, random_seed=0, progressbar=False, **options)
+    return rt.estimate(counts, random_seed=0, progressbar=False, **{"serial_interval": "Covid-19"} | options)
 
 
 def steady(cases=1000, days=84, R=1.0):
@@ -139,7 +139,7 @@ def test_any_reports_give_usable_days_or_a_clear_error(values, ends_well):
     counts = pd.Series(values + ends_well * [48, 52, 45, 55, 50, 47, 53] * 3, dtype=float)
     reported = Reported(counts, counts.fillna(0) * 0, np.zeros(len(counts), dtype=bool))
     try:
-        days = robust_days(stretch_of(reported, 26, None, None), as_serial_interval(None), [])
+        days = robust_days(stretch_of(reported, 26, None, None), papers_interval_unless(None), [])
     except rt.InputError as error:
         assert not ends_well, "three clean weeks are enough, whatever came before"
         assert "too few days" in str(error) or not (counts > 0).any()

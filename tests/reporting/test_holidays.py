@@ -139,4 +139,6 @@ def test_a_market_is_no_country():
 def test_the_estimate_says_what_a_code_lacks():
     counts = pd.Series(np.random.default_rng(0).poisson(200, len(SPRING)), SPRING)
     with pytest.warns(UserWarning, match="GB-ENG"):
-        rt.estimate(counts, holidays="GB", draws=50, tune=30, cores=1, random_seed=0)
+        rt.estimate(
+            counts, serial_interval="Covid-19", holidays="GB", draws=50, tune=30, cores=1, random_seed=0
+        )

@@ -190,7 +190,14 @@ def assert_needs_no_guard(model):
     assert_lp_is_the_models(unguarded, model)
 
 
-BRIEF = {"draws": 10, "tune": 10, "chains": 1, "random_seed": 0, "progressbar": False}
+BRIEF = {
+    "serial_interval": "Covid-19",
+    "draws": 10,
+    "tune": 10,
+    "chains": 1,
+    "random_seed": 0,
+    "progressbar": False,
+}
 
 
 def reports(seed, cases):

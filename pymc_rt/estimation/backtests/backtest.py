@@ -9,14 +9,13 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from pymc_rt.data.holidays import HolidaysLike
 from pymc_rt.data.inputs import Data
 from pymc_rt.data.rules import WEEK
 from pymc_rt.data.settings import DelayLike, Settings, read_truncation
 from pymc_rt.data.signal import signals_in
-from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import refits, scores
 from pymc_rt.estimation.backtests.refits import Refit, Refitted
@@ -57,7 +56,7 @@ def backtest(
     executor: Executor | Client | None = None,
     jobs: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
-    serial_interval: SerialInterval | ArrayLike | None = None,
+    serial_interval: IntervalLike | None = None,
     start: Day | None = None,
     end: Day | None = None,
     imported: Counts | None = None,
@@ -109,7 +108,7 @@ def backtest(
     Examples
     --------
     >>> counts = rt.simulate("waves", days=100, random_seed=0)["count"]
-    >>> test = rt.backtest(counts, dates=2, weeks=1, random_seed=0, progressbar=False)
+    >>> test = rt.backtest(counts, serial_interval="Covid-19", dates=2, weeks=1, random_seed=0)
     >>> test.forecasts.horizon.tolist(), int(test.scores().n.iloc[0])
     ([1, 1], 2)
     """

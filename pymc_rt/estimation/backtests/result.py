@@ -76,7 +76,7 @@ class Backtest:
     Examples
     --------
     >>> counts = rt.simulate("waves", days=100, random_seed=0)["count"]
-    >>> test = rt.backtest(counts, dates=2, weeks=2, random_seed=0, progressbar=False)
+    >>> test = rt.backtest(counts, serial_interval="Covid-19", dates=2, weeks=2, random_seed=0)
     >>> test.scores(by="horizon").n.tolist(), len(test.quantiles), len(test.estimates)
     ([2, 2], 92, 2)
     """

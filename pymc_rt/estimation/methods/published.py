@@ -132,8 +132,8 @@ def _known_failures(values: Array, shown: Array) -> list[str]:
     gaps = (assign_reports(values) != np.arange(len(values))) & (values >= 0)
     if gaps[shown].mean() > _MOST_GAPS:
         return [
-            f"{gaps[shown].mean():.0%} of these days have no report, as with weekly totals or empty "
-            "weekends. The published settings take them as true zeros, so R may be far too low. "
+            f"{gaps[shown].mean():.0%} of these days have no report, as with empty weekends. "
+            "The published settings take them as true zeros, so R may be too low. "
             "Use method='robust'."
         ]
     if np.nanmean(values[shown].clip(0)) > _MOST_CASES:

@@ -9,11 +9,10 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from pymc_rt.data.holidays import HolidaysLike
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
-from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.regions import joint, workers
 from pymc_rt.estimation.regions.packing import FitsOnDisk, packed, unpacked
@@ -42,7 +41,7 @@ def estimate_regions(
     executor: Executor | workers.Client | None = None,
     jobs: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
-    serial_interval: SerialInterval | ArrayLike | None = None,
+    serial_interval: IntervalLike | None = None,
     start: Day | None = None,
     end: Day | None = None,
     imported: pd.DataFrame | None = None,
@@ -91,7 +90,7 @@ def estimate_regions(
     Examples
     --------
     >>> frame = rt.simulate(1.3, days=50, random_seed=0)[["count"]].assign(empty=0)
-    >>> rt.estimate_regions(frame, random_seed=0, progressbar=False).status.status.tolist()
+    >>> rt.estimate_regions(frame, serial_interval="Covid-19", random_seed=0).status.status.tolist()
     ['ok', 'no estimate']
     """
     # The regions share out the cores, and each has its own truncation and covariates.

@@ -32,7 +32,7 @@ def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
     Examples
     --------
     >>> counts = rt.simulate(days=30, random_seed=0)["count"]
-    >>> rt.estimate(counts, random_seed=0, progressbar=False).save("fit.nc")
+    >>> rt.estimate(counts, serial_interval="Covid-19", random_seed=0, progressbar=False).save("fit.nc")
     >>> len(rt.load("fit.nc").summary())
     30
     """

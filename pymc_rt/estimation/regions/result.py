@@ -69,7 +69,7 @@ class RegionalEstimates:
     --------
     >>> north, south = (rt.simulate(R, days=30, random_seed=0)["count"] for R in (0.8, 1.3))
     >>> frame = pd.DataFrame({"North": north, "South": south})
-    >>> result = rt.estimate_regions(frame, random_seed=0, progressbar=False)
+    >>> result = rt.estimate_regions(frame, serial_interval="Covid-19", random_seed=0, progressbar=False)
     >>> list(result), result["South"].converged, len(result.summary())
     (['North', 'South'], True, 60)
     """

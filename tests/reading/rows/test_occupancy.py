@@ -82,4 +82,4 @@ def test_fractional_concentrations_are_not_called_rates():
 
 def test_the_warning_reaches_a_model():
     with pytest.warns(rt.ReliabilityWarning, match="beds in use"):
-        rt.latent_model(accounts(0.0)[1].a.rename("occupied beds"))
+        rt.latent_model(accounts(0.0)[1].a.rename("occupied beds"), serial_interval="Covid-19")
