@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pymc_rt.point.kernels.chambolle import iterate
+from pymc_rt.point.kernels import iterate
 from pymc_rt.point.problem import Problem, Solution
 from pymc_rt.tools.arrays import Array
 

@@ -5,8 +5,8 @@ from scipy import linalg
 from threadpoolctl import threadpool_limits
 
 from pymc_rt.errors import InputError
-from pymc_rt.point.kernels import interior as kernel
-from pymc_rt.point.kernels.interior import Point, Program, Workspace
+from pymc_rt.point import kernels
+from pymc_rt.point.kernels import Point, Program, Workspace
 from pymc_rt.point.problem import Penalties, Problem, Solution, stack
 from pymc_rt.tools.arrays import Array
 
@@ -25,10 +25,10 @@ class _SeriesSystem:
         self.factors = np.empty((size + 3, 3))
 
     def factor(self, weights: Array) -> None:
-        kernel.factor_series(self.program, weights, self.factors)
+        kernels.factor_series(self.program, weights, self.factors)
 
     def solve(self, right_side: Array, solution: Array) -> None:
-        kernel.solve_series(self.factors, right_side, solution)
+        kernels.solve_series(self.factors, right_side, solution)
 
 
 class _GraphSystem:
@@ -126,15 +126,15 @@ def _follow_path(
     resolution = problem.resolution(start.R)
 
     def newton_move(mu: float, correction: float, solves: int) -> tuple[float, float]:
-        kernel.aim(program, point, move, work, mu, correction)
+        kernels.aim(program, point, move, work, mu, correction)
         for _ in range(solves):
             system.solve(work.imbalance, work.solution)
-            kernel.absorb(program, point, move, work)
-        return kernel.complete(program, point, move)
+            kernels.absorb(program, point, move, work)
+        return kernels.complete(program, point, move)
 
     best, least_excess = R.copy(), np.inf
     for iteration in range(max_iterations + 1):
-        mu, objective, excess = kernel.linearise(program, point, work)
+        mu, objective, excess = kernels.linearise(program, point, work)
         if excess < least_excess:
             best, least_excess = R.copy(), excess
         allowed = system.tolerance * abs(objective) + resolution

@@ -30,8 +30,7 @@ from pymc_rt.steps.graph.structure import (
     require_all_terms,
 )
 from pymc_rt.steps.guard import Guard, disagreement
-from pymc_rt.steps.kernels.gibbs.surrogate import new_surrogate
-from pymc_rt.steps.kernels.gibbs.sweep import NeighbourLists, run_gibbs
+from pymc_rt.steps.kernels.gibbs import NeighbourLists, new_surrogate, run_gibbs
 from pymc_rt.steps.latent.reading import own_variables
 from pymc_rt.steps.latent.step import LatentStep, latent_claims, listed_tables
 from pymc_rt.steps.start import start_renewal
@@ -39,7 +38,7 @@ from pymc_rt.steps.state import State
 from pymc_rt.steps.tuning import Thinning
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import get_random_generator
-from pymc_rt.tools.jit.bundle import Arguments
+from pymc_rt.tools.jit.arguments import Arguments
 
 # Sweeps times days in a draw, at most: about a twentieth of a second.
 _MOST_WORK = 400_000

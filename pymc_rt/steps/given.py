@@ -9,7 +9,7 @@ from pymc_rt.models.published import bend_scale
 from pymc_rt.models.robust import MEAN_LAMBDA_O, MEAN_LAMBDA_R, RobustData
 from pymc_rt.steps.gibbs import GibbsSampler
 from pymc_rt.steps.graph.inputs import Slice
-from pymc_rt.steps.kernels.scales import Scales
+from pymc_rt.steps.kernels.terms import Scales
 from pymc_rt.steps.state import State
 from pymc_rt.tools.arrays import Array
 

@@ -13,7 +13,7 @@ from pymc_rt.steps.graph.inputs import Slice
 from pymc_rt.steps.kernels.langevin.metric import Metric
 from pymc_rt.steps.state import State
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit import LANES, padded
+from pymc_rt.tools.jit.vectors import LANES, padded
 
 _DAMPINGS = 10.0 ** np.arange(-14, 8)
 

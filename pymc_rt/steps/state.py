@@ -9,8 +9,7 @@ from scipy import sparse, special
 from pymc_rt.errors import InputError
 from pymc_rt.steps.graph.blocks import TrendBlock
 from pymc_rt.steps.graph.inputs import Inputs, Point, lay_out
-from pymc_rt.steps.kernels.days import PoissonDays
-from pymc_rt.steps.kernels.scales import Scales
+from pymc_rt.steps.kernels.terms import PoissonDays, Scales
 from pymc_rt.tools.arrays import Array
 
 

@@ -9,8 +9,7 @@ from functools import cache
 import numpy as np
 from numba import njit
 
-from pymc_rt.steps.kernels.days import PoissonDays, fill_terms
-from pymc_rt.steps.kernels.scales import Scales, refresh_rates
+from pymc_rt.steps.kernels.terms import PoissonDays, Scales, fill_terms, refresh_rates
 from tests.exact import STANDARD_ERRORS
 
 DAYS, UNOBSERVED, ANCHORS = 8, 5, np.array([1.0, 1.1])

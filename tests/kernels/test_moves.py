@@ -5,14 +5,18 @@ import pytest
 from scipy import linalg, sparse
 
 from pymc_rt.steps import metrics
-from pymc_rt.steps.kernels import days as daily
-from pymc_rt.steps.kernels.gibbs import surrogate as gibbs
-from pymc_rt.steps.kernels.gibbs.jumps import switch_beside_jumps
-from pymc_rt.steps.kernels.gibbs.sweep import NeighbourLists, _draw_border_variances, _draw_variances
-from pymc_rt.steps.kernels.langevin import chain, stretches, windows
-from pymc_rt.steps.kernels.langevin.knots import Knots, move_knots
-from pymc_rt.steps.kernels.langevin.target import JOINT, Target, energy
-from pymc_rt.steps.kernels.scales import update_components, update_hyperparameters
+from pymc_rt.steps.kernels import gibbs
+from pymc_rt.steps.kernels import terms as daily
+from pymc_rt.steps.kernels.gibbs import (
+    NeighbourLists,
+    _draw_border_variances,
+    _draw_variances,
+    switch_beside_jumps,
+)
+from pymc_rt.steps.kernels.langevin import chain, windows
+from pymc_rt.steps.kernels.langevin.chain import JOINT, Target, energy
+from pymc_rt.steps.kernels.langevin.windows import Knots, move_knots
+from pymc_rt.steps.kernels.terms import update_components, update_hyperparameters
 from tests.kernels.invariance import ANCHORS, BENDS, DAYS, Mixture
 
 slow = pytest.mark.slow
@@ -271,9 +275,9 @@ def test_flipping_a_component_with_its_term(phi):
 
 def stretch(days, scales, terms, extra, rng):
     (target, metric, _, state), moves = extra
-    stretches.follow_scales(moves, scales, metric, state.x)
+    chain.follow_scales(moves, scales, metric, state.x)
     current = energy(target, days, scales.rate, state.x, terms, state.work[chain.GRADIENT])
-    stretches.stretch(target, days, scales, metric, moves, state.x, terms, current, rng)
+    chain.stretch(target, days, scales, metric, moves, state.x, terms, current, rng)
 
 
 @slow
@@ -282,8 +286,8 @@ def test_stretching_with_a_rate(phi):
     model, size = Mixture(phi), 2 * DAYS
     arguments = langevin_arguments(model, chain.MOREAU, 0.0)
     powers = np.random.default_rng(0).uniform(-0.5, 0, (2, size))
-    moves = stretches.Stretches(
+    moves = chain.Stretches(
         np.array([-1, -3]), np.zeros(2), np.full(2, 0.3), np.zeros(2), powers, np.repeat([1.2, 0.0], DAYS),
-        arguments[1].root.copy(), np.zeros((stretches.WORK_ROWS, size)),
+        arguments[1].root.copy(), np.zeros((chain.STRETCH_ROWS, size)),
     )  # fmt: skip
     model.assert_kept_by(stretch, (arguments, moves), changes="log lambda")

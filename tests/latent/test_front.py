@@ -12,7 +12,7 @@ from pymc_rt.steps.kernels.latent.front import factorise, shift, surrogate_energ
 from pymc_rt.steps.kernels.latent.records import DayBlock
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.sampler import LatentSampler
-from pymc_rt.tools.jit import by_reference
+from pymc_rt.tools.jit.arguments import by_reference
 from tests.latent import small
 
 pytestmark = pytest.mark.slow

@@ -15,7 +15,7 @@ from pymc_rt.models.latent.table import Scale
 from pymc_rt.models.latent.terms import table_of
 from pymc_rt.models.renewal.chance import RenewalRV, fixed_variance
 from pymc_rt.models.renewal.parameters import Transmission
-from pymc_rt.steps.kernels.latent import conditionals, laws, scalars
+from pymc_rt.steps.kernels.latent import conditionals, laws, sweep
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.sampler import LatentSampler
 from tests.exact import STANDARD_ERRORS
@@ -169,9 +169,9 @@ MOVES = {
     "components": ("conditional", conditionals.COMPONENTS, "component"),
     "hops": ("conditional", conditionals.HOPS, "theta"),
     "local": ("conditional", conditionals.LOCAL, "theta"),
-    "walk": ("carried", scalars.WALK, "scalars"),
-    "trade": ("carried", scalars.TRADE, "scalars"),
-    "fitted": ("carried", scalars.FITTED, "scalars"),
+    "walk": ("carried", sweep.WALK, "scalars"),
+    "trade": ("carried", sweep.TRADE, "scalars"),
+    "fitted": ("carried", sweep.FITTED, "scalars"),
     "trajectory": ("trajectories", 0, "theta"),
     "trajectories in blocks": ("trajectories", slice(1, None), "theta"),
     "windows": ("windows", 0, "wide"),

@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.compile import entry
+from pymc_rt.tools.jit import entry
 
 # A prior draw can grow without limit, and NumPy draws no count from a mean past this.
 LARGEST_LOG_MEAN = 36.0
@@ -46,9 +46,9 @@ def _forward(
                 left[e, i, t + 1] = left[e, i, t] - infections[e, i, day]
             # Spreading a day forward needs no sum in a fixed order, so it runs several lags at a time.
             for i in range(groups):
-                today, later, own = infections[e, i, day], phi[e, i, day + 1 :], row[e, i]
+                today, later, by_lag = infections[e, i, day], phi[e, i, day + 1 :], row[e, i]
                 for u in range(lags):
-                    later[u] += own[u] * today
+                    later[u] += by_lag[u] * today
     return infections, phi, left
 
 
@@ -95,11 +95,11 @@ def renew_backward(
                     of_contacts[e, i, j] += of_m * R[e, i, t] * (phi[e, j, day] + imported[e, j, t])
                     of_phi[e, j, t] += of_m * R[e, i, t] * contacts[e, i, j]
             for j in range(groups):
-                today, own, of_own = of_phi[e, j, t], oldest_first[e, j], of_weights[e, j]
+                today, by_lag, of_by_lag = of_phi[e, j, t], oldest_first[e, j], of_weights[e, j]
                 sources, of_sources = infections[e, j, t:], of_infections[e, j, t:]
                 for u in range(lags):
-                    of_sources[u] += own[u] * today
+                    of_sources[u] += by_lag[u] * today
                 for u in range(lags):
-                    of_own[u] += sources[u] * today
+                    of_by_lag[u] += sources[u] * today
     of_earlier = of_infections[:, :, :lags].copy()
     return of_R, of_phi, of_earlier, of_weights[:, :, ::-1].copy(), of_contacts, of_population, of_left

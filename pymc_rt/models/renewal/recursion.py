@@ -18,7 +18,7 @@ from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN, renew, renew_backwa
 from pymc_rt.models.renewal.parameters import Transmission
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import DifferentiableOp, register_numba_op
-from pymc_rt.tools.jit.compile import SOURCES
+from pymc_rt.tools.jit import SOURCES
 
 # A population so large that nothing depletes it.
 _BOUNDLESS = np.float64(1e100)

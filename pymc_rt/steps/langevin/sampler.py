@@ -6,8 +6,16 @@ from pymc_rt.steps import metrics
 from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY
 from pymc_rt.steps.graph.blocks import Block
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
-from pymc_rt.steps.kernels.langevin.chain import GRADIENT, WORK_ROWS, LangevinState, Proposal, run_langevin
-from pymc_rt.steps.kernels.langevin.target import EXTERNAL, JOINT, Target
+from pymc_rt.steps.kernels.langevin.chain import (
+    EXTERNAL,
+    GRADIENT,
+    JOINT,
+    WORK_ROWS,
+    LangevinState,
+    Proposal,
+    Target,
+    run_langevin,
+)
 from pymc_rt.steps.langevin import curvature
 from pymc_rt.steps.langevin.options import (
     LEAST_THIN,
@@ -23,7 +31,7 @@ from pymc_rt.steps.start import is_default, start_renewal
 from pymc_rt.steps.state import State
 from pymc_rt.steps.tuning import StepSizes, Thinning
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.bundle import Arguments
+from pymc_rt.tools.jit.arguments import Arguments
 
 # A smooth term of more operations than this is costly, and its operations count toward the work too.
 _PLAIN_TERM, _MOST_COSTLY_WORK = 200, 10_000_000

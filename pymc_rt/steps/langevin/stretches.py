@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 
 from pymc_rt.steps import metrics
+from pymc_rt.steps.kernels.langevin.chain import STRETCH_ROWS, Stretches
 from pymc_rt.steps.kernels.langevin.metric import Metric
-from pymc_rt.steps.kernels.langevin.stretches import WORK_ROWS, Stretches
 from pymc_rt.steps.langevin.curvature import Curvature, with_terms
 from pymc_rt.steps.state import State
 from pymc_rt.tools.arrays import Array
@@ -56,5 +56,5 @@ def metric_and_stretches(
     return metric, Stretches(
         np.array(places, dtype=np.int64), np.array(reference, dtype=float), np.zeros(count), np.zeros(count),
         np.array([powers[place] for place in places]).reshape(count, size), curvature.x, metric.root.copy(),
-        np.zeros((WORK_ROWS, max(size, len(precision)))),
+        np.zeros((STRETCH_ROWS, max(size, len(precision)))),
     )  # fmt: skip

@@ -7,8 +7,14 @@ from scipy import ndimage, sparse
 
 from pymc_rt.steps import metrics
 from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY
-from pymc_rt.steps.kernels.langevin.knots import LARGE_BEND, Knots
-from pymc_rt.steps.kernels.langevin.windows import WORK_ROWS, Tiling, WindowMoves, run_windows
+from pymc_rt.steps.kernels.langevin.windows import (
+    LARGE_BEND,
+    WORK_ROWS,
+    Knots,
+    Tiling,
+    WindowMoves,
+    run_windows,
+)
 from pymc_rt.steps.langevin.options import (
     LEAST_THIN,
     STRIDE,
@@ -21,7 +27,7 @@ from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
 from pymc_rt.steps.tuning import StepSizes, Thinning
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.bundle import Arguments
+from pymc_rt.tools.jit.arguments import Arguments
 
 # Where counts are few, R is straight for months, and only a long window can move it.
 _WINDOW_LENGTHS = (48, 192)

@@ -20,7 +20,7 @@ from pymc_rt.steps.kernels.latent.records import (
 )
 from pymc_rt.steps.latent import priors
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit import padded
+from pymc_rt.tools.jit.vectors import padded
 
 _LAWS = {"normal": laws.NORMAL, "laplace": laws.LAPLACE, "student": laws.STUDENT}
 

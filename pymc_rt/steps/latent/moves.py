@@ -6,12 +6,12 @@ from scipy import ndimage
 from pymc_rt.steps.kernels.latent import conditionals
 from pymc_rt.steps.kernels.latent.laws import STUDENT
 from pymc_rt.steps.kernels.latent.records import LatentState, Moves, Proposals, Window
-from pymc_rt.steps.kernels.latent.scalars import FITTED, TRADE, WALK
-from pymc_rt.steps.kernels.latent.variances import LARGE_MIXING
+from pymc_rt.steps.kernels.latent.sweep import FITTED, TRADE, WALK
+from pymc_rt.steps.kernels.latent.windows import LARGE_MIXING
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.tuning import StepSizes
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit import LANES, padded
+from pymc_rt.tools.jit.vectors import LANES, padded
 
 BLOCK_DAYS = 150
 _SCALAR_ACCEPTANCE, _TRAJECTORY_ACCEPTANCE = 0.25, 0.8

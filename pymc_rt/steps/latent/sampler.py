@@ -12,8 +12,8 @@ from pymc_rt.steps.latent import moves
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.surrogate import linearised, log_phi_at
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit import LANES
-from pymc_rt.tools.jit.bundle import Arguments
+from pymc_rt.tools.jit.arguments import Arguments
+from pymc_rt.tools.jit.vectors import LANES
 
 # For this many draws the chain moves too fast for a window's mean, and the linearisation follows it.
 _FOLLOWED = 20

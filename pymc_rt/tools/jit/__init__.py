@@ -1,93 +1,179 @@
-"""What the kernels take from Numba's private and experimental names, which may be gone from a new release.
+"""The decorators that compile every kernel, and the cache of what they compile.
 
-Those names only make the kernels quicker to compile, to load or to run. Where one is missing, a stand-in
-made of documented features gives the same answers.
+This package holds all that we take from Numba's private names, which is why Numba has an upper bound.
 """
 
+import hashlib
+import logging
+import pickle
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
-from pkgutil import resolve_name
+from typing import Any, TypeVar
 
 import numba
+from numba import config, njit, types
+from numba.core import event, serialize
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
 
-from pymc_rt.tools.jit.cache import KernelFiles
-from pymc_rt.tools.jit.names import KNOWN_TO_WORK, MISSING, has, lacks
+from pymc_rt import __version__
 
-__all__ = [
-    "ENTRY_OPTIONS",
-    "INNER_OPTIONS",
-    "LANES",
-    "MISSING",
-    "Bundle",
-    "add_scaled",
-    "add_scaled_to_each",
-    "by_reference",
-    "call_address",
-    "dot",
-    "ignore_constants",
-    "key_cache",
-    "on_compiling",
-    "padded",
-    "set_scaled",
-]
+Function = TypeVar("Function", bound=Callable[..., object])
+
+# No fast-math: with it, a freshly compiled kernel and its cached copy give different draws for one seed.
+# Wrappers that nothing calls take time to compile.
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_SOURCE_FILES = ("tools/jit/*.py", "**/kernels/**/*.py", "**/kernels.py")
 
 
-def _known(**options: bool) -> dict[str, object]:
-    return {name: value for name, value in options.items() if has("core.cpu.CPUTargetOptions", name)}
+def _digest_of_sources() -> str:
+    package, digest = Path(__file__).parents[2], hashlib.sha256(__version__.encode())
+    for file in sorted(file for pattern in _SOURCE_FILES for file in package.glob(pattern) if file.is_file()):
+        digest.update(file.relative_to(package).as_posix().encode() + b"\0" + file.read_bytes() + b"\0")
+    return digest.hexdigest()
 
 
-try:
-    from pymc_rt.tools.jit.public import LANES, call_address, padded
-    from pymc_rt.tools.jit.references import by_reference
-except (ImportError, AttributeError) as error:
-    raise ImportError(
-        f"pymc-rt does not work with Numba {numba.__version__}, which lacks something it needs ({error}). "
-        + KNOWN_TO_WORK
-    ) from error
-
-# Wrappers that nothing calls take time to compile, and counting references takes time to run.
-ENTRY_OPTIONS = _known(no_cfunc_wrapper=True) | {"nogil": True}
-INNER_OPTIONS = _known(no_cfunc_wrapper=True, no_cpython_wrapper=True, _nrt=False)
-
-if (
-    has("core", "compiler.Compiler", "dispatcher.Dispatcher.get_call_template", "types.unliteral")
-    and has("core.codegen.JITCodeLibrary", "codegen", "get_pointer_to_function")
-    and has("core.codegen.JITCodeLibrary", "_optimize_final_module", "_finalize_final_module")
-):
-    from pymc_rt.tools.jit.linking import LinkOnly, ignore_constants
-
-    INNER_OPTIONS["pipeline_class"] = LinkOnly
-else:
-    from pymc_rt.tools.jit.public import ignore_constants
-
-if has("core.base.BaseContext", "make_array", "get_dummy_value") and has(
-    "core.cgutils", "alloca_once_value", "for_range", "get_or_insert_function", "unpack_tuple"
-):
-    from pymc_rt.tools.jit.vectors import add_scaled, add_scaled_to_each, dot, set_scaled
-else:
-    from pymc_rt.tools.jit.public import add_scaled, add_scaled_to_each, dot, set_scaled
-
-if has("experimental.structref", "register", "define_proxy", "StructRefProxy"):
-    from pymc_rt.tools.jit.structs import Bundle
-else:
-    from pymc_rt.tools.jit.public import TupleBundle as Bundle  # type: ignore[assignment]
-
-if has("core.event", "Listener", "register"):
-    from pymc_rt.tools.jit.events import on_compiling
-else:
-    from pymc_rt.tools.jit.public import on_compiling
+# Numba watches only a kernel's own file, though its machine code includes what it calls from the others.
+SOURCES = _digest_of_sources()
 
 
-def key_cache(kernel: object, key: str) -> bool:
-    """Make a kernel's cache on disk count only while `key` is the same. No other is so much as unpickled.
+def entry(function: Function) -> Function:
+    """Compile a kernel that Python calls, without the GIL, and cache it where some folder is writable."""
+    kernel = njit(nogil=True, **_OPTIONS)(function)
+    if not config.DISABLE_JIT:
+        # Numba raises this when no folder is writable.
+        with suppress(RuntimeError):
+            kernel.enable_caching()
+            stem = Path(kernel._cache._cache_file._index_path).with_suffix("")
+            release = f"{SOURCES} {numba.__version__}"
+            if config.CACHE_DIR:
+                # Numba has a folder for each place of the sources. This one serves every copy of them.
+                stem = Path(config.CACHE_DIR, f"pymc_rt-{_digest(release)}", stem.name)
+            kernel._cache._cache_file = KernelFiles(stem, release)
+    return kernel
 
-    Returns False if that cannot be done. The cache must then go unused, since it may hold other code.
+
+def inner(function: Function) -> Function:
+    """Compile a kernel that only kernels call, and that allocates nothing: counting references is slow."""
+    kernel = njit(no_cpython_wrapper=True, _nrt=False, pipeline_class=_LinkOnly, **_OPTIONS)(function)
+    if not config.DISABLE_JIT:
+        # Numba would compile a second copy for each constant argument.
+        template = kernel.get_call_template
+        kernel.get_call_template = lambda args, named: template(tuple(map(types.unliteral, args)), named)
+    return kernel
+
+
+def _digest(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+class KernelFiles:
+    """The files of a compiled kernel, in place of Numba's own.
+
+    Numba numbers its data files and lists them in an index, which it writes first. After a failed write, or
+    two at once, the index names other machine code, which then crashes. Here a file's name says what it has.
+
+    `release` stands for the sources and the compiler. A key is a signature, a processor and bytecode.
     """
-    try:
-        cache = vars(kernel)["_cache"]
-        index, dumps = cache._cache_file, resolve_name("numba.core.serialize.dumps")
-        release = repr((key, numba.__version__, index._source_stamp, sorted(set(MISSING))))
-        cache._cache_file = KernelFiles(Path(index._index_path).with_suffix(""), release, dumps)
-    except (AttributeError, ImportError, KeyError):
-        lacks("the parts of its cache")
-        return False
-    return True
+
+    def __init__(self, stem: Path, release: str) -> None:
+        self.folder, self.kernel = stem.parent, f"{stem.name}."
+        self.current = f"{self.kernel}{_digest(release)}."
+
+    def _path(self, key: tuple[Any, ...]) -> Path:
+        signature, *rest = key
+        arguments = [str(kind) for kind in getattr(signature, "args", signature)]
+        return self.folder / f"{self.current}{_digest(repr([arguments, rest]))}.nbc"
+
+    def load(self, key: tuple[Any, ...]) -> object:
+        try:
+            saved_key, code = pickle.loads(self._path(key).read_bytes())
+        except (OSError, EOFError, pickle.UnpicklingError):
+            return None
+        # Two types can print alike.
+        return code if saved_key == key else None
+
+    def save(self, key: tuple[Any, ...], code: object) -> None:
+        self._remove(lambda name: not name.startswith(self.current))
+        partial = self.folder / f"{self.current}{uuid.uuid4().hex[:16]}.tmp"
+        try:
+            self.folder.mkdir(exist_ok=True)
+            partial.write_bytes(serialize.dumps((key, code)))
+            partial.replace(self._path(key))
+        except OSError as error:
+            logging.getLogger("pymc_rt").warning(
+                "A compiled kernel could not be saved in %s (%s), so the next run compiles it again. "
+                "Make room there, or set NUMBA_CACHE_DIR to another folder.", self.folder, error.strerror,
+            )  # fmt: skip
+        finally:
+            with suppress(OSError):
+                partial.unlink()
+
+    def flush(self) -> None:
+        self._remove(lambda name: True)
+
+    def _remove(self, unwanted: Callable[[str], bool]) -> None:
+        with suppress(OSError):
+            for file in list(self.folder.iterdir()):
+                if file.name.startswith(self.kernel) and unwanted(file.name):
+                    file.unlink(missing_ok=True)
+
+
+class _WithoutEngine:
+    def __init__(self, codegen: object) -> None:
+        self._codegen = codegen
+
+    def __getattr__(self, name: str) -> object:
+        return getattr(self._codegen, name)
+
+    def set_env(self, name: str, environment: object) -> None:
+        pass
+
+
+class _ForLinking(JITCodeLibrary):
+    @property
+    def codegen(self) -> _WithoutEngine:
+        return _WithoutEngine(self._codegen)
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalized = True
+
+    def get_pointer_to_function(self, name: str) -> int:
+        return 0
+
+
+class _LinkOnly(Compiler):
+    """Compiles to LLVM's code and no further.
+
+    Numba would optimise a kernel and make its machine code, and then do both again inside each caller, at
+    each depth. That is over half of a first run's wait.
+    """
+
+    def __init__(self, typing_context: object, target: Any, library: object, *others: object) -> None:
+        super().__init__(typing_context, target, _ForLinking(target.codegen(), "kernel"), *others)
+
+
+@cache
+def _announce() -> None:
+    logging.getLogger("pymc_rt").warning("Compiling pymc-rt's kernels. Later runs skip this wait.")
+
+
+class _ExplainWait(event.Listener):
+    """Hears of each function that Numba does not find in its cache."""
+
+    def on_start(self, compilation: event.Event) -> None:
+        function = getattr(compilation.data.get("dispatcher"), "py_func", None)
+        if str(getattr(function, "__module__", None)).startswith("pymc_rt."):
+            _announce()
+
+    def on_end(self, compilation: event.Event) -> None:
+        pass
+
+
+event.register("numba:compile", _ExplainWait())

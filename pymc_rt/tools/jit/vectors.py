@@ -4,25 +4,23 @@ LLVM will not vectorise a sum without fast-math, and wastes most of a short loop
 to these functions are rounded down to multiples of `LANES`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TYPE_CHECKING
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
-from pymc_rt.tools.jit.public import LANES
-
-if TYPE_CHECKING:
-    from numba.core.typing import Signature
-
+LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_Lowered = tuple["Signature", Callable[..., ir.Value]]
+_Lowered = tuple[Signature, Callable[..., ir.Value]]
+
+
+def padded(length: int) -> int:
+    return -(-length // LANES) * LANES
 
 
 def _data(target: BaseContext, builder: ir.IRBuilder, kind: types.Array, array: ir.Value) -> ir.Value:
@@ -64,13 +62,13 @@ def _sums(
 ) -> ir.Value:  # fmt: skip
     """Each of `outs` gets, or gains, the vectors times its own tuple of scales."""
     sinks = [_data(target, builder, kind, out) for out in outs]
-    starts = [_data(target, builder, kind, each) for each in cgutils.unpack_tuple(builder, vectors)]
-    spread = [[_spread(builder, scale) for scale in cgutils.unpack_tuple(builder, each)] for each in scales]
+    starts = [_data(target, builder, kind, vector) for vector in cgutils.unpack_tuple(builder, vectors)]
+    spread = [[_spread(builder, scale) for scale in cgutils.unpack_tuple(builder, row)] for row in scales]
     with _by_lanes(builder, length) as current:
         loaded = [builder.load(current(start), align=8) for start in starts]
-        for sink, own in zip(sinks, spread, strict=True):
+        for sink, factors in zip(sinks, spread, strict=True):
             total = builder.load(current(sink), align=8) if added else _VECTOR(None)
-            for scale, vector in zip(own, loaded, strict=True):
+            for scale, vector in zip(factors, loaded, strict=True):
                 total = _multiply_add(builder, scale, vector, total)
             builder.store(total, current(sink), align=8)
     return target.get_dummy_value()
@@ -119,7 +117,7 @@ def add_scaled_to_each(
     def generate(
         target: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
     ) -> ir.Value:
-        sinks, factors = (cgutils.unpack_tuple(builder, each) for each in values[:2])
+        sinks, factors = (cgutils.unpack_tuple(builder, given) for given in values[:2])
         return _sums(target, builder, vectors.dtype, sinks, factors, values[2], values[3], True)
 
     assert outs.dtype == vectors.dtype

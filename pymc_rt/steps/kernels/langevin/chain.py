@@ -1,5 +1,7 @@
 """The Metropolis-Hastings loop of the six proximal Langevin samplers, on all of x.
 
+The density is exp(-f(x) - Σ rate |A x + offset|).
+
 From x they propose x - c H⁻¹ (∇f + Aᵀ r) plus normal noise of covariance 2c H⁻¹. They differ in the metric
 H, and in the point at which the proximal residual r of the Laplace terms is taken.
 
@@ -21,21 +23,183 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
-from pymc_rt.steps.kernels.days import PoissonDays, log_likelihood
-from pymc_rt.steps.kernels.langevin.metric import Metric, colour, whiten
-from pymc_rt.steps.kernels.langevin.stretches import follow_scales, stretch
-from pymc_rt.steps.kernels.langevin.target import EXTERNAL, Target, apply_operator, energy, residual
-from pymc_rt.steps.kernels.scales import (
+from pymc_rt.steps.kernels.langevin.metric import Metric, colour, innovations, whiten
+from pymc_rt.steps.kernels.terms import (
+    PoissonDays,
     Scales,
+    log_likelihood,
     log_prior,
+    log_prior_ratio,
+    poisson_change,
     refresh_rates,
     set_component,
     update_components,
     update_hyperparameters,
 )
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit import Bundle
-from pymc_rt.tools.jit.compile import entry, inner
+from pymc_rt.tools.jit import entry, inner
+from pymc_rt.tools.jit.arguments import Bundle, call_address
+
+# Where f comes from: a function at `address`, or the Poisson term with x = (R, O).
+EXTERNAL, JOINT = 0, 1
+
+
+class Target(NamedTuple):
+    kind: int
+    # A C function f(x, context, gradient) of three double pointers, and its second argument.
+    address: int
+    context: Array
+    positive: Array
+    # A in compressed sparse rows.
+    row_start: Array
+    column: Array
+    coefficient: Array
+    offset: Array
+
+
+@inner
+def apply_operator(target: Target, x: Array, out: Array, start: int, stop: int) -> None:
+    """out = A x, on the given rows."""
+    for row in range(start, stop):
+        total = 0.0
+        for k in range(target.row_start[row], target.row_start[row + 1]):
+            total += target.coefficient[k] * x[target.column[k]]
+        out[row] = total
+
+
+@inner
+def residual(value: float, precision: float, rate: float) -> float:
+    """(value - prox(value)) * precision, for the proximal operator of rate |·| at step 1 / precision."""
+    return min(max(value * precision, -rate), rate)
+
+
+@inner
+def _poisson_energy(days: PoissonDays, x: Array, gradient: Array) -> float:
+    length, total = len(days.R), 0.0
+    for t in range(length):
+        intensity, slope = x[t] * days.phi[t] + (x[length + t] if days.has_outliers else 0.0), 0.0
+        if days.observed[t]:
+            total -= poisson_change(days.counts[t], days.level[t], intensity - days.level[t])
+            slope = 1.0 - days.counts[t] / intensity if days.counts[t] > 0.0 else 1.0
+        if days.has_outliers:
+            gradient[length + t] = slope
+        gradient[t] = days.phi[t] * slope
+    return total
+
+
+@inner
+def energy(target: Target, days: PoissonDays, rate: Array, x: Array, terms: Array, gradient: Array) -> float:
+    """Minus the log-density, up to a constant. Fills in the Laplace terms and the gradient of f."""
+    for i in range(len(x)):
+        if target.positive[i] and not x[i] > 0.0:
+            return math.inf
+    if target.kind == EXTERNAL:
+        total = call_address(
+            target.address, (x.ctypes.data, target.context.ctypes.data, gradient.ctypes.data)
+        )
+    else:
+        total = _poisson_energy(days, x, gradient)
+    rows = len(target.row_start) - 1
+    apply_operator(target, x, terms, 0, rows)
+    for row in range(rows):
+        terms[row] += target.offset[row]
+        total += rate[row] * abs(terms[row])
+    return total
+
+
+# Moves of a scale, such as a rate λ or a renewal's superspreading, that carry x along.
+#
+# Given x, the scale of a hundred terms is known within a tenth, though its posterior may span a factor of
+# ten. In the metric H = Lᵀ diag(root)⁻² L, the elements of u = L (x - centre) are nearly independent, and the
+# spread of element i goes as exp(power_i θ), with θ the logarithm of the scale. So a move is
+#
+#     θ' = θ + δ        u'_i = u_i exp(power_i δ)
+#
+# It is accepted with the ratio of the densities times its Jacobian, exp(δ Σ power). The Langevin moves hold θ
+# still, so their metric can follow it.
+
+# The rows of `Stretches.work`.
+_U, _WHITE, _STRETCHED_X, _SCRATCH, _STRETCHED_TERMS = range(5)
+STRETCH_ROWS = 5
+
+
+class Stretches(NamedTuple):
+    # By scale: its coordinate in x, or minus its slot among the λ's; and the θ for which `root` holds.
+    place: Array
+    reference: Array
+    step_size: Array
+    # Receives the sum of its acceptance probabilities.
+    acceptance: Array
+    # By scale and element of u.
+    power: Array
+    centre: Array
+    root: Array
+    work: Array
+
+
+@inner
+def follow_scales(stretches: Stretches, scales: Scales, metric: Metric, x: Array) -> None:
+    """Set the metric to that for the scales as they now are."""
+    exponent = stretches.work[_WHITE]
+    for i in range(len(x)):
+        exponent[i] = 0.0
+    for k in range(len(stretches.place)):
+        place = stretches.place[k]
+        change = (x[place] if place >= 0 else math.log(scales.lam[-place])) - stretches.reference[k]
+        for i in range(len(x)):
+            exponent[i] += stretches.power[k, i] * change
+    for i in range(len(x)):
+        metric.root[i] = stretches.root[i] * math.exp(min(max(exponent[i], -30.0), 30.0))
+
+
+@inner
+def stretch(
+    target: Target, days: PoissonDays, scales: Scales, metric: Metric, stretches: Stretches, x: Array,
+    terms: Array, current: float, rng: Generator,
+) -> float:  # fmt: skip
+    """Move each scale in turn. Takes and returns the energy, and keeps the Laplace terms up to date."""
+    size, work = len(x), stretches.work
+    u, white, new_x, scratch = work[_U], work[_WHITE], work[_STRETCHED_X, :size], work[_SCRATCH]
+    for i in range(size):
+        scratch[i] = x[metric.order[i]] - stretches.centre[metric.order[i]]
+    innovations(metric, scratch, u)
+    for k in range(len(stretches.place)):
+        place, change = stretches.place[k], stretches.step_size[k] * rng.standard_normal()
+        log_ratio = current
+        for i in range(size):
+            log_ratio += stretches.power[k, i] * change
+            moved = u[i] * math.expm1(stretches.power[k, i] * change)
+            white[i] = moved / metric.root[i] if moved else 0.0
+        colour(metric, white, new_x, scratch, 0, size)
+        for i in range(size):
+            new_x[i] += x[i]
+        slot = max(-place, 0)
+        before = scales.lam[slot]
+        if slot:
+            log_ratio += log_prior_ratio(scales, slot, before, math.exp(change))
+            for row in range(len(scales.rate)):
+                if scales.rate[row] > 0.0 and scales.slot[row, scales.component[row]] == slot:
+                    log_ratio += change
+            scales.lam[slot] = before * math.exp(change)
+            refresh_rates(scales)
+        else:
+            new_x[place] += change
+        proposed = energy(target, days, scales.rate, new_x, work[_STRETCHED_TERMS], scratch)
+        log_ratio -= proposed
+        chance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
+        stretches.acceptance[k] += chance
+        if rng.random() < chance:
+            current = proposed
+            for i in range(size):
+                x[i] = new_x[i]
+                u[i] += white[i] * metric.root[i]
+            for row in range(len(scales.rate)):
+                terms[row] = work[_STRETCHED_TERMS, row]
+        elif slot:
+            scales.lam[slot] = before
+            refresh_rates(scales)
+    return current
+
 
 # No drift; the residual at x; the residual after a gradient step.
 RANDOM_WALK, MOREAU, PROXIMAL_GRADIENT = 0, 1, 2

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit import LANES, add_scaled, dot
-from pymc_rt.tools.jit.compile import entry, inner
+from pymc_rt.tools.jit import entry, inner
+from pymc_rt.tools.jit.vectors import LANES, add_scaled, dot
 
 
 class Metric(NamedTuple):

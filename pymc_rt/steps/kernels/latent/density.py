@@ -1,8 +1,8 @@
 """The exact density of a table of terms, and its gradient.
 
 On the last days, which the observations barely inform, the renewal equation makes a thin curved valley. From
-`Surrogate.tail` on, θ therefore holds x̃ = x − (log Φ − its linearisation in x̃), in which the valley is
-straight. That map is triangular with a unit diagonal, so it has no Jacobian.
+`LatentSurrogate.tail` on, θ therefore holds x̃ = x − (log Φ − its linearisation in x̃), in which the valley
+is straight. That map is triangular with a unit diagonal, so it has no Jacobian.
 """
 
 import math
@@ -10,8 +10,8 @@ import math
 from pymc_rt.steps.kernels.latent.laws import mean_energy, slope_and_curvature
 from pymc_rt.steps.kernels.latent.records import DayBlock, LatentArrays, SparseRows
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit import add_scaled, dot
-from pymc_rt.tools.jit.compile import inner
+from pymc_rt.tools.jit import inner
+from pymc_rt.tools.jit.vectors import add_scaled, dot
 
 
 @inner
@@ -66,17 +66,17 @@ def renewal_energy(sampler: LatentArrays, start: int, stop: int, natural: bool) 
         infections[t] = math.exp(coordinate[t])
     total, product = 0.0, 1.0
     for t in range(start, stop):
-        now, own = history + t, renewal.first_x + t
+        now, at_x = history + t, renewal.first_x + t
         phi = dot(generation, infections[now - lags :], lags) + renewal.imported[t]
-        log_phi, x, log_R = math.log(phi), theta[own], row_value(renewal.log_R, theta, t)
+        log_phi, x, log_R = math.log(phi), theta[at_x], row_value(renewal.log_R, theta, t)
         if t >= surrogate.tail:
             remainder = log_phi - surrogate.phi_offset[t]
             remainder -= dot(surrogate.phi_slopes[t], coordinate[now - lags :], lags)
             if natural:
-                theta[own] -= remainder
+                theta[at_x] -= remainder
             else:
                 x += remainder
-        coordinate[now], infections[now] = theta[own], math.exp(x)
+        coordinate[now], infections[now] = theta[at_x], math.exp(x)
         variance = renewal_variance(sampler, t, math.exp(log_R) * phi)
         residual = x - log_R - log_phi + 0.5 * variance
         path.log_phi[t], path.residual[t], path.variance[t] = log_phi, residual, variance
@@ -90,11 +90,11 @@ def renewal_energy(sampler: LatentArrays, start: int, stop: int, natural: bool) 
 @inner
 def _observation_energy(sampler: LatentArrays, start: int, stop: int) -> float:
     observations, path, theta = sampler.observations, sampler.path, sampler.chain.theta
-    for each in range(len(path.divisor)):
-        first, last, total = observations.first_averaged[each], observations.first_averaged[each + 1], 0.0
+    for stream in range(len(path.divisor)):
+        first, last, total = observations.first_averaged[stream], observations.first_averaged[stream + 1], 0.0
         for i in range(first, last):
             total += math.exp(row_value(observations.averaged, theta, i))
-        path.divisor[each] = total / (last - first)
+        path.divisor[stream] = total / (last - first)
     total, today = 0.0, len(sampler.renewal.history.offset) + 1
     for j in range(observations.first[start], observations.first[stop]):
         stream = observations.stream[j]
@@ -123,8 +123,8 @@ def energy(sampler: LatentArrays, block: DayBlock, natural: bool) -> float:
 @inner
 def _observation_gradient(sampler: LatentArrays, start: int, stop: int) -> None:
     observations, path, today = sampler.observations, sampler.path, len(sampler.renewal.history.offset) + 1
-    for each in range(len(path.divisor)):
-        path.by_divisor[each] = 0.0
+    for stream in range(len(path.divisor)):
+        path.by_divisor[stream] = 0.0
     for j in range(observations.first[start], observations.first[stop]):
         stream = observations.stream[j]
         delay, lags = observations.delays[stream], observations.delay_length[stream]
@@ -135,11 +135,13 @@ def _observation_gradient(sampler: LatentArrays, start: int, stop: int) -> None:
             earlier = path.by_infections[today + observations.part_day[part] - lags :]
             add_scaled(earlier, (slope / mean * path.factor[part],), (delay,), lags)
             _add_row(observations.parts, part, slope / mean * path.expected[part], path.gradient)
-    for each in range(len(path.divisor)):
-        first, last = observations.first_averaged[each], observations.first_averaged[each + 1]
+    for stream in range(len(path.divisor)):
+        first, last = observations.first_averaged[stream], observations.first_averaged[stream + 1]
         for i in range(first, last):
-            share = math.exp(row_value(observations.averaged, sampler.chain.theta, i)) / path.divisor[each]
-            _add_row(observations.averaged, i, path.by_divisor[each] * share / (last - first), path.gradient)
+            share = math.exp(row_value(observations.averaged, sampler.chain.theta, i)) / path.divisor[stream]
+            _add_row(
+                observations.averaged, i, path.by_divisor[stream] * share / (last - first), path.gradient
+            )
 
 
 @inner

@@ -23,8 +23,8 @@ from pymc_rt.steps.kernels.latent.density import (
 from pymc_rt.steps.kernels.latent.laws import slope_and_curvature
 from pymc_rt.steps.kernels.latent.records import DayBlock, Factors, LatentArrays
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit import LANES, add_scaled, add_scaled_to_each, dot, set_scaled
-from pymc_rt.tools.jit.compile import inner
+from pymc_rt.tools.jit import inner
+from pymc_rt.tools.jit.vectors import LANES, add_scaled, add_scaled_to_each, dot, set_scaled
 
 PENDING = 6
 
@@ -107,20 +107,20 @@ def _add_linear_terms(sampler: LatentArrays, t: int) -> None:
 
 
 @inner
-def _take_column(factors: Factors, waiting: int, own: int) -> float:
+def _take_column(factors: Factors, waiting: int, taken: int) -> float:
     """Move a slot's column of the front, with the changes that wait, to `pending`. Returns its own entry."""
     front, pending, width = factors.front, factors.pending, len(factors.front)
     column, weights = pending[waiting], factors.weights
-    set_scaled(column, (1.0,), (front[own],), own + LANES)
-    set_scaled(front[own], (0.0,), (factors.slots[2],), own + LANES)
+    set_scaled(column, (1.0,), (front[taken],), taken + LANES)
+    set_scaled(front[taken], (0.0,), (factors.slots[2],), taken + LANES)
     # Unsigned, so that Numba does not test each for a count from the end.
-    for slot in range(np.uint64(own + 1), np.uint64(width)):
-        column[slot], front[slot, own] = front[slot, own], 0.0
+    for slot in range(np.uint64(taken + 1), np.uint64(width)):
+        column[slot], front[slot, taken] = front[slot, taken], 0.0
     for earlier in range(waiting):
-        add_scaled(column, (weights[earlier] * pending[earlier, own],), (pending[earlier],), width)
-    pivot = column[own]
+        add_scaled(column, (weights[earlier] * pending[earlier, taken],), (pending[earlier],), width)
+    pivot = column[taken]
     for earlier in range(waiting + 1):
-        pending[earlier, own] = 0.0
+        pending[earlier, taken] = 0.0
     return pivot
 
 
@@ -173,10 +173,10 @@ def whiten(sampler: LatentArrays, which: int, block: DayBlock, out: Array) -> No
     for slot in range(width):
         carried[slot] = 0.0
     for k in range(layout.leaves[block.start], layout.leaves[block.stop]):
-        own = slots[leaving[k]]
-        value = carried[own] + force[leaving[k]] if roots[k] else 0.0
+        taken = slots[leaving[k]]
+        value = carried[taken] + force[leaving[k]] if roots[k] else 0.0
         add_scaled(carried, (-value,), (columns[k],), width)
-        carried[own], out[k] = 0.0, value * roots[k]
+        carried[taken], out[k] = 0.0, value * roots[k]
 
 
 @inner

@@ -4,9 +4,9 @@ import math
 
 from numpy.random import Generator
 
-from pymc_rt.steps.kernels.gibbs.surrogate import mixing_from
+from pymc_rt.steps.kernels.gibbs import mixing_from
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.compile import inner
+from pymc_rt.tools.jit import inner
 
 NORMAL, LAPLACE, STUDENT = range(3)
 # A negative binomial count; a level whose logarithm is normal; and one known only to be under a limit.

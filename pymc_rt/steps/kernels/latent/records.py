@@ -1,12 +1,16 @@
-"""The arrays that the latent sampler works on.
+"""The arrays that the latent sampler works on, and the Metropolis test whose tally they keep.
 
 θ holds all the unknowns, and x is the log infections among them. The scalars are positive, and the first is
 always 1, for a term that has none. Terms are sorted by day: those of day t are first[t]:first[t + 1].
 """
 
+import math
 from typing import NamedTuple
 
+from numpy.random import Generator
+
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.jit import inner
 
 
 class SparseRows(NamedTuple):
@@ -242,3 +246,17 @@ class LatentArrays(NamedTuple):
     trajectories: Moves
     block_days: int
     windows: Moves
+
+
+@inner
+def accepts(moves: Moves, move: int, log_ratio: float, rng: Generator) -> bool:
+    probability = math.exp(min(log_ratio, 0.0)) if math.isfinite(log_ratio) else 0.0
+    moves.accepted[move] += probability
+    moves.tried[move] += 1.0
+    return rng.random() < probability
+
+
+@inner
+def repeats(moves: Moves, move: int, rng: Generator) -> int:
+    """How often this sweep makes a move."""
+    return int(moves.frequency[move] + rng.random())

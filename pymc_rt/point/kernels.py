@@ -1,4 +1,6 @@
-"""The steps of a predictor-corrector interior-point method for programs of the form
+"""The compiled steps of the two solvers for the posterior mode.
+
+The first is a predictor-corrector interior-point method for programs of the form
 
     minimise Σ_k cost_k x_k − count_k ln x_k   over parts x ≥ 0 and free R,
     where each row i reads (A R)_i − offset_i = Σ sign_k x_k over the parts k of that row.
@@ -12,7 +14,7 @@ import math
 from typing import NamedTuple
 
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.compile import entry, inner
+from pymc_rt.tools.jit import entry, inner
 
 _ROUNDING = 1e-15
 
@@ -200,3 +202,60 @@ def solve_series(factor: Array, right_side: Array, solution: Array) -> None:
         for lag in range(1, 3):
             if t + lag < days:
                 solution[t] -= factor[t, lag] * solution[t + lag]
+
+
+# The primal-dual iteration of Chambolle and Pock (2011) for the penalised objective.
+
+
+@inner
+def _prox_of_fit(value: float, step: float, count: float, phi: float, outlier_rate: float) -> float:
+    """The R ≥ 0 that minimises (R − value)² / (2 step) + KL(count | RΦ + O) + rate |O| at the best O."""
+    R = value
+    if phi > 0:
+        centre = value - step * phi
+        root = math.sqrt(centre * centre + 4 * step * count)
+        R = (centre + root) / 2 if centre >= 0 else 2 * step * count / (root - centre)
+        # An outlier caps the slope of the fit, and so how far the fit can move R.
+        reach = step * phi * outlier_rate
+        if abs(R - value) > reach:
+            R = value + math.copysign(reach, R - value)
+    return R if R > 0 else 0.0
+
+
+@entry
+def iterate(
+    fit: tuple[Array, Array, Array],
+    penalties: tuple[Array, Array, Array, Array],
+    steps: tuple[Array, Array],
+    state: tuple[Array, Array],
+    totals: tuple[Array, Array],
+    scratch: Array,
+    iterations: int,
+) -> None:
+    """Advance the state (R, multipliers) in place, and add each iterate to `totals`."""
+    counts, infectiousness, outlier_rate = fit
+    cells, coefficients, offsets, rates = penalties
+    primal_steps, dual_steps = steps
+    R, multipliers = state
+    R_total, multiplier_total = totals
+    for _ in range(iterations):
+        for cell in range(len(R)):
+            scratch[cell] = 0.0
+        for row in range(len(rates)):
+            for j in range(3):
+                scratch[cells[row, j]] += coefficients[row, j] * multipliers[row]
+        for cell in range(len(R)):
+            step = primal_steps[cell]
+            moved = _prox_of_fit(
+                R[cell] - step * scratch[cell], step, counts[cell], infectiousness[cell], outlier_rate[cell]
+            )
+            scratch[cell] = 2 * moved - R[cell]
+            R[cell] = moved
+            R_total[cell] += moved
+        for row in range(len(rates)):
+            difference = -offsets[row]
+            for j in range(3):
+                difference += coefficients[row, j] * scratch[cells[row, j]]
+            moved = multipliers[row] + dual_steps[row] * difference
+            multipliers[row] = moved if abs(moved) < rates[row] else math.copysign(rates[row], moved)
+            multiplier_total[row] += multipliers[row]

@@ -36,7 +36,7 @@ import numpy as np
 from numpy.random import Generator
 
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.compile import inner
+from pymc_rt.tools.jit import inner
 
 # The variance that stands for a difference with no prior. Its effect is far below rounding.
 FLAT = 1e30

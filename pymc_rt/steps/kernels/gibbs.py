@@ -1,4 +1,6 @@
-"""Moves of R over a window, proposed in a Gaussian surrogate and corrected to the exact posterior.
+"""The scale-mixture Gibbs sampler of the published model, for one region or several that share borders.
+
+Moves of R over a window are proposed in a Gaussian surrogate and corrected to the exact posterior.
 
 Given the variances of the Laplace terms, only the Poisson term and the bound R > 0 are not Gaussian. The
 surrogate replaces the first by a normal law and drops the second. A move that is reversible for the
@@ -26,11 +28,28 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_rt.steps.kernels.days import PoissonDays, poisson_change
-from pymc_rt.steps.kernels.gibbs.filter import FLAT, Smoother, draw, fill_mean, log_mass, new_smoother
-from pymc_rt.steps.kernels.scales import Scales, log_prior_ratio, random_factor, refresh_rates
+from pymc_rt.steps.kernels.filter import FLAT, Smoother, draw, fill_mean, log_mass, new_smoother
+from pymc_rt.steps.kernels.terms import (
+    PoissonDays,
+    Scales,
+    component_weight,
+    draw_unobserved,
+    fill_terms,
+    log_likelihood,
+    log_prior,
+    log_prior_ratio,
+    poisson_change,
+    random_factor,
+    rate_given,
+    refresh_rates,
+    rescale_outliers,
+    set_component,
+    update_hyperparameters,
+    update_outliers,
+)
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.compile import inner
+from pymc_rt.tools.jit import entry, inner
+from pymc_rt.tools.jit.arguments import Bundle
 
 # Each shift of a change of slope refilters its window, so longer windows would cost more than O(T).
 LONGEST_SHIFT_WINDOW = 160
@@ -305,3 +324,179 @@ def slice_window(
         else:
             highest = angle
         angle = lowest + (highest - lowest) * rng.random()
+
+
+# A move for where R jumps: a day beside the jump can be an outlier halfway down it, or an ordinary day.
+#
+# The other moves pass between the two only by a long detour. This one keeps the day's intensity p, switches
+# B, and proposes R with O = p − RΦ:
+#
+#     to B = 1:  R uniform between its two neighbours, with density 1 / gap
+#     to B = 0:  O from its ordinary prior, so that R has that density times Φ
+#
+# The Poisson term does not change, so the ratio has three bends, the prior of B and O, and the proposals.
+
+# The move is tried where the neighbours differ by this many times the day's ordinary error in R.
+_STEEP = 6.0
+
+
+@inner
+def _bend_cost(days: PoissonDays, scales: Scales, t: int, value: float) -> float:
+    R, rate = days.R, scales.rate
+    total = rate[t] * abs(value - 2.0 * R[t - 1] + R[t - 2]) + rate[t + 1] * abs(
+        R[t + 1] - 2.0 * value + R[t - 1]
+    )
+    return total + rate[t + 2] * abs(R[t + 2] - 2.0 * R[t + 1] + value)
+
+
+@inner
+def switch_beside_jumps(days: PoissonDays, scales: Scales, rng: Generator) -> None:
+    """For one region, before the variances of the Laplace terms are drawn."""
+    length = len(days.R)
+    for t in range(2, length - 2):
+        row, gap, phi = length + t, days.R[t + 1] - days.R[t - 1], days.phi[t]
+        if not days.observed[t] or math.isnan(scales.omega[row]):
+            continue
+        ordinary, outlying = 0, 1
+        rate = rate_given(scales, row, ordinary)
+        if abs(gap) * phi * rate < _STEEP:
+            continue
+        intensity, was_outlier = days.R[t] * phi + days.O[t], scales.component[row]
+        if was_outlier:
+            between, plain = days.R[t], (intensity - rng.laplace(0.0, 1.0 / rate)) / phi
+        else:
+            between, plain = days.R[t - 1] + rng.random() * gap, days.R[t]
+        if not (0.0 < (between - days.R[t - 1]) / gap < 1.0 and plain > days.floor):
+            continue
+        # The log odds for the outlier. The ordinary O's prior and its proposal cancel.
+        odds = math.log(
+            0.5 * component_weight(scales, row, outlying) / (1.0 - scales.omega[row]) * abs(gap) * phi
+        )
+        odds -= rate_given(scales, row, outlying) * abs(intensity - between * phi)
+        odds += _bend_cost(days, scales, t, plain) - _bend_cost(days, scales, t, between)
+        if (-odds if was_outlier else odds) + rng.standard_exponential() > 0.0:
+            days.R[t] = plain if was_outlier else between
+            days.O[t] = intensity - days.R[t] * phi
+            set_component(scales, row, 1 - was_outlier)
+
+
+_SHORTEST_WINDOW = 4
+
+
+class NeighbourLists(NamedTuple):
+    """Regions lie end to end. Region r borders neighbour[first[r]:first[r + 1]], at those rates."""
+
+    first: Array
+    neighbour: Array
+    rate: Array
+
+
+@inner
+def _draw_variances(
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, terms: Array, rng: Generator
+) -> None:
+    # The random numbers come first, so that the arithmetic runs on vectors.
+    normal, uniform = surrogate.saved_mixing, surrogate.uniform
+    for row in range(len(terms)):
+        normal[row], uniform[row] = rng.standard_normal(), rng.random()
+    for row in range(len(terms)):
+        surrogate.mixing[row] = mixing_from(scales.rate[row] * abs(terms[row]), normal[row], uniform[row])
+
+
+@inner
+def _draw_border_variances(
+    days: PoissonDays,
+    borders: NeighbourLists,
+    surrogate: GibbsSurrogate,
+    region: int,
+    length: int,
+    rng: Generator,
+) -> None:
+    for t in range(region * length, (region + 1) * length):
+        surrogate.centre[t] = days.R[t]
+        surrogate.border_precision[t] = surrogate.border_pull[t] = 0.0
+    for border in range(borders.first[region], borders.first[region + 1]):
+        rate, offset = borders.rate[border], (borders.neighbour[border] - region) * length
+        for t in range(region * length, (region + 1) * length):
+            gap = days.R[t + offset] - days.R[t]
+            precision = rate * rate / mixing_from(rate * abs(gap), rng.standard_normal(), rng.random())
+            surrogate.border_precision[t] += precision
+            surrogate.border_pull[t] += precision * gap
+
+
+@inner
+def _move(
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, reflections: int,
+    misfit: float, rng: Generator,
+) -> bool:  # fmt: skip
+    accepted = redraw_window(days, scales, surrogate, start, stop, rng)
+    for _ in range(reflections):
+        reflect_window(days, scales, surrogate, start, stop, rng)
+    if rng.random() < misfit:
+        slice_window(days, scales, surrogate, start, stop, rng)
+    return accepted
+
+
+@inner
+def _move_region(
+    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, reflections: int,
+    misfit: float, rng: Generator,
+) -> bool:  # fmt: skip
+    """Move all of a region's days. If they are many or often stay, also windows of one random length."""
+    long = stop - start > LONGEST_SHIFT_WINDOW
+    accepted = _move(days, scales, surrogate, start, stop, reflections * (not long), misfit, rng)
+    if long or rng.random() < misfit:
+        longest = min(stop - start, LONGEST_SHIFT_WINDOW)
+        length = int(_SHORTEST_WINDOW * (longest / _SHORTEST_WINDOW) ** math.sqrt(rng.random()))
+        for edge in range(start - int(rng.random() * length), stop, length):
+            _move(
+                days, scales, surrogate, max(edge, start), min(edge + length, stop), reflections, misfit, rng
+            )
+    return accepted
+
+
+@entry
+def run_gibbs(bundle: Bundle, sweeps: int) -> float:
+    """Run the sweeps and return the log-density.
+
+    For each region, `accepted` receives the acceptance rate of a redraw of all its days, and `misfit`, the
+    rejection rate seen in tuning, is how often the slower moves that always succeed are added.
+    """
+    days, scales, borders, surrogate, terms, reflections, misfit, accepted, rng = bundle.content
+    length = len(days.R) // len(misfit)
+    refresh_rates(scales)
+    for region in range(len(misfit)):
+        accepted[region] = 0.0
+    for _ in range(sweeps):
+        if days.has_outliers:
+            update_outliers(days, scales, rng)
+            rescale_outliers(days, scales, rng)
+            if len(misfit) == 1:
+                switch_beside_jumps(days, scales, rng)
+        fill_terms(days, terms)
+        update_hyperparameters(scales, terms, rng)
+        _draw_variances(days, scales, surrogate, terms, rng)
+        for region in range(len(misfit)):
+            start, stop = region * length, (region + 1) * length
+            _draw_border_variances(days, borders, surrogate, region, length, rng)
+            weigh_days(days, scales, surrogate, start, stop)
+            moved = _move_region(
+                days, scales, surrogate, start, stop, reflections[region], misfit[region], rng
+            )
+            accepted[region] += moved / sweeps
+    if days.has_outliers:
+        draw_unobserved(days, scales, rng)
+    fill_terms(days, terms)
+    return log_likelihood(days) + log_prior(scales, terms) + _log_border_prior(days, borders, length)
+
+
+@inner
+def _log_border_prior(days: PoissonDays, borders: NeighbourLists, length: int) -> float:
+    total = 0.0
+    for region in range(len(borders.first) - 1):
+        for border in range(borders.first[region], borders.first[region + 1]):
+            offset = (borders.neighbour[border] - region) * length
+            for t in range(region * length, (region + 1) * length):
+                # Each border is listed from both sides.
+                total -= 0.5 * borders.rate[border] * abs(days.R[t + offset] - days.R[t])
+    return total

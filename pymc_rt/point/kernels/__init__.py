@@ -1,1 +1,0 @@
-"""The solvers for the posterior mode."""

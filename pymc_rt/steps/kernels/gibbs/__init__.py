@@ -1,1 +1,0 @@
-"""The scale-mixture Gibbs sampler of the renewal model."""
