@@ -14,7 +14,7 @@ from common import hopkins_file, quiet_estimate
 
 import pymc_rt as rt
 from pymc_rt.estimation.regions.result import fits_of
-from pymc_rt.estimation.view import View
+from pymc_rt.report.view import View
 
 LENGTH, LATER = pd.Timedelta(days=69), pd.Timedelta(days=28)
 ENOUGH_CASES = 100

@@ -15,7 +15,7 @@ from common import hopkins_file, quiet_estimate, reference_folder
 import pymc_rt as rt
 from pymc_rt.data.incomplete import find_incomplete_end
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.estimation.view import View
+from pymc_rt.report.view import View
 
 OUTBREAK_SEEDS = range(6000, 6072)
 GERMAN_DATES = pd.date_range("2021-07-01", periods=40, freq="9D")

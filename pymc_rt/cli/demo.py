@@ -5,7 +5,7 @@ import numpy as np
 from pymc_rt.cli.plan import Plan
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
-from pymc_rt.report.subject import Subject
+from pymc_rt.report.words import Subject
 from pymc_rt.simulation import simulate
 
 _DAYS, _FIRST_R, _LAST_R = 84, 1.25, 0.85

@@ -19,7 +19,7 @@ from pymc_rt.reading import read_pairs
 from pymc_rt.reading.holidays import read_holiday_file
 from pymc_rt.reading.messages import listing, option, quoted
 from pymc_rt.reading.series.read_covariates import read_covariates
-from pymc_rt.report.subject import Subject
+from pymc_rt.report.words import Subject
 
 if TYPE_CHECKING:
     from pymc_rt.data.inputs import Data

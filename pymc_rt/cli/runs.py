@@ -16,7 +16,6 @@ from pymc_rt.cli.terminal import say
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
-from pymc_rt.estimation import latest
 from pymc_rt.estimation.backtests.backtest import backtest
 from pymc_rt.estimation.estimate import estimate
 from pymc_rt.estimation.regions.checkpoints import SUFFIX
@@ -24,11 +23,11 @@ from pymc_rt.estimation.regions.estimate import estimate_regions
 from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, RegionalEstimates, fits_of, latest_of
 from pymc_rt.estimation.regions.workers import Client
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.estimation.view import View
 from pymc_rt.forecasting import hub
-from pymc_rt.report import pages, pictures, words
+from pymc_rt.report import latest, pages, pictures, words
 from pymc_rt.report.changes import Change
 from pymc_rt.report.tables import as_csv
+from pymc_rt.report.view import View
 
 _SECONDS_TO_CONNECT = 15
 _MOST_LISTED = 10

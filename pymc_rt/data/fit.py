@@ -115,6 +115,8 @@ class Fit(Generic[OwnDays]):
     warnings: list[str]
     # `p_outlier` for each signal, if there are several.
     outliers_by_signal: tuple[Array, ...] = ()
+    # Each signal's summary as it was saved, which a change to the code must not alter.
+    saved_summaries: tuple[pd.DataFrame, ...] = ()
 
     def showing(self, name: str | None) -> "Fit":
         """With the days and the outliers of the signal of that name. None is the one shown now."""
@@ -255,3 +257,41 @@ def on_all_days(days: Days, rows: slice, values: Array, fill: float) -> Array:
     padded = np.full((*values.shape[:-1], len(days)), fill)
     padded[..., rows] = values
     return padded
+
+
+class Coefficient(NamedTuple):
+    label: str
+    draws: Array
+    # Its column on the days fitted, and the variable that it acts on. None for a holiday's.
+    column: pd.Series | None = None
+    target: str = "R"
+
+    @property
+    def change(self) -> float:
+        """One that the column has: from one of its two values to the other, or a power of ten within it."""
+        if self.column is None or not (extent := float(f"{np.ptp(self.column):.3g}")):
+            return 1.0
+        return extent if self.column.nunique() == 2 else float(10 ** np.floor(np.log10(extent)))
+
+
+def coefficients(inputs: FitInputs, posterior: xr.Dataset) -> list[Coefficient]:
+    """Each is labelled by its column's name, with its signal's if another has the same."""
+    found, dates = [], posterior.indexes["date"]
+    tables = [("R", "covariate_effect", "R", inputs.covariates)]
+    for number, signal in enumerate(inputs.all_signals):
+        tables.append(
+            (signal.name, f"effect{suffix_of(number)}", f"denoised{suffix_of(number)}", signal.effects)
+        )
+        tables.append((signal.name, f"holiday_effect{suffix_of(number)}", "", None))
+    for owner, name, target, frame in tables:
+        if name in posterior:
+            for label in posterior[name][dim := posterior[name].dims[-1]].values.tolist():
+                column = None if frame is None else frame[label].loc[dates]
+                found.append(
+                    (owner, Coefficient(label, pooled(posterior[name].sel({dim: label})), column, target))
+                )
+    labels = [each.label for _, each in found]
+    return [
+        each._replace(label=f"{each.label} ({owner})") if labels.count(each.label) > 1 else each
+        for owner, each in found
+    ]

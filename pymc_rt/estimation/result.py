@@ -11,11 +11,12 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.data.fit import Fit, Scenario
-from pymc_rt.estimation import latest, saved
-from pymc_rt.estimation.view import View, forecast_table
+from pymc_rt.estimation import saved
 from pymc_rt.forecasting import hub
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
+from pymc_rt.report import latest
+from pymc_rt.report.view import View, forecast_table
 from pymc_rt.tools.compat import from_groups, groups_of
 from pymc_rt.tools.series import Day
 
@@ -238,7 +239,7 @@ class Estimate:
         -------
         matplotlib.figure.Figure
         """
-        from pymc_rt.report.chart import on_screen
+        from pymc_rt.report.charts import on_screen
 
         return on_screen(View(fit_of(self), forecast, transmission))
 

@@ -1,15 +1,13 @@
 """What only the posterior can show: reasons not to trust a fit, its effects, and shares that moved."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from pymc_rt.data import rules
 from pymc_rt.data.days import Days, Flag
-from pymc_rt.data.fit import Fit, FitInputs, on_all_days, pooled
+from pymc_rt.data.fit import Fit, FitInputs, coefficients, on_all_days, pooled
 from pymc_rt.data.incomplete import doubted_end
 from pymc_rt.models.latent.factors import between
 from pymc_rt.models.latent.terms import suffix_of
@@ -98,44 +96,6 @@ def _doubts_about_the_latest(days: Days, left_out: bool) -> Iterator[str]:
     last_case = days.dates[days.count > 0][-1]
     if not pending.any() and last_case < day_after(days.dates[-1], -rules.WEEK) and days.count[-1] == 0:
         yield f"No cases since {day_label(last_case)}."
-
-
-class Coefficient(NamedTuple):
-    label: str
-    draws: Array
-    # Its column on the days fitted, and the variable that it acts on. None for a holiday's.
-    column: pd.Series | None = None
-    target: str = "R"
-
-    @property
-    def change(self) -> float:
-        """One that the column has: from one of its two values to the other, or a power of ten within it."""
-        if self.column is None or not (extent := float(f"{np.ptp(self.column):.3g}")):
-            return 1.0
-        return extent if self.column.nunique() == 2 else float(10 ** np.floor(np.log10(extent)))
-
-
-def coefficients(inputs: FitInputs, posterior: xr.Dataset) -> list[Coefficient]:
-    """Each is labelled by its column's name, with its signal's if another has the same."""
-    found, dates = [], posterior.indexes["date"]
-    tables = [("R", "covariate_effect", "R", inputs.covariates)]
-    for number, signal in enumerate(inputs.all_signals):
-        tables.append(
-            (signal.name, f"effect{suffix_of(number)}", f"denoised{suffix_of(number)}", signal.effects)
-        )
-        tables.append((signal.name, f"holiday_effect{suffix_of(number)}", "", None))
-    for owner, name, target, frame in tables:
-        if name in posterior:
-            for label in posterior[name][dim := posterior[name].dims[-1]].values.tolist():
-                column = None if frame is None else frame[label].loc[dates]
-                found.append(
-                    (owner, Coefficient(label, pooled(posterior[name].sel({dim: label})), column, target))
-                )
-    labels = [each.label for _, each in found]
-    return [
-        each._replace(label=f"{each.label} ({owner})") if labels.count(each.label) > 1 else each
-        for owner, each in found
-    ]
 
 
 def unclear_effects(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:

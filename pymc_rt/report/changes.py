@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.estimation.latest import NOT_ESTIMATED, trend_of
-from pymc_rt.estimation.view import View
+from pymc_rt.report.latest import NOT_ESTIMATED, trend_of
+from pymc_rt.report.view import View
 from pymc_rt.tools.series import day_label
 
 

@@ -10,13 +10,13 @@ import pandas as pd
 from pymc_rt import __version__
 from pymc_rt.data.days import Flag
 from pymc_rt.estimation.backtests.result import Backtest
-from pymc_rt.estimation.latest import row_of
 from pymc_rt.estimation.regions.result import RegionalEstimates
-from pymc_rt.estimation.view import View
 from pymc_rt.report import backtest, pictures, words
 from pymc_rt.report.changes import Change
+from pymc_rt.report.latest import row_of
 from pymc_rt.report.sketch import sketch
-from pymc_rt.report.subject import Subject
+from pymc_rt.report.view import View
+from pymc_rt.report.words import Subject
 from pymc_rt.tools.mixing import Convergence
 from pymc_rt.tools.series import day_label
 

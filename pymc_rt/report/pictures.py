@@ -10,8 +10,8 @@ from matplotlib import colormaps, colors, dates, image
 from matplotlib.figure import Figure
 
 from pymc_rt.estimation.backtests.result import Backtest
-from pymc_rt.estimation.view import View
-from pymc_rt.report import backtest, chart, drawing
+from pymc_rt.report import backtest, charts, drawing
+from pymc_rt.report.view import View
 from pymc_rt.tools.arrays import Array
 
 _SHADES = colormaps["RdBu_r"].with_extremes(bad="#c9c9c9")
@@ -30,18 +30,18 @@ def _png(figure: Figure, dpi: int) -> bytes:
 def estimate_pngs(view: View) -> tuple[bytes, bytes]:
     """The chart for a desk and for a phone. Margins in inches spare Matplotlib a trial drawing of each."""
     if not view.plain:
-        return _signals_png(view, chart.DESK, 130), _signals_png(view, chart.PHONE, 160)
+        return _signals_png(view, charts.DESK, 130), _signals_png(view, charts.PHONE, 160)
     figure = Figure()
-    chart.draw_counts(figure, view)
+    charts.draw_counts(figure, view)
     counts, R = figure.axes
     left = 0.42 + 0.082 * max(len(f"{counts.get_ylim()[1]:,.0f}"), 4)
     pictures = []
-    for width, height, top, dpi in ((chart.DESK, 6, 0.65, 130), (chart.PHONE, 5.8, 0.6, 160)):
+    for width, height, top, dpi in ((charts.DESK, 6, 0.65, 130), (charts.PHONE, 5.8, 0.6, 160)):
         figure.set_size_inches(width, height)
         figure.subplots_adjust(left / width, 0.5 / height, 1 - 0.15 / width, 1 - top / height, hspace=0.24)
         drawing.label_days(R, view.dates)
-        if width == chart.PHONE:
-            chart.add_legends(figure, columns=(3, 2))
+        if width == charts.PHONE:
+            charts.add_legends(figure, columns=(3, 2))
         pictures.append(_png(figure, dpi))
         for title in figure.texts:
             title.set_visible(False)
@@ -50,12 +50,12 @@ def estimate_pngs(view: View) -> tuple[bytes, bytes]:
 
 def _signals_png(view: View, width: float, dpi: int) -> bytes:
     figure = Figure(layout="constrained")
-    chart.draw_signals(figure, view, width)
+    charts.draw_signals(figure, view, width)
     return _png(figure, dpi)
 
 
 def backtest_png(test: Backtest, region: Hashable) -> bytes:
-    figure = Figure(figsize=(chart.DESK, 5.5), layout="constrained")
+    figure = Figure(figsize=(charts.DESK, 5.5), layout="constrained")
     backtest.draw(figure, test, region)
     return _png(figure, 110)
 

@@ -4,8 +4,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_rt.data.gaps import stretches
-from pymc_rt.estimation.view import View
-from pymc_rt.report import drawing, panels
+from pymc_rt.report import charts, drawing
+from pymc_rt.report.view import View
 from pymc_rt.report.words import figures
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import day_label
@@ -19,7 +19,7 @@ def sketch(view: View) -> dict[str, str | float]:
     summary = view.summary
     width = (_RIGHT - _LEFT) / len(summary)
     x = _LEFT + width * (np.arange(len(summary)) + 0.5)
-    most = panels.ceiling(view)
+    most = charts.ceiling(view)
     highest = min(max(summary.R_upper.max(), 1.1), max(2.0, 1.6 * summary.R.max()))
     lowest, highest = np.floor(10 * min(summary.R_lower.min(), 0.9)) / 10, np.ceil(10 * highest) / 10
 
@@ -40,7 +40,7 @@ def sketch(view: View) -> dict[str, str | float]:
             else:
                 marks["points"] += f"M{at:.1f} {height:.1f}h0"
     else:
-        bars = panels.bars_of(view)
+        bars = charts.bars_of(view)
         last = x[summary.index.get_indexer(bars.index)] + 0.4 * width
         for at, wide, top in zip(last, width * (bars.span - 0.2), height_of(bars.height), strict=True):
             if top < _COUNTS[0]:

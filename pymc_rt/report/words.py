@@ -1,10 +1,13 @@
 """A result in sentences."""
 
+from collections.abc import Sequence
+from typing import NamedTuple
+
 import pandas as pd
 
 from pymc_rt.data.days import Flag
-from pymc_rt.estimation.latest import TRENDS
-from pymc_rt.estimation.view import View
+from pymc_rt.report.latest import TRENDS
+from pymc_rt.report.view import View
 from pymc_rt.tools.series import day_label
 
 
@@ -192,3 +195,20 @@ def account(view: View) -> str:
             *remarks,
         ]
     )
+
+
+class Subject(NamedTuple):
+    """The disease is None if a serial interval was given without one."""
+
+    title: str | None = None
+    disease: str | None = None
+    signals: Sequence[str] = ()
+
+    def heading(self, what: str, place: str) -> str:
+        of = f" of {self.disease}" if self.disease else ""
+        return self.title or f"{what}{of}{f' in {place}' * bool(place)}"
+
+    @property
+    def account(self) -> str:
+        disease = f"The disease is {self.disease}." if self.disease else "No disease was named."
+        return disease + f" The data are {' and '.join(self.signals)}." * bool(self.signals)

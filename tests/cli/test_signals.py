@@ -12,7 +12,7 @@ import pytest
 import pymc_rt as rt
 from pymc_rt.cli import runs
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.estimation.view import View
+from pymc_rt.report.view import View
 
 SHORT = {"draws": 100, "chains": 2}
 AWKWARD = "../<b>=$x^$"

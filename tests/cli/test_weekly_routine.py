@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.estimation.latest import trend_of
 from pymc_rt.reading.series.snapshots import read_snapshots
 from pymc_rt.report.changes import Change
+from pymc_rt.report.latest import trend_of
 
 SATURDAYS = pd.date_range("2024-10-05", periods=12, freq="7D")
 PLACES = {

@@ -16,12 +16,13 @@ import xarray as xr
 
 from pymc_rt.data.fit import Fit
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation import latest, saved, storage
+from pymc_rt.estimation import saved, storage
 from pymc_rt.estimation.regions import joint
 from pymc_rt.estimation.regions.packing import FitsOnDisk, own_dims
 from pymc_rt.estimation.result import Estimate
-from pymc_rt.estimation.view import View
 from pymc_rt.forecasting import hub
+from pymc_rt.report import latest
+from pymc_rt.report.view import View
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import from_groups
 from pymc_rt.tools.series import Day

@@ -11,11 +11,10 @@ import pandas as pd
 
 from pymc_rt.data import uncertainty
 from pymc_rt.data.days import ROUTINE, Flag, combined, in_words
-from pymc_rt.data.fit import Fit, Future, Scenario, on_all_days
+from pymc_rt.data.fit import Fit, Future, Scenario, coefficients, on_all_days
 from pymc_rt.data.rules import FORTNIGHT, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.review import coefficients
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.forecasting.origin import observed_days

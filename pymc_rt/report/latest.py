@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.view import View
+from pymc_rt.report.view import View
 from pymc_rt.tools.series import day_label
 
 # As the US CDC publishes them.
