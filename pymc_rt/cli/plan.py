@@ -16,9 +16,9 @@ from pymc_rt.data.holidays import read_holidays
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import FitOptions
 from pymc_rt.reading import read_pairs
+from pymc_rt.reading.covariates import read_covariates
 from pymc_rt.reading.holidays import read_holiday_file
 from pymc_rt.reading.messages import listing, option, quoted
-from pymc_rt.reading.series.read_covariates import read_covariates
 from pymc_rt.report.words import Subject
 
 if TYPE_CHECKING:

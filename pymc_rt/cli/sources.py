@@ -10,17 +10,16 @@ import pandas as pd
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import ReadingOptions, SignalOptions
 from pymc_rt.reading import read_triangle
+from pymc_rt.reading.column import Column
+from pymc_rt.reading.counts import counts_of
+from pymc_rt.reading.covariates import effect_column, effects_by_place
+from pymc_rt.reading.imported import with_imported
+from pymc_rt.reading.levels import LevelOptions, levels_of
 from pymc_rt.reading.messages import option
+from pymc_rt.reading.places import UNNAMED
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.rows.dated_rows import effect_column
-from pymc_rt.reading.rows.places import UNNAMED
-from pymc_rt.reading.series.read_counts import counts_of, read_table
-from pymc_rt.reading.series.read_covariates import effects_by_place
-from pymc_rt.reading.series.read_imported import with_imported
-from pymc_rt.reading.series.read_levels import LevelOptions, levels_of
-from pymc_rt.reading.series.snapshots import by_snapshot
-from pymc_rt.reading.tables.column import Column
-from pymc_rt.reading.tables.grid import read_grid
+from pymc_rt.reading.snapshots import by_snapshot
+from pymc_rt.reading.tables import read_grid, read_table
 from pymc_rt.tools.arrays import Array
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading.cells.numbers import NumberStyle
-from pymc_rt.reading.columns.date_columns import side_named
-from pymc_rt.reading.rows.dated_rows import numbers_of
-from pymc_rt.reading.tables.column import Column
+from pymc_rt.reading.column import Column
+from pymc_rt.reading.covariates import numbers_of
+from pymc_rt.reading.date_columns import side_named
+from pymc_rt.reading.numbers import NumberStyle
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import MOST, require_at_most
 from pymc_rt.tools.series import day_label, in_given_order, indexed_by_time, on_every_day

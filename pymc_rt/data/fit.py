@@ -22,7 +22,7 @@ from pymc_rt.errors import InputError
 from pymc_rt.models.latent.data import Choices
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.models.published import Dims, Value
-from pymc_rt.reading.rows.aliases import Place
+from pymc_rt.reading.places import Place
 from pymc_rt.steps.chains.budget import Budget
 from pymc_rt.steps.chains.threads import OwnChain
 from pymc_rt.tools.arrays import Array

@@ -16,9 +16,8 @@ import pandas as pd
 from holidays.registry import COUNTRIES, FINANCIAL
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading.columns.marks import says_no, says_yes
 from pymc_rt.reading.messages import plural
-from pymc_rt.reading.vocabulary import respelt
+from pymc_rt.reading.vocabulary import respelt, says_no, says_yes
 from pymc_rt.tools.series import Day, day_label
 
 _REMEDY = 'Give a code such as "DE" or "US-CA", or a list of dates written as YYYY-MM-DD.'

@@ -23,7 +23,7 @@ from pymc_rt.data.settings import Settings
 from pymc_rt.data.signal import Signal, names_of, signals_in
 from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.errors import InputError, within
-from pymc_rt.reading.rows.aliases import place_of
+from pymc_rt.reading.places import place_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import (

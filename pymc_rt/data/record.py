@@ -7,11 +7,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading.cells.strays import late_strays
-from pymc_rt.reading.columns import level_headers, occupancy
-from pymc_rt.reading.columns.date_columns import side_named
-from pymc_rt.reading.series import averages, filled_levels, repeated_counts
-from pymc_rt.reading.series.read_levels import LINEAR
+from pymc_rt.reading import level_values, measures
+from pymc_rt.reading.date_columns import side_named
+from pymc_rt.reading.dates import late_strays
+from pymc_rt.reading.levels import LINEAR
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import Counts, day_label, in_given_order, indexed_by_time, on_every_day
@@ -55,14 +54,14 @@ def reported_counts(counts: Counts, notes: list[str], dated_by: str | None = Non
 def doubts(counts: pd.Series) -> list[str]:
     """Warnings about what the values are, from their reading, their name and their shape."""
     level = _level(counts, counts.name)
-    found = [occupancy.warning(level)] if level else [*_never_falling(counts), *averages.doubts(counts)]
+    found = [measures.warning(level)] if level else [*_never_falling(counts), *measures.doubts(counts)]
     found += _repeating(counts)
     return [*found, *counts.attrs.get("warnings", ())]
 
 
 def _level(source: Counts, name: Hashable) -> str | None:
     kind = getattr(source, "attrs", {}).get("level")
-    return kind if kind in occupancy.KINDS else occupancy.named(str(name))
+    return kind if kind in measures.KINDS else measures.named(str(name))
 
 
 def _withheld(counts: pd.Series) -> list[str]:
@@ -86,7 +85,7 @@ def _never_falling(counts: pd.Series) -> list[str]:
 
 
 def _repeating(counts: pd.Series) -> list[str]:
-    if (copies := repeated_counts.copied_rows(counts)).empty:
+    if (copies := measures.copied_rows(counts)).empty:
         return []
     return [
         f"The values repeat: {len(copies)} counts from {day_label(copies[0])} to {day_label(copies[-1])} "
@@ -163,7 +162,7 @@ def _whole(series: pd.Series, level: str | None, notes: list[str]) -> pd.Series:
     elif sevenths or (bend < _SMOOTH and values.mean() >= _SMALLEST_SMOOTHED_MEAN):
         notes.append(f"The counts look already smoothed, and were rounded. {_SMOOTHING_HARMS}")
     elif level:
-        raise InputError(occupancy.warning(level))
+        raise InputError(measures.warning(level))
     else:
         raise InputError(
             f"The values (such as {values[fraction.argmax()]:g}) look like rates, not counts of cases. "
@@ -231,7 +230,7 @@ def _limits(limit: float | ArrayLike | None, series: pd.Series) -> Array:
 def _refuse_logarithms(series: pd.Series) -> None:
     """A Series keeps its name when it is exponentiated, so its values must look like logarithms too."""
     name, positive = str(series.name), series[series > 0].to_numpy()
-    if len(positive) and level_headers.may_be_logarithms(name, positive) and positive.max() > 1:
+    if len(positive) and level_values.may_be_logarithms(name, positive) and positive.max() > 1:
         raise InputError(
             f"{name!r} seems to hold logarithms. Give the level on its own scale, as with 10 ** values or "
             "numpy.exp(values). If it is on that scale already, rename the Series."
@@ -260,9 +259,9 @@ def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame
     days = (index.to_numpy().astype("datetime64[D]") if index.dtype.kind == "M" else index.to_numpy()).astype(
         int
     )
-    filled = filled_levels.filled_days(days, series.to_numpy())
+    filled = level_values.filled_days(days, series.to_numpy())
     series = series.mask(filled)
-    placeholder = series.where(filled_levels.placeholders(series.to_numpy()) & np.isnan(limits)).to_numpy()
+    placeholder = series.where(level_values.placeholders(series.to_numpy()) & np.isnan(limits)).to_numpy()
     series = series.mask(placeholder > 0, 0.0)
     guessed = np.isnan(limits) & (series == 0).to_numpy()
     if series.isna().all() or (guessed.any() and not (series > 0).any()):

@@ -11,8 +11,7 @@ from pymc_rt.data.covariates import checked_frame, periods_dated
 from pymc_rt.data.record import read_levels
 from pymc_rt.data.settings import DelayLike, Truncation, read_delay, read_truncation
 from pymc_rt.errors import InputError
-from pymc_rt.reading.cells.dates import check_span
-from pymc_rt.reading.cells.strays import refuse_wrong_year
+from pymc_rt.reading.dates import check_span, refuse_wrong_year
 from pymc_rt.tools.series import Counts, day_label, in_given_order, positive_number
 
 

@@ -20,7 +20,7 @@ from pymc_rt.estimation import storage
 from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.storage import Content
 from pymc_rt.models.latent.data import Choices
-from pymc_rt.reading.rows.aliases import Place
+from pymc_rt.reading.places import Place
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
 from pymc_rt.tools.series import day_after

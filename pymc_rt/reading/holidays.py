@@ -8,13 +8,13 @@ import pandas as pd
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary
-from pymc_rt.reading.cells.numbers import is_number
-from pymc_rt.reading.columns.marks import is_flag, says_no, says_yes
-from pymc_rt.reading.files.source import Source
+from pymc_rt.reading.column import Column, names
+from pymc_rt.reading.covariates import dated_file
 from pymc_rt.reading.messages import quoted
+from pymc_rt.reading.numbers import is_flag, is_number
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.series.read_covariates import dated_file
-from pymc_rt.reading.tables.column import Column, names
+from pymc_rt.reading.source import Source
+from pymc_rt.reading.vocabulary import says_no, says_yes
 
 _HOLIDAY = vocabulary.Words(
     """*holiday* hol *feiertag* ferie feries festiv* feriad* festa feestdag* *helgdag* *helligdag* swieto

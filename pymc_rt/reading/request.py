@@ -6,8 +6,8 @@ from typing import Self
 
 from pymc_rt.errors import InputError
 from pymc_rt.options.table import ReadingOptions
-from pymc_rt.reading.cells.dates import DateStyle
-from pymc_rt.reading.cells.numbers import NumberStyle
+from pymc_rt.reading.dates import DateStyle
+from pymc_rt.reading.numbers import NumberStyle
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -6,12 +6,11 @@ import numpy as np
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary
-from pymc_rt.reading.cells.numbers import NumberStyle, is_number, parse_numbers
-from pymc_rt.reading.files.source import Source
+from pymc_rt.reading.column import Column
 from pymc_rt.reading.messages import listing, quoted
-from pymc_rt.reading.tables.column import Column
-from pymc_rt.reading.tables.grid import read_grid
-from pymc_rt.reading.tables.header import find_table
+from pymc_rt.reading.numbers import NumberStyle, is_number, parse_numbers
+from pymc_rt.reading.source import Source
+from pymc_rt.reading.tables import find_table, read_grid
 
 MAX_LAG = 1000
 _FROM_LAG_ZERO = re.compile(

@@ -189,3 +189,17 @@ def event_of(header: str) -> str | None:
     events = [event for event, known in EVENTS.items() if header in known]
     # In "reported onset" the report is only how the date became known.
     return events[0] if len(events) == 1 or "onset" in events else None
+
+
+_YES = set(fold("1 true t yes y x ✓ oui o ja j si sim s vrai wahr verdadero tak да 是").split())
+_NO = set(fold("0 false f no n non nein nee nej nao faux falsch falso nie нет 否").split())
+_ZERO, _ONE = (re.compile(rf"{digit}([.,]0+)?([eE]\+?0+)?") for digit in "01")
+
+
+def says_yes(cell: str) -> bool:
+    return fold(cell) in _YES or _ONE.fullmatch(cell) is not None
+
+
+def says_no(cell: str) -> bool:
+    zero = fold(cell) in _NO or _ZERO.fullmatch(cell) is not None
+    return zero or (is_missing(cell) and not says_yes(cell))

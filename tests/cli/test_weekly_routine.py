@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.reading.series.snapshots import read_snapshots
+from pymc_rt.reading.counts import read_snapshots
 from pymc_rt.report.changes import Change
 from pymc_rt.report.latest import trend_of
 

@@ -10,8 +10,7 @@ from hypothesis import strategies as st
 
 from pymc_rt.data.truncation import completeness
 from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts, read_triangle, side_files
-from pymc_rt.reading.series import read_triangle as triangle
+from pymc_rt.reading import read_counts, read_triangle, side_files, triangle
 
 
 def read(text, **options):

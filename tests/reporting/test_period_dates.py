@@ -9,8 +9,8 @@ import pytest
 from pymc_rt.data import covariates as frames
 from pymc_rt.data.record import reported_counts
 from pymc_rt.errors import InputError
+from pymc_rt.reading.covariates import read_covariates
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.series.read_covariates import read_covariates
 
 DAYS = pd.date_range("2022-05-02", periods=35)
 VALUES = [0.0, 1.0, 1.0, 0.0, 1.0]

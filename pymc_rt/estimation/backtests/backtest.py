@@ -34,8 +34,8 @@ from pymc_rt.estimation.regions.tasks import (
     tasks_of,
 )
 from pymc_rt.estimation.regions.workers import Client, Workers
-from pymc_rt.reading.rows.aliases import place_of
-from pymc_rt.reading.series.snapshots import has_snapshots, read_snapshots
+from pymc_rt.reading.counts import has_snapshots, read_snapshots
+from pymc_rt.reading.places import place_of
 from pymc_rt.steps.chains.budget import Seed
 from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.neighbours import border_pairs

@@ -4,14 +4,13 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.data.record import doubts, reported_counts
-from pymc_rt.reading import read_counts
-from pymc_rt.reading.columns import occupancy
+from pymc_rt.reading import measures, read_counts
 
 HEADERS = {
-    occupancy.ACTIVE: "active_cases|Currently infected|casos activos|Aktive Fälle|attualmente_positivi|"
+    measures.ACTIVE: "active_cases|Currently infected|casos activos|Aktive Fälle|attualmente_positivi|"
     "现有确诊",
-    occupancy.BEDS: "beds occupied|icu_patients|hospitalizedCurrently|Patients in hospital|Betten|camas UCI",
-    occupancy.CONCENTRATIONS: "gene copies per litre|SARS-CoV-2 gc/L|Viruslast|viral load|concentración|RNA",
+    measures.BEDS: "beds occupied|icu_patients|hospitalizedCurrently|Patients in hospital|Betten|camas UCI",
+    measures.CONCENTRATIONS: "gene copies per litre|SARS-CoV-2 gc/L|Viruslast|viral load|concentración|RNA",
     None: "cases|Current week cases|new_active_tb|hospital admissions|deaths in hospital|Active surveillance"
     "|cases in wastewater catchment|new inpatients|cumulative inpatients|hospital_onset_cases"
     "|Bedford|IN|ML|Camas|Occupied Palestinian Territory",
@@ -21,7 +20,7 @@ HEADERS = {
 @pytest.mark.parametrize("kind", HEADERS)
 def test_a_header_or_a_name_says_what_the_values_are(kind, read, table, cases):
     for header in HEADERS[kind].split("|"):
-        expected = [occupancy.warning(kind)] if kind else []
+        expected = [measures.warning(kind)] if kind else []
         assert doubts(pd.Series(cases, name=header)) == expected, header
         if kind:
             values = read(table(f"date,{header}", "{d},{total}"))

@@ -1,1 +1,0 @@
-"""The third stage: which columns hold the dates, the values, the sites and the marks."""

@@ -1,0 +1,206 @@
+"""Decide which column holds the counts."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_rt.errors import InputError
+from pymc_rt.reading import line_lists, measures
+from pymc_rt.reading import vocabulary as words
+from pymc_rt.reading.column import Column, count_distinct, names
+from pymc_rt.reading.messages import option, quoted
+from pymc_rt.reading.numbers import NumberStyle, is_numeric, is_withheld, parse_numbers
+from pymc_rt.reading.places import heads_codes
+from pymc_rt.reading.vocabulary import names_place, only_uses
+
+_CALENDAR = (words.YEAR, words.MONTH, words.WEEK, words.DATE)
+_LABORATORY = words.Words("spec specimen* inf influenza ili sari rsv")
+_ONE_CASE = words.Words("case caso fall patient paciente paziente")
+
+
+def is_calendar(column: Column) -> bool:
+    name = column.name
+    counts_something = any(
+        name in kind for kind in (words.CASES, words.OTHER_MEASURE, words.NEW, words.TOTAL)
+    )
+    return any(name in part for part in _CALENDAR) and not counts_something
+
+
+def is_row_counter(column: Column) -> bool:
+    cells = column.values[column.codes[:1000]]
+    if len(cells) < 3 or not all(cell.isdecimal() for cell in cells):
+        return False
+    return list(map(int, cells)) == list(range(int(cells[0]), int(cells[0]) + len(cells)))
+
+
+def _describes_row(column: Column) -> bool:
+    """Whether a numeric column says who or where rather than how many."""
+    name = column.name
+    if name in words.IDENTIFIER or is_calendar(column) or words.names_snapshot(name):
+        return True
+    if name in words.CASES or name in words.OTHER_MEASURE or name in words.VALUE:
+        return False
+    return names_place(name) or name in words.GROUP or any(_is_padded(cell) for cell in column.sample())
+
+
+def _counts_in_a_place(column: Column) -> bool:
+    """Whether a header such as "city traffic" only mentions a place. Ask only if each date has one row."""
+    mentions = names_place(column.name) and not heads_codes(column.name) and not is_calendar(column)
+    return mentions and is_numeric(column) and not any(map(_is_padded, column.sample()))
+
+
+def _is_padded(cell: str) -> bool:
+    return len(cell) > 1 and cell.isdecimal() and cell.startswith("0")
+
+
+def numbers_people(column: Column) -> bool:
+    """Whether a column gives each row its own case or patient number."""
+    name = column.name
+    named = name in words.PERSON or (name in words.CASES and name in words.IDENTIFIER)
+    repeats_some = line_lists.names_cases(column) and len(column.values) > len(column) / 4
+    return (named and len(column.values) == len(column)) or (repeats_some and (named or name in words.CASES))
+
+
+def numbers_cases(column: Column, others: Sequence[Column]) -> bool:
+    """Whether the only column that could hold counts gives each case its number instead. A doubt raises."""
+    cells = column.values[column.codes]
+    if len(column.values) < len(column) or len(cells) < 3 or not all(map(str.isdecimal, cells)):
+        return False
+    numbers = np.array([float(cell) for cell in cells])
+    singular = column.name in _ONE_CASE and only_uses(column.name, _ONE_CASE, words.FILLER)
+    consecutive = np.ptp(numbers) == len(numbers) - 1
+    personal = any(each.name in words.GROUP and len(each.values) > 1 for each in others)
+    if singular and consecutive:
+        return True
+    if (singular and (personal or (np.diff(numbers) > 0).all())) or (consecutive and personal):
+        raise InputError(
+            f"{quoted(column.name)} may count the cases or give each its number. Set {option('count')} to "
+            f"{quoted(column.name)} if it counts them, or to 'rows' if each row is one case."
+        )
+    return False
+
+
+def _withheld_cases(column: Column) -> bool:
+    """A column of cases that is blank or all like "<5". Passing over it would read the deaths instead."""
+    plain = column.name in words.CASES and only_uses(column.name, words.CASES, words.NEW, words.FILLER)
+    return plain and all(
+        words.is_missing(cell) or is_withheld(cell) or cell.isdecimal() for cell in column.sample()
+    )
+
+
+def count_candidates(columns: Sequence[Column], *, dates_repeat: bool) -> list[Column]:
+    found = [column for column in columns if is_numeric(column) and not _describes_row(column)]
+    if not found and not dates_repeat and not any(map(numbers_people, columns)):
+        found = [column for column in columns if _counts_in_a_place(column)]
+    if found and all(
+        column.name in words.OTHER_MEASURE or column.name not in words.CASES for column in found
+    ):
+        found += [column for column in columns if column not in found and _withheld_cases(column)]
+    # Row numbers, or case numbers in a line list; in a plain series, cases may well go 1, 2, 3.
+    counters = [
+        each for each in found if is_row_counter(each) and (dates_repeat or each.name not in words.CASES)
+    ]
+    if dates_repeat:
+        counters += [each for each in found if line_lists.names_cases(each) and line_lists.numbers_rows(each)]
+    rest = [column for column in found if column not in counters]
+    return rest if rest or dates_repeat else found
+
+
+def place_columns(columns: Sequence[Column]) -> list[Column]:
+    """The columns of a table with places across the top; none if the headers name measures."""
+    numeric = [
+        each
+        for each in columns
+        if (is_numeric(each) or all(map(is_withheld, each.sample()))) and not is_calendar(each)
+    ]
+    numeric = [column for column in numeric if not column.name.startswith(("column ", "Unnamed", "__index"))]
+    # Among other two-letter codes, ID and MA are states.
+    if len(numeric) > 2 and all(re.fullmatch("[A-Z]{2}", column.name) for column in numeric):
+        return numeric
+    named = sum(_names_measure(column.name) for column in numeric)
+    if len(numeric) < 2 or named > len(numeric) / 10:
+        return []
+    return [] if all(only_uses(column.name, words.NEW, words.TOTAL) for column in numeric) else numeric
+
+
+def _names_measure(header: str) -> bool:
+    if any(header in kind for kind in (words.CASES, words.OTHER_MEASURE, words.CUMULATIVE, words.SUBSET)):
+        return True
+    # "Long" alone is a longitude, but Long Island is a place.
+    if header in _LABORATORY or header in words.LOCAL or measures.named(header):
+        return True
+    return words.is_group(header) or header.removeprefix("Long ") in words.IDENTIFIER
+
+
+def choose_count(candidates: Sequence[Column], style: NumberStyle, *, dates_repeat: bool = False) -> Column:
+    """The only candidate, or the one whose header plainly says cases."""
+    if len(candidates) == 1:
+        return candidates[0]
+    plausible = [
+        each for each in candidates if each.name not in words.OTHER_MEASURE and not measures.named(each.name)
+    ]
+    cases = [column for column in plausible if column.name in words.CASES]
+    chosen = _plain_cases(plausible, cases) or _beside_its_total(cases or plausible, style)
+    # An "incidence" with decimals is a rate, and the counts may be under a header that says nothing.
+    if chosen and (len(plausible) == 1 or not _has_fractions(chosen)):
+        return chosen
+    ranked = dict.fromkeys([*cases, *plausible, *candidates])
+    line_list = ", or set that to 'rows' if each row is one case" if dates_repeat and not cases else ""
+    raise InputError(
+        f"Several columns could hold the counts: {names(ranked)}. "
+        f"Choose one with {option('count')}{line_list}."
+    )
+
+
+def _has_fractions(column: Column) -> bool:
+    cells = column.sample()
+    return sum(bool(re.search(r"[.,](?!0+$|\d{3}$)\d+$", cell)) for cell in cells) > len(cells) / 2
+
+
+def _plain_cases(plausible: Sequence[Column], cases: Sequence[Column]) -> Column | None:
+    if len(cases) == len(plausible) == 1:
+        return cases[0]
+    running = [column for column in cases if column.name in words.CUMULATIVE or column.name in words.TOTAL]
+    plain = [column for column in cases if only_uses(column.name, words.CASES, words.NEW, words.FILLER)]
+    plain = [column for column in plain if column not in running]
+    new = [column for column in plain if column.name in words.NEW]
+    if len(plain) > 1 and any(column.name in words.WEEK for column in new):
+        return None  # Beside plain "cases", "weekly_cases" may be their rolling sum.
+    if len(new) == 1 and not any(each.name in words.SUBSET and each.name in words.NEW for each in plausible):
+        return new[0]
+    if len(plain) == 1 and not any(column.name in words.SUBSET for column in plausible):
+        # Beside "total_cases", a plain "cases" is the new count; beside "cases_male", the whole.
+        return plain[0]
+    return None
+
+
+def _beside_its_total(pair: Sequence[Column], style: NumberStyle) -> Column | None:
+    """Of two columns, the one that the other accumulates, by their headers or by their values."""
+    if len(pair) != 2:
+        return None
+    for new, total in (pair, pair[::-1]):
+        same_but_for_kind = words.words_of(new.name)[1:] == words.words_of(total.name)[1:]
+        if same_but_for_kind and new.name in words.NEW and total.name in words.CUMULATIVE:
+            return new
+        if _accumulates(total, new, style):
+            return new
+    return None
+
+
+def _accumulates(total: Column, new: Column, style: NumberStyle) -> bool:
+    try:
+        steps, counts = np.diff(parse_numbers(total, style, [])), parse_numbers(new, style, [])
+    except InputError:
+        return False
+    oldest_or_newest_first = ((steps, counts[1:]), (-steps, counts[:-1]))
+    return any(
+        (added > 0).sum() > 1 and np.mean((rise == added)[added > 0]) > 0.8
+        for rise, added in oldest_or_newest_first
+    )
+
+
+def is_balanced(days: np.ndarray, column: Column) -> bool:
+    """Whether each value comes once on each day, as places do in a table of counts and not in a line list."""
+    cells = count_distinct(days) * len(column.values)
+    return len(days) >= 8 and cells == len(days) == count_distinct(days, column.codes)

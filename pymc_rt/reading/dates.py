@@ -1,0 +1,431 @@
+"""Read dates: numeric in any order, with month names, as periods, or as spreadsheet serial numbers."""
+
+import datetime
+import re
+import zoneinfo
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_rt.errors import InputError
+from pymc_rt.reading import periods, vocabulary
+from pymc_rt.reading.messages import RowError, listing, option, quoted
+from pymc_rt.reading.vocabulary import MONTH_NUMBERS, fold
+
+MAX_YEARS = 80
+DAY_NUMBERS = "day numbers"
+
+_TIME = re.compile(r"(?:t|,? |(?<=\d{4}):)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)?[a-z\d:+ ()/-]*$")
+_WEEKDAY = re.compile(r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |[^\W\d]+\.?, )| ?\(\w+\)$")
+_NUMERIC = re.compile(r"x?(\d{1,5}) ?[-/._年년] ?(\d{1,2}) ?[-/._月월] ?(\d{1,5}) ?[.日일]?")
+_COMPACT = re.compile(r"(1[89]\d\d|20\d\d)([01]\d)([0-3]\d)")
+_ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
+
+_Parts = tuple[str, str, str]
+
+
+@dataclass(frozen=True)
+class Dates:
+    """Days as datetime64, NaT for a cell that is no date, and how they were written if that needs saying."""
+
+    days: np.ndarray
+    style: str = ""
+    note: str = ""
+
+
+@dataclass(frozen=True)
+class DateStyle:
+    """What is known about a file's dates apart from the column being read."""
+
+    pattern: str | None = None
+    weeks: str | None = None
+    usual_calendar: str = ""
+
+
+def _split(cell: str) -> tuple[str, _Parts] | None:
+    """The form of a date and its parts, before anything is known about the order of day and month."""
+    if not 5 < len(cell) < 70:
+        return None
+    text = _WEEKDAY.sub("", _TIME.sub("", fold(cell).lstrip("'")))
+    if match := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text):
+        if len(match[1]) == 1 and len(match[3]) == 1:
+            return None
+        if len(match[1]) > 2 and len(match[3]) > 2:
+            return None  # An Indian-style or dotted number.
+        return "fixed" if len(match[1]) > 2 else "numeric", (match[1], match[2], match[3])
+    if match := re.fullmatch(r"(\d{4})-w(\d\d)-([1-7])", text):
+        return "weekday", (match[1], match[2], match[3])
+    tokens = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text))
+    numbers = [token for token in tokens if token.isdecimal()]
+    months = [MONTH_NUMBERS[token] for token in tokens if token in MONTH_NUMBERS]
+    if len(tokens) == 3 and len(numbers) == 2 and months:
+        day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
+        return "fixed", (year, str(months[0]), day)
+    return None
+
+
+def is_date(cell: str, date_format: str | None = None) -> bool:
+    if _split(cell) or periods.marked_week(cell):
+        return True
+    return date_format is not None and _by_format(cell, date_format) is not None
+
+
+def is_date_or_period(cell: str, date_format: str | None) -> bool:
+    spelt = not cell.isdecimal() and (periods.year_and_number(cell) or periods.marked_month(cell))
+    return bool(spelt) or is_date(cell, date_format)
+
+
+def _lacks_year(cell: str) -> bool:
+    tokens = re.findall(r"\d+|[^\W\d_]+", fold(cell))
+    named = len(tokens) == 2 and any(token in MONTH_NUMBERS for token in tokens)
+    return len(cell) < 16 and (named or bool(re.fullmatch(r"\d\d?([-/]\d\d?|\.\d\d?\.|月\d\d?日)", cell)))
+
+
+def refuse_missing_year(cells: Sequence[str], header: str) -> None:
+    if _mostly(cells, _lacks_year):
+        example = next(filter(_lacks_year, cells))
+        month = re.fullmatch(r"[A-Za-z]{3}([- /])\d\d", example)
+        hint = f", or if they are months, set {option('date_format')} to '%b{month[1]}%y'" if month else ""
+        raise InputError(
+            f"The year is missing from the dates in {quoted(header)}, such as {quoted(example)}. "
+            f"Write it into each date{hint}."
+        )
+
+
+def _build(year: str, middle: str, day: str, *, week: bool = False) -> datetime.date | None:
+    if len(year) not in (2, 4):
+        return None
+    full_year = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 69 else 1900)
+    try:
+        return (datetime.date.fromisocalendar if week else datetime.date)(full_year, int(middle), int(day))
+    except ValueError:
+        return None
+
+
+def _by_format(cell: str, date_format: str) -> datetime.date | None:
+    if "%V" in date_format and not re.search("%[uwaA]", date_format):
+        cell, date_format = cell + " 1", date_format + " %u"
+    for text in (cell, re.sub(r"[T ]\d+:.*", "", cell)):
+        try:
+            return datetime.datetime.strptime(text, date_format).date()
+        except (ValueError, re.error):
+            continue
+    return None
+
+
+def _from_serial(cell: str) -> datetime.date | None:
+    """Spreadsheet days (1954 to 2064), or Unix seconds or milliseconds."""
+    if re.fullmatch(r"[2-5]\d{4}([.,]\d+)?", cell):
+        return datetime.date(1899, 12, 30) + datetime.timedelta(int(cell[:5]))
+    if re.fullmatch(r"1\d{9}(\d{3})?", cell):
+        return datetime.date(1970, 1, 1) + datetime.timedelta(int(cell[:10]) // 86400)
+    return None
+
+
+def _as_days(dates: Sequence[datetime.date | None]) -> np.ndarray:
+    return np.array(dates, dtype="datetime64[D]")
+
+
+def _mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    cells = [cell for cell in cells if re.search(r"\d", cell)]
+    return bool(cells) and sum(bool(test(cell)) for cell in cells) >= 0.6 * len(cells)
+
+
+def is_serial_run(cells: Sequence[str]) -> bool:
+    """Whether numbers can only be serial dates: several, and a day or a week apart."""
+    days = np.unique(_as_days([day for cell in cells if (day := _from_serial(cell))]))
+    steps = np.diff(days).astype(int)
+    regular = len(steps) >= 2 and max(np.mean(steps == 1), np.mean(steps == 7)) >= 0.9
+    return bool(regular) and _mostly(cells, _from_serial)
+
+
+def are_periods(cells: Sequence[str], header: str) -> bool:
+    """Whether the cells are weeks or months."""
+    if _mostly(cells, lambda cell: periods.marked_week(cell) or periods.marked_month(cell)):
+        return True
+    if not _mostly(cells, periods.year_and_number):
+        return False
+    named = any(header in unit for unit in (vocabulary.WEEK, vocabulary.MONTH))
+    return named or periods.could_be_periods(list(filter(None, map(periods.year_and_number, cells))))
+
+
+def are_dates(cells: Sequence[str], header: str, date_format: str | None) -> bool:
+    if _mostly(cells, lambda cell: is_date(cell, date_format)):
+        return True
+    if header in vocabulary.WEEK and _mostly(cells, periods.year_and_number):
+        return True
+    named = (header in vocabulary.DATE or header in vocabulary.WEEK) and header not in vocabulary.CASES
+    return named and header not in vocabulary.OTHER_MEASURE and _mostly(cells, _from_serial)
+
+
+def parse_dates(cells: Sequence[str], header: str, style: DateStyle) -> Dates:
+    """Read the distinct cells of one column. A cell shaped like a date that is none raises."""
+    if style.pattern is not None:
+        written = _by_pattern(cells, header, style.pattern)
+    elif are_periods(cells, header):
+        return _as_periods(cells, header, style)
+    else:
+        written = _as_written(cells, header)
+    days, note = local_days(cells, written.days, header, guess=style.pattern is None)
+    return Dates(days, written.style, note)
+
+
+def _as_written(cells: Sequence[str], header: str) -> Dates:
+    forms = [_split(cell) for cell in cells]
+    numeric = {
+        cell: form[1] for cell, form in zip(cells, forms, strict=True) if form and form[0] == "numeric"
+    }
+    order = _choose_order(numeric, header) if numeric else ""
+    days, invalid = [], []
+    for cell, form in zip(cells, forms, strict=True):
+        if form is None:
+            days.append(_from_serial(cell))
+            continue
+        kind, parts = form
+        day = _in_order(parts, order) if kind == "numeric" else _build(*parts, week=kind == "weekday")
+        if day is None:
+            invalid.append(cell)
+        days.append(day)
+    if invalid:
+        others = f" Nor {'is' if len(invalid) == 2 else 'are'} {listing(invalid[1:], 10)}." * (
+            len(invalid) > 1
+        )
+        raise RowError(
+            f"{quoted(invalid[0])} in {quoted(header)} is not a valid date{order and f' when read {order}'}."
+            f"{others} Correct it, or blank it to leave its row out."
+        )
+    _refuse_mangled(cells, _as_days(days), np.array([cell in numeric for cell in cells], dtype=bool), header)
+    return Dates(_as_days(days), order if any(forms) else "serial numbers")
+
+
+def _by_pattern(cells: Sequence[str], header: str, pattern: str) -> Dates:
+    if not re.search("%[YyGcx]", pattern):
+        refuse_missing_year(cells, header)
+        raise InputError(f"{option('date_format')} needs a year, as in '%d/%m/%Y'.")
+    if re.search("%[UW]", pattern) and not re.search("%[uwaA]", pattern):
+        raise InputError(f"For numbered weeks, leave out {option('date_format')} and set {option('weeks')}.")
+    days = [_by_format(cell, pattern) for cell in cells]
+    for cell, day in zip(cells, days, strict=True):
+        if day is None and is_date(cell):
+            raise RowError(
+                f"The date {quoted(cell)} does not fit {pattern!r}, the {option('date_format')}. "
+                "Correct the one or the other."
+            )
+    if re.search("%V(?!.*%u)", pattern):
+        return Dates(_as_days(days), periods.ISO_WEEKS)
+    monthly = re.search("%[mbB]", pattern) and not re.search("%[dej]", pattern)
+    return Dates(_as_days(days), periods.MONTHS if monthly else pattern)
+
+
+def _as_periods(cells: Sequence[str], header: str, given: DateStyle) -> Dates:
+    read = next(
+        (each for each in (periods.marked_week, periods.marked_month) if _mostly(cells, each)),
+        periods.year_and_number,
+    )
+    found = [read(cell) or periods.year_and_number(cell) for cell in cells]
+    known = set(filter(None, found))
+    style, note = periods.MONTHS, ""
+    if read is periods.marked_week or (
+        read is periods.year_and_number
+        and periods.are_weeks(known, header, given.weeks, next(filter(read, cells)))
+    ):
+        style, note = periods.choose_calendar(known, header, given.weeks, given.usual_calendar)
+    days = [period and periods.first_day(period, style) for period in found]
+    for cell, period, day in zip(cells, found, days, strict=True):
+        if period and day is None:
+            others = {name: each for name, each in periods.CALENDARS.items() if style != periods.MONTHS}
+            fits = [name for name, each in others.items() if all(periods.first_day(p, each) for p in known)]
+            remedy = f", or set {option('weeks')} to {fits[0]!r}" if fits else ""
+            raise RowError(
+                f"{quoted(cell)} in {quoted(header)} is not among that year's {style}. Correct it{remedy}."
+            )
+    return Dates(_as_days(days), style, note)
+
+
+def _refuse_mangled(cells: Sequence[str], days: np.ndarray, is_numeric: np.ndarray, header: str) -> None:
+    """A spreadsheet rewrites the dates that fit its own pattern, wrongly, and leaves the others as text."""
+    known = ~np.isnat(days)
+    plain, rewritten = days[is_numeric], days[known & ~is_numeric]
+    if len(plain) < 2 or not len(rewritten) or np.isin(rewritten, plain).mean() > 0.5:
+        return
+    if _is_sorted(plain) and not _is_sorted(days[known]):
+        first, second = cells[int(is_numeric.argmax())], cells[int((known & ~is_numeric).argmax())]
+        raise RowError(
+            f"The dates in {quoted(header)} mix patterns ({quoted(first)}, {quoted(second)}) and are out of "
+            "order, as when a spreadsheet has misread some. Write them all as YYYY-MM-DD."
+        )
+
+
+def _is_sorted(days: np.ndarray) -> bool:
+    steps = np.diff(days).astype(int)
+    return bool((steps >= 0).all() or (steps <= 0).all())
+
+
+def _in_order(parts: _Parts, order: str) -> datetime.date | None:
+    year, month, day = (parts[position] for position in _ORDERS[order])
+    return _build(year, month, day) if len(day) <= 2 else None
+
+
+def _choose_order(numeric: dict[str, _Parts], header: str) -> str:
+    readings = {order: _as_days([_in_order(parts, order) for parts in numeric.values()]) for order in _ORDERS}
+    readings = {order: days[~np.isnat(days)] for order, days in readings.items()}
+    most = max(map(len, readings.values()))
+    orders = [order for order, days in readings.items() if len(days) == most]
+    if most < len(numeric):
+        return orders[0]  # The caller reports the cell that fits no order.
+    if "year first" in orders and len(orders) > 1:
+        # With two-digit years, mistaking the day for the year scatters neighbouring dates over decades.
+        spans = {order: int(np.ptp(readings[order]).astype(int)) for order in orders}
+        year_last = min(span for order, span in spans.items() if order != "year first")
+        if spans["year first"] > 2 * year_last:
+            orders.remove("year first")
+        elif year_last > 2 * spans["year first"]:
+            orders = ["year first"]
+    if all(np.array_equal(readings[order], readings[orders[0]]) for order in orders):
+        return orders[0]
+    example, parts = next(
+        item for item in numeric.items() if len({_in_order(item[1], order) for order in orders}) > 1
+    )
+    mark = re.findall(r"\d(\D+)\d", example)[0]
+    year = "%Y" if len(parts[2]) == 4 else "%y"
+    fields = {
+        "day first": ("%d", "%m", year),
+        "month first": ("%m", "%d", year),
+        "year first": (year, "%m", "%d"),
+    }
+    choices = " or ".join(
+        f"{_in_order(parts, order)} ({order}, {mark.join(fields[order])!r})" for order in orders
+    )
+    raise RowError(
+        f"The dates in {quoted(header)} read either way: {quoted(example)} is {choices}. "
+        f"Give the pattern with {option('date_format')}."
+    )
+
+
+def check_span(days: np.ndarray) -> None:
+    """Refuse dates that a typing error has stretched, before anything is laid out over them."""
+    days = np.unique(days)
+    gaps = np.diff(days).astype(int)
+    span = int(gaps.sum())
+    if len(gaps):
+        widest = int(gaps.argmax())
+        strays = min(days[: widest + 1][::-1], days[widest + 1 :], key=len)
+        isolated = len(strays) <= 2 < len(days) - len(strays) and gaps[widest] > max(1000, 0.75 * span)
+        if isolated or span > MAX_YEARS * 366:
+            reason = "leaves years empty" if isolated else f"is past the limit of {MAX_YEARS} years"
+            raise RowError(
+                f"The dates run from {days[0]} to {days[-1]}, which {reason}. Is {strays[0]} mistyped?"
+            )
+    if days[0] < np.datetime64("1678") or days[-1] >= np.datetime64("2262"):
+        raise RowError(f"The dates run from {days[0]} to {days[-1]}; years must lie between 1678 and 2261.")
+
+
+def spacing(days: np.ndarray) -> int:
+    """The usual number of days from one date to the next."""
+    gaps = np.diff(np.unique(days)).astype(int)
+    return int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else 1
+
+
+_CLOCK = re.compile(
+    r"[T ](\d\d):(\d\d)(?::(\d\d)(?:\.0+)?)? ?(?:(Z|UTC|GMT|[+-]00:?(?:00)?)|([+-]\d.*))?$", re.IGNORECASE
+)
+_UNIX = re.compile(r"1\d{9}(000)?")
+_HOUR, _DAY = 3600, 86400
+# No zone is more than 14 hours ahead.
+_EARLIEST = 10 * _HOUR
+# Without a change of clocks, these hours are likelier to be a noon or a time of publication than the
+# midnight of the few zones that have it then. Europe, India and East Asia have theirs at other times.
+_LIKELIER_AS_WRITTEN = {hour * _HOUR for hour in (10, 11, 12, 13, 14, 17, 18, 19, 20)}
+_LEAST_DATES = 3
+
+
+def local_days(cells: Sequence[str], days: np.ndarray, header: str, *, guess: bool) -> tuple[np.ndarray, str]:
+    """The days that the cells mean, and a note. Without `guess`, only a change of clocks is evidence."""
+    known = np.flatnonzero(~np.isnat(days))
+    seconds, in_utc = np.zeros(len(days), dtype=int), False
+    times: set[int] = set()
+    for row in known.tolist():
+        if _UNIX.fullmatch(cells[row]):
+            seconds[row], in_utc = int(cells[row][:10]) % _DAY, True
+        elif clock := _CLOCK.search(cells[row]):
+            if clock[5]:
+                return days, ""
+            seconds[row] = int(clock[1]) * _HOUR + int(clock[2]) * 60 + int(clock[3] or 0)
+            in_utc |= bool(clock[4])
+        times.add(int(seconds[row]))
+        if len(times) > 2:
+            return days, ""
+    proven = len(times) == 2
+    if len(known) < _LEAST_DATES or max(times) < _EARLIEST or not (proven or (in_utc and guess)):
+        return days, ""
+    if not _are_midnights_somewhere(days[known].astype(int) * _DAY + seconds[known]):
+        return days, ""
+    offsets = " and ".join(f"UTC+{ahead / _HOUR:g}" for ahead in sorted(-time % _DAY for time in times))
+    midnights = f"midnights in the time zone {offsets}"
+    if not proven and times <= _LIKELIER_AS_WRITTEN:
+        return days, f"if the times in {quoted(header)} are {midnights}, each date is a day early"
+    undo = "" if proven else f" (to keep the days as written, set {option('date_format')})"
+    later = (seconds >= _EARLIEST).astype(int).astype("timedelta64[D]")
+    return days + later, f"the times in {quoted(header)} are taken for {midnights}{undo}"
+
+
+def _are_midnights_somewhere(stamps: np.ndarray) -> bool:
+    zones = map(zoneinfo.ZoneInfo, zoneinfo.available_timezones())
+    seconds = stamps.tolist()
+    return any(
+        all(datetime.datetime.fromtimestamp(each, zone).time() == datetime.time() for each in seconds)
+        for zone in zones
+    )
+
+
+# An outbreak with this many cases on its last dates has not faded out, so a silence after them is no lull.
+_BUSY_CASES, _BUSY_DATES = 50, 7
+# Strays are at most this many cases, or this share of those on the busy dates.
+_FEW_CASES, _FEW_SHARE = 3, 0.01
+# The silence must outlast by this many days all those between this many dates before it, as weekends.
+_MORE_SILENT_DAYS, _HABIT_DATES = 2, 28
+# A jump of this many days from one row to the next may be a wrong year.
+_YEAR_JUMP = 300
+
+
+class Strays(NamedTuple):
+    cases: int
+    # The day numbers on either side of the silence.
+    edge: int
+    nearest: int
+
+
+def late_strays(days: np.ndarray, cases: np.ndarray) -> Strays | None:
+    """`days` are whole numbers, in any order. For strays before the start, negate them."""
+    dates, position = np.unique(days[cases != 0], return_inverse=True)
+    totals, gaps = np.bincount(position, np.abs(cases[cases != 0])), np.diff(dates)
+    beyond = totals.sum() - totals.cumsum()
+    for edge in np.flatnonzero(beyond[:-1] <= max(_FEW_CASES, _FEW_SHARE * totals.sum())):
+        busy, habit = totals[: edge + 1][-_BUSY_DATES:].sum(), gaps[:edge][-_HABIT_DATES:]
+        few = beyond[edge] <= max(_FEW_CASES, _FEW_SHARE * busy)
+        if few and busy >= _BUSY_CASES and len(habit) and gaps[edge] >= habit.max() + _MORE_SILENT_DAYS:
+            return Strays(round(beyond[edge]), int(dates[edge]), int(dates[edge + 1]))
+    return None
+
+
+def refuse_wrong_year(days: np.ndarray) -> None:
+    """Refuse dates that lie outside all the others, and would be in order with their rows in another year."""
+    jumps = np.flatnonzero(abs(np.diff(days).astype(int)) >= _YEAR_JUMP) + 1
+    if len(jumps) != 2:
+        return
+    inside = slice(*jumps)
+    strays, rest = days[inside], np.delete(days, inside)
+    if len(rest) <= 2 * len(strays) or (strays.max() >= rest.min() and strays.min() <= rest.max()):
+        return
+    before, after = days[jumps[0] - 1], days[jumps[1]]
+    years = np.round((before - strays[0]).astype(int) / 365.25)
+    moved = strays + np.timedelta64(round(365.25 * years), "D")
+    slack = np.timedelta64(1, "D")  # For a leap day.
+    near = min(before, after) - slack <= moved.min() and moved.max() <= max(before, after) + slack
+    if near and abs((after - before).astype(int)) < _YEAR_JUMP:
+        raise RowError(
+            f"{strays[0]} stands between the rows of {before} and {after}. Is its year mistyped? If not, "
+            "sort the rows by date."
+        )

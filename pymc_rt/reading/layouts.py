@@ -1,0 +1,354 @@
+"""Bring each layout of table into long form."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pymc_rt.errors import InputError
+from pymc_rt.reading import count_column, date_columns, measures
+from pymc_rt.reading import vocabulary as words
+from pymc_rt.reading.column import (
+    Column,
+    find_column,
+    names,
+    repeated,
+    selected,
+    stacked,
+    tells_apart,
+)
+from pymc_rt.reading.dates import (
+    Dates,
+    are_periods,
+    check_span,
+    is_date,
+    is_serial_run,
+    late_strays,
+    parse_dates,
+    refuse_missing_year,
+)
+from pymc_rt.reading.line_lists import refuse_lost_dates, undated_cases
+from pymc_rt.reading.messages import listing, option, plural, quoted
+from pymc_rt.reading.numbers import (
+    NumberStyle,
+    blanked,
+    is_number,
+    is_numeric,
+    is_withheld,
+    parse_numbers,
+    withheld_rows,
+)
+from pymc_rt.reading.places import Records
+from pymc_rt.reading.request import Request
+from pymc_rt.reading.vocabulary import fold, is_missing, only_uses, respelt
+
+COUNT_ROWS = "rows"
+PLACE_HEADER = "place"
+_ROW_NUMBER = words.Words("t x i n no row time index id unnamed column obs")
+
+
+@dataclass(frozen=True)
+class LongTable:
+    records: Records
+    counts_from: str
+    dates_from: str = ""  # Empty when the rows are only numbered.
+    date_style: str = ""
+    calendar: np.ndarray | None = None  # Every date in a line list, whichever rows are selected.
+    dated_by: str | None = None
+    event: str | None = None
+    level: str | None = None  # What the values are, if they are not new cases or their running total.
+    undated: Records | None = None  # The cases without a date, with the labels of `records`.
+
+
+def to_long_form(columns: list[Column], request: Request, notes: list[str]) -> LongTable:
+    request = replace(
+        request, dates=replace(request.dates, usual_calendar=date_columns.usual_calendar(columns))
+    )
+    layout = _long_form(columns, request, notes)
+    if request.unique is not None and layout.calendar is None:
+        raise InputError(
+            f"{option('unique')} is for a line list, but the counts were read from {layout.counts_from}. "
+            f"Leave it out, or set {option('count')} to {COUNT_ROWS!r} if each row is one case."
+        )
+    return layout
+
+
+def _long_form(columns: list[Column], request: Request, notes: list[str]) -> LongTable:
+    if request.date is None and not request.reserved and len(across := _dated_headers(columns, request)) > 1:
+        return _dates_across(columns, across, request, notes)
+    free = [column for column in columns if column.name not in request.reserved]
+    time = date_columns.find_time(free, request.date, request.dates)
+    return _undated(free, request, notes) if time is None else _dates_down(columns, time, request, notes)
+
+
+def _dated_headers(columns: list[Column], request: Request) -> list[Column]:
+    across = [column for column in columns if is_date(column.name, request.dates.pattern)]
+    if not across and is_serial_run([column.name for column in columns]):
+        return [column for column in columns if is_number(column.name)]
+    # Six-digit codes of places run on just as weeks do, but have the dates beside them.
+    if (
+        not across
+        and are_periods([each.name for each in columns], "")
+        and not date_columns.date_columns(columns, request.dates)
+    ):
+        return [column for column in columns if are_periods([column.name], "month")]
+    return across
+
+
+def _counted(
+    days: np.ndarray, cells: Column, labels: list[Column], header: str, style: NumberStyle, notes: list[str]
+) -> Records:
+    withheld = withheld_rows(cells)
+    values = parse_numbers(blanked(cells, withheld), style, notes)
+    if withheld.any() and np.isnan(values).all():
+        raise InputError(
+            f"Every count is withheld, as is {quoted(cells.cell(int(withheld.argmax())))} in "
+            f"{quoted(cells.name)}. Use a table of longer periods or larger places."
+        )
+    return Records(days, values, labels, header, withheld=withheld if withheld.any() else None)
+
+
+def _take(columns: Sequence[Column], rows: np.ndarray) -> list[Column]:
+    return list(columns) if rows.all() else [column.take(rows) for column in columns]
+
+
+def _note(dates: Dates, notes: list[str]) -> None:
+    if dates.note:
+        notes.append(dates.note)
+
+
+def _dates_across(
+    columns: list[Column], across: list[Column], request: Request, notes: list[str]
+) -> LongTable:
+    if request.count is not None:
+        raise InputError(
+            f"This table has a column for each date, so {option('count')} does not apply. "
+            f"Choose rows with {option('region')} or {option('where')}."
+        )
+    dates = parse_dates([column.name for column in across], "the header", request.dates)
+    _note(dates, notes)
+    dated = set(across)
+    labels = [column for column in columns if column not in dated]
+    for down in date_columns.date_columns(labels, request.dates):
+        first = down is columns[0] and not any(words.names_place(each.name) for each in labels)
+        if first and len(down.values) > 1 and not words.names_snapshot(down.name):
+            raise InputError(
+                f"There are dates both in the header and in {quoted(down.name)}, as in a table of snapshots. "
+                f"Use read_triangle (--as-of), or take the latest by setting {option('date')} to "
+                f"{quoted(down.name)}."
+            )
+    for column in columns[columns.index(across[0]) : columns.index(across[-1])]:
+        if column in labels and any(map(str.isdigit, column.name)) and column.filled().any():
+            raise InputError(
+                f"The header {quoted(column.name)} stands among dates but is not one. Correct it."
+            )
+    if np.isnat(dates.days).any():
+        raise InputError(f"Not every header is a date. Give their pattern with {option('date_format')}.")
+    check_span(dates.days)
+    keep = selected(columns, request.where, notes)
+    cells = stacked(across, "the table")
+    is_count = cells.rows_where(lambda cell: is_number(cell) or is_withheld(cell))
+    has_counts = np.asarray(is_count.reshape(len(across), -1).any(axis=0))
+    if not (keep & has_counts).any():
+        raise InputError("The table has dates across the top but no counts below them.")
+    if dropped := int((keep & ~has_counts).sum()):
+        notes.append(f"dropped {plural(dropped, 'row')} without counts")
+    keep &= has_counts
+    cells, labels = cells.take(np.tile(keep, len(across))), repeated(_take(labels, keep), len(across))
+    records = _counted(np.repeat(dates.days, keep.sum()), cells, labels, "", request.numbers, notes)
+    return LongTable(records, "the table", "the header", dates.style)
+
+
+def _note_strays(days: np.ndarray, notes: list[str]) -> None:
+    for sign, side in ((-1, "before"), (1, "after")):
+        if strays := late_strays(sign * days.astype(int), np.ones(len(days))):
+            edge, nearest = (np.datetime64(sign * day, "D") for day in (strays.edge, strays.nearest))
+            notes.append(
+                f"only {plural(strays.cases, 'case')} dated {side} {edge}, the nearest on {nearest}: "
+                "correct or blank that date if it is mistyped, or R near it will be wrong"
+            )
+
+
+def _dates_down(
+    columns: list[Column], time: date_columns.TimeColumn, request: Request, notes: list[str]
+) -> LongTable:
+    date, dates = time.column, time.read(request.dates)
+    _note(dates, notes)
+    days = dates.days[date.codes]
+    dated, wanted = ~np.isnat(days), selected(columns, request.where, notes)
+    keep = dated & wanted
+    if not keep.any():
+        refuse_missing_year(list(date.values), date.name)
+        raise InputError(
+            f"No dates can be read in {quoted(date.name)} ({listing(date.take(wanted).values, 3)}). "
+            f"Give their pattern with {option('date_format')}, or choose a column with {option('date')}."
+        )
+    check_span(days[keep])
+    originals = [column for column in columns if column not in time.parts]
+    others = _take(originals, keep)
+    counts, across = _count_columns(others, days[keep], request)
+    level = None
+    if counts and not across:
+        counts[0], level = _new_cases_or_level(counts[0], others, days[keep], request, notes)
+    cells = [originals[others.index(each)] for each in counts]
+    rest = [column for column in originals if column not in cells]
+    refuse_lost_dates(
+        date, wanted & ~dated, cells, rest, [*request.reserved, *request.sum_over], request.dates
+    )
+    undated = undated_cases(date, wanted, dated, cells, rest, request.numbers, notes)
+    labels = [column for column in others if column not in counts]
+    style = replace(request.numbers, neighbours=labels)
+    header = counts[0].name if counts and not across else ""
+    described = partial(
+        LongTable,
+        dates_from=quoted(date.name),
+        date_style=dates.style,
+        dated_by=date_columns.period_side(date.name, days[keep], labels, request.dates),
+        event=date_columns.event_of(date.name, header),
+        level=level,
+        undated=undated,
+    )
+    if not counts:
+        check_span(days[dated])
+        if dates.style != date_columns.DAY_NUMBERS:
+            _note_strays(days[keep], notes)
+        unused = [
+            each
+            for each in date_columns.date_columns(labels, request.dates)
+            if not _says_nothing_of_delays(each)
+        ]
+        if unused and not request.reserved:
+            notes.append(
+                f"the dates in {names(unused)} were not used: if they say when each case was reported, "
+                "read_triangle (--report-date-column) allows for the cases still to come"
+            )
+        return described(
+            Records(days[keep], None, labels), "a line list, one case a row", calendar=days[dated]
+        )
+    if not across:
+        return described(_counted(days[keep], counts[0], labels, header, style, notes), listing([header]))
+    headers = Column.of(PLACE_HEADER, (column.name for column in counts))
+    place = replace(headers, codes=np.repeat(headers.codes, keep.sum()))
+    groups = [label for label in labels if not words.names_place(label.name)]
+    labels = [place, *repeated(groups, len(counts))]
+    records = _counted(
+        np.tile(days[keep], len(counts)), stacked(counts, "the table"), labels, "", style, notes
+    )
+    return described(records, "a column for each place")
+
+
+def _new_cases_or_level(
+    count: Column, columns: list[Column], days: np.ndarray, request: Request, notes: list[str]
+) -> tuple[Column, str | None]:
+    """The column to read, and the kind of level that it holds. Active cases give way to their total."""
+    if level := measures.named(count.name):
+        return count, level
+    others = [each for each in columns if each is not count and is_numeric(each)]
+    total = measures.total_behind(count, others, days, request.numbers)
+    if total is None or request.count is not None:
+        return count, None if total is None else measures.ACTIVE
+    notes.append(f"passed over {quoted(count.name)}, which holds active cases and not new ones")
+    return total, None
+
+
+def _says_nothing_of_delays(dates: Column) -> bool:
+    return dates.name in words.BIRTH or len(dates.values) == 1
+
+
+def _count_columns(columns: list[Column], days: np.ndarray, request: Request) -> tuple[list[Column], bool]:
+    """The columns of counts (none in a line list), and whether each is a place."""
+    if request.count is not None:
+        if fold(request.count) == COUNT_ROWS and all(fold(column.name) != COUNT_ROWS for column in columns):
+            return [], False
+        return [find_column(columns, request.count, "count")], False
+    spoken_for = {
+        fold(str(name))
+        for name in (*request.where, *request.sum_over, *request.reserved, request.region_column or "")
+    }
+    free = [column for column in columns if fold(column.name) not in spoken_for]
+    if request.unique is not None:
+        identifier = find_column(columns, request.unique, "unique")
+        free = [each for each in free if each is not identifier]
+        if not any(is_numeric(each) and only_uses(each.name, words.CASES, words.NEW) for each in free):
+            return [], False
+    days = days.view(np.int64)
+    dates_repeat = not tells_apart(days)
+    if request.region_column is None and (places := count_column.place_columns(free)):
+        asked_for = any(respelt(column.name) == respelt(request.region or "") for column in places)
+        strata = [find_column(columns, name, "sum_over").codes for name in request.sum_over]
+        # A table that names its places down a column does not also have them across the top.
+        labels = [each for each in columns if each not in places]
+        down = any(each.rows_equal(request.region).any() for each in labels if request.region is not None)
+        if asked_for or (tells_apart(days, *strata) and not down and not request.others_dropped):
+            return places, True
+    candidates = count_column.count_candidates(free, dates_repeat=dates_repeat)
+    people = any(count_column.numbers_people(column) for column in free if column not in candidates)
+    if dates_repeat and people and not any(column.name in words.CASES for column in candidates):
+        return [], False
+    if len(candidates) == 1 and count_column.numbers_cases(candidates[0], free):
+        return [], False
+    if candidates:
+        return [count_column.choose_count(candidates, request.numbers, dates_repeat=dates_repeat)], False
+    # Counting the rows of a table whose counts went unrecognised would give a flat, wrong series.
+    unread = any(
+        only_uses(each.name, words.CASES, words.NEW) and len(each.values) < len(each) for each in free
+    )
+    numbered = people or any(
+        count_column.numbers_cases(each, []) for each in free if count_column.is_row_counter(each)
+    )
+    # A lone place is once on each day of a sparse line list too.
+    labels = [each for each in columns if len(each.values) > 1 or not people]
+    if (
+        unread
+        or not (dates_repeat or numbered)
+        or any(count_column.is_balanced(days, each) for each in labels)
+    ):
+        among = f" among {names(columns)}" if columns else ""
+        raise InputError(
+            f"There is no clear column of counts{among}. Name it with {option('count')}, "
+            f"or set that to {COUNT_ROWS!r} if each row is one case."
+        )
+    return [], False
+
+
+def _undated(columns: list[Column], request: Request, notes: list[str]) -> LongTable:
+    """A bare column of counts, perhaps beside a column that numbers the days."""
+    columns = _take(columns, selected(columns, request.where, notes))
+    numbered = np.flatnonzero(np.any([column.rows_where(is_number) for column in columns], axis=0))
+    if len(numbered):
+        # Words below the last number are a footer, but "<5" or "NA" there is still a day.
+        footer = columns[0].rows_where(lambda cell: not is_missing(cell) and any(map(str.isalpha, cell)))
+        footer[: numbered[-1] + 1] = False
+        if footer.any():
+            end = numbered[-1] + 1
+            end += int(np.cumprod((columns[0].filled() & ~footer)[end:]).sum())
+            notes.append(f"dropped {plural(int(footer.sum()), 'footer row')}")
+            columns = [column.take(slice(end)) for column in columns]
+    columns = [column for column in columns if column.filled().any()]
+    counter = next((column for column in columns[:-1] if count_column.is_row_counter(column)), None)
+    rest = [column for column in columns if column is not counter]
+    if not rest or not all(map(is_numeric, rest)) or (len(rest) > 1 and counter is None):
+        for column in columns:
+            refuse_missing_year(column.sample(), column.name)
+        if len(columns) > 1:
+            date_columns.refuse_longer_units(columns[0], columns)
+        examples = listing((column.sample()[0] for column in columns), 6)
+        raise InputError(
+            f"No dates were found in the columns {names(columns)} (with cells such as {examples}). "
+            f"Name their column with {option('date')} and their pattern with {option('date_format')}."
+        )
+    if counter is not None:
+        date_columns.refuse_longer_units(counter, columns)
+        if not only_uses(counter.name, _ROW_NUMBER, words.DATE) and words.words_of(counter.name):
+            raise InputError(
+                f"{quoted(counter.name)} numbers the rows, which may be days, weeks or months. If they are "
+                f"days, name it with {option('date')}. If not, add a column of dates."
+            )
+    if request.count is None:
+        count = count_column.choose_count(rest, request.numbers)
+    else:
+        count = find_column(columns, request.count, "count")
+    days = np.arange(len(count)).astype("datetime64[D]")
+    records = _counted(days, count, [], count.name, request.numbers, notes)
+    return LongTable(records, listing([count.name]), level=measures.named(count.name))

@@ -1,0 +1,174 @@
+"""Add up age groups, sexes and the like, but never a total with its parts."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.reading import places
+from pymc_rt.reading import vocabulary as words
+from pymc_rt.reading.column import Column, combined, count_distinct, names, tells_apart
+from pymc_rt.reading.cumulative import says_cumulative
+from pymc_rt.reading.messages import RowError, option, plural, quoted
+from pymc_rt.reading.numbers import is_numeric
+from pymc_rt.reading.places import Records
+from pymc_rt.reading.source import check_cells
+
+_WHOLE = words.Words("both beide ambos ambas deux entrambi any everyone persons tot")
+_QUALIFIER = words.Words("sexes genders group groups combined les ans edades geschlechter")
+_SEX_CODES = {"m", "f", "w", "h", "u", "d", "x"}
+_OTHER = words.Words("unknown unbekannt inconnu desconocido other missing divers mannlich weiblich")
+# The parts of a published total fall short of it by the cases of unknown age or sex.
+_UNKNOWN_SHARE = 0.1
+# A table that lists no zeros leaves out the rows of groups that are at times as small as this.
+_SMALL = 10
+
+
+def summed(records: Records, strata: Sequence[Column], cumulative: bool | None, notes: list[str]) -> Records:
+    """One record for each day and whatever else tells the rows apart."""
+    assert records.values is not None
+    group = groups(records, strata)
+    refuse_totals(records, strata, group)
+    series = combined(group, *(stratum.codes for stratum in strata))
+    day_codes, days = pd.factorize(records.day_codes, sort=True)
+    check_cells(len(days), series.max() + 1)
+    matrix = np.full((len(days), series.max() + 1), np.nan)
+    listed = np.zeros(matrix.shape, dtype=bool)
+    matrix[day_codes, series], listed[day_codes, series] = records.values, True
+    running = cumulative or (cumulative is None and records.header in words.CUMULATIVE)
+    if not running and np.mean(records.values == 0) < 0.01:
+        known = pd.DataFrame(matrix).ffill()
+        may_be_totals = ~(known.diff() < 0).any(axis=None) and (known.diff() > 0).sum().max() > 3
+        omitted = ~listed & (known.min() <= _SMALL).to_numpy() & (cumulative is False or not may_be_totals)
+        matrix[omitted] = 0
+        if omitted.any():
+            notes.append(
+                f"{plural(int(omitted.sum()), 'absent row')} counted as 0, since the file lists no zeros"
+            )
+    group_of = group[np.unique(series, return_index=True)[1]]
+    withheld = places.withheld_cells(records, matrix.shape, day_codes, series)
+    members = [group_of == each for each in range(group.max() + 1)]
+    sums = np.column_stack([places.add_started(matrix[:, own], withheld[:, own]) for own in members])
+    cell = combined(day_codes, group)
+    rows = np.unique(cell, return_index=True)[1]
+    values = sums[day_codes[rows], group[rows]]
+    notes.append(f"summed over {names(strata)}")
+    if unknown := int((np.isnan(values) & (np.bincount(cell, ~np.isnan(records.values)) > 0)).sum()):
+        notes.append(f"{plural(unknown, 'sum')} left blank because a part has no count")
+    kept = [
+        each
+        for each in records.labels
+        if each not in strata and count_distinct(cell, each.codes) == len(rows)
+    ]
+    hidden = None if records.withheld is None else np.bincount(cell, records.withheld) > 0
+    return replace(replace(records, labels=kept).take(rows), values=values, withheld=hidden)
+
+
+def groups(records: Records, strata: Sequence[Column]) -> np.ndarray:
+    """Equal for the rows that belong to one series, once the strata are set aside."""
+    return combined(np.zeros(len(records.days), dtype=int), *(key.codes for key in _keys(records, strata)))
+
+
+def _keys(records: Records, strata: Sequence[Column]) -> list[Column]:
+    """The labels that are not summed over: the places, then as few others as tell the rows apart."""
+    stratum = combined(*(each.codes for each in strata))
+    # A stratum's code is summed over along with its name.
+    others = [each for each in records.labels if count_distinct(stratum, each.codes) > stratum.max() + 1]
+    keys = [each for each in others if words.names_place(each.name)]
+    others = [each for each in others if not is_numeric(each) or places.may_be_group(each)]
+    rows = combined(records.day_codes, stratum, *(key.codes for key in keys))
+    while not tells_apart(rows):
+        best = max(
+            others, key=lambda each: (count_distinct(rows, each.codes), -len(each.values)), default=None
+        )
+        if best is None or count_distinct(rows, best.codes) == rows.max() + 1:
+            raise places.repeated_rows(records, None, rows)
+        keys.append(best)
+        rows = combined(rows, best.codes)
+    return keys
+
+
+def refuse_totals(records: Records, strata: Sequence[Column], group: np.ndarray) -> None:
+    """Raise if, within the groups, one value of a stratum holds the cases of others."""
+    assert records.values is not None
+    for stratum in strata:
+        rest = combined(records.day_codes, group, *(each.codes for each in strata if each is not stratum))
+        if tells_apart(rest):
+            continue
+        problem = _named_total(stratum) or _running_total(stratum) or _overlap(stratum)
+        if not problem and not _plainly_parts(stratum):
+            problem = _hidden_total(stratum, rest, np.nan_to_num(records.values))
+        if problem:
+            raise RowError(
+                f"{quoted(stratum.name)} cannot be summed: {problem}. Keep one value with {option('where')} "
+                f"in place of {option('sum_over')}, or remove the rows that count cases twice."
+            )
+
+
+def _named_total(stratum: Column) -> str:
+    known = (words.TOTAL, _WHOLE, _QUALIFIER, words.GROUP, words.FILLER, words.CASES, words.PLACES)
+    for value in stratum.values:
+        named = (value in words.TOTAL or value in _WHOLE) and words.only_uses(value, *known)
+        if (named and not re.search(r"\d", value)) or words.is_total(value, stratum.name):
+            return f"{quoted(value)} is the total of the other rows"
+    return ""
+
+
+def _running_total(stratum: Column) -> str:
+    running = [value for value in stratum.values if len(value) > 3 and says_cumulative(value)]
+    mixed = 0 < len(running) < len(stratum.values)
+    return f"{quoted(running[0])} marks running totals among other rows" if mixed else ""
+
+
+def _ages(label: str) -> tuple[float, float] | None:
+    text = re.sub(
+        r"[^\W\d_]+",
+        lambda word: {"to": "-", "under": "<", "over": "+", "plus": "+"}.get(word[0], ""),
+        words.fold(label),
+    )
+    text = text.replace(" ", "").strip("_.")
+    if match := re.fullmatch(r"(\d+)(?:[-–_]|\.\.)(\d+)", text):
+        return int(match[1]), int(match[2])
+    if match := re.fullmatch(r"(\d+)\+|[>≥+]=?(\d+)", text):
+        return int(match[1] or match[2]), np.inf
+    match = re.fullmatch(r"[<≤]=?(\d+)", text)
+    return match and (0, int(match[1]))
+
+
+def _overlap(stratum: Column) -> str:
+    bands = sorted((ages, value) for value in stratum.values if (ages := _ages(value)))
+    for (first, label), (second, other) in itertools.pairwise(bands):
+        if second[0] < first[1]:
+            return f"{quoted(label)} and {quoted(other)} overlap"
+    return ""
+
+
+def _plainly_parts(stratum: Column) -> bool:
+    """Women are often half of the cases, and are not the total of the rest for that."""
+    return (
+        all(
+            _ages(value) or value.casefold() in _SEX_CODES or words.only_uses(value, words.SEXES, _OTHER)
+            for value in stratum.values
+            if value
+        )
+        and "" not in stratum.values
+    )
+
+
+def _hidden_total(stratum: Column, cell: np.ndarray, values: np.ndarray) -> str:
+    largest = int(np.bincount(stratum.codes, values).argmax())
+    label = stratum.values[largest]
+    if len(stratum.values) < 3 or _ages(label) or label in words.SEXES or label.casefold() in _SEX_CODES:
+        return ""
+    own = np.bincount(cell, values * (stratum.codes == largest))
+    others = (np.bincount(cell, values) - own)[own > 0]
+    own = own[own > 0]
+    once = (others >= (1 - _UNKNOWN_SHARE) * own - 1) & (others <= 1.01 * own) & (others > 0)
+    # Regions listed along with their provinces hold every case twice.
+    twice = (np.abs(others - 2 * own) <= 0.01 * own) & (len(stratum.values) > 4)
+    if (once | twice).sum() > 0.8 * len(own):
+        return f"{quoted(label)} looks like the total of the other rows"
+    return ""

@@ -1,0 +1,471 @@
+"""Split text, a workbook, JSON or Parquet into cells, and find the table among them."""
+
+import csv
+import io
+import itertools
+import json
+import re
+import warnings
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.errors import InputError
+from pymc_rt.reading import vocabulary
+from pymc_rt.reading.column import Column, as_text, find_column, frame_columns, selected, trim
+from pymc_rt.reading.cumulative import (
+    has_cumulative_rows,
+    of_one_kind,
+)
+from pymc_rt.reading.dates import is_date_or_period, is_serial_run
+from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
+from pymc_rt.reading.numbers import is_number
+from pymc_rt.reading.request import Request
+from pymc_rt.reading.source import Source, check_cells, fetch, is_workbook, to_utf8
+from pymc_rt.reading.vocabulary import IDENTIFIER, fold, is_missing, names_place
+
+_SAMPLE_BYTES = 1 << 20
+_SAMPLE_LINES = 300
+_COUNTED_BYTES = 20_000_000
+_XLS = b"\xd0\xcf\x11\xe0"
+_NO_DELIMITER = "\x1f"
+
+
+@dataclass(frozen=True)
+class Grid:
+    columns: list[Column]
+    delimiter: str | None = None
+    has_names: bool = False
+    # The cells in each row of a text in which a number may be split at its comma.
+    widths: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+
+
+def read_grid(
+    source: Source, notes: list[str], encoding: str | None = None, sheet: str | None = None
+) -> Grid:
+    """The cells of a source, whose format is told from its content."""
+    if isinstance(source, pd.DataFrame | pd.Series):
+        if sheet is not None or encoding is not None:
+            raise InputError("sheet= and encoding= apply to files, not to a DataFrame. Leave them out.")
+        return Grid(frame_columns(source), has_names=True)
+    data, was_text = fetch(source)
+    if is_workbook(data) or data.startswith(_XLS):
+        return _workbook(data, sheet, notes)
+    if sheet is not None:
+        raise InputError(f"{option('sheet')} applies only to xlsx, xls and ods workbooks. Leave it out.")
+    if data.startswith(b"PAR1"):
+        return _parquet(data)
+    data = to_utf8(data, "utf-8" if was_text else encoding, notes)
+    if re.match(rb"\s*<(!doctype|html|\?xml)", data[:200], re.IGNORECASE):
+        raise InputError("This is a web page or XML. Give the file of counts itself.")
+    if re.match(rb'\s*\[?\s*\{\s*"', data[:200]):
+        return _json(data, notes)
+    return _delimited(data)
+
+
+def _delimited(data: bytes) -> Grid:
+    if b"\r" in data:
+        data = data.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    declared = re.match(rb'"?sep=([ -~\t])"?\n', data)
+    data = data[declared.end() if declared else 0 :].lstrip(b"\n")
+    head = data[:_SAMPLE_BYTES].decode(errors="ignore").split("\n")[:_SAMPLE_LINES]
+    tail = data[-_SAMPLE_BYTES:].decode(errors="ignore").split("\n")[-_SAMPLE_LINES:]
+    if not any(line.strip() for line in head + tail):
+        raise InputError("The file is empty.")
+    try:
+        delimiter = declared[1].decode() if declared else _delimiter([line for line in head if line.strip()])
+        # Titles and footers may be wider than the table; lines are also taken alone in case a quote is open.
+        width = max(_widths(head, delimiter) + [_widths([line], delimiter)[0] for line in head + tail])
+        check_cells(data.count(b"\n"), width)
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            chunks = pd.read_csv(
+                io.BytesIO(data),
+                sep=delimiter,
+                header=None,
+                names=range(width),
+                index_col=False,
+                dtype=object,
+                na_filter=False,
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                low_memory=False,
+                chunksize=max(1000, 4_000_000 // width),
+            )
+            parts = [[_encode(chunk[position].to_numpy()) for position in range(width)] for chunk in chunks]
+    except (csv.Error, pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        cause = str(error).split("C error:")[-1].strip()
+        raise InputError(
+            f"The rows do not form a table ({cause}). Look for a stray separator or quote."
+        ) from error
+    columns = [_join(pieces) for pieces in zip(*parts, strict=True)]
+    if delimiter == "," and len(data) < _COUNTED_BYTES and not columns[-1].cell(0):
+        widths = np.array(_widths(data.decode().split("\n"), delimiter))
+        if len(widths) >= len(columns[0]):
+            return Grid(columns, delimiter, widths=widths)
+    return Grid(columns, delimiter)
+
+
+def _encode(cells: np.ndarray) -> Column:
+    codes, values = pd.factorize(cells)
+    return Column("", codes.astype(np.int32), values)
+
+
+def _join(pieces: tuple[Column, ...]) -> Column:
+    if len(pieces) == 1 and re.fullmatch(r"[\d/.-]*", "".join(pieces[0].values)):
+        # Most columns of a wide table, which have nothing to trim.
+        return pieces[0]
+    whole = _encode(np.concatenate([piece.values for piece in pieces]))
+    starts = itertools.accumulate((len(piece.values) for piece in pieces), initial=0)
+    codes = np.concatenate([piece.codes + start for piece, start in zip(pieces, starts, strict=False)])
+    return Column.coded("", whole.codes[codes], map(trim, whole.values))
+
+
+def _widths(lines: list[str], delimiter: str) -> list[int]:
+    return [max(1, len(row)) for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)]
+
+
+def _delimiter(lines: list[str]) -> str:
+    body = lines[len(lines) // 2 :]
+    if all(is_number(line.strip()) for line in body) and any("," not in line for line in lines):
+        return _NO_DELIMITER  # One column, whose commas belong to its numbers.
+    usual = {}
+    for delimiter in "\t;|,":
+        split = [width for width in _widths(lines, delimiter) if width > 1]
+        if split:
+            usual[delimiter] = (len(split), Counter(split).most_common(1)[0][0])
+    most = max((rows for rows, _ in usual.values()), default=0)
+    if most < len(lines) / 3:
+        spaced = all(
+            re.fullmatch(r"\s*[\d/.-]{6,}( +[\d.-]+)+\s*|\s*\d+ +\d*\.\d+\s*", line) for line in body
+        )
+        return " " if spaced else _NO_DELIMITER
+    # Commas also occur inside numbers and titles, so another separator wins a close contest.
+    comma_width = usual.get(",", (0, 0))[1]
+    for delimiter, (rows, width) in usual.items():
+        if rows >= 0.7 * most and (width >= comma_width - 1 or rows == most):
+            return delimiter
+    return ","
+
+
+# Gives the rows of a sheet, up to a limit.
+_Sheet = Callable[[int | None], Iterable[Iterable[object]]]
+
+
+def _workbook(data: bytes, sheet: str | None, notes: list[str]) -> Grid:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # About styles and extensions, which do not affect values.
+            sheets, hidden = _sheets(data)
+            title = _choose_sheet(sheets, hidden, sheet)
+            rows = [[as_text(cell) for cell in row] for row in sheets[title](None)]
+    except InputError:
+        raise
+    except Exception as error:  # The libraries pass on whatever their XML and zip readers raise.
+        raise InputError(
+            f"The workbook cannot be read: {error}. Save it again, without a password, as xlsx or CSV."
+        ) from error
+    if len(sheets) > 1:
+        notes.append(f"sheet {quoted(title)}")
+    check_cells(len(rows), max(map(len, rows), default=0))
+    return Grid([Column.of("", cells) for cells in itertools.zip_longest(*rows, fillvalue="")])
+
+
+def _sheets(data: bytes) -> tuple[dict[str, _Sheet], set[str]]:
+    """The sheets by title, and the titles of those that are hidden."""
+    if data.startswith(_XLS) or b"[Content_Types].xml" not in data:
+        engine = "xlrd" if data.startswith(_XLS) else "odf"
+        # xlrd would print its remarks among the counts.
+        quiet = {"logfile": io.StringIO()} if engine == "xlrd" else {}
+        file = pd.ExcelFile(io.BytesIO(data), engine=engine, engine_kwargs=quiet)
+
+        def parsed(title: str, limit: int | None) -> Iterable[Iterable[object]]:
+            return file.parse(title, header=None, dtype=object, na_filter=False, nrows=limit).to_numpy()
+
+        return {title: partial(parsed, title) for title in file.sheet_names}, set()
+
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
+
+    def streamed(title: str, limit: int | None) -> Iterable[Iterable[object]]:
+        book[title].reset_dimensions()  # Some writers store a wrong size, which would cut the table short.
+        return itertools.islice(book[title].values, limit)
+
+    hidden = {sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"}
+    return {sheet.title: partial(streamed, sheet.title) for sheet in book.worksheets}, hidden
+
+
+def _choose_sheet(sheets: Mapping[str, _Sheet], hidden: set[str], wanted: str | None) -> str:
+    if wanted is not None:
+        for title in sheets:
+            if fold(title) == fold(str(wanted)):
+                return title
+        raise InputError(
+            f"There is no sheet {quoted(wanted)} for {option('sheet')}. The workbook has {listing(sheets)}."
+        )
+
+    def holds_data(title: str) -> bool:
+        cells = (as_text(cell) for row in sheets[title](_SAMPLE_LINES) for cell in row)
+        return sum(bool(re.fullmatch(r"[\d.,/ :T-]+", cell)) for cell in cells) >= 3
+
+    candidates = [title for title in sheets if title not in hidden and holds_data(title)] or list(sheets)[:1]
+    if len(candidates) > 1:
+        raise InputError(
+            f"Several sheets hold data: {listing(candidates)}. Choose one with {option('sheet')}."
+        )
+    return candidates[0]
+
+
+def _json(data: bytes, notes: list[str]) -> Grid:
+    """A list of records: alone, under a key, or one on each line."""
+    try:
+        try:
+            content = json.loads(data)
+        except json.JSONDecodeError as error:
+            if error.msg != "Extra data":
+                raise
+            content = [json.loads(line) for line in data.splitlines() if line.strip()]
+        found = _record_lists(content, "")
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"The JSON cannot be read ({error}). Download it again, or save it as CSV."
+        ) from error
+    dated = {key: rows for key, rows in found.items() if re.search(r"\d{4}", str(rows[0]))} or found
+    if len(dated) != 1:
+        held = f"several lists of records: {listing(dated)}" if dated else "no list of records"
+        raise InputError(f"The JSON holds {held}. Give one list, with an object for each row.")
+    ((key, rows),) = dated.items()
+    if len(found) > 1:
+        notes.append(f"the records under {quoted(key)}")
+    table = pd.json_normalize(rows, sep=" ")
+    check_cells(*table.shape)
+    # A wrapper around every field, such as "attributes", is no part of their names.
+    wrapper = f"{next(iter(rows[0]))} " if len(rows[0]) == 1 else ""
+    columns = [Column.of(name.removeprefix(wrapper), map(as_text, cells)) for name, cells in table.items()]
+    return Grid(columns, has_names=True)
+
+
+def _record_lists(content: object, path: str) -> dict[str, list[dict[str, object]]]:
+    if isinstance(content, dict):
+        inner = (_record_lists(value, f"{path} {key}".strip()) for key, value in content.items())
+        return {key: rows for found in inner for key, rows in found.items()}
+    is_records = isinstance(content, list) and all(isinstance(row, dict) for row in content)
+    return {path: content} if isinstance(content, list) and content and is_records else {}
+
+
+def _parquet(data: bytes) -> Grid:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    columns = []
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data))
+        check_cells(file.metadata.num_rows, file.metadata.num_columns)
+        for part in file.schema_arrow:
+            if pa.types.is_nested(part.type) or pa.types.is_null(part.type):
+                continue
+            cells = file.read([part.name], use_threads=False).column(0)
+            if pa.types.is_dictionary(part.type):
+                cells = cells.cast(part.type.value_type)
+            encoded = cells.combine_chunks().dictionary_encode(null_encoding="encode")
+            values = map(as_text, encoded.dictionary.to_pylist())
+            columns.append(Column.coded(part.name.strip(), encoded.indices.to_numpy(), values))
+    except (pa.ArrowException, OSError) as error:
+        raise InputError(f"The Parquet file cannot be read: {error}.") from error
+    return Grid(columns, has_names=True)
+
+
+_ROWS_INSPECTED = 120
+_COLUMNS_INSPECTED = 60
+
+
+def find_table(
+    grid: Grid,
+    date_format: str | None,
+    notes: list[str],
+    select: Callable[[list[Column]], np.ndarray] | None = None,
+) -> list[Column]:
+    """Named columns without titles, empty rows or empty columns. Footers go later, for want of a date.
+
+    `select` picks the rows to keep, before any is checked.
+    """
+    columns = [column for column in grid.columns if column.name or column.filled().any()]
+    filled = np.zeros(len(columns[0]) if columns else 0, dtype=bool)
+    for column in columns:
+        filled |= column.filled()
+    rows = np.flatnonzero(filled)
+    if not len(rows):
+        raise InputError("The file is empty.")
+    if grid.has_names:
+        return columns if select is None else _take(columns, select(columns))
+    top = np.column_stack(
+        [column.values[column.codes[rows[:_ROWS_INSPECTED]]] for column in columns]
+    ).tolist()
+    header, start = _find_header(top, date_format)
+    header_row = int(rows[header or 0])
+    if titles := start - (header is not None):
+        notes.append(f"skipped {plural(titles, 'title row')}")
+    rows = rows[start:]
+    if not len(rows):
+        raise InputError(f"The file has a header ({listing(top[-1])}) but no rows.")
+    if len(columns) == 1 and (np.diff(rows) == 1).any():
+        rows = np.arange(rows[0], rows[-1] + 1)  # In a bare column an empty line is a day without a count.
+    labels = top[header] if header is not None else [""] * len(columns)
+    columns = [replace(column.take(rows), name=label) for column, label in zip(columns, labels, strict=True)]
+    if select is not None:
+        keep = select(columns)
+        columns, rows = _take(columns, keep), rows[keep]
+    if header is not None and grid.delimiter == ",":
+        _refuse_split_numbers(
+            columns, rows, grid.widths[rows] - grid.widths[header_row] if len(grid.widths) else None
+        )
+    return [
+        column if column.name else replace(column, name=f"column {position}")
+        for position, column in enumerate(columns, 1)
+        if column.name or column.filled().any()
+    ]
+
+
+def _take(columns: list[Column], rows: np.ndarray) -> list[Column]:
+    return [column.take(rows) for column in columns]
+
+
+def _kind(cell: str, date_format: str | None) -> str:
+    if is_missing(cell):
+        return "blank"
+    return "date" if is_date_or_period(cell, date_format) else "number" if is_number(cell) else "text"
+
+
+def _find_header(top: list[list[str]], date_format: str | None) -> tuple[int | None, int]:
+    """The position of the header, if there is one, and of the first row below it."""
+    kinds = [[_kind(cell, date_format) for cell in row[:_COLUMNS_INSPECTED]] for row in top]
+    with_values = [row for row in kinds if "date" in row or "number" in row]
+    if not with_values:
+        return 0, 1
+    usual = {}
+    for position, cells in enumerate(zip(*with_values[len(with_values) // 3 :], strict=True)):
+        tally = Counter(kind for kind in cells if kind != "blank")
+        if tally and tally["text"] <= tally.total() / 2:
+            usual[position] = "date" if tally["date"] > tally["number"] else "number"
+    dated = [position for position, kind in usual.items() if kind == "date"]
+
+    def matches(row: int) -> int:
+        return sum(kinds[row][position] == kind for position, kind in usual.items())
+
+    def is_data(row: int) -> bool:
+        if dated:
+            return any(kinds[row][position] == "date" for position in dated)
+        return matches(row) > 0 and all(
+            kinds[row][position] in (kind, "blank") for position, kind in usual.items()
+        )
+
+    def is_header(row: int) -> bool:
+        # In a bare column, a word below a number is a bad cell.
+        return len(top[row]) > 1 and not matches(row) and all(top[row][position] for position in usual)
+
+    first = next((row for row in range(len(top)) if is_data(row)), 1)
+    # A title such as "Updated, 2020-05-01" can pass for data, but then the header is still to come.
+    if not any(_fills(top[row]) >= _fills(top[first]) and not matches(row) for row in range(first)):
+        later = range(first + 1, min(first + 4, len(top) - 1))
+        first = next((row + 1 for row in later if is_header(row) and is_data(row + 1)), first)
+    if (
+        first < len(top) - 1
+        and len(top[first]) > 3
+        and is_serial_run([c for c in top[first] if is_number(c)])
+    ):
+        return first, first + 1
+    above = [row for row in range(first) if not top[row][0].startswith("#")] or list(range(first))
+    if not above:
+        return None, 0
+    header = max(above, key=lambda row: (_fills(top[row]), -matches(row), row))
+    if first < len(top) and _fills(top[header]) < _fills(top[first]) / 2:
+        return None, first
+    return header, header + 1
+
+
+def _fills(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def _refuse_split_numbers(columns: list[Column], rows: np.ndarray, excess: np.ndarray | None) -> None:
+    """An unquoted 1,234 spills into the next column, and would otherwise be read as 1.
+
+    `excess` is how many more cells each row has than the header, if that is known.
+    """
+    last = max(position for position, column in enumerate(columns) if column.name)
+    for position, (column, following) in enumerate(itertools.pairwise(columns[: last + 2])):
+        if position == last:
+            split = following.rows_where(is_number)
+            split = split & column.rows_where(is_number) if split.any() else split
+        elif len(columns) > _COLUMNS_INSPECTED:
+            continue
+        else:
+            split = _thousands(column, following, excess)
+        if split.any():
+            row = int(split.argmax())
+            cells = listing(each.cell(row) for each in columns if each.cell(row))
+            raise RowError(
+                f"Row {rows[row] + 1} has more cells than the header, or a number split at its comma: "
+                f"{cells}. Put numbers that contain a comma in quotes, or name the extra column."
+            )
+
+
+def _thousands(column: Column, following: Column, excess: np.ndarray | None) -> np.ndarray:
+    """The rows in which two cells under the header are the halves of one number."""
+    split = following.rows_where(lambda cell: len(cell) == 3 and cell.isdecimal())
+    if not split.any() or any(
+        each.name in IDENTIFIER or names_place(each.name) for each in (column, following)
+    ):
+        return np.zeros(len(column), dtype=bool)
+    split &= column.rows_where(re.compile(r"[1-9]\d{0,2}").fullmatch)
+    if excess is not None and (longer := split & (excess > max(excess.min(), 0))).any():
+        return longer
+    # Rows may also drop their empty last cell, so that the halves fill it.
+    if not split.any() or (following.rows_where(is_number) & ~split).any():
+        return np.zeros(len(column), dtype=bool)
+    whole = [float(cell) for cell in column.take(~split).values if cell.isdecimal()]
+    far_below = bool(whole) and np.median(whole) > 10 * max(map(int, column.take(split).values))
+    return split & (far_below or following.rows_where(lambda cell: cell.startswith("0")))
+
+
+Result = TypeVar("Result")
+
+
+def read_table(
+    grid: Grid, request: Request, notes: list[str], read: Callable[[list[Column], Request, list[str]], Result]
+) -> Result:
+    """Read with every row as evidence. If some rows are at fault, read only those that were asked for."""
+    request = replace(request, numbers=replace(request.numbers, delimiter=grid.delimiter))
+    first_notes = list(notes)
+    try:
+        columns = find_table(grid, request.dates.pattern, first_notes)
+        if has_cumulative_rows(columns):
+            said: list[str] = []
+            request = of_one_kind(columns, _rows_asked_for(columns, request), request, said)
+            first_notes += said
+            notes += said
+        return read(columns, request, first_notes)
+    except RowError:
+        if request.region is None and not request.where:
+            raise
+    columns = find_table(grid, request.dates.pattern, notes, partial(_rows_asked_for, request=request))
+    return read(columns, replace(request, others_dropped=True), notes)
+
+
+def _rows_asked_for(columns: list[Column], request: Request) -> np.ndarray:
+    rows = selected(columns, request.where, [])
+    if request.region is None or any(each.name.casefold() == request.region.casefold() for each in columns):
+        return rows
+    if request.region_column is not None:
+        columns = [find_column(columns, request.region_column, "region_column")]
+    named = [each for each in columns if vocabulary.names_place(each.name)]
+    for candidates in (named, columns):
+        if (held := rows & np.any([each.rows_equal(request.region) for each in candidates], axis=0)).any():
+            return held
+    return rows
