@@ -14,7 +14,7 @@ import pandas as pd
 import pymc as pm
 
 import pymc_rt as rt
-from pymc_rt.steps.chains.budget import Budget
+from pymc_rt.steps.chains import Budget
 
 logging.getLogger("pymc").setLevel(logging.ERROR)
 warnings.simplefilter("ignore", rt.ReliabilityWarning)

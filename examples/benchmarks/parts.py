@@ -53,7 +53,7 @@ def main():
     ours = step_time(step, model, NAMES, cap)
     print_cells("PGdual", ours, "")
     # nutpie is given what our tuning learnt, for nothing: the posterior mean, and the metric or its scales.
-    sampler = step.sampler
+    sampler = step.chain
     metric = sampler.metric._replace(root=np.where(sampler.metric.root > 0, sampler.metric.root, 0.3))
     root = np.column_stack([solve(metric, np.zeros(sampler.size), unit) for unit in np.eye(sampler.size)])
     for label, square_root, adaptation in (

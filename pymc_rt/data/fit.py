@@ -23,8 +23,7 @@ from pymc_rt.models.latent.data import Choices
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.models.published import Dims, Value
 from pymc_rt.reading.places import Place
-from pymc_rt.steps.chains.budget import Budget
-from pymc_rt.steps.chains.threads import OwnChain
+from pymc_rt.steps.chains import Budget, RecordedChain
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
 
@@ -48,7 +47,7 @@ class Future(NamedTuple):
 class OwnChains(NamedTuple):
     """How to sample a model without building it. The tests hold this to `pm.sample` on the model."""
 
-    new: Callable[[np.random.Generator], OwnChain]
+    new: Callable[[np.random.Generator], RecordedChain]
     # Where each element of a free variable is in a chain's record.
     positions: dict[str, Array]
     # From records by chain and draw to each variable's own dimensions and draws.

@@ -27,7 +27,7 @@ from pymc_rt.estimation.review import awkward_units, moved_shares, reviewed, unc
 from pymc_rt.forecasting.law import shipped_law
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.terms import table_of
-from pymc_rt.steps.chains.budget import Seed
+from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.series import Counts, Day
 
 

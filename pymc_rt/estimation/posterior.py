@@ -11,9 +11,7 @@ import xarray as xr
 
 from pymc_rt import __version__
 from pymc_rt.data.fit import FitInputs, OwnChains
-from pymc_rt.steps.chains.budget import Budget, SampleOptions, Seed, converge
-from pymc_rt.steps.chains.threads import ThreadedChains
-from pymc_rt.steps.chains.through_pymc import PyMCChains
+from pymc_rt.steps.chains import Budget, PyMCChains, SampleOptions, Seed, ThreadedChains, converge
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_room
 from pymc_rt.tools.mixing import Convergence

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Protocol, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -36,17 +36,21 @@ Seed: TypeAlias = int | Sequence[int] | np.random.Generator | None
 Variables: TypeAlias = Variable | Sequence[Variable]
 
 
-class Sampler(Protocol):
-    """A kernel with its tuning parameters, for one chain."""
+class Chain(Protocol):
+    """A kernel with its state and its tuning parameters. The constructor draws the start.
 
-    state: State
-    thinning: Thinning
+    `step` leaves the posterior as it is. The other methods adapt the kernel, and are called only in tuning.
+    A `KernelStep` runs one chain for `pm.sample`, and `ThreadedChains` runs several without it.
+    """
 
-    def run(self, rng: np.random.Generator) -> dict[str, float]:
-        """Make one draw, and return its statistics with the kernel's log-density."""
+    def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
+        """Make one draw, and return its statistics: at least `ACCEPTANCE` and the kernel's `LOG_DENSITY`."""
+
+    def learn(self) -> None:
+        """Adjust the step sizes after a draw."""
 
     def observe(self) -> dict[str, Array]:
-        """Learn from a tuning draw, and return what is to be averaged over the window."""
+        """What is to be averaged over a window of draws."""
 
     def adapt(self, means: dict[str, Array]) -> None:
         """Learn from the means of a window."""
@@ -55,24 +59,24 @@ class Sampler(Protocol):
 @dataclass_state
 class KernelStepState(StepMethodState):
     tune: bool
-    sampler: Sampler | None
+    chain: Chain | None
     windows: Windows
+    thinning: Thinning | None
 
 
 class KernelStep(BlockedStep):
+    """Runs and tunes a `Chain`. A subclass starts it, and translates between its arrays and PyMC's points.
+
+    The chain's `thin_limits` are the fewest and the most sweeps to a draw, and perhaps the fewest in tuning.
+    """
+
     _state_class = KernelStepState
-    # What checks each chain's start against the model, and the smooth term if it comes from PyTensor.
+    # Whether other steps move variables that this one depends on.
+    compound = False
+    # What checks each chain's start against the model.
     guard: Guard | None = None
-    smooth: SmoothTerm | None = None
 
-    def __init__(self, inputs: Inputs, thin: int | None, statistics: list[str], rng: Seed) -> None:
-        if inputs.structure.others:
-            inputs.compile()
-        self.inputs, self.compound = inputs, bool(inputs.structure.others)
-        values = [inputs.model.rvs_to_values[variable] for variable in inputs.structure.variables]
-        self._declare(values, thin, statistics, rng)
-
-    def _declare(self, values: list[Variable], thin: int | None, statistics: list[str], rng: Seed) -> None:
+    def __init__(self, values: list[Variable], thin: int | None, statistics: list[str], rng: Seed) -> None:
         if thin is not None and (not isinstance(thin, Integral) or thin < 1):
             raise InputError(f"thin must be a whole number from 1, or None, not {thin!r}.")
         self.vars, self.thin = values, None if thin is None else int(thin)
@@ -84,12 +88,25 @@ class KernelStep(BlockedStep):
         self.rng = get_random_generator(rng)
         self.reset_tuning()
 
-    def _new_sampler(self, state: State, point: Point) -> Sampler:
+    def _start(self, point: Point) -> Chain:
+        raise NotImplementedError
+
+    def _load(self, point: Point) -> None:
+        raise NotImplementedError
+
+    def _store(self, point: Point, log_density: float) -> tuple[Point, float]:
+        """The point with the chain's values, and the model's log-density there, from the kernel's."""
+        raise NotImplementedError
+
+    def _watched(self) -> tuple[Array, Array]:
+        """The vector and the positive scalars whose mixing decides the thinning."""
         raise NotImplementedError
 
     def reset_tuning(self) -> None:
         self.tune, self.windows = True, Windows()
-        self.sampler: Sampler | None = None
+        # Both are made at the chain's first point.
+        self.chain: Any = None
+        self.thinning: Any = None
 
     def set_rng(self, rng: Seed) -> None:
         # The one hook that every chain calls, in a worker or in a compound step.
@@ -100,57 +117,44 @@ class KernelStep(BlockedStep):
         self.set_rng(rng)
 
     def stop_tuning(self) -> None:
-        if self.tune and self.sampler is not None:
-            self.sampler.thinning.finish()
+        if self.tune and self.thinning is not None:
+            self.thinning.finish()
         self.tune = False
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
-        if self.sampler is None:
-            state = State(self.inputs, point)
-            start.check_values(state)
-            self.sampler = self._new_sampler(state, point)
-            self._check(state.store(point))
+        if self.chain is None:
+            self.chain = self._start(point)
+            self.thinning = Thinning(self.thin, *self.chain.thin_limits)
         else:
-            state = self.sampler.state
-            if self.compound:
-                self._follow(point)
-            state.load(point)
-        statistics = self.sampler.run(self.rng)
-        statistics[LOG_DENSITY] += state.other_log_terms()
-        statistics["thin"] = self.sampler.thinning.thin
-        point = state.store(point)
+            self._load(point)
+        statistics = self.chain.step(self.thinning.thin, self.rng)
+        statistics["thin"] = self.thinning.thin
+        point, statistics[LOG_DENSITY] = self._store(point, statistics[LOG_DENSITY])
         if self.tune:
-            self._tune(self.sampler)
+            self._tune(self.chain, self.thinning)
         return point, [statistics]
 
-    def _fault(self, point: Point) -> str | None:
-        return None if self.guard is None else self.guard.fault(self.inputs, self.smooth, point)
-
-    def _check(self, point: Point) -> None:
-        """Again for each chain, since the data may have changed and the first look may have been far out."""
-        if fault := self._fault(point):
-            raise InputError(
-                f"At the start of this chain, {type(self).__name__} {disagreement(fault)}. If the model or "
-                "its data have changed, make a new step. Otherwise use pm.NUTS."
-            )
-
-    def _follow(self, point: Point) -> None:
-        assert self.sampler is not None
-        self.sampler.state.follow(self.inputs, point)
-
-    def _tune(self, sampler: Sampler) -> None:
-        state, thinning = sampler.state, sampler.thinning
-        self.windows.add(**sampler.observe())
+    def _tune(self, chain: Chain, thinning: Thinning) -> None:
+        chain.learn()
+        self.windows.add(**chain.observe())
         if not self.compound:
-            thinning.watch(state.x, state.scales.lam)
+            thinning.watch(*self._watched())
         if self.windows.full:
             if self.compound and thinning.automatic:
                 # Thinning cannot undo the slowness of other steps, so it is measured with them held still.
                 for _ in range(self.windows.length):
-                    sampler.run(self.rng)
-                    thinning.watch(state.x, state.scales.lam)
-            sampler.adapt(self.windows.close())
+                    chain.step(thinning.thin, self.rng)
+                    thinning.watch(*self._watched())
+            chain.adapt(self.windows.close())
             thinning.update()
+
+    def _check_start(self, fault: str | None) -> None:
+        """Again for each chain, since the data may have changed and the first look may have been far out."""
+        if fault:
+            raise InputError(
+                f"At the start of this chain, {type(self).__name__} {disagreement(fault)}. If the model or "
+                "its data have changed, make a new step. Otherwise use pm.NUTS."
+            )
 
     @staticmethod
     def _progressbar_config(n_chains: int = 1) -> tuple[list[TextColumn], dict[str, list[float]]]:
@@ -163,6 +167,45 @@ class KernelStep(BlockedStep):
     @staticmethod
     def _make_progressbar_update_functions() -> tuple[Callable[[dict[str, float]], dict[str, float]]]:
         return (lambda statistics: {"accepted": statistics[ACCEPTANCE], "thin": statistics["thin"]},)
+
+
+class LaplaceStep(KernelStep):
+    """A step on a model's Laplace terms. Its chain keeps the variables in a `State`, as `state`."""
+
+    # The smooth term, if it comes from PyTensor.
+    smooth: SmoothTerm | None = None
+
+    def __init__(self, inputs: Inputs, thin: int | None, statistics: list[str], rng: Seed) -> None:
+        if inputs.structure.others:
+            inputs.compile()
+        self.inputs, self.compound = inputs, bool(inputs.structure.others)
+        values = [inputs.model.rvs_to_values[variable] for variable in inputs.structure.variables]
+        super().__init__(values, thin, statistics, rng)
+
+    def _new_chain(self, state: State, point: Point) -> Chain:
+        raise NotImplementedError
+
+    def _start(self, point: Point) -> Chain:
+        state = State(self.inputs, point)
+        start.check_values(state)
+        chain = self._new_chain(state, point)
+        if self.guard is not None:
+            self._check_start(self.guard.fault(self.inputs, self.smooth, state.store(point)))
+        return chain
+
+    def _follow(self, point: Point) -> None:
+        self.chain.state.follow(self.inputs, point)
+
+    def _load(self, point: Point) -> None:
+        if self.compound:
+            self._follow(point)
+        self.chain.state.load(point)
+
+    def _store(self, point: Point, log_density: float) -> tuple[Point, float]:
+        return self.chain.state.store(point), log_density + self.chain.state.other_log_terms()
+
+    def _watched(self) -> tuple[Array, Array]:
+        return self.chain.state.x, self.chain.state.scales.lam[1:]
 
 
 def listed_variables(model: pm.Model, vars: Variables) -> list[Variable]:

@@ -14,7 +14,7 @@ from pymc_rt.steps import choice
 from pymc_rt.steps.base import (
     ACCEPTANCE,
     LOG_DENSITY,
-    KernelStep,
+    LaplaceStep,
     Seed,
     Variables,
     checked_inputs,
@@ -31,11 +31,9 @@ from pymc_rt.steps.graph.structure import (
 )
 from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.kernels.gibbs import NeighbourLists, new_surrogate, run_gibbs
-from pymc_rt.steps.latent.reading import own_variables
-from pymc_rt.steps.latent.step import LatentStep, latent_claims, listed_tables
+from pymc_rt.steps.latent.step import LatentStep, latent_claims, listed_tables, own_variables
 from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
-from pymc_rt.steps.tuning import Thinning
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import get_random_generator
 from pymc_rt.tools.jit.arguments import Arguments
@@ -46,32 +44,29 @@ _MOST_WORK = 400_000
 _LARGE_TERMS, _REFLECTIONS = 3.0, 4
 
 
-class GibbsSampler:
-    def __init__(
-        self, state: State, borders: Variable | None, thin: int | None, rng: np.random.Generator
-    ) -> None:
+class GibbsChain:
+    def __init__(self, state: State, borders: Variable | None, rng: np.random.Generator) -> None:
         length = len(state.counts)
         regions = length // state.parts[0].shape[-1]
         start_renewal(state, regions, rng)
         state.scales.counted[length:] = state.observed[: len(state.x) - length]
         self.state, self.borders = state, _borders(regions, borders)
-        self.thinning = Thinning(thin, least=1, most=max(_MOST_WORK // length, 50))
+        self.thin_limits = 1, max(_MOST_WORK // length, 50)
         self.surrogate, self.terms = new_surrogate(length), np.zeros(len(state.x))
         self.misfit, self.accepted = np.ones((2, regions))
         self.reflections, self.arguments = np.zeros(regions, dtype=np.int64), Arguments()
 
-    def advance(self, sweeps: int, rng: np.random.Generator) -> float:
-        """Returns the kernel's log-density."""
+    def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
         if self.arguments.rng is not rng:
             self.arguments.set(
                 self.state.days, self.state.scales, self.borders, self.surrogate, self.terms,
                 self.reflections, self.misfit, self.accepted, rng=rng,
             )  # fmt: skip
-        return run_gibbs(self.arguments.bundle, sweeps)
-
-    def run(self, rng: np.random.Generator) -> dict[str, float]:
-        log_density = self.advance(self.thinning.thin, rng)
+        log_density = run_gibbs(self.arguments.bundle, sweeps)
         return {ACCEPTANCE: sum(self.accepted.tolist()) / len(self.accepted), LOG_DENSITY: log_density}
+
+    def learn(self) -> None:
+        """It has no step sizes."""
 
     def observe(self) -> dict[str, Array]:
         return {"intensity": self.state.intensity(), "accepted": self.accepted}
@@ -92,7 +87,7 @@ def _borders(regions: int, term: Variable | None) -> NeighbourLists:
     return NeighbourLists(first, neighbour[order], np.tile(rates, 2)[order])
 
 
-class BandedGibbs(KernelStep):
+class BandedGibbs(LaplaceStep):
     r"""The scale-mixture Gibbs sampler: the fastest step for `renewal_model`, its like, and `latent_model`.
 
     A Laplace term of rate $a$ is a normal one whose variance is drawn first,
@@ -178,12 +173,12 @@ class BandedGibbs(KernelStep):
         if tables_of(model):
             return cls(model=model, thin=thin)
         step = cls.__new__(cls, model=model)
-        KernelStep.__init__(step, _read(Graph(model, skim=True), model.free_RVs, None)[0], thin, [], None)
+        LaplaceStep.__init__(step, _read(Graph(model, skim=True), model.free_RVs, None)[0], thin, [], None)
         return step
 
-    def _new_sampler(self, state: State, point: Point) -> GibbsSampler:
+    def _new_chain(self, state: State, point: Point) -> GibbsChain:
         assert self.inputs.structure.renewal is not None
-        return GibbsSampler(state, self.inputs.structure.renewal.borders, self.thin, self.rng)
+        return GibbsChain(state, self.inputs.structure.renewal.borders, self.rng)
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:

@@ -7,7 +7,7 @@ from scipy import special
 
 from pymc_rt.models.published import bend_scale
 from pymc_rt.models.robust import MEAN_LAMBDA_O, MEAN_LAMBDA_R, RobustData
-from pymc_rt.steps.gibbs import GibbsSampler
+from pymc_rt.steps.gibbs import GibbsChain
 from pymc_rt.steps.graph.inputs import Slice
 from pymc_rt.steps.kernels.terms import Scales
 from pymc_rt.steps.state import State
@@ -46,34 +46,20 @@ class RobustState(State):
         self.x = np.r_[np.ones(days), 1 / self.scales.rate[days:]]
 
 
-class RobustChain(GibbsSampler):
+class RobustChain(GibbsChain):
     """A record holds R, O, B, λ_R and λ_O."""
 
     pooled: ClassVar[tuple[str, ...]] = ()
 
     def __init__(self, data: RobustData, rng: np.random.Generator) -> None:
-        state = RobustState(data)
-        super().__init__(state, None, 1, rng)
-        self.size, self.log_density = 3 * len(state.counts) + 4, 0.0
-        self._parts = (
-            state.x,
-            state.scales.component[len(state.counts) :],
-            state.scales.lam[1:],
-            self.accepted,
-        )
+        super().__init__(RobustState(data), None, rng)
 
-    def sweep(self, sweeps: int, rng: np.random.Generator) -> None:
-        self.log_density = self.advance(sweeps, rng)
-
-    def learn(self) -> None:
-        """It has no step sizes."""
+    def position(self) -> Array:
+        state, scales = self.state, self.state.scales
+        return np.concatenate([state.x, scales.component[len(state.counts) :], scales.lam[1:]])
 
     def rebalance(self, watched: Array, sweeps_to_mix: Array) -> None:
         """Every sweep makes the same moves."""
-
-    def record(self, row: Array) -> None:
-        np.concatenate(self._parts, out=row[:-1])
-        row[-1] = self.log_density
 
     @staticmethod
     def unpack(data: RobustData, records: Array) -> dict[str, Array]:

@@ -68,9 +68,9 @@ class Thinning:
         self.history: list[Array] = []
         self.iterations_to_mix = self.thin * _TAU_SAMPLING
 
-    def watch(self, x: Array, lam: Array) -> None:
+    def watch(self, x: Array, scalars: Array) -> None:
         if self.automatic:
-            self.history.append(np.concatenate([x[:: -(1 + len(x) // _MOST_WATCHED)], np.log(lam[1:])]))
+            self.history.append(np.concatenate([x[:: -(1 + len(x) // _MOST_WATCHED)], np.log(scalars)]))
 
     def update(self) -> None:
         if len(self.history) >= 4 * _FIRST_WINDOW:

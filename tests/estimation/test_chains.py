@@ -10,9 +10,8 @@ from scipy import stats
 import pymc_rt as rt
 from pymc_rt.estimation.methods.robust import data_of
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.steps.base import default_point
-from pymc_rt.steps.chains.budget import Budget, converge
-from pymc_rt.steps.chains.threads import ThreadedChains
+from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY, default_point
+from pymc_rt.steps.chains import Budget, ThreadedChains, converge
 from pymc_rt.steps.given import RobustState
 from pymc_rt.steps.state import State
 from tests.exact import assert_matches, sample, weighted
@@ -76,17 +75,18 @@ def jump_model(counts, phi, ordinary, outlying, bend):
 class Slow:
     """An autoregression that takes about 40 sweeps to forget."""
 
-    size, pooled = 3, ()
+    pooled = ()
 
     def __init__(self, kept=0.95):
         self.kept, self.value, self.sweeps = kept, 0.0, 0
 
-    def sweep(self, sweeps, rng):
+    def step(self, sweeps, rng):
         kept = self.kept**sweeps
         self.value, self.sweeps = (
             kept * self.value + np.sqrt(1 - kept**2) * rng.normal(),
             self.sweeps + sweeps,
         )
+        return {ACCEPTANCE: 1.0, LOG_DENSITY: 0.0}
 
     def observe(self):
         return {}
@@ -96,8 +96,8 @@ class Slow:
 
     adapt = rebalance = learn
 
-    def record(self, row):
-        row[:] = self.value, self.sweeps, 0
+    def position(self):
+        return np.array([self.value, self.sweeps])
 
 
 def run_of(kept, most_thin, tune=0, chains=4, effort="default"):

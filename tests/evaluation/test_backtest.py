@@ -8,7 +8,7 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.estimation.regions.tasks import Task
-from pymc_rt.steps.chains.budget import Budget
+from pymc_rt.steps.chains import Budget
 
 BRIEF = {
     "serial_interval": "Covid-19",

@@ -99,10 +99,10 @@ def test_one_iteration_is_the_published_formula(step, augmentation, scheme):
     def check(seed, gamma):
         rng = np.random.default_rng(seed)
         point = {"R": 1.1 + 0.01 * rng.standard_normal(T), "O": rng.standard_normal(T)}
-        sampler = chosen._new_sampler(State(chosen.inputs, point), point)
+        sampler = chosen._new_chain(State(chosen.inputs, point), point)
         gammas = [gamma, gamma * (RATE / LAMBDA_O) ** 2 if scheme == "joint" else 0.7]
         sampler.step_sizes.values[:] = gammas[: len(sampler.acceptance)]
-        sampler.run(np.random.default_rng(seed))
+        sampler.step(1, np.random.default_rng(seed))
         start = [point["R"], point["O"]]
         state, chances = published_iteration(
             step, augmentation, scheme, start, gammas, np.random.default_rng(seed)

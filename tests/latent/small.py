@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.models.latent.data import Choices, LatentData, SignalData
-from pymc_rt.steps.chains.threads import ThreadedChains
+from pymc_rt.steps.chains import ThreadedChains
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.sampler import LatentSampler, record_size, unpack
+from pymc_rt.steps.latent.chain import LatentChain, record_size, unpack
 
 GENERATION, DELAY = np.array([0.3, 0.5, 0.2]), np.array([0.2, 0.5, 0.3])
 
@@ -51,7 +51,7 @@ def watched_positions(terms):
 def own_draws(table, rng, tune, draws, thin=1):
     """The free variables of one chain, by chain and draw."""
     terms = TermArrays(table)
-    run = ThreadedChains([LatentSampler(terms, rng)], [rng], draws, watched_positions(terms))
+    run = ThreadedChains([LatentChain(terms, rng)], [rng], draws, watched_positions(terms))
     run.tune(tune)
     run.run_to(draws * thin)
     return unpack(terms, run.rows)

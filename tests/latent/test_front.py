@@ -11,7 +11,7 @@ from pymc_rt.steps.kernels.latent.density import add_linear, energy, fill_gradie
 from pymc_rt.steps.kernels.latent.front import factorise, shift, surrogate_energy, whiten
 from pymc_rt.steps.kernels.latent.records import DayBlock
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.sampler import LatentSampler
+from pymc_rt.steps.latent.chain import LatentChain
 from pymc_rt.tools.jit.arguments import by_reference
 from tests.latent import small
 
@@ -46,8 +46,8 @@ def random_sampler(rng, days):
         level=rng.uniform(5, 50, days), holidays=[rng.integers(days)],
         covariates={"x": rng.normal(size=days)},
     )  # fmt: skip
-    sampler = LatentSampler(TermArrays(table_of(data)), rng)
-    sampler.chain.theta[:] += rng.normal(0, 0.02, len(sampler.chain.theta))
+    sampler = LatentChain(TermArrays(table_of(data)), rng)
+    sampler.state.theta[:] += rng.normal(0, 0.02, len(sampler.state.theta))
     return sampler
 
 

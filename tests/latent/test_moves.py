@@ -17,7 +17,7 @@ from pymc_rt.models.renewal.chance import RenewalRV, fixed_variance
 from pymc_rt.models.renewal.parameters import Transmission
 from pymc_rt.steps.kernels.latent import conditionals, laws, sweep
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.sampler import LatentSampler
+from pymc_rt.steps.latent.chain import LatentChain
 from tests.exact import STANDARD_ERRORS
 from tests.latent import small
 
@@ -186,17 +186,17 @@ def test_a_move_alone_keeps_the_posterior(move, monkeypatch):
         monkeypatch.setattr("pymc_rt.steps.latent.moves.BLOCK_DAYS", 4)
     (kind, choose, changes), (before, family, value) = MOVES[move], exact_draws()
     terms, rng = TermArrays(table()), np.random.default_rng(1)
-    sampler, after = LatentSampler(terms, rng), {name: each.copy() for name, each in before.items()}
+    sampler, after = LatentChain(terms, rng), {name: each.copy() for name, each in before.items()}
     only(sampler, kind, choose)
     # A hop integrates the components out too.
     sampler.schedule.kinds["conditional"].frequency[conditionals.COMPONENTS] += move == "hops"
     for draw in range(len(value)):
         terms.observations.family[:], terms.observations.value[:] = family[draw], value[draw]
         for name, each in after.items():
-            getattr(sampler.chain, name)[:] = each[draw]
-        sampler.sweep(2, rng)
+            getattr(sampler.state, name)[:] = each[draw]
+        sampler.step(2, rng)
         for name, each in after.items():
-            each[draw] = getattr(sampler.chain, name)
+            each[draw] = getattr(sampler.state, name)
     # These have the mixing variances integrated out, and a sweep draws them next.
     with_mixing = move not in ("hops", "widths", "centred scalars")
     first, last = (statistics(terms, state, family, value, with_mixing) for state in (before, after))

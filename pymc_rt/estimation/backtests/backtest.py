@@ -36,7 +36,7 @@ from pymc_rt.estimation.regions.tasks import (
 from pymc_rt.estimation.regions.workers import Client, Workers
 from pymc_rt.reading.counts import has_snapshots, read_snapshots
 from pymc_rt.reading.places import place_of
-from pymc_rt.steps.chains.budget import Seed
+from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.neighbours import border_pairs
 from pymc_rt.tools.progress import progress_bar

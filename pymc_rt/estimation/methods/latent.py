@@ -23,9 +23,9 @@ from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.table import Stream, Table
 from pymc_rt.models.latent.terms import needed_ahead, suffix_of, table_of
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
-from pymc_rt.steps.chains.budget import Budget
+from pymc_rt.steps.chains import Budget
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.sampler import LatentSampler, record_size, unpack
+from pymc_rt.steps.latent.chain import LatentChain, record_size, unpack
 from pymc_rt.tools.arrays import Array
 
 # Draws that are enough for a probability.
@@ -99,7 +99,7 @@ class Latent(Method[LatentDays]):
             return labelled | formulas.derived(table, free)
 
         return OwnChains(
-            new=lambda rng: LatentSampler(terms, rng),
+            new=lambda rng: LatentChain(terms, rng),
             positions=unpack(terms, np.arange(record_size(terms))),
             variables=variables,
             coords=table.coords,

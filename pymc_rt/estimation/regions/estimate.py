@@ -27,7 +27,7 @@ from pymc_rt.estimation.regions.tasks import (
     with_peers,
 )
 from pymc_rt.estimation.regions.workers import Workers
-from pymc_rt.steps.chains.budget import Seed
+from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.neighbours import border_pairs
 from pymc_rt.tools.progress import progress_bar
 from pymc_rt.tools.series import Day, positive_number

@@ -25,7 +25,6 @@ class LangevinOptions:
     augmentation: str
     blockwise: bool
     target_accept: float | None
-    thin: int | None
 
     @property
     def persistence(self) -> float:

@@ -29,7 +29,7 @@ from pymc_rt.steps.langevin.shrinkage import Trades, shrunk_in
 from pymc_rt.steps.langevin.stretches import metric_and_stretches, no_stretches
 from pymc_rt.steps.start import is_default, start_renewal
 from pymc_rt.steps.state import State
-from pymc_rt.steps.tuning import StepSizes, Thinning
+from pymc_rt.steps.tuning import StepSizes
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.arguments import Arguments
 
@@ -54,7 +54,7 @@ class ModelTerms:
         return self
 
 
-class LangevinSampler:
+class LangevinChain:
     def __init__(
         self,
         state: State,
@@ -93,19 +93,20 @@ class LangevinSampler:
         )  # fmt: skip
         self.noise, self.threshold = rng.standard_normal(self.size), rng.uniform(-1, 1, 1)
         self.acceptance, self.work = np.zeros(len(spans)), np.zeros((WORK_ROWS, max(size, rows)))
-        self.thinning = self._thinning()
+        self.sweeps = 0
         self.stretches, self.stretch_sizes = no_stretches(), StepSizes(np.zeros(0), _STRETCH_ACCEPTANCE)
         self.trades: Trades | None = None
         self.shrunk = shrunk_in(model_terms.blocks, state.parts)
-        self.adapt(self._observables())
+        self.adapt(self.observe())
         self.step_sizes.values[:] = self._first_step_sizes()
 
-    def _thinning(self) -> Thinning:
-        smooth, thin = self.model_terms.smooth, self.options.thin
+    @property
+    def thin_limits(self) -> tuple[int, ...]:
+        smooth = self.model_terms.smooth
         if smooth is None or self.options.published or smooth.operations <= _PLAIN_TERM:
-            return Thinning(thin, LEAST_THIN, most_iterations(self.size))
+            return LEAST_THIN, most_iterations(self.size)
         most = max(_MOST_COSTLY_WORK // (self.size * smooth.operations), _LOWEST_CAP)
-        return Thinning(thin, LEAST_THIN, most, least_tuning=STRIDE)
+        return LEAST_THIN, most, STRIDE
 
     def _first_step_sizes(self) -> Array:
         if not self.options.published:
@@ -115,8 +116,8 @@ class LangevinSampler:
             [0.1 / (1 + stiffness[start:stop].sum()) for start, stop in self.proposal.blocks[:, 2:]]
         )
 
-    def run(self, rng: np.random.Generator) -> dict[str, float]:
-        state = self.state
+    def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
+        state, self.sweeps = self.state, sweeps
         if self.arguments.rng is not rng:
             chain = LangevinState(state.x, self.noise, self.threshold, self.acceptance, self.work)
             self.arguments.set(
@@ -131,8 +132,8 @@ class LangevinSampler:
             )
         if self.trades is not None:
             state.refresh_rates()
-            self.trades.move(state.x, self._energy, self.thinning.thin, rng)
-        log_density = run_langevin(self.arguments.bundle, self.thinning.thin)
+            self.trades.move(state.x, self._energy, sweeps, rng)
+        log_density = run_langevin(self.arguments.bundle, sweeps)
         if self.model_terms.smooth is not None:
             self.model_terms.smooth.raise_failure()
         rates, sizes = self.acceptance.tolist(), self.step_sizes.values.tolist()
@@ -150,12 +151,11 @@ class LangevinSampler:
             state.operator @ x + state.offset
         )
 
-    def observe(self) -> dict[str, Array]:
+    def learn(self) -> None:
         self.step_sizes.update(self.acceptance)
-        self.stretch_sizes.update(self.stretches.acceptance / -(-self.thinning.thin // STRIDE))
-        return self._observables()
+        self.stretch_sizes.update(self.stretches.acceptance / -(-self.sweeps // STRIDE))
 
-    def _observables(self) -> dict[str, Array]:
+    def observe(self) -> dict[str, Array]:
         state, rate = self.state, self.state.scales.rate
         scale = prior_scales(rate)
         return {

@@ -11,7 +11,7 @@ from pytensor.graph.basic import Variable
 from pymc_rt.errors import InputError
 from pymc_rt.steps import choice
 from pymc_rt.steps.base import (
-    KernelStep,
+    LaplaceStep,
     Seed,
     Variables,
     checked_inputs,
@@ -32,9 +32,9 @@ from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
 from pymc_rt.steps.langevin.coordinates import Coordinates
 from pymc_rt.steps.langevin.options import LangevinOptions
-from pymc_rt.steps.langevin.sampler import LangevinSampler, ModelTerms
+from pymc_rt.steps.langevin.sampler import LangevinChain, ModelTerms
 from pymc_rt.steps.langevin.shrinkage import shrinking_prior
-from pymc_rt.steps.langevin.windows import WindowSampler
+from pymc_rt.steps.langevin.windows import WindowChain
 from pymc_rt.steps.state import State
 
 _MANUAL = r"""
@@ -82,7 +82,7 @@ _MANUAL = r"""
     """
 
 
-class LangevinStep(KernelStep):
+class LangevinStep(LaplaceStep):
     drift: ClassVar[int]
     dual: ClassVar[bool]
     decomposed: ClassVar[bool] = False
@@ -137,7 +137,6 @@ class LangevinStep(KernelStep):
             augmentation,
             blockwise,
             target_accept,
-            self.thin,
         )
 
     def _guarded_inputs(
@@ -162,20 +161,20 @@ class LangevinStep(KernelStep):
         moved, statistics = super().step(self.coordinates.inward(point))
         return self.coordinates.outward(moved), statistics
 
-    def _new_sampler(self, state: State, point: Point) -> LangevinSampler | WindowSampler:
+    def _new_chain(self, state: State, point: Point) -> LangevinChain | WindowChain:
         if self.smooth is None and self.dual and not self.options.published:
-            return WindowSampler(state, self.options, self.rng)
+            return WindowChain(state, self.options, self.rng)
         context = np.zeros(1)
         if self.smooth is not None:
             self.smooth.prepare(point)
             context = self.smooth.context(point)
         model_terms = ModelTerms(self.inputs.structure.blocks, self.smooth)
-        return LangevinSampler(state, model_terms, context, self.options, self.rng)
+        return LangevinChain(state, model_terms, context, self.options, self.rng)
 
     def _follow(self, point: Point) -> None:
         super()._follow(point)
-        if self.smooth is not None and isinstance(self.sampler, LangevinSampler):
-            self.sampler.target.context[:] = self.smooth.context(point)
+        if self.smooth is not None and isinstance(self.chain, LangevinChain):
+            self.chain.target.context[:] = self.smooth.context(point)
 
 
 def _require_one_of(name: str, value: str, first: str, second: str) -> None:

@@ -25,7 +25,7 @@ from pymc_rt.steps.langevin.options import (
 )
 from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
-from pymc_rt.steps.tuning import StepSizes, Thinning
+from pymc_rt.steps.tuning import StepSizes
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.arguments import Arguments
 
@@ -48,7 +48,7 @@ def layers(days: int) -> list[list[tuple[int, int]]]:
     return found
 
 
-class WindowSampler:
+class WindowChain:
     def __init__(self, state: State, options: LangevinOptions, rng: np.random.Generator) -> None:
         self.state, self.options, days = state, options, len(state.counts)
         start_renewal(state, 1, rng)
@@ -64,23 +64,22 @@ class WindowSampler:
             *np.zeros((2, len(start))),
         )  # fmt: skip
         self.terms = state.terms()
-        self.thinning = Thinning(options.thin, LEAST_THIN, most_iterations(days))
-        self.adapt(self._observables())
+        self.thin_limits = LEAST_THIN, most_iterations(days)
+        self.adapt(self.observe())
 
-    def run(self, rng: np.random.Generator) -> dict[str, float]:
+    def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
         state, tiling = self.state, self.tiling
         if self.arguments.rng is not rng:
             self.arguments.set(state.days, state.scales, tiling, self.moves, self.knots, self.terms, rng=rng)
-        log_density = run_windows(self.arguments.bundle, self.thinning.thin)
+        log_density = run_windows(self.arguments.bundle, sweeps)
         acceptance = float(tiling.accepted.sum() / tiling.tried.sum())
         return {ACCEPTANCE: acceptance, "step_size": float(tiling.step_size[0]), LOG_DENSITY: log_density}
 
-    def observe(self) -> dict[str, Array]:
+    def learn(self) -> None:
         accepted, tried = self.tiling.accepted, self.tiling.tried
         self.step_sizes.update(np.where(tried > 0, accepted / np.maximum(tried, 1), self.step_sizes.target))
-        return self._observables()
 
-    def _observables(self) -> dict[str, Array]:
+    def observe(self) -> dict[str, Array]:
         rate = self.state.scales.rate
         size, intensity = np.abs(self.terms) * rate, self.state.intensity()
         return {"intensity": intensity, "size": size, "large": size > LARGE_BEND, "scale": prior_scales(rate)}

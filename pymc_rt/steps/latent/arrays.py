@@ -1,15 +1,19 @@
 """A table of terms as the kernel's arrays, which all chains share."""
 
 import heapq
+import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
+from pytensor.graph.basic import Variable
 from scipy import sparse, special
 
-from pymc_rt.models.latent.table import Effect, Scale, Stream, Table, Unknown
+from pymc_rt.models.latent.table import Effect, Prior, Scale, Stream, Table, Unknown
 from pymc_rt.models.renewal.chance import fixed_variance
 from pymc_rt.models.renewal.parameters import history_slopes
 from pymc_rt.steps.kernels.latent import laws
+from pymc_rt.steps.kernels.latent.laws import PRIOR_COLUMNS
 from pymc_rt.steps.kernels.latent.records import (
     EliminationOrder,
     Linear,
@@ -18,9 +22,54 @@ from pymc_rt.steps.kernels.latent.records import (
     RenewalTerms,
     SparseRows,
 )
-from pymc_rt.steps.latent import priors
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.vectors import padded
+
+# The priors that the kernel can give a scalar. By PyMC's name for each, from the parameters of its `.dist()`.
+_FAMILIES: dict[str, Callable[..., dict[str, float]]] = {
+    "Gamma": lambda alpha, beta: {"shape": alpha, "rate": beta},
+    "Exponential": lambda lam: {"shape": 1, "rate": lam},
+    "InverseGamma": lambda alpha, beta: {"shape": -alpha, "inverse": beta},
+    "LogNormal": lambda mu, sigma: {"centre": mu, "precision": sigma**-2},
+    "HalfNormal": lambda sigma: {"shape": 1, "square": 0.5 / sigma**2},
+    "HalfStudentT": lambda nu, sigma: {"shape": 1, "tail": (nu + 1) / 2, "spread": 1 / (nu * sigma**2)},
+    "Uniform": lambda lower, upper: {"shape": 1, "lower": lower, "upper": upper},
+    "TruncatedNormal": lambda mu, sigma, lower, upper: {
+        "shape": 1, "rate": -mu / sigma**2, "square": 0.5 / sigma**2, "lower": lower, "upper": upper,
+    },
+    "fixed": lambda value: {},
+}  # fmt: skip
+# By PyTensor's name for each, from the parameters in a graph.
+_IN_GRAPHS: dict[str, Callable[..., Prior]] = {
+    "gamma": lambda shape, scale: Prior("Gamma", (shape, 1 / scale)),
+    "exponential": lambda scale: Prior("Exponential", (1 / scale,)),
+    "invgamma": lambda *both: Prior("InverseGamma", both),
+    "lognormal": lambda *both: Prior("LogNormal", both),
+    "halfnormal": lambda _, sigma: Prior("HalfNormal", (sigma,)),
+    "halfcauchy": lambda *last: Prior("HalfStudentT", (1.0, last[-1])),
+    "halfstudentt": lambda *both: Prior("HalfStudentT", both),
+    "uniform": lambda *both: Prior("Uniform", both),
+    "truncated_normal": lambda *four: Prior("TruncatedNormal", four),
+}
+
+
+def prior_coefficients(prior: Prior) -> Array:
+    """Those of `laws.prior_energy`."""
+    given = {"upper": math.inf} | _FAMILIES[prior.family](*prior.parameters)
+    return np.array([given.get(column, 0.0) for column in PRIOR_COLUMNS])
+
+
+def _log_prior_constant(prior: Prior) -> float:
+    """What the kernel leaves out of the two families that the model has by default."""
+    if prior.family == "Gamma":
+        return prior.parameters[0] * math.log(prior.parameters[1]) - math.lgamma(prior.parameters[0])
+    return -math.log(prior.parameters[1] * math.sqrt(2 * math.pi)) if prior.family == "LogNormal" else 0.0
+
+
+def prior_reader(variable: Variable) -> Callable[..., Prior] | None:
+    """From the numbers of a random variable's parameters to its prior, if the kernel has that family."""
+    return _IN_GRAPHS.get(str(getattr(variable.owner.op, "name", "")).lower())
+
 
 _LAWS = {"normal": laws.NORMAL, "laplace": laws.LAPLACE, "student": laws.STUDENT}
 
@@ -72,8 +121,8 @@ class TermArrays:
         self.scalar_at = {scalar.name: k for k, scalar in enumerate(table.scalars, 1)}
         self.priors = np.array(
             [
-                priors.coefficients(each)
-                for each in (priors.Prior("fixed", (1.0,)), *(each.prior for each in table.scalars))
+                prior_coefficients(each)
+                for each in (Prior("fixed", (1.0,)), *(each.prior for each in table.scalars))
             ]
         )
         self.free = np.array([False, *(each.prior.family != "fixed" for each in table.scalars)])
@@ -228,7 +277,7 @@ class TermArrays:
         linear, observations, half_log_2pi = self.linear, self.observations, np.log(2 * np.pi) / 2
         degrees = linear.degrees[linear.law == laws.STUDENT]
         normals = self.days + (linear.law == laws.NORMAL).sum() + (observations.family == laws.LEVEL).sum()
-        total = sum(priors.log_constant(each.prior) for each in self.table.scalars) - normals * half_log_2pi
+        total = sum(_log_prior_constant(each.prior) for each in self.table.scalars) - normals * half_log_2pi
         total -= np.log(2) * (linear.law == laws.LAPLACE).sum() + np.log1p(linear.odds).sum()
         total -= (special.betaln(degrees / 2, 0.5) + np.log(degrees) / 2).sum()
         return float(total - special.gammaln(observations.value[observations.family == laws.COUNT] + 1).sum())

@@ -73,7 +73,7 @@ def _window(terms: TermArrays) -> Window:
 
 
 class MoveSchedule:
-    """`kinds` holds the `Moves` of a `Sampler` by their names. They are views of one set of arrays."""
+    """`kinds` holds the `Moves` of `LatentArrays` by their names. They are views of one set of arrays."""
 
     def __init__(self, terms: TermArrays) -> None:
         self.terms, self.proposals, self.window = terms, _proposals(terms), _window(terms)

@@ -1,16 +1,17 @@
-"""What `BandedGibbs` becomes for the latent model."""
+"""What `BandedGibbs` becomes for the latent model, whose priors and observations it reads from the graph."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 from pytensor.graph.basic import Variable
+from pytensor.tensor.random.basic import NormalRV
+from scipy import special
 
 from pymc_rt.models.latent.graph import tables_of
-from pymc_rt.models.latent.table import Table
+from pymc_rt.models.latent.table import Prior, Scale, Table
 from pymc_rt.steps.base import (
-    ACCEPTANCE,
     LOG_DENSITY,
     KernelStep,
     Seed,
@@ -19,17 +20,134 @@ from pymc_rt.steps.base import (
     listed_variables,
 )
 from pymc_rt.steps.graph.inputs import Evaluator, Point
+from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Graph, Unsuitable, require_all_terms
 from pymc_rt.steps.guard import Density, Guard, disagreement
-from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.reading import ModelReader, Transforms, own_variables, refusal
-from pymc_rt.steps.latent.sampler import LatentSampler, unpack
+from pymc_rt.steps.latent.arrays import TermArrays, prior_coefficients, prior_reader
+from pymc_rt.steps.latent.chain import LatentChain, unpack
 from pymc_rt.steps.start import outside_support
-from pymc_rt.steps.tuning import Thinning
 from pymc_rt.tools.arrays import Array
 
-# Sweeps to a draw. At least two, because tuning is too short to see how slowly a jump moves.
-_LEAST_THIN, _MOST_THIN = 2, 16
+
+def refusal(reason: str) -> Unsuitable:
+    return Unsuitable(f"BandedGibbs {reason}. Use PGdual, which takes any smooth term.")
+
+
+def own_variables(graph: Graph, prefix: str, table: Table) -> dict[str, Variable]:
+    """The table's free variables by its names for them, if the model uses them only as the table does."""
+    model, named = graph.model, graph.model.named_vars
+    variables = {name: named.get(prefix + name) for name in table.dims}
+    for scalar in table.scalars:
+        if (variable := variables[scalar.name]) in model.free_RVs:
+            if prior_reader(variable) is None:
+                raise refusal(f"does not know the family of the prior of {variable.name}")
+        elif variable is not None and not graph.parents(variable):
+            del variables[scalar.name]
+    if changed := [name for name, variable in variables.items() if variable not in model.free_RVs]:
+        raise refusal(f"needs {prefix}{changed[0]} to be free, as latent_model has it")
+    if changed := [
+        each.name
+        for each in table.unknowns
+        if each.is_plain and not isinstance(op_of(variables[each.name]), NormalRV)
+    ]:
+        raise refusal(f"needs the prior of {prefix}{changed[0]} to be normal")
+    observed = [named.get(prefix + stream.name) for stream in table.streams]
+    if not all(variable in model.observed_RVs for variable in observed):
+        raise refusal("needs the reports Z to be observed")
+    own = {*variables.values(), *observed}
+    foreign = {
+        *graph.children(*variables.values()),
+        *(used for term in own for used in graph.uses[term]),
+    } - own
+    if foreign:
+        raise refusal(f"cannot handle the term {', '.join(sorted(repr(term.name) for term in foreign))}")
+    return variables
+
+
+class ModelReader:
+    """One latent model within a PyMC model. Its numbers are read afresh, and so follow `pm.Data`."""
+
+    def __init__(self, model: pm.Model, prefix: str, table: Table) -> None:
+        self._table, self.variables = table, own_variables(Graph(model), prefix, table)
+        self.names = {name: model.rvs_to_values[variable].name for name, variable in self.variables.items()}
+        graphs: dict[str, Variable] = {}
+        for name in [
+            *(each.name for each in table.scalars),
+            *(each.name for each in table.unknowns if each.is_plain),
+        ]:
+            given = (
+                parameters(self.variables[name])
+                if name in self.variables
+                else [model.named_vars[prefix + name]]
+            )
+            graphs |= {f"{name} {number}": graph for number, graph in enumerate(given)}
+        observed = [model.named_vars[prefix + stream.name] for stream in table.streams]
+        graphs |= {
+            f"{stream.name} 0": model.rvs_to_values[each]
+            for stream, each in zip(table.streams, observed, strict=True)
+        }
+        self._numbers, self.own_terms = (
+            Evaluator(model, graphs, compiled=False),
+            [*self.variables.values(), *observed],
+        )
+
+    def table(self) -> Table:
+        table, numbers = self._table, dict[str, list[Array]]()
+        for key, value in self._numbers({}).items():
+            numbers.setdefault(key.rpartition(" ")[0], []).append(np.asarray(value, dtype=float))
+        scalars, unknowns, streams = [], [], []
+        for scalar in table.scalars:
+            values = [float(value) for value in numbers[scalar.name]]
+            if scalar.name in self.variables and (read := prior_reader(self.variables[scalar.name])):
+                scalars.append(replace(scalar, prior=read(*values)))
+            else:
+                scalars.append(replace(scalar, prior=Prior("fixed", tuple(values)), start=values[0]))
+            if prior_coefficients(scalars[-1].prior)[-2] < 0 or not scalars[-1].start > 0:
+                raise refusal(f"needs {scalar.name} to be positive")
+        for unknown in table.unknowns:
+            if unknown.is_plain:
+                centre, sd = numbers[unknown.name]
+                unknown = replace(unknown, centre=centre, scale=Scale(sd))
+            unknowns.append(unknown)
+        for stream in table.streams:
+            (value,) = numbers[stream.name]
+            if value.shape != stream.value.shape or not np.isfinite(value).all():
+                raise refusal(f"needs a value of {stream.name} for each of the {len(stream.value)} reports")
+            streams.append(replace(stream, value=value if stream.censored is None else np.exp(value)))
+        return replace(table, scalars=tuple(scalars), unknowns=tuple(unknowns), streams=tuple(streams))
+
+
+class Transforms:
+    """Between PyMC's value variables and the natural scale, on which a scalar lies between two bounds."""
+
+    def __init__(self, names: dict[str, str], table: Table) -> None:
+        self.names = names
+        self.bounds = {
+            each.name: prior_coefficients(each.prior)[-2:] for each in table.scalars if each.name in names
+        }
+
+    def natural(self, point: Point) -> dict[str, Array]:
+        values = {name: np.asarray(point[value], dtype=float) for name, value in self.names.items()}
+        for name, (lower, upper) in self.bounds.items():
+            above = np.exp(values[name]) if np.isinf(upper) else (upper - lower) * special.expit(values[name])
+            values[name] = lower + above
+        return values
+
+    def stored(self, values: dict[str, Array], point: Point) -> Point:
+        for name, (lower, upper) in self.bounds.items():
+            above = np.log(values[name] - lower)
+            values = values | {name: above if np.isinf(upper) else above - np.log(upper - values[name])}
+        return point | {
+            value: np.array(values[name], dtype=point[value].dtype) for name, value in self.names.items()
+        }
+
+    def log_jacobian(self, values: dict[str, Array]) -> float:
+        """From the scalars' logarithms, in which the kernel has its density, to the value variables."""
+        slopes = [
+            (1 - lower / values[name]) * (1 - (values[name] - lower) / (upper - lower))
+            for name, (lower, upper) in self.bounds.items()
+        ]
+        return float(np.log(slopes).sum())
 
 
 def latent_claims(model: pm.Model) -> list[list[Variable]]:
@@ -83,9 +201,8 @@ class LatentStep(KernelStep):
         self.unrelated = (
             Evaluator(model, {"logp": model.logp(unrelated)}, compiled=True) if unrelated else None
         )
-        self._declare(
-            [model.rvs_to_values[variable] for variable in reading.variables.values()], thin, [], rng
-        )
+        values = [model.rvs_to_values[variable] for variable in reading.variables.values()]
+        KernelStep.__init__(self, values, thin, [], rng)
         self.guard = Guard(model)
         point = default_point(model) if initial_point is None else initial_point
         if fault := self.guard.first_look(self._density, list(reading.names.values()), point):
@@ -93,24 +210,19 @@ class LatentStep(KernelStep):
 
     def _density(self, point: Point) -> tuple[Density, float]:
         table = self.reading.table()
-        sampler, rng = LatentSampler(TermArrays(table), np.random.default_rng(0)), np.random.default_rng(0)
+        chain, rng = LatentChain(TermArrays(table), np.random.default_rng(0)), np.random.default_rng(0)
         transforms = Transforms(self.reading.names, table)
 
         def density(moved: Point) -> float:
-            sampler.load(values := transforms.natural(moved))
-            sampler.sweep(0, rng)
-            return sampler.log_density + transforms.log_jacobian(values)
+            chain.load(values := transforms.natural(moved))
+            return chain.step(0, rng)[LOG_DENSITY] + transforms.log_jacobian(values)
 
         counts = np.concatenate(
             [np.zeros(0), *(each.value for each in table.streams if each.censored is None)]
         )
         return density, float(counts @ np.log1p(np.abs(counts))) + 1e8 * len(counts)
 
-    def _fault(self, point: Point) -> str | None:
-        assert self.guard is not None
-        return self.guard.look(self._density, list(self.reading.names.values()), point)
-
-    def _start(self, point: Point) -> LatentSampler:
+    def _start(self, point: Point) -> LatentChain:
         table = self.reading.table()
         self.transforms = Transforms(self.reading.names, table)
         values = self.transforms.natural(point)
@@ -119,57 +231,36 @@ class LatentStep(KernelStep):
         widths = [each.wide.name for each in table.unknowns if each.wide is not None]
         if wrong := [name for name in widths if not np.isin(values[name], (0, 1)).all()]:
             raise outside_support(f"{wrong[0]} must be 0 or 1")
-        self._check(point)
-        sampler = LatentSampler(TermArrays(table), self.rng)
+        assert self.guard is not None
+        self._check_start(self.guard.look(self._density, list(self.reading.names.values()), point))
+        chain = LatentChain(TermArrays(table), self.rng)
         # The model's own start holds no choice of the user's, and the sampler's sets the chains apart.
         if not all(
             np.allclose(values[each.name], each.start)
             for each in (*table.unknowns, table.infections)
             if not each.is_plain
         ):
-            sampler.load(values)
-            sampler.linearise_here()
-            if not np.isfinite(sampler.log_density):
+            chain.load(values)
+            chain.linearise_here()
+            if not np.isfinite(chain.log_density):
                 raise outside_support("the log-density is not finite")
         self.offset: float | None = None
-        return sampler
+        return chain
 
-    def reset_tuning(self) -> None:
-        super().reset_tuning()
-        self.chain: LatentSampler | None = None
-        self.thinning = Thinning(self.thin, _LEAST_THIN, _MOST_THIN)
+    def _load(self, point: Point) -> None:
+        self.chain.load(self.transforms.natural(point))
 
-    def stop_tuning(self) -> None:
-        if self.tune:
-            self.thinning.finish()
-        self.tune = False
-
-    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
-        if self.chain is None:
-            self.chain = self._start(point)
-        else:
-            self.chain.load(self.transforms.natural(point))
-        chain, record = self.chain, np.empty(self.chain.size)
-        chain.sweep(thin := self.thinning.thin, self.rng)
-        chain.record(record)
-        values = unpack(chain.terms, record)
+    def _store(self, point: Point, log_density: float) -> tuple[Point, float]:
+        values = unpack(self.chain.terms, self.chain.position())
         point = self.transforms.stored(values, point)
-        if self.tune:
-            chain.learn()
-            self.windows.add(**chain.observe())
-            self.thinning.watch(
-                chain.terms.log_R @ chain.chain.theta, np.append(1.0, chain.chain.scalars[chain.terms.free])
-            )
-            if self.windows.full:
-                chain.adapt(self.windows.close())
-                self.thinning.update()
-        return point, [{ACCEPTANCE: record[-2], LOG_DENSITY: self._log_density(point, values), "thin": thin}]
-
-    def _log_density(self, point: Point, values: Mapping[str, Array]) -> float:
-        """The model's. The constants of the user's priors come from one look at its own."""
-        assert self.chain is not None and self.guard is not None
-        total = self.chain.log_density + self.transforms.log_jacobian(dict(values))
+        total = log_density + self.transforms.log_jacobian(values)
         total += 0.0 if self.unrelated is None else float(self.unrelated(point)["logp"])
+        # The constants of the user's priors come from one look at the model's own log-density.
         if self.offset is None:
+            assert self.guard is not None
             self.offset = float(self.guard.interpreted(point)["logp"]) - total
-        return total + self.offset
+        return point, total + self.offset
+
+    def _watched(self) -> tuple[Array, Array]:
+        terms, state = self.chain.terms, self.chain.state
+        return terms.log_R @ state.theta, state.scalars[terms.free]

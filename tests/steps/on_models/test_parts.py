@@ -92,7 +92,7 @@ def test_a_renewal_against_importance_sampling():
         pm.Deterministic("last", pm.math.log(infections[-1]))
         pm.NegativeBinomial("Z", mu=infections[list(seen)], alpha=50, observed=list(seen.values()))
         assert_matches(sample(step := rt.PGdual(), chains=2, tune=400, draws=3000), exact)
-    assert len(step.sampler.stretches.place) == 1
+    assert len(step.chain.stretches.place) == 1
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import pytest
 from pymc.step_methods.compound import flatten_steps
 
 import pymc_rt as rt
-from pymc_rt.steps.langevin.windows import WindowSampler
+from pymc_rt.steps.langevin.windows import WindowChain
 from tests.exact import TINY, assert_matches, sample, tiny_posterior
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -32,7 +32,7 @@ def test_a_step_follows_new_data(step):
         sample(chosen, chains=1, tune=5, draws=5)
         pm.set_data({"counts": [2.0, 5.0, 14.0], "infectiousness": OTHER["infectiousness"]})
         idata = sample(chosen, **SHORT)
-    assert step is rt.BandedGibbs or isinstance(chosen.sampler, WindowSampler)
+    assert step is rt.BandedGibbs or isinstance(chosen.chain, WindowChain)
     assert_matches(idata, exact(True))
     R, O = idata.posterior["R"].values, idata.posterior["O"].values
     expected = np.where(np.isnan(OTHER["counts"]), R * OTHER["infectiousness"], OTHER["counts"] - O)
