@@ -14,6 +14,7 @@ from common import hopkins_file, quiet_estimate, reference_folder
 
 import pymc_rt as rt
 from pymc_rt.data.incomplete import find_incomplete_end
+from pymc_rt.data.record import Source
 from pymc_rt.estimation.result import fit_of
 from pymc_rt.report.view import View
 
@@ -73,7 +74,7 @@ def outbreaks(seeds=OUTBREAK_SEEDS):
         for header in ("none", "onset"):
             counts.attrs["event"] = header
             # Where neither header raises a doubt, the fits are the same.
-            if fit is None or warned(fit) or find_incomplete_end(counts, interval.mean):
+            if fit is None or warned(fit) or find_incomplete_end(counts, Source.of(counts), interval.mean):
                 fit = quiet_estimate(counts, serial_interval=interval)
             growing = View(fit_of(fit)).latest.R > 1
             rows.append({"header": header, "seed": seed, "called growing": growing} | last_day(fit, truth))
@@ -116,7 +117,7 @@ def hopkins_windows(half=0):
 
 def hopkins():
     """These counts are by date of report, so they are complete."""
-    doubts = [find_incomplete_end(counts, 6.6) for counts in hopkins_windows()]
+    doubts = [find_incomplete_end(counts, Source.of(counts), 6.6) for counts in hopkins_windows()]
     probabilities = np.array([doubt.probability if doubt else 0.0 for doubt in doubts])
     print(
         f"Johns Hopkins: {(probabilities > 0).mean():.1%} of {len(doubts)} windows warned, "

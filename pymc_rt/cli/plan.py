@@ -22,8 +22,7 @@ from pymc_rt.reading.messages import listing, option, quoted
 from pymc_rt.report.words import Subject
 
 if TYPE_CHECKING:
-    from pymc_rt.data.inputs import Data
-    from pymc_rt.data.signal import Signal
+    from pymc_rt.data.signal import Data, Signal
     from pymc_rt.estimation.regions.tasks import Regions
 
 

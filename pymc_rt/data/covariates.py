@@ -5,6 +5,7 @@ from typing import TypeVar
 import numpy as np
 import pandas as pd
 
+from pymc_rt.data.record import DatedTable, Source, with_source_of
 from pymc_rt.errors import InputError
 from pymc_rt.reading.column import Column
 from pymc_rt.reading.covariates import numbers_of
@@ -25,8 +26,7 @@ def periods_dated(given: Given, part: float, name: str) -> Given:
         return given
     start, end = table.index.start_time, table.index.end_time
     dated = table.set_axis((start + part * (end - start)).normalize().rename("date"))
-    dated.attrs = {**table.attrs, "dated_by": "start" if part == 0 else None}
-    return dated
+    return with_source_of(table, dated, dated_by="start" if part == 0 else None)
 
 
 def few_enough(frame: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -36,7 +36,7 @@ def few_enough(frame: pd.DataFrame, name: str) -> pd.DataFrame:
     return frame
 
 
-def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> pd.DataFrame:
+def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> DatedTable:
     """Floats by day, NaN where not finite. A table with no dates goes row by row with the days `rows`."""
     if isinstance(frame, pd.Series) and frame.name is not None:
         frame = frame.to_frame()
@@ -63,8 +63,7 @@ def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> pd.DataFram
         has, lacks = (name, "the series") if dated else ("The series", name)
         raise InputError(f"{has} has dates and {lacks} has none. Index both in the same way.")
     # A table with a row for each of `rows` is dated as they are, whatever it calls its dates.
-    checked.attrs = {} if rows.isin(checked.index).all() else {"dated_by": _side(frame, checked.index)}
-    return checked
+    return DatedTable(checked, None if rows.isin(checked.index).all() else _side(frame, checked.index))
 
 
 def _percentages_read(column: pd.Series) -> pd.Series:
@@ -78,7 +77,7 @@ def _side(frame: pd.DataFrame, days: pd.Index) -> str | None:
     """Whether each of the table's `days` is the "start" or the "end" of a period, if the table shows it."""
     if not isinstance(days, pd.DatetimeIndex) or len(days) < 2 or np.median(_steps(days)) == 1:
         return None
-    if side := frame.attrs.get("dated_by") or side_named(str(frame.index.name or "")):
+    if side := Source.of(frame).dated_by or side_named(str(frame.index.name or "")):
         return str(side)
     months = len(days) > 2 and days.is_month_end.all()
     return "end" if months or isinstance(frame.index, pd.PeriodIndex) else None
@@ -88,9 +87,9 @@ def _steps(days: pd.DatetimeIndex) -> Array:
     return np.asarray((days[1:] - days[:-1]).days)
 
 
-def _over_periods(frame: pd.DataFrame) -> pd.DataFrame:
+def _over_periods(frame: pd.DataFrame, side: str | None) -> pd.DataFrame:
     """Each row on every day of its period, if the dates are known to be the first or the last days."""
-    if (side := frame.attrs.get("dated_by")) is None:
+    if side is None:
         return frame
     days, ends = frame.index, side == "end"
     steps = _steps(days)
@@ -110,12 +109,10 @@ def _over_periods(frame: pd.DataFrame) -> pd.DataFrame:
 
 def _from_first_day(frame: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
     """On consecutive days that include `dates`, and whatever days it has beyond them."""
-    laid = on_every_day(frame.reindex(frame.index.astype(dates.dtype).union(dates).rename("date")))
-    laid.attrs = {}
-    return laid
+    return on_every_day(frame.reindex(frame.index.astype(dates.dtype).union(dates).rename("date")))
 
 
-def require_change(frame: pd.DataFrame, name: str, used: pd.Index) -> None:
+def _require_change(frame: pd.DataFrame, name: str, used: pd.Index) -> None:
     if len(constant := frame.columns[frame.loc[used].nunique() < 2]):
         raise InputError(
             f"The column {constant[0]!r} of {name} does not change on the days that are fitted, so its "
@@ -123,37 +120,37 @@ def require_change(frame: pd.DataFrame, name: str, used: pd.Index) -> None:
         )
 
 
-def effects_by_day(frame: pd.DataFrame, dates: pd.Index, first_day: Array, last_day: Array) -> pd.DataFrame:
+def effects_by_day(table: DatedTable, dates: pd.Index, first_day: Array, last_day: Array) -> pd.DataFrame:
     """From the first of `dates` on. Each report or reading needs a value on some day that it covers."""
-    laid = _from_first_day(_over_periods(frame), dates).loc[dates[0] :].copy()
+    laid = _from_first_day(_over_periods(*table), dates).loc[dates[0] :].copy()
     for label in laid:
         values, latest = laid[label].to_numpy(copy=True), last_day[-1]
         if np.isnan(values[first_day[-1]]) and not np.isnan(values[latest]):
             # Each total's value stands on its last day, and so do those for the forecast.
             values[latest:] = laid[label].iloc[latest:].bfill()
         for first, last in zip(first_day, last_day, strict=True):
-            own = values[first : last + 1]
-            if np.isnan(own).all():
+            covered = values[first : last + 1]
+            if np.isnan(covered).all():
                 raise InputError(
                     f"effects has no finite {label!r} for {day_label(dates[last])}. Give one for each day "
                     "with a value, or set that value to NaN."
                 )
-            own[np.isnan(own)] = np.nanmean(own)
+            covered[np.isnan(covered)] = np.nanmean(covered)
         laid[label] = values
     laid = laid.ffill().bfill()
-    require_change(laid, "effects", dates[first_day.min() : last_day.max() + 1])
+    _require_change(laid, "effects", dates[first_day.min() : last_day.max() + 1])
     return laid
 
 
-def covariates_by_day(frame: pd.DataFrame, dates: pd.Index, shown: Array, notes: list[str]) -> pd.DataFrame:
-    """From the first of `dates` on. A value holds from the first day of its period until the next."""
-    side, advice = frame.attrs.get("dated_by"), ""
+def covariates_by_day(table: DatedTable, dates: pd.Index, shown: Array) -> tuple[pd.DataFrame, list[str]]:
+    """From the first of `dates` on, with notes. A value holds from its period's first day until the next."""
+    (frame, side), notes, advice = table, [], ""
     if side == "end":
         notes.append(
             "Each date of the covariates is the last day of its period, so its values apply from that "
             "period's first day."
         )
-        frame = _over_periods(frame)
+        frame = _over_periods(frame, side)
     elif side is None and isinstance(dates, pd.DatetimeIndex) and set(_steps(frame.index)) == {7}:
         advice = " If each date is the last day of its week, name the dates 'week ending'."
     laid, days = _from_first_day(frame, dates), dates[shown]
@@ -170,5 +167,5 @@ def covariates_by_day(frame: pd.DataFrame, dates: pd.Index, shown: Array, notes:
                 f"The covariate {label!r} has no value on {absent} days, which take the one before.{advice}"
             )
     laid = laid.ffill().bfill().loc[dates[0] :]
-    require_change(laid, "covariates", days)
-    return laid
+    _require_change(laid, "covariates", days)
+    return laid, notes

@@ -6,7 +6,7 @@ The records are frozen and their arrays read-only.
 from collections.abc import Mapping
 from dataclasses import dataclass, field, fields, replace
 from enum import IntFlag, auto
-from typing import NamedTuple, Self
+from typing import Generic, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -129,9 +129,9 @@ class Days:
 
     def __post_init__(self) -> None:
         for name, values in self._arrays().items():
-            own = np.array(values)
-            own.flags.writeable = False
-            object.__setattr__(self, name, own)
+            frozen = np.array(values)
+            frozen.flags.writeable = False
+            object.__setattr__(self, name, frozen)
 
     def _arrays(self) -> dict[str, Array]:
         return {field.name: getattr(self, field.name) for field in fields(self) if field.name != "dates"}
@@ -146,6 +146,11 @@ class Days:
     def has(self, flag: Flag) -> Array:
         """The days with any of these flags."""
         return (self.flags & flag) != 0
+
+    @property
+    def model_rows(self) -> slice:
+        """The rows that the model covers."""
+        return _first_to_last(self.shown)
 
     def rows_of(self, dates: pd.Index | Array) -> slice:
         """The rows of some consecutive days."""
@@ -170,6 +175,10 @@ class RobustDays(Days):
     # Days from this one to that on which its report's observation stands, or NaN.
     to_observation: Array
 
+    @property
+    def model_rows(self) -> slice:
+        return _first_to_last(self.estimated)
+
 
 @dataclass(frozen=True, eq=False)
 class LatentDays(Days):
@@ -188,6 +197,10 @@ class LatentDays(Days):
     share: Array
     share_effects: Array
     share_noise: Array
+
+    @property
+    def model_rows(self) -> slice:
+        return _first_to_last(self.modelled)
 
     @classmethod
     def empty(cls, dates: pd.Index) -> "LatentDays":
@@ -216,6 +229,11 @@ class LatentDays(Days):
         return replace(longer, **arrays)
 
 
+def _first_to_last(marked: Array) -> slice:
+    first, last = np.flatnonzero(marked)[[0, -1]]
+    return slice(int(first), int(last) + 1)
+
+
 def combined(masks: Mapping[Flag, Array]) -> Array:
     """Each day's flags as one integer, given the days that have each flag."""
     return np.sum([np.where(mask, int(flag), 0) for flag, mask in masks.items()], axis=0)
@@ -232,21 +250,25 @@ def dates_in_words(days: pd.Index) -> str:
     return f"{len(days)} between {day_label(days[0])} and {day_label(days[-1])}"
 
 
-def fault_notes(dates: pd.Index, flags: Array, weekday: Array, imported: Array) -> list[str]:
-    """What was done about the faults of these days."""
+def fault_notes(days: Days) -> list[str]:
+    """What was done about the faults of the days that are shown."""
+    days = days[int(days.shown.argmax()) :]
     notes = [
-        f"{repair}: {dates_in_words(days)}."
+        f"{repair}: {dates_in_words(days.dates[days.has(flag)])}."
         for flag, repair in _REPAIRS.items()
-        if len(days := dates[(flags & flag) != 0])
+        if days.has(flag).any()
     ]
-    if weekday.std(ddof=1) > rules.VISIBLE_PATTERN:
-        low, high = np.quantile(weekday, [0.05, 0.95])
+    if days.weekday.std(ddof=1) > rules.VISIBLE_PATTERN:
+        low, high = np.quantile(days.weekday, [0.05, 0.95])
         notes.append(f"A weekday pattern, from {low:.2f} to {high:.2f} times the mean day, was allowed for.")
-    if total := imported.sum():
+    if total := days.imported.sum():
         notes.append(
             f"{total:,.0f} of the cases were imported: they infect others but do not count toward R."
         )
     return notes
+
+
+OwnDays = TypeVar("OwnDays", bound=Days)
 
 
 class Levels(NamedTuple):
@@ -258,10 +280,12 @@ class Levels(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class PreparedSignal:
+class PreparedSignal(Generic[OwnDays]):
+    """A signal on the days of a fit."""
+
     name: str
     # All the signals of a fit have the same dates, and agree on which are shown, modelled and estimated.
-    days: LatentDays
+    days: OwnDays
     delay: Delay | None
     # None for counts.
     levels: Levels | None = None
@@ -280,7 +304,7 @@ class PreparedSignal:
         return self.delay or NO_DELAY
 
     @property
-    def observed(self) -> tuple[Array, Array]:
+    def observed(self: "PreparedSignal[LatentDays]") -> tuple[Array, Array]:
         """The first and the last row of each report that the model sees, or of each day with readings."""
         last = np.flatnonzero(self.days.span)
         return last - self.days.span[last] + 1, last

@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Generic, NamedTuple, TypeAlias, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,9 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.data.context import Context
-from pymc_rt.data.days import Days, PreparedSignal
+from pymc_rt.data.days import Days, LatentDays, OwnDays, PreparedSignal
 from pymc_rt.data.incomplete import IncompleteEnd
-from pymc_rt.data.preparation import Reported
+from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import Settings
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
@@ -27,7 +27,6 @@ from pymc_rt.steps.chains import Budget, RecordedChain
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
 
-OwnDays = TypeVar("OwnDays", bound=Days)
 # A factor on R from the first day of a forecast, or factors by date.
 Scenario: TypeAlias = float | pd.Series
 
@@ -62,17 +61,14 @@ class FitInputs(Generic[OwnDays]):
 
     name: str
     method: "Method[OwnDays]"
-    days: OwnDays
+    signals: tuple[PreparedSignal[OwnDays], ...]
     interval: SerialInterval
-    delay: Delay | None
     # What was repaired or assumed, and the reasons for doubt that the counts alone give.
-    notes: list[str]
-    cautions: list[str]
+    notes: list[str] = field(default_factory=list)
+    cautions: list[str] = field(default_factory=list)
     incomplete_end: IncompleteEnd | None = None
     # From the first day on, and beyond the last.
     holidays: pd.Index = field(default_factory=lambda: pd.Index([]))
-    # For the latent method. `days` and `delay` are those of the signal shown, and plain counts list none.
-    signals: tuple[PreparedSignal, ...] = ()
     shown_signal: int = 0
     covariates: pd.DataFrame = field(default_factory=pd.DataFrame)
     choices: Choices = field(default_factory=Choices)
@@ -81,20 +77,27 @@ class FitInputs(Generic[OwnDays]):
     place: Place | None = None
 
     @property
-    def all_signals(self) -> tuple[PreparedSignal, ...]:
-        return self.signals or (PreparedSignal(self.name or "cases", self.days, self.delay),)  # type: ignore[arg-type]
+    def signal(self) -> PreparedSignal[OwnDays]:
+        """The one that is shown. `days` and `delay` are its."""
+        return self.signals[self.shown_signal]
 
     @property
-    def signal(self) -> PreparedSignal:
-        return self.all_signals[self.shown_signal]
+    def days(self) -> OwnDays:
+        return self.signal.days
+
+    @property
+    def delay(self) -> Delay | None:
+        return self.signal.delay
 
     def of_shown(self, name: str) -> str:
         """The name of a variable of the signal that is shown."""
         return name + suffix_of(self.shown_signal)
 
-    def showing(self, number: int) -> "FitInputs":
-        signal = self.all_signals[number]
-        return replace(self, days=signal.days, delay=signal.delay, shown_signal=number)  # type: ignore[arg-type]
+    def showing(self, number: int) -> "FitInputs[OwnDays]":
+        return replace(self, shown_signal=number)
+
+    def with_remarks(self, more: Remarks) -> "FitInputs[OwnDays]":
+        return replace(self, notes=[*self.notes, *more.notes], cautions=[*self.cautions, *more.cautions])
 
     @property
     def left_out(self) -> bool:
@@ -119,7 +122,7 @@ class Fit(Generic[OwnDays]):
 
     def showing(self, name: str | None) -> "Fit":
         """With the days and the outliers of the signal of that name. None is the one shown now."""
-        names = [each.name for each in self.inputs.all_signals]
+        names = [signal.name for signal in self.inputs.signals]
         if name is not None and name not in names:
             raise InputError(f"There is no signal {name!r}. Choose from {', '.join(map(repr, names))}.")
         if name is None or len(names) == 1:
@@ -137,6 +140,17 @@ class Fit(Generic[OwnDays]):
         return pooled(self.posterior[name])
 
     @property
+    def lasting_error(self) -> Array:
+        """By day, the factor by which the reports stayed off for a while, if the model has such a term."""
+        days, name = self.inputs.days, self.inputs.of_shown("lasting_error")
+        factor = np.ones(len(days))
+        if isinstance(days, LatentDays) and name in self.posterior:
+            reported = days.dates.get_indexer(self.posterior.indexes[self.inputs.of_shown("report_date")])
+            for last, error in zip(reported, np.median(self.draws(name), axis=0), strict=True):
+                factor[last - days.span[last] + 1 : last + 1] = np.exp(error)
+        return factor
+
+    @property
     def all_draws(self) -> dict[str, Array]:
         return {str(name): pooled(draws) for name, draws in self.posterior.items()}
 
@@ -148,38 +162,25 @@ class Method(ABC, Generic[OwnDays]):
     days_type: type[OwnDays]
     # For the page: what the method takes for granted.
     assumption: ClassVar[str]
-    takes_delays: ClassVar[bool] = False
-    takes_holidays: ClassVar[bool] = True
+    # Which of "delays", "signals" and "holidays" it can use.
+    takes: ClassVar[tuple[str, ...]] = ()
     # The most days that it fits. The draws of so many take over a gigabyte.
     longest: ClassVar[int] = 15_000
-    # Whether it can leave out the counts of a doubted end.
-    leaves_out: ClassVar[bool] = True
     # The days that the command forecasts unless it is told.
     default_forecast: ClassVar[int] = 7
-    # The scalars that must converge with R, and the variables that a region keeps.
-    scalars: ClassVar[tuple[str, ...]] = ()
-    kept: ClassVar[tuple[str, ...]]
     budgets: ClassVar[tuple[Budget, ...]] = (
         Budget("quick", chains=2, draws=500, tune=150, most_thin=10),
         Budget("default", chains=4, draws=1000, tune=310, most_thin=100),
         Budget("thorough", chains=4, draws=2000, tune=630, most_thin=200),
     )
-    # The variables that a joint fit over neighbours samples.
+    # The variables that a joint fit over neighbours samples. With none, it has no `joint_terms`.
     joint_variables: ClassVar[tuple[str, ...]] = ()
 
     @abstractmethod
     def prepare(
-        self,
-        reported: Reported,
-        settings: Settings,
-        notes: list[str],
-        cautions: list[str],
-    ) -> OwnDays:
-        """Explain counts on a grid of days, adding to the notes and cautions."""
-
-    @abstractmethod
-    def modelled(self, days: OwnDays) -> slice:
-        """The rows that the model covers."""
+        self, record: Record, incomplete_end: IncompleteEnd | None, settings: Settings
+    ) -> tuple[OwnDays, Remarks]:
+        """Explain a record of counts, under one hypothesis about its end."""
 
     @abstractmethod
     def model(self, inputs: FitInputs[OwnDays]) -> pm.Model: ...
@@ -189,24 +190,20 @@ class Method(ABC, Generic[OwnDays]):
         """For each day, that the report which holds its cases is an outlier."""
 
     @abstractmethod
-    def denoised(self, fit: Fit[OwnDays], R: Array) -> Array:
-        """Draws of the local cases to be expected without reporting faults, on the days of the posterior."""
+    def kept_by_a_region(self, inputs: FitInputs[OwnDays]) -> list[str]:
+        """The variables that its summary and its forecast need."""
 
     @abstractmethod
     def future(self, fit: Fit[OwnDays], factors: pd.Series) -> Future:
         """On the dates of these factors on R, which are the days after the series."""
 
-    def kept_by_a_region(self, inputs: FitInputs[OwnDays]) -> list[str]:
-        return list(self.kept)
-
-    def budget(self, settings: Settings) -> Budget:
-        budget = settings.budget or next(each for each in self.budgets if each.effort == settings.effort)
-        return budget.overridden(settings.sample_kwargs)
+    def denoised(self, fit: Fit[OwnDays], R: Array) -> Array:
+        """Draws of the local cases to be expected without reporting faults, on the days of the posterior."""
+        return fit.draws(fit.inputs.of_shown("denoised"))
 
     def watched(self, inputs: FitInputs[OwnDays]) -> dict[str, Array]:
         """Marks the elements of the model's free variables that must converge, with the scalars last."""
-        estimated = inputs.days.estimated[self.modelled(inputs.days)]
-        return {"R": estimated} | dict.fromkeys(self.scalars, np.array(True))
+        return {"R": inputs.days.estimated[inputs.days.model_rows]}
 
     def own_chains(self, inputs: FitInputs[OwnDays]) -> OwnChains | None:
         return None
@@ -229,21 +226,13 @@ class Method(ABC, Generic[OwnDays]):
         """More bands for the summary: draws on the posterior's days, and by day the values elsewhere."""
         return {}
 
-    def lasting_error(self, fit: Fit[OwnDays]) -> Array:
-        """By day, the factor by which the reports stayed off for a while."""
-        return np.ones(len(fit.inputs.days))
-
     def flags(self, fit: Fit[OwnDays]) -> Array:
         """The days' flags, with those that only the posterior can show."""
         return fit.inputs.days.flags
 
     def joint_terms(self, fits: list[Fit[OwnDays]], dates: pd.Index) -> Callable[[Dims], Value]:
         """A function that adds these regions' terms to an open model, and returns R."""
-        raise InputError(f"method={self.name!r} has no joint fit. Leave out neighbours.")
-
-    def from_joint(self, fit: Fit[OwnDays], joint: xr.Dataset) -> xr.Dataset:
-        """The variables that a region takes from its share of the joint posterior."""
-        return joint
+        raise NotImplementedError
 
 
 def pooled(variable: xr.DataArray) -> Array:
@@ -277,7 +266,7 @@ def coefficients(inputs: FitInputs, posterior: xr.Dataset) -> list[Coefficient]:
     """Each is labelled by its column's name, with its signal's if another has the same."""
     found, dates = [], posterior.indexes["date"]
     tables = [("R", "covariate_effect", "R", inputs.covariates)]
-    for number, signal in enumerate(inputs.all_signals):
+    for number, signal in enumerate(inputs.signals):
         tables.append(
             (signal.name, f"effect{suffix_of(number)}", f"denoised{suffix_of(number)}", signal.effects)
         )

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from holidays.registry import COUNTRIES, FINANCIAL
 
+from pymc_rt.data.record import Remarks
 from pymc_rt.errors import InputError
 from pymc_rt.reading.messages import plural
 from pymc_rt.reading.vocabulary import respelt, says_no, says_yes
@@ -166,21 +167,17 @@ def holidays_among(holidays: Holidays | None, dates: pd.Index) -> pd.Index:
     return pd.Index(sorted(day for day in days if day >= dates[0]), dtype=dates.dtype, name="date")
 
 
-def review_holidays(
-    holidays: Holidays | None, dates: pd.Index, notes: list[str], cautions: list[str]
-) -> None:
-    """Say what the holidays lack on `dates` and just after, or that there are too many."""
-    if holidays is None:
-        return
-    if 2 * (found := int(dates.isin(holidays_among(holidays, dates)).sum())) > max(
-        len(dates), 2 * _DAYS_AHEAD
-    ):
+def review_holidays(holidays: Holidays | None, dates: pd.Index) -> Remarks:
+    """What the holidays lack on `dates` and just after, or that there are too many."""
+    cautions = []
+    found = int(dates.isin(holidays_among(holidays, dates)).sum())
+    if 2 * found > max(len(dates), 2 * _DAYS_AHEAD):
         cautions.append(
             f"{found} of the {len(dates)} days are holidays, so few are left to show the usual reporting. "
             "List only the days on which reports are held back, and give a long closure as a covariate."
         )
-    if isinstance(holidays, tuple) or not isinstance(dates, pd.DatetimeIndex):
-        return
+    if holidays is None or isinstance(holidays, tuple) or not isinstance(dates, pd.DatetimeIndex):
+        return Remarks(cautions=cautions)
     years = range(dates[0].year, dates[-1].year + 1)
     if isinstance(holidays, FilledCalendar):
         if lacking := [str(year) for year in years if year not in holidays.years]:
@@ -188,43 +185,42 @@ def review_holidays(
                 f"The calendar of holidays does not cover {', '.join(lacking)}. Add that to its years, or "
                 "give its country's code."
             )
-        return
+        return Remarks(cautions=cautions)
     country, part = _place(holidays)
-    own = {year: _year(country, part, year) for year in years}
-    if lacking := [str(year) for year in years if own[year].gaps or not own[year].days]:
-        extent = "only some" if any(each.gaps for each in own.values()) else "none"
+    by_year = {year: _year(country, part, year) for year in years}
+    if lacking := [str(year) for year in years if by_year[year].gaps or not by_year[year].days]:
+        extent = "only some" if any(by_year[year].gaps for year in years) else "none"
         cautions.append(
             f"The holidays package has {extent} of the holidays of {holidays!r} in {', '.join(lacking)}. "
             "Give a list of dates instead."
         )
-    _review_omissions(country, part, dates, notes, cautions)
+    return Remarks(cautions=cautions) + _omissions(country, part, dates)
 
 
-def _review_omissions(
-    country: str, part: str | None, dates: pd.DatetimeIndex, notes: list[str], cautions: list[str]
-) -> None:
+def _omissions(country: str, part: str | None, dates: pd.DatetimeIndex) -> Remarks:
     """The working days that the code leaves out, and that its parts or its offices take off."""
-    calendar = calendars.country_holidays(country)
+    calendar, notes, cautions = calendars.country_holidays(country), list[str](), list[str]()
     days = pd.date_range(dates[0], dates[-1] + pd.Timedelta(days=_DAYS_AHEAD))
 
     def days_off(part: str | None, category: str | None = None) -> set[pd.Timestamp]:
         return {day for year in set(days.year) for day in _year(country, part, year, category).days}
 
     working = set(days[~days.day_of_week.isin(calendar.weekend)]) - days_off(part)
-    by_part = {each: working & days_off(each) for each in (() if part else calendar.subdivisions)}
-    kept = Counter(day for own in by_part.values() for day in own)
+    by_part = {code: working & days_off(code) for code in (() if part else calendar.subdivisions)}
+    kept = Counter(day for off in by_part.values() for day in off)
     common = {day for day, parts in kept.items() if parts >= _MOST_PARTS * len(by_part)}
     if lacking := common or set(kept):
-        codes = ", ".join(f"{country}-{each}" for each, own in by_part.items() if own & lacking)
+        codes = ", ".join(f"{country}-{code}" for code, off in by_part.items() if off & lacking)
         (cautions if common else notes).append(
             f"The code {country!r} lacks holidays that {'most' if common else 'some'} of its parts keep: "
             f"{_named(lacking)}. To allow for them, give a list of dates or a part's code: {codes}."
         )
-    if closed := working & {day for each in _CLOSURES for day in days_off(part, each)} - lacking:
+    if closed := working & {day for kind in _CLOSURES for day in days_off(part, kind)} - lacking:
         notes.append(
             f"Banks or offices may also close on {_named(closed)}, which the code of holidays leaves out. "
             "If reports were held back then, give a list of dates."
         )
+    return Remarks(notes, cautions)
 
 
 def _named(days: Iterable[pd.Timestamp]) -> str:

@@ -23,6 +23,7 @@ import pandas as pd
 from scipy import ndimage, special
 
 from pymc_rt.data.days import Days, Flag
+from pymc_rt.data.record import Source
 from pymc_rt.data.rules import LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import day_after, day_label
@@ -130,20 +131,22 @@ class IncompleteEnd(NamedTuple):
     left_out: bool
 
 
-def find_incomplete_end(counts: pd.Series, interval: float) -> IncompleteEnd | None:
+def doubted_days(incomplete_end: IncompleteEnd | None, length: int) -> Array:
+    return np.arange(length) >= length - (incomplete_end.days if incomplete_end else 0)
+
+
+def find_incomplete_end(counts: pd.Series, source: Source, interval: float) -> IncompleteEnd | None:
     """None if the end looks complete. `interval` is the mean serial interval.
 
-    The `attrs` of the counts say what their dates are. The days after the last positive count are no
-    evidence, since a place may just not have reported, but they are among the days doubted.
+    The days after the last positive count are no evidence, since a place may just not have reported, but
+    they are among the days doubted.
     """
     reports = _reports(counts.to_numpy(float, na_value=np.nan))
     if len(reports.day) < _FEWEST_REPORTS:
         return None
     if len(counts) - 1 - reports.day[-1] > _LONGEST_SILENCE + np.median(reports.span):
         return None
-    hint = _HINT_BY_EVENT.get(
-        counts.attrs.get("event", ""), _LINE_LIST if counts.attrs.get("line_list") else _NO_HINT
-    )
+    hint = _HINT_BY_EVENT.get(source.event or "", _LINE_LIST if source.line_list else _NO_HINT)
     # Breaks take forty times as long to weigh, and most ends are cleared without them.
     for breaks in (False, True):
         evidence, share = _weigh(reports, _curves(reports, hint), interval, breaks)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data import rules
-from pymc_rt.data.days import SHARE_EFFECTS, Flag, LatentDays, Levels, PreparedSignal, combined
+from pymc_rt.data.days import SHARE_EFFECTS, Flag, LatentDays, Levels, PreparedSignal, combined, fault_notes
 from pymc_rt.data.faults import Reports, explain, local_mean
 from pymc_rt.data.fit import FitInputs
 from pymc_rt.data.gaps import UNOBSERVED, assign_reports
@@ -41,14 +41,16 @@ def require_longer_than(delay: Delay, days: int) -> None:
 
 
 def latent_days(
-    stretch: Stretch, interval: SerialInterval, delay: Delay, seen: Completeness, notes: list[str]
-) -> LatentDays:
+    stretch: Stretch, interval: SerialInterval, delay: Delay, seen: Completeness
+) -> tuple[LatentDays, list[str]]:
+    """The days of counts, and notes on what was done to them."""
     require_longer_than(delay, len(stretch.values))
     reports, lead = _explained(stretch, seen.share), round(delay.mean)
     renewal = Infectiousness(stretch, reports, interval, lead)
     ends = reports.report == np.arange(len(stretch.values))
     share = np.nan_to_num(reports.summed(seen.share) / reports.span)
-    days = explained_days(stretch, reports, renewal, ends & (share > 0), notes)
+    days = explained_days(stretch, reports, renewal, ends & (share > 0))
+    notes = fault_notes(days)
     modelled = _modelled(reports, days.estimated, stretch.first_shown - memory(interval), lead)
     in_model = modelled & ends & (share > 0)
     is_informed = informed(np.where(reports.observed, seen.share, 0.0), delay)
@@ -70,7 +72,7 @@ def latent_days(
         share_effects=np.pad(seen.factors, ((0, 0), (0, SHARE_EFFECTS - seen.factors.shape[1]))),
         share_noise=seen.noise,
     )
-    return record[max(min(stretch.first_shown - len(interval), int(modelled.argmax())), 0) :]
+    return record[max(min(stretch.first_shown - len(interval), int(modelled.argmax())), 0) :], notes
 
 
 def _explained(stretch: Stretch, share: Array) -> Reports:
@@ -147,13 +149,9 @@ def _notes_on(readings: pd.DataFrame) -> Iterator[str]:
 
 
 def level_days(
-    readings: pd.DataFrame,
-    first: pd.Timestamp | int,
-    interval: SerialInterval,
-    delay: Delay,
-    notes: list[str],
-) -> tuple[LatentDays, Levels]:
-    """The days from a serial interval before `first` to the last reading."""
+    readings: pd.DataFrame, first: pd.Timestamp | int, interval: SerialInterval, delay: Delay
+) -> tuple[LatentDays, Levels, list[str]]:
+    """The days from a serial interval before `first` to the last reading, the readings, and notes."""
     dates = on_every_day(readings["value"].groupby(level=0).size()).index
     start = int(dates.searchsorted(first))
     dates = dates[max(start - memory(interval), 0) :]
@@ -169,7 +167,6 @@ def level_days(
         seen = np.exp(np.bincount(levels.row, logs * ~levels.censored, len(dates)) / detected)
     rough = np.exp(local_mean(interpolated(mean), np.ones(len(dates)), _ROUGH_DAYS))
     shown, undetected = dates >= first, (number > 0) & (detected == 0)
-    notes += _notes_on(readings)
     flags = {Flag.UNDETECTED: undetected, Flag.UNINFORMED: ~informed(np.ones(len(dates)), delay)}
     # Far from any detection, R would be the prior's.
     near = np.convolve(detected, np.ones(2 * rules.LONGEST_EXTRAPOLATION + 1))[rules.LONGEST_EXTRAPOLATION :]
@@ -179,7 +176,7 @@ def level_days(
         flags=combined(flags), modelled=np.ones(len(dates), dtype=bool), span=1 * (number > 0),
         rough=earlier_by(rough, round(delay.mean)),
     )  # fmt: skip
-    return days, levels
+    return days, levels, list(_notes_on(readings))
 
 
 # These are about R, which the signals share.
@@ -255,14 +252,9 @@ def together(signals: Sequence[PreparedSignal], shown: pd.Index) -> list[Prepare
     return laid
 
 
-def modelled(days: LatentDays) -> slice:
-    first, last = np.flatnonzero(days.modelled)[[0, -1]]
-    return slice(first, last + 1)
-
-
 def _arrivals(inputs: FitInputs[LatentDays], history: int) -> Array:
     """The imported cases by date of infection, from `history` days before the first."""
-    (signal,) = (each for each in inputs.all_signals if each.sets_scale)
+    (signal,) = (each for each in inputs.signals if each.sets_scale)
     days, lead = signal.days, round(signal.lag.mean)
     known = np.flatnonzero(days.span * (days.share > rules.TELLING_SHARE))[-1] + 1
     imported = days.imported[:known] / np.maximum(days.share[:known], rules.TELLING_SHARE)
@@ -314,14 +306,14 @@ def _signal_data(inputs: FitInputs[LatentDays], signal: PreparedSignal, rows: sl
 
 
 def data_of(inputs: FitInputs[LatentDays]) -> LatentData:
-    rows, generation = modelled(inputs.days), shortened(inputs.interval.weights)
+    rows, generation = inputs.days.model_rows, shortened(inputs.interval.weights)
     days, imported = inputs.days[rows], _arrivals(inputs, len(generation))
     return LatentData(
         days.dates,
         generation,
         rough=np.maximum(days.rough - imported[len(generation) :][rows], 0.1 * days.rough + 0.05),
         imported=np.convolve(imported, generation)[len(generation) - 1 :][rows],
-        signals=tuple(_signal_data(inputs, signal, rows) for signal in inputs.all_signals),
+        signals=tuple(_signal_data(inputs, signal, rows) for signal in inputs.signals),
         holidays=days.dates.isin(inputs.holidays),
         covariates=_on(inputs.covariates, days.dates),
         choices=inputs.choices,
@@ -356,7 +348,7 @@ def typical_end(values: Array) -> Array:
 
 def carried_on(data: LatentData, inputs: FitInputs[LatentDays], dates: pd.Index) -> LatentData:
     """The same data to the end of `dates`, which are the fit's days and more. It gains no observation."""
-    first = modelled(inputs.days).start
+    first = inputs.days.model_rows.start
     dates, days = dates[first:], len(dates) - first
 
     def table(frame: pd.DataFrame) -> pd.DataFrame:
@@ -371,7 +363,7 @@ def carried_on(data: LatentData, inputs: FitInputs[LatentDays], dates: pd.Index)
             own, share=held(own.share, days), share_effects=held(own.share_effects, days),
             effects=table(given.effects),
         )
-        for own, given in zip(data.signals, inputs.all_signals, strict=True)
+        for own, given in zip(data.signals, inputs.signals, strict=True)
     )  # fmt: skip
     return replace(
         data, dates=dates, rough=held(data.rough, days), imported=held(data.imported, days), signals=signals,

@@ -12,24 +12,14 @@ from pymc_rt.data import rules
 from pymc_rt.data.days import Days, Flag, RobustDays, combined, dates_in_words, fault_notes
 from pymc_rt.data.faults import Reports, explain, local_mean
 from pymc_rt.data.gaps import UNOBSERVED, assign_reports
+from pymc_rt.data.holidays import holidays_among
+from pymc_rt.data.incomplete import IncompleteEnd, doubted_days
+from pymc_rt.data.record import Record
+from pymc_rt.data.settings import Settings
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.series import Day, window
-
-
-@dataclass(frozen=True)
-class Reported:
-    """One place's counts and their imported part, on every day."""
-
-    counts: pd.Series
-    imported: pd.Series
-    # The days at the end that look incomplete, and whether their counts are to be left out.
-    incomplete: Array
-    left_out: bool = True
-    # The last counts are to be believed, however low.
-    final: bool = False
-    holidays: Array | None = None
+from pymc_rt.tools.series import window
 
 
 @dataclass(frozen=True)
@@ -55,13 +45,18 @@ class Stretch:
         return np.arange(len(self.values)) >= self.first_shown
 
 
-def stretch_of(reported: Reported, lead: int, start: Day | None, end: Day | None) -> Stretch:
-    """`lead` days before `start` are needed by the model."""
-    counts = reported.counts
-    days = window(counts.index, start, end)
-    rows = slice(max(days.start - lead - rules.CONTEXT_DAYS, 0), days.stop)
-    count, incomplete, first = counts.to_numpy()[rows], reported.incomplete[rows], days.start - rows.start
-    values = np.where(incomplete & reported.left_out, np.nan, count)
+def stretch_of(record: Record, incomplete_end: IncompleteEnd | None, settings: Settings) -> Stretch:
+    counts, days = record.values.to_numpy(), window(record.dates, settings.start, settings.end)
+    rows = slice(max(days.start - len(settings.serial_interval) - rules.CONTEXT_DAYS, 0), days.stop)
+    count, incomplete, first = (
+        counts[rows],
+        doubted_days(incomplete_end, len(counts))[rows],
+        days.start - rows.start,
+    )
+    left_out = incomplete_end is not None and incomplete_end.left_out
+    # Zeros at the end may just be a report that has not come, unless the user says otherwise.
+    final = record.complete or (incomplete_end is not None and not left_out and bool(counts[-1] > 0))
+    values = np.where(incomplete & left_out, np.nan, count)
     if (values[first:] > 0).sum() <= rules.FEWEST_REPORTS:
         # Too little would be left. The days keep their flag and their warning.
         values = count
@@ -71,17 +66,17 @@ def stretch_of(reported: Reported, lead: int, start: Day | None, end: Day | None
         )
     if not (values[first:] > 0).any():
         raise InputError("The counts are all zeros or missing on these days. Choose days with cases.")
-    _require_reports(len(np.unique(assign_reports(values, reported.final)[first:])), rules.FEWEST_REPORTS)
+    _require_reports(len(np.unique(assign_reports(values, final)[first:])), rules.FEWEST_REPORTS)
     return Stretch(
-        counts.index[rows],
+        record.dates[rows],
         count,
         values,
         incomplete,
-        reported.imported.to_numpy()[rows],
+        record.imported.to_numpy()[rows],
         first,
         rows.start == 0,
-        reported.final,
-        np.zeros(len(count), dtype=bool) if reported.holidays is None else reported.holidays[rows],
+        final,
+        record.dates.isin(holidays_among(settings.holidays, record.dates))[rows],
     )
 
 
@@ -136,9 +131,7 @@ def assumed_history(cases: Array, days: int) -> Array:
     return level * np.exp(growth * np.arange(-days, 0))
 
 
-def explained_days(
-    stretch: Stretch, reports: Reports, renewal: Infectiousness, used: Array, notes: list[str]
-) -> Days:
+def explained_days(stretch: Stretch, reports: Reports, renewal: Infectiousness, used: Array) -> Days:
     """`used` marks, for each report that the model sees, the day on which it stands."""
     shown = stretch.shown
     days = Days(
@@ -162,7 +155,6 @@ def explained_days(
         rules.FEWEST_TOTALS if (reports.span[informative] >= rules.LONG_TOTAL).any() else rules.FEWEST_REPORTS
     )
     _require_reports(int(informative.sum()), fewest, "with any infectiousness ")
-    notes += fault_notes(days.dates[shown], days.flags[shown], days.weekday[shown], days.imported[shown])
     return days
 
 
@@ -201,7 +193,8 @@ def _day_flags(reports: Reports, phi: Array, infectious: Array, assumed: Array, 
     )
 
 
-def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) -> RobustDays:
+def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays, list[str]]:
+    """The days, and notes on what was done to them."""
     factors, doubts = holiday_factors(stretch.values, stretch.holidays, stretch.final)
     reports = explain(np.round(stretch.values / factors), final=stretch.final, holidays=stretch.holidays)
     renewal = Infectiousness(stretch, reports, interval)
@@ -212,7 +205,7 @@ def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) ->
     assumed = renewal.assumed_share
     surplus = np.abs(reports.total - reports.expected) * (reports.spike != 0)
     days = RobustDays(
-        **vars(explained_days(stretch, reports, renewal, used, notes)),
+        **vars(explained_days(stretch, reports, renewal, used)),
         exposure=np.where(used, reports.summed(exposure), 0.0),
         bend_multiplier=bend_multiplier(
             reports, renewal.of(reports.trend), stretch.shown & renewal.infectious
@@ -231,12 +224,13 @@ def robust_days(stretch: Stretch, interval: SerialInterval, notes: list[str]) ->
             days, observation=np.round(days.observation * factors), exposure=days.exposure * factors,
             assumed_scale=np.fmax(days.assumed_scale, lowered * np.nan_to_num(expected) * factors * doubts),
         )  # fmt: skip
+    notes = fault_notes(days)
     if (shown := (factors < 1 - rules.CLEARED_SHARE) & days.reported & days.shown).any():
         notes.append(
             f"Weekly totals with a holiday are taken to lack up to {1 - factors[shown].min():.0%} of their "
             f"cases: {dates_in_words(days.dates[shown])}."
         )
-    return days[max(stretch.first_shown - len(interval), 0) :]
+    return days[max(stretch.first_shown - len(interval), 0) :], notes
 
 
 def _to_middle(reports: Reports, exposure: Array) -> Array:
@@ -276,9 +270,10 @@ def holiday_factors(values: Array, holidays: Array, final: bool) -> tuple[Array,
     if not holidays.any():
         return factors, sds
     report = assign_reports(values, final)
-    ends, own = np.unique(report[report != UNOBSERVED], return_inverse=True)
+    ends, total_of = np.unique(report[report != UNOBSERVED], return_inverse=True)
     span, total, number = (
-        np.bincount(own, each[report != UNOBSERVED]) for each in (factors, np.fmax(values, 0), holidays)
+        np.bincount(total_of, daily[report != UNOBSERVED])
+        for daily in (factors, np.fmax(values, 0), holidays)
     )
     logs, touched = np.log((total + rules.HALF_CASE) / span), (number > 0) & (span >= rules.LONG_TOTAL)
     bends = abs(np.diff(np.where(touched, np.nan, logs), 2))

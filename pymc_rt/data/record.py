@@ -1,19 +1,38 @@
-"""Refuses values that are not case counts, and lays those that are on a grid of days."""
+"""The door: a user's series becomes a `Record`, or is refused.
 
-from collections.abc import Hashable, Iterator
+Nothing behind it reads the `attrs` that the reader leaves on a Series: they are in its `Source`.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
 from pymc_rt.reading import level_values, measures
 from pymc_rt.reading.date_columns import side_named
 from pymc_rt.reading.dates import late_strays
 from pymc_rt.reading.levels import LINEAR
+from pymc_rt.reading.places import Place, place_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_at_most
-from pymc_rt.tools.series import Counts, day_label, in_given_order, indexed_by_time, on_every_day
+from pymc_rt.tools.series import (
+    MAX_DAYS,
+    Counts,
+    Moment,
+    day_after,
+    day_label,
+    days_beyond,
+    in_given_order,
+    indexed_by_time,
+    on_every_day,
+    window,
+)
 
 _NEARLY_WHOLE = 0.05
 # Typical bend in the logarithm from day to day: smoothed counts stay below it, and raw ones above.
@@ -25,14 +44,145 @@ _SMOOTHING_HARMS = (
 )
 
 
-def reported_counts(counts: Counts, notes: list[str], dated_by: str | None = None) -> pd.Series:
-    """Whole counts on consecutive days, NaN where absent. A total stands on the last day that it covers.
+Table = TypeVar("Table", pd.Series, pd.DataFrame)
 
-    The days begin with the first that the first total covers. The result keeps the `attrs` of `counts`,
-    which go on describing the source: do not lay it out a second time.
-    """
-    given = in_given_order(counts)
-    series = given.sort_index()
+
+@dataclass(frozen=True)
+class Remarks:
+    """For the user: what was repaired or assumed, and the reasons for doubt."""
+
+    notes: Sequence[str] = ()
+    cautions: Sequence[str] = ()
+
+    def __add__(self, more: "Remarks") -> "Remarks":
+        return Remarks([*self.notes, *more.notes], [*self.cautions, *more.cautions])
+
+    def prefixed(self, prefix: str) -> "Remarks":
+        return Remarks([prefix + text for text in self.notes], [prefix + text for text in self.cautions])
+
+
+@dataclass(frozen=True)
+class Source:
+    """What the reader found out about a series or a table. Of any other, nothing is known."""
+
+    # Which day of its period dates a total, and what the dates are dates of, such as "onset".
+    dated_by: str | None = None
+    event: str | None = None
+    # The counts were tallied from a row for each case.
+    line_list: bool = False
+    # What the values are if they are not new cases, such as patients in hospital.
+    occupancy: str | None = None
+    # Small counts were left blank.
+    withheld: bool = False
+    # A level's header has been checked for logarithms.
+    linear: bool = False
+    warnings: tuple[str, ...] = ()
+    place: Place | None = None
+
+    @classmethod
+    def of(cls, given: object) -> Self:
+        attrs = getattr(given, "attrs", {})
+        return cls(
+            dated_by=attrs.get("dated_by"),
+            event=attrs.get("event"),
+            line_list=bool(attrs.get("line_list")),
+            occupancy=attrs["level"] if attrs.get("level") in measures.KINDS else None,
+            withheld=bool(attrs.get("withheld")),
+            linear=bool(attrs.get(LINEAR)),
+            warnings=tuple(attrs.get("warnings", ())),
+            place=place_of(given),
+        )
+
+
+def with_source_of(given: object, table: Table, **changes: object) -> Table:
+    """A table that was made from the user's, and is to come through the door in its place."""
+    table = table.copy(deep=False)
+    table.attrs = {**getattr(given, "attrs", {}), **changes}
+    return table
+
+
+class DatedTable(NamedTuple):
+    """Columns of effects or covariates, and whether each date is the "start" or the "end" of a period."""
+
+    frame: pd.DataFrame
+    dated_by: str | None
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """One series, checked and laid on consecutive days, with all that is known of it."""
+
+    # A total stands on the last day that it covers, and the days begin with the first that the first total
+    # covers. A level has each day's geometric mean. Any other day is NaN.
+    values: pd.Series
+    # The part of each count that was infected elsewhere.
+    imported: pd.Series
+    source: Source
+    # Whether the user's rows came in the order of their days.
+    oldest_first: bool
+    remarks: Remarks = field(default_factory=Remarks)
+    # A level's, from `read_levels`. A count has none.
+    readings: pd.DataFrame | None = None
+
+    # The rest is what the user said of it. `name` tells it from other signals, and `title` heads its results.
+    name: str = "cases"
+    title: str = ""
+    delay: Delay | None = None
+    truncation: Delay | pd.DataFrame | None = None
+    dated_by: str | None = None
+    complete: bool = False
+    effects: DatedTable | None = None
+    maximum: float | None = None
+    steady: bool = False
+
+    @property
+    def dates(self) -> pd.Index:
+        return self.values.index
+
+    @property
+    def has_dates(self) -> bool:
+        """Otherwise its days are numbered."""
+        return isinstance(self.dates, pd.DatetimeIndex)
+
+    @property
+    def is_level(self) -> bool:
+        return self.readings is not None
+
+    def up_to(self, end: object) -> pd.Series:
+        """The values up to the last one by `end`, or all of them if that is not one of their days."""
+        values = self.values
+        with suppress(InputError):
+            values = values.iloc[window(values.index, None, end)]
+        return values.loc[: values.last_valid_index()]
+
+    def with_zeros_to(self, end: object) -> Self:
+        """With no cases up to a later `end`, if the user said that the counts are complete."""
+        if not (added := days_beyond(self.dates, end)):
+            return self
+        last = self.dates[-1]
+        if added > MAX_DAYS:
+            raise InputError(f"end={end} is over a century after the data, which stop on {day_label(last)}.")
+        if not self.complete:
+            raise InputError(
+                f"end={end} is outside the data, which stop on {day_label(last)}. If there have been no "
+                "cases since, set complete=True (--complete). If the data are out of date, update them or "
+                "drop end."
+            )
+        final = pd.Index([day_after(last, added)], dtype=self.dates.dtype)
+        values = on_every_day(self.values.reindex(self.dates.append(final).rename("date")))
+        values.iloc[-added:] = 0.0
+        note = (
+            f"The data stop on {day_label(last)} and were given as complete, so the days since then, up to "
+            f"{day_label(final[0])}, are zeros."
+        )
+        imported = self.imported.reindex(values.index, fill_value=0.0)
+        return replace(self, values=values, imported=imported, remarks=self.remarks + Remarks([note]))
+
+
+def count_record(counts: Counts, imported: Counts | None = None, dated_by: str | None = None) -> Record:
+    """Of whole counts, daily or as totals."""
+    given, source = in_given_order(counts), Source.of(counts)
+    series, oldest_first = given.sort_index(), given.index.is_monotonic_increasing
     if not (series > 0).any():
         kind = "missing" if series.isna().all() else "zeros"
         raise InputError(f"The counts are all {kind}, which says nothing about R. Choose days with cases.")
@@ -40,28 +190,67 @@ def reported_counts(counts: Counts, notes: list[str], dated_by: str | None = Non
         raise InputError(
             f"The value on {day_label(series.abs().idxmax())} is too large to be a count of cases."
         )
-    series = _whole(series, _level(counts, series.name), notes)
-    if not isinstance(series.index, pd.DatetimeIndex) and not given.index.is_monotonic_increasing:
+    level = source.occupancy or measures.named(str(series.name))
+    notes, series = list(_on_rounding(series, level)), series.round()
+    if not isinstance(series.index, pd.DatetimeIndex) and not oldest_first:
         notes.append("The index was taken as day numbers, and the counts were put in its order.")
-    first, last_days = covered_days(series.index, counts, dated_by, notes)
-    daily = on_every_day(series.set_axis(last_days).reindex(last_days.union([first]).rename("date")))
-    daily.attrs = dict(getattr(counts, "attrs", {}))
-    if daily.attrs.get("withheld"):
-        daily.attrs["warnings"] = (*daily.attrs.get("warnings", ()), *_withheld(series))
-    return daily
+    periods = periods_of(series.index, counts, dated_by)
+    days = periods.last_days.union([periods.first_day]).rename("date")
+    daily = on_every_day(series.set_axis(periods.last_days).reindex(days))
+    cautions = [measures.warning(level)] if level else [*_never_falling(daily), *measures.doubts(daily)]
+    cautions += [*_repeating(daily), *source.warnings, *(_withheld(series) if source.withheld else ())]
+    return Record(
+        daily,
+        _imported_part(imported, given.index, periods.last_days, daily),
+        source,
+        oldest_first,
+        Remarks([*notes, *periods.notes], cautions),
+        title=_title(series),
+        dated_by=dated_by,
+    )
 
 
-def doubts(counts: pd.Series) -> list[str]:
-    """Warnings about what the values are, from their reading, their name and their shape."""
-    level = _level(counts, counts.name)
-    found = [measures.warning(level)] if level else [*_never_falling(counts), *measures.doubts(counts)]
-    found += _repeating(counts)
-    return [*found, *counts.attrs.get("warnings", ())]
+def level_record(values: Counts, limit: float | ArrayLike | None) -> Record:
+    """In a day's mean, a reading under its limit counts as half of that."""
+    given, readings = in_given_order(values, "values", repeats=True), read_levels(values, limit)
+    logs = np.log(readings["value"]) - np.log(2) * readings["censored"]
+    daily = on_every_day(np.exp(logs.groupby(level=0).mean()))
+    oldest_first = given.index.is_monotonic_increasing
+    return Record(
+        daily, pd.Series(0.0, daily.index), Source.of(values), oldest_first, readings=readings,
+        title=_title(given),
+    )  # fmt: skip
 
 
-def _level(source: Counts, name: Hashable) -> str | None:
-    kind = getattr(source, "attrs", {}).get("level")
-    return kind if kind in measures.KINDS else measures.named(str(name))
+def _title(series: pd.Series) -> str:
+    # "count" is what the reader calls a series that has no place.
+    return "" if series.name in (None, "count") else str(series.name)
+
+
+def _imported_part(
+    imported: Counts | None, rows: pd.Index, last_days: pd.Index, counts: pd.Series
+) -> pd.Series:
+    """On the days of `counts`. `rows` are their dates as the user gave them."""
+    if imported is None:
+        return pd.Series(0.0, index=counts.index)
+    series = in_given_order(imported, "imported")
+    same_kind = isinstance(series.index, pd.DatetimeIndex) == isinstance(rows, pd.DatetimeIndex)
+    if not (same_kind and isinstance(imported, pd.Series | pd.DataFrame)):
+        if len(series) != len(rows):
+            raise InputError(f"imported has {len(series)} values for {len(rows)} counts. Give one for each.")
+        # Bare values go row by row with the counts, in whichever order those came.
+        series.index = rows
+    if len(strangers := series.index.difference(rows)):
+        raise InputError(f"imported has {day_label(strangers[0])}, for which there is no count. Drop it.")
+    series = series.reindex(rows.sort_values()).set_axis(last_days).reindex(counts.index).fillna(0.0)
+    invalid = (series < 0) | (series % 1 > 0) | (series > counts.fillna(0).clip(lower=0))
+    if invalid.any():
+        day = invalid.idxmax()
+        raise InputError(
+            f"imported is {series[day]:g} on {day_label(day)}, when the count is {counts[day]:g}. It must be "
+            "the whole number of that day's cases that were imported: pass local plus imported as counts."
+        )
+    return series
 
 
 def _withheld(counts: pd.Series) -> list[str]:
@@ -95,20 +284,25 @@ def _repeating(counts: pd.Series) -> list[str]:
     ]
 
 
-def covered_days(
-    days: pd.Index, source: Counts, dated_by: str | None, notes: list[str]
-) -> tuple[pd.Timestamp | int, pd.Index]:
-    """The first day that the first count covers, and the last day that each covers."""
-    attrs = getattr(source, "attrs", {})
+class Periods(NamedTuple):
+    """The first day that the first count covers, the last day that each covers, and how that was told."""
+
+    first_day: Moment
+    last_days: pd.Index
+    notes: Sequence[str] = ()
+
+
+def periods_of(days: pd.Index, counts: Counts, dated_by: str | None) -> Periods:
+    """`days` are the dates of `counts`, oldest first."""
     if dated_by is None:
-        dated_by = attrs.get("dated_by", attrs.get("period_label"))
+        dated_by = Source.of(counts).dated_by
     if not (dated_by is None or (isinstance(dated_by, str) and dated_by in ("start", "end"))):
         raise InputError(f"dated_by must be 'start' or 'end', not {dated_by!r}.")
-    index = getattr(indexed_by_time(source) if isinstance(source, pd.DataFrame) else source, "index", None)
+    index = getattr(indexed_by_time(counts) if isinstance(counts, pd.DataFrame) else counts, "index", None)
     if isinstance(index, pd.PeriodIndex):
-        return index.min().start_time.normalize(), days
+        return Periods(index.min().start_time.normalize(), days)
     if len(days) < 3:
-        return days[0], days
+        return Periods(days[0], days)
     dated = isinstance(days, pd.DatetimeIndex)
     day = pd.Timedelta(days=1) if dated else 1
     steps = np.asarray((days[1:] - days[:-1]) // day)
@@ -117,16 +311,13 @@ def covered_days(
         dated_by = side_named(str(getattr(index, "name", None) or ""))
     if dated_by == "start" or (dated_by is None and months and days.is_month_start.all()):
         following = days + (pd.DateOffset(months=months) if months else pd.Index(_lengths(steps)) * day)
-        if (following - day != days).any():
-            period = "month" if months == 1 else "week" if steps.min() == 7 else "period"
-            notes.append(f"Each date is the first day of its {period}.")
-        return days[0], (following - day).astype(days.dtype)
-    if steps.min() > 1:
-        taken = "" if dated_by else " taken as"
-        notes.append(f"Each date is{taken} the last day that its total covers.")
-    if months:
-        return days[0] + day - pd.DateOffset(months=months), days
-    return days[0] - (int(steps[:3].min()) - 1) * day, days
+        period = "month" if months == 1 else "week" if steps.min() == 7 else "period"
+        notes = [f"Each date is the first day of its {period}."] if (following - day != days).any() else []
+        return Periods(days[0], (following - day).astype(days.dtype), notes)
+    taken = "" if dated_by else " taken as"
+    notes = [f"Each date is{taken} the last day that its total covers."] if steps.min() > 1 else []
+    length = pd.DateOffset(months=months) if months else int(steps[:3].min()) * day
+    return Periods(days[0] + day - length, days, notes)
 
 
 def _months_apart(days: pd.DatetimeIndex) -> int:
@@ -145,22 +336,23 @@ def _lengths(steps: Array) -> Array:
     return np.append(np.where(steps >= 2 * usual, usual, steps), usual[-2])
 
 
-def _whole(series: pd.Series, level: str | None, notes: list[str]) -> pd.Series:
+def _on_rounding(series: pd.Series, level: str | None) -> Iterator[str]:
+    """Notes on values that are not whole or not raw. Those that cannot be counts are refused."""
     values = series[series > 0].to_numpy()
     fraction = np.abs(values - values.round())
     if not fraction.any():
         # Poisson noise alone bends whole counts by about 1.65 times their square root.
         bends = np.abs(np.diff(values, 2)) / np.sqrt(values[1:-1])
         if len(bends) > 20 and values.mean() >= _SMALLEST_SMOOTHED_MEAN and np.median(bends) < 0.6:
-            notes.append(f"The counts look already smoothed. {_SMOOTHING_HARMS}")
-        return series.round()
+            yield f"The counts look already smoothed. {_SMOOTHING_HARMS}"
+        return
     bend = np.median(np.abs(np.diff(np.log(values), 2))) if len(values) > 2 else np.inf
     # A week's mean is a multiple of 1/7, which a file may round to one decimal.
     sevenths = np.abs(7 * values - (7 * values).round()).max() < 0.31 and len(set(values)) > 15
     if np.mean((fraction > _NEARLY_WHOLE) | (values < 0.5)) < 0.1:
-        notes.append("Some counts were nearly but not quite whole, and were rounded.")
+        yield "Some counts were nearly but not quite whole, and were rounded."
     elif sevenths or (bend < _SMOOTH and values.mean() >= _SMALLEST_SMOOTHED_MEAN):
-        notes.append(f"The counts look already smoothed, and were rounded. {_SMOOTHING_HARMS}")
+        yield f"The counts look already smoothed, and were rounded. {_SMOOTHING_HARMS}"
     elif level:
         raise InputError(measures.warning(level))
     else:
@@ -168,35 +360,6 @@ def _whole(series: pd.Series, level: str | None, notes: list[str]) -> pd.Series:
             f"The values (such as {values[fraction.argmax()]:g}) look like rates, not counts of cases. "
             'Use the column of counts, or fit them as a Signal with kind="level" (--kind level).'
         )
-    return series.round()
-
-
-def imported_counts(
-    imported: Counts | None, source: Counts, counts: pd.Series, dated_by: str | None = None
-) -> pd.Series:
-    """The imported part of each count, on the days of `counts`, which are `reported_counts` of `source`."""
-    if imported is None:
-        return pd.Series(0.0, index=counts.index)
-    series, given = in_given_order(imported, "imported"), in_given_order(source).index
-    same_kind = isinstance(series.index, pd.DatetimeIndex) == isinstance(given, pd.DatetimeIndex)
-    if not (same_kind and isinstance(imported, pd.Series | pd.DataFrame)):
-        if len(series) != len(given):
-            raise InputError(f"imported has {len(series)} values for {len(given)} counts. Give one for each.")
-        # Bare values go row by row with the counts, in whichever order those came.
-        series.index = given
-    if len(strangers := series.index.difference(given)):
-        raise InputError(f"imported has {day_label(strangers[0])}, for which there is no count. Drop it.")
-    given = given.sort_values()
-    series = series.reindex(given).set_axis(covered_days(given, source, dated_by, [])[1])
-    series = series.reindex(counts.index).fillna(0.0)
-    invalid = (series < 0) | (series % 1 > 0) | (series > counts.fillna(0).clip(lower=0))
-    if invalid.any():
-        day = invalid.idxmax()
-        raise InputError(
-            f"imported is {series[day]:g} on {day_label(day)}, when the count is {counts[day]:g}. It must be "
-            "the whole number of that day's cases that were imported: pass local plus imported as counts."
-        )
-    return series
 
 
 def stray_last_cases(series: pd.Series) -> Iterator[str]:
@@ -253,7 +416,7 @@ def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame
             f"The level on {day_label(series.index[negative][0])} is negative. Give levels on their "
             "own scale, not as logarithms, with 0 for not detected and NaN for not measured."
         )
-    if not getattr(values, "attrs", {}).get(LINEAR):
+    if not Source.of(values).linear:
         _refuse_logarithms(series)
     limits, index = _limits(limit, series), series.index
     days = (index.to_numpy().astype("datetime64[D]") if index.dtype.kind == "M" else index.to_numpy()).astype(

@@ -1,7 +1,7 @@
 """The arguments of `estimate` that all regions share."""
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Self, TypeAlias
 
@@ -46,14 +46,9 @@ class Settings(FitOptions):
         given |= {name: read(given.get(name)) for name, read in _READERS.items()}
         return cls(**given)
 
-    def truncation_by_date(self) -> Delay | pd.DataFrame:
-        """A triangle's rows are dated as the counts are."""
-        assert self.truncation is not None
-        if isinstance(self.truncation, Delay) or self.dated_by is None:
-            return self.truncation
-        triangle = self.truncation.copy()
-        triangle.attrs["dated_by"] = self.dated_by
-        return triangle
+    def budget_among(self, budgets: Iterable[Budget]) -> Budget:
+        chosen = self.budget or next(budget for budget in budgets if budget.effort == self.effort)
+        return chosen.overridden(self.sample_kwargs)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,17 +1,19 @@
-"""`Signal`: one series that follows the infections, with what is known of how it does."""
+"""`Signal`: one series that follows the infections. Signals or plain counts become a list of records."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal
+from dataclasses import replace
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_rt.data.covariates import checked_frame, periods_dated
-from pymc_rt.data.record import read_levels
-from pymc_rt.data.settings import DelayLike, Truncation, read_delay, read_truncation
-from pymc_rt.errors import InputError
+from pymc_rt.data.record import DatedTable, Record, count_record, level_record, read_levels
+from pymc_rt.data.settings import DelayLike, Settings, Truncation, read_delay, read_truncation
+from pymc_rt.errors import InputError, within
 from pymc_rt.reading.dates import check_span, refuse_wrong_year
+from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import Counts, day_label, in_given_order, positive_number
 
 
@@ -101,32 +103,90 @@ class Signal:
             )
         if kind == "level":
             read_levels(values, limit)
-        self.effects = None if effects is None else checked_frame(effects, "effects", series.index)
+        self.effects: pd.DataFrame | None = None
+        self._effects_dated_by: str | None = None
+        if effects is not None:
+            self.effects, self._effects_dated_by = checked_frame(effects, "effects", series.index)
 
     def __repr__(self) -> str:
-        return f"Signal({names_of([self])[0]!r}, kind={self.kind!r}, {self._length} values)"
+        return f"Signal({_names_of([self])[0]!r}, kind={self.kind!r}, {self._length} values)"
+
+
+Data: TypeAlias = Counts | Signal | Sequence[Signal]
+
+
+def records_of(data: Data, imported: Counts | None, settings: Settings) -> list[Record]:
+    """One for each signal. Plain counts are a list of one."""
+    if not (signals := signals_in(data)):
+        record = count_record(data, imported, settings.dated_by)
+        return [_with_settings(replace(record, name=record.title or "cases"), settings)]
+    if imported is not None and signals[0].kind == "level":
+        raise InputError("imported is a part of the first signal's counts. Put that signal first.")
+    require_at_most(len(signals), "signals", "Pool those that measure one thing, or fit them as regions.")
+    records, alone = list[Record](), len(signals) == 1
+    for name, signal in zip(_names_of(signals), signals, strict=True):
+        with within("" if alone else name):
+            stated = _settings_of(signal, settings, alone)
+            record = _record_of(signal, None if records else imported, stated.dated_by)
+        records.append(_with_settings(replace(record, name=name), stated))
+    if len({record.has_dates for record in records}) > 1:
+        raise InputError("Some signals have dates and some have none. Index them all by date.")
+    return records
+
+
+def first_record(data: Data, dated_by: str | None) -> Record:
+    """The values of the counts or of the first signal, for what looks at them without a fit."""
+    if signals := signals_in(data):
+        return _record_of(signals[0], None, signals[0].dated_by or dated_by)
+    return count_record(data, None, dated_by)
+
+
+def _record_of(signal: Signal, imported: Counts | None, dated_by: str | None) -> Record:
+    if signal.kind == "level":
+        record = level_record(signal.values, signal.limit)
+    else:
+        record = count_record(signal.values, imported, dated_by)
+    effects = None if signal.effects is None else DatedTable(signal.effects, signal._effects_dated_by)
+    title = signal.name or record.title
+    return replace(record, title=title, effects=effects, maximum=signal.maximum, steady=signal.steady)
+
+
+def _with_settings(record: Record, settings: Settings) -> Record:
+    return replace(record, delay=settings.delay, truncation=settings.truncation, complete=settings.complete)
+
+
+def _settings_of(signal: Signal, settings: Settings, alone: bool) -> Settings:
+    """With the signal's own. A lone count may take these from `estimate`."""
+    stated = {name: getattr(signal, name) for name in ("delay", "truncation", "dated_by")}
+    for name, value in stated.items():
+        free = alone and value is None and (signal.kind == "count" or name == "delay")
+        if getattr(settings, name) is not None and not free:
+            raise InputError(f"{name} belongs to each Signal. Give it there, and leave it out of estimate.")
+    given = {name: value for name, value in stated.items() if value is not None}
+    # Beside other signals, `complete` speaks of those that have no truncation.
+    return replace(settings, complete=settings.complete and (alone or signal.truncation is None), **given)
 
 
 def signals_in(data: object) -> list[Signal]:
     """Those that were given in place of counts, if any."""
     if isinstance(data, Signal):
         return [data]
-    if isinstance(data, Mapping) and any(isinstance(each, Signal) for each in data.values()):
+    if isinstance(data, Mapping) and any(isinstance(item, Signal) for item in data.values()):
         raise InputError("Give the signals as a list, each with its name=. For places, use estimate_regions.")
-    if not isinstance(data, list | tuple) or not any(isinstance(each, Signal | pd.Series) for each in data):
+    if not isinstance(data, list | tuple) or not any(isinstance(item, Signal | pd.Series) for item in data):
         return []
-    if not all(isinstance(each, Signal) for each in data):
+    if not all(isinstance(item, Signal) for item in data):
         raise InputError("A list of series must hold signals only. Wrap each as Signal(values, delay=...).")
     return list(data)
 
 
-def names_of(signals: Sequence[Signal]) -> list[str]:
+def _names_of(signals: Sequence[Signal]) -> list[str]:
     """A signal with no name takes that of its values, or if that is not its own, "signal 1" and so on."""
-    given = [each.name for each in signals if each.name is not None]
+    given = [signal.name for signal in signals if signal.name is not None]
     if repeated := [name for name in given if given.count(name) > 1]:
         raise InputError(f"Several signals are named {repeated[0]!r}. Give each its own name.")
-    labels = [each.name or ("" if each._label is None else str(each._label)) for each in signals]
+    labels = [signal.name or ("" if signal._label is None else str(signal._label)) for signal in signals]
     return [
-        each.name or (label if label and labels.count(label) == 1 else f"signal {number}")
-        for number, (each, label) in enumerate(zip(signals, labels, strict=True), 1)
+        signal.name or (label if label and labels.count(label) == 1 else f"signal {number}")
+        for number, (signal, label) in enumerate(zip(signals, labels, strict=True), 1)
     ]

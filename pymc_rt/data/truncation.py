@@ -18,6 +18,7 @@ from pymc_rt.data.chain_ladder import (
     spread,
     without_backlogs,
 )
+from pymc_rt.data.record import Remarks, Source
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array, fixed_generator
@@ -63,8 +64,7 @@ class Completeness:
     share: Array
     factors: Array
     noise: Array
-    notes: list[str]
-    cautions: tuple[str, ...] = ()
+    remarks: Remarks
 
 
 class _Triangle(NamedTuple):
@@ -92,16 +92,21 @@ class _Triangle(NamedTuple):
         return np.add(*np.nonzero(~np.isnan(self.added)))
 
 
-def completeness(truncation: Delay | pd.DataFrame, days: pd.Index, last_report_day: Hashable) -> Completeness:
+def completeness(
+    truncation: Delay | pd.DataFrame, days: pd.Index, last_report_day: Hashable, dated_by: str | None = None
+) -> Completeness:
     """What has been seen of each of `days` in data whose last day is `last_report_day`.
 
-    A triangle shows the date of its own last report, and that is used if it is later.
+    A triangle shows the date of its own last report, and that is used if it is later. Its rows are
+    dated as `dated_by` says, or else as its file was.
     """
     numbers, last = _day_numbers(days), _day_numbers(pd.Index([last_report_day]))[0]
     if isinstance(truncation, Delay):
         result = _from_delay(truncation, last - numbers)
     else:
-        result = _from_triangle(_read(truncation, isinstance(days, pd.DatetimeIndex)), numbers, last)
+        result = _from_triangle(
+            _read(truncation, isinstance(days, pd.DatetimeIndex), dated_by), numbers, last
+        )
     if result.share.max() < _LEAST_SEEN:
         raise InputError(
             f"The truncation leaves next to nothing seen: at most {result.share.max():.0%} of any day. "
@@ -113,8 +118,7 @@ def completeness(truncation: Delay | pd.DataFrame, days: pd.Index, last_report_d
 def reported_by(frame: pd.DataFrame, day: Hashable, dated_by: str | None = None) -> pd.DataFrame:
     """The triangle as it stood on that day."""
     frame, dated = frame.astype("Float64").astype(float), isinstance(day, pd.Timestamp)
-    frame.attrs = frame.attrs | ({"dated_by": dated_by} if dated_by else {})
-    triangle, rows = _read(frame, dated), _row_days(frame.index, dated)
+    triangle, rows = _read(frame, dated, dated_by), _row_days(frame.index, dated)
     last_days = rows - rows.min() + triangle.first + triangle.step - 1
     reports = np.add.outer(last_days, triangle.step * np.array(_column_delays(frame.columns)))
     today = _day_numbers(pd.Index([day]))[0]
@@ -138,7 +142,7 @@ def _from_delay(delay: Delay, age: Array) -> Completeness:
         logs = np.log(shares(delay.drawn(_DRAWS, fixed_generator())) + _TINY_SHARE)
         loadings = (logs - logs.mean(axis=0)).T / np.sqrt(_DRAWS)
     note = f"The last counts are taken to be incomplete, by {delay.description}."
-    return Completeness(share, *_leading(loadings, np.zeros(len(age))), [note])
+    return Completeness(share, *_leading(loadings, np.zeros(len(age))), Remarks([note]))
 
 
 def _leading(loadings: Array, noise: Array) -> tuple[Array, Array]:
@@ -213,7 +217,7 @@ def _from_triangle(triangle: _Triangle, days: Array, last: int) -> Completeness:
             "nowcast and the latest R are less sure than usual. If there was one, give holidays "
             "(--holidays)."
         )
-    return Completeness(share * reported, factors, noise, notes, tuple(cautions))
+    return Completeness(share * reported, factors, noise, Remarks(notes, cautions))
 
 
 def _backlog_words(triangle: _Triangle, report: int, cases: float) -> str:
@@ -288,7 +292,7 @@ def _with_tail(learnt: Learnt, unit: str) -> tuple[Learnt, float]:
     return Learnt(share * (1 - unseen), loadings, noise, batches, learnt.surprise), tail / (1 + tail)
 
 
-def _read(frame: pd.DataFrame, dated: bool) -> _Triangle:
+def _read(frame: pd.DataFrame, dated: bool, dated_by: str | None) -> _Triangle:
     if not isinstance(frame, pd.DataFrame) or frame.empty:
         raise InputError(
             f"The truncation must be a triangle with a row a date and a column a delay, {_OR_A_DELAY}"
@@ -312,7 +316,7 @@ def _read(frame: pd.DataFrame, dated: bool) -> _Triangle:
         )
     _check_increments(added)
     step = steps.pop()
-    first = days.min() - (0 if frame.attrs.get("dated_by") == "start" else step - 1)
+    first = days.min() - (0 if (dated_by or Source.of(frame).dated_by) == "start" else step - 1)
     return _Triangle(added, first, step, pd.Timestamp(days.min(), unit="D") if dated else int(days.min()))
 
 

@@ -88,7 +88,7 @@ def drawn_weights(lags: SerialInterval | Delay, draws: int, rng: np.random.Gener
 def widened(fit: Fit, R: Array) -> Array:
     rng = fixed_generator()
     # Of several signals, the one with the shortest delay does most to date R.
-    delay = min((each.lag for each in fit.inputs.all_signals), key=lambda each: each.mean)
+    delay = min((each.lag for each in fit.inputs.signals), key=lambda each: each.mean)
     if fit.inputs.interval.uncertain:
         R = R * _interval_factors(fit, len(R), rng)
     return _redated(R, delay, rng) if delay.uncertain else R

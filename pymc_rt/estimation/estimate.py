@@ -1,7 +1,7 @@
 """`estimate`: from one place's reported counts to its R."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, Literal
@@ -13,10 +13,11 @@ import xarray as xr
 
 from pymc_rt.data.fit import Fit, FitInputs, Method
 from pymc_rt.data.holidays import HolidaysLike
-from pymc_rt.data.inputs import Data, prepared
+from pymc_rt.data.inputs import prepared
 from pymc_rt.data.latent import data_of
+from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
-from pymc_rt.data.signal import signals_in
+from pymc_rt.data.signal import Data, records_of, signals_in
 from pymc_rt.data.uncertainty import with_other_hypothesis
 from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError, ReliabilityWarning
@@ -161,14 +162,13 @@ def latent_model(
     """
     settings = Settings.of(locals())
     # A modeller gets every count that was given, even if the last ones look incomplete.
-    inputs = prepared(counts, imported, method_named("latent"), settings, check_end=False)
-    if inputs.interval.uncertain or any(
-        each.delay is not None and each.delay.uncertain for each in inputs.all_signals
-    ):
-        inputs.cautions.append(
-            "latent_model leaves out the standard errors of the delays. estimate uses them."
-        )
-    for caution in inputs.cautions:
+    inputs = prepared(
+        records_of(counts, imported, settings), method_named("latent"), settings, lambda *_: None
+    )
+    cautions = list(inputs.cautions)
+    if inputs.interval.uncertain or any(signal.lag.uncertain for signal in inputs.signals):
+        cautions.append("latent_model leaves out the standard errors of the delays. estimate uses them.")
+    for caution in cautions:
         warnings.warn(caution, ReliabilityWarning, stacklevel=2)
     return model_of(table_of(data_of(inputs)), priors, name)
 
@@ -177,43 +177,37 @@ def fitted(
     counts: Data, imported: Counts | None, method: Method, settings: Settings, seed: Seed, progressbar: bool
 ) -> tuple[Fit, dict[str, xr.Dataset]]:
     """The fit, and all the groups that `pm.sample` returns."""
-    inputs, rng = prepared(counts, imported, method, settings), np.random.default_rng(seed)
-    budget = method.budget(settings)
+    records = records_of(counts, imported, settings)
+    inputs, rng = prepared(records, method, settings), np.random.default_rng(seed)
+    budget = settings.budget_among(method.budgets)
     groups, convergence = sample_posterior(inputs, budget, rng, progressbar, settings.sample_kwargs)
     outliers = tuple(
-        np.where(each.days.count < 0, 1.0, method.outlier_probability(each, groups["posterior"]))
-        for each in map(inputs.showing, range(len(inputs.all_signals)))
+        np.where(shown.days.count < 0, 1.0, method.outlier_probability(shown, groups["posterior"]))
+        for shown in map(inputs.showing, range(len(inputs.signals)))
     )
     posterior = method.completed(inputs, groups["posterior"], rng)
-    if (other := _other_hypothesis(inputs, counts, imported, settings)) is not None:
+    if (other := _other_hypothesis(inputs, records, settings)) is not None:
         others, diagnosis = sample_posterior(other, budget, rng, progressbar, settings.sample_kwargs)
         other_fit = reviewed(
             other, method.completed(other, others["posterior"], rng), diagnosis, np.zeros(len(other.days))
         )
         posterior = with_other_hypothesis(posterior, other_fit, inputs.left_out)
         convergence = diagnosis if convergence.reached and not diagnosis.reached else convergence
-    inputs.notes.extend([*moved_shares(inputs, posterior), *awkward_units(inputs, posterior)])
-    inputs.cautions.extend(unclear_effects(inputs, posterior))
+    notes = [*moved_shares(inputs, posterior), *awkward_units(inputs, posterior)]
+    inputs = inputs.with_remarks(Remarks(notes, list(unclear_effects(inputs, posterior))))
     context = inputs.context._replace(seed=int(rng.integers(2**63)), law=shipped_law().name)
     fit = reviewed(replace(inputs, context=context), posterior, convergence, outliers[0])
     return replace(fit, outliers_by_signal=outliers if len(outliers) > 1 else ()), groups
 
 
-def _other_hypothesis(
-    inputs: FitInputs, counts: Data, imported: Counts | None, settings: Settings
-) -> FitInputs | None:
+def _other_hypothesis(inputs: FitInputs, records: Sequence[Record], settings: Settings) -> FitInputs | None:
     """A real fall can look just like an incomplete end, so doubted counts are both fitted and left out."""
-    if inputs.incomplete_end is None or not inputs.method.leaves_out:
+    if inputs.incomplete_end is None:
         return None
-    # Too little may be left for a fit.
+    reverse = inputs.incomplete_end._replace(left_out=not inputs.left_out)
+    # Too little may be left for a fit, and the published method leaves nothing out.
     with suppress(InputError):
-        other = prepared(
-            counts,
-            imported,
-            inputs.method,
-            settings,
-            incomplete_end=inputs.incomplete_end._replace(left_out=not inputs.left_out),
-        )
+        other = prepared(records, inputs.method, settings, lambda *_: reverse)
         if not np.array_equal(inputs.days.observation, other.days.observation, equal_nan=True):
             return other
     return None

@@ -27,8 +27,8 @@ def sample_posterior(
 ) -> tuple[dict[str, xr.Dataset], Convergence]:
     """Any option but the lengths of the run and `cores` needs `pm.sample` itself."""
     method, watched = inputs.method, inputs.method.watched(inputs)
-    days = len(inputs.days[method.modelled(inputs.days)])
-    require_room(budget.chains, budget.draws, days, len(inputs.all_signals))
+    days = len(inputs.days[inputs.days.model_rows])
+    require_room(budget.chains, budget.draws, days, len(inputs.signals))
     if (own := method.own_chains(inputs)) is None:
         budget = budget_for_days(budget, days)
     elif set(options) <= {"draws", "tune", "chains", "cores"} and budget.tune:

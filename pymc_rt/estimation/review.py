@@ -51,7 +51,7 @@ def reviewed(inputs: FitInputs, posterior: xr.Dataset, convergence: Convergence,
         warnings.append(
             f"R is extreme on {day}. Check the data for imported infections or a change in reporting."
         )
-    signals = inputs.all_signals
+    signals = inputs.signals
     for signal in signals:
         if signal.levels is None:
             prefix = f"{signal.name}: " * (len(signals) > 1)
@@ -128,7 +128,7 @@ def awkward_units(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
 
 def _log_shares(inputs: FitInputs, posterior: xr.Dataset) -> Array:
     """By signal, draw and day of the posterior. NaN outside a signal's reports."""
-    dates, signals = posterior.indexes["date"], inputs.all_signals
+    dates, signals = posterior.indexes["date"], inputs.signals
     stride = max(posterior.sizes["chain"] * posterior.sizes["draw"] // _MOST_DRAWS, 1)
     shares = np.zeros((len(signals), len(pooled(posterior["R"])[::stride]), len(dates)))
     for number, signal in enumerate(signals):
@@ -150,7 +150,7 @@ def _largest_move(path: Array) -> tuple[int, int]:
 
 def moved_shares(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
     """Only a share's change against the others' is well known, so that is what is told."""
-    signals, dates = inputs.all_signals, posterior.indexes["date"]
+    signals, dates = inputs.signals, posterior.indexes["date"]
     if not any(signal.drifts for signal in signals):
         return
     shares = _log_shares(inputs, posterior)

@@ -2,7 +2,7 @@
 
 import zlib
 from collections.abc import Iterable
-from dataclasses import asdict, fields, replace
+from dataclasses import asdict, fields
 from os import PathLike
 from typing import Any
 
@@ -130,7 +130,7 @@ def _signal_account(fit: Fit, number: int) -> Content:
     }
 
 
-def _signal_from(account: Content, days: LatentDays) -> PreparedSignal:
+def _signal_from(account: Content, days: Days) -> PreparedSignal:
     return PreparedSignal(
         account["name"],
         days,
@@ -207,19 +207,24 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
     incomplete_end = (
         None if saved is None else IncompleteEnd(saved["days"], saved["probability"], saved["left_out"])
     )
-    remarks = account["notes"], account["data_warnings"]
-    inputs = FitInputs(account["name"], method, days, interval, delay, *remarks, incomplete_end)
     tables = [pd.DataFrame(each["days"]) if each["days"] else table for each in account["signals"]]
+    signals = tuple(
+        _signal_from(signal, _days_of(columns, method.days_type, days.dates))
+        for signal, columns in zip(account["signals"], tables, strict=True)
+    )
     choices: Content = {
         name: tuple(value) if isinstance(value, list) else value for name, value in account["choices"].items()
     }
-    inputs = replace(
-        inputs,
+    inputs = FitInputs(
+        account["name"],
+        method,
+        # Up to format 4, plain counts listed no signal.
+        signals or (PreparedSignal(account["name"] or "cases", days, delay),),
+        interval,
+        account["notes"],
+        account["data_warnings"],
+        incomplete_end,
         holidays=_later(days.dates, account["holidays"]),
-        signals=tuple(
-            _signal_from(each, _days_of(own, LatentDays, days.dates))
-            for each, own in zip(account["signals"], tables, strict=True)
-        ),
         covariates=_frame_from(account["covariates"], days.dates),
         choices=Choices(**choices),
         context=Context(**account["forecast_context"]),

@@ -116,7 +116,7 @@ def factors_of(transmission: Scenario | None, dates: pd.Index) -> pd.Series:
 def mixed_future(fit: Fit, onward: Callable[[Fit, EndHypothesis], Onward], factors: pd.Series) -> Future:
     """On the dates of `factors`. After a doubted end, each draw goes on from one of the two hypotheses."""
     days, own = fit.inputs.days, origin.own_hypothesis(fit)
-    last = max(origin.observed_days(each.days) for each in fit.inputs.all_signals)
+    last = max(origin.observed_days(each.days) for each in fit.inputs.signals)
     if len(days) - last > LONGEST_EXTRAPOLATION and not fit.inputs.left_out:
         day = day_label(days.dates[last - 1])
         raise InputError(f"There is nothing to forecast from after {day}. Set end to that day or earlier.")

@@ -20,7 +20,7 @@ def introductions(
     inputs: FitInputs, hypothesis: EndHypothesis, draws: int, rng: np.random.Generator
 ) -> Array:
     """Draws of the daily rate. It shows in the weeks with a case that earlier ones can hardly have caused."""
-    if len(inputs.all_signals) > 1 or inputs.signal.levels is not None:
+    if len(inputs.signals) > 1 or inputs.signal.levels is not None:
         return np.zeros(draws)
     weeks = np.nan_to_num(weeks_of(inputs.context, hypothesis.cases[: hypothesis.observed]))[
         -_WEEKS_LOOKED_AT:
@@ -51,7 +51,7 @@ def probability_ended(fit: Fit) -> float:
 
     Those reported are dated back through the delay. Those not yet reported are as many as the others imply.
     """
-    signals = [each for each in fit.inputs.all_signals if each.levels is None]
+    signals = [each for each in fit.inputs.signals if each.levels is None]
     if not signals:
         raise InputError(
             "Whether an outbreak has ended is a question about cases. Give a count, not only a level."

@@ -16,7 +16,6 @@ from pymc_rt.data.latent import (
     arrivals,
     carried_on,
     data_of,
-    modelled,
     typical_end,
     with_later_days,
 )
@@ -44,12 +43,12 @@ class LatentOnward(Onward):
         super().__init__(fit, hypothesis)
         inputs, signal = fit.inputs, fit.inputs.signal
         self.data, self.draws = data_of(inputs), fit.all_draws
-        self.is_reported = len(inputs.all_signals) == 1 and signal.effects.empty
-        ends = [hypothesis.observed] if len(inputs.all_signals) == 1 else map(_observed, inputs.all_signals)
+        self.is_reported = len(inputs.signals) == 1 and signal.effects.empty
+        ends = [hypothesis.observed] if len(inputs.signals) == 1 else map(_observed, inputs.signals)
         self.day, self.imported = max(ends) - 1, arrivals(inputs)[-1]
         self.fitted = self._fitted_infections()
         self.past = self.fitted[: self.day + 1]
-        self.lead = min(min(round(each.lag.mean) for each in inputs.all_signals), self.day)
+        self.lead = min(min(round(each.lag.mean) for each in inputs.signals), self.day)
         self.history = self._under_todays_covariates(self._history())
         # The law's level knows nothing of a covariate, or of how much a nowcast may err.
         if not inputs.covariates.empty or inputs.days.has(Flag.PARTIAL).any():
@@ -62,7 +61,7 @@ class LatentOnward(Onward):
         inputs, rows, draws = self.fit.inputs, self.fit.rows, self.draws["infections"].T
         rough = inputs.days.rough[:, None]
         after = rough[rows.stop :] / rough[rows.stop - 1] * draws[-1]
-        if len(inputs.all_signals) == 1 and inputs.signal.levels is None:
+        if len(inputs.signals) == 1 and inputs.signal.levels is None:
             cases = earlier_by(self.hypothesis.cases, round(inputs.signal.lag.mean))
             after = cases[rows.stop :, None] + 0 * after
         return np.vstack([rough[: rows.start] / rough[rows.start] * draws[0], draws, after])
@@ -142,7 +141,7 @@ class LatentOnward(Onward):
         inputs = inputs if holidays else replace(inputs, holidays=known.dates[on])
         return Ahead(
             carried_on(self.data, inputs, inputs.days.dates.append(dates)),
-            first=observed - modelled(inputs.days).start,
+            first=observed - inputs.days.model_rows.start,
             draws=self.draws,
             stream=lambda name: self.stream(inputs.of_shown(name)),
             span=1 if inputs.signal.levels is not None or span < LONG_TOTAL else span,

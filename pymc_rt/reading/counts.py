@@ -395,7 +395,6 @@ def described(
         "warnings": cautions,
         "level": layout.level,
         "dated_by": dated_by,
-        "period_label": dated_by == "start" and dated_by,
         "event": layout.event,
         "line_list": layout.calendar is not None,
     }

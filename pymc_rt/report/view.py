@@ -64,13 +64,13 @@ class View:
         self.label, self.is_level, self.drifts = signal.name, signal.levels is not None, signal.drifts
         self.gives_scale = signal.sets_scale and not self.is_level
         # Whether the fit is of a lone count, and so may speak of cases.
-        self.plain = len(inputs.all_signals) == 1 and not self.is_level
+        self.plain = len(inputs.signals) == 1 and not self.is_level
 
     @cached_property
     def signals(self) -> list["View"]:
         """This view, then one of each other signal, with the forecast if it has one."""
         views, horizon = [self], 0 if self.future is None else len(self.future.dates)
-        for name in (each.name for each in self._fit.inputs.all_signals if each.name != self.label):
+        for name in (each.name for each in self._fit.inputs.signals if each.name != self.label):
             try:
                 views.append(View(self._fit.showing(name), horizon, self.transmission))
             except InputError:
@@ -101,7 +101,7 @@ class View:
     @cached_property
     def lasting_error(self) -> Array:
         """By day, the factor by which the reports ran off where that is flagged, and 1 elsewhere."""
-        factor = self._fit.inputs.method.lasting_error(self._fit)[self._shown]
+        factor = self._fit.lasting_error[self._shown]
         running = (self.flags & (Flag.RUNNING_HIGH | Flag.RUNNING_LOW)) != 0
         # The days within a total go with its report.
         by_report = pd.Series(1.0 * running).where(self.spans > 0).bfill()
@@ -115,7 +115,7 @@ class View:
     @cached_property
     def stated_effects(self) -> list[StatedEffect]:
         inputs, stated = self._fit.inputs, []
-        names = {f"denoised{suffix_of(number)}": each.name for number, each in enumerate(inputs.all_signals)}
+        names = {f"denoised{suffix_of(number)}": each.name for number, each in enumerate(inputs.signals)}
         for each in coefficients(inputs, self._fit.posterior):
             ratio = np.exp(each.change * np.quantile(each.draws, [0.5, 0.025, 0.975]))
             stated.append(StatedEffect(each.label, (names | {"R": "R"}).get(each.target), each.change, ratio))
@@ -210,7 +210,7 @@ class View:
     def latest_day(self) -> Hashable:
         """The last day that has an R and a report, and that the counts can be trusted to inform."""
         days = self._days
-        signals = self._fit.inputs.all_signals
+        signals = self._fit.inputs.signals
         known = days.estimated & np.any([each.days.reported for each in signals], axis=0)
         delayed = any(each.delay is not None for each in signals)
         # With a delay, the last day that is informed need not be one with a report.

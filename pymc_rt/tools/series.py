@@ -190,29 +190,6 @@ def days_beyond(days: pd.Index, end: object) -> int:
     return 0 if end is None else max(_days_from_first(days, end, "end") + 1 - len(days), 0)
 
 
-def with_zeros_to(counts: pd.Series, end: object, complete: bool, notes: list[str]) -> pd.Series:
-    """Counts on consecutive days, with zeros up to a later `end` if the user says that they are complete."""
-    if not (added := days_beyond(counts.index, end)):
-        return counts
-    last = counts.index[-1]
-    if added > MAX_DAYS:
-        raise InputError(f"end={end} is over a century after the data, which stop on {day_label(last)}.")
-    if not complete:
-        raise InputError(
-            f"end={end} is outside the data, which stop on {day_label(last)}. If there have been no cases "
-            "since, set complete=True (--complete). If the data are out of date, update them or drop end."
-        )
-    dated = isinstance(counts.index, pd.DatetimeIndex)
-    final = pd.Index([last + (pd.Timedelta(days=added) if dated else added)], dtype=counts.index.dtype)
-    longer = on_every_day(counts.reindex(counts.index.append(final).rename("date")))
-    longer.iloc[-added:] = 0.0
-    notes.append(
-        f"The data stop on {day_label(last)} and were given as complete, so the days since then, up to "
-        f"{day_label(final[0])}, are zeros."
-    )
-    return longer
-
-
 def moment_of(day: object, days: pd.Index, name: str) -> Moment:
     """A day that a user gave, as a date or a number like those of `days`."""
     steps = _days_from_first(days, day, name)

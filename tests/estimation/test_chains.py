@@ -22,7 +22,7 @@ def test_the_numbers_are_those_that_the_step_reads_from_the_model():
     counts.iloc[30] *= 8
     fit = rt.estimate(counts, serial_interval="Covid-19", random_seed=0, progressbar=False)
     case = fit_of(fit).inputs
-    data = data_of(case.days[case.method.modelled(case.days)])
+    data = data_of(case.days[case.days.model_rows])
     assert data.spike.any() and data.assumed_scale.any() and np.isnan(data.observation).any()
     given, read = RobustState(data), State(rt.BandedGibbs(model=fit.model).inputs, default_point(fit.model))
     read.refresh_rates()

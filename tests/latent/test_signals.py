@@ -10,6 +10,7 @@ import pymc_rt as rt
 from pymc_rt.data.inputs import prepared
 from pymc_rt.data.latent import data_of
 from pymc_rt.data.settings import Settings
+from pymc_rt.data.signal import records_of
 from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.result import fit_of
 
@@ -224,7 +225,8 @@ def level(values=WEEKS, **options):
 
 
 def case_of(data, **options):
-    return prepared(data, None, method_named("latent"), Settings(serial_interval=INTERVAL, **options))
+    settings = Settings(serial_interval=INTERVAL, **options)
+    return prepared(records_of(data, None, settings), method_named("latent"), settings)
 
 
 def test_a_period_is_a_level_on_its_middle_day_and_a_covariate_from_its_first():

@@ -4,9 +4,15 @@ import itertools
 
 import pytest
 
+from pymc_rt.data.record import count_record
 from pymc_rt.reading import read_counts
 
 CASES = [12, 30, 25, 41, 38, 60, 22, 75, 64, 90, 81, 55, 102, 97, 130, 88, 120, 140, 111, 150]
+
+
+def doubts(counts):
+    """The warnings that `estimate` would give about what the values are."""
+    return count_record(counts).remarks.cautions
 
 
 @pytest.fixture(scope="session")

@@ -63,7 +63,7 @@ def test_dates_are_read_rightly_or_refused(read, start, length, pattern):
 def test_an_iso_week_is_dated_by_its_monday(read, table, header, cell):
     counts = read(table(header + ",cases", cell + ",{n}", start="2020-11-02", step=7))
     assert counts.index.equals(pd.date_range("2020-11-02", periods=20, freq="7D"))
-    assert counts.attrs["period_label"] == "start"
+    assert counts.attrs["dated_by"] == "start"
 
 
 @pytest.mark.parametrize("header", ["MMWR year,MMWR week", "year,epiweek"])
@@ -77,7 +77,7 @@ def test_weekly_dates_are_kept_as_written(read, table, header, label):
     counts = read(table(header + ",cases", "{d},{n}", step=7))
     assert counts.index.equals(pd.date_range("2020-03-05", periods=20, freq="7D"))
     assert counts.attrs["reading"].startswith("Read weekly counts")
-    assert counts.attrs.get("period_label") == label
+    assert (counts.attrs.get("dated_by") == "start") == (label == "start")
 
 
 @pytest.mark.parametrize("typo", ["2202-03-10", "0202-03-10", "2020-02-30"])

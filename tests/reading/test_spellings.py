@@ -9,9 +9,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_rt.data.record import doubts, reported_counts
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts, read_triangle
+from tests.reading.conftest import doubts
 
 DAYS = pd.date_range("2024-03-13", periods=8, name="date")
 MARKS = ["*", "**", "<5", "< 10", "≤4", "1-4", "1 to 9", "Suppressed", "[c]", "fewer than 5", "5未満", "-999"]
@@ -29,7 +29,7 @@ def test_withheld_counts_are_blank_in_every_layout(mark, rows, layout):
     np.testing.assert_array_equal(counts, [np.nan if i in rows else n for i, n in enumerate(values)])
     assert f"{len(rows)} withheld counts" in counts.attrs["reading"]
     leading = rows == set(range(len(rows)))
-    assert bool(doubts(reported_counts(counts, []))) != leading
+    assert bool(doubts(counts)) != leading
 
 
 def test_a_withheld_part_is_not_added_as_nothing(read):

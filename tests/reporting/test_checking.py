@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_rt.data.record import imported_counts, reported_counts
+from pymc_rt.data.record import Source, count_record
 from pymc_rt.errors import InputError
 
 
@@ -19,7 +19,7 @@ def totals(dates, **attrs):
 
 def laid_out(counts, dated_by=None):
     """The first day of the grid, then each day with a total."""
-    daily = reported_counts(counts, [], dated_by)
+    daily = count_record(counts, None, dated_by).values
     assert len(daily) == (daily.index[-1] - daily.index[0]).days + 1
     return " ".join(f"{day:%m-%d}" for day in [daily.index[0], *daily.dropna().index])
 
@@ -34,7 +34,6 @@ MONTHS = "2024-01-01 2024-02-01 2024-03-01"
         (totals(WEEKS), None, "01-02 01-08 01-15 01-29"),
         (totals(WEEKS), "start", "01-08 01-14 01-21 02-04"),
         (totals(WEEKS, dated_by="start"), None, "01-08 01-14 01-21 02-04"),
-        (totals(WEEKS, period_label="start"), None, "01-08 01-14 01-21 02-04"),
         (totals(WEEKS, dated_by="start"), "end", "01-02 01-08 01-15 01-29"),
         (totals(MONTHS), None, "01-01 01-31 02-29 03-31"),
         (totals(MONTHS, dated_by="end"), None, "12-02 01-01 02-01 03-01"),
@@ -51,25 +50,23 @@ def test_periods(counts, dated_by, expected):
     assert laid_out(counts, dated_by) == expected
 
 
-def test_attrs_are_kept_and_dated_by_is_checked():
+def test_what_the_reader_found_is_kept_and_dated_by_is_checked():
     table = totals(WEEKS, event="onset").reset_index()
-    assert reported_counts(table, []).attrs == {"event": "onset"}
+    assert count_record(table).source == Source(event="onset")
     with pytest.raises(InputError, match="'start' or 'end', not 'middle'"):
-        reported_counts([1, 2, 3], [], "middle")
+        count_record([1, 2, 3], None, "middle")
 
 
 def test_numbered_days():
-    assert reported_counts([4, 2, 9], []).index.equals(pd.RangeIndex(3))
-    notes = []
-    daily = reported_counts(pd.Series([9, 2, 4], pd.Index([21, 14, 7], name="day")), notes)
-    assert (daily.index[0], daily.dropna().to_dict()) == (1, {7: 4, 14: 2, 21: 9})
-    assert "put in its order" in notes[0]
+    assert count_record([4, 2, 9]).dates.equals(pd.RangeIndex(3))
+    record = count_record(pd.Series([9, 2, 4], pd.Index([21, 14, 7], name="day")))
+    assert (record.dates[0], record.values.dropna().to_dict()) == (1, {7: 4, 14: 2, 21: 9})
+    assert "put in its order" in record.remarks.notes[0]
 
 
 @given(st.sampled_from(["D", "7D", "MS", "ME"]), st.sampled_from([None, "start", "end"]), st.booleans())
 def test_imported_cases_stay_with_their_totals(frequency, dated_by, bare):
     source = totals(pd.date_range("2024-01-01", periods=6, freq=frequency))[::-1]
-    daily = reported_counts(source, [], dated_by)
-    imported = imported_counts((source - 9).tolist() if bare else source - 9, source, daily, dated_by)
-    assert daily.sum() == source.sum()
-    np.testing.assert_array_equal(imported, (daily - 9).fillna(0))
+    record = count_record(source, (source - 9).tolist() if bare else source - 9, dated_by)
+    assert record.values.sum() == source.sum()
+    np.testing.assert_array_equal(record.imported, (record.values - 9).fillna(0))

@@ -7,8 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import pymc_rt as rt
-from pymc_rt.data.preparation import Reported, robust_days, stretch_of
-from pymc_rt.delays.serial_interval import papers_interval_unless
+from pymc_rt.data.preparation import robust_days, stretch_of
+from pymc_rt.data.record import count_record
+from pymc_rt.data.settings import Settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 
@@ -137,9 +138,9 @@ ODD_REPORTS = st.sampled_from([0, 0, 1, 3, 40, 55, 900, 10**6, -7, np.nan])
 @given(st.lists(ODD_REPORTS, min_size=7, max_size=70), st.booleans())
 def test_any_reports_give_usable_days_or_a_clear_error(values, ends_well):
     counts = pd.Series(values + ends_well * [48, 52, 45, 55, 50, 47, 53] * 3, dtype=float)
-    reported = Reported(counts, counts.fillna(0) * 0, np.zeros(len(counts), dtype=bool))
+    settings = Settings.of({"serial_interval": "Covid-19"})
     try:
-        days = robust_days(stretch_of(reported, 26, None, None), papers_interval_unless(None), [])
+        days, _ = robust_days(stretch_of(count_record(counts), None, settings), settings.serial_interval)
     except rt.InputError as error:
         assert not ends_well, "three clean weeks are enough, whatever came before"
         assert "too few days" in str(error) or not (counts > 0).any()

@@ -22,9 +22,8 @@ def among(given, dates=YEAR):
 
 
 def said(given, dates=SPRING):
-    notes, cautions = [], []
-    review_holidays(read_holidays(given), dates, notes, cautions)
-    return " ".join(notes), " ".join(cautions)
+    remarks = review_holidays(read_holidays(given), dates)
+    return " ".join(remarks.notes), " ".join(remarks.cautions)
 
 
 def from_file(table):

@@ -4,6 +4,7 @@ import pytest
 from scipy import special, stats
 
 from pymc_rt.data.incomplete import find_incomplete_end
+from pymc_rt.data.record import Source
 
 DAYS = 70
 AGE = np.arange(DAYS)[::-1]
@@ -23,8 +24,7 @@ def weekly(counts, between=np.nan):
 
 
 def doubt(counts, event=None, line_list=False, interval=6.6):
-    counts.attrs = {"event": event, "line_list": line_list}
-    return find_incomplete_end(counts, interval)
+    return find_incomplete_end(counts, Source(event=event, line_list=line_list), interval)
 
 
 def incomplete_days(counts, event, line_list):

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_rt.data import covariates as frames
-from pymc_rt.data.record import reported_counts
+from pymc_rt.data.covariates import checked_frame, covariates_by_day, effects_by_day, periods_dated
+from pymc_rt.data.record import count_record
 from pymc_rt.errors import InputError
 from pymc_rt.reading.covariates import read_covariates
 from pymc_rt.reading.request import Request
@@ -17,10 +17,10 @@ VALUES = [0.0, 1.0, 1.0, 0.0, 1.0]
 
 
 def covariate(index, days=DAYS):
-    notes = []
-    table = frames.periods_dated(pd.DataFrame({"closed": VALUES}, index), 0.0, "covariates")
-    frame = frames.checked_frame(table, "covariates", days)
-    return frames.covariates_by_day(frame, days, np.ones(len(days), bool), notes).closed, " ".join(notes)
+    table = periods_dated(pd.DataFrame({"closed": VALUES}, index), 0.0, "covariates")
+    frame = checked_frame(table, "covariates", days)
+    daily, notes = covariates_by_day(frame, days, np.ones(len(days), bool))
+    return daily.closed, " ".join(notes)
 
 
 @pytest.mark.parametrize(
@@ -46,21 +46,21 @@ def test_the_last_days_of_months_stand_for_their_months():
 
 @pytest.mark.parametrize(("name", "first"), [("week ending", 6), ("week commencing", 0)])
 def test_weekly_effects_cover_the_days_of_their_weeks(name, first):
-    frame = frames.checked_frame(pd.DataFrame({"lab": VALUES}, DAYS[first::7].rename(name)), "effects", DAYS)
+    frame = checked_frame(pd.DataFrame({"lab": VALUES}, DAYS[first::7].rename(name)), "effects", DAYS)
     rows = np.arange(len(DAYS))
-    assert frames.effects_by_day(frame, DAYS, rows, rows).lab.tolist() == np.repeat(VALUES, 7).tolist()
+    assert effects_by_day(frame, DAYS, rows, rows).lab.tolist() == np.repeat(VALUES, 7).tolist()
 
 
 def test_counts_are_dated_as_their_index_is_named():
     counts = pd.Series([5, 9, 7, 12, 8], DAYS[::7].rename("week_start"))
-    assert reported_counts(counts, []).dropna().index.equals(DAYS[6::7])
-    assert reported_counts(counts, [], "end").dropna().index.equals(DAYS[::7])
+    assert count_record(counts).values.dropna().index.equals(DAYS[6::7])
+    assert count_record(counts, None, "end").values.dropna().index.equals(DAYS[::7])
 
 
 def from_file(table):
     frame = read_covariates(io.StringIO(table.to_csv(index=False)), Request.of({}), [""])[""]
-    frame = frames.checked_frame(frame, "covariates", DAYS)
-    return frames.covariates_by_day(frame, DAYS, np.ones(len(DAYS), bool), [])
+    frame = checked_frame(frame, "covariates", DAYS)
+    return covariates_by_day(frame, DAYS, np.ones(len(DAYS), bool))[0]
 
 
 @pytest.mark.parametrize(
@@ -79,7 +79,7 @@ def test_a_file_of_covariates_is_dated_as_its_headers_say(dates):
 
 def test_percentages_are_numbers():
     table = pd.DataFrame({"date": DAYS[::7], "travel": ["-5%", "+2.5 %", "0", "−30%", "12%"]})
-    for frame in (from_file(table)[::7], frames.checked_frame(table, "covariates", DAYS)):
+    for frame in (from_file(table)[::7], checked_frame(table, "covariates", DAYS).frame):
         assert frame.travel.tolist() == [-5, 2.5, 0, -30, 12]
     with pytest.raises(InputError, match="a fraction or a percentage"):
         from_file(table.replace("0", "0.2"))

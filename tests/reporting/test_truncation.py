@@ -93,7 +93,7 @@ def test_a_last_report_that_is_oddly_small_widens_the_errors():
 def test_an_odd_report_is_warned_of_for_some_days(days_ago, warned):
     table = eventual()
     holiday = table.mask(report_rows(table) == 59 - days_ago, table // 4)
-    assert any("oddly few" in each for each in learnt(so_far(holiday)).cautions) == warned
+    assert any("oddly few" in each for each in learnt(so_far(holiday)).remarks.cautions) == warned
 
 
 def test_downward_revisions_give_a_share_above_one():
@@ -106,7 +106,7 @@ def test_delays_too_long_to_have_been_seen_are_allowed_for():
     weights = 0.08 * 0.92 ** np.arange(30)
     result = learnt(so_far(eventual(weights, rows=30, cases=200_000)))
     np.testing.assert_allclose(result.share, weights.cumsum()[::-1], atol=0.02)
-    assert "too short to show delays over 29 days" in result.notes[-1] and sd(result)[0] > 0.03
+    assert "too short to show delays over 29 days" in result.remarks.notes[-1] and sd(result)[0] > 0.03
 
 
 @pytest.mark.parametrize(("dated_by", "days_after"), [("end", 0), ("start", 6)])
@@ -131,7 +131,7 @@ def test_the_days_fitted_need_not_be_the_triangle_s():
     np.testing.assert_array_equal(completeness(triangle, days[10:-2], days[-1]).share, whole[10:-2])
     later = completeness(triangle, days + pd.Timedelta(days=14), days[-1] + pd.Timedelta(days=14))
     np.testing.assert_array_equal(later.share, whole)
-    assert "14 days past" in later.notes[-1]
+    assert "14 days past" in later.remarks.notes[-1]
 
 
 def test_labels_and_order_do_not_matter():
@@ -197,7 +197,7 @@ def test_an_outage_and_its_backlog_do_not_lengthen_the_delay(freq, gap, written_
     silent = np.isin(report_rows(table), gap)
     result = learnt(so_far(deferred(table, silent).mask(silent, written_as)))
     np.testing.assert_allclose(result.share[-6:], SEEN, rtol=0.05)
-    assert sd(result)[-1] < 0.15 and "missed" in result.notes[1]
+    assert sd(result)[-1] < 0.15 and "missed" in result.remarks.notes[1]
 
 
 def test_weekends_without_a_report_are_learnt_alike_as_blanks_or_zeros():
@@ -224,7 +224,7 @@ def test_a_last_report_that_has_not_come_is_no_fall():
     table = eventual(freq="7D")
     result = learnt(so_far(table.mask(report_rows(table) == len(table) - 1, 0.0)))
     assert result.share[-1] == 0 and result.share[-2] == pytest.approx(WEIGHTS[0], abs=0.02)
-    assert "not to have come" in result.cautions[0]
+    assert "not to have come" in result.remarks.cautions[0]
 
 
 def with_backlog(table, ago, cases, delays):
@@ -252,10 +252,10 @@ def test_a_backlog_is_named_and_not_learnt_from(freq, ago, cases, delays, words,
     plain, result = learnt(so_far(table)), learnt(so_far(with_backlog(table, ago, cases, delays)))
     assert (np.abs(np.log(result.share / plain.share)) <= 3 * sd(plain) + 1e-3).all()
     assert (sd(result) <= 1.5 * sd(plain) + 0.01).all()
-    assert words in " ".join(result.cautions) and not plain.cautions
+    assert words in " ".join(result.remarks.cautions) and not plain.remarks.cautions
 
 
 def test_late_cases_that_come_every_week_are_no_backlog():
     table = eventual(np.r_[WEIGHTS, np.zeros(14)], rows=70, cases=300)
     result = learnt(so_far(with_backlog(table, range(2, 70, 7), 700, range(10, 17))))
-    assert not result.cautions and result.share[-8] == pytest.approx(0.75, abs=3 * sd(result)[-8])
+    assert not result.remarks.cautions and result.share[-8] == pytest.approx(0.75, abs=3 * sd(result)[-8])

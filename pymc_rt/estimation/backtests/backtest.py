@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.holidays import HolidaysLike
-from pymc_rt.data.inputs import Data
+from pymc_rt.data.record import Source
 from pymc_rt.data.rules import WEEK
 from pymc_rt.data.settings import DelayLike, Settings, read_truncation
-from pymc_rt.data.signal import signals_in
+from pymc_rt.data.signal import Data, signals_in
 from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import refits, scores
@@ -35,7 +35,6 @@ from pymc_rt.estimation.regions.tasks import (
 )
 from pymc_rt.estimation.regions.workers import Client, Workers
 from pymc_rt.reading.counts import has_snapshots, read_snapshots
-from pymc_rt.reading.places import place_of
 from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.neighbours import border_pairs
@@ -219,7 +218,7 @@ def _planned(
 
 def _label(name: Hashable, task: Task) -> str:
     values = next((signal.values for signal in signals_in(task.counts)), task.counts)
-    if (place := place_of(values)) is not None:
+    if (place := Source.of(values).place) is not None:
         return place.name
     own = getattr(values, "name", None) if name == "" else name
     return "" if own in (None, "count") else str(own)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.covariates import periods_dated
-from pymc_rt.data.record import covered_days
+from pymc_rt.data.record import periods_of, with_source_of
 from pymc_rt.data.settings import Settings
 from pymc_rt.data.signal import Signal, signals_in
 from pymc_rt.data.truncation import reported_by
@@ -24,11 +24,9 @@ def _kept(counts: Counts, day: Moment, dated_by: str | None) -> tuple[pd.Series,
     """The counts in their given order, and whether each one's period was over by that day."""
     series = in_given_order(counts)
     dates = series.index.sort_values()
-    ends = covered_days(dates, counts, dated_by, [])[1]
-    series.attrs = dict(getattr(counts, "attrs", {}))
+    ends = periods_of(dates, counts, dated_by).last_days
     # Whatever showed which day dates a total must outlive the cut.
-    if (ends != dates).any():
-        series.attrs["dated_by"] = "start"
+    series = with_source_of(counts, series, **({"dated_by": "start"} if (ends != dates).any() else {}))
     return series, pd.Series(ends <= day, dates).reindex(series.index)
 
 
@@ -87,8 +85,8 @@ def _signal_by(
         given = signal.values, signal.truncation, day, signal.dated_by or dated_by
         values, earlier.truncation = _counts_by(*given, is_snapshot)
     else:
-        values = in_given_order(signal.values, "values", repeats=True)
-        values.attrs, kept = dict(getattr(signal.values, "attrs", {})), values.index <= day
+        values = with_source_of(signal.values, in_given_order(signal.values, "values", repeats=True))
+        kept = values.index <= day
         if np.asarray(signal.limit).ndim and not isinstance(
             getattr(signal.limit, "index", None), pd.DatetimeIndex
         ):

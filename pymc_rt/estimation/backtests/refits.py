@@ -93,7 +93,14 @@ def refit(work: Refit) -> tuple[dict[int, Refitted], bytes]:
                 )
                 options = task.settings.sample_kwargs
                 fits |= dict(
-                    joint.refit(fits, borders, task.method.budget(task.settings), task.seed, False, options)
+                    joint.refit(
+                        fits,
+                        borders,
+                        task.settings.budget_among(task.method.budgets),
+                        task.seed,
+                        False,
+                        options,
+                    )
                 )
             results |= {
                 number: _kept(with_peers(fit, work.peers.get(number, ())), work)

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.inputs import first_series
 from pymc_rt.data.rules import WEEK
-from pymc_rt.data.signal import signals_in
+from pymc_rt.data.signal import first_record, signals_in
 from pymc_rt.data.truncation import completeness
 from pymc_rt.estimation.regions.tasks import Task
 from pymc_rt.tools.arrays import Array
@@ -28,8 +27,8 @@ class Observed(NamedTuple):
 
     @classmethod
     def of(cls, task: Task) -> "Observed":
-        daily, is_level = first_series(task.counts, task.settings.dated_by)
-        return cls(pd.Series(daily.to_numpy(), daily.index), is_level)
+        record = first_record(task.counts, task.settings.dated_by)
+        return cls(record.values, record.is_level)
 
     @classmethod
     def latest(cls, tasks: Sequence[Task]) -> "Observed":

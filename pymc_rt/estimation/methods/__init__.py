@@ -20,9 +20,9 @@ def method_named(name: str) -> Method:
 def method_for(name: str | None, delays: bool, signals: bool, holidays: bool) -> Method:
     """The method asked for, or the default. The others say what was given; covariates count as signals."""
     method = method_named((Latent.name if delays or signals else Robust.name) if name is None else name)
-    if (delays or signals) and not method.takes_delays:
+    if (delays and "delays" not in method.takes) or (signals and "signals" not in method.takes):
         what = "a delay or a truncation" if delays else "a Signal or covariates"
         raise InputError(f"method={name!r} cannot use {what}. Use method='latent', or leave them out.")
-    if holidays and not method.takes_holidays:
+    if holidays and "holidays" not in method.takes:
         raise InputError(f"method={name!r} cannot use holidays. Use method='robust', or leave them out.")
     return method

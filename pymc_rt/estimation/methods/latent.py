@@ -11,8 +11,10 @@ from pymc_rt.data import rules
 from pymc_rt.data.chain_ladder import ERROR_DEGREES
 from pymc_rt.data.days import Flag, LatentDays, combined
 from pymc_rt.data.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
-from pymc_rt.data.latent import arrivals, data_of, latent_days, modelled
-from pymc_rt.data.preparation import Reported, stretch_of
+from pymc_rt.data.incomplete import IncompleteEnd
+from pymc_rt.data.latent import arrivals, data_of, latent_days
+from pymc_rt.data.preparation import stretch_of
+from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import Settings
 from pymc_rt.data.truncation import HEAVY_TAILS, Completeness, completeness
 from pymc_rt.delays.delay import NO_DELAY
@@ -28,6 +30,7 @@ from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.chain import LatentChain, record_size, unpack
 from pymc_rt.tools.arrays import Array
 
+_KEPT = ("R", "infections", "denoised", "nowcast", "covariate_effect")
 # Draws that are enough for a probability.
 _DRAWS_FOR_OUTLIERS = 400
 # A lasting error is flagged where it is probably beyond this factor.
@@ -51,29 +54,24 @@ class Latent(Method[LatentDays]):
         "Infections are not seen directly. Their chance variation, the smoothing of R and the size of "
         "reporting errors are all inferred from the data."
     )
-    takes_delays = True
+    takes = ("delays", "signals", "holidays")
     longest = 5_000
     budgets = (
         Budget("quick", chains=2, draws=250, tune=70, most_thin=2, overtime=1),
         Budget("default", chains=4, draws=1000, tune=150, most_thin=20),
         Budget("thorough", chains=4, draws=2000, tune=310, most_thin=40),
     )
-    kept = ("R", "infections", "denoised", "nowcast", "covariate_effect")
 
     def prepare(
-        self, reported: Reported, settings: Settings, notes: list[str], cautions: list[str]
-    ) -> LatentDays:
-        stretch = stretch_of(reported, len(settings.serial_interval), settings.start, settings.end)
+        self, record: Record, incomplete_end: IncompleteEnd | None, settings: Settings
+    ) -> tuple[LatentDays, Remarks]:
+        stretch = stretch_of(record, incomplete_end, settings)
         length = len(stretch.dates)
-        seen = Completeness(np.ones(length), np.zeros((length, 0)), np.zeros(length), [])
-        if settings.truncation is not None:
-            seen = completeness(settings.truncation_by_date(), stretch.dates, reported.counts.index[-1])
-        notes += seen.notes
-        cautions += seen.cautions
-        return latent_days(stretch, settings.serial_interval, settings.delay or NO_DELAY, seen, notes)
-
-    def modelled(self, days: LatentDays) -> slice:
-        return modelled(days)
+        seen = Completeness(np.ones(length), np.zeros((length, 0)), np.zeros(length), Remarks())
+        if record.truncation is not None:
+            seen = completeness(record.truncation, stretch.dates, record.dates[-1], record.dated_by)
+        days, notes = latent_days(stretch, settings.serial_interval, record.delay or NO_DELAY, seen)
+        return days, seen.remarks + Remarks(notes)
 
     def model(self, inputs: FitInputs[LatentDays]) -> pm.Model:
         return model_of(table_of(data_of(inputs)))
@@ -81,13 +79,15 @@ class Latent(Method[LatentDays]):
     def kept_by_a_region(self, inputs: FitInputs[LatentDays]) -> list[str]:
         """With the scalars, and whatever else the terms need in order to go on."""
         data = data_of(inputs)
-        own = [name + suffix_of(number) for number in range(len(data.signals)) for name in self.kept]
+        by_signal = [name + suffix_of(number) for number in range(len(data.signals)) for name in _KEPT]
         return list(
-            dict.fromkeys([*own, *(each.name for each in table_of(data).scalars), *needed_ahead(data)])
+            dict.fromkeys(
+                [*by_signal, *(scalar.name for scalar in table_of(data).scalars), *needed_ahead(data)]
+            )
         )
 
     def watched(self, inputs: FitInputs[LatentDays]) -> dict[str, Array]:
-        return table_of(data_of(inputs)).watched(inputs.days.estimated[modelled(inputs.days)])
+        return table_of(data_of(inputs)).watched(inputs.days.estimated[inputs.days.model_rows])
 
     def own_chains(self, inputs: FitInputs[LatentDays]) -> OwnChains:
         table = table_of(data_of(inputs))
@@ -116,23 +116,20 @@ class Latent(Method[LatentDays]):
         wild = formulas.wild_probability(table, stream, _flat(posterior, stride)).mean(axis=0)
         for first, last, probability in zip(stream.first_day, stream.last_day, wild, strict=True):
             by_day[first : last + 1] = max(probability, by_day[last])
-        return on_all_days(inputs.days, modelled(inputs.days), by_day, 0.0)
+        return on_all_days(inputs.days, inputs.days.model_rows, by_day, 0.0)
 
     def completed(
         self, inputs: FitInputs[LatentDays], posterior: xr.Dataset, rng: np.random.Generator
     ) -> xr.Dataset:
         R = posterior["R"]
-        for number, signal in enumerate(inputs.all_signals):
-            if unsettled(days := signal.days[modelled(inputs.days)]).any():
+        for number, signal in enumerate(inputs.signals):
+            if unsettled(days := signal.days[inputs.days.model_rows]).any():
                 table = table_of(data_of(inputs))
                 draws = nowcast(table, table.streams[number], days, _flat(posterior), rng)
                 posterior = posterior.assign(
                     {f"nowcast{suffix_of(number)}": (R.dims, draws.reshape(R.shape))}
                 )
         return posterior
-
-    def denoised(self, fit: Fit[LatentDays], R: Array) -> Array:
-        return fit.draws(fit.inputs.of_shown("denoised"))
 
     def infections(self, fit: Fit[LatentDays]) -> Array:
         infections = np.array(fit.inputs.days.rough)
@@ -147,19 +144,10 @@ class Latent(Method[LatentDays]):
             "nowcast": (fit.draws(name) if name in fit.posterior else days.count[None, fit.rows], days.count),
         }
 
-    def lasting_error(self, fit: Fit[LatentDays]) -> Array:
-        days, name = fit.inputs.days, fit.inputs.of_shown("lasting_error")
-        factor = np.ones(len(days))
-        if name in fit.posterior:
-            reported = days.dates.get_indexer(fit.posterior.indexes[fit.inputs.of_shown("report_date")])
-            for last, error in zip(reported, np.median(fit.draws(name), axis=0), strict=True):
-                factor[last - days.span[last] + 1 : last + 1] = np.exp(error)
-        return factor
-
     def flags(self, fit: Fit[LatentDays]) -> Array:
         """A report that stood out keeps its flag only if the posterior agrees."""
         days, wild = fit.inputs.days, fit.p_outlier > 1 / 2
-        spikes, error = int(Flag.DUMP | Flag.DIP), self.lasting_error(fit)
+        spikes, error = int(Flag.DUMP | Flag.DIP), fit.lasting_error
         found = {
             Flag.OUTLIER: wild & (days.spike == 0) & days.reported & (days.count >= 0),
             Flag.RUNNING_HIGH: days.reported & (error > _LARGE_ERROR),

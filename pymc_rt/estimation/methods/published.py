@@ -12,7 +12,8 @@ from pymc_rt.data import rules
 from pymc_rt.data.days import Days, Flag, combined, dates_in_words
 from pymc_rt.data.fit import Fit, FitInputs, Future, Method, on_all_days
 from pymc_rt.data.gaps import assign_reports
-from pymc_rt.data.preparation import Reported
+from pymc_rt.data.incomplete import IncompleteEnd, doubted_days
+from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionOnward
@@ -32,18 +33,13 @@ class Published(Method[Days]):
         "The smoothing and the outlier penalty are the published settings of Abry, Fort, Pascal and "
         "Pustelnik. Their intervals are often too narrow."
     )
-    default_forecast, leaves_out, takes_holidays = 0, False, False
-    kept, joint_variables = ("R", "denoised"), ("R", "O")
+    default_forecast, joint_variables = 0, ("R", "O")
 
     def prepare(
-        self,
-        reported: Reported,
-        settings: Settings,
-        notes: list[str],
-        cautions: list[str],
-    ) -> Days:
+        self, record: Record, incomplete_end: IncompleteEnd | None, settings: Settings
+    ) -> tuple[Days, Remarks]:
         """The only repair is the papers' own: a negative count is 0."""
-        interval, counts, imported = settings.serial_interval, reported.counts, reported.imported
+        interval, counts, imported = settings.serial_interval, record.values, record.imported
         data = renewal_data(
             counts.clip(lower=0), serial_interval=interval, start=settings.start, end=settings.end
         )
@@ -53,12 +49,12 @@ class Published(Method[Days]):
         shown, cases = dates.isin(data.dates), interpolated(values.clip(0))
         phi = interval.infectiousness(cases)
         infectious, negative, blank = phi >= rules.LEAST_INFECTIOUSNESS, values < 0, np.isnan(values)
+        notes = []
         if negative.any():
             notes.append(f"Negative counts were set to zero: {dates_in_words(dates[negative])}.")
         if blank.any():
             notes.append(f"Missing days are unobserved: {dates_in_words(dates[blank])}.")
-        cautions += _known_failures(values, shown)
-        return Days(
+        days = Days(
             dates=dates,
             count=values,
             cases=cases,
@@ -76,39 +72,37 @@ class Published(Method[Days]):
                     Flag.NEGATIVE: negative,
                     Flag.MISSING: blank,
                     Flag.NO_INFECTIOUSNESS: ~infectious,
-                    Flag.INCOMPLETE: reported.incomplete[used],
+                    Flag.INCOMPLETE: doubted_days(incomplete_end, len(counts))[used],
                 }
             ),
         )
+        return days, Remarks(notes, _known_failures(values, shown))
 
-    def modelled(self, days: Days) -> slice:
-        return slice(int(days.shown.argmax()), len(days))
+    def kept_by_a_region(self, inputs: FitInputs[Days]) -> list[str]:
+        return ["R", "denoised"]
 
     def model(self, inputs: FitInputs[Days]) -> pm.Model:
-        days = inputs.days[self.modelled(inputs.days)]
+        days = inputs.days[inputs.days.model_rows]
         return published.renewal_model(
             pd.Series(days.observation, days.dates), infectiousness=days.infectiousness
         )
 
     def outlier_probability(self, inputs: FitInputs[Days], posterior: xr.Dataset) -> Array:
         """Without a mixture, an outlier is an O beyond twice the Poisson noise."""
-        days, rows = inputs.days, self.modelled(inputs.days)
+        days, rows = inputs.days, inputs.days.model_rows
         noise = np.sqrt(posterior["R"].values * days.infectiousness[rows] + 1)
         share = (np.abs(posterior["O"].values) > 2 * noise).mean(axis=(0, 1))
         return on_all_days(days, rows, share, 0.0) * ~np.isnan(days.observation)
-
-    def denoised(self, fit: Fit[Days], R: Array) -> Array:
-        return fit.draws("denoised")
 
     def future(self, fit: Fit[Days], factors: pd.Series) -> Future:
         onward = partial(RegressionOnward, np.ones(len(fit.inputs.days)), PUBLISHED_LAMBDA_O)
         return mixed_future(fit, onward, factors)
 
     def joint_terms(self, fits: list[Fit[Days]], dates: pd.Index) -> Callable[[Dims], Value]:
-        each = [fit.inputs.days[fit.inputs.days.rows_of(dates)] for fit in fits]
+        regions = [fit.inputs.days[fit.inputs.days.rows_of(dates)] for fit in fits]
         counts, phi = (
-            np.stack([days.observation for days in each]),
-            np.stack([days.infectiousness for days in each]),
+            np.stack([days.observation for days in regions]),
+            np.stack([days.infectiousness for days in regions]),
         )
 
         def terms(dims: Dims) -> Value:
@@ -120,12 +114,17 @@ class Published(Method[Days]):
 
         return terms
 
-    def from_joint(self, fit: Fit[Days], joint: xr.Dataset) -> xr.Dataset:
-        days, R = fit.inputs.days[fit.rows], joint["R"]
+    def completed(
+        self, inputs: FitInputs[Days], posterior: xr.Dataset, rng: np.random.Generator
+    ) -> xr.Dataset:
+        """A joint fit keeps only R and O."""
+        if "denoised" in posterior:
+            return posterior
+        days, R = inputs.days[inputs.days.rows_of(posterior["date"].values)], posterior["R"]
         cleaned = published.denoised(
-            days.observation, days.infectiousness, R.values, joint["O"].values, np.where
+            days.observation, days.infectiousness, R.values, posterior["O"].values, np.where
         )
-        return joint.assign(denoised=(R.dims, cleaned))
+        return posterior.assign(denoised=(R.dims, cleaned))
 
 
 def _known_failures(values: Array, shown: Array) -> list[str]:

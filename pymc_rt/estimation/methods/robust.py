@@ -10,7 +10,9 @@ import xarray as xr
 
 from pymc_rt.data.days import Flag, RobustDays, combined
 from pymc_rt.data.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
-from pymc_rt.data.preparation import Reported, robust_days, stretch_of
+from pymc_rt.data.incomplete import IncompleteEnd
+from pymc_rt.data.preparation import robust_days, stretch_of
+from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.rules import FORTNIGHT, WEEK
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
@@ -20,6 +22,7 @@ from pymc_rt.models.robust import RobustData, robust_model, robust_terms
 from pymc_rt.steps.given import RobustChain
 from pymc_rt.tools.arrays import Array, fixed_generator
 
+_RATES = ("lambda_R", "lambda_O")
 # The last day's R is the noisiest, so it is only this share of the start. The rest is the last week's mean.
 _LAST_DAY = 0.3
 # The shares of log R and of its slope that last another day. A serial interval over this one slows the first.
@@ -43,18 +46,12 @@ class Robust(Method[RobustDays]):
         "The smoothing and the size of reporting errors are inferred from the counts, in the Poisson model "
         "with Laplace priors of Abry, Fort, Pascal and Pustelnik."
     )
-    scalars = ("lambda_R", "lambda_O")
-    kept, joint_variables = ("R", *scalars), ("R",)
+    takes, joint_variables = ("holidays",), ("R",)
 
     def prepare(
-        self,
-        reported: Reported,
-        settings: Settings,
-        notes: list[str],
-        cautions: list[str],
-    ) -> RobustDays:
-        stretch = stretch_of(reported, len(settings.serial_interval), settings.start, settings.end)
-        days = robust_days(stretch, settings.serial_interval, notes)
+        self, record: Record, incomplete_end: IncompleteEnd | None, settings: Settings
+    ) -> tuple[RobustDays, Remarks]:
+        days, notes = robust_days(stretch_of(record, incomplete_end, settings), settings.serial_interval)
         # What a holiday was due is learnt from the daily reports before it.
         weekly = pd.Series(1.0 * days.has(Flag.WEEKLY)).where(days.reported).bfill().to_numpy() == 1
         if (~weekly & (np.arange(len(days)) < FORTNIGHT) & days.has(Flag.HOLIDAY) & days.shown).any():
@@ -62,18 +59,20 @@ class Robust(Method[RobustDays]):
                 "method='robust' does not allow for a holiday in the first two weeks of daily counts. "
                 "method='latent' (--method latent) does."
             )
-        return days
-
-    def modelled(self, days: RobustDays) -> slice:
-        first, last = np.flatnonzero(days.estimated)[[0, -1]]
-        return slice(first, last + 1)
+        return days, Remarks(notes)
 
     def model(self, inputs: FitInputs[RobustDays]) -> pm.Model:
-        days = inputs.days[self.modelled(inputs.days)]
+        days = inputs.days[inputs.days.model_rows]
         return robust_model(data_of(days), days.dates)
 
+    def watched(self, inputs: FitInputs[RobustDays]) -> dict[str, Array]:
+        return super().watched(inputs) | dict.fromkeys(_RATES, np.array(True))
+
+    def kept_by_a_region(self, inputs: FitInputs[RobustDays]) -> list[str]:
+        return ["R", *_RATES]
+
     def own_chains(self, inputs: FitInputs[RobustDays]) -> OwnChains:
-        days = inputs.days[self.modelled(inputs.days)]
+        days = inputs.days[inputs.days.model_rows]
         data, seen = data_of(days), ~np.isnan(days.observation)
 
         def variables(records: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
@@ -91,10 +90,10 @@ class Robust(Method[RobustDays]):
 
     def outlier_probability(self, inputs: FitInputs[RobustDays], posterior: xr.Dataset) -> Array:
         days = inputs.days
-        own = on_all_days(days, self.modelled(days), posterior["B"].values.mean(axis=(0, 1)), 0.0)
-        own[np.isnan(days.observation)] = 0.0
+        by_row = on_all_days(days, days.model_rows, posterior["B"].values.mean(axis=(0, 1)), 0.0)
+        by_row[np.isnan(days.observation)] = 0.0
         rows = np.nan_to_num(np.arange(len(days)) + days.to_observation, nan=-1).astype(int)
-        return np.where(rows >= 0, own[rows], 0.0)
+        return np.where(rows >= 0, by_row[rows], 0.0)
 
     def denoised(self, fit: Fit[RobustDays], R: Array) -> Array:
         return R * fit.inputs.days.infectiousness[fit.rows]
@@ -121,11 +120,13 @@ class Robust(Method[RobustDays]):
         return carried_R(fit, bend_scale(fit.draws("lambda_R"), fit.inputs.days.bend_multiplier[-1]))
 
     def joint_terms(self, fits: list[Fit[RobustDays]], dates: pd.Index) -> Callable[[Dims], Value]:
-        each = [data_of(fit.inputs.days[fit.inputs.days.rows_of(dates)]) for fit in fits]
+        regions = [data_of(fit.inputs.days[fit.inputs.days.rows_of(dates)]) for fit in fits]
         lambda_R, lambda_O = (
-            np.array([[np.median(fit.draws(name))] for fit in fits], dtype=float) for name in self.scalars
+            np.array([[np.median(fit.draws(name))] for fit in fits], dtype=float) for name in _RATES
         )
-        return partial(robust_terms, RobustData(*map(np.stack, zip(*each, strict=True))), lambda_R, lambda_O)
+        return partial(
+            robust_terms, RobustData(*map(np.stack, zip(*regions, strict=True))), lambda_R, lambda_O
+        )
 
 
 def carried_R(fit: Fit, bend: Array | float) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt import __version__
+from pymc_rt.data.record import Source
 from pymc_rt.data.settings import Settings
 from pymc_rt.data.signal import Signal
 from pymc_rt.delays.delay import Delay
@@ -30,7 +31,7 @@ def _described(value: object) -> object:
     if isinstance(value, SerialInterval | Delay):
         return value.to_saved()
     if isinstance(value, pd.Series | pd.DataFrame):
-        return value.to_csv(), sorted(item for item in value.attrs.items() if item[0] != "reading")
+        return value.to_csv(), Source.of(value)
     if isinstance(value, Signal | Settings):
         return _described(vars(value))
     if isinstance(value, dict):

@@ -123,7 +123,7 @@ def estimate_regions(
     if len(pairs):
         separate = {int(number): fits[number] for number in np.unique(pairs)}
         borders = joint.coupling(separate, pairs, lambda_space)
-        budget = chosen.budget(settings)
+        budget = settings.budget_among(chosen.budgets)
         options = {"cores": min(pool.jobs, budget.chains)} | sample_kwargs
         for number, fit in joint.refit(separate, borders, budget, seed, progressbar, options):
             fits.put(number, packed(fit))

@@ -81,8 +81,6 @@ def refit(
         own = own.sel(date=fit.posterior["date"])
         note = f"R is informed by {int((borders.pairs == number).sum())} neighbouring regions."
         inputs = replace(fit.inputs, notes=[*fit.inputs.notes, note])
-        own = method.completed(
-            inputs, method.from_joint(fit, own), np.random.default_rng(inputs.context.seed)
-        )
+        own = method.completed(inputs, own, np.random.default_rng(inputs.context.seed))
         joined = thinned(reviewed(inputs, own, convergence, fit.p_outlier))
         yield number, replace(joined, posterior=fit.posterior.assign(joined.posterior))

@@ -132,7 +132,7 @@ class RegionalEstimates:
             own = {
                 name: View(fit.showing(signal)).summary_at(prob)
                 for name, fit in fits_of(self)
-                if any(each.name == signal for each in fit.inputs.all_signals)
+                if any(each.name == signal for each in fit.inputs.signals)
             }
             if not own:
                 raise InputError(f"No region has a signal {signal!r}. Give the name of one.")

@@ -12,10 +12,9 @@ import pandas as pd
 from pymc_rt.data.context import Weeks, spread_out, weekly_means, weekly_totals
 from pymc_rt.data.covariates import few_enough
 from pymc_rt.data.fit import Fit, Method
-from pymc_rt.data.inputs import Data, first_series, up_to
-from pymc_rt.data.record import reported_counts
+from pymc_rt.data.record import count_record, with_source_of
 from pymc_rt.data.settings import Settings, Truncation, read_truncation
-from pymc_rt.data.signal import Signal, signals_in
+from pymc_rt.data.signal import Data, Signal, first_record, signals_in
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.estimate import fitted
 from pymc_rt.estimation.methods import method_for
@@ -24,7 +23,7 @@ from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, Outcome
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.peers import Key, Recent, peers_of
 from pymc_rt.tools.limits import require_at_most
-from pymc_rt.tools.series import indexed_by_time, window, with_zeros_to
+from pymc_rt.tools.series import indexed_by_time, window
 
 Regions: TypeAlias = pd.DataFrame | Mapping[Hashable, Signal | Sequence[Signal]]
 Truncations: TypeAlias = Truncation | Mapping[Hashable, Truncation | None]
@@ -92,19 +91,21 @@ def require_joint_fit(method: Method, neighbours: object) -> None:
         )
 
 
-def recent_of(data: object, settings: Settings) -> Recent | None:
+def recent_of(data: Data, settings: Settings) -> Recent | None:
     """None if its last weeks are not known in full."""
-    if settings.truncation is not None or any(each.truncation is not None for each in signals_in(data)[:1]):
+    if settings.truncation is not None or any(
+        signal.truncation is not None for signal in signals_in(data)[:1]
+    ):
         return None
     try:
-        daily, is_level = first_series(data, settings.dated_by)
+        record = first_record(data, settings.dated_by)
     except InputError:
         return None
-    values = (daily := up_to(daily, settings.end)).to_numpy()
-    weeks = weekly_means(values) if is_level else weekly_totals(spread_out(values))
+    values = (daily := record.up_to(settings.end)).to_numpy()
+    weeks = weekly_means(values) if record.is_level else weekly_totals(spread_out(values))
     if not len(weeks) or np.isnan(weeks[-1]):
         return None
-    return Recent(daily.index[-1], law.recent_changes(law.laid_out(weeks), is_level))
+    return Recent(daily.index[-1], law.recent_changes(law.laid_out(weeks), record.is_level))
 
 
 def peers_among(tasks: Mapping[Key, Task]) -> dict[Key, Weeks]:
@@ -139,10 +140,9 @@ def _checked_names(
     ):
         raise InputError("imported must be a DataFrame whose columns are regions of frame.")
     if isinstance(frame, pd.DataFrame):
-        calendar = pd.Series(1.0, frame.index)
-        calendar.attrs = frame.attrs
-        series = reported_counts(calendar, [], settings.dated_by)
-        window(with_zeros_to(series, settings.end, settings.complete, []).index, settings.start, settings.end)
+        calendar = count_record(with_source_of(frame, pd.Series(1.0, frame.index)), None, settings.dated_by)
+        dates = replace(calendar, complete=settings.complete).with_zeros_to(settings.end).dates
+        window(dates, settings.start, settings.end)
     return list(names.tolist())
 
 

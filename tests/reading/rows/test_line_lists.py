@@ -10,9 +10,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from pymc_rt.cli.commands import commands
-from pymc_rt.data.record import doubts
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts, read_triangle
+from tests.reading.conftest import doubts
 
 
 def listed(header="case_id", pattern="C{:04}", a_day=4, days=15):

@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.data.record import doubts, reported_counts
+from pymc_rt.data.record import count_record
 from pymc_rt.reading import measures, read_counts
+from tests.reading.conftest import doubts
 
 HEADERS = {
     measures.ACTIVE: "active_cases|Currently infected|casos activos|Aktive Fälle|attualmente_positivi|"
@@ -76,7 +77,7 @@ def test_new_cases_beside_their_total_stay_new_cases():
 
 def test_fractional_concentrations_are_not_called_rates():
     with pytest.raises(rt.InputError, match="concentrations"):
-        reported_counts(pd.Series([0.4, 1.7, 0.9, 2.6, 1.2], name="copies_per_ml"), [])
+        count_record(pd.Series([0.4, 1.7, 0.9, 2.6, 1.2], name="copies_per_ml"))
 
 
 def test_the_warning_reaches_a_model():

@@ -4,12 +4,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_rt.data.record import doubts, reported_counts
+from tests.reading.conftest import doubts
 
 
 def warned(values):
     counts = pd.Series(values, pd.date_range("2023-01-02", periods=len(values)))
-    return any("values repeat" in text for text in doubts(reported_counts(counts, [])))
+    return any("values repeat" in text for text in doubts(counts))
 
 
 @pytest.mark.parametrize("level", [8, 300, 20_000])

@@ -2,9 +2,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_rt.data.record import doubts
 from pymc_rt.errors import InputError
 from pymc_rt.reading import read_counts
+from tests.reading.conftest import doubts
 
 DAYS = pd.date_range("2024-01-01", periods=12)
 FINAL = np.array([50, 70, 40, 90, 60, 80, 30, 100, 70, 60, 90, 50])
