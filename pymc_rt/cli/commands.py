@@ -1,6 +1,5 @@
 """The commands and their options. Whatever is slow to import waits until a command needs it."""
 
-import re
 import shlex
 import warnings
 from dataclasses import replace
@@ -16,6 +15,7 @@ from pymc_rt.cli.terminal import say
 from pymc_rt.cli.timing import require_serial_interval, whole_delay
 from pymc_rt.errors import InputError
 from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
+from pymc_rt.tools.files import shown_source
 from pymc_rt.tools.limits import MOST, whole_number
 
 if TYPE_CHECKING:
@@ -54,7 +54,7 @@ def commands() -> None:
 
 
 def _command_line() -> str:
-    """The running command, without folders or any password in a URL, since reports get forwarded."""
+    """The running command, without folders or the secrets of a URL, since reports get forwarded."""
     context = click.get_current_context()
     words = ["pymc-rt", str(context.info_name)]
     for parameter in context.command.params:
@@ -72,7 +72,7 @@ def _command_line() -> str:
         elif value is not None and value is not False:
             for each in value if parameter.multiple else [value]:
                 words += [parameter.opts[0], _name(str(each)) if parameter.name in _PATHS else str(each)]
-    return shlex.join(re.sub(r"(?<=://)[^/]*@", "", word) for word in words)
+    return shlex.join(map(shown_source, words))
 
 
 def _name(source: str) -> str:

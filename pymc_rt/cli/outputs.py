@@ -1,32 +1,27 @@
 """The output folder: checked before the long work, and changed only when every file is ready."""
 
 import re
+import shutil
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import filelock
+
 from pymc_rt.cli.terminal import say
 from pymc_rt.errors import InputError
-from pymc_rt.tools.files import staging
+from pymc_rt.tools.files import SCRATCH_PREFIX, staging, writing
 
-_NAMES = (
-    "report.html",
-    "rt.csv",
-    "rt.png",
-    "posterior.nc",
-    "forecast.csv",
-    "effects.csv",
-    "hub.csv",
-    "status.csv",
-    "latest.csv",
-    "forecasts.csv",
-    "quantiles.csv",
-    "estimates.csv",
-    "scores.csv",
-)
+CHECKPOINTS, _LOCK = ".checkpoints", ".lock"
+# The earlier answers that the folder's result was compared with, which a rerun needs again.
+COMPARED_WITH = ".previous.json"
 # A hub's name for a team and its model.
 MODEL_ID = r"[A-Za-z0-9_]{1,60}-[A-Za-z0-9_]{1,60}"
-_OF_A_SIGNAL = re.compile(r"(rt|forecast)-\d+(-.*)?\.csv")
+_RESULT = re.compile(
+    r"report\.html|rt\.png|posterior\.nc"
+    r"|((rt|forecast)(-\d+(-.*)?)?|effects|status|latest|forecasts|quantiles|estimates|scores)\.csv"
+    rf"|(hub|\d{{4}}-\d\d-\d\d-{MODEL_ID})\.csv"
+)
 _LONGEST_NAME = 40
 
 
@@ -38,7 +33,7 @@ def file_of(table: str, number: int, name: str) -> str:
 
 def _results_in(folder: Path) -> list[Path]:
     files = sorted(folder.iterdir()) if folder.is_dir() else []
-    return [file for file in files if file.name in _NAMES or _OF_A_SIGNAL.fullmatch(file.name)]
+    return [file for file in files if _RESULT.fullmatch(file.name)]
 
 
 def protect_inputs(folder: Path, *sources: str | None) -> None:
@@ -51,36 +46,48 @@ def protect_inputs(folder: Path, *sources: str | None) -> None:
 
 @contextmanager
 def prepared(folder: Path) -> Iterator[None]:
-    """Make sure that the folder can be written, and leave no empty new one behind."""
-    new = [each for each in (folder, *folder.parents) if not each.exists()]
+    """Keep other runs out of the folder, make sure that it can be written, and leave no empty new one."""
+    new = [path for path in (folder, *folder.parents) if not path.exists()]
+    lock = filelock.FileLock(folder / _LOCK, blocking=False)
     try:
         folder.mkdir(parents=True, exist_ok=True)
+        lock.acquire()
+    except filelock.Timeout:
+        raise InputError(
+            f"Another run is writing in {str(folder)!r}. Wait until it ends, or choose another --out."
+        ) from None
     except OSError as error:
-        raise InputError(f"Cannot make {str(folder)!r}: {error.strerror}. Choose another --out.") from error
+        raise InputError(
+            f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another --out."
+        ) from error
     try:
-        with staging(folder):
-            pass
+        for place in (folder, folder / CHECKPOINTS):
+            for leftover in place.glob(f"{SCRATCH_PREFIX}*"):
+                shutil.rmtree(leftover, ignore_errors=True)
         yield
     finally:
+        # Removed while it is held, so that no other run can have taken it. Windows removes it on release.
         with suppress(OSError):
-            for each in new:
-                each.rmdir()
+            (folder / _LOCK).unlink()
+        lock.release()
+        for path in (folder / CHECKPOINTS, *new):
+            with suppress(OSError):
+                path.rmdir()
 
 
 def write(folder: Path, files: dict[str, str | bytes], save: Callable[[Path], None] | None = None) -> None:
     with staging(folder) as scratch:
         for name, content in files.items():
-            (scratch / name).write_bytes(
-                content if isinstance(content, bytes) else content.encode(errors="replace")
-            )
+            with writing(name):
+                (scratch / name).write_bytes(
+                    content if isinstance(content, bytes) else content.encode(errors="replace")
+                )
         if save is not None:
             save(scratch / "posterior.nc")
-    written = [
-        name
-        for name in dict.fromkeys([*_NAMES, *files])
-        if name in files or (save and name == "posterior.nc")
-    ]
-    say(f"Wrote {', '.join(written)} in {folder}", error=True)
+        written = sorted(file.name for file in scratch.iterdir())
+    if COMPARED_WITH not in written and save is not None:
+        (folder / COMPARED_WITH).unlink(missing_ok=True)
+    say(f"Wrote {', '.join(name for name in written if name != COMPARED_WITH)} in {folder}", error=True)
     for file in _results_in(folder):
         if file.name not in written:
             say(f"Warning: {file} is left from an earlier run.", error=True)

@@ -48,7 +48,7 @@ def planned(run: Run, sources: Sequence[SignalFile], is_backtest: bool = False) 
     contents, accounts = [], []
     for source in sources:
         contents.append(content := source.read(with_snapshots=is_backtest))
-        accounts.append(f"{source.name or Path(source.file).name}: " * bool(source.origin) + content.reading)
+        accounts.append(f"{source.name or source.file_name}: " * bool(source.origin) + content.reading)
         say(accounts[-1], error=True)
         _check_places(run, source, content, contents[0])
     first, places = contents[0], list(contents[0].places)
@@ -93,8 +93,7 @@ def _subject(run: Run, sources: Sequence[SignalFile], contents: Sequence[Content
     for source, content in zip(sources, contents, strict=True):
         what = source.name or (quoted(content.header) if content.header else "the cases")
         chosen = "".join(f", where {name} is {quoted(value)}" for name, value in (source.where or {}).items())
-        file = "standard input" if source.file == "-" else Path(source.file.partition("?")[0]).name
-        signals.append(f"{what} in {file}{chosen}")
+        signals.append(f"{what} in {source.file_name}{chosen}")
     return Subject(run.title, disease_named(run), signals)
 
 
@@ -195,7 +194,7 @@ def _names(sources: Sequence[SignalFile], contents: Sequence[Contents], several:
     if len(sources) == 1:
         return [sources[0].name]
     choices = [
-        [source.count, Path(source.file).stem, next(iter(content.places)) * (not several)]
+        [source.count, Path(source.file_name).stem, next(iter(content.places)) * (not several)]
         for source, content in zip(sources, contents, strict=True)
     ]
     taken, names = [source.name for source in sources], list[str | None]()

@@ -1,14 +1,16 @@
 """From a plan to a folder of results and an answer in words."""
 
+import json
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+import pymc_rt as rt
 from pymc_rt.cli import outputs
 from pymc_rt.cli.plan import Plan
 from pymc_rt.cli.run import Run
@@ -16,33 +18,55 @@ from pymc_rt.cli.terminal import say
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
-from pymc_rt.estimation.backtests.backtest import backtest
-from pymc_rt.estimation.estimate import estimate
+from pymc_rt.estimation import previous
 from pymc_rt.estimation.regions.checkpoints import SUFFIX
-from pymc_rt.estimation.regions.estimate import estimate_regions
-from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, RegionalEstimates, fits_of, latest_of
+from pymc_rt.estimation.regions.result import RegionalEstimates, fits_of, latest_of
 from pymc_rt.estimation.regions.workers import Client
 from pymc_rt.estimation.result import fit_of
 from pymc_rt.forecasting import hub
 from pymc_rt.report import latest, pages, pictures, words
-from pymc_rt.report.changes import Change
+from pymc_rt.report.changes import Answer, Answers, Change, comparable
+from pymc_rt.report.latest import FAILED, NO_ESTIMATE
 from pymc_rt.report.tables import as_csv
 from pymc_rt.report.view import View
+from pymc_rt.tools.files import shown_source
 
 _SECONDS_TO_CONNECT = 15
 _MOST_LISTED = 10
-_CHECKPOINTS = ".checkpoints"
 
 
-Earlier = dict[str, pd.Series | None] | None
+@contextmanager
+def _comparing(plan: Plan, run: Run, out: Path) -> Iterator[Callable[[Answers], Answers | None]]:
+    """Takes the folder, and gives a function from this run's answers to those to compare them with."""
+    with outputs.prepared(out):
+        if run.previous is None:
+            yield lambda now: None
+            return
+        origin, kept = run.origins.get("previous", "--previous"), out / outputs.COMPARED_WITH
+        # Read before any fitting, so that a wrong path is refused at once.
+        with within(origin):
+            earlier = previous.earlier_answers(run.previous, names := _names(plan, run))
+        is_replaced = previous.file_of(run.previous).resolve() == (out / "posterior.nc").resolve()
+
+        def compared_with(now: Answers) -> Answers:
+            chosen = earlier
+            # A rerun would compare this week with itself, so it takes what the first run was compared with.
+            if is_replaced and kept.exists() and _last_day(earlier) == _last_day(now):
+                chosen = {name: row and Answer(*row) for name, row in json.loads(kept.read_bytes()).items()}
+            if len(now) == 1:
+                chosen = dict.fromkeys(now, chosen.get(names[0]) or chosen.get(*now))
+            with within(origin):
+                return comparable(chosen, now)
+
+        yield compared_with
 
 
-def _earlier(plan: Plan, run: Run) -> Earlier:
-    """Read before any fitting, and before this run replaces it."""
-    if run.previous is None:
-        return None
-    with within(run.origins.get("previous", "--previous")):
-        return latest.earlier_headlines(run.previous, _names(plan, run))
+def _last_day(answers: Answers) -> object:
+    return max(answer.last_day for answer in answers.values() if answer)
+
+
+def _kept_for_a_rerun(earlier: Answers | None) -> dict[str, str | bytes]:
+    return {} if earlier is None else {outputs.COMPARED_WITH: json.dumps(earlier)}
 
 
 def _names(plan: Plan, run: Run) -> list[str]:
@@ -53,14 +77,13 @@ def _names(plan: Plan, run: Run) -> list[str]:
 
 
 def one_place(plan: Plan, run: Run, out: Path, command: str) -> None:
-    headlines = _earlier(plan, run)
-    earlier = headlines and headlines.get(_names(plan, run)[0])
-    with outputs.prepared(out):
+    with _comparing(plan, run, out) as compared_with:
         with warnings.catch_warnings():
             # The answer lists them.
             warnings.simplefilter("ignore", ReliabilityWarning)
-            result = estimate(plan.data, **plan.options)
-        fit = fit_of(result)
+            result = rt.estimate(plan.data, **plan.options)
+        fit, headlines = fit_of(result), compared_with(result._answers())
+        earlier = (headlines or {}).get(fit.inputs.name)
         view = _view(fit, _days_ahead(run, fit.inputs.method.default_forecast), run)
         charts, change = pictures.estimate_pngs(view), Change.of(view, earlier)
         row = latest.row_of(view) | ({} if headlines is None else latest.since_row(view.summary, earlier))
@@ -71,7 +94,7 @@ def one_place(plan: Plan, run: Run, out: Path, command: str) -> None:
         }
         files |= {name: as_csv(table) for name, table in _tables(view, plan.names)}
         files |= _hub_file(lambda: [(fit.inputs.name, fit)], run)
-        outputs.write(out, files, result.save)
+        outputs.write(out, files | _kept_for_a_rerun(headlines), result.save)
     say(words.account(view))
     if change is not None:
         say(change)
@@ -131,7 +154,7 @@ def _last_report(fit: Fit) -> Any:
 
 
 def _overview(
-    result: RegionalEstimates, plan: Plan, run: Run, earlier: Earlier, command: str
+    result: RegionalEstimates, plan: Plan, run: Run, earlier: Answers | None, command: str
 ) -> tuple[list[pages.Region], dict[str, str | bytes]]:
     regions, tables = [], defaultdict[str, dict[Hashable, pd.DataFrame]](dict)
     for name, fit in fits_of(result):
@@ -158,10 +181,9 @@ def _overview(
 @contextmanager
 def _resumable(out: Path, run: Run) -> Iterator[dict[str, Any]]:
     """The arguments for workers and checkpoints."""
-    checkpoint = out / _CHECKPOINTS
-    with outputs.prepared(out), outputs.prepared(checkpoint), _client(run.scheduler) as executor:
+    with _client(run.scheduler) as executor:
         try:
-            yield {"executor": executor, "checkpoint": checkpoint}
+            yield {"executor": executor, "checkpoint": out / outputs.CHECKPOINTS}
         except KeyboardInterrupt:
             say("The finished fits are kept. Run the same command to resume.", error=True)
             raise
@@ -170,16 +192,14 @@ def _resumable(out: Path, run: Run) -> Iterator[dict[str, Any]]:
 def _clear_checkpoints(out: Path, statuses: pd.Series) -> None:
     """After a failure they stay, so that a second run makes only the fits that failed."""
     if FAILED not in set(statuses):
-        for file in (out / _CHECKPOINTS).glob(f"*{SUFFIX}"):
+        for file in (out / outputs.CHECKPOINTS).glob(f"*{SUFFIX}"):
             file.unlink()
-        with suppress(OSError):
-            (out / _CHECKPOINTS).rmdir()
 
 
 def past_dates(plan: Plan, run: Run, out: Path, command: str, dates: int | None, weeks: int) -> None:
-    with _resumable(out, run) as workers:
+    with outputs.prepared(out), _resumable(out, run) as workers:
         options: dict[str, Any] = plan.options | {"jobs": run.jobs} | workers
-        test = backtest(plan.data, dates=dates, weeks=weeks, **options)
+        test = rt.backtest(plan.data, dates=dates, weeks=weeks, **options)
         if test.estimates.R.isna().all():
             problem = f"No fit gave an estimate. {test.estimates.reason.iloc[0]}"
             raise InputError(problem) if (test.estimates.status == NO_ESTIMATE).all() else OSError(problem)
@@ -197,14 +217,15 @@ def past_dates(plan: Plan, run: Run, out: Path, command: str, dates: int | None,
 
 
 def all_regions(plan: Plan, run: Run, out: Path, command: str) -> None:
-    earlier = _earlier(plan, run)
-    with _resumable(out, run) as workers:
-        result = estimate_regions(plan.data, **plan.options | workers)
+    with _comparing(plan, run, out) as compared_with, _resumable(out, run) as workers:
+        result = rt.estimate_regions(plan.data, **plan.options | workers)
         status = result.status
         if not len(result):
             problem = f"No region has an estimate. {status.index[0]}: {status.reason.iloc[0]}"
             raise InputError(problem) if (status.status == NO_ESTIMATE).all() else OSError(problem)
+        earlier = compared_with(result._answers())
         regions, files = _overview(result, plan, run, earlier, command)
+        files |= _kept_for_a_rerun(earlier)
         outputs.write(out, files | _hub_file(lambda: fits_of(result), run), result.save)
         _clear_checkpoints(out, status.status)
     say(result)
@@ -229,7 +250,7 @@ def _client(address: str | None) -> AbstractContextManager[Client | None]:
         raise InputError("--scheduler needs Dask. Install it with: pip install 'dask[distributed]'") from None
     try:
         return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
-    except (OSError, ValueError) as error:
+    except (OSError, ValueError):
         raise InputError(
-            f"No Dask scheduler answers at {address} ({error}). Start it, or correct the address."
+            f"No Dask scheduler answers at {shown_source(address)}. Start it, or correct the address."
         ) from None

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from pathlib import PurePath
 from types import MappingProxyType
 from typing import NamedTuple, Self
 
@@ -21,6 +22,7 @@ from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import by_snapshot
 from pymc_rt.reading.tables import read_grid, read_table
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.files import shown_source
 
 
 class PlaceSeries(NamedTuple):
@@ -74,6 +76,10 @@ class SignalFile(SignalOptions):
             several = len(headers := tuple(dict.fromkeys(headers))) > 1
             given |= {"count": None, "strata": headers} if several else {"count": next(iter(headers), None)}
         return cls(**given)
+
+    @property
+    def file_name(self) -> str:
+        return "standard input" if self.file == "-" else PurePath(shown_source(self.file)).name
 
     @property
     def learns_truncation(self) -> bool:

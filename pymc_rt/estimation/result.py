@@ -1,6 +1,6 @@
 """`Estimate`: one place's R, as a table, a forecast, a picture and a file."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -11,12 +11,14 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.data.fit import Fit, Scenario
-from pymc_rt.estimation import saved
+from pymc_rt.estimation import previous, saved
 from pymc_rt.forecasting import hub
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.report import latest
+from pymc_rt.report.changes import Answer, Answers, comparable
 from pymc_rt.report.view import View, forecast_table
+from pymc_rt.report.words import account
 from pymc_rt.tools.compat import from_groups, groups_of
 from pymc_rt.tools.series import Day
 
@@ -169,13 +171,14 @@ class Estimate:
         """
         return probability_ended(fit_of(self))
 
-    def latest(self, since: "latest.Result | str | PathLike[str] | None" = None) -> pd.DataFrame:
+    def latest(self, since: previous.Since | None = None) -> pd.DataFrame:
         """One row, for the day that the printed answer is about.
 
         Parameters
         ----------
         since : Estimate, RegionalEstimates, str or path, optional
-            An earlier result, the file that it was saved in, or the command's folder.
+            An earlier result, the file that it was saved in, or the command's folder. It must be of the
+            same series, with the same settings.
 
         Returns
         -------
@@ -187,11 +190,12 @@ class Estimate:
         view = View(fit_of(self))
         row = latest.row_of(view)
         if since is not None:
-            row |= latest.since_row(view.summary, latest.earlier_headlines(since, [view.name]).get(view.name))
+            earlier = comparable(previous.earlier_answers(since, [view.name]), self._answers())
+            row |= latest.since_row(view.summary, earlier.get(view.name))
         return latest.latest_table({view.name: row}, since is not None)
 
-    def _headlines(self) -> dict[Hashable, pd.Series | None]:
-        return {self._sampled.inputs.name: View(fit_of(self)).latest}
+    def _answers(self) -> Answers:
+        return previous.by_name([self._sampled.inputs.name], {0: Answer.of(View(fit_of(self)))}, [])
 
     def hub_table(
         self,
@@ -254,11 +258,11 @@ class Estimate:
         saved.save(path, fit_of(self), groups_of(self.idata))
 
     def __repr__(self) -> str:
-        from pymc_rt.report.words import account
-
         return account(View(fit_of(self)))
 
 
 def fit_of(estimate: Estimate) -> Fit:
     """The fit behind a result, with the draws that its `idata` holds now: the user may have thinned them."""
-    return replace(estimate._sampled, posterior=groups_of(estimate.idata)["posterior"])
+    fit, posterior = estimate._sampled, groups_of(estimate.idata)["posterior"]
+    is_as_saved = fit.saved_summaries and posterior["R"].equals(fit.posterior["R"])
+    return replace(fit, posterior=posterior, saved_summaries=fit.saved_summaries if is_as_saved else ())

@@ -1,8 +1,8 @@
 """A fit under the names of the saved format. They are fixed: a rename in the code changes only this file."""
 
 import zlib
-from collections.abc import Iterable
-from dataclasses import asdict, fields
+from collections.abc import Iterable, Iterator
+from dataclasses import asdict, fields, replace
 from os import PathLike
 from typing import Any
 
@@ -21,6 +21,7 @@ from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.storage import Content
 from pymc_rt.models.latent.data import Choices
 from pymc_rt.reading.places import Place
+from pymc_rt.report.view import View
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
 from pymc_rt.tools.series import day_after
@@ -261,7 +262,43 @@ def _from_format_3(account: Content, posterior: xr.Dataset) -> Content:
     return account | {"effort": "default", "place": None, "forecast_context": context, "choices": choices}
 
 
+def with_summaries(fit: Fit, summaries: Iterable[pd.DataFrame]) -> Fit:
+    """The tables may have other regions' days too, and have lost the types of their index and flags."""
+    dates = fit.inputs.days.dates[fit.inputs.days.shown]
+    tables = [table.reindex(dates).astype({"flag": str}) for table in summaries]
+    return replace(fit, saved_summaries=tuple(tables[: len(fit.inputs.signals)]))
+
+
 def save(path: str | PathLike[str], fit: Fit, groups: dict[str, xr.Dataset]) -> None:
     content = {"kind": "estimate", "account": account_of(fit), "unit": unit_of(fit)}
+    summaries = [as_dataset(view.summary) for view in View(fit).signals]
     with storage.replacing(path) as file:
-        storage.write(file, groups, {"day": table_of(fit)}, content)
+        storage.write(file, storage.Stored(groups, {"day": table_of(fit)}, content, summaries))
+
+
+def as_dataset(summary: pd.DataFrame, regions: xr.DataArray | None = None) -> xr.Dataset:
+    dataset = summary.astype({"flag": object}).to_xarray().sortby("date")
+    dataset = dataset if regions is None else dataset.reindex(region=regions)
+    return dataset.assign(flag=dataset["flag"].fillna(""))
+
+
+def own_dims(posterior: xr.Dataset) -> dict[str, str]:
+    """Of each variable that has a dimension besides its chain and draw."""
+    return {str(name): str(draws.dims[2]) for name, draws in posterior.items() if draws.ndim > 2}
+
+
+def fits_in(stored: storage.Stored) -> Iterator[tuple[int, Fit]]:
+    """Each with the position of its region among all, which is 0 for a lone place."""
+    content, table, posterior = stored.content, stored.tables["day"], stored.groups["posterior"]
+    if content["kind"] != "regions":
+        fit = restored(table, content["account"], content["unit"], posterior)
+        yield 0, with_summaries(fit, [summary.to_dataframe() for summary in stored.summaries])
+        return
+    for row, (number, days) in enumerate(table.groupby("region")):
+        draws = posterior.isel(region=row, drop=True)
+        draws = draws[[name for name, variable in draws.items() if variable.count()]].astype(float)
+        for dim in set(own_dims(draws).values()):
+            draws = draws.dropna(dim, how="all", subset=[name for name in draws if dim in draws[name].dims])
+        fit = restored(days, content["accounts"][row], content["unit"], draws)
+        summaries = [summary.isel(region=row, drop=True).to_dataframe() for summary in stored.summaries]
+        yield number, with_summaries(fit, summaries)

@@ -10,9 +10,9 @@ from scipy import stats
 
 from pymc_rt.data.rules import WEEK
 from pymc_rt.estimation.backtests.result import Backtest
-from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, NOT_CONVERGED
 from pymc_rt.forecasting import law
 from pymc_rt.report import drawing
+from pymc_rt.report.latest import FAILED, NO_ESTIMATE, NOT_CONVERGED
 from pymc_rt.report.words import figures
 from pymc_rt.tools.series import day_after, day_label
 

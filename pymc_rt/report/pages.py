@@ -12,7 +12,7 @@ from pymc_rt.data.days import Flag
 from pymc_rt.estimation.backtests.result import Backtest
 from pymc_rt.estimation.regions.result import RegionalEstimates
 from pymc_rt.report import backtest, pictures, words
-from pymc_rt.report.changes import Change
+from pymc_rt.report.changes import Answer, Change
 from pymc_rt.report.latest import row_of
 from pymc_rt.report.sketch import sketch
 from pymc_rt.report.view import View
@@ -101,7 +101,7 @@ class Region:
     change: Change | None
 
     @classmethod
-    def of(cls, key: Hashable, view: View, earlier: pd.Series | None) -> "Region":
+    def of(cls, key: Hashable, view: View, earlier: Answer | None) -> "Region":
         name = view.place if view.place != view.name else str(key)
         return cls(
             key, name, view.summary.R, view.latest, words.answer(view) + words.effects(view),

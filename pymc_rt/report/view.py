@@ -47,7 +47,7 @@ class View:
     """A fit on the days shown, with a forecast of `horizon` days if that is not 0."""
 
     def __init__(self, fit: Fit, horizon: int = 0, transmission: Scenario | None = None) -> None:
-        inputs = fit.inputs
+        self.inputs = inputs = fit.inputs
         self._fit, self._days, self._shown = fit, inputs.days, inputs.days.shown
         self.name, self.method, self.assumption = inputs.name, inputs.method.name, inputs.method.assumption
         self.serial_interval, self.convergence = inputs.interval, fit.convergence
@@ -70,7 +70,7 @@ class View:
     def signals(self) -> list["View"]:
         """This view, then one of each other signal, with the forecast if it has one."""
         views, horizon = [self], 0 if self.future is None else len(self.future.dates)
-        for name in (each.name for each in self._fit.inputs.signals if each.name != self.label):
+        for name in (each.name for each in self.inputs.signals if each.name != self.label):
             try:
                 views.append(View(self._fit.showing(name), horizon, self.transmission))
             except InputError:
@@ -80,7 +80,7 @@ class View:
     @cached_property
     def points(self) -> pd.DataFrame:
         """A level's readings by date: the `value`, or if it is `censored` the limit that it is under."""
-        levels = self._fit.inputs.signal.levels
+        levels = self.inputs.signal.levels
         assert levels is not None
         table = pd.DataFrame(
             {"value": levels.value, "censored": levels.censored}, self._days.dates[levels.row]
@@ -95,7 +95,7 @@ class View:
     @cached_property
     def begun(self) -> Array:
         """The days from the signal's first report on. Before it, its curve says nothing."""
-        first = 0 if self.plain else self._fit.inputs.signal.observed[0].min()
+        first = 0 if self.plain else self.inputs.signal.observed[0].min()
         return (np.arange(len(self._days)) >= first)[self._shown]
 
     @cached_property
@@ -114,7 +114,7 @@ class View:
 
     @cached_property
     def stated_effects(self) -> list[StatedEffect]:
-        inputs, stated = self._fit.inputs, []
+        inputs, stated = self.inputs, []
         names = {f"denoised{suffix_of(number)}": each.name for number, each in enumerate(inputs.signals)}
         for each in coefficients(inputs, self._fit.posterior):
             ratio = np.exp(each.change * np.quantile(each.draws, [0.5, 0.025, 0.975]))
@@ -154,9 +154,7 @@ class View:
         """The median and the 95% interval of the value of the next seven days."""
         if self._fortnight is None:
             return np.full(3, np.nan)
-        values = week_values(
-            self._fit.inputs, self._fortnight.reported, np.array([WEEK - 1]), len(self._days)
-        )
+        values = week_values(self.inputs, self._fortnight.reported, np.array([WEEK - 1]), len(self._days))
         return np.quantile(values, [0.5, 0.025, 0.975])
 
     @property
@@ -210,7 +208,7 @@ class View:
     def latest_day(self) -> Hashable:
         """The last day that has an R and a report, and that the counts can be trusted to inform."""
         days = self._days
-        signals = self._fit.inputs.signals
+        signals = self.inputs.signals
         known = days.estimated & np.any([each.days.reported for each in signals], axis=0)
         delayed = any(each.delay is not None for each in signals)
         # With a delay, the last day that is informed need not be one with a report.
@@ -267,6 +265,8 @@ class View:
         )
 
     def summary_at(self, prob: float) -> pd.DataFrame:
+        if self._fit.saved_summaries and prob == 0.95:
+            return self._fit.saved_summaries[self.inputs.shown_signal].copy()
         fit, days, R = self._fit, self._days, self._R
         columns = self._band("R", R, prob)
         columns["p_above_1"] = self._daily((R > 1).mean(axis=0))
@@ -286,7 +286,7 @@ class View:
         return table
 
     def effects_at(self, prob: float) -> pd.DataFrame:
-        found = coefficients(self._fit.inputs, self._fit.posterior)
+        found = coefficients(self.inputs, self._fit.posterior)
         draws = np.column_stack([each.draws for each in found]) if found else np.zeros((1, 0))
         columns = zip(("median", "lower", "upper"), band("", draws, prob).values(), strict=True)
         labels = pd.Index([each.label for each in found], name="effect")

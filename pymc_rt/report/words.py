@@ -6,7 +6,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from pymc_rt.data.days import Flag
-from pymc_rt.report.latest import TRENDS
+from pymc_rt.report.changes import TRENDS
 from pymc_rt.report.view import View
 from pymc_rt.tools.series import day_label
 

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import signal
 import tempfile
 import threading
@@ -10,6 +11,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from pymc_rt.errors import InputError
+
+SCRATCH_PREFIX = ".writing-"
 
 
 def shown_source(source: str) -> str:
@@ -22,22 +25,59 @@ def shown_source(source: str) -> str:
 
 @contextmanager
 def staging(folder: Path) -> Iterator[Path]:
-    """A scratch folder whose files replace their namesakes in `folder`, once all are written."""
+    """A scratch folder whose files replace their namesakes in `folder`: all of them, or none."""
     try:
-        scratch = tempfile.TemporaryDirectory(dir=folder, prefix=".writing-")
+        scratch = tempfile.TemporaryDirectory(dir=folder, prefix=SCRATCH_PREFIX, ignore_cleanup_errors=True)
     except OSError as error:
         raise InputError(
             f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another folder."
         ) from error
     with scratch:
-        yield Path(scratch.name)
-        written = sorted(Path(scratch.name).iterdir())
-        for file in written:
-            if (folder / file.name).is_dir():
-                raise InputError(f"{str(folder / file.name)!r} is a folder. Move it, or write elsewhere.")
+        new, old = Path(scratch.name, "new"), Path(scratch.name, "old")
+        new.mkdir()
+        old.mkdir()
+        yield new
         with _uninterrupted():
-            for file in written:
-                os.replace(file, folder / file.name)
+            _replace_all(sorted(new.iterdir(), key=lambda file: file.stat().st_size), folder, old)
+
+
+def _replace_all(files: list[Path], folder: Path, backups: Path) -> None:
+    replaced: list[Path] = []
+    for file in files:
+        if (folder / file.name).is_dir():
+            raise InputError(f"{str(folder / file.name)!r} is a folder. Move it, or write elsewhere.")
+    try:
+        for file in files:
+            target = folder / file.name
+            # The last, which is the largest, never has to be put back.
+            if target.exists() and file != files[-1]:
+                shutil.copy2(target, backups)
+            os.replace(file, target)
+            replaced.append(target)
+    except OSError as error:
+        for done in replaced:
+            if (backups / done.name).exists():
+                os.replace(backups / done.name, done)
+            else:
+                done.unlink()
+        raise OSError(
+            f"Cannot replace {str(target)!r} ({error.strerror or error}), so nothing was changed. If another "
+            "program has it open, close it there and try again."
+        ) from error
+
+
+@contextmanager
+def writing(name: str) -> Iterator[None]:
+    """Gives any failure to write as one line. HDF5 raises several kinds of error for a full disk."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:
+        reason = (
+            os.strerror(number) if (number := getattr(error, "errno", None)) else str(error).split("\n")[0]
+        )
+        raise OSError(f"Cannot write {name} ({reason}), so nothing was changed. Is the disk full?") from error
 
 
 @contextmanager

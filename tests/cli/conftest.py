@@ -25,3 +25,21 @@ def run(tmp_path, monkeypatch):
         return CliRunner().invoke(commands, words, catch_exceptions=False, **options)
 
     return run
+
+
+@pytest.fixture
+def arguments_of(run, monkeypatch):
+    """What the command hands to `estimate`, as its data and its options. Nothing is sampled."""
+
+    def arguments_of(*words):
+        calls = []
+
+        def stop(data, **options):
+            calls.append((data, options))
+            raise rt.InputError("The test stops here.")
+
+        monkeypatch.setattr(rt, "estimate", stop)
+        assert "The test stops here" in run("estimate", *words, "--out", "out").stderr
+        return calls[0]
+
+    return arguments_of

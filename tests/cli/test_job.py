@@ -6,32 +6,28 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.cli.job import read_job
-from pymc_rt.cli.plan import planned
 
 NORTH = '[[signal]]\nfile = "cases.csv"\nregion = "North"\n'
 
 
-def plan_of(text, file="job.toml", **flags):
-    Path(file).write_text(text, encoding="utf-8-sig")
-    return planned(*read_job(file, flags))
-
-
-def test_files_are_beside_the_job_and_flags_replace_its_keys(run):
+def test_files_are_beside_the_job_and_flags_replace_its_keys(arguments_of):
     Path("job").mkdir()
     Path("cases.csv").rename("job/cases.csv")
     Path("job/days").write_text("2021-01-06\n2021-02-02\n")
     Path("job/x.csv").write_text("date,closed\n2021-01-01,0\n2021-02-01,1\n")
     top = 'disease = "flu"\nseed = 3\nend = 2021-02-10\nholidays = "days"\ncovariates = "x.csv"\n'
+    top += 'effort = "thorough"\ncomplete = true\n'
     second = (
         '[[signal]]\nfile = "cases.csv"\ncount-column = "cases"\nwhere = { region = "South" }\nsteady = true'
     )
-    plan = plan_of(top + NORTH + second, "job/job.toml", seed=5)
-    assert plan.options["random_seed"] == 5 and plan.options["end"] == "2021-02-10"
-    assert plan.options["serial_interval"].mean == rt.SerialInterval.of("flu").mean
-    assert plan.options["holidays"][1] == pd.Timestamp("2021-02-02")
-    assert list(plan.options["covariates"].closed) == [0, 1]
-    assert [(each.name, each.steady) for each in plan.data] == [("North", False), ("South", True)]
+    Path("job/job.toml").write_text(top + NORTH + second, encoding="utf-8-sig")
+    signals, options = arguments_of("job/job.toml", "--seed", 5)
+    assert options["effort"] == "thorough" and options["complete"]
+    assert options["random_seed"] == 5 and options["end"] == "2021-02-10"
+    assert options["serial_interval"].mean == rt.SerialInterval.of("flu").mean
+    assert options["holidays"][1] == pd.Timestamp("2021-02-02")
+    assert list(options["covariates"].closed) == [0, 1]
+    assert [(each.name, each.steady) for each in signals] == [("North", False), ("South", True)]
 
 
 @pytest.mark.parametrize(
@@ -44,8 +40,9 @@ def test_files_are_beside_the_job_and_flags_replace_its_keys(run):
         ('["incubation", [0, 1]]', rt.Delay.incubation("flu") + rt.Delay([0, 1])),
     ],
 )
-def test_the_ways_to_write_a_delay(run, written, expected):
-    (signal,) = plan_of(f'disease = "flu"\n{NORTH}delay = {written}').data
+def test_the_ways_to_write_a_delay(arguments_of, written, expected):
+    Path("job.toml").write_text(f'disease = "flu"\n{NORTH}delay = {written}')
+    (signal,), _ = arguments_of("job.toml")
     assert list(signal.delay.weights) == list(expected.weights)
 
 

@@ -9,9 +9,8 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.cli.commands import commands
-from pymc_rt.cli.job import read_job
 from pymc_rt.data.settings import Settings
-from pymc_rt.options.table import OPTIONS, FitOptions, ReadingOptions
+from pymc_rt.options.table import OPTIONS, ReadingOptions
 
 SHARED = {each.name for each in fields(Settings)} - {"budget"}
 OF_A_FIT = {"imported", "random_seed", "progressbar"}
@@ -49,13 +48,3 @@ def test_every_flag_is_in_the_command_and_in_the_manual():
     for option in filter(lambda each: each.flag, OPTIONS.values()):
         assert flags[option.name] == option.flag.split("/")
         assert flags[option.name][0] in manual
-
-
-def test_a_jobs_keys_reach_the_fit_and_a_flag_replaces_them(tmp_path):
-    job = tmp_path / "job.toml"
-    job.write_text(
-        'si_mean = 3\neffort = "thorough"\ncomplete = true\n[[signal]]\nfile = "a.csv"\ncount-column = "n"'
-    )
-    run, (signal,) = read_job(str(job), {})
-    assert (run.effort, run.complete, signal.count) == ("thorough", True, "n")
-    assert FitOptions.among(vars(read_job(str(job), {"effort": "quick"})[0]))["effort"] == "quick"

@@ -8,11 +8,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.dates import date2num
 
 import pymc_rt as rt
-from pymc_rt.cli import runs
-from pymc_rt.estimation.result import fit_of
-from pymc_rt.report.view import View
 
 SHORT = {"draws": 100, "chains": 2}
 AWKWARD = "../<b>=$x^$"
@@ -21,7 +19,7 @@ AWKWARD = "../<b>=$x^$"
 @pytest.fixture
 def outbreak(run, monkeypatch):
     for name in ("estimate", "estimate_regions"):
-        monkeypatch.setattr(runs, name, partial(getattr(runs, name), **SHORT))
+        monkeypatch.setattr(rt, name, partial(getattr(rt, name), **SHORT))
     sewage = {"kind": "level", "share": 1e-4, "delay": rt.Delay.gamma(4, 2), "every": 2, "noise": 0.1}
     free = np.arange(42) // 7 % 2
     table = rt.simulate(1.3, days=42, testing=0.5 + 0.5 * free, signals={"load": sewage}, random_seed=0)
@@ -109,7 +107,8 @@ def test_holidays_leave_the_default_method_and_every_fault_has_a_marker(run):
     assert "holiday" in flags["2021-01-18"]
     marked = pd.to_datetime(drawn(figure, "Needs care")[0].get_xdata())
     assert (
-        list(marked) == list(flags.index[np.array(View(fit_of(fit)).faults) != ""]) and "2021-01-18" in marked
+        list(marked) == list(flags.index[~flags.isin(["", "no report (counted later)", "catch-up total"])])
+        and "2021-01-18" in marked
     )
 
 
@@ -121,9 +120,11 @@ def test_a_lasting_error_is_drawn_where_it_is_flagged():
         fit = rt.estimate(
             counts, serial_interval="Covid-19", delay=delay, random_seed=0, progressbar=False, **SHORT
         )
-    error = View(fit_of(fit)).lasting_error
-    assert error[28] < 0.8 and list(error != 1) == list(fit.summary().flag.str.contains("lasting"))
-    assert drawn(fit.plot(), "Lasting error")
+    summary, (shape,) = fit.summary(), drawn(fit.plot(), "Lasting error")
+    days, heights = np.concatenate([path.vertices for path in shape.get_paths()]).T
+    flagged = date2num(summary.index[summary.flag.str.contains("lasting")])
+    assert set(days) == {*(flagged - 0.5), *(flagged + 0.5)}
+    assert heights[abs(days - date2num(summary.index[28])) < 1].min() < 0.8 * summary.denoised.iloc[28]
 
 
 def test_rates_and_concentrations_point_to_levels(run):

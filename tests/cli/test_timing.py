@@ -6,16 +6,15 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.cli.timing import serial_interval, whole_delay
-from pymc_rt.options.table import RunOptions
 
 FLU = rt.SerialInterval.of("influenza")
 
 
-def test_a_disease_gives_the_interval_and_the_incubation():
-    interval = serial_interval(RunOptions(disease="flu", si_mean_se=0.3))
+def test_a_disease_gives_the_interval_and_the_incubation(arguments_of):
+    words = "cases.csv --region North --disease flu --si-mean-se 0.3 --delay incubation --delay"
+    _, options = arguments_of(*words.split(), "2, 1")
+    interval, delay = options["serial_interval"], options["delay"]
     assert interval.mean == FLU.mean and interval.uncertain
-    delay = whole_delay(("incubation", "2, 1"), "--delay", "flu")
     assert delay.mean == pytest.approx(rt.Delay.incubation("flu").mean + 2, abs=0.01)
 
 

@@ -8,8 +8,6 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.reading.counts import read_snapshots
-from pymc_rt.report.changes import Change
-from pymc_rt.report.latest import trend_of
 
 SATURDAYS = pd.date_range("2024-10-05", periods=12, freq="7D")
 PLACES = {
@@ -36,32 +34,6 @@ def hub(run):
 
 def page(folder):
     return Path(folder, "report.html").read_text(encoding="utf-8")
-
-
-def test_the_five_trends():
-    found = [trend_of(p) for p in (0.91, 0.9, 0.76, 0.75, 0.25, 0.24, 0.1, 0.09, np.nan)]
-    assert found == [
-        "growing",
-        *["likely growing"] * 2,
-        *["not changing"] * 2,
-        *["likely declining"] * 2,
-        "declining",
-        "not estimated",
-    ]
-
-
-@pytest.mark.parametrize(
-    ("revised", "now", "cause"),
-    [
-        (1.19, 0.9, "mostly a real change"),
-        (0.91, 0.9, "mostly a revision"),
-        (1.05, 0.9, "a real change and a revision"),
-        (1.2, 1.25, "a change in the uncertainty"),
-    ],
-)
-def test_why_the_trend_changed(revised, now, cause):
-    earlier = pd.Series({"R": 1.2, "p_above_1": 0.99})
-    assert Change(earlier, pd.Series({"R": now, "p_above_1": 0.6}), revised).cause == cause
 
 
 def test_the_last_week_is_the_nowcast_where_reports_are_incomplete():
@@ -121,7 +93,7 @@ def test_a_page_says_what_it_is_about_and_calls_no_weekly_total_a_fault(hub):
         "hub.csv",
         "--region",
         "48",
-        "--daily",
+        *QUICK,
         "--title",
         "<b>A & B",
         "--previous",

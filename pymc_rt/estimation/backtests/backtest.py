@@ -23,7 +23,6 @@ from pymc_rt.estimation.backtests.result import Backtest, Findings
 from pymc_rt.estimation.backtests.schedule import Schedule, Tasks, are_snapshots
 from pymc_rt.estimation.backtests.truth import Observed
 from pymc_rt.estimation.methods import method_for
-from pymc_rt.estimation.regions.result import NO_ESTIMATE
 from pymc_rt.estimation.regions.tasks import (
     Covariates,
     Regions,
@@ -35,6 +34,7 @@ from pymc_rt.estimation.regions.tasks import (
 )
 from pymc_rt.estimation.regions.workers import Client, Workers
 from pymc_rt.reading.counts import has_snapshots, read_snapshots
+from pymc_rt.report.latest import NO_ESTIMATE
 from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.neighbours import border_pairs

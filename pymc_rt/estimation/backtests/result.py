@@ -14,7 +14,7 @@ from pymc_rt.estimation.backtests import scores
 from pymc_rt.estimation.backtests.refits import Refitted
 from pymc_rt.estimation.backtests.truth import Observed
 from pymc_rt.forecasting.hub import LEVELS
-from pymc_rt.report.latest import trend_of
+from pymc_rt.report.changes import trend_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import Moment, day_after
 

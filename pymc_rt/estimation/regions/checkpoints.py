@@ -69,4 +69,4 @@ class Checkpoints:
 
     def put(self, key: str, packed: bytes) -> None:
         with storage.replacing(self.folder / f"{key}{SUFFIX}") as file:
-            file.write_bytes(packed)
+            file.write(packed)

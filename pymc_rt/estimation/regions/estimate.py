@@ -16,7 +16,7 @@ from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.regions import joint, workers
 from pymc_rt.estimation.regions.packing import FitsOnDisk, packed, unpacked
-from pymc_rt.estimation.regions.result import FAILED, NOT_CONVERGED, Outcome, RegionalEstimates
+from pymc_rt.estimation.regions.result import Outcome, RegionalEstimates
 from pymc_rt.estimation.regions.tasks import (
     Regions,
     Task,
@@ -27,6 +27,7 @@ from pymc_rt.estimation.regions.tasks import (
     with_peers,
 )
 from pymc_rt.estimation.regions.workers import Workers
+from pymc_rt.report.latest import FAILED, NOT_CONVERGED
 from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.neighbours import border_pairs
 from pymc_rt.tools.progress import progress_bar

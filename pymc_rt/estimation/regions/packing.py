@@ -18,6 +18,8 @@ import xarray as xr
 from pymc_rt.data import uncertainty
 from pymc_rt.data.fit import Fit
 from pymc_rt.estimation import saved
+from pymc_rt.estimation.saved import own_dims
+from pymc_rt.estimation.storage import Content
 from pymc_rt.tools.arrays import Array
 
 # About as many as are independent in a default run.
@@ -34,10 +36,6 @@ def posterior_of(draws: dict[str, Array], dims: dict[str, str], coords: dict[str
         },
         {"chain": np.arange(chains), "draw": np.arange(length)} | coords,
     )
-
-
-def own_dims(posterior: xr.Dataset) -> dict[str, str]:
-    return {str(name): str(each.dims[2]) for name, each in posterior.items() if each.ndim > 2}
 
 
 def thinned(fit: Fit) -> Fit:
@@ -67,7 +65,8 @@ def packed(fit: Fit) -> bytes:
     arrays |= {
         f"labels {dim}": each.astype(str) if each.dtype == object else each for dim, each in labels.items()
     }
-    content = {"account": saved.account_of(fit), "dims": dims, "unit": saved.unit_of(fit)}
+    content: Content = {"account": saved.account_of(fit), "dims": dims, "unit": saved.unit_of(fit)}
+    content["summaries"] = [summary.to_dict("list") for summary in fit.saved_summaries]
     np.savez(buffer, content=json.dumps(content), **arrays)
     return buffer.getvalue()
 
@@ -80,7 +79,9 @@ def unpacked(package: bytes) -> Fit:
             for kind in ("day ", "draws ", "labels ")
         )
     posterior = posterior_of(draws, content["dims"], labels)
-    return saved.restored(pd.DataFrame(columns), content["account"], content["unit"], posterior)
+    fit = saved.restored(pd.DataFrame(columns), content["account"], content["unit"], posterior)
+    dates = fit.inputs.days.dates[fit.inputs.days.shown]
+    return saved.with_summaries(fit, [pd.DataFrame(summary, dates) for summary in content["summaries"]])
 
 
 class FitsOnDisk:

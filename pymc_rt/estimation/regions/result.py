@@ -2,6 +2,7 @@
 
 import difflib
 import warnings
+from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,18 +17,19 @@ import xarray as xr
 
 from pymc_rt.data.fit import Fit
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation import saved, storage
+from pymc_rt.estimation import previous, saved, storage
 from pymc_rt.estimation.regions import joint
-from pymc_rt.estimation.regions.packing import FitsOnDisk, own_dims
+from pymc_rt.estimation.regions.packing import FitsOnDisk
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.forecasting import hub
 from pymc_rt.report import latest
+from pymc_rt.report.changes import NOT_ESTIMATED, Answer, Answers, comparable
+from pymc_rt.report.latest import NOT_CONVERGED, OK
 from pymc_rt.report.view import View
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import from_groups
 from pymc_rt.tools.series import Day
 
-OK, NOT_CONVERGED, NO_ESTIMATE, FAILED = "ok", "not converged", "no estimate", "failed"
 _MOST_REASONS = 3
 
 
@@ -41,12 +43,21 @@ class Outcome:
     r_hat: float = np.nan
     ess: float = np.nan
     summary: pd.DataFrame | None = None
+    answer: Answer | None = None
 
     @classmethod
     def of(cls, fit: Fit) -> "Outcome":
-        diagnosis = fit.convergence
+        diagnosis, view = fit.convergence, View(fit)
         status, reason = (OK, "") if diagnosis.reached else (NOT_CONVERGED, f"{diagnosis}.")
-        return cls(status, reason, " ".join(fit.warnings), diagnosis.rhat, diagnosis.ess, View(fit).summary)
+        return cls(
+            status,
+            reason,
+            " ".join(fit.warnings),
+            diagnosis.rhat,
+            diagnosis.ess,
+            view.summary,
+            Answer.of(view),
+        )
 
 
 class RegionalEstimates:
@@ -81,7 +92,9 @@ class RegionalEstimates:
         self._names, self._outcomes, self._fits, self._borders = names, outcomes, fits, borders
         self._fitted = [number for number, outcome in enumerate(outcomes) if outcome.summary is not None]
         regions = pd.Index(names, name="region")
-        self.status = pd.DataFrame([vars(outcome) for outcome in outcomes], regions).drop(columns="summary")
+        self.status = pd.DataFrame([vars(outcome) for outcome in outcomes], regions).drop(
+            columns=["summary", "answer"]
+        )
         self.status.insert(2, "converged", self.status.status == OK)
         first, second = borders.pairs.T
         self.borders = pd.DataFrame(
@@ -143,24 +156,30 @@ class RegionalEstimates:
         ]
         return pd.concat(tables, keys=list(self), names=["region", "date"])
 
-    def latest(self, since: "latest.Result | str | PathLike[str] | None" = None) -> pd.DataFrame:
+    def latest(self, since: previous.Since | None = None) -> pd.DataFrame:
         """`Estimate.latest` for every region. One without an estimate has the trend "not estimated".
 
         Parameters
         ----------
         since : Estimate, RegionalEstimates, str or path, optional
-            An earlier result, the file that it was saved in, or the command's folder.
+            An earlier result, the file that it was saved in, or the command's folder. It must be of the
+            same series, with the same settings.
 
         Returns
         -------
         pandas.DataFrame
             Indexed by region.
         """
-        earlier = None if since is None else latest.earlier_headlines(since, self._names)
+        earlier = (
+            None
+            if since is None
+            else comparable(previous.earlier_answers(since, self._names), self._answers())
+        )
         return latest_of(self, {name: latest.row_of(View(fit)) for name, fit in fits_of(self)}, earlier)
 
-    def _headlines(self) -> dict[Hashable, pd.Series | None]:
-        return dict.fromkeys(self._names) | {name: View(fit).latest for name, fit in fits_of(self)}
+    def _answers(self) -> Answers:
+        answers = {number: outcome.answer for number, outcome in enumerate(self._outcomes) if outcome.answer}
+        return previous.by_name(self._names, answers, self._borders.pairs.tolist())
 
     def hub_table(
         self,
@@ -235,7 +254,7 @@ class RegionalEstimates:
         dims, labels = dict[str, tuple[str, ...]](), dict[str, pd.Index]()
         for fit in (self._fits[number] for number in self._fitted):
             dims |= {str(name): tuple(map(str, each.dims[2:])) for name, each in fit.posterior.items()}
-            own = {dim: fit.posterior.indexes[dim] for dim in own_dims(fit.posterior).values()}
+            own = {dim: fit.posterior.indexes[dim] for dim in saved.own_dims(fit.posterior).values()}
             for dim, index in (own | {"date": View(fit).dates}).items():
                 known = labels.get(dim, index)
                 labels[dim] = known.union(index, sort=None if index.dtype.kind in "Mi" else False)
@@ -275,10 +294,18 @@ class RegionalEstimates:
             An existing file is replaced only on success.
         """
         frame, tables, accounts = self._empty_posterior(), [], []
+        by_signal = defaultdict[int, dict[str, pd.DataFrame]](dict)
         for number in self._fitted:
             fit = self._fits[number]
             tables.append(saved.table_of(fit).assign(region=number))
             accounts.append(saved.account_of(fit))
+            further = [view.summary for view in View(fit).signals[1:]]
+            for signal, summary in enumerate([self._outcomes[number].summary, *further]):
+                by_signal[signal][str(self._names[number])] = summary
+        summaries = [
+            saved.as_dataset(pd.concat(regions, names=["region"]), frame["region"])
+            for regions in by_signal.values()
+        ]
         content = {
             "kind": "regions",
             "names": [name if isinstance(name, int) else str(name) for name in self._names],
@@ -289,7 +316,8 @@ class RegionalEstimates:
             "unit": saved.unit_of(fit),
         }
         with storage.replacing(path) as file:
-            storage.write(file, {"posterior": frame}, {"day": pd.concat(tables, ignore_index=True)}, content)
+            days = pd.concat(tables, ignore_index=True)
+            storage.write(file, storage.Stored({"posterior": frame}, {"day": days}, content, summaries))
             # A region at a time, so that the draws of all are never in memory.
             with h5netcdf.File(file, "a") as opened:
                 group = opened["posterior"]
@@ -297,8 +325,17 @@ class RegionalEstimates:
                     for name, values in self._aligned(number, frame).items():
                         if row == 0:
                             chunks = (*values.shape[:2], 1, *values.shape[2:])
-                            group.create_variable(name, self._dims(name), "float32", chunks=chunks)
-                        group[name][:, :, row] = values
+                            group.create_variable(
+                                name,
+                                self._dims(name),
+                                "float32",
+                                chunks=chunks,
+                                fillvalue=np.float32("nan"),
+                                **storage.COMPRESSION,
+                            )
+                        # A chunk that is never written takes no room.
+                        if not np.isnan(values).all():
+                            group[name][:, :, row] = values
 
     def __repr__(self) -> str:
         counts = ", ".join(
@@ -317,12 +354,12 @@ def fits_of(result: RegionalEstimates) -> Iterator[tuple[Hashable, Fit]]:
 def latest_of(
     result: RegionalEstimates,
     rows: Mapping[Hashable, dict[str, object]],
-    earlier: Mapping[str, pd.Series | None] | None,
+    earlier: Answers | None,
 ) -> pd.DataFrame:
     """`rows` are those of the regions that have an estimate."""
     table = {}
     for name, outcome in zip(result._names, result._outcomes, strict=True):
-        table[name] = rows.get(name, {"trend": latest.NOT_ESTIMATED, "warnings": outcome.reason})
+        table[name] = rows.get(name, {"trend": NOT_ESTIMATED, "warnings": outcome.reason})
         if earlier is not None:
             table[name] = table[name] | latest.since_row(outcome.summary, earlier.get(str(name)))
     return latest.latest_table(table, earlier is not None)

@@ -19,9 +19,10 @@ from pymc_rt.errors import InputError
 from pymc_rt.estimation.estimate import fitted
 from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.regions.packing import thinned
-from pymc_rt.estimation.regions.result import FAILED, NO_ESTIMATE, Outcome
+from pymc_rt.estimation.regions.result import Outcome
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.peers import Key, Recent, peers_of
+from pymc_rt.report.latest import FAILED, NO_ESTIMATE
 from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import indexed_by_time, window
 
