@@ -20,6 +20,7 @@ from pymc_rt.data.settings import Settings
 from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.errors import InputError, within
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.limits import require_room
 from pymc_rt.tools.series import day_label, days_beyond, indexed_by_time, window
 
 Signals: TypeAlias = Sequence[PreparedSignal[LatentDays]]
@@ -81,7 +82,7 @@ def _checked_covariates(given: pd.DataFrame, records: Sequence[Record], shown: p
 def _of_counts(given: Record, method: Method, settings: Settings, check_end: EndCheck) -> FitInputs:
     """As if the record were the only one."""
     record = given.with_zeros_to(settings.end)
-    _require_length(len(record.dates[window(record.dates, settings.start, settings.end)]), method)
+    require_size(record.dates, 1, method, settings)
     incomplete_end = check_end(record, settings)
     days, remarks = method.prepare(record, incomplete_end, settings)
     if not days.estimated.any():
@@ -113,7 +114,7 @@ def _of_signals(
                 covered[number] = record.with_zeros_to(settings.end).dates
     dates = all_days(covered)
     shown = dates[window(dates, settings.start, settings.end)]
-    _require_length(len(shown), method)
+    require_size(dates, len(records), method, settings)
     signals, remarks = [], Remarks()
     for record, its_dates in zip(records, covered, strict=True):
         with within("" if alone else record.name):
@@ -160,12 +161,17 @@ def _opens_on_a_holiday(doubted: pd.Series, holidays: Array) -> bool:
     return bool(holidays[: max(rules.OPENING_DAYS, int((doubted.to_numpy() > 0).argmax()) + 1)].any())
 
 
-def _require_length(days: int, method: Method) -> None:
+def require_size(dates: pd.Index, signals: int, method: Method, settings: Settings) -> None:
+    days, budget = (
+        len(dates[window(dates, settings.start, settings.end)]),
+        settings.budget_among(method.budgets),
+    )
     if days > method.longest:
         raise InputError(
             f"method={method.name!r} takes up to {method.longest:,} days, and these are {days:,}. Set start "
             "(--start) or end (--end), and fit a stretch at a time."
         )
+    require_room(budget.chains, budget.draws, days, signals)
 
 
 def _require_readings(signals: Signals) -> None:

@@ -13,7 +13,6 @@ from pymc_rt import __version__
 from pymc_rt.data.fit import FitInputs, OwnChains
 from pymc_rt.steps.chains import Budget, PyMCChains, SampleOptions, Seed, ThreadedChains, converge
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.limits import require_room
 from pymc_rt.tools.mixing import Convergence
 from pymc_rt.tools.progress import progress_bar
 
@@ -28,7 +27,6 @@ def sample_posterior(
     """Any option but the lengths of the run and `cores` needs `pm.sample` itself."""
     method, watched = inputs.method, inputs.method.watched(inputs)
     days = len(inputs.days[inputs.days.model_rows])
-    require_room(budget.chains, budget.draws, days, len(inputs.signals))
     if (own := method.own_chains(inputs)) is None:
         budget = budget_for_days(budget, days)
     elif set(options) <= {"draws", "tune", "chains", "cores"} and budget.tune:

@@ -112,7 +112,7 @@ def replacing(path: str | PathLike[str]) -> Iterator[IOBase]:
     with (
         staging(Path(path).parent) as scratch,
         writing(name),
-        SpooledTemporaryFile(_MOST_IN_MEMORY, dir=scratch.parent) as content,
+        SpooledTemporaryFile(_MOST_IN_MEMORY, dir=str(scratch.parent)) as content,
         (scratch / name).open("wb") as file,
     ):
         yield content

@@ -58,6 +58,16 @@ def test_of_signals_and_regions(call, message):
         call()
 
 
+@pytest.mark.parametrize("function", [rt.estimate_regions, rt.backtest])
+def test_what_every_fit_would_refuse_is_refused_at_once(function):
+    with pytest.raises(rt.InputError, match="Ask for fewer draws"):
+        function(columns(2), serial_interval="flu", draws=10**5, chains=50)
+    long = pd.DataFrame(50 + np.arange(6000)[:, None] % [9, 11], pd.date_range("2000-01-01", periods=6000))
+    window = {"window": 5500} if function is rt.backtest else {}
+    with pytest.raises(rt.InputError, match="takes up to 5,000 days"):
+        function(long, serial_interval="flu", method="latent", **window)
+
+
 @pytest.mark.parametrize(("horizons", "message"), [(range(10**9), "over 104 weeks"), ([], "whole weeks")])
 def test_of_a_hub_table(fit, horizons, message):
     with pytest.raises(rt.InputError, match=message):

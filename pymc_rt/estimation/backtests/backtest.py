@@ -28,8 +28,9 @@ from pymc_rt.estimation.regions.tasks import (
     Regions,
     Task,
     Truncations,
+    checked_borders,
     peers_among,
-    require_joint_fit,
+    require_sizes,
     tasks_of,
 )
 from pymc_rt.estimation.regions.workers import Client, Workers
@@ -37,9 +38,8 @@ from pymc_rt.reading.counts import has_snapshots, read_snapshots
 from pymc_rt.report.latest import NO_ESTIMATE
 from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.limits import whole_number
-from pymc_rt.tools.neighbours import border_pairs
 from pymc_rt.tools.progress import progress_bar
-from pymc_rt.tools.series import Counts, Day, Moment, day_after, indexed_by_time, positive_number
+from pymc_rt.tools.series import Counts, Day, Moment, day_after, indexed_by_time
 
 Given: TypeAlias = Data | Regions
 
@@ -141,16 +141,10 @@ def backtest(
         }
 
     schedule = Schedule({key: tasks(given) for key, given in snapshots.items()}, window)
-    require_joint_fit(next(iter(schedule.latest.values())).method, neighbours)
-    pairs = border_pairs([] if neighbours is None else neighbours, schedule.names).tolist()
-    if lambda_space is not None and neighbours is None:
-        raise InputError("lambda_space has no effect without neighbours. Give them, or leave it out.")
-    joint = (
-        ([], None)
-        if lambda_space == 0
-        else (pairs, lambda_space and positive_number(lambda_space, "lambda_space"))
-    )
-    findings, work = _planned(schedule, schedule.dates(dates, weeks), weeks, *joint)
+    chosen = next(iter(schedule.latest.values())).method
+    pairs, rate = checked_borders(neighbours, lambda_space, schedule.names, chosen)
+    findings, work = _planned(schedule, schedule.dates(dates, weeks), weeks, pairs.tolist(), rate)
+    require_sizes(task for refit in work[::-1] if refit.weeks for task in refit.tasks.values())
     results = pool.resumed(
         refits.refit, dict(enumerate(work)), refits.restored, checkpoint, random_seed is not None
     )

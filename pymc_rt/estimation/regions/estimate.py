@@ -13,25 +13,25 @@ import pandas as pd
 from pymc_rt.data.holidays import HolidaysLike
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
 from pymc_rt.delays.serial_interval import IntervalLike
-from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.errors import ReliabilityWarning
 from pymc_rt.estimation.regions import joint, workers
 from pymc_rt.estimation.regions.packing import FitsOnDisk, packed, unpacked
 from pymc_rt.estimation.regions.result import Outcome, RegionalEstimates
 from pymc_rt.estimation.regions.tasks import (
     Regions,
     Task,
+    checked_borders,
     failure,
     peers_among,
-    require_joint_fit,
+    require_sizes,
     tasks_of,
     with_peers,
 )
 from pymc_rt.estimation.regions.workers import Workers
 from pymc_rt.report.latest import FAILED, NOT_CONVERGED
 from pymc_rt.steps.chains import Seed
-from pymc_rt.tools.neighbours import border_pairs
 from pymc_rt.tools.progress import progress_bar
-from pymc_rt.tools.series import Day, positive_number
+from pymc_rt.tools.series import Day
 
 
 def estimate_regions(
@@ -101,14 +101,8 @@ def estimate_regions(
     by_name = tasks_of(frame, imported, truncation, covariates, settings, seed)
     names, tasks = list(by_name), dict(enumerate(by_name.values()))
     chosen = tasks[0].method
-    require_joint_fit(chosen, neighbours)
-    pairs = border_pairs([] if neighbours is None else neighbours, names)
-    if lambda_space is not None:
-        if neighbours is None:
-            raise InputError("lambda_space has no effect without neighbours. Give them, or leave it out.")
-        pairs, lambda_space = (
-            (pairs[:0], None) if lambda_space == 0 else (pairs, positive_number(lambda_space, "lambda_space"))
-        )
+    require_sizes(tasks.values())
+    pairs, lambda_space = checked_borders(neighbours, lambda_space, names, chosen)
     pool, fits, outcomes = Workers.of(executor, jobs), FitsOnDisk(), [Outcome(FAILED, "")] * len(names)
     results = pool.resumed(fit_region, tasks, _restored, checkpoint, random_seed is not None)
     with progress_bar("Regions", len(names), progressbar) as advance, closing(results):

@@ -2,7 +2,7 @@
 
 import hashlib
 import threading
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
@@ -12,6 +12,7 @@ import pandas as pd
 from pymc_rt.data.context import Weeks, spread_out, weekly_means, weekly_totals
 from pymc_rt.data.covariates import few_enough
 from pymc_rt.data.fit import Fit, Method
+from pymc_rt.data.inputs import require_size
 from pymc_rt.data.record import count_record, with_source_of
 from pymc_rt.data.settings import Settings, Truncation, read_truncation
 from pymc_rt.data.signal import Data, Signal, first_record, signals_in
@@ -23,8 +24,10 @@ from pymc_rt.estimation.regions.result import Outcome
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.peers import Key, Recent, peers_of
 from pymc_rt.report.latest import FAILED, NO_ESTIMATE
+from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_at_most
-from pymc_rt.tools.series import indexed_by_time, window
+from pymc_rt.tools.neighbours import Neighbours, border_pairs
+from pymc_rt.tools.series import indexed_by_time, positive_number, window
 
 Regions: TypeAlias = pd.DataFrame | Mapping[Hashable, Signal | Sequence[Signal]]
 Truncations: TypeAlias = Truncation | Mapping[Hashable, Truncation | None]
@@ -84,12 +87,33 @@ def tasks_of(
     }
 
 
-def require_joint_fit(method: Method, neighbours: object) -> None:
+def require_sizes(tasks: Iterable[Task]) -> None:
+    """Refuse at once a size that every fit would refuse. The first task that has data stands for all."""
+    for task in tasks:
+        try:
+            record = replace(first_record(task.counts, task.settings.dated_by), complete=True)
+            dates = record.with_zeros_to(task.settings.end).dates
+            window(dates, task.settings.start, task.settings.end)
+        except InputError:
+            continue
+        return require_size(dates, len(signals_in(task.counts)) or 1, task.method, task.settings)
+
+
+def checked_borders(
+    neighbours: Neighbours | None, lambda_space: float | None, names: list[Hashable], method: Method
+) -> tuple[Array, float | None]:
+    """The pairs that inform each other, by their positions, and their rate if it is fixed."""
+    if neighbours is None and lambda_space is not None:
+        raise InputError("lambda_space has no effect without neighbours. Give them, or leave it out.")
     if neighbours is not None and not method.joint_variables:
         raise InputError(
             f"method={method.name!r} has no joint fit over neighbours. Leave out neighbours, or use "
             "method='robust' without a delay or a truncation."
         )
+    pairs = border_pairs([] if neighbours is None else neighbours, names)
+    if lambda_space == 0:
+        return pairs[:0], None
+    return pairs, None if lambda_space is None else positive_number(lambda_space, "lambda_space")
 
 
 def recent_of(data: Data, settings: Settings) -> Recent | None:
