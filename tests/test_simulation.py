@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
+from pymc_rt import simulation
 from pymc_rt.delays.delay import Delay
-from pymc_rt.simulation import outbreak as simulation
 
 
 def test_cases_follow_the_renewal_equation():
@@ -176,3 +176,19 @@ def test_a_weekly_count_is_a_total():
 def test_a_mistake_in_testing_or_a_signal_is_named(options, message):
     with pytest.raises(rt.InputError, match=message):
         rt.simulate(random_seed=0, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"days": 10**9}, "1,000,000,000 days, and the limit is 50,000"),
+        ({"R": range(1, 10**9 + 1)}, "1,000,000,000 days, and the limit is 50,000"),
+        ({"R": np.broadcast_to(1, 10**10)}, "10,000,000,000 days, and the limit is 50,000"),
+        ({"testing": range(10**9)}, "one for each of the 112 days"),
+        ({"signals": {"a": {"share": range(10**9)}}}, "one for each of the 112 days"),
+        ({"signals": {str(number): {} for number in range(101)}}, "101 signals, and the limit is 100"),
+    ],
+)
+def test_an_outbreak_too_large_to_hold_is_refused_before_it_is_made(options, message):
+    with pytest.raises(rt.InputError, match=message):
+        rt.simulate(**options)

@@ -9,7 +9,7 @@ from scipy import ndimage
 
 from pymc_rt.data import rules
 from pymc_rt.data.rules import FORTNIGHT, HALF_CASE, WEEK
-from pymc_rt.models.latent.catch_up import LONGEST_CATCH_UP
+from pymc_rt.models.latent.data import LONGEST_CATCH_UP
 from pymc_rt.tools.arrays import Array
 
 UNOBSERVED = -1

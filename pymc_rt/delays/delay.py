@@ -8,13 +8,11 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_rt.delays.convolution import delayed, warn_of_errors
+from pymc_rt.delays.convolution import Series, delayed, library_of, warn_of_errors
 from pymc_rt.delays.diseases import INCUBATION_PERIODS, Family, look_up
 from pymc_rt.delays.fitting import fitted
-from pymc_rt.delays.lags import LagWeights, Moments, by_named_lag, frozen
+from pymc_rt.delays.lags import MAX_DAYS, LagWeights, Moments, by_named_lag, delay_days, delay_weights, frozen
 from pymc_rt.delays.line_list import seen_delays
-from pymc_rt.delays.past import Series, library_of
-from pymc_rt.delays.whole_days import MAX_DAYS, delay_days, delay_weights
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.tools.arrays import Array
 

@@ -1,16 +1,19 @@
-"""Fits a delay to a line list, allows for how its cases were selected, and says what is doubtful."""
+"""Fits a delay to a line list by maximum likelihood, and says what is doubtful.
 
-from typing import get_args
+A case with a lag of k days has likelihood P(lag = k) / P(v ≤ lag ≤ w), where v and w are the shortest and the
+longest lags with which it would be in the list. Conditioning on the first dates leaves the epidemic's growth
+out of it. For a rounded date, both probabilities are summed over the days that the date may stand for.
+"""
+
+from typing import NamedTuple, get_args
 
 import numpy as np
-from scipy import optimize, special, stats
+import pandas as pd
+from scipy import optimize, sparse, special, stats
 
 from pymc_rt.delays.diseases import Family
-from pymc_rt.delays.lags import Moments
-from pymc_rt.delays.likelihood import UNDERFLOW, FittedDelay, maximum
-from pymc_rt.delays.line_list import FEWEST_CASES, SeenDelays, date_of
-from pymc_rt.delays.rounding import span
-from pymc_rt.delays.whole_days import MAX_DAYS, delay_days, lag_probability, share_between, share_by_lag
+from pymc_rt.delays.lags import MAX_DAYS, Moments, delay_days, lag_probability, share_between, share_by_lag
+from pymc_rt.delays.line_list import FEWEST_CASES, Rounding, SeenDelays, date_of, span
 from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array
 
@@ -34,6 +37,19 @@ _ZERO_EXCESS = 2.0
 # excess then, and so many other cases.
 _SHORT_MEAN, _SHORT_ZERO_EXCESS, _SHORT_CASES = 3.0, 4.0, 100
 _WAIT = "Wait for more cases, or give a published delay with Delay.gamma(mean, sd)."
+# On the log of the mean and the log of sd / mean.
+_BOUNDS = np.log([[1e-3, MAX_DAYS], [1e-3, 100]])
+_STEP = 1e-3
+_UNDERFLOW = 1e-250
+# A week's or a month's cases are scaled up for those not seen, but as if at least this share had been.
+_LEAST_SEEN = 0.02
+
+
+class FittedDelay(NamedTuple):
+    family: Family
+    log_likelihood: float
+    moments: tuple[float, float]
+    errors: Array
 
 
 def fitted(seen: SeenDelays, family: Family | None) -> tuple[Family, Moments, int, list[str]]:
@@ -79,7 +95,7 @@ def fitted(seen: SeenDelays, family: Family | None) -> tuple[Family, Moments, in
 
 
 def _fits(seen: SeenDelays) -> list[FittedDelay]:
-    return [maximum(seen, family) for family in get_args(Family)]
+    return [_fit_family(seen, family) for family in get_args(Family)]
 
 
 def _likeliest(fits: list[FittedDelay], family: Family | None = None) -> FittedDelay:
@@ -95,8 +111,8 @@ def _ended_by(seen: SeenDelays, fit: FittedDelay, days: Array, lags: bool = Fals
     first, cases = _totals(np.minimum(span(seen.first_rounding, seen.first)[1], seen.last), seen.cases)
     shortest, longest = seen.limits(first)
     ends = np.minimum(days[:, None] - (0 if lags else first), longest)
-    ended, listed = (share_between(fit.family, *fit.moments, shortest, each) for each in (ends, longest))
-    return (ended / listed.clip(min=UNDERFLOW)).clip(0, 1) @ cases
+    ended, listed = (share_between(fit.family, *fit.moments, shortest, end) for end in (ends, longest))
+    return (ended / listed.clip(min=_UNDERFLOW)).clip(0, 1) @ cases
 
 
 def _allow_for_late_start(
@@ -106,8 +122,8 @@ def _allow_for_late_start(
     second = seen.second_rounding.period(seen.second)[0] if seen.second_rounding else seen.second
     days, cases = _totals(second, seen.cases)
     before = cases.cumsum() - cases
-    days, before = (each[before <= _BEFORE_START * cases.sum()] for each in (days, before))
-    expected = _ended_by(seen, plain := _likeliest(fits), days - 1) + UNDERFLOW
+    days, before = (values[before <= _BEFORE_START * cases.sum()] for values in (days, before))
+    expected = _ended_by(seen, plain := _likeliest(fits), days - 1) + _UNDERFLOW
     at = (special.kl_div(before, expected) * (before < expected)).argmax()
     if stats.poisson.cdf(before[at], expected[at]) > _FAULT_CHANCE:
         return None
@@ -143,7 +159,7 @@ def _allow_for_zeros(
     if not _settled(best):
         return None
     first, cases = _totals(rest.first, rest.cases)
-    listed = share_between(best.family, *best.moments, *rest.limits(first)).clip(min=UNDERFLOW)
+    listed = share_between(best.family, *best.moments, *rest.limits(first)).clip(min=_UNDERFLOW)
     zero, one, two = lag_probability(best.family, *best.moments, np.arange(3.0))
     # A delay whose mode is truly zero falls from there on, so that fall is carried back to lag 0.
     zero = max(zero, one**2 / two) if one > two > 0 else zero
@@ -169,7 +185,7 @@ def _with_free_zeros(seen: SeenDelays, positive: FittedDelay) -> float:
     shortest, longest = seen.limits(seen.first)
     zero = seen.lag == 0
     later = share_between(positive.family, *positive.moments, shortest.clip(min=1), longest).clip(
-        min=UNDERFLOW
+        min=_UNDERFLOW
     )
 
     def energy(log_weight: float) -> float:
@@ -186,7 +202,7 @@ def _totals(days: Array, cases: Array) -> tuple[Array, Array]:
 
 def _doubts(seen: SeenDelays, fit: FittedDelay, moments: Moments) -> list[str]:
     # Of the lags that rounded dates allow, the shortest is the least likely to be taken for a stray.
-    first, second = (span(*each) for each in seen.dates_with_rounding)
+    first, second = (span(rounding, days) for rounding, days in seen.dates_with_rounding)
     lags, at_lag = _totals((second[0] - first[1]).clip(min=0), seen.cases)
     family, total, followed, doubts = fit.family, at_lag.sum(), seen.followed, []
     if (
@@ -197,7 +213,7 @@ def _doubts(seen: SeenDelays, fit: FittedDelay, moments: Moments) -> list[str]:
             f"The delay is poorly known from {total:,.0f} cases followed for up to {followed:.0f} days. "
             f"It has {moments.in_words()}, and may be longer than those errors suggest. {_WAIT}"
         )
-    expected, shorter = (_ended_by(seen, fit, each, lags=True) for each in (lags, lags - 1))
+    expected, shorter = (_ended_by(seen, fit, upto, lags=True) for upto in (lags, lags - 1))
     if (strays := total - shorter < _STRAY_CHANCE).any():
         doubts.append(
             f"{at_lag[strays].sum():,.0f} of {total:,.0f} delays, of {lags[strays][0]:.0f} days or more, "
@@ -212,3 +228,92 @@ def _doubts(seen: SeenDelays, fit: FittedDelay, moments: Moments) -> list[str]:
             "Look for filled-in dates or a mix of sources, or give each lag's share with Delay(weights)."
         )
     return doubts
+
+
+class _Likelihood:
+    def __init__(self, seen: SeenDelays, growth: Array | float = 0.0) -> None:
+        """`growth` is the daily growth rate of the cases around each first date."""
+        firsts, self.first_of = np.unique(seen.first, return_inverse=True)
+        self.first_cases = np.bincount(self.first_of, seen.cases)
+        self.first, day, weight = _possible_days(seen.first_rounding, firsts)
+        self.weight = weight * np.exp(
+            (growth * np.ones(len(firsts)))[self.first] * (day - firsts[self.first])
+        )
+        self.weight /= np.bincount(self.first, self.weight)[self.first]
+        self.shortest, self.longest = seen.limits(day)
+
+        # Cases with exact dates and the same lag have the same numerator, so one row stands for them all.
+        rounded = seen.first_rounding or seen.second_rounding
+        kinds = np.arange(len(seen.cases)) if rounded else seen.second - seen.first
+        _, rows, kind = np.unique(kinds, return_index=True, return_inverse=True)
+        self.cases = np.bincount(kind, seen.cases)
+        starts = pd.DataFrame({"first": self.first, "start": day, "weight": self.weight})
+        row, day, weight = _possible_days(seen.second_rounding, seen.second[rows])
+        ends = pd.DataFrame({"row": row, "first": self.first_of[rows][row], "end": day, "chance": weight})
+        pairs = ends.merge(starts, on="first")
+        pairs = pairs[pairs.end >= pairs.start]
+        self.lags, column = np.unique(pairs.end - pairs.start, return_inverse=True)
+        self.mixture = sparse.csr_array(
+            (pairs.chance * pairs.weight, (pairs.row, column)), shape=(len(rows), len(self.lags))
+        )
+
+    def listed(self, family: Family, mean: float, sd: float) -> Array:
+        """For each distinct first date, the probability that a case is in the list."""
+        return np.bincount(
+            self.first, self.weight * share_between(family, mean, sd, self.shortest, self.longest)
+        )
+
+    def energy(self, point: Array, family: Family) -> float:
+        mean, sd = np.exp(point.cumsum())
+        listed = self.listed(family, mean, sd)
+        if not listed.min() > _UNDERFLOW:
+            return np.inf
+        chance = (self.mixture @ lag_probability(family, mean, sd, self.lags)).clip(min=_UNDERFLOW)
+        return float(self.first_cases @ np.log(listed) - self.cases @ np.log(chance))
+
+
+def _possible_days(rounding: Rounding | None, dates: Array) -> tuple[Array, Array, Array]:
+    """Each day that a date may stand for: the date's position, the day, and its chance of being so dated."""
+    first, last = span(rounding, dates)
+    which, offset = np.nonzero(np.arange((last - first).max() + 1) <= (last - first)[:, None])
+    day = first[which] + offset
+    return which, day, np.where(day == dates[which], 1.0, rounding.share if rounding else 0.0)
+
+
+def _fit_family(seen: SeenDelays, family: Family) -> FittedDelay:
+    middles = [np.mean(span(rounding, days), axis=0) for rounding, days in seen.dates_with_rounding]
+    mean = float(np.average(middles[1] - middles[0], weights=seen.cases).clip(0.01, MAX_DAYS / 2))
+    fit = _maximum(likelihood := _Likelihood(seen), family, mean)
+    if seen.first_rounding is None:
+        return fit
+    # While cases rise, more of a week's or a month's cases belong to its last days.
+    firsts = np.unique(seen.first)
+    first, last = seen.first_rounding.period(firsts)
+    centres, period = np.unique((first + last) / 2, return_inverse=True)
+    if len(centres) < 2:
+        return fit
+    eventual = likelihood.first_cases / likelihood.listed(family, *fit.moments).clip(min=_LEAST_SEEN)
+    growth = np.gradient(np.log(np.bincount(period, eventual / (last - first + 1))), centres)
+    return _maximum(_Likelihood(seen, growth[period]), family, mean)
+
+
+def _maximum(likelihood: _Likelihood, family: Family, mean: float) -> FittedDelay:
+    def energy(point: Array) -> float:
+        return likelihood.energy(point, family)
+
+    start = np.log([mean, 0.7])
+    options = {"initial_simplex": start + 0.3 * np.eye(3, 2), "xatol": 1e-6, "fatol": np.inf, "maxiter": 2000}
+    found = optimize.minimize(energy, start, method="Nelder-Mead", bounds=_BOUNDS, options=options)
+    at, steps = found.x, _STEP * np.eye(2)
+    curvature = np.array(
+        [
+            [energy(at + a + b) - energy(at + a - b) - energy(at - a + b) + energy(at - a - b) for a in steps]
+            for b in steps
+        ]
+    ) / (4 * _STEP**2)
+    moments, errors = np.exp(at.cumsum()), np.full(2, np.inf)
+    inside = np.abs(at[:, None] - _BOUNDS).min() > _STEP
+    if found.success and inside and np.isfinite(curvature).all() and np.linalg.eigvalsh(curvature).min() > 0:
+        covariance = np.linalg.inv(curvature)
+        errors = moments * np.sqrt([covariance[0, 0], covariance.sum()])
+    return FittedDelay(family, -found.fun, (moments[0], moments[1]), errors)

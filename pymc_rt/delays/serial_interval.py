@@ -11,8 +11,17 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up, no_interval
-from pymc_rt.delays.lags import LagWeights, Moments, by_named_lag, frozen
-from pymc_rt.delays.whole_days import MAX_DAYS, gamma_days, gamma_density, interval_days, interval_weights
+from pymc_rt.delays.lags import (
+    MAX_DAYS,
+    LagWeights,
+    Moments,
+    by_named_lag,
+    frozen,
+    gamma_days,
+    gamma_density,
+    interval_days,
+    interval_weights,
+)
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.tools.arrays import Array
 

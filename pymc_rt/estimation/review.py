@@ -9,8 +9,7 @@ from pymc_rt.data import rules
 from pymc_rt.data.days import Days, Flag
 from pymc_rt.data.fit import Fit, FitInputs, coefficients, on_all_days, pooled
 from pymc_rt.data.incomplete import doubted_end
-from pymc_rt.models.latent.factors import between
-from pymc_rt.models.latent.terms import suffix_of
+from pymc_rt.models.latent.terms import between, suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.mixing import Convergence
 from pymc_rt.tools.series import day_after, day_label

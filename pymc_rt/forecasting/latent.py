@@ -25,7 +25,7 @@ from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.future import Onward
 from pymc_rt.forecasting.origin import EndHypothesis
 from pymc_rt.forecasting.outlook import History, Outlook
-from pymc_rt.models.latent.ahead import Ahead
+from pymc_rt.models.latent.data import ForecastDays
 from pymc_rt.models.latent.terms import WIDE_SHARE, WIDE_VARIANCE, continued
 from pymc_rt.models.renewal.chance import drawn_infections
 from pymc_rt.tools.arrays import Array
@@ -133,13 +133,13 @@ class LatentOnward(Onward):
         faulty = continued(self.data, inputs.shown_signal, ahead, "fault", cases)
         return cases[:, -len(dates) :], self._observed(faulty, ahead), later
 
-    def _ahead(self, dates: pd.Index, holidays: bool) -> Ahead:
+    def _ahead(self, dates: pd.Index, holidays: bool) -> ForecastDays:
         inputs, observed = self.fit.inputs, self.hypothesis.observed
         known = inputs.days[:observed]
         span, on = origin.usual_span(known), known.dates.isin(inputs.holidays)
         only_in_totals = on.any() and (known.span[on] != 1).all()
         inputs = inputs if holidays else replace(inputs, holidays=known.dates[on])
-        return Ahead(
+        return ForecastDays(
             carried_on(self.data, inputs, inputs.days.dates.append(dates)),
             first=observed - inputs.days.model_rows.start,
             draws=self.draws,
@@ -150,7 +150,7 @@ class LatentOnward(Onward):
             holiday_shares=delivery.holiday_shares(known, on) if only_in_totals else None,
         )
 
-    def _observed(self, means: Array, ahead: Ahead) -> Array:
+    def _observed(self, means: Array, ahead: ForecastDays) -> Array:
         """On the days after the series, with each report's own noise."""
         inputs, choices, rng = self.fit.inputs, self.data.choices, ahead.stream("noise")
         noise, observed = self.draws[inputs.of_shown("report_noise")], self.hypothesis.observed
@@ -182,7 +182,7 @@ def _delayed(infections: Array, weights: Array, first: int) -> Array:
     return matrix[:, start:] @ infections[start:]
 
 
-def _variances(ahead: Ahead, noise: Array, wild_share: float, wild_variance: float) -> Array:
+def _variances(ahead: ForecastDays, noise: Array, wild_share: float, wild_variance: float) -> Array:
     """Relative ones by report and draw, of an ordinary, a wide or a wild report."""
     chance = ahead.stream("wild").random((ahead.report[-1] + 1, len(noise)))
     is_wide = chance < wild_share + (1 - wild_share) * WIDE_SHARE

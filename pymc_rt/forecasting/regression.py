@@ -12,7 +12,7 @@ from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.future import Onward
 from pymc_rt.forecasting.origin import EndHypothesis
 from pymc_rt.forecasting.outlook import LEAST_SPREAD, Outlook, from_own, log_R_on, scores_from
-from pymc_rt.models.latent.catch_up import with_catch_up
+from pymc_rt.models.latent.data import with_catch_up
 from pymc_rt.tools.arrays import Array
 
 # The reports whose dumps, and whose noise and rhythm, are taken to go on.

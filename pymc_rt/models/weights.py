@@ -11,11 +11,9 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import GammaRV
 from pytensor.tensor.random.type import RandomType
 
-from pymc_rt.delays.convolution import delayed, fixed_length, numbers
+from pymc_rt.delays.convolution import Series, delayed, fixed_length, numbers
 from pymc_rt.delays.delay import Delay
-from pymc_rt.delays.lags import LagWeights
-from pymc_rt.delays.past import Series
-from pymc_rt.delays.whole_days import MAX_DAYS
+from pymc_rt.delays.lags import MAX_DAYS, LagWeights
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.models.priors import TensorLike
 from pymc_rt.tools.arrays import Array

@@ -23,15 +23,22 @@ from pymc_rt.models.published_data import (
     renewal_data,
     require_identifiable,
 )
-from pymc_rt.point import chambolle, interior
-from pymc_rt.point.problem import Problem, Solution, border_penalties, stack, trend_penalties
+from pymc_rt.point.solvers import (
+    Problem,
+    Solution,
+    border_penalties,
+    chambolle_pock,
+    interior_point,
+    stack,
+    trend_penalties,
+)
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.neighbours import Neighbours, border_pairs
 from pymc_rt.tools.series import Counts, Day, indexed_by_time, positive_number
 
 Solver = Callable[[Problem], Solution]
 
-_SOLVERS = {"interior-point": interior.solve, "chambolle-pock": chambolle.solve}
+_SOLVERS = {"interior-point": interior_point, "chambolle-pock": chambolle_pock}
 _REGIONS_NAMED_IN_WARNING = 5
 
 

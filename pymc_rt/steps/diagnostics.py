@@ -221,11 +221,11 @@ def _by_count(graph: Graph, blocks: list[Block], term: PoissonTerm, posterior: x
     if len(blocks) == 2 and (mixture := graph.mixture(blocks[1], graph.model.free_RVs)) is not None:
         B, shares = mixture.variable, [1 - mixture.probability, mixture.probability]
         fixed = [B.type.filter_variable(pt.full(mean.shape, b, B.dtype)) for b in (0, 1)]
-        scales = [graph_replace(scales[0], {B: each}) for each in fixed]
+        scales = [graph_replace(scales[0], {B: value}) for value in fixed]
     graphs: list[Variable] = [mean, *scales, *shares] if len(blocks) == 2 else [mean]
-    graphs = [pt.broadcast_to(each, mean.shape) for each in graphs]
+    graphs = [pt.broadcast_to(output, mean.shape) for output in graphs]
     if term.index is not None:
-        graphs = [each.ravel()[term.index] for each in graphs]
+        graphs = [output.ravel()[term.index] for output in graphs]
     counts = np.asarray(
         pt.as_tensor(graph.model.rvs_to_values[term.counts]).eval(mode="FAST_COMPILE"), dtype=float
     )
@@ -246,7 +246,7 @@ def _at_draws(graph: Graph, graphs: list[Variable], posterior: xr.Dataset) -> Ar
     if missing := [variable.name for variable in inputs if variable.name not in posterior]:
         raise InputError(f"The draws lack {missing[0]}. Give this model's own, with all their variables.")
     function = pytensor.function(inputs, graphs, mode="FAST_COMPILE", allow_input_downcast=True)
-    columns = [posterior[each.name].transpose("chain", "draw", ...).values for each in inputs]
+    columns = [posterior[variable.name].transpose("chain", "draw", ...).values for variable in inputs]
     try:
         rows = [
             [function(*draw) for draw in zip(*chain, strict=True)] for chain in zip(*columns, strict=True)

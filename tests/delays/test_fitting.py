@@ -6,8 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_rt as rt
-from pymc_rt.delays.lags import Moments
-from pymc_rt.delays.whole_days import lag_probability, share_by_lag
+from pymc_rt.delays.lags import Moments, lag_probability, share_by_lag
 
 TRUE = {"gamma": stats.gamma(4, scale=1.5), "lognormal": stats.lognorm(0.6, scale=5)}
 DAY = pd.Timedelta(days=1)

@@ -10,7 +10,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_rt as rt
-from pymc_rt.models.latent import factors
+from pymc_rt.models.latent import terms
 from pymc_rt.models.latent.graph import model_of as model_of_table
 from pymc_rt.models.latent.terms import table_of
 from tests.exact import assert_converged, assert_matches, from_draws, sample, weighted
@@ -233,7 +233,7 @@ def test_an_intervention_on_R_gives_a_counterfactual(counts):
 
 
 def test_a_new_term_needs_no_kernel(monkeypatch):
-    monkeypatch.setattr("pymc_rt.models.latent.terms.SIGNAL_TERMS", [*factors.SIGNAL_TERMS, month_end])
+    monkeypatch.setattr("pymc_rt.models.latent.terms.SIGNAL_TERMS", [*terms.SIGNAL_TERMS, month_end])
     counts = rt.simulate(1.0, days=60, cases=2000, random_seed=0)["count"]
     model = rt.latent_model(
         (counts * np.where(counts.index.is_month_end, 0.8, 1)).round(), serial_interval="Covid-19"

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.models.latent import factors
+from pymc_rt.models.latent import terms
 from pymc_rt.models.latent.table import Effect, Scale, Unknown
 
 QUICK = {
@@ -22,7 +22,7 @@ def month_end(data, signal, suffix):
     """The example of docs/architecture.md."""
     name = f"month_end{suffix}"
     days = np.array(data.dates.is_month_end, dtype=float)[:, None]
-    return factors.Term([Unknown(name, (), np.zeros(()), scale=Scale(0.5))], [Effect(name, days)])
+    return terms.Term([Unknown(name, (), np.zeros(()), scale=Scale(0.5))], [Effect(name, days)])
 
 
 @pytest.fixture
@@ -32,7 +32,7 @@ def counts():
 
 
 def with_term(monkeypatch, term):
-    monkeypatch.setattr("pymc_rt.models.latent.terms.SIGNAL_TERMS", [*factors.SIGNAL_TERMS, term])
+    monkeypatch.setattr("pymc_rt.models.latent.terms.SIGNAL_TERMS", [*terms.SIGNAL_TERMS, term])
 
 
 def dip_at_month_end(fit):
@@ -53,7 +53,7 @@ def test_a_new_term_shows_in_the_forecast_and_in_a_regions(counts, monkeypatch):
 def test_a_term_with_a_value_a_day_must_say_how_it_goes_on(counts, monkeypatch):
     def daily(data, signal, suffix):
         days = np.arange(len(data.dates))
-        return factors.Term(
+        return terms.Term(
             [Unknown("daily", ("date",), 0.0 * days, days)], [Effect("daily", np.eye(len(days)))]
         )
 

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.delays.whole_days import delay_weights
+from pymc_rt.delays.lags import delay_weights
 
 
 @pytest.fixture(autouse=True)

@@ -1,6 +1,8 @@
-"""What the latent model is given, by modelled day, and the choices that make one edition of it."""
+"""What the latent model is given: its choices, its data by modelled day, and the days of a forecast."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -108,3 +110,81 @@ class LatentData:
     @property
     def delay_is_spread(self) -> bool:
         return all(signal.delay_is_spread for signal in self.signals)
+
+
+# A Student law of 2 degrees has shocks whose exponential no count could follow. They stop at this size.
+_LARGEST_SHOCK = 1.5
+
+
+class ForecastDays(NamedTuple):
+    """What a term is given in order to go on past the data. The days to come are from row `first` on."""
+
+    # The model's data, with the calendar, the holidays and the user's effects carried on.
+    data: LatentData
+    first: int
+    # The posterior's variables, with a row a draw.
+    draws: Mapping[str, Array]
+    # The random numbers for a use of this name.
+    stream: Callable[[str], np.random.Generator]
+    # The days that each report to come will cover.
+    span: int
+    # The last reports that were fitted are taken to be incomplete, so their errors do not last.
+    fresh: bool
+    # What the daily counts showed before any fit: the last week's weekday factors, and the share of its cases
+    # that each holiday reported. The shares are None unless the model saw every holiday only within a total.
+    weekdays: Array
+    holiday_shares: Array | None
+
+    @property
+    def days(self) -> int:
+        return len(self.data.dates) - self.first
+
+    @property
+    def report(self) -> Array:
+        """For each day to come, the number of its report."""
+        return np.arange(self.days) // self.span
+
+    def shocks(self, name: str, scale: Array | float, degrees: float, number: int) -> Array:
+        """Student's, with so many for each draw."""
+        errors = self.stream(name).standard_t(degrees, (number, len(self.draws["R"]))).T
+        return (scale * errors).clip(-_LARGEST_SHOCK, _LARGEST_SHOCK)
+
+
+# Each later working day clears this share of the cases that a holiday held back.
+_CLEARED = 0.5
+# By this many working days, under 1% is left.
+LONGEST_CATCH_UP = 7
+# A backlog of under this many holidays' worth has cleared.
+_LEAST_BACKLOG = 0.2
+# The share of its cases that a holiday reports, the holidays that this guess is worth, and a Beta's size.
+_REPORTED, _HOLIDAYS_IN_PRIOR, _SPREAD = 0.65, 1.0, 6.0
+# The share of what a holiday lacks that is ever made up, from and to.
+_MADE_UP = (0.4, 1.0)
+
+
+def _backlog(holidays: Array, held_back: Array) -> Array:
+    """What is still to come at the start of each working day, and 0 on holidays. Days are the last axis."""
+    backlog, left = np.zeros(held_back.shape), np.zeros(held_back.shape[:-1])
+    for day, is_holiday in enumerate(holidays):
+        backlog[..., day] = 0.0 if is_holiday else left
+        left = left + held_back[..., day] if is_holiday else (1 - _CLEARED) * left
+    return backlog
+
+
+def holiday_columns(holidays: Array) -> Array:
+    """By day: 1 on a holiday; and on other days, the logarithm of 1 + the holidays' worth still held back."""
+    backlog = _backlog(holidays, np.ones(len(holidays)))
+    return np.column_stack([holidays, np.log2(1 + backlog * (backlog >= _LEAST_BACKLOG))])
+
+
+def with_catch_up(daily: Array, holidays: Array, past_shares: Array, rng: np.random.Generator) -> Array:
+    """Draws of daily means, with less on the holidays and more on the next working days.
+
+    `past_shares` are the shares of their cases that earlier holidays reported.
+    """
+    if not holidays.any():
+        return daily
+    share = (past_shares.sum() + _HOLIDAYS_IN_PRIOR * _REPORTED) / (len(past_shares) + _HOLIDAYS_IN_PRIOR)
+    made_up, lack = rng.uniform(*_MADE_UP, (len(daily), 1)), np.zeros(daily.shape)
+    lack[:, holidays] = rng.beta(_SPREAD * (1 - share), _SPREAD * share, (holidays.sum(), len(daily))).T
+    return daily * (1 - lack) + _CLEARED * _backlog(holidays, made_up * daily * lack)

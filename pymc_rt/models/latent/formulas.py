@@ -5,8 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 from scipy import special, stats
 
-from pymc_rt.delays.convolution import lagged
-from pymc_rt.delays.past import Past, library_of
+from pymc_rt.delays.convolution import Past, lagged, library_of
 from pymc_rt.models.latent.table import Effect, Stream, Table
 from pymc_rt.models.renewal.parameters import Values, seeded
 from pymc_rt.tools.arrays import Array
@@ -18,7 +17,7 @@ def product(entries: tuple[Array, Array], flat: Values) -> Values:
     """A matrix, given by `table.entries_of`, times the last axis."""
     columns, weights = entries
     if library_of(flat) is np:
-        return sum(flat[..., each] * weight for each, weight in zip(columns.T, weights.T, strict=True))
+        return sum(flat[..., column] * weight for column, weight in zip(columns.T, weights.T, strict=True))
     return (flat[columns.ravel()].reshape(columns.shape) * weights).sum(axis=-1)
 
 
@@ -76,8 +75,8 @@ def derived(table: Table, free: Mapping[str, Array]) -> dict[str, tuple[tuple[st
     daily |= {stream.denoised: denoised(table, stream, values) for stream in table.streams}
     dims = {
         effect.cycle.name: effect.cycle.dim
-        for each in table.streams
-        for effect in each.effects
+        for stream in table.streams
+        for effect in stream.effects
         if effect.cycle
     }
     return {name: (table.infections.dims, draws) for name, draws in daily.items()} | {

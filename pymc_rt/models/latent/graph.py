@@ -12,7 +12,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pymc_rt.delays.past import Origin, Past
+from pymc_rt.delays.convolution import Origin, Past
 from pymc_rt.errors import InputError
 from pymc_rt.models.counts import dimension
 from pymc_rt.models.latent import formulas
@@ -152,7 +152,7 @@ def _add_terms(table: Table, priors: Mapping[str, object]) -> None:
 
 def model_of(table: Table, priors: Mapping[str, object] | None = None, name: str | None = None) -> pm.Model:
     """`priors` replaces those of scalars by a `.dist()` or a fixed number."""
-    changeable = [*(each.name for each in table.scalars), table.seed]
+    changeable = [*(scalar.name for scalar in table.scalars), table.seed]
     if not isinstance(priors, Mapping | None):
         raise InputError('priors must be a dict, such as {"lambda_R": pm.Gamma.dist(4, 0.01)}.')
     if strangers := [key for key in priors or {} if key not in changeable]:

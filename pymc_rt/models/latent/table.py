@@ -178,17 +178,23 @@ class Table:
 
     def watched(self, estimated: Array) -> dict[str, Array]:
         """Marks what must converge: log R's parts on these days, the watched unknowns and the scalars."""
-        shapes = {each.name: each.start.shape for each in self.unknowns}
+        shapes = {unknown.name: unknown.start.shape for unknown in self.unknowns}
         marks = {
-            each.unknown: (estimated @ abs(each.matrix) > 0).reshape(shapes[each.unknown])
-            for each in self.log_R
+            effect.unknown: (estimated @ abs(effect.matrix) > 0).reshape(shapes[effect.unknown])
+            for effect in self.log_R
         }
-        marks |= {each.name: np.ones(shapes[each.name], dtype=bool) for each in self.unknowns if each.watched}
-        return marks | {each.name: np.array(True) for each in self.scalars if each.prior.family != "fixed"}
+        marks |= {
+            unknown.name: np.ones(shapes[unknown.name], dtype=bool)
+            for unknown in self.unknowns
+            if unknown.watched
+        }
+        return marks | {
+            scalar.name: np.array(True) for scalar in self.scalars if scalar.prior.family != "fixed"
+        }
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
         """Those of each free variable."""
-        wide = {each.wide.name: each.dims for each in self.unknowns if each.wide is not None}
-        scalars = {each.name: () for each in self.scalars if each.prior.family != "fixed"}
-        return scalars | wide | {each.name: each.dims for each in (*self.unknowns, self.infections)}
+        wide = {unknown.wide.name: unknown.dims for unknown in self.unknowns if unknown.wide is not None}
+        scalars = {scalar.name: () for scalar in self.scalars if scalar.prior.family != "fixed"}
+        return scalars | wide | {unknown.name: unknown.dims for unknown in (*self.unknowns, self.infections)}

@@ -13,8 +13,7 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_rt.delays.convolution import lagged
-from pymc_rt.delays.past import joined, library_of
+from pymc_rt.delays.convolution import joined, lagged, library_of
 from pymc_rt.models.redrawing import require_fitted_days
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.models.renewal.parameters import Transmission, Values

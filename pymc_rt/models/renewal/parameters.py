@@ -10,7 +10,7 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import node_rewriter
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
-from pymc_rt.delays.past import Origin, Past, shape_of
+from pymc_rt.delays.convolution import Origin, Past, shape_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import DifferentiableOp, disconnected
 

@@ -7,8 +7,17 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pymc_rt.delays.convolution import fixed_length, lagged, numbers, past_in, warn_of_errors
-from pymc_rt.delays.past import Origin, Past, joined, origin_of
+from pymc_rt.delays.convolution import (
+    Origin,
+    Past,
+    fixed_length,
+    joined,
+    lagged,
+    numbers,
+    origin_of,
+    past_in,
+    warn_of_errors,
+)
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError
 from pymc_rt.models.priors import TensorLike

@@ -115,20 +115,18 @@ class TermArrays:
     def __init__(self, table: Table) -> None:
         self.table, self.days, self.history = table, table.days, padded(table.history)
         unknowns = (*table.unknowns, table.infections)
-        edges = np.cumsum([0, *(each.start.size for each in unknowns)]).tolist()
-        self.at = {each.name: slice(*pair) for each, pair in zip(unknowns, pairwise(edges), strict=True)}
-        self.start = np.concatenate([each.start.ravel() for each in unknowns])
+        edges = np.cumsum([0, *(unknown.start.size for unknown in unknowns)]).tolist()
+        self.at = {
+            unknown.name: slice(*pair) for unknown, pair in zip(unknowns, pairwise(edges), strict=True)
+        }
+        self.start = np.concatenate([unknown.start.ravel() for unknown in unknowns])
         self.scalar_at = {scalar.name: k for k, scalar in enumerate(table.scalars, 1)}
-        self.priors = np.array(
-            [
-                prior_coefficients(each)
-                for each in (Prior("fixed", (1.0,)), *(each.prior for each in table.scalars))
-            ]
-        )
-        self.free = np.array([False, *(each.prior.family != "fixed" for each in table.scalars)])
+        priors = [Prior("fixed", (1.0,)), *(scalar.prior for scalar in table.scalars)]
+        self.priors = np.array([prior_coefficients(prior) for prior in priors])
+        self.free = np.array([False, *(scalar.prior.family != "fixed" for scalar in table.scalars)])
         self._lay_out_renewal()
         self._lay_out_observations()
-        self._lay_out_linear_terms(np.concatenate([self._days_of(each) for each in unknowns]))
+        self._lay_out_linear_terms(np.concatenate([self._days_of(unknown) for unknown in unknowns]))
 
     @staticmethod
     def _days_of(unknown: Unknown) -> Array:
@@ -160,59 +158,61 @@ class TermArrays:
 
     def _lay_out_observations(self) -> None:
         streams, width = self.table.streams, self.history + self.days
-        last_day = np.concatenate([each.last_day for each in streams])
+        last_day = np.concatenate([stream.last_day for stream in streams])
         order = np.argsort(last_day, kind="stable")
 
         def joined(values: list[Array]) -> Array:
             return np.ascontiguousarray(np.concatenate(values)[order])
 
-        self.last_day, self.span = last_day[order], joined([each.span for each in streams])
-        self.stream = joined([np.full(len(each.value), number) for number, each in enumerate(streams)])
-        days = [_parts(each) for each in streams]
-        owner = np.repeat(np.argsort(order), np.concatenate([each.span for each in streams]))
+        self.last_day, self.span = last_day[order], joined([stream.span for stream in streams])
+        self.stream = joined([np.full(len(stream.value), number) for number, stream in enumerate(streams)])
+        days = [_parts(stream) for stream in streams]
+        owner = np.repeat(np.argsort(order), np.concatenate([stream.span for stream in streams]))
         in_order, pairs = np.argsort(owner, kind="stable"), list(zip(streams, days, strict=True))
-        self.parts = _stacked([self._summed(each.effects)[day] for each, day in pairs])[in_order]
-        self.to_parts = _stacked([_lags(self.history + day, each.delay, width) for each, day in pairs])[
+        self.parts = _stacked([self._summed(stream.effects)[day] for stream, day in pairs])[in_order]
+        self.to_parts = _stacked([_lags(self.history + day, stream.delay, width) for stream, day in pairs])[
             in_order
         ]
         self.to_observations = sparse.csr_array(
             (np.ones(len(owner)), (owner[in_order], np.arange(len(owner))))
         )
         with np.errstate(divide="ignore"):
-            offset = np.log(np.concatenate([each.unit * each.share[day] for each, day in pairs]))[in_order]
-        cycles = [self._cycle(each) for each in streams]
-        self.averaged, lengths = _stacked(cycles), np.array([padded(len(each.delay)) for each in streams])
+            offset = np.log(np.concatenate([stream.unit * stream.share[day] for stream, day in pairs]))[
+                in_order
+            ]
+        cycles = [self._cycle(stream) for stream in streams]
+        self.averaged, lengths = _stacked(cycles), np.array([padded(len(stream.delay)) for stream in streams])
         self.observations = Observations(
             first=np.searchsorted(self.last_day, np.arange(self.days + 1)),
             family=joined(
                 [
-                    np.full(len(each.value), laws.COUNT)
-                    if each.censored is None
-                    else np.where(each.censored, laws.CENSORED, laws.LEVEL)
-                    for each in streams
+                    np.full(len(stream.value), laws.COUNT)
+                    if stream.censored is None
+                    else np.where(stream.censored, laws.CENSORED, laws.LEVEL)
+                    for stream in streams
                 ]
             ),
-            value=joined([1.0 * each.observed for each in streams]),
-            log_weight=np.log(joined([each.weights for each in streams])),
-            fixed=joined([each.fixed for each in streams]),
-            scaled=joined([each.scaled for each in streams]),
-            noise=_indices(np.array([self.scalar_at[each.noise] for each in streams])[self.stream]),
+            value=joined([1.0 * stream.observed for stream in streams]),
+            log_weight=np.log(joined([stream.weights for stream in streams])),
+            fixed=joined([stream.fixed for stream in streams]),
+            scaled=joined([stream.scaled for stream in streams]),
+            noise=_indices(np.array([self.scalar_at[stream.noise] for stream in streams])[self.stream]),
             stream=_indices(self.stream),
             first_part=np.append(0, self.span.cumsum()),
             parts=_rows(self.parts, offset),
             part_day=np.concatenate(days)[in_order],
-            delays=np.array([_longest_first(each.delay, lengths.max()) for each in streams]),
+            delays=np.array([_longest_first(stream.delay, lengths.max()) for stream in streams]),
             delay_length=lengths,
             averaged=_rows(self.averaged),
-            first_averaged=np.cumsum([0, *(each.shape[0] for each in cycles)]),
+            first_averaged=np.cumsum([0, *(cycle.shape[0] for cycle in cycles)]),
         )
 
     def _cycle(self, stream: Stream) -> sparse.csr_array:
         """The rows whose mean factor divides the stream's, or one row of nothing."""
         cycles = [
-            self._on_theta(each.unknown, each.matrix)[each.cycle.days]
-            for each in stream.effects
-            if each.cycle
+            self._on_theta(effect.unknown, effect.matrix)[effect.cycle.days]
+            for effect in stream.effects
+            if effect.cycle
         ]
         assert len(cycles) <= 1, "A stream has at most one cycle."
         return cycles[0] if cycles else sparse.csr_array((1, len(self.start)))
@@ -226,7 +226,7 @@ class TermArrays:
     def _lay_out_linear_terms(self, day_of_unknown: Array) -> None:
         """Term i is that of unknown `linear_order[i]`. One without a day goes where it is first needed."""
         unknowns, size = self.table.unknowns, self.renewal.first_x
-        rows = _stacked([self._on_theta(each.name, each.matrix) for each in unknowns])
+        rows = _stacked([self._on_theta(unknown.name, unknown.matrix) for unknown in unknowns])
         reading = abs(self.to_observations @ (self.to_parts @ abs(self.x) + abs(self.parts)))
         cycles = sparse.csr_array(
             np.repeat(np.eye(len(self.table.streams)), np.diff(self.observations.first_averaged), axis=1)
@@ -244,31 +244,33 @@ class TermArrays:
         def joined(values: list[Array | float]) -> Array:
             pairs = zip(unknowns, values, strict=True)
             return np.concatenate(
-                [np.broadcast_to(value, each.start.shape).ravel() for each, value in pairs]
+                [np.broadcast_to(value, unknown.start.shape).ravel() for unknown, value in pairs]
             )[order]
 
-        narrow = np.concatenate([self._scales(each, each.scale) for each in unknowns])
-        wide = np.concatenate([self._scales(each, (each.wide or each).scale) for each in unknowns])
-        factor, place, power = (
-            np.ascontiguousarray(each) for each in np.stack([narrow, wide], axis=-1)[order].swapaxes(0, 1)
+        narrow = np.concatenate([self._scales(unknown, unknown.scale) for unknown in unknowns])
+        wide = np.concatenate(
+            [self._scales(unknown, (unknown.wide or unknown).scale) for unknown in unknowns]
         )
-        chance = joined([0.0 if each.wide is None else each.wide.probability for each in unknowns])
+        factor, place, power = (
+            np.ascontiguousarray(part) for part in np.stack([narrow, wide], axis=-1)[order].swapaxes(0, 1)
+        )
+        chance = joined([0.0 if unknown.wide is None else unknown.wide.probability for unknown in unknowns])
         self.local = self._local(rows[order])
         self.linear = Linear(
-            _rows(rows[order], -joined([each.centre for each in unknowns])),
+            _rows(rows[order], -joined([unknown.centre for unknown in unknowns])),
             np.searchsorted(day[order], np.arange(self.days + 1)), day[order],
-            joined([_LAWS[each.law] for each in unknowns]),
-            joined([float(each.degrees) for each in unknowns]),
+            joined([_LAWS[unknown.law] for unknown in unknowns]),
+            joined([float(unknown.degrees) for unknown in unknowns]),
             chance / (1 - chance), factor, _indices(place), power,
         )  # fmt: skip
 
     def _local(self, rows: sparse.csr_array) -> Local:
         by_observation = sparse.csr_array(self.parts[self.observations.first_part[:-1]])
         uneven = self.parts - self.to_observations.T @ by_observation
-        elsewhere = sum(abs(each).sum(axis=0) for each in (uneven, self.x, self.log_R, self.averaged))
+        elsewhere = sum(abs(matrix).sum(axis=0) for matrix in (uneven, self.x, self.log_R, self.averaged))
         unknowns = np.flatnonzero((elsewhere == 0) & (self.layout.day >= 0))
         return Local(
-            unknowns, *(_rows(sparse.csr_array(each.T)[unknowns]) for each in (rows, by_observation))
+            unknowns, *(_rows(sparse.csr_array(matrix.T)[unknowns]) for matrix in (rows, by_observation))
         )
 
     @property
@@ -277,7 +279,9 @@ class TermArrays:
         linear, observations, half_log_2pi = self.linear, self.observations, np.log(2 * np.pi) / 2
         degrees = linear.degrees[linear.law == laws.STUDENT]
         normals = self.days + (linear.law == laws.NORMAL).sum() + (observations.family == laws.LEVEL).sum()
-        total = sum(_log_prior_constant(each.prior) for each in self.table.scalars) - normals * half_log_2pi
+        total = (
+            sum(_log_prior_constant(scalar.prior) for scalar in self.table.scalars) - normals * half_log_2pi
+        )
         total -= np.log(2) * (linear.law == laws.LAPLACE).sum() + np.log1p(linear.odds).sum()
         total -= (special.betaln(degrees / 2, 0.5) + np.log(degrees) / 2).sum()
         return float(total - special.gammaln(observations.value[observations.family == laws.COUNT] + 1).sum())

@@ -26,9 +26,9 @@ _TAIL_MARGIN = 7
 
 def _tail(terms: TermArrays) -> int:
     shown = [
-        np.flatnonzero(each.share[: each.last_day[-1] + 1] > 1 / 2).max(initial=0)
-        - each.delay @ np.arange(len(each.delay))
-        for each in terms.table.streams
+        np.flatnonzero(stream.share[: stream.last_day[-1] + 1] > 1 / 2).max(initial=0)
+        - stream.delay @ np.arange(len(stream.delay))
+        for stream in terms.table.streams
     ]
     return max(int(max(shown) - _TAIL_MARGIN), 1)
 
@@ -80,9 +80,10 @@ def linearised(
     secant = np.where(count < _LARGE_COUNT, 0.0, count * special.exprel(log_mean - np.log(count)))
     # Only the noise that the reports do not reveal adds to a sum, and on the tail the renewal is exact.
     streams, tail = terms.table.streams, _tail(terms)
-    revealed = np.array([each.delay @ each.delay for each in streams])
+    revealed = np.array([stream.delay @ stream.delay for stream in streams])
     hidden = min(
-        1 - min(share, (1 / each.span).sum() / days) for share, each in zip(revealed, streams, strict=True)
+        1 - min(share, (1 / stream.span).sum() / days)
+        for share, stream in zip(revealed, streams, strict=True)
     )
     in_phi = (phi_slopes - phi_slopes**2).sum(axis=1) * (np.arange(days) < tail) * hidden
     convexity = np.append(-in_phi, 1 - revealed[terms.stream] / terms.span) / 2
@@ -110,7 +111,7 @@ def _path(terms: TermArrays) -> Path:
 
 def _first_scalars(terms: TermArrays, rng: np.random.Generator) -> Array:
     """Apart from those of other chains, and within the priors' support."""
-    start = np.array([1.0, *(each.start for each in terms.table.scalars)])
+    start = np.array([1.0, *(scalar.start for scalar in terms.table.scalars)])
     values, (lower, upper) = start * rng.lognormal(0, 0.3, len(start)), terms.priors[:, -2:].T
     inside = np.where(np.isfinite(upper), (lower + upper) / 2, 1.5 * lower)
     return np.where(terms.free, np.where((lower < values) & (values < upper), values, inside), start)
@@ -134,7 +135,7 @@ class LatentChain:
             np.zeros((2, size, width)), np.zeros((2, size)), np.zeros((width, width)),
             np.zeros((PENDING, width)), np.zeros(PENDING), np.zeros((3, width)),
         )  # fmt: skip
-        mixed = [terms.at[each.name] for each in terms.table.unknowns if each.wide is not None]
+        mixed = [terms.at[unknown.name] for unknown in terms.table.unknowns if unknown.wide is not None]
         self._mixed = np.argsort(terms.linear_order)[np.r_[(slice(0), *mixed)]]
         self.observed, self.log_density = 0, 0.0
         self._constant = terms.log_constant
@@ -213,7 +214,11 @@ class LatentChain:
             state.theta[at] = np.ravel(values[name])
         for name, k in terms.scalar_at.items():
             state.scalars[k] = values.get(name, state.scalars[k])
-        widths = [np.ravel(values[each.wide.name]) for each in terms.table.unknowns if each.wide is not None]
+        widths = [
+            np.ravel(values[unknown.wide.name])
+            for unknown in terms.table.unknowns
+            if unknown.wide is not None
+        ]
         state.wide[self._mixed] = np.concatenate([np.zeros(0), *widths])
 
 
@@ -229,5 +234,5 @@ def unpack(terms: TermArrays, records: Array) -> dict[str, Array]:
 
 
 def record_size(terms: TermArrays) -> int:
-    widths = sum(each.start.size for each in terms.table.unknowns if each.wide is not None)
+    widths = sum(unknown.start.size for unknown in terms.table.unknowns if unknown.wide is not None)
     return len(terms.start) + widths + len(terms.free) + 2

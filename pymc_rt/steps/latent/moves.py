@@ -44,9 +44,11 @@ def _proposals(terms: TermArrays) -> Proposals:
     if len(free):
         moves += [(FITTED, list(group)) for group in np.array_split(free, -(-len(free) // _LARGEST_GROUP))]
     members = np.zeros((len(moves), _LARGEST_GROUP), dtype=np.int64)
-    for row, (_, own) in zip(members, moves, strict=True):
-        row[: len(own)] = own
-    kinds, sizes = np.array([(kind, len(own)) for kind, own in moves], dtype=np.int64).reshape(-1, 2).T.copy()
+    for row, (_, group) in zip(members, moves, strict=True):
+        row[: len(group)] = group
+    kinds, sizes = (
+        np.array([(kind, len(group)) for kind, group in moves], dtype=np.int64).reshape(-1, 2).T.copy()
+    )
     return Proposals(
         kinds, sizes, members, np.zeros(members.shape), np.tile(np.eye(_LARGEST_GROUP), (len(moves), 1, 1))
     )
@@ -90,7 +92,7 @@ class MoveSchedule:
             "trajectories": np.ones(terms.days // BLOCK_DAYS + 2),
             "windows": np.ones(1),
         }
-        kind = np.concatenate([np.full(len(each), name) for name, each in frequencies.items()])
+        kind = np.concatenate([np.full(len(moves), name) for name, moves in frequencies.items()])
         self.targets = np.where(kind == "trajectories", _TRAJECTORY_ACCEPTANCE, _SCALAR_ACCEPTANCE)
         # Each move has its own target, so the steps are given their acceptance less that.
         self.step_sizes = StepSizes(np.full(len(kind), 0.5), 0.0)
@@ -98,8 +100,8 @@ class MoveSchedule:
             self.step_sizes.values, np.concatenate(list(frequencies.values())), *np.zeros((2, len(kind)))
         )
         self._places = {
-            name: slice(*np.flatnonzero(kind == name)[[0, -1]] + (0, 1)) if len(each) else slice(0)
-            for name, each in frequencies.items()
+            name: slice(*np.flatnonzero(kind == name)[[0, -1]] + (0, 1)) if len(moves) else slice(0)
+            for name, moves in frequencies.items()
         }
 
     @property

@@ -46,19 +46,19 @@ def own_variables(graph: Graph, prefix: str, table: Table) -> dict[str, Variable
     if changed := [name for name, variable in variables.items() if variable not in model.free_RVs]:
         raise refusal(f"needs {prefix}{changed[0]} to be free, as latent_model has it")
     if changed := [
-        each.name
-        for each in table.unknowns
-        if each.is_plain and not isinstance(op_of(variables[each.name]), NormalRV)
+        unknown.name
+        for unknown in table.unknowns
+        if unknown.is_plain and not isinstance(op_of(variables[unknown.name]), NormalRV)
     ]:
         raise refusal(f"needs the prior of {prefix}{changed[0]} to be normal")
     observed = [named.get(prefix + stream.name) for stream in table.streams]
     if not all(variable in model.observed_RVs for variable in observed):
         raise refusal("needs the reports Z to be observed")
-    own = {*variables.values(), *observed}
+    ours = {*variables.values(), *observed}
     foreign = {
         *graph.children(*variables.values()),
-        *(used for term in own for used in graph.uses[term]),
-    } - own
+        *(used for term in ours for used in graph.uses[term]),
+    } - ours
     if foreign:
         raise refusal(f"cannot handle the term {', '.join(sorted(repr(term.name) for term in foreign))}")
     return variables
@@ -72,8 +72,8 @@ class ModelReader:
         self.names = {name: model.rvs_to_values[variable].name for name, variable in self.variables.items()}
         graphs: dict[str, Variable] = {}
         for name in [
-            *(each.name for each in table.scalars),
-            *(each.name for each in table.unknowns if each.is_plain),
+            *(scalar.name for scalar in table.scalars),
+            *(unknown.name for unknown in table.unknowns if unknown.is_plain),
         ]:
             given = (
                 parameters(self.variables[name])
@@ -83,10 +83,10 @@ class ModelReader:
             graphs |= {f"{name} {number}": graph for number, graph in enumerate(given)}
         observed = [model.named_vars[prefix + stream.name] for stream in table.streams]
         graphs |= {
-            f"{stream.name} 0": model.rvs_to_values[each]
-            for stream, each in zip(table.streams, observed, strict=True)
+            f"{stream.name} 0": model.rvs_to_values[variable]
+            for stream, variable in zip(table.streams, observed, strict=True)
         }
-        self._numbers, self.own_terms = (
+        self._numbers, self.table_terms = (
             Evaluator(model, graphs, compiled=False),
             [*self.variables.values(), *observed],
         )
@@ -123,7 +123,9 @@ class Transforms:
     def __init__(self, names: dict[str, str], table: Table) -> None:
         self.names = names
         self.bounds = {
-            each.name: prior_coefficients(each.prior)[-2:] for each in table.scalars if each.name in names
+            scalar.name: prior_coefficients(scalar.prior)[-2:]
+            for scalar in table.scalars
+            if scalar.name in names
         }
 
     def natural(self, point: Point) -> dict[str, Array]:
@@ -164,7 +166,9 @@ def latent_claims(model: pm.Model) -> list[list[Variable]]:
 
 def listed_tables(model: pm.Model, vars: Any) -> dict[str, Table]:
     """The latent models that a step's `vars` reach into."""
-    names = {each.name for each in (model.free_RVs if vars is None else listed_variables(model, vars))}
+    names = {
+        variable.name for variable in (model.free_RVs if vars is None else listed_variables(model, vars))
+    }
     tables = tables_of(model).items()
     return {prefix: table for prefix, table in tables if any(prefix + name in names for name in table.dims)}
 
@@ -197,7 +201,7 @@ class LatentStep(KernelStep):
         if vars is not None and set(listed_variables(model, vars)) != set(reading.variables.values()):
             raise refusal(f"moves {', '.join(reading.variables)} together, and nothing else. Leave out vars")
         terms = dict.fromkeys(model.basic_RVs + model.potentials)
-        unrelated = [term for term in terms if term not in reading.own_terms]
+        unrelated = [term for term in terms if term not in reading.table_terms]
         self.unrelated = (
             Evaluator(model, {"logp": model.logp(unrelated)}, compiled=True) if unrelated else None
         )
@@ -218,7 +222,7 @@ class LatentStep(KernelStep):
             return chain.step(0, rng)[LOG_DENSITY] + transforms.log_jacobian(values)
 
         counts = np.concatenate(
-            [np.zeros(0), *(each.value for each in table.streams if each.censored is None)]
+            [np.zeros(0), *(stream.value for stream in table.streams if stream.censored is None)]
         )
         return density, float(counts @ np.log1p(np.abs(counts))) + 1e8 * len(counts)
 
@@ -228,7 +232,7 @@ class LatentStep(KernelStep):
         values = self.transforms.natural(point)
         if wrong := [name for name, value in values.items() if not np.isfinite(value).all()]:
             raise outside_support(f"{wrong[0]} is not finite")
-        widths = [each.wide.name for each in table.unknowns if each.wide is not None]
+        widths = [unknown.wide.name for unknown in table.unknowns if unknown.wide is not None]
         if wrong := [name for name in widths if not np.isin(values[name], (0, 1)).all()]:
             raise outside_support(f"{wrong[0]} must be 0 or 1")
         assert self.guard is not None
@@ -236,9 +240,9 @@ class LatentStep(KernelStep):
         chain = LatentChain(TermArrays(table), self.rng)
         # The model's own start holds no choice of the user's, and the sampler's sets the chains apart.
         if not all(
-            np.allclose(values[each.name], each.start)
-            for each in (*table.unknowns, table.infections)
-            if not each.is_plain
+            np.allclose(values[unknown.name], unknown.start)
+            for unknown in (*table.unknowns, table.infections)
+            if not unknown.is_plain
         ):
             chain.load(values)
             chain.linearise_here()
