@@ -301,7 +301,8 @@ def chambolle_pock(problem: Problem, max_iterations: int = 2_000_000) -> Solutio
         length, gap = 0, np.inf
         while done < max_iterations and (length == 0 or length < _RESTART_LENGTH * done):
             block = min(_ITERATIONS_BETWEEN_CHECKS, max_iterations - done)
-            kernels.iterate(fit, problem.penalties, steps, state, totals, scratch, block)
+            # A plain tuple, since the cache of kernels would not notice a change to a class of this file.
+            kernels.iterate(fit, problem.penalties[:], steps, state, totals, scratch, block)
             length, done = length + block, done + block
             gap, leader = np.inf, state
             for R, multipliers in (state, (totals[0] / length, totals[1] / length)):

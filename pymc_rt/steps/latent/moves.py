@@ -46,9 +46,8 @@ def _proposals(terms: TermArrays) -> Proposals:
     members = np.zeros((len(moves), _LARGEST_GROUP), dtype=np.int64)
     for row, (_, group) in zip(members, moves, strict=True):
         row[: len(group)] = group
-    kinds, sizes = (
-        np.array([(kind, len(group)) for kind, group in moves], dtype=np.int64).reshape(-1, 2).T.copy()
-    )
+    kinds = np.array([kind for kind, _ in moves], dtype=np.int64)
+    sizes = np.array([len(group) for _, group in moves], dtype=np.int64)
     return Proposals(
         kinds, sizes, members, np.zeros(members.shape), np.tile(np.eye(_LARGEST_GROUP), (len(moves), 1, 1))
     )
