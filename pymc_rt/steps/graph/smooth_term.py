@@ -16,6 +16,8 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
+from pytensor.graph.rewriting.basic import MergeOptimizer
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
 
@@ -24,7 +26,7 @@ from pymc_rt.steps.graph.inputs import Point, Slice, lay_out
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Structure, Unsuitable
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import numba_function, rewrite_pregrad
+from pymc_rt.tools.compat import numba_function, part_of, rewrite_pregrad
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _POINTER, _POINTER)
@@ -77,26 +79,19 @@ class SmoothTerm:
         parts = lay_out(model, own, point)
         self.others = lay_out(model, self.structure.others, point, start=2)
         known = {term: fisher for term in terms if (fisher := fisher_of(self.structure.graph, term))}
-        groups = [list(known), [term for term in terms if term not in known]]
-        logps = [model.logp(group) if group else pt.zeros(()) for group in groups]
-        # A renewal's means are exponentials, which have no edge.
         renewals = [each for each in self.structure.graph.renewals() if each in own]
-        guides = [_log_sd(model, each) for each in renewals] or [_log_mean(model, term) for term in terms]
-        barrier = pt.sum(guides)
-        watched = model.replace_rvs_by_values([each for fisher in known.values() for each in fisher.graphs])
-        shared = [node for node in ancestors([*logps, barrier, *watched]) if isinstance(node, SharedVariable)]
+        shifted = [each for each in renewals if model.rvs_to_transforms[each] is not None]
+        graphs = _graphs(model, terms, known, renewals, shifted)
+        shared = [node for node in ancestors(graphs) if isinstance(node, SharedVariable)]
         data = {node: node.get_value() for node in shared if isinstance(node.type, pt.TensorType)}
         # A whole number may be a length, so it is compiled in.
         lengths = {node: value.item() for node, value in data.items() if _is_whole_number(value)}
         data = {node: value for node, value in data.items() if node not in lengths}
         self._data = np.concatenate([[], *map(np.ravel, data.values())])
-        self.operations = sum(node.owner is not None for node in ancestors(logps))
+        self.operations = sum(node.owner is not None for node in ancestors(graphs[:2]))
         self.fishers = list(known.values())
         # The coordinates of the renewals that are moved as deviations from their path.
-        shifted = [
-            parts[own.index(each)].at for each in renewals if model.rvs_to_transforms[each] is not None
-        ]
-        self.deviations = [place for at in shifted for place in range(at.start, at.stop)]
+        self.deviations = [int(place) for each in shifted for place in np.r_[parts[own.index(each)].at]]
         self._find_scales(dict(zip(own, parts, strict=True)), known)
         slices = dict(zip([*own, *self.structure.others], parts + self.others, strict=True))
         key = (
@@ -112,24 +107,28 @@ class SmoothTerm:
         x = pt.dvector("x", shape=(parts[-1].at.stop,))
         context = pt.dvector("context", shape=(start + len(self._data),))
         replacements = {node: pt.constant(value, dtype=node.dtype) for node, value in lengths.items()}
-        for variable, part in slices.items():
-            source = x if variable in own else context
-            replacements[model.rvs_to_values[variable]] = source[part.at].reshape(part.shape)
+        # The gradient of a split is one operation, where that of slices is two for each.
+        pieces = pt.split(x, [part.at.stop - part.at.start for part in parts]) if len(parts) > 1 else [x]
+        pieces = [*pieces, *(context[part.at] for part in self.others)]
+        for (variable, part), piece in zip(slices.items(), pieces, strict=True):
+            replacements[model.rvs_to_values[variable]] = piece.reshape(part.shape)
         for node, value in data.items():
             replacements[node] = context[start : (start := start + value.size)].reshape(value.shape)
         replacements = {
             old: old.type.filter_variable(new.astype(old.dtype)) for old, new in replacements.items()
         }
-        energy = (context[1] - 1) * (logps[0] + context[0] * barrier) - logps[1]
-        energy, *watched = graph_replace([energy, *watched], replacements, strict=False)
+        known_terms, other_terms, guide, *watched = graph_replace(graphs, replacements, strict=False)
+        energy = (context[1] - 1) * (known_terms + context[0] * guide) - other_terms
         self._key, self._compiled = key, self._compile(x, context, energy, watched)
         # A function that calls back into Python reports its failures to this term alone.
         if self._compiled.keeps is not None:
             kept[key] = self._compiled
 
     def _compile(self, x: Variable, context: Variable, energy: Variable, watched: list[Variable]) -> Compiled:
+        # Each term has its own copy of what they share. Once rewritten, the copies would no longer match.
+        merged = rewrite_graph([energy, *watched], include=(), custom_rewrite=MergeOptimizer(), clone=True)
         # Else the gradient is that of formulas, such as a mixture's, that overflow far from the mode.
-        energy = rewrite_pregrad(energy)
+        energy, *watched = rewrite_pregrad(merged)
         try:
             gradient, has_gradient = pt.grad(energy, x, disconnected_inputs="ignore"), True
         except (NotImplementedError, NullTypeGradError) as error:
@@ -238,6 +237,26 @@ class SmoothTerm:
         value = self._compiled.function(*(array.ctypes.data_as(_POINTER) for array in arrays))
         self.raise_failure()
         return value, gradient
+
+
+def _graphs(
+    model: pm.Model,
+    terms: list[Variable],
+    known: dict[Variable, Fisher],
+    renewals: list[Variable],
+    shifted: list[Variable],
+) -> list[Variable]:
+    """The log-densities of the `known` terms and of the rest, the guide, and what each `Fisher` takes."""
+    # The shift goes in last, since each graph would otherwise run a recursion of its own.
+    plain = part_of(model, list(dict.fromkeys(model.basic_RVs)) + model.potentials) if shifted else model
+    plain.rvs_to_transforms.update(dict.fromkeys(shifted))
+    groups = [list(known), [term for term in terms if term not in known]]
+    logps = [plain.logp(group) if group else pt.zeros(()) for group in groups]
+    # A renewal's means are exponentials, which have no edge.
+    guides = [_log_sd(plain, each) for each in renewals] or [_log_mean(plain, term) for term in terms]
+    watched = plain.replace_rvs_by_values([graph for fisher in known.values() for graph in fisher.graphs])
+    shifts = zip(map(model.rvs_to_values.get, shifted), model.replace_rvs_by_values(shifted), strict=True)
+    return graph_replace([*logps, pt.sum(guides), *watched], dict(shifts), strict=False)
 
 
 def _is_whole_number(value: Array) -> bool:
