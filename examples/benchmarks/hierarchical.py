@@ -126,7 +126,9 @@ def measure(model_name, sampler, draws, seed):
     found = Convergence.of(stacked(idata.posterior, ["R", *(variable.name for variable in model.free_RVs)]))
     used = "PGdual" if "thin" in idata.sample_stats else "NUTS"
     figures = f"{found.rhat:.3f}", f"{found.ess:.0f}", f"{sampling:.0f}", f"{found.ess / sampling:.1f}"
-    print_cells(model_name, f"plain ({used})" if sampler == "plain" else sampler, *figures, f"{compiling:.0f}")
+    print_cells(
+        model_name, f"plain ({used})" if sampler == "plain" else sampler, *figures, f"{compiling:.0f}"
+    )
 
 
 def warm_up():

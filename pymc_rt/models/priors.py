@@ -14,7 +14,7 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_rt.errors import InputError
-from pymc_rt.models.redrawing import require_fitted_days
+from pymc_rt.models.renewal.chance import require_fitted_days
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import check_parameters, draw_of, register_logp, rv_size_is_none, to_tuple
 

@@ -102,10 +102,10 @@ def disconnected() -> Variable:
     return DisconnectedType()()
 
 
-def part_of(model: pm.Model, terms: Sequence[Variable]) -> pm.Model:
-    """A model of some of another's variables and potentials, with the same value variables."""
+def part_of(model: pm.Model, terms: Sequence[Variable] | None = None) -> pm.Model:
+    """A model of another's variables and potentials, or these alone, with the same value variables."""
     part = pm.Model(model=None, check_bounds=model.check_bounds)
-    for term in terms:
+    for term in dict.fromkeys(model.basic_RVs + model.potentials) if terms is None else terms:
         part.named_vars[term.name] = term
         if term not in model.rvs_to_values:
             part.potentials.append(term)

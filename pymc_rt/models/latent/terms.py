@@ -26,7 +26,7 @@ from scipy import linalg, ndimage, sparse
 
 from pymc_rt.models.latent.data import ForecastDays, LatentData, SignalData, holiday_columns, with_catch_up
 from pymc_rt.models.latent.table import Cycle, Effect, Prior, Scalar, Scale, Stream, Table, Unknown, Wide
-from pymc_rt.models.renewal.parameters import history_slopes
+from pymc_rt.models.renewal.recursion import history_slopes
 from pymc_rt.tools.arrays import Array
 
 # The logarithms of the weekday factors are this times standard normals: they sum to 0, with an sd near 0.4.

@@ -5,21 +5,22 @@
 p is the chance variation of a few infections, and s that of superspreading. `kernels` defines m.
 """
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions.distribution import Continuous
+from pymc.distributions.transforms import Transform
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_rt.delays.convolution import joined, lagged, library_of
-from pymc_rt.models.redrawing import require_fitted_days
+from pymc_rt.errors import InputError
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
-from pymc_rt.models.renewal.parameters import Transmission, Values
-from pymc_rt.models.renewal.recursion import mean_infections
+from pymc_rt.models.renewal.recursion import Transmission, Values, mean_infections
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import draw_of, register_logp, rv_size_is_none, to_tuple
+from pymc_rt.tools.compat import draw_of, prediction_under_way, register_logp, rv_size_is_none, to_tuple
 
 if TYPE_CHECKING:
     from pymc_rt.models.latent.table import Table
@@ -77,6 +78,29 @@ def drawn_infections(mean: Array, s: Array, p: Array, rng: np.random.Generator) 
     return np.exp(rng.normal(centre, np.sqrt(variance))[..., 0].clip(max=LARGEST_LOG_MEAN))
 
 
+_checked = weakref.WeakSet[Callable[..., object]]()
+
+
+def require_fitted_days() -> None:
+    """For the draws of a `Renewal` or a `LaplaceTrend`. PyMC redraws a variable whose shape has changed."""
+    if (call := prediction_under_way()) is None or call.sampler in _checked:
+        return
+    for variable in call.model.free_RVs:
+        is_path = getattr(variable.owner.op, "name", None) in ("renewal", "laplace_trend")
+        if is_path and variable.name in call.draw:
+            fitted, days = (
+                np.shape(call.draw[variable.name])[-1],
+                variable.shape[-1].eval(mode="FAST_COMPILE"),
+            )
+            if days != fitted:
+                raise InputError(
+                    f"{variable.name} was fitted on {fitted} days and now has {days}, so PyMC would draw all "
+                    "of it again from its prior. To forecast, leave the data as they were, and add a "
+                    "LaplaceTrend with init=trend[-2:] and a Renewal with history=infections."
+                )
+    _checked.add(call.sampler)
+
+
 class RenewalRV(RandomVariable):
     """x, given a `Chance` and the `fields` of a `Transmission` that are not None.
 
@@ -129,6 +153,24 @@ class RenewalRV(RandomVariable):
     def path(self, *parameters: Values) -> pt.TensorVariable:
         """What x would be without chance variation."""
         return pt.log(mean_infections(self.named(parameters)[1]) + _LEAST_MEAN)
+
+
+class Deviation(Transform):
+    """x less its path without chance variation."""
+
+    name = "deviation"
+
+    def __init__(self, op: RenewalRV) -> None:
+        self.op, self.ndim_supp = op, op.ndim_supp
+
+    def forward(self, value: Values, *inputs: Values) -> Values:
+        return value - self.op.path(*inputs[2:])
+
+    def backward(self, value: Values, *inputs: Values) -> Values:
+        return value + self.op.path(*inputs[2:])
+
+    def log_jac_det(self, value: Values, *inputs: Values) -> Values:
+        return pt.zeros_like(value).sum(axis=tuple(range(-self.ndim_supp, 0)))
 
 
 class LogInfections(Continuous):

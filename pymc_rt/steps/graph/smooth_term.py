@@ -21,6 +21,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
 
+from pymc_rt.models.renewal.chance import Deviation
 from pymc_rt.steps.graph.fisher import Fisher, fisher_of
 from pymc_rt.steps.graph.inputs import Point, Slice, lay_out
 from pymc_rt.steps.graph.patterns import op_of, parameters
@@ -80,7 +81,7 @@ class SmoothTerm:
         self.others = lay_out(model, self.structure.others, point, start=2)
         known = {term: fisher for term in terms if (fisher := fisher_of(self.structure.graph, term))}
         renewals = [each for each in self.structure.graph.renewals() if each in own]
-        shifted = [each for each in renewals if model.rvs_to_transforms[each] is not None]
+        shifted = [each for each in renewals if isinstance(model.rvs_to_transforms[each], Deviation)]
         graphs = _graphs(model, terms, known, renewals, shifted)
         shared = [node for node in ancestors(graphs) if isinstance(node, SharedVariable)]
         data = {node: node.get_value() for node in shared if isinstance(node.type, pt.TensorType)}
@@ -142,7 +143,7 @@ class SmoothTerm:
         outputs = [energy, pt.switch(pt.isnan(gradient) | pt.isinf(gradient), 0.0, gradient), *watched]
         # PyMC's logger, so that this shows and falls silent with PyMC's own messages.
         logging.getLogger("pymc").info(
-            "Compiling the model's terms for pymc-rt. This can take half a minute."
+            "Compiling the model's terms for pymc-rt. The first time, this takes about a minute."
         )
         sizes = x.type.shape[0], context.type.shape[0]
         try:
@@ -248,7 +249,7 @@ def _graphs(
 ) -> list[Variable]:
     """The log-densities of the `known` terms and of the rest, the guide, and what each `Fisher` takes."""
     # The shift goes in last, since each graph would otherwise run a recursion of its own.
-    plain = part_of(model, list(dict.fromkeys(model.basic_RVs)) + model.potentials) if shifted else model
+    plain = part_of(model)
     plain.rvs_to_transforms.update(dict.fromkeys(shifted))
     groups = [list(known), [term for term in terms if term not in known]]
     logps = [plain.logp(group) if group else pt.zeros(()) for group in groups]

@@ -1,5 +1,6 @@
 """The six proximal Langevin step methods."""
 
+import math
 from dataclasses import replace
 from typing import Any, ClassVar, Literal
 
@@ -7,8 +8,10 @@ import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pymc_rt.errors import InputError
+from pymc_rt.models.renewal.chance import Deviation
 from pymc_rt.steps import choice
 from pymc_rt.steps.base import (
     LaplaceStep,
@@ -18,7 +21,8 @@ from pymc_rt.steps.base import (
     default_point,
     listed_variables,
 )
-from pymc_rt.steps.graph.inputs import Inputs, Point
+from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point
+from pymc_rt.steps.graph.patterns import parameters
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import (
     Graph,
@@ -30,12 +34,10 @@ from pymc_rt.steps.graph.structure import (
 )
 from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
-from pymc_rt.steps.langevin.coordinates import Coordinates
-from pymc_rt.steps.langevin.options import LangevinOptions
-from pymc_rt.steps.langevin.sampler import LangevinChain, ModelTerms
+from pymc_rt.steps.langevin.sampler import LangevinChain, LangevinOptions, ModelTerms, WindowChain
 from pymc_rt.steps.langevin.shrinkage import shrinking_prior
-from pymc_rt.steps.langevin.windows import WindowChain
 from pymc_rt.steps.state import State
+from pymc_rt.tools.compat import part_of
 
 _MANUAL = r"""
 
@@ -80,6 +82,55 @@ _MANUAL = r"""
     >>> [value.name for value in step.vars]
     ['R', 'O']
     """
+
+
+def _has_few_parents(graph: Graph, renewal: Variable, point: Point) -> bool:
+    model, parents = graph.model, graph.uses[renewal]
+    if not parents <= set(model.free_RVs) - set(graph.laplace_variables()):
+        return False
+    sizes = {rv: point[model.rvs_to_values[rv].name].shape for rv in (renewal, *parents)}
+    return all(math.prod(sizes[rv]) < sizes[renewal][-1] for rv in parents)
+
+
+class Coordinates:
+    """Those in which a step moves a model whose R comes from a few parameters.
+
+    Given the log infections, those parameters can hardly move, and the other way round. So the step moves the
+    infections' deviation from their path without chance, and each change in a parameter carries them along.
+    `model` is the given one with a `Deviation` on these renewals, and with the same value variables.
+    """
+
+    def __init__(self, given: pm.Model, renewals: list[Variable]) -> None:
+        self.model = part_of(given)
+        self.model.rvs_to_transforms.update({rv: Deviation(rv.owner.op) for rv in renewals})
+        names = [given.rvs_to_values[rv].name for rv in renewals]
+        deviations = [rv - rv.owner.op.path(*parameters(rv)) for rv in renewals]
+        self._inward, self._outward = (
+            Evaluator(
+                model, dict(zip(names, model.replace_rvs_by_values(graphs), strict=True)), compiled=False
+            )
+            for model, graphs in ((given, deviations), (self.model, renewals))
+        )
+
+    @classmethod
+    def of(cls, graph: Graph, allowed: list[Variable], point: Point) -> "Coordinates | None":
+        """None where the model's own will do. The step may move the variables in `allowed`."""
+        model = graph.model
+        # A term that names a value variable means it on the model's own scale.
+        named = set(ancestors(model.basic_RVs + model.potentials))
+        renewals = [
+            rv
+            for rv in graph.renewals()
+            if rv in allowed and rv.owner.op.table is None and model.rvs_to_transforms[rv] is None
+            if model.rvs_to_values[rv] not in named and _has_few_parents(graph, rv, point)
+        ]
+        return cls(model, renewals) if renewals else None
+
+    def inward(self, point: Point) -> Point:
+        return point | self._inward(point)
+
+    def outward(self, point: Point) -> Point:
+        return point | self._outward(point)
 
 
 class LangevinStep(LaplaceStep):

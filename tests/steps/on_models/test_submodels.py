@@ -8,7 +8,7 @@ import pytest
 from pymc.step_methods.compound import flatten_steps
 
 import pymc_rt as rt
-from pymc_rt.steps.langevin.windows import WindowChain
+from pymc_rt.steps.langevin.sampler import WindowChain
 from tests.exact import TINY, assert_matches, sample, tiny_posterior
 
 pytestmark = pytest.mark.usefixtures("interpreted")
