@@ -14,8 +14,7 @@ if TYPE_CHECKING:
     from pymc_rt.estimation.backtests.result import Backtest
     from pymc_rt.estimation.estimate import estimate, latent_model
     from pymc_rt.estimation.regions.estimate import estimate_regions
-    from pymc_rt.estimation.regions.loading import load
-    from pymc_rt.estimation.regions.result import RegionalEstimates
+    from pymc_rt.estimation.regions.result import RegionalEstimates, load
     from pymc_rt.estimation.result import Estimate
     from pymc_rt.models.priors import LaplaceTrend, LinearLaplace
     from pymc_rt.models.published import renewal_model
@@ -78,8 +77,7 @@ _HOMES = {
     "estimation.estimate": ("estimate", "latent_model"),
     "estimation.backtests.backtest": ("backtest",),
     "estimation.backtests.result": ("Backtest",),
-    "estimation.regions.loading": ("load",),
-    "estimation.regions.result": ("RegionalEstimates",),
+    "estimation.regions.result": ("RegionalEstimates", "load"),
     "estimation.regions.estimate": ("estimate_regions",),
     "estimation.result": ("Estimate",),
     "data.signal": ("Signal",),

@@ -2,6 +2,7 @@
 
 import shlex
 import warnings
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -10,10 +11,9 @@ import click
 from click.core import ParameterSource
 
 from pymc_rt import __version__
-from pymc_rt.cli.flags import with_flags
-from pymc_rt.cli.terminal import say
-from pymc_rt.cli.timing import require_serial_interval, whole_delay
+from pymc_rt.cli.outputs import protect_inputs, say
 from pymc_rt.errors import InputError
+from pymc_rt.options.kinds import CONDITIONS, SWITCH, Option, Options, conditions
 from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
 from pymc_rt.tools.files import shown_source
 from pymc_rt.tools.limits import MOST, whole_number
@@ -27,6 +27,36 @@ _PATHS = {"out", *(name for name, option in OPTIONS.items() if option.is_path)}
 _OF_ONE_DATE = ("forecast", "hub_target", "hub_model", "transmission", "previous")
 _OF_THE_COMMAND = {"estimate": ("file", "out"), "backtest": ("file", "out", "dates", "weeks")}
 _FOLDER = click.Path(file_okay=False, path_type=Path)
+
+
+Command = Callable[..., None]
+
+
+def _flag(option: Option) -> Callable[[Command], Command]:
+    kind, callback = option.kind, None
+    parsed_as: type | click.ParamType = kind.parsed_as
+    if kind.choices:
+        parsed_as = click.Choice(kind.choices, case_sensitive=False)
+    elif kind.bounds:
+        parsed_as = click.IntRange(*kind.bounds)
+    elif kind is CONDITIONS:
+        callback = lambda context, parameter, texts: conditions(texts)  # noqa: E731
+    return click.option(
+        str(option.flag), option.name, type=parsed_as, is_flag=kind is SWITCH, multiple=kind.repeated,
+        default=() if kind.repeated else option.default, callback=callback, metavar=option.metavar,
+        help=option.help, show_default=kind is not SWITCH and option.default not in (None, ()),
+    )  # fmt: skip
+
+
+def with_flags(*records: type[Options], without: Collection[str] = ()) -> Callable[[Command], Command]:
+    """Gives a command its argument FILE, and a flag for each option of these records."""
+
+    def decorate(command: Command) -> Command:
+        for option in reversed([each for record in records for each in record.declared() if each.flag]):
+            command = command if option.name in without else _flag(option)(command)
+        return click.argument("file")(command)
+
+    return decorate
 
 
 class _Commands(click.Group):
@@ -105,7 +135,7 @@ def counts(file: str, **options: object) -> None:
 def demo(out: Path) -> None:
     """Estimate R for a simulated wave of influenza with faulty reports, offline."""
     from pymc_rt.cli import runs
-    from pymc_rt.cli.demo import demonstration
+    from pymc_rt.cli.plan import demonstration
     from pymc_rt.cli.run import Run
 
     plan = demonstration()
@@ -173,12 +203,12 @@ def backtest(file: str, out: Path, dates: int | None, weeks: tuple[str, ...], **
 
 
 def _run_and_sources(file: str, out: Path, options: dict[str, Any]) -> "tuple[Run, list[SignalFile]]":
+    # Before the slow imports, so that the commonest mistake is answered at once.
     if not _is_job(file):
-        require_serial_interval(RunOptions.of(options))
+        RunOptions.of(options).require_serial_interval()
 
-    from pymc_rt.cli import outputs
     from pymc_rt.cli.job import read_job
-    from pymc_rt.cli.run import Run
+    from pymc_rt.cli.run import Run, whole_delay
     from pymc_rt.cli.sources import SignalFile
 
     if _is_job(file):
@@ -191,7 +221,7 @@ def _run_and_sources(file: str, out: Path, options: dict[str, Any]) -> "tuple[Ru
         }
         sources = [SignalFile.of(options | delays | {"file": file})]
     side_files = run.neighbours, run.si_file, run.covariates, run.holiday_file
-    outputs.protect_inputs(out, *(each.file for each in sources), *side_files)
+    protect_inputs(out, *(each.file for each in sources), *side_files)
     return run, sources
 
 

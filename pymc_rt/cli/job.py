@@ -9,9 +9,8 @@ from operator import add
 from pathlib import Path
 from typing import Any, cast
 
-from pymc_rt.cli.run import Run
+from pymc_rt.cli.run import Run, whole_delay
 from pymc_rt.cli.sources import SignalFile
-from pymc_rt.cli.timing import require_serial_interval, whole_delay
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.kinds import NUMBER, Kind, is_number, one_of
@@ -119,7 +118,7 @@ def read_job(file: str, flags: Mapping[str, object]) -> tuple[Run, list[SignalFi
     options["origins"] = {key: f"{top}, key {key!r}" for key in options if key not in flags}
     options |= flags
     with within(options["origins"].get("disease", top)):
-        require_serial_interval(Run.of(options))
+        Run.of(options).require_serial_interval()
     sources: list[SignalFile] = []
     for number, table in enumerate(tables, 1):
         name = table.get("name")

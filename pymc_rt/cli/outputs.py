@@ -1,14 +1,16 @@
-"""The output folder: checked before the long work, and changed only when every file is ready."""
+"""The terminal, and the folder, which changes only when every file is ready."""
 
 import re
 import shutil
+import sys
+import unicodedata
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+import click
 import filelock
 
-from pymc_rt.cli.terminal import say
 from pymc_rt.errors import InputError
 from pymc_rt.tools.files import SCRATCH_PREFIX, staging, writing
 
@@ -91,3 +93,13 @@ def write(folder: Path, files: dict[str, str | bytes], save: Callable[[Path], No
     for file in _results_in(folder):
         if file.name not in written:
             say(f"Warning: {file} is left from an earlier run.", error=True)
+
+
+def say(text: object, error: bool = False) -> None:
+    """Control characters from a file are shown as escapes, so that they cannot steer the terminal."""
+    shown = "".join(
+        ascii(letter)[1:-1] if unicodedata.category(letter) == "Cc" and letter != "\n" else letter
+        for letter in str(text)
+    )
+    encoding = getattr(sys.stderr if error else sys.stdout, "encoding", None) or "utf-8"
+    click.echo(shown.encode(encoding, "backslashreplace").decode(encoding), err=error)

@@ -5,14 +5,15 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 
-from pymc_rt.cli.outputs import MODEL_ID
-from pymc_rt.cli.run import Run
+from pymc_rt.cli.outputs import MODEL_ID, say
+from pymc_rt.cli.run import Run, serial_interval
 from pymc_rt.cli.sources import Contents, SignalFile
-from pymc_rt.cli.terminal import say
-from pymc_rt.cli.timing import disease_named, serial_interval
 from pymc_rt.data.holidays import read_holidays
+from pymc_rt.delays.delay import Delay
+from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import FitOptions
 from pymc_rt.reading import read_pairs
@@ -20,10 +21,16 @@ from pymc_rt.reading.covariates import read_covariates
 from pymc_rt.reading.holidays import read_holiday_file
 from pymc_rt.reading.messages import listing, option, quoted
 from pymc_rt.report.words import Subject
+from pymc_rt.simulation import simulate
 
 if TYPE_CHECKING:
     from pymc_rt.data.signal import Data, Signal
     from pymc_rt.estimation.regions.tasks import Regions
+
+
+# Those of the demonstration.
+_DAYS, _FIRST_R, _LAST_R = 84, 1.25, 0.85
+_SILENT, _CAUGHT_UP, _BACKLOG = ["2024-12-25", "2024-12-26"], "2024-12-27", "2024-12-03"
 
 
 class Plan(NamedTuple):
@@ -94,7 +101,7 @@ def _subject(run: Run, sources: Sequence[SignalFile], contents: Sequence[Content
         what = source.name or (quoted(content.header) if content.header else "the cases")
         chosen = "".join(f", where {name} is {quoted(value)}" for name, value in (source.where or {}).items())
         signals.append(f"{what} in {source.file_name}{chosen}")
-    return Subject(run.title, disease_named(run), signals)
+    return Subject(run.title, run.disease_name, signals)
 
 
 def _check(run: Run, sources: Sequence[SignalFile], is_backtest: bool) -> None:
@@ -202,3 +209,27 @@ def _names(sources: Sequence[SignalFile], contents: Sequence[Contents], several:
         others = taken + [name for each in choices if each is not own for name in each]
         names.append(source.name or next((n for n in own if n and n not in others), f"signal {number}"))
     return names
+
+
+def demonstration() -> Plan:
+    """A simulated wave of influenza, whose reports have the faults that real ones do."""
+    interval, delay = SerialInterval.of("influenza"), Delay.incubation("influenza") + Delay.gamma(2, 1.5)
+    R = np.interp(np.arange(_DAYS), [35, 63], [_FIRST_R, _LAST_R])
+    counts = simulate(
+        R,
+        cases=250,
+        faults="weekday",
+        serial_interval=interval,
+        delay=delay,
+        start="2024-11-04",
+        random_seed=0,
+    )["count"].rename("a simulated town")
+    counts[_BACKLOG] += 900
+    counts[_CAUGHT_UP] += counts[_SILENT].sum()
+    counts[_SILENT] = 0
+    reading = (
+        f"Simulated influenza, whose true R falls from {_FIRST_R} to {_LAST_R}. The reports have a weekday "
+        f"pattern, a backlog of 900 old cases on {_BACKLOG}, and two silent days at Christmas."
+    )
+    options = {"serial_interval": interval, "delay": delay, "random_seed": 0}
+    return Plan(counts, options, reading, subject=Subject(disease="influenza", signals=["simulated cases"]))

@@ -12,9 +12,9 @@ import pandas as pd
 
 import pymc_rt as rt
 from pymc_rt.cli import outputs
+from pymc_rt.cli.outputs import say
 from pymc_rt.cli.plan import Plan
 from pymc_rt.cli.run import Run
-from pymc_rt.cli.terminal import say
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
@@ -24,9 +24,12 @@ from pymc_rt.estimation.regions.result import RegionalEstimates, fits_of, latest
 from pymc_rt.estimation.regions.workers import Client
 from pymc_rt.estimation.result import fit_of
 from pymc_rt.forecasting import hub
-from pymc_rt.report import latest, pages, pictures, words
+from pymc_rt.report import latest, pages, words
+from pymc_rt.report.backtest import backtest_page
 from pymc_rt.report.changes import Answer, Answers, Change, comparable
+from pymc_rt.report.charts import estimate_pngs
 from pymc_rt.report.latest import FAILED, NO_ESTIMATE
+from pymc_rt.report.regions import Region, heat_map_png, ranked, regions_page
 from pymc_rt.report.tables import as_csv
 from pymc_rt.report.view import View
 from pymc_rt.tools.files import shown_source
@@ -85,7 +88,7 @@ def one_place(plan: Plan, run: Run, out: Path, command: str) -> None:
         fit, headlines = fit_of(result), compared_with(result._answers())
         earlier = (headlines or {}).get(fit.inputs.name)
         view = _view(fit, _days_ahead(run, fit.inputs.method.default_forecast), run)
-        charts, change = pictures.estimate_pngs(view), Change.of(view, earlier)
+        charts, change = estimate_pngs(view), Change.of(view, earlier)
         row = latest.row_of(view) | ({} if headlines is None else latest.since_row(view.summary, earlier))
         files: dict[str, str | bytes] = {
             "rt.png": charts[0],
@@ -155,23 +158,25 @@ def _last_report(fit: Fit) -> Any:
 
 def _overview(
     result: RegionalEstimates, plan: Plan, run: Run, earlier: Answers | None, command: str
-) -> tuple[list[pages.Region], dict[str, str | bytes]]:
+) -> tuple[list[Region], dict[str, str | bytes]]:
     regions, tables = [], defaultdict[str, dict[Hashable, pd.DataFrame]](dict)
     for name, fit in fits_of(result):
-        regions.append(pages.Region.of(name, view := View(fit), (earlier or {}).get(str(name))))
+        regions.append(Region.of(name, view := View(fit), (earlier or {}).get(str(name))))
         for file, own in _tables(
             _view(fit, days, run) if (days := _days_ahead(run, 0)) else view, plan.names
         ):
             tables[file][name] = own
     regions, table = (
-        pages.ranked(regions),
+        ranked(regions),
         latest_of(result, {each.key: each.row for each in regions}, earlier),
     )
     files: dict[str, str | bytes] = {
         "status.csv": as_csv(result.status),
         "latest.csv": as_csv(table),
-        "rt.png": pictures.heat_map_png(pd.DataFrame({region.name: region.R for region in regions}).T),
-        "report.html": pages.regions_page(result, regions, table, view, plan.subject, plan.reading, command),
+        "rt.png": heat_map_png(pd.DataFrame({region.name: region.R for region in regions}).T),
+        "report.html": regions_page(
+            result.status, len(result.borders), regions, table, view, plan.subject, plan.reading, command
+        ),
     }
     for file, parts in tables.items():
         files[file] = as_csv(pd.concat(parts, names=["region"]).swaplevel())
@@ -204,7 +209,7 @@ def past_dates(plan: Plan, run: Run, out: Path, command: str, dates: int | None,
             problem = f"No fit gave an estimate. {test.estimates.reason.iloc[0]}"
             raise InputError(problem) if (test.estimates.status == NO_ESTIMATE).all() else OSError(problem)
         files: dict[str, str | bytes] = {
-            "report.html": pages.backtest_page(test, plan.subject, plan.reading, command)
+            "report.html": backtest_page(test._view, plan.subject, plan.reading, command)
         }
         for name in ("forecasts", "quantiles", "estimates"):
             files[f"{name}.csv"] = as_csv((table := getattr(test, name)).set_index(table.columns[0]))

@@ -22,7 +22,7 @@ from pymc_rt.data.rules import LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting import origin
 from pymc_rt.forecasting.introductions import introductions
-from pymc_rt.forecasting.origin import EndHypothesis
+from pymc_rt.forecasting.origin import EndHypothesis, week_values
 from pymc_rt.forecasting.outlook import (
     LEAST_SPREAD,
     History,
@@ -32,7 +32,6 @@ from pymc_rt.forecasting.outlook import (
     own_share,
     scores_from,
 )
-from pymc_rt.forecasting.weeks import week_values
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import LONGEST_FORECAST

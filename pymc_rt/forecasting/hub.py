@@ -16,7 +16,7 @@ from pymc_rt.data.rules import LONG_TOTAL, WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting import origin
 from pymc_rt.forecasting.future import future_of
-from pymc_rt.forecasting.weeks import week_values
+from pymc_rt.forecasting.origin import week_values
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import LONGEST_FORECAST, MOST
 from pymc_rt.tools.series import Day, day_after, day_label

@@ -89,3 +89,19 @@ def history_of_counts(inputs: FitInputs, cases: Array, observed: int) -> History
     weeks = weeks_of(inputs.context, np.append(assumed_history(cases[:observed], lacking), cases[:observed]))
     peers = np.array(inputs.context.peers, dtype=float)
     return History(weeks, False, peers, revision_of(inputs, inputs.days[:observed]))
+
+
+def week_values(inputs: FitInputs, daily: Array, ends: Array, first_row: int = 0) -> Array:
+    """A count's totals, or a level's means on the days when it is read, by week and draw.
+
+    `ends` are columns of `daily`, whose first column is that row of the fit's days.
+    """
+    columns = np.subtract.outer(ends, np.arange(WEEK))
+    if inputs.signal.levels is None:
+        return daily[:, columns].sum(axis=-1).T
+    read = np.flatnonzero(inputs.days.reported)
+    is_read = np.isin((columns + first_row) % WEEK, read[read > read[-1] - WEEK] % WEEK)
+    # A week that is over has its own readings.
+    is_read = np.where(columns + first_row <= read[-1], np.isin(columns + first_row, read), is_read)
+    with np.errstate(invalid="ignore"):
+        return (np.where(is_read, daily[:, columns], 0.0).sum(axis=-1) / is_read.sum(axis=-1)).T

@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
+from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up, no_interval
 from pymc_rt.options.kinds import (
     CONDITIONS,
     DAY,
@@ -30,6 +31,8 @@ if TYPE_CHECKING:
     import numpy as np
 
     from pymc_rt.delays.delay import Delay
+
+_BY_MOMENTS = "--si-mean 5 --si-sd 2"
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -181,6 +184,19 @@ class RunOptions(FitOptions):
     scheduler: str | None = option(
         None, TEXT, "A Dask scheduler to fit the regions on.", "ADDRESS", in_jobs=False
     )
+
+    @property
+    def disease_name(self) -> str | None:
+        """The usual one. An unknown disease is refused even if its serial interval is not the one used."""
+        if self.disease is None:
+            return None
+        return look_up(self.disease, SERIAL_INTERVALS, "serial interval", _BY_MOMENTS)[0]
+
+    def require_serial_interval(self) -> None:
+        if (self.disease_name, self.si_mean, self.si_sd, self.si_file) == (
+            None,
+        ) * 4 and self.method != "paper":
+            raise no_interval("--disease measles", _BY_MOMENTS)
 
 
 OPTIONS = {each.name: each for record in (SignalOptions, RunOptions) for each in record.declared()}

@@ -1,6 +1,7 @@
-"""A backtest's verdict in words, and its chart."""
+"""A backtest's verdict in words, its chart and its page."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,24 +10,55 @@ from matplotlib.figure import Figure
 from scipy import stats
 
 from pymc_rt.data.rules import WEEK
-from pymc_rt.estimation.backtests.result import Backtest
 from pymc_rt.forecasting import law
-from pymc_rt.report import drawing
+from pymc_rt.report import drawing, pages
 from pymc_rt.report.latest import FAILED, NO_ESTIMATE, NOT_CONVERGED
-from pymc_rt.report.words import figures
-from pymc_rt.tools.series import day_after, day_label
+from pymc_rt.report.words import Subject, figures
+from pymc_rt.tools.series import Moment, day_after, day_label
 
-_FEWEST_DATES = 5
+_FEWEST_DATES, _MOST_CHARTS = 5, 12
 # A 95% interval that holds fewer outcomes than this is plainly too narrow.
 _POOR_COVERAGE = 0.85
+
+
+class BacktestView(NamedTuple):
+    """All that is shown of a backtest. Places are by their keys, which is "" for a lone series."""
+
+    # As `Backtest.forecasts` and `estimates`, but always with a region, and with every score.
+    scored: pd.DataFrame
+    estimates: pd.DataFrame
+    several: bool
+    labels: dict[Hashable, str]
+    dates: list[Moment]
+    weeks: int
+    end: Moment
+    effort: str
+    tests_revisions: bool
+    # By day: R with its interval from the latest data, and the value of the week up to each report.
+    later: dict[Hashable, pd.DataFrame]
+    truth: dict[Hashable, pd.Series]
+    is_level: bool
+
+    def scores(self, groups: Sequence[str] = ()) -> pd.DataFrame:
+        rows = self.scored.dropna(subset=["wis", "baseline_wis"])
+        columns = ["wis", "baseline_wis", "bias", "coverage_50", "coverage_95"]
+        if groups:
+            table = (
+                rows.groupby(groups, sort="region" not in groups)[columns]
+                .mean()
+                .assign(n=rows.groupby(groups, sort=False).size())
+            )
+        else:
+            table = rows[columns].mean().to_frame("all").T.assign(n=len(rows))
+        return table.assign(relative=table.wis / table.baseline_wis)[["n", "wis", "relative", *columns[2:]]]
 
 
 def _counted(number: int, noun: str) -> str:
     return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
-def _of_forecasts(test: Backtest) -> list[str]:
-    (whole,), by_date = test.scores().itertuples(), test.scores("as_of")
+def _of_forecasts(test: BacktestView) -> list[str]:
+    (whole,), by_date = test.scores().itertuples(), test.scores(["as_of"])
     if not whole.n:
         return ["No forecast could be scored, so this says nothing of how good they are."]
     change = abs(1 - whole.relative)
@@ -56,7 +88,7 @@ def _of_forecasts(test: Backtest) -> list[str]:
     return sentences
 
 
-def _of_R(test: Backtest) -> list[str]:
+def _of_R(test: BacktestView) -> list[str]:
     if (rows := test.estimates.dropna(subset=["R", "R_later"])).empty:
         return []
     inside = rows.R_later.between(rows.R_lower, rows.R_upper).mean()
@@ -66,11 +98,11 @@ def _of_R(test: Backtest) -> list[str]:
     ]
 
 
-def _of_fits(test: Backtest) -> list[str]:
-    rows, dates = test.estimates, test._findings.dates
-    where = f" in {_counted(len(test._findings.labels), 'place')}" * test._several
+def _of_fits(test: BacktestView) -> list[str]:
+    rows, dates = test.estimates, test.dates
+    where = f" in {_counted(len(test.labels), 'place')}" * test.several
     sentences = [
-        f"This rests on {_counted(len(rows), 'fit')} with {test._findings.settings.effort} effort{where}, "
+        f"This rests on {_counted(len(rows), 'fit')} with {test.effort} effort{where}, "
         f"from {day_label(dates[0])} to {day_label(dates[-1])}."
     ]
     lacking = rows.reason.str.startswith("There is no forecast")
@@ -88,7 +120,7 @@ def _of_fits(test: Backtest) -> list[str]:
         sentences.append(
             f"{unsettled} did not converge, and {'was' if unsettled == 1 else 'were'} scored all the same."
         )
-    if not test._findings.tests_revisions:
+    if not test.tests_revisions:
         sentences.append(
             "Revisions are not tested for the counts, since there are no snapshots or dates of report. "
             "Each fit saw the final values, so these scores flatter."
@@ -101,16 +133,16 @@ def _of_fits(test: Backtest) -> list[str]:
     return sentences
 
 
-def verdict(test: Backtest) -> list[str]:
+def verdict(test: BacktestView) -> list[str]:
     return [*_of_forecasts(test), *_of_R(test), *_of_fits(test)]
 
 
-def largest_first(test: Backtest) -> list[Hashable]:
-    truth = test._findings.truth
-    return sorted(truth, key=lambda name: -np.nan_to_num(truth[name].daily.mean()))
+def largest_first(test: BacktestView) -> list[Hashable]:
+    truth = test.truth
+    return sorted(truth, key=lambda name: -np.nan_to_num(truth[name].mean()))
 
 
-def on_screen(test: Backtest, region: Hashable | None) -> Figure:
+def on_screen(test: BacktestView, region: Hashable | None) -> Figure:
     from matplotlib import pyplot as plt
 
     figure = plt.figure(figsize=(9, 6), layout="constrained")
@@ -118,11 +150,11 @@ def on_screen(test: Backtest, region: Hashable | None) -> Figure:
     return figure
 
 
-def draw(figure: Figure, test: Backtest, region: Hashable) -> None:
-    findings, (top, bottom) = test._findings, figure.subplots(2, sharex=True)
-    truth, first = findings.truth[region], day_after(findings.dates[0], -4 * WEEK)
-    last = min(day_after(findings.dates[-1], WEEK * (findings.weeks + 1)), findings.end)
-    weeks = truth.by_week[truth.daily.notna()].loc[first:last].dropna()
+def draw(figure: Figure, test: BacktestView, region: Hashable) -> None:
+    top, bottom = figure.subplots(2, sharex=True)
+    truth, first = test.truth[region], day_after(test.dates[0], -4 * WEEK)
+    last = min(day_after(test.dates[-1], WEEK * (test.weeks + 1)), test.end)
+    weeks = truth.loc[first:last].dropna()
     top.plot(
         weeks.index,
         weeks,
@@ -133,7 +165,7 @@ def draw(figure: Figure, test: Backtest, region: Hashable) -> None:
         label="What happened",
     )
     forecasts, estimates = (
-        each[[name == region for name in each.region]] for each in (test._scored, test._estimates)
+        each[[name == region for name in each.region]] for each in (test.scored, test.estimates)
     )
     for number, (day, own) in enumerate(forecasts.groupby("as_of")):
         ends = pd.Index([day_after(day, WEEK * int(ahead)) for ahead in own.horizon])
@@ -142,9 +174,9 @@ def draw(figure: Figure, test: Backtest, region: Hashable) -> None:
         label = None if number else "Forecasts, 50% and 95%"
         top.plot(ends, own["median"], ".-", color=drawing.FORECAST, linewidth=1.2, markersize=3, label=label)
     top.set_ylim(0, 1.3 * np.nanmax([1e-9, *weeks, *forecasts["median"]]))
-    top.set_ylabel("Level in the week" if truth.is_level else "Count in the week")
+    top.set_ylabel("Level in the week" if test.is_level else "Count in the week")
     top.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, position: figures(value)))
-    if (later := findings.later.get(region)) is not None:
+    if (later := test.later.get(region)) is not None:
         drawing.band(bottom, later.loc[first:last], "R", drawing.R, "R in hindsight, 95%")
     if not (estimates := estimates.dropna(subset="R")).empty:
         bottom.vlines(estimates.date, estimates.R_lower, estimates.R_upper, color=drawing.FLAG, linewidth=1.2)
@@ -156,12 +188,33 @@ def draw(figure: Figure, test: Backtest, region: Hashable) -> None:
         max(bottom.get_ylim()[0], 0), min(bottom.get_ylim()[1], np.nanmax([2, *(1.6 * estimates.R)]))
     )
     bottom.set_ylabel("Reproduction number R")
-    drawing.label_days(bottom, truth.daily.index)
+    drawing.label_days(bottom, truth.index)
     for axes in figure.axes:
         drawing.tidy(axes)
         if axes.get_legend_handles_labels()[0]:
             axes.legend(
                 loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=9, borderaxespad=0.1
             )
-    if label := findings.labels[region]:
+    if label := test.labels[region]:
         figure.suptitle(**drawing.as_text(label, "t"))
+
+
+def _png(test: BacktestView, region: Hashable) -> bytes:
+    figure = Figure(figsize=(9, 5.5), layout="constrained")
+    draw(figure, test, region)
+    return drawing.as_png(figure, 110)
+
+
+def backtest_page(test: BacktestView, subject: Subject, reading: str, command: str) -> str:
+    labels, several = test.labels, test.several
+    return pages.render(
+        "backtest.html",
+        title=subject.heading("Backtest", f"{len(labels)} regions" if several else labels[""]),
+        subject=subject,
+        verdict=verdict(test),
+        by_horizon=test.scores(["horizon"]),
+        by_place=test.scores(["region"]).rename(labels) if several else None,
+        charts=[(labels[name], _png(test, name)) for name in largest_first(test)[:_MOST_CHARTS]],
+        reading=reading,
+        command=command,
+    )

@@ -1,4 +1,4 @@
-"""The papers' picture: each signal with its denoised band above, and R with its bands below."""
+"""One place's chart: each signal with its denoised band above, and R with its bands below."""
 
 import math
 
@@ -222,3 +222,30 @@ def _draw_lasting_error(axes: Axes, view: View) -> None:
             at, np.repeat(denoised, 2), np.repeat(denoised * error, 2), np.repeat(error != 1, 2),
             color=drawing.FLAG, alpha=0.55, linewidth=0, zorder=1.5, label="Lasting error",
         )  # fmt: skip
+
+
+def estimate_pngs(view: View) -> tuple[bytes, bytes]:
+    """The chart for a desk and for a phone. Margins in inches spare Matplotlib a trial drawing of each."""
+    if not view.plain:
+        return _signals_png(view, DESK, 130), _signals_png(view, PHONE, 160)
+    figure = Figure()
+    draw_counts(figure, view)
+    counts, R = figure.axes
+    left = 0.42 + 0.082 * max(len(f"{counts.get_ylim()[1]:,.0f}"), 4)
+    pictures = []
+    for width, height, top, dpi in ((DESK, 6, 0.65, 130), (PHONE, 5.8, 0.6, 160)):
+        figure.set_size_inches(width, height)
+        figure.subplots_adjust(left / width, 0.5 / height, 1 - 0.15 / width, 1 - top / height, hspace=0.24)
+        drawing.label_days(R, view.dates)
+        if width == PHONE:
+            add_legends(figure, columns=(3, 2))
+        pictures.append(drawing.as_png(figure, dpi))
+        for title in figure.texts:
+            title.set_visible(False)
+    return pictures[0], pictures[1]
+
+
+def _signals_png(view: View, width: float, dpi: int) -> bytes:
+    figure = Figure(layout="constrained")
+    draw_signals(figure, view, width)
+    return drawing.as_png(figure, dpi)

@@ -1,5 +1,6 @@
 """What all charts share: colours, bands, axes, and users' text."""
 
+import io
 import unicodedata
 import warnings
 from functools import cache
@@ -9,6 +10,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import dates, font_manager, markers
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from pymc_rt.data.days import ROUTINE
 from pymc_rt.tools.arrays import Array
@@ -99,3 +101,9 @@ def _family_with(letter: str) -> str | None:
             except (OSError, RuntimeError):
                 continue
     return None
+
+
+def as_png(figure: Figure, dpi: int) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi, pil_kwargs={"compress_level": 3})
+    return buffer.getvalue()

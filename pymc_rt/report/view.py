@@ -17,8 +17,7 @@ from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
-from pymc_rt.forecasting.origin import observed_days
-from pymc_rt.forecasting.weeks import week_values
+from pymc_rt.forecasting.origin import observed_days, week_values
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
 

@@ -6,7 +6,7 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.report.view import future_of
+from pymc_rt.forecasting.future import future_of
 
 DATES = pd.date_range("2024-01-01", periods=84)
 KNOWN = DATES[:63]

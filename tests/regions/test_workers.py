@@ -14,7 +14,7 @@ import os, sys, time
 from pathlib import Path
 from unittest import mock
 
-for name in ("errors", "limits", "regions.checkpoints"):
+for name in ("errors", "tools.limits", "estimation.regions.checkpoints"):
     sys.modules[f"pymc_rt.{name}"] = mock.Mock()
 exec(Path(sys.argv[1]).read_text(encoding="utf-8"))
 

@@ -18,10 +18,10 @@ from pymc_rt.data.signal import Data, signals_in
 from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import refits, scores
+from pymc_rt.estimation.backtests.hindsight import Observed
 from pymc_rt.estimation.backtests.refits import Refit, Refitted
 from pymc_rt.estimation.backtests.result import Backtest, Findings
 from pymc_rt.estimation.backtests.schedule import Schedule, Tasks, are_snapshots
-from pymc_rt.estimation.backtests.truth import Observed
 from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.regions.tasks import (
     Covariates,

@@ -11,9 +11,10 @@ from pymc_rt.data.rules import WEEK
 from pymc_rt.data.settings import Settings
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import scores
+from pymc_rt.estimation.backtests.hindsight import Observed
 from pymc_rt.estimation.backtests.refits import Refitted
-from pymc_rt.estimation.backtests.truth import Observed
 from pymc_rt.forecasting.hub import LEVELS
+from pymc_rt.report import backtest as report
 from pymc_rt.report.changes import trend_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import Moment, day_after
@@ -82,7 +83,7 @@ class Backtest:
     """
 
     def __init__(self, findings: Findings, several: bool) -> None:
-        self._findings, self._several, horizons = findings, several, np.arange(1, findings.weeks + 1)
+        horizons = np.arange(1, findings.weeks + 1)
         keys = [
             (name, day) for name in findings.labels for day in findings.dates if (name, day) in findings.fits
         ]
@@ -100,7 +101,7 @@ class Backtest:
             [weekly[name].get(day_after(day, WEEK * int(h)), np.nan) for name, day, h in rows.to_numpy()]
         )
         levels = {"median": 0.5, "lower": 0.025, "upper": 0.975, "inner_lower": 0.25, "inner_upper": 0.75}
-        self._scored = rows.assign(
+        scored = rows.assign(
             observed=observed,
             **{name: values[:, np.isclose(LEVELS, level)][:, 0] for name, level in levels.items()},
             wis=scores.weighted_interval_score(observed, values),
@@ -109,29 +110,20 @@ class Backtest:
             coverage_50=scores.covers(observed, values, 0.5),
             coverage_95=scores.covers(observed, values, 0.95),
         )
-        self._estimates = pd.DataFrame([self._estimate(*key) for key in keys], columns=_ESTIMATES)
+        estimates = pd.DataFrame([_estimate_row(findings, *key) for key in keys], columns=_ESTIMATES)
         quantiles = rows.loc[rows.index.repeat(len(LEVELS))].assign(
             quantile=np.tile(LEVELS, len(rows)), value=values.ravel()
         )
         self.forecasts, self.quantiles, self.estimates = (
             each.drop(columns=[] if several else "region").reset_index(drop=True)
-            for each in (self._scored[_FORECASTS], quantiles, self._estimates)
+            for each in (scored[_FORECASTS], quantiles, estimates)
         )
-
-    def _estimate(self, name: Hashable, day: Moment) -> dict[str, object]:
-        fit, later = self._findings.fits[name, day], self._findings.later.get(name)
-        row = {
-            "region": name,
-            "as_of": day,
-            "trend": trend_of(np.nan),
-            "status": fit.status,
-            "reason": fit.reason,
-        }
-        if fit.headline is None:
-            return row
-        date = day_after(day, -fit.back)
-        row |= dict(zip(_R, fit.headline, strict=False)) | {"date": date, "trend": trend_of(fit.headline[-1])}
-        return row | {"R_later": np.nan if later is None else later["R"].get(date, np.nan)}
+        self._view = report.BacktestView(
+            scored, estimates, several, findings.labels, findings.dates, findings.weeks, findings.end,
+            findings.settings.effort, findings.tests_revisions, findings.later,
+            {name: truth.by_week[truth.daily.notna()] for name, truth in findings.truth.items()},
+            any(truth.is_level for truth in findings.truth.values()),
+        )  # fmt: skip
 
     def scores(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
         """Means over the forecasts whose week is known.
@@ -147,20 +139,13 @@ class Backtest:
             Their number `n`; `wis`; `relative`, which is that over the baseline's; `bias`, from -1 for always
             too low to 1 for always too high; and the shares `coverage_50` and `coverage_95`.
         """
-        groups, known = [by] if isinstance(by, str) else list(by or []), _FORECASTS[1 - self._several : 3]
+        groups, known = (
+            [by] if isinstance(by, str) else list(by or []),
+            _FORECASTS[1 - self._view.several : 3],
+        )
         if not set(groups) <= set(known):
             raise InputError(f"by must be among {', '.join(map(repr, known))}, not {by!r}.")
-        rows = self._scored.dropna(subset=["wis", "baseline_wis"])
-        columns = ["wis", "baseline_wis", "bias", "coverage_50", "coverage_95"]
-        if groups:
-            table = (
-                rows.groupby(groups, sort="region" not in groups)[columns]
-                .mean()
-                .assign(n=rows.groupby(groups, sort=False).size())
-            )
-        else:
-            table = rows[columns].mean().to_frame("all").T.assign(n=len(rows))
-        return table.assign(relative=table.wis / table.baseline_wis)[["n", "wis", "relative", *columns[2:]]]
+        return self._view.scores(groups)
 
     def plot(self, region: Hashable | None = None) -> "Figure":
         """Draw the past forecasts over what happened, and R as it stood beside R in hindsight.
@@ -174,13 +159,25 @@ class Backtest:
         -------
         matplotlib.figure.Figure
         """
-        from pymc_rt.report.backtest import on_screen
-
-        if region is not None and region not in self._findings.truth:
+        if region is not None and region not in self._view.truth:
             raise InputError(f"There is no region {region!r} with data. Choose one of those in forecasts.")
-        return on_screen(self, region)
+        return report.on_screen(self._view, region)
 
     def __repr__(self) -> str:
-        from pymc_rt.report.backtest import verdict
+        return "\n".join(report.verdict(self._view))
 
-        return "\n".join(verdict(self))
+
+def _estimate_row(findings: Findings, name: Hashable, day: Moment) -> dict[str, object]:
+    fit, later = findings.fits[name, day], findings.later.get(name)
+    row = {
+        "region": name,
+        "as_of": day,
+        "trend": trend_of(np.nan),
+        "status": fit.status,
+        "reason": fit.reason,
+    }
+    if fit.headline is None:
+        return row
+    date = day_after(day, -fit.back)
+    row |= dict(zip(_R, fit.headline, strict=False)) | {"date": date, "trend": trend_of(fit.headline[-1])}
+    return row | {"R_later": np.nan if later is None else later["R"].get(date, np.nan)}

@@ -13,8 +13,7 @@ import numpy as np
 from pymc_rt.data.rules import WEEK
 from pymc_rt.data.signal import signals_in
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.backtests.hindsight import as_it_stood, is_own_triangle
-from pymc_rt.estimation.backtests.truth import Observed
+from pymc_rt.estimation.backtests.hindsight import Observed, as_it_stood, is_own_triangle
 from pymc_rt.estimation.regions.tasks import Task, seed_of
 from pymc_rt.tools.limits import require_at_most, whole_number
 from pymc_rt.tools.series import Day, Moment, day_after, day_label, moment_of
