@@ -1,87 +1,27 @@
-"""The forecast: each posterior draw goes on from its own R and infections, by the renewal equation.
+"""A fit's forecast, by the day and by the week, over all the hypotheses about its last reports."""
 
-    log R_t = w_t (the draw's last log R) + (1 − w_t) L_t + the covariates' effect + log(a scenario)
-
-The weight w falls from 1 to 0 over about a serial interval. L is the log R of a path of growth that is drawn
-from the law. The law describes reports, so a trial run comes first. It shows how much of the law's spread the
-fit's own uncertainty and noise supply already, and where the fit's last level stands beside the law's.
-"""
-
-import zlib
-from abc import ABC, abstractmethod
 from collections.abc import Callable
+from itertools import pairwise
 from numbers import Integral, Real
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pymc_rt.data import uncertainty
-from pymc_rt.data.fit import Fit, Future, Scenario
-from pymc_rt.data.rules import LONGEST_EXTRAPOLATION, WEEK
+from pymc_rt.data.context import spread_out
+from pymc_rt.data.days import Flag
+from pymc_rt.data.fit import Fit, Future, Scenario, on_all_days
+from pymc_rt.data.rules import LONG_TOTAL, LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting import origin
-from pymc_rt.forecasting.introductions import introductions
 from pymc_rt.forecasting.origin import EndHypothesis, week_values
-from pymc_rt.forecasting.outlook import (
-    LEAST_SPREAD,
-    History,
-    Outlook,
-    from_own,
-    log_R_on,
-    own_share,
-    scores_from,
-)
-from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
+from pymc_rt.forecasting.paths import Paths, Projection
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import LONGEST_FORECAST
-from pymc_rt.tools.series import as_series, day_label
+from pymc_rt.tools.series import as_series, day_after, day_label
 
-_TRIAL_WEEKS, _TRIAL_QUANTILES = 4, np.array([0.1, 0.5, 0.9])
-# The last level moves by at most this much in its logarithm. The other hypothesis has none of its own.
-_LARGEST_SHIFT, _LARGEST_OTHER_SHIFT = 0.3, 2.0
-# Introductions stand in for at most this share of the transmission, so that each can still start a chain.
-_MOST_INTRODUCED = 0.7
-
-
-class Onward(ABC):
-    """What a method gives a forecast under one hypothesis about the end. Arrays are by day and then draw."""
-
-    # The row of the last day of infection that is known, and the local infections up to it.
-    day: int
-    past: Array
-    # The imported cases of a day, and the days from infection to the reports that `history` holds.
-    imported: float
-    lead: int = 0
-    history: History
-    # Whether that history is of the signal's own reports, and how far the level gives way to the law's.
-    is_reported: bool = True
-    level_weight: float = 1.0
-
-    def __init__(self, fit: Fit, hypothesis: EndHypothesis) -> None:
-        self.fit, self.hypothesis = fit, hypothesis
-
-    def stream(self, name: str) -> np.random.Generator:
-        """Each use draws its own numbers a day at a time, so a long forecast begins as a short one."""
-        label = zlib.crc32(f"{name} {self.hypothesis.is_other}".encode())
-        return np.random.default_rng([self.fit.inputs.context.seed, label])
-
-    def effects(self, days: int) -> Array:
-        """What covariates add to log R, over what the history implies, on `day` and so many more."""
-        return np.zeros((days + 1, 1))
-
-    @abstractmethod
-    def by_chance(self, outlook: Outlook, rng: np.random.Generator) -> Callable[[Array], Array]:
-        """From a day's means to its infections."""
-
-    @abstractmethod
-    def reports(
-        self, means: Array, infections: Array, dates: pd.Index, holidays: bool
-    ) -> tuple[Array, Array, Array]:
-        """By draw and date: the expected cases, the reports and the infections.
-
-        `means` and `infections` follow `past`, and end with `dates`, the days after the series.
-        """
+# Those that FluSight and the Covid-19 hubs require.
+LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
 
 
 def future_of(fit: Fit, days: int, transmission: Scenario | None = None) -> Future:
@@ -112,111 +52,72 @@ def factors_of(transmission: Scenario | None, dates: pd.Index) -> pd.Series:
     return factors
 
 
-def mixed_future(fit: Fit, onward: Callable[[Fit, EndHypothesis], Onward], factors: pd.Series) -> Future:
+def mixed_future(
+    fit: Fit, projection: Callable[[Fit, EndHypothesis], Projection], factors: pd.Series
+) -> Future:
     """On the dates of `factors`. After a doubted end, each draw goes on from one of the two hypotheses."""
     days, own = fit.inputs.days, origin.own_hypothesis(fit)
     last = max(origin.observed_days(each.days) for each in fit.inputs.signals)
     if len(days) - last > LONGEST_EXTRAPOLATION and not fit.inputs.left_out:
         day = day_label(days.dates[last - 1])
         raise InputError(f"There is nothing to forecast from after {day}. Set end to that day or earlier.")
-    future, R = _Paths(onward(fit, own)).future(factors), uncertainty.other_R(fit)
+    future, R = Paths(projection(fit, own)).future(factors), uncertainty.other_R(fit)
     if R is None:
         return future
-    other = _Paths(onward(fit, origin.other_hypothesis(fit, own, R))).future(factors)
+    other = Paths(projection(fit, origin.other_hypothesis(fit, own, R))).future(factors)
     taken = uncertainty.from_other(fit)
     return Future(future.dates, *(np.where(taken, *pair) for pair in zip(other[1:], future[1:], strict=True)))
 
 
-class _Paths:
-    def __init__(self, onward: Onward) -> None:
-        self.onward, self.inputs, self.outlook = onward, onward.fit.inputs, Outlook.of(onward.history)
-        self.own = np.log(origin.last_R(onward.fit, onward.hypothesis.R, onward.day).clip(0.02))
-        self.scores = scores_from(self.own, onward.stream("law"))
-        self.introduced = introductions(
-            self.inputs, onward.hypothesis, len(self.own), onward.stream("introductions")
+def _known_values(fit: Fit) -> Array:
+    """By draw and day of the series, as they will finally stand. NaN where nothing can be said."""
+    inputs, days, observed = fit.inputs, fit.inputs.days, origin.observed_days(fit.inputs.days)
+    counts = np.where(days.has(Flag.GAP), np.nan_to_num(days.count), days.count)
+    counts = np.tile(counts, (len(fit.draws("R")), 1))
+    if "nowcast" in fit.posterior:
+        counts[:, fit.rows] = np.where(
+            days.has(Flag.PARTIAL)[fit.rows], fit.draws("nowcast"), counts[:, fit.rows]
         )
-        self.spread, self.shift, self.unseen = np.ones(self.scores.shape[1]), 0.0, 0.0
-        if onward.is_reported:
-            self._calibrate()
+    revision = origin.revision_of(inputs, days)
+    counts[:, observed - 1] *= np.random.default_rng(inputs.context.seed).lognormal(*revision, len(counts))
+    expected = (
+        on_all_days(days, fit.rows, uncertainty.mixed_denoised(fit), np.nan) + days.imported
+    ) * days.weekday
+    # A doubted total is a floor for all its days together.
+    doubted, spread = days.has(Flag.INCOMPLETE), spread_out(days.count)
+    counts[:, doubted] = np.fmax(spread[doubted], expected[:, doubted])
+    return np.where(np.isnan(counts), expected, counts).clip(max=inputs.signal.maximum or np.inf)
 
-    def _calibrate(self) -> None:
-        onward, outlook, days = self.onward, self.outlook, self.inputs.days
-        first = (len(days) - onward.hypothesis.observed + WEEK - 1) // WEEK
-        weeks = np.arange(first, min(first + _TRIAL_WEEKS, len(self.spread)))
-        if not len(weeks):
-            return
-        ends = onward.hypothesis.observed - len(days) + WEEK * (weeks + 1)
-        reports = self._run(pd.Series(1.0, origin.dates_after(days, ends[-1])), holidays=False).reported
-        local = week_values(self.inputs, reports, ends - 1, len(days)) - WEEK * onward.imported
-        found = np.quantile(np.log(local.clip(0) + outlook.offset), _TRIAL_QUANTILES, axis=1)
-        wanted = outlook.changes(special.ndtri(_TRIAL_QUANTILES)[:, None])[:, weeks]
-        surplus = ((found[2] - found[0]) / (wanted[2] - wanted[0])) ** 2 - 1
-        # A slow disease's few cases are its whole state, and the law knows little of such series.
-        trust = min(WEEK / self.inputs.interval.mean, 1) ** (outlook.last < 5 * outlook.offset)
-        left = np.interp(np.arange(len(self.spread)), weeks, 1 - surplus)
-        self.spread = np.sqrt(left.clip((trust * LEAST_SPREAD) ** 2, 1))
-        by_law = (outlook.last + outlook.offset) * np.exp(wanted[1, :2].mean()) - outlook.offset
-        by_fit = np.exp(found[1, :2].mean()) - outlook.offset
-        weight = onward.level_weight * trust
-        largest = _LARGEST_OTHER_SHIFT if onward.hypothesis.is_other else _LARGEST_SHIFT
-        largest += 0 if onward.history.is_level else 1 / np.sqrt(outlook.last + 1)
-        gap = np.log((max(by_law, 0) + outlook.offset / 4) / (by_fit + outlook.offset / 4))
-        self.shift = weight * np.clip(gap, -largest, largest)
-        if not onward.history.is_level and outlook.last < 1 / 2 < by_law:
-            # An endemic series has infections in a week when none is counted.
-            self.unseen = weight * max(by_law - by_fit, 0) / WEEK
 
-    def _log_R(self, days: int) -> Array:
-        """By day after the origin, and draw."""
-        onward, interval, steps = self.onward, self.inputs.interval, np.arange(days + 1)
-        growth = self.outlook.growth(
-            self.scores, self.spread, (days + onward.lead) // WEEK + 2, onward.stream("later")
+def weekly_quantiles(fit: Fit, ends: Array) -> Array:
+    """By week and each of `LEVELS`, for the weeks that end on these rows of the fit's days or after them."""
+    days = fit.inputs.days
+    _require_whole_reports(fit, np.append(ends, ends - WEEK))
+    is_past = ends.min() - WEEK + 1 < len(days)
+    daily = [_known_values(fit)] if is_past else []
+    daily += [future_of(fit, int(ahead)).reported] if (ahead := ends.max() + 1 - len(days)) > 0 else []
+    first = 0 if is_past else len(days)
+    values = (
+        week_values(fit.inputs, np.hstack(daily), ends - first, first) if ends.min() >= WEEK - 1 else np.nan
+    )
+    if np.isnan(values).any():
+        raise InputError(
+            f"The fit does not cover the week to {day_label(day_after(days.dates[0], int(ends.min())))} and "
+            "the later ones. Choose a later reference_date or later horizons."
         )
-        # Imported cases do some of the infecting, so local ones hold steady under an R below 1.
-        local = onward.past[-WEEK:].mean() + 1e-9
-        by_law = log_R_on(steps + onward.lead, growth, interval) + np.log(local / (local + onward.imported))
-        effects = onward.effects(days)
-        return from_own(self.own, by_law, interval) + effects[1:] - effects[0] * own_share(days, interval)
+    if fit.inputs.signal.levels is not None:
+        return np.quantile(values, LEVELS, axis=1).T
+    return np.quantile(np.round(values).clip(0), LEVELS, axis=1, method="inverted_cdf").T.astype("int64")
 
-    def _renewed(self, R: Array) -> tuple[Array, Array]:
-        """The means and the infections by day and draw, with the past ones first."""
-        onward, weights = self.onward, self.inputs.interval.weights[::-1]
-        vary, lags = onward.by_chance(self.outlook, onward.stream("chance")), len(weights)
-        known = max(len(onward.past), lags)
-        infections = np.empty((known + len(R), R.shape[1]))
-        infections[:known] = np.exp(self.shift) * np.pad(
-            onward.past, ((known - len(onward.past), 0), (0, 0)), "edge"
-        )
-        infections[:known] += self.unseen
-        expected, means, largest = infections.copy(), infections.copy(), np.exp(LARGEST_LOG_MEAN)
-        for day, today in enumerate(R, known):
-            expected[day] = np.minimum(
-                today * (weights @ expected[day - lags : day] + onward.imported), largest
+
+def _require_whole_reports(fit: Fit, ends: Array) -> None:
+    """`ends` are the rows on which the weeks end, and those of the days before they begin."""
+    days = fit.inputs.days
+    reported = np.flatnonzero(days.reported)
+    for before, last in pairwise(reported):
+        is_total = last - before >= LONG_TOTAL and days.has(Flag.GAP)[last - 1]
+        if is_total and ((ends > before) & (ends < last)).any():
+            raise InputError(
+                f"The total of {day_label(days.dates[last])} lies in two of the weeks asked for. Choose a "
+                f"reference_date on a {days.dates[last].day_name()}, or later horizons."
             )
-            # R is that of all the cases, so those that are introduced are a part of what it gives.
-            transmitted = 1 - np.minimum(self.introduced / (expected[day] + 1e-12), _MOST_INTRODUCED)
-            mean = transmitted * today * (weights @ infections[day - lags : day] + onward.imported)
-            means[day] = np.minimum(mean + self.introduced, largest)
-            infections[day] = vary(means[day])
-        return means[known - len(onward.past) :], infections[known - len(onward.past) :]
-
-    def _run(self, factors: pd.Series, holidays: bool) -> Future:
-        before = len(self.inputs.days) - 1 - self.onward.day
-        R = np.exp(self._log_R(before + len(factors))) * np.append(np.ones(before), factors)[:, None]
-        return Future(
-            factors.index, R[before:].T, *self.onward.reports(*self._renewed(R), factors.index, holidays)
-        )
-
-    def future(self, factors: pd.Series) -> Future:
-        future, interval, most = (
-            self._run(factors, holidays=True),
-            self.inputs.interval,
-            self.inputs.signal.maximum or np.inf,
-        )
-        if interval.uncertain:
-            # Under a longer serial interval the same growth takes an R further from 1.
-            drawn = uncertainty.drawn_weights(interval, len(self.own))
-            future = future._replace(
-                R=future.R ** (drawn @ np.arange(1, drawn.shape[1] + 1) / interval.mean)[:, None]
-            )
-        return future._replace(cases=future.cases.clip(max=most), reported=future.reported.clip(max=most))

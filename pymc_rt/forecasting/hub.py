@@ -2,27 +2,19 @@
 
 import datetime
 from collections.abc import Hashable, Iterable
-from itertools import islice, pairwise
+from itertools import islice
 from numbers import Integral
 
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data import uncertainty
-from pymc_rt.data.context import spread_out
-from pymc_rt.data.days import Flag
-from pymc_rt.data.fit import Fit, on_all_days
-from pymc_rt.data.rules import LONG_TOTAL, WEEK
+from pymc_rt.data.fit import Fit
+from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting import origin
-from pymc_rt.forecasting.future import future_of
-from pymc_rt.forecasting.origin import week_values
-from pymc_rt.tools.arrays import Array
+from pymc_rt.forecasting.future import LEVELS, weekly_quantiles
 from pymc_rt.tools.limits import LONGEST_FORECAST, MOST
-from pymc_rt.tools.series import Day, day_after, day_label
-
-# Those that FluSight and the Covid-19 hubs require.
-LEVELS = np.r_[0.01, 0.025, np.arange(1, 20) / 20, 0.975, 0.99]
+from pymc_rt.tools.series import Day, day_label
 
 
 def checked_text(text: object, name: str, example: str) -> str:
@@ -67,60 +59,6 @@ def next_reference_date(fit: Fit) -> pd.Timestamp:
     if weekly and fit.inputs.signal.levels is not None:
         return pd.offsets.Week(weekday=5).rollforward(last + pd.Timedelta(weeks=1))
     return days.dates[-1] + pd.offsets.Week(weekday=last.day_of_week if weekly else 5)
-
-
-def _known_values(fit: Fit) -> Array:
-    """By draw and day of the series, as they will finally stand. NaN where nothing can be said."""
-    inputs, days, observed = fit.inputs, fit.inputs.days, origin.observed_days(fit.inputs.days)
-    counts = np.where(days.has(Flag.GAP), np.nan_to_num(days.count), days.count)
-    counts = np.tile(counts, (len(fit.draws("R")), 1))
-    if "nowcast" in fit.posterior:
-        counts[:, fit.rows] = np.where(
-            days.has(Flag.PARTIAL)[fit.rows], fit.draws("nowcast"), counts[:, fit.rows]
-        )
-    revision = origin.revision_of(inputs, days)
-    counts[:, observed - 1] *= np.random.default_rng(inputs.context.seed).lognormal(*revision, len(counts))
-    expected = (
-        on_all_days(days, fit.rows, uncertainty.mixed_denoised(fit), np.nan) + days.imported
-    ) * days.weekday
-    # A doubted total is a floor for all its days together.
-    doubted, spread = days.has(Flag.INCOMPLETE), spread_out(days.count)
-    counts[:, doubted] = np.fmax(spread[doubted], expected[:, doubted])
-    return np.where(np.isnan(counts), expected, counts).clip(max=inputs.signal.maximum or np.inf)
-
-
-def weekly_quantiles(fit: Fit, ends: Array) -> Array:
-    """By week and each of `LEVELS`, for the weeks that end on these rows of the fit's days or after them."""
-    days = fit.inputs.days
-    _require_whole_reports(fit, np.append(ends, ends - WEEK))
-    is_past = ends.min() - WEEK + 1 < len(days)
-    daily = [_known_values(fit)] if is_past else []
-    daily += [future_of(fit, int(ahead)).reported] if (ahead := ends.max() + 1 - len(days)) > 0 else []
-    first = 0 if is_past else len(days)
-    values = (
-        week_values(fit.inputs, np.hstack(daily), ends - first, first) if ends.min() >= WEEK - 1 else np.nan
-    )
-    if np.isnan(values).any():
-        raise InputError(
-            f"The fit does not cover the week to {day_label(day_after(days.dates[0], int(ends.min())))} and "
-            "the later ones. Choose a later reference_date or later horizons."
-        )
-    if fit.inputs.signal.levels is not None:
-        return np.quantile(values, LEVELS, axis=1).T
-    return np.quantile(np.round(values).clip(0), LEVELS, axis=1, method="inverted_cdf").T.astype("int64")
-
-
-def _require_whole_reports(fit: Fit, ends: Array) -> None:
-    """`ends` are the rows on which the weeks end, and those of the days before they begin."""
-    days = fit.inputs.days
-    reported = np.flatnonzero(days.reported)
-    for before, last in pairwise(reported):
-        is_total = last - before >= LONG_TOTAL and days.has(Flag.GAP)[last - 1]
-        if is_total and ((ends > before) & (ends < last)).any():
-            raise InputError(
-                f"The total of {day_label(days.dates[last])} lies in two of the weeks asked for. Choose a "
-                f"reference_date on a {days.dates[last].day_name()}, or later horizons."
-            )
 
 
 def hub_table(

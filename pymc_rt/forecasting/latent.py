@@ -22,9 +22,9 @@ from pymc_rt.data.latent import (
 from pymc_rt.data.preparation import earlier_by
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.forecasting import delivery, origin
-from pymc_rt.forecasting.future import Onward
+from pymc_rt.forecasting.growth import GrowthForecast, History
 from pymc_rt.forecasting.origin import EndHypothesis
-from pymc_rt.forecasting.outlook import History, Outlook
+from pymc_rt.forecasting.paths import Projection
 from pymc_rt.models.latent.data import ForecastDays
 from pymc_rt.models.latent.terms import WIDE_SHARE, WIDE_VARIANCE, continued
 from pymc_rt.models.renewal.chance import drawn_infections
@@ -38,7 +38,7 @@ _WEEKS_RESTATED = 8
 _MOST_CASES = 1e15
 
 
-class LatentOnward(Onward):
+class LatentProjection(Projection):
     def __init__(self, fit: Fit[LatentDays], hypothesis: EndHypothesis) -> None:
         super().__init__(fit, hypothesis)
         inputs, signal = fit.inputs, fit.inputs.signal
@@ -106,7 +106,7 @@ class LatentOnward(Onward):
             return super().effects(days)
         return self._covariates(self.day + 1 + days)[self.day :] @ self.draws["covariate_effect"].T
 
-    def by_chance(self, outlook: Outlook, rng: np.random.Generator) -> Callable[[Array], Array]:
+    def by_chance(self, expectation: GrowthForecast, rng: np.random.Generator) -> Callable[[Array], Array]:
         return lambda mean: drawn_infections(
             mean, self.draws["superspreading"], self.draws["clustering"], rng
         )

@@ -10,7 +10,7 @@ from pymc_rt.data.days import Days, Flag
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.preparation import assumed_history
 from pymc_rt.data.rules import LONG_TOTAL, REVISION, WEEK
-from pymc_rt.forecasting.outlook import History
+from pymc_rt.forecasting.growth import History
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import day_after
 

@@ -9,9 +9,9 @@ from pymc_rt.data.days import Days, RobustDays
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.forecasting import delivery, origin
-from pymc_rt.forecasting.future import Onward
+from pymc_rt.forecasting.growth import LEAST_SPREAD, GrowthForecast, from_own, log_R_on, scores_from
 from pymc_rt.forecasting.origin import EndHypothesis
-from pymc_rt.forecasting.outlook import LEAST_SPREAD, Outlook, from_own, log_R_on, scores_from
+from pymc_rt.forecasting.paths import Projection
 from pymc_rt.models.latent.data import with_catch_up
 from pymc_rt.tools.arrays import Array
 
@@ -23,7 +23,7 @@ _SHARE_BY_CHANCE, _LEAST_COUNTED = 0.4, 0.02
 _CASES_FOR_LAW = 20.0
 
 
-class RegressionOnward(Onward):
+class RegressionProjection(Projection):
     """`error / lambda_O` is the scale of a day's report."""
 
     def __init__(self, error: Array, lambda_O: Array | float, fit: Fit, hypothesis: EndHypothesis) -> None:
@@ -41,11 +41,11 @@ class RegressionOnward(Onward):
         self.level_weight = 1.0 - is_daily
         self.counted = 1.0
 
-    def by_chance(self, outlook: Outlook, rng: np.random.Generator) -> Callable[[Array], Array]:
+    def by_chance(self, expectation: GrowthForecast, rng: np.random.Generator) -> Callable[[Array], Array]:
         """The counts may be a small share of the infections, whose own chance variation is then slight."""
-        cases, generations = outlook.last + 1e-9, WEEK / self.fit.inputs.interval.mean
-        variance = 4 * generations**2 * cases / (cases + outlook.offset) ** 2
-        allowed = _SHARE_BY_CHANCE * 2 * outlook.below[3] * outlook.above[3]
+        cases, generations = expectation.last + 1e-9, WEEK / self.fit.inputs.interval.mean
+        variance = 4 * generations**2 * cases / (cases + expectation.offset) ** 2
+        allowed = _SHARE_BY_CHANCE * 2 * expectation.below[3] * expectation.above[3]
         self.counted = float(np.clip(allowed / variance, _LEAST_COUNTED, 1))
         return lambda mean: self.counted * rng.poisson(mean / self.counted)
 
@@ -101,19 +101,19 @@ def with_last_days_by_law(
     first = middle if is_weekly else observed - 1
     history = origin.history_of_counts(inputs, origin.local_cases(days), observed)
     doubt = np.hypot(history.revision[1], days.assumed_scale[middle] / (days.observation[middle] + 1))
-    outlook = Outlook.of(
+    expectation = GrowthForecast.of(
         history._replace(peers=np.zeros(0), revision=(history.revision[0], doubt * is_weekly))
     )
     own, later = np.log(R[:, first - rows.start :].T.clip(0.02)), np.arange(first, rows.stop) - (observed - 1)
-    noise = 1 / (outlook.last + outlook.offset) / (outlook.below[0] * outlook.above[0])
+    noise = 1 / (expectation.last + expectation.offset) / (expectation.below[0] * expectation.above[0])
     spread = np.sqrt(max(1 - noise, LEAST_SPREAD**2))
-    growth = outlook.growth(scores_from(own[-later[0]], rng), spread, later[-1] // WEEK + 2, rng)
-    local = (outlook.last + 1e-9) / (outlook.last + days.imported[:observed][-WEEK:].sum() + 1e-9)
+    growth = expectation.growth(scores_from(own[-later[0]], rng), spread, later[-1] // WEEK + 2, rng)
+    local = (expectation.last + 1e-9) / (expectation.last + days.imported[:observed][-WEEK:].sum() + 1e-9)
     by_law = log_R_on(later, growth, inputs.interval) + np.log(local)
     if is_weekly:
         by_law += (own[0] - by_law[0]) * (later / later[0]).clip(0)[:, None]
         # The law knows large series of fast diseases best.
-        weight = outlook.last / (outlook.last + _CASES_FOR_LAW) * min(WEEK / inputs.interval.mean, 1)
+        weight = expectation.last / (expectation.last + _CASES_FOR_LAW) * min(WEEK / inputs.interval.mean, 1)
         change = weight * (by_law - own)[1:]
     else:
         # Only the median moves, since the model knows better how uncertain a few days are.

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from pymc_rt.estimation.backtests import scores
-from pymc_rt.forecasting.hub import LEVELS
+from pymc_rt.forecasting.future import LEVELS
 
 
 def test_the_weighted_interval_score():

@@ -9,17 +9,17 @@ import pytest
 
 from pymc_rt.data.context import context_of
 from pymc_rt.forecasting import law
-from pymc_rt.forecasting.outlook import History, Outlook, scores_from
+from pymc_rt.forecasting.growth import GrowthForecast, History, scores_from
 
 WEEKS, SCRIPTS = np.arange(20), Path(__file__).parents[2] / "examples" / "law"
 
 
 def weeks_ahead(values, is_level=False, peers=(), **options):
     """The 2.5%, 50% and 97.5% points of each week's value."""
-    outlook = Outlook.of(History(np.asarray(values, float), is_level, np.array(peers), **options))
-    return (outlook.last + outlook.offset) * np.exp(
-        outlook.changes(np.array([[-1.96], [0], [1.96]]))
-    ) - outlook.offset
+    expectation = GrowthForecast.of(History(np.asarray(values, float), is_level, np.array(peers), **options))
+    return (expectation.last + expectation.offset) * np.exp(
+        expectation.changes(np.array([[-1.96], [0], [1.96]]))
+    ) - expectation.offset
 
 
 @pytest.mark.parametrize("growth", [-0.2, 0.0, 0.3])
@@ -54,8 +54,11 @@ def test_a_level_has_no_scale():
 
 @pytest.mark.parametrize("totals", [[400, 200, 90, 30, 8, 2, 0, 0], [0, 0, 0, 1], [1e12, 1e13], [3]])
 def test_a_year_ahead_is_finite_at_any_size(totals):
-    rng, outlook = np.random.default_rng(0), Outlook.of(History(np.array(totals, float), False, np.zeros(0)))
-    growth = outlook.growth(scores_from(rng.random(1000), rng), 1.0, 52, rng)
+    rng, expectation = (
+        np.random.default_rng(0),
+        GrowthForecast.of(History(np.array(totals, float), False, np.zeros(0))),
+    )
+    growth = expectation.growth(scores_from(rng.random(1000), rng), 1.0, 52, rng)
     assert np.isfinite(growth).all() and np.median(growth.sum(axis=1)) < np.log(1000)
 
 

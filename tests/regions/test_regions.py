@@ -168,4 +168,4 @@ def test_saving_keeps_everything(joined, tmp_path):
 )
 def test_what_would_fail_everywhere_is_refused_at_once(frame, options, message):
     with pytest.raises(rt.InputError, match=message):
-        rt.estimate_regions(frame, **options)
+        rt.estimate_regions(frame, **QUIET | options)

@@ -15,7 +15,7 @@ from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.regions import joint
 from pymc_rt.estimation.regions.tasks import Task, failure, with_peers
-from pymc_rt.forecasting.hub import weekly_quantiles
+from pymc_rt.forecasting.future import weekly_quantiles
 from pymc_rt.report.latest import FAILED, NOT_CONVERGED, OK
 from pymc_rt.report.view import View
 from pymc_rt.tools.series import Moment, day_after

@@ -13,7 +13,7 @@ from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import scores
 from pymc_rt.estimation.backtests.hindsight import Observed
 from pymc_rt.estimation.backtests.refits import Refitted
-from pymc_rt.forecasting.hub import LEVELS
+from pymc_rt.forecasting.future import LEVELS
 from pymc_rt.report import backtest as report
 from pymc_rt.report.changes import trend_of
 from pymc_rt.tools.arrays import Array

@@ -5,7 +5,7 @@ Quantiles are on the last axis, in the order of their levels.
 
 import numpy as np
 
-from pymc_rt.forecasting.hub import LEVELS
+from pymc_rt.forecasting.future import LEVELS
 from pymc_rt.tools.arrays import Array, fixed_generator
 
 _BASELINE_DRAWS = 10_000

@@ -19,7 +19,7 @@ from pymc_rt.data.settings import Settings
 from pymc_rt.data.truncation import HEAVY_TAILS, Completeness, completeness
 from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.forecasting.future import mixed_future
-from pymc_rt.forecasting.latent import LatentOnward
+from pymc_rt.forecasting.latent import LatentProjection
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.graph import model_of
 from pymc_rt.models.latent.table import Stream, Table
@@ -156,7 +156,7 @@ class Latent(Method[LatentDays]):
         return np.where(wild, days.flags, days.flags & ~spikes) | combined(found)
 
     def future(self, fit: Fit[LatentDays], factors: pd.Series) -> Future:
-        return mixed_future(fit, LatentOnward, factors)
+        return mixed_future(fit, LatentProjection, factors)
 
 
 def unsettled(days: LatentDays) -> Array:

@@ -16,7 +16,7 @@ from pymc_rt.data.incomplete import IncompleteEnd, doubted_days
 from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
-from pymc_rt.forecasting.regression import RegressionOnward
+from pymc_rt.forecasting.regression import RegressionProjection
 from pymc_rt.models import published
 from pymc_rt.models.published import Dims, Value
 from pymc_rt.models.published_data import PUBLISHED_LAMBDA_O, published_lambda_R, renewal_data
@@ -95,8 +95,8 @@ class Published(Method[Days]):
         return on_all_days(days, rows, share, 0.0) * ~np.isnan(days.observation)
 
     def future(self, fit: Fit[Days], factors: pd.Series) -> Future:
-        onward = partial(RegressionOnward, np.ones(len(fit.inputs.days)), PUBLISHED_LAMBDA_O)
-        return mixed_future(fit, onward, factors)
+        projection = partial(RegressionProjection, np.ones(len(fit.inputs.days)), PUBLISHED_LAMBDA_O)
+        return mixed_future(fit, projection, factors)
 
     def joint_terms(self, fits: list[Fit[Days]], dates: pd.Index) -> Callable[[Dims], Value]:
         regions = [fit.inputs.days[fit.inputs.days.rows_of(dates)] for fit in fits]

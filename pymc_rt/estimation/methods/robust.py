@@ -16,7 +16,7 @@ from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.rules import FORTNIGHT, WEEK
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
-from pymc_rt.forecasting.regression import RegressionOnward, with_last_days_by_law
+from pymc_rt.forecasting.regression import RegressionProjection, with_last_days_by_law
 from pymc_rt.models.published import Dims, Value, bend_scale
 from pymc_rt.models.robust import RobustData, robust_model, robust_terms
 from pymc_rt.steps.given import RobustChain
@@ -112,8 +112,8 @@ class Robust(Method[RobustDays]):
         return posterior.assign(R=R.copy(data=draws.reshape(R.shape)))
 
     def future(self, fit: Fit[RobustDays], factors: pd.Series) -> Future:
-        onward = partial(RegressionOnward, fit.inputs.days.ordinary_scale, fit.draws("lambda_O"))
-        return mixed_future(fit, onward, factors)
+        projection = partial(RegressionProjection, fit.inputs.days.ordinary_scale, fit.draws("lambda_O"))
+        return mixed_future(fit, projection, factors)
 
     def extrapolated_R(self, fit: Fit[RobustDays]) -> Array:
         """The model would keep up its last slope, which within a fortnight gives any R at all."""

@@ -32,7 +32,7 @@ class History(NamedTuple):
     revision: tuple[float, float] = (0.0, 0.0)
 
 
-class Outlook(NamedTuple):
+class GrowthForecast(NamedTuple):
     """By week ahead, the law of the change in log(value + offset) since the last week."""
 
     median: Array
@@ -43,7 +43,7 @@ class Outlook(NamedTuple):
     last_change: float
 
     @classmethod
-    def of(cls, history: History) -> "Outlook":
+    def of(cls, history: History) -> "GrowthForecast":
         weeks, peers = np.tile(law.laid_out(history.weeks), (2, 1)), np.full((2, law.PEER_WEEKS), np.nan)
         weeks[:, -1] *= np.exp(np.cumsum(history.revision))
         peers[:, law.PEER_WEEKS - len(history.peers) :] = history.peers

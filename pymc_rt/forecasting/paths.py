@@ -1,0 +1,182 @@
+"""Each posterior draw goes on from its own R and infections, by the renewal equation.
+
+    log R_t = w_t (the draw's last log R) + (1 − w_t) L_t + the covariates' effect + log(a scenario)
+
+The weight w falls from 1 to 0 over about a serial interval. L is the log R of a path of growth that is drawn
+from the law. The law describes reports, so a trial run comes first. It shows how much of the law's spread the
+fit's own uncertainty and noise supply already, and where the fit's last level stands beside the law's.
+"""
+
+import zlib
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from pymc_rt.data import uncertainty
+from pymc_rt.data.fit import Fit, Future
+from pymc_rt.data.rules import WEEK
+from pymc_rt.forecasting import origin
+from pymc_rt.forecasting.growth import (
+    LEAST_SPREAD,
+    GrowthForecast,
+    History,
+    from_own,
+    log_R_on,
+    own_share,
+    scores_from,
+)
+from pymc_rt.forecasting.introductions import introductions
+from pymc_rt.forecasting.origin import EndHypothesis, week_values
+from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
+from pymc_rt.tools.arrays import Array
+
+_TRIAL_WEEKS, _TRIAL_QUANTILES = 4, np.array([0.1, 0.5, 0.9])
+# The last level moves by at most this much in its logarithm. The other hypothesis has none of its own.
+_LARGEST_SHIFT, _LARGEST_OTHER_SHIFT = 0.3, 2.0
+# Introductions stand in for at most this share of the transmission, so that each can still start a chain.
+_MOST_INTRODUCED = 0.7
+
+
+class Projection(ABC):
+    """What a method gives a forecast under one hypothesis about the end. Arrays are by day and then draw."""
+
+    # The row of the last day of infection that is known, and the local infections up to it.
+    day: int
+    past: Array
+    # The imported cases of a day, and the days from infection to the reports that `history` holds.
+    imported: float
+    lead: int = 0
+    history: History
+    # Whether that history is of the signal's own reports, and how far the level gives way to the law's.
+    is_reported: bool = True
+    level_weight: float = 1.0
+
+    def __init__(self, fit: Fit, hypothesis: EndHypothesis) -> None:
+        self.fit, self.hypothesis = fit, hypothesis
+
+    def stream(self, name: str) -> np.random.Generator:
+        """Each use draws its own numbers a day at a time, so a long forecast begins as a short one."""
+        label = zlib.crc32(f"{name} {self.hypothesis.is_other}".encode())
+        return np.random.default_rng([self.fit.inputs.context.seed, label])
+
+    def effects(self, days: int) -> Array:
+        """What covariates add to log R, over what the history implies, on `day` and so many more."""
+        return np.zeros((days + 1, 1))
+
+    @abstractmethod
+    def by_chance(self, expectation: GrowthForecast, rng: np.random.Generator) -> Callable[[Array], Array]:
+        """From a day's means to its infections."""
+
+    @abstractmethod
+    def reports(
+        self, means: Array, infections: Array, dates: pd.Index, holidays: bool
+    ) -> tuple[Array, Array, Array]:
+        """By draw and date: the expected cases, the reports and the infections.
+
+        `means` and `infections` follow `past`, and end with `dates`, the days after the series.
+        """
+
+
+class Paths:
+    def __init__(self, projection: Projection) -> None:
+        self.projection, self.inputs, self.expectation = (
+            projection,
+            projection.fit.inputs,
+            GrowthForecast.of(projection.history),
+        )
+        self.own = np.log(origin.last_R(projection.fit, projection.hypothesis.R, projection.day).clip(0.02))
+        self.scores = scores_from(self.own, projection.stream("law"))
+        self.introduced = introductions(
+            self.inputs, projection.hypothesis, len(self.own), projection.stream("introductions")
+        )
+        self.spread, self.shift, self.unseen = np.ones(self.scores.shape[1]), 0.0, 0.0
+        if projection.is_reported:
+            self._calibrate()
+
+    def _calibrate(self) -> None:
+        projection, expectation, days = self.projection, self.expectation, self.inputs.days
+        first = (len(days) - projection.hypothesis.observed + WEEK - 1) // WEEK
+        weeks = np.arange(first, min(first + _TRIAL_WEEKS, len(self.spread)))
+        if not len(weeks):
+            return
+        ends = projection.hypothesis.observed - len(days) + WEEK * (weeks + 1)
+        reports = self._run(pd.Series(1.0, origin.dates_after(days, ends[-1])), holidays=False).reported
+        local = week_values(self.inputs, reports, ends - 1, len(days)) - WEEK * projection.imported
+        found = np.quantile(np.log(local.clip(0) + expectation.offset), _TRIAL_QUANTILES, axis=1)
+        wanted = expectation.changes(special.ndtri(_TRIAL_QUANTILES)[:, None])[:, weeks]
+        surplus = ((found[2] - found[0]) / (wanted[2] - wanted[0])) ** 2 - 1
+        # A slow disease's few cases are its whole state, and the law knows little of such series.
+        is_sparse = expectation.last < 5 * expectation.offset
+        trust = min(WEEK / self.inputs.interval.mean, 1) if is_sparse else 1.0
+        left = np.interp(np.arange(len(self.spread)), weeks, 1 - surplus)
+        self.spread = np.sqrt(left.clip((trust * LEAST_SPREAD) ** 2, 1))
+        by_law = (expectation.last + expectation.offset) * np.exp(wanted[1, :2].mean()) - expectation.offset
+        by_fit = np.exp(found[1, :2].mean()) - expectation.offset
+        weight = projection.level_weight * trust
+        largest = _LARGEST_OTHER_SHIFT if projection.hypothesis.is_other else _LARGEST_SHIFT
+        largest += 0 if projection.history.is_level else 1 / np.sqrt(expectation.last + 1)
+        gap = np.log((max(by_law, 0) + expectation.offset / 4) / (by_fit + expectation.offset / 4))
+        self.shift = weight * np.clip(gap, -largest, largest)
+        if not projection.history.is_level and expectation.last < 1 / 2 < by_law:
+            # An endemic series has infections in a week when none is counted.
+            self.unseen = weight * max(by_law - by_fit, 0) / WEEK
+
+    def _log_R(self, days: int) -> Array:
+        """By day after the origin, and draw."""
+        projection, interval, steps = self.projection, self.inputs.interval, np.arange(days + 1)
+        growth = self.expectation.growth(
+            self.scores, self.spread, (days + projection.lead) // WEEK + 2, projection.stream("later")
+        )
+        # Imported cases do some of the infecting, so local ones hold steady under an R below 1.
+        local = projection.past[-WEEK:].mean() + 1e-9
+        by_law = log_R_on(steps + projection.lead, growth, interval) + np.log(
+            local / (local + projection.imported)
+        )
+        effects = projection.effects(days)
+        return from_own(self.own, by_law, interval) + effects[1:] - effects[0] * own_share(days, interval)
+
+    def _renewed(self, R: Array) -> tuple[Array, Array]:
+        """The means and the infections by day and draw, with the past ones first."""
+        projection, weights = self.projection, self.inputs.interval.weights[::-1]
+        vary, lags = projection.by_chance(self.expectation, projection.stream("chance")), len(weights)
+        known = max(len(projection.past), lags)
+        infections = np.empty((known + len(R), R.shape[1]))
+        infections[:known] = np.exp(self.shift) * np.pad(
+            projection.past, ((known - len(projection.past), 0), (0, 0)), "edge"
+        )
+        infections[:known] += self.unseen
+        expected, means, largest = infections.copy(), infections.copy(), np.exp(LARGEST_LOG_MEAN)
+        for day, today in enumerate(R, known):
+            expected[day] = np.minimum(
+                today * (weights @ expected[day - lags : day] + projection.imported), largest
+            )
+            # R is that of all the cases, so those that are introduced are a part of what it gives.
+            transmitted = 1 - np.minimum(self.introduced / (expected[day] + 1e-12), _MOST_INTRODUCED)
+            mean = transmitted * today * (weights @ infections[day - lags : day] + projection.imported)
+            means[day] = np.minimum(mean + self.introduced, largest)
+            infections[day] = vary(means[day])
+        return means[known - len(projection.past) :], infections[known - len(projection.past) :]
+
+    def _run(self, factors: pd.Series, holidays: bool) -> Future:
+        before = len(self.inputs.days) - 1 - self.projection.day
+        R = np.exp(self._log_R(before + len(factors))) * np.append(np.ones(before), factors)[:, None]
+        return Future(
+            factors.index, R[before:].T, *self.projection.reports(*self._renewed(R), factors.index, holidays)
+        )
+
+    def future(self, factors: pd.Series) -> Future:
+        future, interval, most = (
+            self._run(factors, holidays=True),
+            self.inputs.interval,
+            self.inputs.signal.maximum or np.inf,
+        )
+        if interval.uncertain:
+            # Under a longer serial interval the same growth takes an R further from 1.
+            drawn = uncertainty.drawn_weights(interval, len(self.own))
+            future = future._replace(
+                R=future.R ** (drawn @ np.arange(1, drawn.shape[1] + 1) / interval.mean)[:, None]
+            )
+        return future._replace(cases=future.cases.clip(max=most), reported=future.reported.clip(max=most))
