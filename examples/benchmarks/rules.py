@@ -1,177 +1,251 @@
-"""What each hand-set rule earns: the robust method's scores with that rule removed.
+"""What each hand-set rule for reporting faults earns: the scores of both methods with that rule removed.
 
-    PYMC_RT_REFERENCE=<folder> python examples/benchmarks/rules.py ["a rule" ...]
+    PYMC_RT_REFERENCE=<folder> python examples/benchmarks/rules.py [--size 0.1] ["a rule" ...]
 
-Simulated outbreaks, with every reporting fault, give the log interval score of R. Johns Hopkins windows give
-that score and the percentage of days missed in their last week, against the fit made four weeks later; and
-the error of next week's total, in logarithms, under the last R carried on. Only the cases whose prepared days
-a rule changes are fitted again, with one short chain, and the table gives their mean change.
+A rule fires on a series if removing it changes the prepared days. The first few series on which it fires
+are fitted with it and without it, at effort="quick". The table gives the mean change of two scores, with its
+standard error and a star beyond two of those. A positive change means that the rule helps.
 
-These are the gains on 60 outbreaks and 402 windows, as measured with version 0.3. A gain of 0.1 means that
-the score is a tenth worse without the rule. A star marks over two standard errors, and the number of cases
-is in brackets. The last column is the rise in real days missed, in percentage points.
+    R         The logarithm of the interval score, so 0.1 is a tenth worse without the rule. A simulation is
+              scored on all days against its true R. A real series is scored on its last week against the
+              fit made four weeks later, which has every rule, and so leans towards them.
+    forecast  The CRPS of log(10 + next week's total), against what was then reported.
 
-    Rule                               Simulated     Real           Missed
-    Earlier cases are assumed          2.41* (58)
-    Their error is wider               0.18* (58)    -0.22 (5)      0
-    Weekday factors                    0.38* (16)    0.41* (270)    2.2*
-    Habitually empty weekdays          0.43* (2)     0.02 (13)      0
-    Trickles are gaps                                0.07 (48)      2.7*
-    Zeros between batches are gaps     1.54 (4)      0.08 (65)      4.0
-    The gaps of a habit are alike      0.00 (2)      0.04 (66)      2.8
-    The first total's length           0.03 (6)      0.03 (33)      1.7
-    Skipped totals                                   -0.16 (4)      0
-    Split totals                                     0.62* (10)     14
-    Backlogs                           0.39* (8)     0.09* (140)    1.1
-    Spikes                             0.01 (6)      0.17* (163)    3.4*
-    A spike is sudden                                0.12 (12)      6.0
-    An odd last total                                0.14 (5)       5.7
-    Erratic days are pooled                          0.11* (66)     0.6
-    Local noise                        0.04 (59)     0.00 (343)     -0.4
-    R is looser at sharp turns         0.11* (60)    0.03* (347)    -0.3
-    R is looser on the last days       -0.01 (60)    -0.20* (345)   1.3*
-    R is stiffer within totals         0.32 (4)      0.02 (52)      -0.8
-
-The looser last days buy coverage with width. The rule for skipped totals stays because a week without a
-report would otherwise halve the next total's daily rate.
+"refused" counts the series that cannot be fitted without the rule. The real daily series are those of Johns
+Hopkins. The real weekly ones are US states' influenza admissions and Singapore's notified diseases.
 """
 
+import argparse
 import hashlib
-import sys
+from collections import Counter
 from contextlib import ExitStack, suppress
-from functools import partial
 from itertools import product
+from typing import NamedTuple
 from unittest import mock
 
 import numpy as np
 import pandas as pd
-from common import hopkins_file, in_parallel, quiet_estimate, scores
+from common import hopkins_file, quiet_estimate, reference_folder, scores
 
 import pymc_rt as rt
 from pymc_rt.data import faults, gaps, preparation, rules
-from pymc_rt.data.inputs import prepared
+from pymc_rt.data.inputs import checked_end
+from pymc_rt.data.record import count_record
 from pymc_rt.data.settings import Settings
 from pymc_rt.estimation.methods import METHODS
 
-FAULTS = (
-    "weekday drifting_weekday dumps holidays empty_weekends irregular weekly switch_to_weekly blanks late"
+DAILY_FAULTS = (
+    "weekday",
+    "drifting_weekday",
+    "dumps",
+    "holidays",
+    "empty_weekends",
+    "irregular",
+    "blanks",
+    "late",
 )
-ENDS = ("2021-04-20", "2022-09-12")
+WEEKLY_FAULTS = ("weekly", "switch_to_weekly", ("dumps", "weekly"))
+CHRISTMAS = ["2021-12-24", "2021-12-25", "2021-12-26", "2021-12-31", "2022-01-01"]
+HOPKINS_ENDS = {"2021-04-20": None, "2022-01-11": CHRISTMAS, "2022-09-12": None}
+# The series of each real kind, and by method the most that are fitted for one rule in one kind of data.
+REAL_SERIES = {"real daily": 150, "real weekly": 60}
+MOST_FITTED = {"robust": 14, "latent": 6}
+WEEK = pd.Timedelta(days=7)
 
 
 def unchanged(reports):
     return reports.report
 
 
-# Each rule, and what to put in place of the names that make it.
-WITHOUT = {
-    "trickles are gaps": [(rules, "TRICKLE_SHARE", 0.0)],
-    "habitually empty weekdays": [(rules, "HABITUAL_SHARE", -1.0)],
-    "zeros between batches": [(rules, "BATCH_SHARE", 2.0)],
-    "gaps of a habit are alike": [(rules, "HABIT_GAPS", 10**6)],
-    "skipped totals": [(gaps, "_drop_skipped_totals", lambda *_: None)],
-    "the first total's length": [(gaps, "_fit_first_total", lambda *_: None)],
-    "spikes": [(rules, "SPIKE_CASES", np.inf)],
-    "a spike is sudden": [(rules, "SUDDEN_SHARE", -np.inf)],
-    "an odd last total": [(faults, "_last_total_spike", lambda *_: 0)],
-    "split totals": [(faults, "_join_split_totals", lambda reports: (reports.report, False))],
-    "slow backlogs": [(faults, "slow_backlogs", lambda *_: [])],
-    "the tail of a fall": [(rules, "FADING_SHARE", 0.0)],
-    "backlogs": [(faults, "_join_backlogs", unchanged)],
-    "pooling erratic days": [(faults, "_pool_erratic_days", unchanged)],
-    "weekday factors": [(faults, "weekday_factors", lambda ratio, _: np.ones(len(ratio)))],
-    "assumed history": [(preparation, "assumed_history", lambda _, days: np.zeros(days))],
-    "wider errors on assumed cases": [(rules, "ASSUMED_TO_WIDEN", 2.0)],
-    "local noise": [(rules, "LEAST_NOISE", 1e6)],
-    "loose at sharp turns": [(rules, "SHARPEST_BEND", 1.0)],
-    "loose on the last days": [(rules, "UNSEEN_DAYS", -(10**6))],
-    "stiff within totals": [(rules, "LOOSEST_IN_TOTALS", np.inf)],
+# Each rule, and what to put in place of the name that makes it.
+OF_BOTH_METHODS = {
+    "trickles are gaps": (rules, "TRICKLE_SHARE", 0.0),
+    "the tail of a fall": (rules, "FADING_SHARE", 0.0),
+    "habitually empty weekdays": (rules, "HABITUAL_SHARE", -1.0),
+    "zeros between batches": (rules, "BATCH_SHARE", 2.0),
+    "gaps of a habit are alike": (rules, "HABIT_GAPS", 10**6),
+    "skipped totals": (gaps, "_drop_skipped_totals", lambda *_: None),
+    "the first total's length": (gaps, "_fit_first_total", lambda *_: None),
+    "spikes": (rules, "SPIKE_CASES", np.inf),
+    "a spike is sudden": (rules, "SUDDEN_SHARE", -np.inf),
+    "an odd last total": (faults, "_last_total_spike", lambda *_: 0),
+    "split totals": (faults, "_join_split_totals", lambda reports: (reports.report, False)),
+    "slow backlogs": (faults, "slow_backlogs", lambda *_: []),
+    "backlogs": (faults, "_join_backlogs", unchanged),
+    "weekday factors": (faults, "weekday_factors", lambda ratio, _: np.ones(len(ratio))),
+    "assumed history": (preparation, "assumed_history", lambda _, days: np.zeros(days)),
 }
+OF_THE_ROBUST_METHOD = {
+    "backlogs of given holidays": (faults, "announced_backlogs", lambda *_: []),
+    "holidays lower a total": (
+        preparation, "holiday_factors", lambda values, *_: (np.ones(len(values)), np.zeros(len(values))),
+    ),
+    "pooling erratic days": (faults, "_pool_erratic_days", unchanged),
+    "wider errors on assumed cases": (rules, "ASSUMED_TO_WIDEN", 2.0),
+    "local noise": (rules, "NOISE_DAYS", 1000.0),
+    "loose at sharp turns": (rules, "SHARPEST_BEND", 1.0),
+    "loose on the last days": (rules, "UNSEEN_DAYS", -(10**6)),
+    "stiff within totals": (rules, "LOOSEST_IN_TOTALS", np.inf),
+}  # fmt: skip
+RULES = OF_BOTH_METHODS | OF_THE_ROBUST_METHOD
 
 
-def digest(counts, start):
-    case = prepared(
-        counts, None, METHODS["robust"], Settings.of({"serial_interval": "Covid-19", "start": start})
-    )
-    return hashlib.sha256(b"".join(np.asarray(each).tobytes() for each in vars(case.days).values())).digest()
+class Case(NamedTuple):
+    """The counts go on after `end`, the last day that a fit is given."""
+
+    counts: pd.Series
+    end: pd.Timestamp
+    options: dict
+    true_R: pd.Series | None = None
 
 
-def summary_of(counts, start):
-    return quiet_estimate(counts, start=start, chains=1, draws=390).summary()
+def simulated(chosen_faults, first_seed):
+    kinds = product(("waves", "lockdown"), (5, 100, 5000), chosen_faults)
+    for seed, (shape, size, fault) in enumerate(kinds, first_seed):
+        late = fault == "late"
+        outbreak = rt.simulate(
+            shape, days=77, cases=size, faults="weekday" if late else fault, random_seed=seed
+        )
+        counts, end = outbreak["count"].copy(), outbreak.index[69]
+        if late:
+            # The simulator would hold back the days after `end`.
+            counts.iloc[70] += counts.iloc[67:70].sum()
+            counts.iloc[67:70] = 0
+        yield Case(counts, end, {}, outbreak.R[:end])
 
 
-def losses(counts, start, truth, next_week):
-    summary = summary_of(counts, start)
-    by_day = scores(summary, truth)
-    score = np.log(by_day["interval score"].mean())
-    if next_week is None:
-        return {"simulated": score}
-    last = summary.dropna(subset="R").iloc[-1]
-    ahead = np.arange(1, 8) + (summary.index[-1] - last.name).days
-    predicted = (last.denoised * np.exp(last.growth_rate.clip(-0.2, 0.2) * ahead)).sum()
-    error = abs(np.log((predicted + 10) / (next_week + 10)))
-    return {"hindsight": score, "days missed": 100 - by_day.coverage.mean(), "next week": error}
+def hopkins():
+    places = rt.read_counts(hopkins_file())
+    for name, (end, holidays) in product(places, HOPKINS_ENDS.items()):
+        end = pd.Timestamp(end)
+        yield Case(places[name][end - 18 * WEEK :], end, {"start": end - 8 * WEEK, "holidays": holidays})
+
+
+def weekly():
+    folder = reference_folder() / "data" / "weekly"
+    flu = pd.read_csv(folder / "flu-admissions.csv.gz", parse_dates=["date"])
+    for (_, rows), end in product(flu.groupby("location_name"), pd.to_datetime(["2022-12-03", "2024-01-06"])):
+        options = {"start": end - 12 * WEEK, "holidays": "US", "serial_interval": "influenza"}
+        yield Case(rows.set_index("date").value.sort_index()[end - 20 * WEEK :], end, options)
+    notified = pd.read_csv(folder / "singapore.csv.gz")
+    for (_, rows), last in product(notified.groupby("disease"), (100, 200, 300)):
+        # Only the order of the weeks matters here.
+        counts = pd.Series(rows.count_of_cases.to_numpy(float)[last - 20 : last + 5])
+        if len(counts) == 25 and counts.mean() >= 5:
+            counts.index = pd.date_range("2015-01-03", periods=25, freq=WEEK)
+            yield Case(counts, counts.index[20], {"start": counts.index[8], "serial_interval": "dengue"})
+
+
+def cases_by_kind(size):
+    """In a random order, so that the first on which a rule fires are a fair sample."""
+    kinds = {
+        "simulated daily": simulated(DAILY_FAULTS, 30_000),
+        "simulated weekly": simulated(WEEKLY_FAULTS, 31_000),
+        "real daily": hopkins(),
+        "real weekly": weekly(),
+    }
+    for kind, cases in kinds.items():
+        cases = [case for case in cases if (case.counts[case.end - 8 * WEEK : case.end] > 0).sum() > 4]
+        order = np.random.default_rng(0).permutation(len(cases))[: REAL_SERIES.get(kind)]
+        yield kind, [cases[number] for number in order[: max(round(size * len(order)), 1)]]
 
 
 def without(rule):
-    stack = ExitStack()
-    for patch in WITHOUT[rule]:
-        stack.enter_context(mock.patch.object(*patch))
-    return stack
+    return ExitStack() if rule is None else mock.patch.object(*RULES[rule])
 
 
-def rules_at_work(names, counts, start):
-    found = []
-    with suppress(rt.InputError):
-        whole = digest(counts, start)
-        for rule in names:
-            with without(rule), suppress(rt.InputError):
-                found += [rule] * (digest(counts, start) != whole)
-    return found
+def rules_at_work(names, case, method):
+    """For each that fires, whether the series can still be prepared without it."""
+    record, settings = (
+        count_record(case.counts[: case.end]),
+        Settings.of({"serial_interval": "Covid-19"} | case.options),
+    )
+    incomplete_end = checked_end(record, settings)
 
-
-def changes(names, task):
-    if not (names := rules_at_work(names, *task[:2])):
-        return []
-    base, rows = losses(*task), []
-    for rule in names:
+    def digest(rule):
         with without(rule):
-            rows += [
-                {"rule": rule, "kind": kind, "change": loss - base[kind]}
-                for kind, loss in losses(*task).items()
-            ]
-    return rows
+            days = METHODS[method].prepare(record, incomplete_end, settings)[0]
+        return hashlib.sha256(b"".join(np.asarray(field).tobytes() for field in vars(days).values())).digest()
+
+    whole, fired = digest(None), {}
+    for rule in names:
+        try:
+            if digest(rule) != whole:
+                fired[rule] = True
+        except rt.InputError:
+            fired[rule] = False
+    return fired
 
 
-def real_changes(names, task):
-    counts, end = task
-    start, coming = end - pd.Timedelta(days=55), counts[end:].iloc[1:].clip(lower=0)
-    if not (names := rules_at_work(names, counts[:end], start)):
-        return []
-    # Half a fortnight, where one week has too few reports to tell.
-    next_week = coming[:7].sum() if (coming[:7] > 0).sum() > 2 else coming[:14].sum() / 2
-    try:
-        hindsight = summary_of(counts[: coming.index[27]], start).R[:end].tail(7)
-    except rt.InputError:
-        return []
-    return changes(names, (counts[:end], start, hindsight, next_week))
+def fit_of(case, method, end):
+    return quiet_estimate(case.counts[:end], method=method, effort="quick", **case.options)
 
 
-def main(names):
-    tasks = []
-    for seed, (shape, size, fault) in enumerate(
-        product(("waves", "lockdown"), (5, 100, 5000), FAULTS.split()), 30_000
-    ):
-        truth = rt.simulate(shape, days=84, cases=size, faults=fault, random_seed=seed)
-        tasks.append((truth["count"], None, truth.R, None))
-    frame = rt.read_counts(hopkins_file())
-    real = [(frame[name], pd.Timestamp(end)) for name, end in product(frame.columns, ENDS)]
-    cases = in_parallel(partial(changes, names), tasks) + in_parallel(partial(real_changes, names), real)
-    rows = pd.DataFrame([row for rows in cases for row in rows])
-    table = rows.groupby(["rule", "kind"], sort=False).change.agg(["count", "mean", "sem"]).unstack()
-    print(f"{len(tasks)} simulated and {len(real)} real cases. A positive change means that the rule helps.")
-    print(table.swaplevel(axis=1).sort_index(axis=1).reindex(names).round(3))
+def losses(case, method, truth, rule):
+    """Each day's interval score of R, and the forecast's CRPS, which is NaN if there is no forecast."""
+    with without(rule):
+        fit = fit_of(case, method, case.end)
+    crps = np.nan
+    with suppress(rt.InputError):
+        draws = np.sort(np.log(10 + fit.forecast_draws(7).sum(axis=1).clip(lower=0).to_numpy()))
+        reported = np.log(10 + case.counts[case.end : case.end + WEEK].iloc[1:].clip(lower=0).sum())
+        levels = (np.arange(len(draws)) + 0.5) / len(draws)
+        crps = 2 * np.mean((draws - reported) * ((draws > reported) - levels))
+    return scores(fit.summary(), truth)["interval score"], crps
+
+
+def changes(names, case, method):
+    """By rule, the change of each score. R is compared on the days for which both fits give it."""
+    truth = case.true_R
+    if truth is None:
+        truth = fit_of(case, method, case.end + 4 * WEEK).summary().R[: case.end].tail(7)
+    base_R, base_crps = losses(case, method, truth, None)
+    for rule in names:
+        with suppress(rt.InputError):
+            R, crps = losses(case, method, truth, rule)
+            both = pd.concat([R, base_R], axis=1).dropna().mean()
+            yield rule, {"R": np.log(both.iloc[0] / both.iloc[1]), "forecast": crps - base_crps}
+
+
+def with_error(changes):
+    if len(changes := changes.dropna()) < 2:
+        return "".join(f"{change:+.3f} (one)" for change in changes)
+    mean, error = changes.mean(), changes.sem()
+    return f"{mean:+.3f} ± {error:.3f}" + ("*" if abs(mean) > 2 * error else " ")
+
+
+def rows_of(names, cases, method, most):
+    """A row of the table for each rule."""
+    tried, fired, refused, found = 0, Counter(), Counter(), {rule: [] for rule in names}
+    for case in cases:
+        with suppress(rt.InputError):
+            at_work = rules_at_work(names, case, method)
+            tried += 1
+            fired.update(list(at_work))
+            refused.update(rule for rule, can_fit in at_work.items() if not can_fit)
+            if wanted := [rule for rule, can_fit in at_work.items() if can_fit and len(found[rule]) < most]:
+                for rule, change in changes(wanted, case, method):
+                    found[rule].append(change)
+    for rule in names:
+        counts = {"fires": f"{fired[rule]} of {tried}", "refused": refused[rule], "fitted": len(found[rule])}
+        table = pd.DataFrame(found[rule], columns=["R", "forecast"], dtype=float)
+        yield {"rule": rule} | counts | {score: with_error(table[score]) for score in table}
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rules", nargs="*", metavar="RULE", help=f"All, or some of: {', '.join(RULES)}")
+    parser.add_argument("--size", type=float, default=1.0, help="A factor on the numbers of series and fits")
+    arguments = parser.parse_args()
+    if unknown := set(arguments.rules) - set(RULES):
+        parser.error(f"There is no rule {min(unknown)!r}.")
+    names, rows = arguments.rules or list(RULES), []
+    for (kind, cases), (method, most) in product(cases_by_kind(arguments.size), MOST_FITTED.items()):
+        its_rules = [rule for rule in names if method == "robust" or rule in OF_BOTH_METHODS]
+        for row in rows_of(its_rules, cases, method, max(round(arguments.size * most), 1)):
+            rows.append({"method": method, "data": kind} | row)
+    print(pd.DataFrame(rows).set_index(["rule", "method", "data"]).loc[names].to_string())
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or list(WITHOUT))
+    main()
