@@ -2,9 +2,10 @@
 
     PYMC_RT_REFERENCE=<folder> python examples/benchmarks/rules.py [--size 0.1] ["a rule" ...]
 
-A rule fires on a series if removing it changes the prepared days. The first few series on which it fires
-are fitted with it and without it, at effort="quick". The table gives the mean change of two scores, with its
-standard error and a star beyond two of those. A positive change means that the rule helps.
+A rule fires on a series if removing it changes the model's prepared days by over 1%. The first few series on
+which it fires are fitted with it and without it, at effort="quick". The table gives the mean change of two
+scores on those, with its standard error. A positive change means that the rule helps, and a star that its
+95% interval leaves out 0.
 
     R         The logarithm of the interval score, so 0.1 is a tenth worse without the rule. A simulation is
               scored on all days against its true R. A real series is scored on its last week against the
@@ -13,10 +14,10 @@ standard error and a star beyond two of those. A positive change means that the 
 
 "refused" counts the series that cannot be fitted without the rule. The real daily series are those of Johns
 Hopkins. The real weekly ones are US states' influenza admissions and Singapore's notified diseases.
+A rule that seldom fires needs more series: name it, and give --size 4.
 """
 
 import argparse
-import hashlib
 from collections import Counter
 from contextlib import ExitStack, suppress
 from itertools import product
@@ -26,6 +27,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 from common import hopkins_file, quiet_estimate, reference_folder, scores
+from scipy import stats
 
 import pymc_rt as rt
 from pymc_rt.data import faults, gaps, preparation, rules
@@ -49,7 +51,7 @@ CHRISTMAS = ["2021-12-24", "2021-12-25", "2021-12-26", "2021-12-31", "2022-01-01
 HOPKINS_ENDS = {"2021-04-20": None, "2022-01-11": CHRISTMAS, "2022-09-12": None}
 # The series of each real kind, and by method the most that are fitted for one rule in one kind of data.
 REAL_SERIES = {"real daily": 150, "real weekly": 60}
-MOST_FITTED = {"robust": 14, "latent": 6}
+MOST_FITTED = {"robust": 25, "latent": 8}
 WEEK = pd.Timedelta(days=7)
 
 
@@ -73,7 +75,6 @@ OF_BOTH_METHODS = {
     "slow backlogs": (faults, "slow_backlogs", lambda *_: []),
     "backlogs": (faults, "_join_backlogs", unchanged),
     "weekday factors": (faults, "weekday_factors", lambda ratio, _: np.ones(len(ratio))),
-    "assumed history": (preparation, "assumed_history", lambda _, days: np.zeros(days)),
 }
 OF_THE_ROBUST_METHOD = {
     "backlogs of given holidays": (faults, "announced_backlogs", lambda *_: []),
@@ -81,6 +82,7 @@ OF_THE_ROBUST_METHOD = {
         preparation, "holiday_factors", lambda values, *_: (np.ones(len(values)), np.zeros(len(values))),
     ),
     "pooling erratic days": (faults, "_pool_erratic_days", unchanged),
+    "assumed history": (preparation, "assumed_history", lambda _, days: np.zeros(days)),
     "wider errors on assumed cases": (rules, "ASSUMED_TO_WIDEN", 2.0),
     "local noise": (rules, "NOISE_DAYS", 1000.0),
     "loose at sharp turns": (rules, "SHARPEST_BEND", 1.0),
@@ -146,12 +148,21 @@ def cases_by_kind(size):
     }
     for kind, cases in kinds.items():
         cases = [case for case in cases if (case.counts[case.end - 8 * WEEK : case.end] > 0).sum() > 4]
-        order = np.random.default_rng(0).permutation(len(cases))[: REAL_SERIES.get(kind)]
-        yield kind, [cases[number] for number in order[: max(round(size * len(order)), 1)]]
+        order = np.random.default_rng(0).permutation(len(cases))
+        yield (
+            kind,
+            [cases[number] for number in order[: max(round(size * REAL_SERIES.get(kind, len(cases))), 1)]],
+        )
 
 
 def without(rule):
     return ExitStack() if rule is None else mock.patch.object(*RULES[rule])
+
+
+def differ(days, others):
+    return not np.array_equal(days["flags"], others["flags"]) or not all(
+        np.allclose(days[name], others[name], rtol=0.01, atol=0.01, equal_nan=True) for name in days
+    )
 
 
 def rules_at_work(names, case, method):
@@ -162,15 +173,17 @@ def rules_at_work(names, case, method):
     )
     incomplete_end = checked_end(record, settings)
 
-    def digest(rule):
+    def modelled_days(rule):
         with without(rule):
             days = METHODS[method].prepare(record, incomplete_end, settings)[0]
-        return hashlib.sha256(b"".join(np.asarray(field).tobytes() for field in vars(days).values())).digest()
+        # The infectiousness reaches the robust model as its exposure, and the latent model infers its own.
+        fields = vars(days[days.model_rows])
+        return {name: values for name, values in fields.items() if name not in ("dates", "infectiousness")}
 
-    whole, fired = digest(None), {}
+    whole, fired = modelled_days(None), {}
     for rule in names:
         try:
-            if digest(rule) != whole:
+            if differ(modelled_days(rule), whole):
                 fired[rule] = True
         except rt.InputError:
             fired[rule] = False
@@ -211,25 +224,33 @@ def with_error(changes):
     if len(changes := changes.dropna()) < 2:
         return "".join(f"{change:+.3f} (one)" for change in changes)
     mean, error = changes.mean(), changes.sem()
-    return f"{mean:+.3f} ± {error:.3f}" + ("*" if abs(mean) > 2 * error else " ")
+    return f"{mean:+.3f} ± {error:.3f}" + (
+        "*" if abs(mean) > stats.t.ppf(0.975, len(changes) - 1) * error else " "
+    )
 
 
-def rows_of(names, cases, method, most):
-    """A row of the table for each rule."""
-    tried, fired, refused, found = 0, Counter(), Counter(), {rule: [] for rule in names}
+def trials(names, cases, method, most):
+    """For each series and rule: whether it fires, and the changes of score if the series was fitted."""
+    fitted = Counter()
     for case in cases:
         with suppress(rt.InputError):
             at_work = rules_at_work(names, case, method)
-            tried += 1
-            fired.update(list(at_work))
-            refused.update(rule for rule, can_fit in at_work.items() if not can_fit)
-            if wanted := [rule for rule, can_fit in at_work.items() if can_fit and len(found[rule]) < most]:
-                for rule, change in changes(wanted, case, method):
-                    found[rule].append(change)
-    for rule in names:
-        counts = {"fires": f"{fired[rule]} of {tried}", "refused": refused[rule], "fitted": len(found[rule])}
-        table = pd.DataFrame(found[rule], columns=["R", "forecast"], dtype=float)
-        yield {"rule": rule} | counts | {score: with_error(table[score]) for score in table}
+            wanted = [rule for rule, can_fit in at_work.items() if can_fit and fitted[rule] < most]
+            found = dict(changes(wanted, case, method)) if wanted else {}
+            fitted.update(list(found))
+            for rule in names:
+                facts = {"rule": rule, "fires": rule in at_work, "refused": not at_work.get(rule, True)}
+                yield facts | {"R": np.nan, "forecast": np.nan} | found.get(rule, {})
+
+
+def table_of(rows):
+    """By rule and method: all the data together, and each kind in which the rule fires."""
+    groups = pd.concat([rows.assign(data="all"), rows]).groupby(["rule", "method", "data"])
+    table = groups.agg(
+        series=("fires", "size"), fires=("fires", "sum"), refused=("refused", "sum"), fitted=("R", "count"),
+        R=("R", with_error), forecast=("forecast", with_error),
+    )  # fmt: skip
+    return table[(table.fires > 0) | (table.index.get_level_values("data") == "all")]
 
 
 def main():
@@ -242,9 +263,9 @@ def main():
     names, rows = arguments.rules or list(RULES), []
     for (kind, cases), (method, most) in product(cases_by_kind(arguments.size), MOST_FITTED.items()):
         its_rules = [rule for rule in names if method == "robust" or rule in OF_BOTH_METHODS]
-        for row in rows_of(its_rules, cases, method, max(round(arguments.size * most), 1)):
+        for row in trials(its_rules, cases, method, max(round(arguments.size * most), 1)):
             rows.append({"method": method, "data": kind} | row)
-    print(pd.DataFrame(rows).set_index(["rule", "method", "data"]).loc[names].to_string())
+    print(table_of(pd.DataFrame(rows)).loc[names].to_string())
 
 
 if __name__ == "__main__":

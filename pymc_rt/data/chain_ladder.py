@@ -112,12 +112,12 @@ def learn(cells: Cells, as_of: int) -> Learnt:
     slight = _SLIGHT_REPORT * cells.added[-2 * _RECENT_DAYS :].sum(axis=1).max()
     surprises = [_surprise(cells, as_of - back, fits.share[-2 - back], 1 + slight) for back in recent]
     last_report = max(last_report, _surprise(cells, as_of, fits.share[-2]))
-    common, own = _error_shapes(fits.unsettled[-1], fits.newest[-1])
+    common, by_date = _error_shapes(fits.unsettled[-1], fits.newest[-1])
     loadings = np.dstack(
         [common * [overall, last_report, long_delays], dispersion * np.sqrt(fits.variance[-1])]
     )
     batches = (dispersion**2 - 1) * common[..., 0]
-    return Learnt(fits.share[-1], loadings, own * own_sd, batches, max(surprises))
+    return Learnt(fits.share[-1], loadings, by_date * own_sd, batches, max(surprises))
 
 
 def _after(values: Array) -> Array:
@@ -248,17 +248,20 @@ def _error_sds(cells: Cells, dates: Array, fits: _Fits, half_life: float) -> Arr
     counting = (expected * -np.expm1(-pending) + 0.5**2) / (expected + 0.5) ** 2
     # Only the part of each error between then and now has come to light.
     estimation = np.sqrt(np.maximum(fits.variance[then] - fits.variance[now], 0))
-    common, own = _error_shapes(fits.unsettled[then], fits.newest[then])
-    common_left, own_left = _error_shapes(fits.unsettled[now], fits.newest[now])
+    common, by_date = _error_shapes(fits.unsettled[then], fits.newest[then])
+    common_left, by_date_left = _error_shapes(fits.unsettled[now], fits.newest[now])
     shapes = slope[..., None] * np.dstack([common - common_left, estimation])
-    own = slope**2 * np.maximum(own**2 - own_left**2, 0)
+    by_date = slope**2 * np.maximum(by_date**2 - by_date_left**2, 0)
     # Trials within a week of each other meet much the same errors, so together they count as one.
     weight = 0.5 ** ((dates[-1] - dates[:-1]) / half_life) * cells.step / 7
 
     def deviance(log_sds: Array) -> float:
         """Each trial's errors are Student, with the squared scale diag(variance) + loadings loadingsᵀ."""
         *common_sds, own_sd, dispersion = np.exp(log_sds)
-        variance, loadings = counting * dispersion**2 + own * own_sd**2, shapes * [*common_sds, dispersion]
+        variance, loadings = (
+            counting * dispersion**2 + by_date * own_sd**2,
+            shapes * [*common_sds, dispersion],
+        )
         scaled = (loadings / variance[..., None]).transpose(0, 2, 1)
         precision, pull = np.eye(shapes.shape[-1]) + scaled @ loadings, scaled @ error[..., None]
         explained = (pull * np.linalg.solve(precision, pull)).sum(axis=(1, 2))
@@ -293,7 +296,7 @@ def without_backlogs(cells: Cells) -> tuple[Cells, dict[int, float]]:
     least = _LEAST_SHARE[cells.step] * np.median(np.abs(added).sum(axis=1)[nearest[:, :7]], axis=1)
 
     gained, lost = (
-        _excess(each.clip(0) * (held > 0), held, nearest, same_weekday, least) for each in (added, -added)
+        _excess(signed.clip(0) * (held > 0), held, nearest, same_weekday, least) for signed in (added, -added)
     )
     excess = gained - lost
     found = np.flatnonzero(excess.any(axis=1))

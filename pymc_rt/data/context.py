@@ -31,7 +31,7 @@ class Context(NamedTuple):
 
 
 def as_saved(weeks: Array) -> Weeks:
-    return tuple(None if np.isnan(each) else float(f"{each:.6g}") for each in weeks[-_MOST_WEEKS:])
+    return tuple(None if np.isnan(week) else float(f"{week:.6g}") for week in weeks[-_MOST_WEEKS:])
 
 
 def context_of(local: pd.Series, dates: pd.Index, provisional: bool) -> Context:

@@ -219,9 +219,9 @@ def _join_slow_backlogs(reports: Reports, holidays: Array) -> tuple[Array, Array
     filled = np.where(reports.observed | (np.roll(reports.values, WEEK) == 0), seen, reports.cases)
     announced = list(announced_backlogs(seen, filled, report == positions, holidays))
     found = [
-        each
-        for each in slow_backlogs(seen, filled, report == positions)
-        if not any(each.first < other.stop and other.first < each.stop for other in announced)
+        backlog
+        for backlog in slow_backlogs(seen, filled, report == positions)
+        if not any(backlog.first < other.stop and other.first < backlog.stop for other in announced)
     ]
     for first, release, stop, cleared in (*announced, *found):
         inside = (positions >= first) & (positions < stop)
@@ -229,8 +229,11 @@ def _join_slow_backlogs(reports: Reports, holidays: Array) -> tuple[Array, Array
             report[inside | np.isin(report, positions[inside])] = stop - 1
         else:
             report[np.isin(report, positions[inside])] = UNOBSERVED
-            own = inside & (seen > 0)
-            report[own], odd[own] = positions[own], np.where(positions[own] < release, -1, 1)
+            with_cases = inside & (seen > 0)
+            report[with_cases], odd[with_cases] = (
+                positions[with_cases],
+                np.where(positions[with_cases] < release, -1, 1),
+            )
     return report, odd
 
 

@@ -278,8 +278,10 @@ def coefficients(inputs: FitInputs, posterior: xr.Dataset) -> list[Coefficient]:
                 found.append(
                     (owner, Coefficient(label, pooled(posterior[name].sel({dim: label})), column, target))
                 )
-    labels = [each.label for _, each in found]
+    labels = [coefficient.label for _, coefficient in found]
     return [
-        each._replace(label=f"{each.label} ({owner})") if labels.count(each.label) > 1 else each
-        for owner, each in found
+        coefficient._replace(label=f"{coefficient.label} ({owner})")
+        if labels.count(coefficient.label) > 1
+        else coefficient
+        for owner, coefficient in found
     ]

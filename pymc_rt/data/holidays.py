@@ -99,7 +99,9 @@ def _year(country: str, part: str | None, year: int, category: str | None = None
         if not categories:
             return _Year(frozenset(), ())
         calendar = calendars.country_holidays(country, subdiv=part, years=year, categories=categories)
-    gaps = (str(each.message) for each in caught if not issubclass(each.category, DeprecationWarning))
+    gaps = (
+        str(warning.message) for warning in caught if not issubclass(warning.category, DeprecationWarning)
+    )
     return _Year(frozenset(_days_of(calendar)), tuple(gaps))
 
 

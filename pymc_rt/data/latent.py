@@ -81,9 +81,9 @@ def _explained(stretch: Stretch, share: Array) -> Reports:
     known = np.flatnonzero(~np.isnan(values))
     # A blank belongs to the next count, unless the counts are daily.
     weekly = len(known) > 1 and np.median(np.diff(known)) > 1
-    own = np.append(known, UNOBSERVED)[np.searchsorted(known, positions)] if weekly else positions
+    report_day = np.append(known, UNOBSERVED)[np.searchsorted(known, positions)] if weekly else positions
     mean_share = np.array(
-        [share[own == day].mean() if share[day] != 1 and day in own else 1 for day in positions]
+        [share[report_day == day].mean() if share[day] != 1 and day in report_day else 1 for day in positions]
     )
     if (impossible := (mean_share == 0) & (values > 0)).any():
         raise InputError(
@@ -96,10 +96,10 @@ def _explained(stretch: Stretch, share: Array) -> Reports:
         raise InputError("The truncation leaves next to nothing seen. Start the fit earlier.")
     reports = explain(completed, pool=False)
     # Whatever is still filling in is a report of its own, however low or high it looks.
-    filling = np.isin(own, positions[(mean_share < rules.COMPLETE_SHARE) & (values >= 0)])
+    filling = np.isin(report_day, positions[(mean_share < rules.COMPLETE_SHARE) & (values >= 0)])
     # The model has terms for a known holiday and its catch-up, which a total would hide from it.
     apart = reports.joined & (reports.summed(stretch.holidays) > 0)
-    report = np.where(filling, own, np.where(apart, assign_reports(completed), reports.report))
+    report = np.where(filling, report_day, np.where(apart, assign_reports(completed), reports.report))
     report[~filling & filling[reports.report] & reports.observed] = UNOBSERVED
     return replace(
         reports, values=values, report=report, spike=reports.spike * ~filling,
@@ -160,7 +160,7 @@ def level_days(
     levels = Levels(
         dates.get_indexer(readings.index), *(readings[name].to_numpy() for name in Levels._fields[1:])
     )
-    number, detected = (np.bincount(levels.row, each, len(dates)) for each in (None, ~levels.censored))
+    number, detected = (np.bincount(levels.row, weights, len(dates)) for weights in (None, ~levels.censored))
     logs = np.log(levels.value) - np.log(2) * levels.censored
     with np.errstate(invalid="ignore"):
         mean = np.bincount(levels.row, logs, len(dates)) / number
@@ -185,15 +185,19 @@ _OF_R = Flag.UNINFORMED | Flag.NO_INFECTIOUSNESS | Flag.FEW_CASES | Flag.ASSUMED
 
 def all_days(indexes: Sequence[pd.Index]) -> pd.Index:
     first = indexes[0]
-    days = reduce(pd.Index.union, (each.unique().astype(first.dtype) for each in indexes))
+    days = reduce(pd.Index.union, (index.unique().astype(first.dtype) for index in indexes))
     return on_every_day(pd.Series(0, days.sort_values())).index.rename("date")
 
 
 def _scale_setter(signals: Sequence[PreparedSignal]) -> int:
     """The count with imported cases, else the largest count, since there are at least so many infections."""
     sizes = [
-        (each.levels is None, each.days.imported.any(), each.days.rough.mean() if each.levels is None else 0)
-        for each in signals
+        (
+            signal.levels is None,
+            signal.days.imported.any(),
+            signal.days.rough.mean() if signal.levels is None else 0,
+        )
+        for signal in signals
     ]
     return max(range(len(signals)), key=sizes.__getitem__)
 
@@ -201,24 +205,26 @@ def _scale_setter(signals: Sequence[PreparedSignal]) -> int:
 def _rough(signals: Sequence[PreparedSignal], dates: pd.Index, setter: int) -> tuple[Array, dict[int, float]]:
     """The scale setter's rough infections, carried on by the others' where it ends; and each one's unit."""
     curves = [
-        pd.Series(np.log(each.days.rough), each.days.dates).where(each.days.modelled).reindex(dates)
-        for each in signals
+        pd.Series(np.log(signal.days.rough), signal.days.dates).where(signal.days.modelled).reindex(dates)
+        for signal in signals
     ]
     shift = {setter: 0.0 if signals[setter].levels is None else curves[setter].max() - np.log(UNSCALED_PEAK)}
     rough = curves[setter] - shift[setter]
     while rest := [number for number in range(len(signals)) if number not in shift]:
-        number = max(rest, key=lambda each: (curves[each] - rough).count())
-        own = curves[number]
-        gap = own - (rough if (own - rough).count() else interpolated(rough.to_numpy()))
+        number = max(rest, key=lambda other: (curves[other] - rough).count())
+        curve = curves[number]
+        gap = curve - (rough if (curve - rough).count() else interpolated(rough.to_numpy()))
         shift[number] = float(gap.median())
-        rough = rough.fillna(own - interpolated(gap.to_numpy()))
+        rough = rough.fillna(curve - interpolated(gap.to_numpy()))
     return np.exp(interpolated(rough.to_numpy())), {number: float(np.exp(by)) for number, by in shift.items()}
 
 
 def _flags_of_R(padded: Sequence[LatentDays], covered: Sequence[Array]) -> Array:
     """A day has such a flag only if every signal that covers it says so."""
-    own = [np.where(inside, days.flags & _OF_R, _OF_R) for days, inside in zip(padded, covered, strict=True)]
-    flags = np.where(np.any(covered, axis=0), np.bitwise_and.reduce(own), 0)
+    by_signal = [
+        np.where(inside, days.flags & _OF_R, _OF_R) for days, inside in zip(padded, covered, strict=True)
+    ]
+    flags = np.where(np.any(covered, axis=0), np.bitwise_and.reduce(by_signal), 0)
     informed = np.any(
         [inside & ~days.has(Flag.UNINFORMED) for days, inside in zip(padded, covered, strict=True)], 0
     )
@@ -227,9 +233,9 @@ def _flags_of_R(padded: Sequence[LatentDays], covered: Sequence[Array]) -> Array
 
 def together(signals: Sequence[PreparedSignal], shown: pd.Index) -> list[PreparedSignal]:
     """`shown` holds the days from `start` to `end`."""
-    dates, setter = all_days([shown, *(each.days.dates for each in signals)]), _scale_setter(signals)
+    dates, setter = all_days([shown, *(signal.days.dates for signal in signals)]), _scale_setter(signals)
     rough, units = _rough(signals, dates, setter)
-    padded = [each.days.on(dates) for each in signals]
+    padded = [signal.days.on(dates) for signal in signals]
     modelled = np.any([days.modelled for days in padded], axis=0)
     shared = {
         "shown": dates.isin(shown),
@@ -237,7 +243,7 @@ def together(signals: Sequence[PreparedSignal], shown: pd.Index) -> list[Prepare
         "modelled": (modelled.cumsum() > 0) & (modelled[::-1].cumsum()[::-1] > 0),
         "rough": rough,
     }
-    flags, laid = _flags_of_R(padded, [dates.isin(each.days.dates) for each in signals]), []
+    flags, laid = _flags_of_R(padded, [dates.isin(signal.days.dates) for signal in signals]), []
     for number, (signal, days) in enumerate(zip(signals, padded, strict=True)):
         first, levels = dates.get_loc(signal.days.dates[0]), signal.levels
         laid.append(
@@ -254,7 +260,7 @@ def together(signals: Sequence[PreparedSignal], shown: pd.Index) -> list[Prepare
 
 def _arrivals(inputs: FitInputs[LatentDays], history: int) -> Array:
     """The imported cases by date of infection, from `history` days before the first."""
-    (signal,) = (each for each in inputs.signals if each.sets_scale)
+    (signal,) = (signal for signal in inputs.signals if signal.sets_scale)
     days, lead = signal.days, round(signal.lag.mean)
     known = np.flatnonzero(days.span * (days.share > rules.TELLING_SHARE))[-1] + 1
     imported = days.imported[:known] / np.maximum(days.share[:known], rules.TELLING_SHARE)
@@ -360,10 +366,10 @@ def carried_on(data: LatentData, inputs: FitInputs[LatentDays], dates: pd.Index)
 
     signals = tuple(
         replace(
-            own, share=held(own.share, days), share_effects=held(own.share_effects, days),
+            fitted, share=held(fitted.share, days), share_effects=held(fitted.share_effects, days),
             effects=table(given.effects),
         )
-        for own, given in zip(data.signals, inputs.signals, strict=True)
+        for fitted, given in zip(data.signals, inputs.signals, strict=True)
     )  # fmt: skip
     return replace(
         data, dates=dates, rough=held(data.rough, days), imported=held(data.imported, days), signals=signals,

@@ -40,7 +40,7 @@ def with_other_hypothesis(posterior: xr.Dataset, other: Fit, left_out: bool) -> 
             DENOISED_IF_INCOMPLETE: R.copy(data=method.denoised(other, carried).reshape(R.shape)),
         }
     return posterior.assign(
-        {name: each.reindex(date=posterior["date"], method="nearest") for name, each in draws.items()}
+        {name: values.reindex(date=posterior["date"], method="nearest") for name, values in draws.items()}
     )
 
 
@@ -88,7 +88,7 @@ def drawn_weights(lags: SerialInterval | Delay, draws: int, rng: np.random.Gener
 def widened(fit: Fit, R: Array) -> Array:
     rng = fixed_generator()
     # Of several signals, the one with the shortest delay does most to date R.
-    delay = min((each.lag for each in fit.inputs.signals), key=lambda each: each.mean)
+    delay = min((signal.lag for signal in fit.inputs.signals), key=lambda lag: lag.mean)
     if fit.inputs.interval.uncertain:
         R = R * _interval_factors(fit, len(R), rng)
     return _redated(R, delay, rng) if delay.uncertain else R

@@ -27,10 +27,12 @@ def sample_posterior(
     """Any option but the lengths of the run and `cores` needs `pm.sample` itself."""
     method, watched = inputs.method, inputs.method.watched(inputs)
     days = len(inputs.days[inputs.days.model_rows])
-    if (own := method.own_chains(inputs)) is None:
+    if (recipe := method.own_chains(inputs)) is None:
         budget = budget_for_days(budget, days)
     elif set(options) <= {"draws", "tune", "chains", "cores"} and budget.tune:
-        return _in_threads(own, watched, budget, seed, progressbar, options.get("cores") or loky.cpu_count())
+        return _in_threads(
+            recipe, watched, budget, seed, progressbar, options.get("cores") or loky.cpu_count()
+        )
     return sample_model(method.model(inputs), watched, budget, seed, progressbar, options)
 
 
@@ -48,14 +50,16 @@ def sample_model(
 
 
 def _in_threads(
-    own: OwnChains, watched: Mapping[str, Array], budget: Budget, seed: Seed, progressbar: bool, cores: int
+    recipe: OwnChains, watched: Mapping[str, Array], budget: Budget, seed: Seed, progressbar: bool, cores: int
 ) -> tuple[dict[str, xr.Dataset], Convergence]:
     began, seeds = time.perf_counter(), np.random.default_rng(seed).integers(2**63, size=(budget.chains,))
-    rngs = [np.random.default_rng(each) for each in seeds]
-    positions = np.concatenate([own.positions[name][marks] for name, marks in watched.items()])
+    rngs = [np.random.default_rng(chain_seed) for chain_seed in seeds]
+    positions = np.concatenate([recipe.positions[name][marks] for name, marks in watched.items()])
     # How long it will take is not known.
     with progress_bar("Sampling", None, progressbar):
-        run = ThreadedChains(list(map(own.new, rngs)), rngs, budget.draws, positions, min(cores, len(rngs)))
+        run = ThreadedChains(
+            list(map(recipe.new, rngs)), rngs, budget.draws, positions, min(cores, len(rngs))
+        )
         run.tune(budget.tune)
         convergence = converge(run, budget)
     attrs = {
@@ -64,17 +68,19 @@ def _in_threads(
         "sampling_time": time.perf_counter() - began,
         "tuning_steps": run.tuning_sweeps,
     }
-    return _groups(own, run, attrs), convergence
+    return _groups(recipe, run, attrs), convergence
 
 
-def _groups(own: OwnChains, run: ThreadedChains, attrs: Mapping[str, object]) -> dict[str, xr.Dataset]:
+def _groups(recipe: OwnChains, run: ThreadedChains, attrs: Mapping[str, object]) -> dict[str, xr.Dataset]:
     (chains, draws, _), run_dims = run.rows.shape, ("chain", "draw")
     coords = {"chain": np.arange(chains), "draw": np.arange(draws)}
     variables = {
-        name: ((*run_dims, *dims), values) for name, (dims, values) in own.variables(run.rows).items()
+        name: ((*run_dims, *dims), values) for name, (dims, values) in recipe.variables(run.rows).items()
     }
     used = {
-        dim: index for dim, index in own.coords.items() if any(dim in dims for dims, _ in variables.values())
+        dim: index
+        for dim, index in recipe.coords.items()
+        if any(dim in dims for dims, _ in variables.values())
     }
     thin = np.tile(np.diff(run.sweeps, prepend=2 * run.sweeps[0] - run.sweeps[:2][-1]).clip(1), (chains, 1))
     statistics = {"acceptance_rate": run.rows[..., -2].copy(), "lp": run.rows[..., -1].copy(), "thin": thin}
@@ -83,5 +89,5 @@ def _groups(own: OwnChains, run: ThreadedChains, attrs: Mapping[str, object]) ->
         "sample_stats": xr.Dataset(
             {name: (run_dims, values) for name, values in statistics.items()}, coords, attrs
         ),
-        "observed_data": xr.Dataset(own.observed),
+        "observed_data": xr.Dataset(recipe.observed),
     }

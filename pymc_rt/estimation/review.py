@@ -117,11 +117,11 @@ def unclear_effects(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
 
 
 def awkward_units(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
-    for each in coefficients(inputs, posterior):
-        if not 1 / _AWKWARD_CHANGE < each.change < _AWKWARD_CHANGE:
+    for coefficient in coefficients(inputs, posterior):
+        if not 1 / _AWKWARD_CHANGE < coefficient.change < _AWKWARD_CHANGE:
             yield (
-                f"The table of effects is for one unit of {each.label!r}, which changes by amounts such as "
-                f"{each.change:g}. Divide the column by that for a table that can be read."
+                f"The table of effects is for one unit of {coefficient.label!r}, which changes by amounts "
+                f"such as {coefficient.change:g}. Divide the column by that for a table that can be read."
             )
 
 
@@ -163,15 +163,15 @@ def moved_shares(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
             continue
         path = np.median(against, axis=0)
         first, last = _largest_move(path)
-        change, own = (each[:, last] - each[:, first] for each in (against, shares[number]))
+        change, its_change = (logs[:, last] - logs[:, first] for logs in (against, shares[number]))
         median, lower, upper = np.exp(np.quantile(change, [0.5, 0.025, 0.975]))
-        if 1 / _MOVED < median < _MOVED or lower < 1 < upper or np.median(own / change) < 1 / 2:
+        if 1 / _MOVED < median < _MOVED or lower < 1 < upper or np.median(its_change / change) < 1 / 2:
             continue
         done = (path[first : last + 1] - path[first]) / (path[last] - path[first])
         stop = int(np.argmax(done >= (1 + _DATED_PART) / 2))
         start = int(np.flatnonzero(done[:stop] <= (1 - _DATED_PART) / 2)[-1])
-        others = [each.name for each in signals if each is not signal]
-        unsure = np.quantile(own / change, 0.1) < 1 / 4
+        others = [other.name for other in signals if other is not signal]
+        unsure = np.quantile(its_change / change, 0.1) < 1 / 4
         yield (
             f"Against {others[0] if len(others) == 1 else 'the other signals'}, {signal.name} "
             f"{'rose' if median > 1 else 'fell'} to {median:.2f} times its share "

@@ -146,7 +146,7 @@ def test_almost_whole_or_smoothed_counts_get_a_note(outbreak, change, note):
 )
 def test_bad_input(outbreak, change, options, message):
     with pytest.raises(rt.InputError, match=message):
-        rt.estimate(change(outbreak["count"]), **options)
+        rt.estimate(change(outbreak["count"]), serial_interval="Covid-19", **options)
 
 
 def test_the_united_kingdom_in_weekly_reports(shared):

@@ -104,8 +104,8 @@ class Latent(Method[LatentDays]):
             variables=variables,
             coords=table.coords,
             observed={
-                each.name: xr.DataArray(each.observed, {each.dim: table.coords[each.dim].values})
-                for each in table.streams
+                stream.name: xr.DataArray(stream.observed, {stream.dim: table.coords[stream.dim].values})
+                for stream in table.streams
             },
         )
 
@@ -181,18 +181,18 @@ def _by_model(
 
 
 def _by_share(
-    days: LatentDays, own: Stream, daily: Array, draws: int, rng: np.random.Generator
+    days: LatentDays, filling: Stream, daily: Array, draws: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """The same from each count and its share alone, and those shares. `daily` weighs the days of a total."""
     positions = np.arange(len(days))
-    weights = daily * ((positions >= own.first_day[:, None]) & (positions <= own.last_day[:, None]))
+    weights = daily * ((positions >= filling.first_day[:, None]) & (positions <= filling.last_day[:, None]))
     share = (weights @ days.share / weights.sum(axis=1)).clip(1e-3)
     weights *= days.share / (weights.sum(axis=1) * share)[:, None]
     common = rng.standard_normal((draws, days.share_effects.shape[1])) @ (weights @ days.share_effects).T
     error = common / HEAVY_TAILS + weights @ days.share_noise * rng.standard_normal(common.shape)
     error *= np.sqrt(ERROR_DEGREES / rng.chisquare(ERROR_DEGREES, (draws, 1)))
     drawn = share * np.exp(error.clip(-_LARGEST_ERROR, _LARGEST_ERROR))
-    return rng.gamma(own.value + rules.HALF_CASE, size=drawn.shape) * (1 / drawn - 1), share
+    return rng.gamma(filling.value + rules.HALF_CASE, size=drawn.shape) * (1 / drawn - 1), share
 
 
 def nowcast(
@@ -207,14 +207,14 @@ def nowcast(
     # A day of which nothing can have been seen is no report to the model, but it has a nowcast.
     spans = np.where(days.span[ends] > 0, days.span[ends], max(int(np.median(stream.span[-3:])), 1))
     seen = np.nan_to_num(days.observation[ends])
-    own = replace(stream, first_day=ends - spans + 1, last_day=ends, value=seen)
-    by_model = _by_model(table, own, days.share_noise[ends] ** 2, draws, rng)
-    by_share, share = _by_share(days, own, draws[stream.denoised].mean(axis=0), len(counts), rng)
+    filling = replace(stream, first_day=ends - spans + 1, last_day=ends, value=seen)
+    by_model = _by_model(table, filling, days.share_noise[ends] ** 2, draws, rng)
+    by_share, share = _by_share(days, filling, draws[stream.denoised].mean(axis=0), len(counts), rng)
     variance = abs(1 - share) / (seen + rules.HALF_CASE)
     weight = np.where(seen > 0, variance / (variance + _MODEL_ERROR**2), 1.0)
     # Both rest on the same counts, so their errors go together: the draws are paired by the last week's rank.
     ranks = [
-        each[:, ends > len(days) - 1 - rules.WEEK].sum(axis=1).argsort() for each in (by_model, by_share)
+        gains[:, ends > len(days) - 1 - rules.WEEK].sum(axis=1).argsort() for gains in (by_model, by_share)
     ]
     mean = weight * by_model + (1 - weight) * by_share[ranks[1][ranks[0].argsort()]]
     imported = days.imported[ends] * spans * (1 / np.maximum(days.share[ends], rules.TELLING_SHARE) - 1)

@@ -1,4 +1,7 @@
-"""Each total goes on the last day that it covers."""
+"""The record of a series, in which each total goes on the last day that it covers."""
+
+import ast
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,7 +9,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import pymc_rt as rt
 from pymc_rt.data.record import Source, count_record
+from pymc_rt.data.settings import Settings
+from pymc_rt.data.signal import records_of
 from pymc_rt.errors import InputError
 
 
@@ -70,3 +76,24 @@ def test_imported_cases_stay_with_their_totals(frequency, dated_by, bare):
     record = count_record(source, (source - 9).tolist() if bare else source - 9, dated_by)
     assert record.values.sum() == source.sum()
     np.testing.assert_array_equal(record.imported, (record.values - 9).fillna(0))
+
+
+def test_plain_counts_are_a_list_of_one_signal():
+    counts, delay = totals(WEEKS, event="onset").rename("Ohio"), rt.Delay.gamma(4, 2)
+    stated, bare = {"delay": delay, "dated_by": "start"}, {"serial_interval": "measles"}
+    (plain,) = records_of(counts, counts - 9, Settings.of(bare | stated))
+    (signal,) = records_of(rt.Signal(counts, **stated), counts - 9, Settings.of(bare))
+    assert plain.source.event == "onset" and plain.title == "Ohio" and plain.delay is delay
+    for name, value in vars(plain).items():
+        np.testing.assert_array_equal(value, getattr(signal, name), name)
+
+
+def test_only_the_door_reads_what_the_reader_left_on_a_series():
+    package = Path(rt.__file__).parent
+    readers = {
+        file.name
+        for file in (*package.glob("data/*.py"), *package.glob("estimation/methods/*.py"))
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
+        if "attrs" in (getattr(node, "attr", None), getattr(node, "value", None))
+    }
+    assert readers == {"record.py"}
