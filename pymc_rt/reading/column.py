@@ -11,7 +11,8 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading.messages import CUT, listing, option, quoted, suggestions
 from pymc_rt.reading.source import check_cells
-from pymc_rt.reading.vocabulary import fold, respelt
+from pymc_rt.reading.vocabulary import respelt
+from pymc_rt.tools.headers import fold
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,9 @@ class Column:
 
     @classmethod
     def of(cls, name: str, cells: Iterable[str]) -> "Column":
-        codes, values = pd.factorize(np.array(list(cells), dtype=object))
+        codes, values = pd.factorize(
+            cells if isinstance(cells, np.ndarray) else np.array(list(cells), dtype=object)
+        )
         return cls(name, codes.astype(np.int32), values)
 
     @classmethod
@@ -43,6 +46,9 @@ class Column:
         """These rows, with their values in order of first appearance."""
         codes, used = pd.factorize(self.codes[rows])
         return Column(self.name, codes.astype(np.int32), self.values[used])
+
+    def mapped(self, change: Callable[[str], str]) -> "Column":
+        return Column.coded(self.name, self.codes, map(change, self.values))
 
     def rows_where(self, test: Callable[[str], object]) -> np.ndarray:
         return np.array([bool(test(value)) for value in self.values], dtype=bool)[self.codes]

@@ -12,7 +12,8 @@ from pymc_rt.reading.column import Column, count_distinct, names
 from pymc_rt.reading.messages import option, quoted
 from pymc_rt.reading.numbers import NumberStyle, is_numeric, is_withheld, parse_numbers
 from pymc_rt.reading.places import heads_codes
-from pymc_rt.reading.vocabulary import names_place, only_uses
+from pymc_rt.reading.vocabulary import names_place
+from pymc_rt.tools.headers import only_uses
 
 _CALENDAR = (words.YEAR, words.MONTH, words.WEEK, words.DATE)
 _LABORATORY = words.Words("spec specimen* inf influenza ili sari rsv")

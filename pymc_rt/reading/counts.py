@@ -112,6 +112,13 @@ def read_counts(
 
 
 def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.Series | pd.DataFrame:
+    return counts_and_kind(columns, request, notes)[0]
+
+
+def counts_and_kind(
+    columns: list[Column], request: Request, notes: list[str]
+) -> tuple[pd.Series | pd.DataFrame, bool]:
+    """The new counts, and whether the file held running totals."""
     layout = to_long_form(columns, request, notes)
     if (records := latest_counts(layout.records, request, notes)) is not layout.records:
         layout = replace(layout, records=records, undated=None)
@@ -169,7 +176,7 @@ def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.S
     )
     if records.withheld is not None and records.withheld.any():
         result.attrs["withheld"] = True
-    return result
+    return result, bool(cumulative)
 
 
 def strata_of(records: Records, request: Request) -> list[Column]:

@@ -15,15 +15,15 @@ from pymc_rt.reading.counts import select_places
 from pymc_rt.reading.dates import DAY_NUMBERS, check_span, refuse_missing_year
 from pymc_rt.reading.level_values import holds_results
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
-from pymc_rt.reading.numbers import NumberStyle, is_number, is_numeric, parse_numbers
+from pymc_rt.reading.numbers import NumberStyle, is_flag, is_number, is_numeric, parse_numbers
 from pymc_rt.reading.periods import MONTHS, NUMBERED_WEEKS
 from pymc_rt.reading.places import Records
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.source import Source
 from pymc_rt.reading.tables import find_table, read_grid
-from pymc_rt.reading.vocabulary import fold, is_missing
+from pymc_rt.reading.vocabulary import is_missing
+from pymc_rt.tools.headers import fold
 
-_SWITCH = {"yes": "1", "true": "1", "no": "0", "false": "0"}
 _FRACTION = re.compile(r"[+−-]?0?[.,]0*[1-9]\d*")
 _LOG_OF = re.compile(r"log\((.+)\)")
 
@@ -79,10 +79,10 @@ def dated_rows(columns: list[Column], request: Request, notes: list[str]) -> Dat
 
 def numbers_of(column: Column, style: NumberStyle, notes: list[str]) -> np.ndarray:
     """Yes and no are 1 and 0, and -10% is -10."""
+    if is_flag(column):
+        answers = [None if is_missing(cell) else words.yes_or_no(cell) for cell in column.values]
+        return np.array(answers, dtype=float)[column.codes]
     column = _without_percent_signs(column)
-    column = Column.coded(
-        column.name, column.codes, (_SWITCH.get(fold(cell), str(cell)) for cell in column.values)
-    )
     for cell in column.values:
         if not (is_number(cell) or is_missing(cell)):
             raise RowError(
@@ -208,11 +208,7 @@ def read_covariates(source: Source, request: Request, regions: Sequence[str]) ->
 
 
 def _place_column(rows: DatedRows) -> Column | None:
-    named = [each for each in rows.columns if words.names_place(each.name) and not _is_switch(each)]
+    # A column such as "state of emergency" is no place.
+    named = [each for each in rows.columns if words.names_place(each.name) and not is_flag(each)]
     found = [each for each in named if not holds_results(each) or places.numbers_places(each, rows.days)]
     return min(found, key=lambda each: is_numeric(each) and not places.heads_codes(each.name), default=None)
-
-
-def _is_switch(column: Column) -> bool:
-    """A column such as "state of emergency" is no place."""
-    return {words.fold(cell) for cell in column.values} <= {"", "0", "1", "yes", "no", "true", "false"}

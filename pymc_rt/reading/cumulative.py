@@ -157,7 +157,6 @@ def new_counts(totals: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 _OF_A_FLAG = words.Words("is ist est es part flag indicator series")
-_NEGATION = words.Words("non not no nicht")
 _YEAR_TO_DATE = re.compile(r"\b(ytd|(year|season) to date|running totals?)\b")
 _PERIODIC = (words.NEW, words.WEEK, words.DAY, words.Words("incidence increment* period hebdo* semanal*"))
 
@@ -167,12 +166,14 @@ def _spaced(text: str) -> str:
 
 
 def says_cumulative(text: str) -> bool:
-    return (text in words.CUMULATIVE or bool(_YEAR_TO_DATE.search(_spaced(text)))) and text not in _NEGATION
+    return (
+        text in words.CUMULATIVE or bool(_YEAR_TO_DATE.search(_spaced(text)))
+    ) and text not in words.NEGATION
 
 
 def _measure(label: str) -> set[str]:
     """The words of a label that say what is counted."""
-    kinds = (*_PERIODIC, words.CUMULATIVE, words.TOTAL, words.FILLER, _NEGATION)
+    kinds = (*_PERIODIC, words.CUMULATIVE, words.TOTAL, words.FILLER, words.NEGATION)
     rest = _YEAR_TO_DATE.sub("", _spaced(label)).split()
     return {word for word in rest if not any(kind.has_word(word) for kind in kinds)}
 

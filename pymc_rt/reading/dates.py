@@ -4,6 +4,7 @@ import datetime
 import re
 import zoneinfo
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,7 +13,8 @@ import numpy as np
 from pymc_rt.errors import InputError
 from pymc_rt.reading import periods, vocabulary
 from pymc_rt.reading.messages import RowError, listing, option, quoted
-from pymc_rt.reading.vocabulary import MONTH_NUMBERS, fold
+from pymc_rt.reading.vocabulary import MONTH_NUMBERS
+from pymc_rt.tools.headers import fold
 
 MAX_YEARS = 80
 DAY_NUMBERS = "day numbers"
@@ -20,7 +22,6 @@ DAY_NUMBERS = "day numbers"
 _TIME = re.compile(r"(?:t|,? |(?<=\d{4}):)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)?[a-z\d:+ ()/-]*$")
 _WEEKDAY = re.compile(r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |[^\W\d]+\.?, )| ?\(\w+\)$")
 _NUMERIC = re.compile(r"x?(\d{1,5}) ?[-/._年년] ?(\d{1,2}) ?[-/._月월] ?(\d{1,5}) ?[.日일]?")
-_COMPACT = re.compile(r"(1[89]\d\d|20\d\d)([01]\d)([0-3]\d)")
 _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
 
 _Parts = tuple[str, str, str]
@@ -49,14 +50,17 @@ def _split(cell: str) -> tuple[str, _Parts] | None:
     if not 5 < len(cell) < 70:
         return None
     text = _WEEKDAY.sub("", _TIME.sub("", fold(cell).lstrip("'")))
-    if match := _NUMERIC.fullmatch(text) or _COMPACT.fullmatch(text):
+    # Eight digits are a date only in a likely year.
+    if text.startswith(("18", "19", "20")) and not periods.marked_week(text):
+        with suppress(ValueError):
+            iso = datetime.date.fromisoformat(text.upper())
+            return "fixed", (str(iso.year), str(iso.month), str(iso.day))
+    if match := _NUMERIC.fullmatch(text) or re.fullmatch(r"(20\d\d)([01]\d)([0-3]\d)", text):
         if len(match[1]) == 1 and len(match[3]) == 1:
             return None
         if len(match[1]) > 2 and len(match[3]) > 2:
             return None  # An Indian-style or dotted number.
         return "fixed" if len(match[1]) > 2 else "numeric", (match[1], match[2], match[3])
-    if match := re.fullmatch(r"(\d{4})-w(\d\d)-([1-7])", text):
-        return "weekday", (match[1], match[2], match[3])
     tokens = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text))
     numbers = [token for token in tokens if token.isdecimal()]
     months = [MONTH_NUMBERS[token] for token in tokens if token in MONTH_NUMBERS]
@@ -94,12 +98,12 @@ def refuse_missing_year(cells: Sequence[str], header: str) -> None:
         )
 
 
-def _build(year: str, middle: str, day: str, *, week: bool = False) -> datetime.date | None:
+def _build(year: str, middle: str, day: str) -> datetime.date | None:
     if len(year) not in (2, 4):
         return None
     full_year = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 69 else 1900)
     try:
-        return (datetime.date.fromisocalendar if week else datetime.date)(full_year, int(middle), int(day))
+        return datetime.date(full_year, int(middle), int(day))
     except ValueError:
         return None
 
@@ -184,7 +188,7 @@ def _as_written(cells: Sequence[str], header: str) -> Dates:
             days.append(_from_serial(cell))
             continue
         kind, parts = form
-        day = _in_order(parts, order) if kind == "numeric" else _build(*parts, week=kind == "weekday")
+        day = _in_order(parts, order) if kind == "numeric" else _build(*parts)
         if day is None:
             invalid.append(cell)
         days.append(day)

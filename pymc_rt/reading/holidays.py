@@ -23,7 +23,6 @@ _HOLIDAY = vocabulary.Words(
 _WORKING = vocabulary.Words(
     "work* business* open ouvr* arbeitstag* werktag* laborable* laboral habil util lavorativ* werkdag* 工作日"
 )
-_NOT = vocabulary.Words("non not no kein* nicht")
 _OF_A_MARK = vocabulary.Words("is ist est es flag indicator dummy public bank name jour dia day")
 # Days off that are not holidays, and other things that a calendar marks.
 _OTHER_DAYS = vocabulary.Words(
@@ -86,16 +85,16 @@ def _holiday_marks(column: Column, dense: bool, calendar: bool) -> tuple[int, np
     if is_flag(column) and (column.filled().any() or calendar):
         yes, no = column.rows_where(says_yes), column.rows_where(says_no)
         # In a list of holidays, a column such as "federal holiday" only tells their kinds apart.
-        if named and (dense or vocabulary.only_uses(header, _HOLIDAY, _OF_A_MARK, _NOT)):
-            return 0, no if header in _NOT else yes
+        if named and (dense or vocabulary.only_uses(header, _HOLIDAY, _OF_A_MARK, vocabulary.NEGATION)):
+            return 0, no if header in vocabulary.NEGATION else yes
         if header in _WORKING and dense:
-            return 2, yes if header in _NOT else no
+            return 2, yes if header in vocabulary.NEGATION else no
         # A short run of days off may be all holidays, and a calendar has more ordinary days than others.
         return (3, yes) if dense and 0 < yes.sum() < no.sum() else None
     if not dense or all(is_number(cell) for cell in column.values if not says_no(cell)):
         return None
     ordinary = column.rows_where(_names_ordinary_day)
-    kinds = column.rows_where(lambda cell: cell in _HOLIDAY and cell not in _NOT)
+    kinds = column.rows_where(lambda cell: cell in _HOLIDAY and cell not in vocabulary.NEGATION)
     commonest = column.codes == np.bincount(column.codes).argmax()
     if named and calendar:
         # Ordinary days may have a label of their own, such as "Regular day".
@@ -108,7 +107,7 @@ def _holiday_marks(column: Column, dense: bool, calendar: bool) -> tuple[int, np
 
 def _names_ordinary_day(cell: str) -> bool:
     if cell in _HOLIDAY:
-        return cell in _NOT
+        return cell in vocabulary.NEGATION
     return says_no(cell) or vocabulary.only_uses(cell, _OTHER_DAYS, vocabulary.DAY)
 
 

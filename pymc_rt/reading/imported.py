@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column, find_column
-from pymc_rt.reading.counts import counts_of
+from pymc_rt.reading.counts import counts_and_kind, counts_of
 from pymc_rt.reading.layouts import COUNT_ROWS, to_long_form
 from pymc_rt.reading.messages import RowError, option, plural, quoted
 from pymc_rt.reading.numbers import is_numeric
@@ -16,8 +16,7 @@ from pymc_rt.reading.request import Request
 
 Table: TypeAlias = pd.Series | pd.DataFrame
 
-_YES = words.Words("yes y true t oui si sim ja import* travel* abroad foreign overseas")
-_NO = words.Words("no n false f non nao nein not unknown")
+_ABROAD = words.Words("import* travel* abroad foreign overseas")
 _IMPORTED = "imported"
 
 
@@ -34,8 +33,7 @@ def with_imported(
         return _by_marks(columns, column, replace(request, count=COUNT_ROWS), notes)
     if not is_numeric(column):
         return _by_marks(columns, column, request, notes)
-    counts = counts_of(columns, own, notes)
-    running = "(cumulative, differenced)" in counts.attrs["reading"]
+    counts, running = counts_and_kind(columns, own, notes)
     other = replace(request, count=column.name, cumulative=column.name in words.CUMULATIVE)
     imported = counts_of(columns, other, [])
     if running and not other.cumulative and column.name not in words.NEW and _never_fall(imported):
@@ -71,9 +69,13 @@ def _never_fall(values: Table) -> bool:
 
 
 def _is_imported(cell: str, header: str) -> bool:
-    if cell in ("0", "0.0") or words.is_missing(cell) or cell in words.LOCAL or cell in _NO:
+    # The first word answers in "Yes, from Spain".
+    for text in (cell, *words.words_of(cell)[:1]):
+        if (answer := words.yes_or_no(text)) is not None:
+            return answer
+    if words.is_missing(cell) or cell in words.LOCAL or cell in words.NEGATION or "unknown" in cell.lower():
         return False
-    if cell in ("1", "1.0") or cell in _YES:
+    if cell in _ABROAD:
         return True
     raise RowError(
         f"{quoted(cell)} in {quoted(header)} does not say whether a case was imported. Write 'yes' or 'no', "
@@ -87,14 +89,15 @@ def _by_marks(
     cells = (_IMPORTED if _is_imported(cell, column.name) else cell for cell in column.values)
     marks = Column.coded(column.name, column.codes, cells)
     columns = [marks if each is column else each for each in columns]
-    counts = counts_of(columns, replace(request, sum_over=[*request.sum_over, column.name]), notes)
+    counts, running = counts_and_kind(
+        columns, replace(request, sum_over=[*request.sum_over, column.name]), notes
+    )
     imported = 0 * counts
     if _IMPORTED in marks.values:
         # The place asked for may have no imported case.
         marked = replace(request, where={**request.where, column.name: _IMPORTED})
         place = to_long_form(columns, marked, []).records.labels
         if request.region is None or any(each.rows_equal(request.region).any() for each in place):
-            running = "(cumulative, differenced)" in counts.attrs["reading"]
             found = counts_of(columns, replace(marked, cumulative=running), [])
             found = found.to_frame() if counts.ndim > found.ndim else found
             imported = found.reindex_like(counts).fillna(0).where(counts.notna())

@@ -9,15 +9,7 @@ import numpy as np
 from pymc_rt.errors import InputError
 from pymc_rt.reading import count_column, date_columns, measures
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import (
-    Column,
-    find_column,
-    names,
-    repeated,
-    selected,
-    stacked,
-    tells_apart,
-)
+from pymc_rt.reading.column import Column, find_column, names, repeated, selected, stacked, tells_apart
 from pymc_rt.reading.dates import (
     Dates,
     are_periods,
@@ -41,7 +33,8 @@ from pymc_rt.reading.numbers import (
 )
 from pymc_rt.reading.places import Records
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.vocabulary import fold, is_missing, only_uses, respelt
+from pymc_rt.reading.vocabulary import is_missing, respelt
+from pymc_rt.tools.headers import fold, only_uses
 
 COUNT_ROWS = "rows"
 PLACE_HEADER = "place"

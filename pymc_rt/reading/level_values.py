@@ -11,8 +11,9 @@ import pandas as pd
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column
 from pymc_rt.reading.messages import plural, quoted
-from pymc_rt.reading.numbers import NumberStyle, is_number, is_numeric, parse_numbers
-from pymc_rt.reading.vocabulary import Words, fold, is_missing, only_uses, words_of
+from pymc_rt.reading.numbers import NumberStyle, is_flag, is_number, is_numeric, parse_numbers
+from pymc_rt.reading.vocabulary import is_missing, yes_or_no
+from pymc_rt.tools.headers import Words, fold, only_uses, words_of
 
 CYCLES = Words("ct cq")
 _FLOW = Words("flow* inflow debit durchfluss* zufluss* caudal portata debiet vazao")
@@ -122,7 +123,6 @@ _DETECTED = Words(
     """detect* detet* deteccion rileva* nachweis* nachgewiesen *nachweis aangetoond gedetecteerd positi[vf]*
     present presence quantifi* 検出 检出 검출"""
 )
-_NEGATED = Words("not non no nicht nao niet")
 _ABSENT = Words(
     "nd bdl blod bloq blq nondetect* notdetect* undetect* censored negati[vf]* 不検出 未检出 불검출"
 )
@@ -133,8 +133,6 @@ _ANY_TARGET = Words(
     "is was virus viral target pathogen rna gene pcr qpcr sample signal of the in y n yes yn left"
 )
 _OF_A_CONTROL = Words("inhibit* control* contamina* blank ntc variant* mutation*")
-_YES = ("1", "1.0", "y", "yes", "true", "t", "ja", "j", "oui", "si", "sim", "wahr", "vrai")
-_NO = ("0", "0.0", "n", "no", "false", "f", "nein", "nee", "nej", "non", "nao", "falsch", "faux")
 
 
 class Results(NamedTuple):
@@ -167,28 +165,27 @@ def holds_only_results(column: Column) -> bool:
 
 
 def _answers(column: Column) -> bool:
-    cells = {fold(cell) for cell in column.values if not is_missing(cell)}
-    return bool(cells) and cells <= {*_YES, *_NO}
+    return is_flag(column) and any(yes_or_no(cell) is not None for cell in column.values)
 
 
-def _undetected_answers(header: str) -> tuple[str, ...]:
-    """The answers that mean "not detected" under a header such as "virus detected" or "below LOD"."""
+def _undetected_answer(header: str) -> bool | None:
+    """The answer that means "not detected" under a header such as "virus detected" or "below LOD"."""
     of_limit = header in LIMIT or header in _DETECTED
     if header in _ABSENT or (of_limit and (header in _BELOW or "<" in header)):
-        return _YES
+        return True
     if of_limit and (header in _ABOVE or ">" in header):
-        return _NO
+        return False
     if header in _DETECTED and header not in LIMIT:
         # The "no" of "detected (yes/no)" negates nothing.
-        return _YES if header in _NEGATED and "yes" not in words_of(header) else _NO
-    return _YES if _UNDETECTED.fullmatch(fold(header)) else ()
+        return header in words.NEGATION and "yes" not in words_of(header)
+    return True if _UNDETECTED.fullmatch(fold(header)) else None
 
 
 def _marks(column: Column) -> np.ndarray:
     """The rows that a column beside the results calls non-detections."""
     if _answers(column):
-        answers = _undetected_answers(column.name)
-        return column.rows_where(lambda cell: fold(cell) in answers)
+        answer = _undetected_answer(column.name)
+        return column.rows_where(lambda cell: answer is not None and yes_or_no(cell) is answer)
     # Under another header, "ND" would be another analyte's result.
     remark = (column.name in _REMARK or column.name in _DETECTED) and not holds_results(column)
     return column.rows_where(lambda cell: cell in _SIGNS or (remark and _UNDETECTED.fullmatch(fold(cell))))
@@ -196,12 +193,12 @@ def _marks(column: Column) -> np.ndarray:
 
 def is_qualifier(column: Column) -> bool:
     """Whether a column says which rows are detections, of the level or of something else."""
-    return bool(_undetected_answers(column.name) if _answers(column) else _marks(column).any())
+    return _undetected_answer(column.name) is not None if _answers(column) else bool(_marks(column).any())
 
 
 def _subject(header: str) -> set[str]:
     """The words of a qualifier's header that say what was or was not detected."""
-    known = (LIMIT, _BELOW, _ABOVE, _DETECTED, _NEGATED, _ABSENT, _REMARK, _ANY_TARGET)
+    known = (LIMIT, _BELOW, _ABOVE, _DETECTED, words.NEGATION, _ABSENT, _REMARK, _ANY_TARGET)
     return {word for word in words_of(header) if not any(each.has_word(word) for each in known)}
 
 

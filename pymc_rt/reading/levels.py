@@ -22,7 +22,7 @@ from pymc_rt.reading.periods import MONTHS, NUMBERED_WEEKS
 from pymc_rt.reading.places import aliases
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import in_latest, snapshot_column
-from pymc_rt.reading.vocabulary import Words, fold
+from pymc_rt.tools.headers import Words, fold
 
 BASES = {"e": np.e, "10": 10.0, "2": 2.0, "none": None}
 _REPLICATE = words.Words("rep replica* replikat dilution")

@@ -15,7 +15,8 @@ from pymc_rt.reading.dates import DateStyle, is_date
 from pymc_rt.reading.messages import Caution, RowError, listing, option, plural, quoted
 from pymc_rt.reading.numbers import NumberStyle, is_number, parse_numbers
 from pymc_rt.reading.places import Records
-from pymc_rt.reading.vocabulary import Words, fold, is_missing, only_uses
+from pymc_rt.reading.vocabulary import is_missing
+from pymc_rt.tools.headers import Words, fold, only_uses
 
 _SUBJECT = Words(
     """case caso cas fall patient paciente paziente person record subject participant notif* report event
@@ -47,10 +48,6 @@ _NEGATIVE = re.compile(r"neg|negati\w*|not detected|n(o|ao) detect\w*|отриц
 _RESULT = Words(
     """result* class* clasific* status final lab laborator* test pcr rt ergebnis* testergebnis befund esito
     uitslag diagnos* результат* 結果 结果 결과"""
-)
-_YES, _NO = (
-    {"yes", "y", "true", "1", "oui", "ja", "si", "sim"},
-    {"no", "n", "false", "0", "non", "nein", "nao"},
 )
 _IS_A_CASE = re.compile(r"(is|meets?) (a )?case( def\w*)?|case def\w* met")
 _MOST_CLASSES = 30
@@ -156,9 +153,9 @@ def _spaced(text: str) -> str:
 def _not_cases(column: Column) -> np.ndarray:
     header = _spaced(column.name)
     if _NOT_A_CASE.fullmatch(header.removeprefix("is ")):
-        return column.rows_where(lambda cell: fold(cell) in _YES)
+        return column.rows_where(words.says_yes)
     if _IS_A_CASE.fullmatch(header):
-        return column.rows_where(lambda cell: fold(cell) in _NO)
+        return column.rows_where(lambda cell: words.yes_or_no(cell) is False)
     rows = column.rows_where(
         lambda cell: (
             _NOT_A_CASE.search(text := _spaced(cell))

@@ -12,7 +12,7 @@ from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column
 from pymc_rt.reading.messages import Caution, quoted
 from pymc_rt.reading.numbers import NumberStyle, parse_numbers
-from pymc_rt.reading.vocabulary import Words
+from pymc_rt.tools.headers import Words
 
 KINDS = ACTIVE, BEDS, CONCENTRATIONS = "active cases", "beds in use", "concentrations"
 

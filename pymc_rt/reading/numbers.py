@@ -10,7 +10,8 @@ import numpy as np
 from pymc_rt.errors import InputError
 from pymc_rt.reading.column import Column
 from pymc_rt.reading.messages import RowError, option, quoted
-from pymc_rt.reading.vocabulary import Words, fold, is_missing, says_no, says_yes, words_of
+from pymc_rt.reading.vocabulary import is_missing, says_no, says_yes
+from pymc_rt.tools.headers import Words, fold, words_of
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:

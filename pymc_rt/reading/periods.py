@@ -7,7 +7,7 @@ from collections.abc import Callable, Collection, Sequence
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.messages import option, quoted
-from pymc_rt.reading.vocabulary import fold
+from pymc_rt.tools.headers import fold
 
 ISO_WEEKS, MMWR_WEEKS, MONTHS = "ISO weeks", "MMWR weeks", "months"
 CALENDARS = {"iso": ISO_WEEKS, "mmwr": MMWR_WEEKS}

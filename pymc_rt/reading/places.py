@@ -16,7 +16,8 @@ from pymc_rt.reading.column import Column, combined, count_distinct, names, tell
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted, suggestions
 from pymc_rt.reading.numbers import is_numeric
 from pymc_rt.reading.source import check_cells
-from pymc_rt.reading.vocabulary import fold, names_place, place_level, respelt
+from pymc_rt.reading.vocabulary import names_place, place_level, respelt
+from pymc_rt.tools.headers import fold
 
 UNNAMED = "count"
 # A published total seldom equals the sum of its parts, since some cases have no known place.

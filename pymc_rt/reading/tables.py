@@ -7,32 +7,30 @@ import json
 import re
 import warnings
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+import python_calamine as calamine
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary
-from pymc_rt.reading.column import Column, as_text, find_column, frame_columns, selected, trim
-from pymc_rt.reading.cumulative import (
-    has_cumulative_rows,
-    of_one_kind,
-)
+from pymc_rt.reading.column import Column, as_text, find_column, frame_columns, selected, stacked, trim
+from pymc_rt.reading.cumulative import has_cumulative_rows, of_one_kind
 from pymc_rt.reading.dates import is_date_or_period, is_serial_run
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.numbers import is_number
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.source import Source, check_cells, fetch, is_workbook, to_utf8
-from pymc_rt.reading.vocabulary import IDENTIFIER, fold, is_missing, names_place
+from pymc_rt.reading.source import Source, check_cells, decode, fetch, is_workbook
+from pymc_rt.reading.vocabulary import IDENTIFIER, is_missing, names_place
+from pymc_rt.tools.headers import fold
 
 _SAMPLE_BYTES = 1 << 20
 _SAMPLE_LINES = 300
 _COUNTED_BYTES = 20_000_000
-_XLS = b"\xd0\xcf\x11\xe0"
 _NO_DELIMITER = "\x1f"
 
 
@@ -54,13 +52,17 @@ def read_grid(
             raise InputError("sheet= and encoding= apply to files, not to a DataFrame. Leave them out.")
         return Grid(frame_columns(source), has_names=True)
     data, was_text = fetch(source)
-    if is_workbook(data) or data.startswith(_XLS):
+    if is_workbook(data):
         return _workbook(data, sheet, notes)
     if sheet is not None:
         raise InputError(f"{option('sheet')} applies only to xlsx, xls and ods workbooks. Leave it out.")
     if data.startswith(b"PAR1"):
         return _parquet(data)
-    data = to_utf8(data, "utf-8" if was_text else encoding, notes)
+    data = decode(data, "utf-8" if was_text else encoding, notes).rstrip("\x00\x1a").encode()
+    if b"\x00" in data:
+        raise InputError(
+            f"The file is not text, a workbook or Parquet. If it is text, set {option('encoding')}."
+        )
     if re.match(rb"\s*<(!doctype|html|\?xml)", data[:200], re.IGNORECASE):
         raise InputError("This is a web page or XML. Give the file of counts itself.")
     if re.match(rb'\s*\[?\s*\{\s*"', data[:200]):
@@ -97,33 +99,19 @@ def _delimited(data: bytes) -> Grid:
                 low_memory=False,
                 chunksize=max(1000, 4_000_000 // width),
             )
-            parts = [[_encode(chunk[position].to_numpy()) for position in range(width)] for chunk in chunks]
+            parts = [[Column.of("", cells) for cells in chunk.to_numpy().T] for chunk in chunks]
     except (csv.Error, pd.errors.ParserError, pd.errors.ParserWarning) as error:
         cause = str(error).split("C error:")[-1].strip()
         raise InputError(
             f"The rows do not form a table ({cause}). Look for a stray separator or quote."
         ) from error
-    columns = [_join(pieces) for pieces in zip(*parts, strict=True)]
+    columns = [stacked(pieces, "") for pieces in zip(*parts, strict=True)]
+    columns = [column if "".join(column.values).isdecimal() else column.mapped(trim) for column in columns]
     if delimiter == "," and len(data) < _COUNTED_BYTES and not columns[-1].cell(0):
         widths = np.array(_widths(data.decode().split("\n"), delimiter))
         if len(widths) >= len(columns[0]):
             return Grid(columns, delimiter, widths=widths)
     return Grid(columns, delimiter)
-
-
-def _encode(cells: np.ndarray) -> Column:
-    codes, values = pd.factorize(cells)
-    return Column("", codes.astype(np.int32), values)
-
-
-def _join(pieces: tuple[Column, ...]) -> Column:
-    if len(pieces) == 1 and re.fullmatch(r"[\d/.-]*", "".join(pieces[0].values)):
-        # Most columns of a wide table, which have nothing to trim.
-        return pieces[0]
-    whole = _encode(np.concatenate([piece.values for piece in pieces]))
-    starts = itertools.accumulate((len(piece.values) for piece in pieces), initial=0)
-    codes = np.concatenate([piece.codes + start for piece, start in zip(pieces, starts, strict=False)])
-    return Column.coded("", whole.codes[codes], map(trim, whole.values))
 
 
 def _widths(lines: list[str], delimiter: str) -> list[int]:
@@ -153,73 +141,52 @@ def _delimiter(lines: list[str]) -> str:
     return ","
 
 
-# Gives the rows of a sheet, up to a limit.
-_Sheet = Callable[[int | None], Iterable[Iterable[object]]]
-
-
-def _workbook(data: bytes, sheet: str | None, notes: list[str]) -> Grid:
+def _workbook(data: bytes, wanted: str | None, notes: list[str]) -> Grid:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions, which do not affect values.
-            sheets, hidden = _sheets(data)
-            title = _choose_sheet(sheets, hidden, sheet)
-            rows = [[as_text(cell) for cell in row] for row in sheets[title](None)]
-    except InputError:
-        raise
-    except Exception as error:  # The libraries pass on whatever their XML and zip readers raise.
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+        title = _choose_sheet(book, wanted)
+        rows = _sheet_rows(book, title)
+    except calamine.CalamineError as error:
         raise InputError(
             f"The workbook cannot be read: {error}. Save it again, without a password, as xlsx or CSV."
         ) from error
-    if len(sheets) > 1:
+    if len(book.sheet_names) > 1:
         notes.append(f"sheet {quoted(title)}")
-    check_cells(len(rows), max(map(len, rows), default=0))
-    return Grid([Column.of("", cells) for cells in itertools.zip_longest(*rows, fillvalue="")])
+    return Grid([Column.of("", cells) for cells in zip(*rows, strict=True)])
 
 
-def _sheets(data: bytes) -> tuple[dict[str, _Sheet], set[str]]:
-    """The sheets by title, and the titles of those that are hidden."""
-    if data.startswith(_XLS) or b"[Content_Types].xml" not in data:
-        engine = "xlrd" if data.startswith(_XLS) else "odf"
-        # xlrd would print its remarks among the counts.
-        quiet = {"logfile": io.StringIO()} if engine == "xlrd" else {}
-        file = pd.ExcelFile(io.BytesIO(data), engine=engine, engine_kwargs=quiet)
-
-        def parsed(title: str, limit: int | None) -> Iterable[Iterable[object]]:
-            return file.parse(title, header=None, dtype=object, na_filter=False, nrows=limit).to_numpy()
-
-        return {title: partial(parsed, title) for title in file.sheet_names}, set()
-
-    import openpyxl
-
-    book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True)
-
-    def streamed(title: str, limit: int | None) -> Iterable[Iterable[object]]:
-        book[title].reset_dimensions()  # Some writers store a wrong size, which would cut the table short.
-        return itertools.islice(book[title].values, limit)
-
-    hidden = {sheet.title for sheet in book.worksheets if sheet.sheet_state != "visible"}
-    return {sheet.title: partial(streamed, sheet.title) for sheet in book.worksheets}, hidden
+def _sheet_rows(book: calamine.CalamineWorkbook, title: str, limit: int | None = None) -> list[list[str]]:
+    sheet = book.get_sheet_by_name(title, load_merged_cells=False)
+    # An error such as #REF! must not pass for a blank.
+    return [
+        [cell.value if isinstance(cell, calamine.CellError) else as_text(cell) for cell in row]
+        for row in sheet.to_python(skip_empty_area=False, nrows=limit, preserve_errors=True)
+    ]
 
 
-def _choose_sheet(sheets: Mapping[str, _Sheet], hidden: set[str], wanted: str | None) -> str:
+def _choose_sheet(book: calamine.CalamineWorkbook, wanted: str | None) -> str:
+    titles = book.sheet_names
     if wanted is not None:
-        for title in sheets:
+        for title in titles:
             if fold(title) == fold(str(wanted)):
                 return title
         raise InputError(
-            f"There is no sheet {quoted(wanted)} for {option('sheet')}. The workbook has {listing(sheets)}."
+            f"There is no sheet {quoted(wanted)} for {option('sheet')}. The workbook has {listing(titles)}."
         )
 
     def holds_data(title: str) -> bool:
-        cells = (as_text(cell) for row in sheets[title](_SAMPLE_LINES) for cell in row)
+        cells = itertools.chain(*_sheet_rows(book, title, _SAMPLE_LINES))
         return sum(bool(re.fullmatch(r"[\d.,/ :T-]+", cell)) for cell in cells) >= 3
 
-    candidates = [title for title in sheets if title not in hidden and holds_data(title)] or list(sheets)[:1]
+    shown = [
+        sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible
+    ]
+    candidates = list(filter(holds_data, shown)) if len(shown) > 1 else shown
     if len(candidates) > 1:
         raise InputError(
             f"Several sheets hold data: {listing(candidates)}. Choose one with {option('sheet')}."
         )
-    return candidates[0]
+    return (candidates or titles)[0]
 
 
 def _json(data: bytes, notes: list[str]) -> Grid:
@@ -263,22 +230,16 @@ def _parquet(data: bytes) -> Grid:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    columns = []
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
         check_cells(file.metadata.num_rows, file.metadata.num_columns)
-        for part in file.schema_arrow:
-            if pa.types.is_nested(part.type) or pa.types.is_null(part.type):
-                continue
-            cells = file.read([part.name], use_threads=False).column(0)
-            if pa.types.is_dictionary(part.type):
-                cells = cells.cast(part.type.value_type)
-            encoded = cells.combine_chunks().dictionary_encode(null_encoding="encode")
-            values = map(as_text, encoded.dictionary.to_pylist())
-            columns.append(Column.coded(part.name.strip(), encoded.indices.to_numpy(), values))
+        flat = [part.name for part in file.schema_arrow if not pa.types.is_nested(part.type)]
+        table = file.read(flat, use_threads=False).to_pandas(
+            ignore_metadata=True, strings_to_categorical=True
+        )
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"The Parquet file cannot be read: {error}.") from error
-    return Grid(columns, has_names=True)
+    return Grid(frame_columns(table), has_names=True)
 
 
 _ROWS_INSPECTED = 120

@@ -141,11 +141,30 @@ _KIND_OF_PLACE = Words("type level tipo")
 _AGE_BAND = re.compile(r"(age[ds]?[ _]?)?(\d{1,2} ?(-|–|_|to) ?\d{1,3}|\d{1,2} ?\+|[<>]=? ?\d{1,2})")
 _MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "none", "#n/a", "nd", "n.d.", "missing", "unknown"}
 _MISSING |= {"x"}  # FluView's mark.
+_YES = "true t yes y x ✓ oui o ja j si sim s vrai wahr verdadero verdadeiro vero waar tak да 是"
+_NO = "false f no n non nein nee nej nao faux falsch falso onwaar nie нет 否"
+_ANSWERS = dict.fromkeys(_YES.split(), True) | dict.fromkeys(_NO.split(), False)
+NEGATION = Words("not non no nicht kein* nao niet")
 
 
 def is_missing(cell: str) -> bool:
     """Whether a cell that should hold a number or a date says that there is none."""
     return cell.lower().strip("-–—:?…") in _MISSING or not cell.strip(".")
+
+
+def yes_or_no(cell: str) -> bool | None:
+    """What a cell answers, in words or as 1 or 0. Every column of yes and no is read by this."""
+    digit = re.fullmatch(r"([01])([.,]0+)?([eE]\+?0+)?", cell)
+    return digit[1] == "1" if digit else _ANSWERS.get(fold(cell))
+
+
+def says_yes(cell: str) -> bool:
+    return yes_or_no(cell) is True
+
+
+def says_no(cell: str) -> bool:
+    """In a column that marks some rows, a blank says no too."""
+    return not says_yes(cell) and (yes_or_no(cell) is False or is_missing(cell))
 
 
 def is_group(label: str) -> bool:
@@ -189,17 +208,3 @@ def event_of(header: str) -> str | None:
     events = [event for event, known in EVENTS.items() if header in known]
     # In "reported onset" the report is only how the date became known.
     return events[0] if len(events) == 1 or "onset" in events else None
-
-
-_YES = set(fold("1 true t yes y x ✓ oui o ja j si sim s vrai wahr verdadero tak да 是").split())
-_NO = set(fold("0 false f no n non nein nee nej nao faux falsch falso nie нет 否").split())
-_ZERO, _ONE = (re.compile(rf"{digit}([.,]0+)?([eE]\+?0+)?") for digit in "01")
-
-
-def says_yes(cell: str) -> bool:
-    return fold(cell) in _YES or _ONE.fullmatch(cell) is not None
-
-
-def says_no(cell: str) -> bool:
-    zero = fold(cell) in _NO or _ZERO.fullmatch(cell) is not None
-    return zero or (is_missing(cell) and not says_yes(cell))

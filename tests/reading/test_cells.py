@@ -17,6 +17,7 @@ from pymc_rt.errors import InputError
         "{d.month}/{d.day}/20",
         "{d:%d.%m.%y}",
         "{d:%Y%m%d}",
+        "{d:%G-W%V-%u}",
         "{d:%d-%b-%y}",
         "{d:%A, %B %d, %Y}",
         "{d.day} de marzo de 2020",
@@ -135,10 +136,13 @@ def test_encodings_are_recognised(read, table, cases, encoding, header, places):
     assert read(text.encode(encoding)).to_dict("list") == dict.fromkeys(places, cases)
 
 
-def test_a_few_names_in_an_east_asian_code_page_are_read_or_listed(read, table):
-    assert read(table("date,city,cases", "{d},札幌,{n}").encode("cp932")).name == "札幌"
-    with pytest.raises(InputError, match=r"gb18030 \('黄冈'\).*--encoding"):
-        read(table("date,city,cases", "{d},黄冈,{n}").encode("gbk"))
+@pytest.mark.parametrize(
+    ("encoding", "place"),
+    [("cp932", "札幌"), ("cp1252", "Köln"), ("cp1252", "Málaga"), ("cp1255", "ירושלים")],
+)
+def test_one_name_shows_its_code_page_and_the_account_names_the_option(read, table, encoding, place):
+    counts = read(table("date,city,cases", f"{{d}},{place},{{n}}").encode(encoding))
+    assert counts.name == place and "--encoding" in counts.attrs["reading"]
 
 
 def test_a_named_encoding_is_used_or_refused(read, table):

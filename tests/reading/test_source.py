@@ -1,6 +1,8 @@
+import bz2
 import gzip
 import http.server
 import io
+import lzma
 import subprocess
 import sys
 import threading
@@ -44,18 +46,21 @@ def test_compressed_files(read):
     packed = io.BytesIO()
     with zipfile.ZipFile(packed, "w") as archive:
         archive.writestr("counts.csv", TEXT)
-    assert read(packed.getvalue()).tolist() == read(gzip.compress(TEXT)).tolist() == COUNTS
+    for data in (packed.getvalue(), gzip.compress(TEXT), bz2.compress(TEXT), lzma.compress(TEXT)):
+        assert read(data).tolist() == COUNTS
 
 
 @pytest.mark.parametrize(
     ("data", "message"),
     [
         (gzip.compress(TEXT, mtime=0)[:-12], "damaged"),
+        (bz2.compress(TEXT)[:-12], "damaged"),
+        (lzma.compress(TEXT)[:30] + b"garbled" * 9, "damaged"),
         (b"PK\x03\x04 cut short", "damaged"),
         (b"PAR1 cut short", "Parquet file cannot be read"),
         (b"\xd0\xcf\x11\xe0", "workbook cannot be read"),
     ],
-    ids=["gzip", "zip", "parquet", "xls"],
+    ids=["gzip", "bz2", "xz", "zip", "parquet", "xls"],
 )
 def test_unreadable_formats_are_named(read, data, message):
     with pytest.raises(InputError, match=message):
@@ -202,3 +207,9 @@ def test_a_source_is_shown_without_secrets(given, shown):
 def test_the_reader_imports_no_pymc():
     code = "import sys, pymc_rt.reading; print({'pymc', 'pytensor', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+def test_an_error_in_a_workbook_is_no_blank(tmp_path, frame):
+    frame.assign(cases=[5, "#REF!", 8]).to_excel(tmp_path / "counts.xlsx", index=False)
+    with pytest.raises(InputError, match="'#REF!' in 'cases'"):
+        read_counts(tmp_path / "counts.xlsx")

@@ -318,3 +318,18 @@ def test_zurich_s_influenza(shared):
     file = shared / "data" / "signals" / "zurich-flu" / "samples.csv"
     table, raw = read(file.read_text(), flow="flow_ml_per_day").table(), pd.read_csv(file)
     same(table.level, raw.gc_per_ml * raw.flow_ml_per_day)
+
+
+@pytest.mark.parametrize(("yes", "no"), [("ja", "nein"), ("VRAI", "FAUX"), ("sí", "no"), ("1,0", "0,0")])
+def test_every_column_takes_the_same_words_for_yes_and_no(yes, no):
+    def text(header):
+        cells = zip((15, 15, 16), (9, 2, 7), (no, yes, no), strict=True)
+        return f"date;{header}\n" + "".join(f"2024-01-{day};{n};{said}\n" for day, n, said in cells)
+
+    assert read(text("value;below_lod")).table().level.tolist() == [9, 0, 7]
+    assert read(text("value;rain"), effects=["rain"]).places[""].effects.rain.tolist() == [0, 1, 0]
+    assert read(text("age;imported"), "count", imported="imported").imported.tolist() == [1, 0]
+    assert (
+        "1 of 3 cases"
+        in rt.read_counts(io.StringIO(text("age;duplicate")), count="rows").attrs["warnings"][0]
+    )
