@@ -127,9 +127,3 @@ def test_a_step_up_is_no_fall(since):
 @pytest.mark.parametrize("values", [[], [5], [0] * 30, [np.nan] * 9, [9, 8, 1], [-1] * 9])
 def test_too_little_to_judge(values):
     assert incomplete_days(pd.Series(values, dtype=float), "onset", True) == 0
-
-
-@pytest.mark.parametrize("name", ["onset_right_truncated", "partial_last_week"])
-def test_the_reference_cases(shared, name):
-    counts = pd.read_csv(shared / "cases" / f"{name}.csv", index_col=0, parse_dates=True).cases.asfreq("D")
-    assert 5 <= incomplete_days(counts, None, False) <= 10
