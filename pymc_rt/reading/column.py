@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading.messages import CUT, listing, option, quoted, suggestions
+from pymc_rt.reading.messages import listing, option, quoted, suggestions
 from pymc_rt.reading.source import check_cells
 from pymc_rt.reading.vocabulary import respelt
 from pymc_rt.tools.headers import fold
@@ -71,6 +71,11 @@ class Column:
             rows = self.rows_where(lambda value: value.isdecimal() and value.lstrip("0") == key.lstrip("0"))
         return rows
 
+    def rows_of_place(self, name: str) -> np.ndarray:
+        """Names that differ only by an accent may be different places, so the exact spelling goes first."""
+        exact = self.rows_where(lambda value: value.casefold() == name.casefold())
+        return exact if exact.any() else self.rows_equal(name)
+
     def unified(self) -> "Column":
         """With spellings that differ only in case or spacing merged into the commonest."""
         keys = [" ".join(value.casefold().split()) for value in self.values]
@@ -84,12 +89,6 @@ def find_column(columns: Sequence[Column], wanted: object, argument: str) -> Col
     name = str(wanted).strip()
     found = [column for column in columns if column.name == name]
     found = found or [column for column in columns if fold(column.name) == fold(name)]
-    if not found and name.endswith(CUT):  # As a message shows a long header.
-        found = [column for column in columns if fold(column.name).startswith(fold(name.removesuffix(CUT)))]
-        if len(found) > 1:
-            raise InputError(
-                f"Several columns begin like that: {names(found)}. Give {option(argument)} in full."
-            )
     if not found:
         hint = suggestions(name, (column.name for column in columns))
         raise InputError(f"There is no column {quoted(name)} for {option(argument)}. {hint}")

@@ -10,10 +10,10 @@ from pymc_rt.reading import line_lists, measures
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column, count_distinct, names
 from pymc_rt.reading.messages import option, quoted
-from pymc_rt.reading.numbers import NumberStyle, is_numeric, is_withheld, parse_numbers
+from pymc_rt.reading.numbers import has_fractions, is_numeric, is_withheld
 from pymc_rt.reading.places import heads_codes
 from pymc_rt.reading.vocabulary import names_place
-from pymc_rt.tools.headers import only_uses
+from pymc_rt.tools.headers import only_uses, words_of
 
 _CALENDAR = (words.YEAR, words.MONTH, words.WEEK, words.DATE)
 _LABORATORY = words.Words("spec specimen* inf influenza ili sari rsv")
@@ -43,12 +43,6 @@ def _describes_row(column: Column) -> bool:
     if name in words.CASES or name in words.OTHER_MEASURE or name in words.VALUE:
         return False
     return names_place(name) or name in words.GROUP or any(_is_padded(cell) for cell in column.sample())
-
-
-def _counts_in_a_place(column: Column) -> bool:
-    """Whether a header such as "city traffic" only mentions a place. Ask only if each date has one row."""
-    mentions = names_place(column.name) and not heads_codes(column.name) and not is_calendar(column)
-    return mentions and is_numeric(column) and not any(map(_is_padded, column.sample()))
 
 
 def _is_padded(cell: str) -> bool:
@@ -91,9 +85,12 @@ def _withheld_cases(column: Column) -> bool:
 
 
 def count_candidates(columns: Sequence[Column], *, dates_repeat: bool) -> list[Column]:
+    # A lone column such as "Mexico City" holds the counts, and no codes of places.
+    if len(columns) == 1 and not dates_repeat and is_numeric(lone := columns[0]):
+        mentions = names_place(lone.name) and not heads_codes(lone.name) and not is_calendar(lone)
+        if mentions and not any(map(_is_padded, lone.sample())):
+            return [lone]
     found = [column for column in columns if is_numeric(column) and not _describes_row(column)]
-    if not found and not dates_repeat and not any(map(numbers_people, columns)):
-        found = [column for column in columns if _counts_in_a_place(column)]
     if found and all(
         column.name in words.OTHER_MEASURE or column.name not in words.CASES for column in found
     ):
@@ -134,71 +131,41 @@ def _names_measure(header: str) -> bool:
     return words.is_group(header) or header.removeprefix("Long ") in words.IDENTIFIER
 
 
-def choose_count(candidates: Sequence[Column], style: NumberStyle, *, dates_repeat: bool = False) -> Column:
-    """The only candidate, or the one whose header plainly says cases."""
+def choose_count(candidates: Sequence[Column], *, dates_repeat: bool = False) -> Column:
+    """The only candidate, or the one whose header plainly says new cases."""
     if len(candidates) == 1:
         return candidates[0]
-    plausible = [
-        each for each in candidates if each.name not in words.OTHER_MEASURE and not measures.named(each.name)
-    ]
+    plausible = [column for column in candidates if column.name not in words.OTHER_MEASURE]
+    plausible = [column for column in plausible if not measures.named(column.name)]
     cases = [column for column in plausible if column.name in words.CASES]
-    chosen = _plain_cases(plausible, cases) or _beside_its_total(cases or plausible, style)
+    chosen = cases if len(cases) == len(plausible) == 1 else _plainly_new(cases or plausible, plausible)
     # An "incidence" with decimals is a rate, and the counts may be under a header that says nothing.
-    if chosen and (len(plausible) == 1 or not _has_fractions(chosen)):
-        return chosen
-    ranked = dict.fromkeys([*cases, *plausible, *candidates])
+    if len(chosen) == 1 and (len(plausible) == 1 or not has_fractions(chosen[0])):
+        return chosen[0]
     line_list = ", or set that to 'rows' if each row is one case" if dates_repeat and not cases else ""
     raise InputError(
-        f"Several columns could hold the counts: {names(ranked)}. "
+        f"Several columns could hold the counts: {names(dict.fromkeys([*cases, *plausible, *candidates]))}. "
         f"Choose one with {option('count')}{line_list}."
     )
 
 
-def _has_fractions(column: Column) -> bool:
-    cells = column.sample()
-    return sum(bool(re.search(r"[.,](?!0+$|\d{3}$)\d+$", cell)) for cell in cells) > len(cells) / 2
-
-
-def _plain_cases(plausible: Sequence[Column], cases: Sequence[Column]) -> Column | None:
-    if len(cases) == len(plausible) == 1:
-        return cases[0]
-    running = [column for column in cases if column.name in words.CUMULATIVE or column.name in words.TOTAL]
-    plain = [column for column in cases if only_uses(column.name, words.CASES, words.NEW, words.FILLER)]
-    plain = [column for column in plain if column not in running]
-    new = [column for column in plain if column.name in words.NEW]
-    if len(plain) > 1 and any(column.name in words.WEEK for column in new):
-        return None  # Beside plain "cases", "weekly_cases" may be their rolling sum.
-    if len(new) == 1 and not any(each.name in words.SUBSET and each.name in words.NEW for each in plausible):
-        return new[0]
-    if len(plain) == 1 and not any(column.name in words.SUBSET for column in plausible):
-        # Beside "total_cases", a plain "cases" is the new count; beside "cases_male", the whole.
-        return plain[0]
-    return None
-
-
-def _beside_its_total(pair: Sequence[Column], style: NumberStyle) -> Column | None:
-    """Of two columns, the one that the other accumulates, by their headers or by their values."""
-    if len(pair) != 2:
-        return None
-    for new, total in (pair, pair[::-1]):
-        same_but_for_kind = words.words_of(new.name)[1:] == words.words_of(total.name)[1:]
-        if same_but_for_kind and new.name in words.NEW and total.name in words.CUMULATIVE:
-            return new
-        if _accumulates(total, new, style):
-            return new
-    return None
-
-
-def _accumulates(total: Column, new: Column, style: NumberStyle) -> bool:
-    try:
-        steps, counts = np.diff(parse_numbers(total, style, [])), parse_numbers(new, style, [])
-    except InputError:
-        return False
-    oldest_or_newest_first = ((steps, counts[1:]), (-steps, counts[:-1]))
-    return any(
-        (added > 0).sum() > 1 and np.mean((rise == added)[added > 0]) > 0.8
-        for rise, added in oldest_or_newest_first
-    )
+def _plainly_new(columns: Sequence[Column], beside: Sequence[Column]) -> list[Column]:
+    """Beside "total_cases", a plain "cases" is the new count; beside "cases_male", the whole."""
+    new = [
+        column for column in columns if column.name not in words.CUMULATIVE and column.name not in words.TOTAL
+    ]
+    endings = {words_of(column.name)[1:] for column in columns}
+    if len(columns) == 2 and len(endings) == len(new) == 1 and new[0].name in words.NEW:
+        return new  # As in "new positives by date" and "cumulative positives by date".
+    plain = [column for column in new if column.name in words.CASES]
+    plain = [column for column in plain if only_uses(column.name, words.CASES, words.NEW, words.FILLER)]
+    said = [column for column in plain if column.name in words.NEW]
+    parts = [column for column in beside if column.name in words.SUBSET]
+    if len(plain) > 1 and any(column.name in words.WEEK for column in said):
+        return []  # Beside plain "cases", "weekly_cases" may be their rolling sum.
+    if said and not any(column.name in words.NEW for column in parts):
+        return said
+    return [] if parts else plain
 
 
 def is_balanced(days: np.ndarray, column: Column) -> bool:

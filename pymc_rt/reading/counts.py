@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.reading import date_columns, line_lists, measures, places, strata, vocabulary
+from pymc_rt.reading import date_columns, line_lists, measures, places, strata
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column, combined, find_column, stacked
 from pymc_rt.reading.cumulative import (
@@ -18,11 +18,10 @@ from pymc_rt.reading.cumulative import (
     marked_cumulative,
     new_counts,
     split_series,
-    too_short_to_tell,
 )
 from pymc_rt.reading.dates import DAY_NUMBERS, spacing
 from pymc_rt.reading.layouts import PLACE_HEADER, LongTable, to_long_form
-from pymc_rt.reading.messages import Caution, listing, option, plural, quoted, stacked_among
+from pymc_rt.reading.messages import Caution, RowError, listing, option, plural, quoted, stacked_among
 from pymc_rt.reading.periods import MONTHS, NUMBERED_WEEKS
 from pymc_rt.reading.places import Records, aliases
 from pymc_rt.reading.request import Request
@@ -31,6 +30,8 @@ from pymc_rt.reading.source import Source
 from pymc_rt.reading.tables import read_grid, read_table
 
 _RESPELLINGS_NAMED = 5
+# Long enough to suggest a mistyped month or year.
+_LONG_GAP_DAYS = 60
 
 
 def read_counts(
@@ -119,64 +120,57 @@ def counts_and_kind(
     columns: list[Column], request: Request, notes: list[str]
 ) -> tuple[pd.Series | pd.DataFrame, bool]:
     """The new counts, and whether the file held running totals."""
+    marked = marked_cumulative(columns, request)
+    cumulative = marked if request.cumulative is None else request.cumulative
     layout = to_long_form(columns, request, notes)
     if (records := latest_counts(layout.records, request, notes)) is not layout.records:
         layout = replace(layout, records=records, undated=None)
     unsummed = layout.records
     if (summed := strata_of(layout.records, request)) and layout.calendar is None:
-        layout = replace(layout, records=strata.summed(layout.records, summed, request.cumulative, notes))
+        layout = replace(layout, records=strata.summed(layout.records, summed, cumulative, notes))
     place, records, selected = select_places(layout.records, request, notes)
     layout = replace(layout, level=level_of(layout, records, request))
-    cumulative = request.cumulative
-    if cumulative is None:
-        cumulative = marked_cumulative(columns, request)
-    if cumulative is None and layout.level:
-        cumulative = False  # A level that only rises is no running total.
     if layout.calendar is not None:
-        listed = with_undated(records, layout, selected, request)
-        keep = counted_rows(listed, request, notes)
-        note_undated(listed.take(keep), layout, request, notes)
-        keep = keep[: len(records.days)]
-        selected = None if selected is None else replace(selected, codes=selected.codes[keep])
-        table = places.tally(records.take(keep), selected, _full_calendar(layout))
+        table = _tallied(layout, records, selected, request, notes)
     else:
-        table = places.tabulate(records, selected, notes)
-        withheld = 0 if records.withheld is None else int(records.withheld.sum())
-        if withheld:
-            notes.append(f"{plural(withheld, 'withheld count')} read as blank")
-        if table.isna().all(axis=None):
-            raise InputError(
-                f"Every count in {layout.counts_from} is {'withheld or ' * bool(withheld)}blank "
-                "for the rows selected. "
-                f"Choose other rows, or another column with {option('count')}."
-            )
-        if cumulative is None and request.sum_over and too_short_to_tell(table, records.header):
-            notes.append(
-                "the sums never fall, but are taken for new counts; if they are running totals, set "
-                + option("cumulative")
-            )
-        elif cumulative is None:
-            try:
-                cumulative = _holds_totals(layout, place, table, request.others_dropped)
-            except InputError as doubt:
-                raise type(doubt)(
-                    f"{doubt}{' Withheld counts are read as blank.' * bool(withheld)}"
-                ) from None
+        table = _tabulated(layout, records, selected, notes)
+        # A level that only rises is no running total.
+        if cumulative is None and not layout.level:
+            cumulative = _holds_totals(layout, place, table, request.others_dropped)
         if stacked := stacked_among(notes):
             stacked.cumulative = bool(cumulative)
         if cumulative:
             table = new_counts(table, notes)
         elif not layout.level and layout.date_style != DAY_NUMBERS:
-            described = [records.header, *labels_of_measure(records, request)]
-            table = measures.as_totals(table, next(filter(measures.is_average, described), ""), notes)
+            table = measures.as_totals(table, [records.header, *labels_of_measure(records, request)], notes)
         note_rows_added(unsummed, layout, selected, request, bool(cumulative), notes)
     result = finished(table, layout, selected, request, bool(cumulative), notes)
-    result.attrs |= aliases(place, layout.records.labels) | (
-        {"header": records.header} if records.header else {}
-    )
-    if records.withheld is not None and records.withheld.any():
-        result.attrs["withheld"] = True
+    known = {"header": records.header, "withheld": records.withheld_count > 0}
+    result.attrs |= aliases(place, layout.records.labels) | {key: said for key, said in known.items() if said}
     return result, bool(cumulative)
+
+
+def _tallied(
+    layout: LongTable, records: Records, place: Column | None, request: Request, notes: list[str]
+) -> pd.DataFrame:
+    listed = with_undated(records, layout, place, request)
+    keep = counted_rows(listed, request, notes)
+    note_undated(listed.take(keep), layout, request, notes)
+    keep = keep[: len(records.days)]
+    place = None if place is None else replace(place, codes=place.codes[keep])
+    return places.tally(records.take(keep), place, _full_calendar(layout))
+
+
+def _tabulated(layout: LongTable, records: Records, place: Column | None, notes: list[str]) -> pd.DataFrame:
+    table = places.tabulate(records, place, notes)
+    if withheld := records.withheld_count:
+        notes.append(f"{plural(withheld, 'withheld count')} read as blank")
+    if table.isna().all(axis=None):
+        raise InputError(
+            f"Every count in {layout.counts_from} is {'withheld or blank' if withheld else 'blank'} for the "
+            f"rows selected. Choose other rows, or another column with {option('count')}."
+        )
+    return table
 
 
 def strata_of(records: Records, request: Request) -> list[Column]:
@@ -204,11 +198,9 @@ def select_places(
     if region is None:
         if blank := int((~place.filled()).sum()):
             notes.append(f"{plural(blank, 'row')} without a place filed under '(blank)'")
-        selected = Column.coded(place.name, place.codes, (value or "(blank)" for value in place.values))
+        selected = place.mapped(lambda value: value or "(blank)")
     else:
-        # Names that differ only by an accent may be different places, so the exact spelling goes first.
-        rows = place.rows_where(lambda value: value.casefold() == region.casefold())
-        rows = rows if rows.any() else place.rows_equal(region)
+        rows = place.rows_of_place(region)
         if not rows.any():
             raise places.unknown_region(region, [place])
         if near := places.likely_misspellings(records, place, rows):
@@ -229,11 +221,11 @@ def _holds_totals(layout: LongTable, place: Column | None, table: pd.DataFrame, 
     assert records.values is not None
     series = np.zeros(len(records.days), dtype=np.int32)
     if place is not None:
-        finer = [label.codes for label in records.labels if vocabulary.names_place(label.name)]
+        finer = [label.codes for label in records.labels if words.names_place(label.name)]
         series = combined(place.codes, *finer)
     evidence = split_series(records.values, records.day_codes, series)
     # What was taken for places may be measures under names in another language.
-    guessed = place is not None and (place.name == PLACE_HEADER or not vocabulary.names_place(place.name))
+    guessed = place is not None and (place.name == PLACE_HEADER or not words.names_place(place.name))
     if guessed and are_of_both_kinds(evidence):
         if table.shape[1] > 1:
             raise InputError(
@@ -241,8 +233,12 @@ def _holds_totals(layout: LongTable, place: Column | None, table: pd.DataFrame, 
                 f"Choose one with {option('region')}, or say which they all are with {option('cumulative')}."
             )
         evidence = [table.iloc[:, 0].dropna().to_numpy()]
-    # One quiet place cannot settle what the whole file left in doubt.
-    return is_cumulative(evidence, records.header, trust_few=not others_dropped)
+    try:
+        # One quiet place cannot settle what the whole file left in doubt.
+        return is_cumulative(evidence, records.header, trust_few=not others_dropped)
+    except RowError as doubt:
+        remark = " Withheld counts are read as blank." if records.withheld_count else ""
+        raise RowError(f"{doubt}{remark}") from None
 
 
 def _full_calendar(layout: LongTable) -> np.ndarray:
@@ -295,10 +291,8 @@ def counted_rows(records: Records, request: Request, notes: list[str]) -> np.nda
     else:
         keep = line_lists.first_of_each_case(records, request.unique, notes)
     counted = records.take(keep & ~np.isnat(records.days))
-    asked_for = {words.fold(str(name)) for name in request.where}
-    line_lists.note_discarded(
-        counted, [each for each in counted.labels if words.fold(each.name) not in asked_for], notes
-    )
+    free = [label for label in counted.labels if not request.filters(label)]
+    line_lists.note_discarded(counted, free, notes)
     return keep
 
 
@@ -336,9 +330,7 @@ def note_rows_added(
         return
     if place is not None and request.region is not None:
         records = records.take(find_column(records.labels, place.name, "region").rows_equal(place.values[0]))
-    line_lists.note_discarded(
-        records, [find_column(records.labels, name, "sum_over") for name in request.sum_over], notes
-    )
+    line_lists.note_discarded(records, strata_of(records, request), notes)
     if cumulative and layout.undated is not None:
         notes.append(f"dropped {plural(len(layout.undated.days), 'row')} without a date")
     else:
@@ -355,16 +347,8 @@ def level_of(layout: LongTable, records: Records, request: Request) -> str | Non
 
 def labels_of_measure(records: Records, request: Request) -> list[str]:
     """The labels that all the rows carry, and that may say what their values are."""
-    asked_for = {words.fold(str(name)) for name in request.where}
-    return [
-        each.values[0]
-        for each in records.labels
-        if len(each.values) == 1 and (each.name in _WHAT_IS_MEASURED or words.fold(each.name) in asked_for)
-    ]
-
-
-# Long enough to suggest a mistyped month or year.
-_LONG_GAP_DAYS = 60
+    shared = [label for label in records.labels if len(label.values) == 1]
+    return [label.values[0] for label in shared if label.name in _WHAT_IS_MEASURED or request.filters(label)]
 
 
 def dated_by_of(layout: LongTable, request: Request, days: np.ndarray, cumulative: bool) -> str | None:

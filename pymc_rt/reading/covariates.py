@@ -126,11 +126,6 @@ def effects_of(
     return pd.DataFrame(table)
 
 
-def _rows_of(place: Column, name: str) -> np.ndarray:
-    exact = place.rows_where(lambda value: value.casefold() == name.casefold())
-    return exact if exact.any() else place.rows_equal(name)
-
-
 def effects_by_place(
     columns: list[Column], request: Request, wanted: Sequence[str], table: pd.DataFrame
 ) -> dict[str, pd.DataFrame]:
@@ -151,7 +146,7 @@ def effects_by_place(
             own = replace(request, region=name)
             place = select_places(records, own, [])[0]
             assert place is not None
-            found[name] = effects[_rows_of(place, name)]
+            found[name] = effects[place.rows_of_place(name)]
     return found
 
 
@@ -198,13 +193,13 @@ def read_covariates(source: Source, request: Request, regions: Sequence[str]) ->
     if place is None or (len(place.values) == 1 and len(regions) == 1 and not regions[0]):
         return dict.fromkeys(regions, frame)
     for name in regions:
-        if not _rows_of(place, name).any():
+        if not place.rows_of_place(name).any():
             problem = f"has no rows for {quoted(name)}" if name else "has several places, and the signal none"
             raise InputError(
                 f"{quoted(place.name)} {problem}. It holds {listing(place.values, 10)}. Give the place's own "
                 "rows, or leave that column out."
             )
-    return {name: frame[_rows_of(place, name)] for name in regions}
+    return {name: frame[place.rows_of_place(name)] for name in regions}
 
 
 def _place_column(rows: DatedRows) -> Column | None:

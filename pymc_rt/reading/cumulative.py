@@ -2,16 +2,15 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, find_column, selected
+from pymc_rt.reading.column import Column
 from pymc_rt.reading.dates import spacing
-from pymc_rt.reading.messages import RowError, option, plural, quoted
+from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.numbers import is_flag
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.vocabulary import says_yes
@@ -70,14 +69,6 @@ def _falls_are_real(values: np.ndarray) -> bool:
     # Poisson noise bends counts by about 1.65 times their square root, and their running total far less.
     bends = np.abs(np.diff(steps)) / np.sqrt(values[1:-1].clip(1))
     return growing and bool(np.median(bends) > 0.9)
-
-
-def too_short_to_tell(table: pd.DataFrame, header: str) -> bool:
-    """Whether a few dates only rise, under a header that does not speak of totals."""
-    rising = len(table) > _TOO_FEW_RISES and bool((table.diff().iloc[1:] >= 0).all(axis=None))
-    return (
-        rising and len(table) < _ENOUGH_RISES and header not in words.CUMULATIVE and header not in words.TOTAL
-    )
 
 
 def is_cumulative(series: Sequence[np.ndarray], header: str, *, trust_few: bool = True) -> bool:
@@ -161,20 +152,16 @@ _YEAR_TO_DATE = re.compile(r"\b(ytd|(year|season) to date|running totals?)\b")
 _PERIODIC = (words.NEW, words.WEEK, words.DAY, words.Words("incidence increment* period hebdo* semanal*"))
 
 
-def _spaced(text: str) -> str:
-    return " ".join(words.words_of(text))
-
-
 def says_cumulative(text: str) -> bool:
     return (
-        text in words.CUMULATIVE or bool(_YEAR_TO_DATE.search(_spaced(text)))
+        text in words.CUMULATIVE or bool(_YEAR_TO_DATE.search(words.spaced(text)))
     ) and text not in words.NEGATION
 
 
 def _measure(label: str) -> set[str]:
     """The words of a label that say what is counted."""
     kinds = (*_PERIODIC, words.CUMULATIVE, words.TOTAL, words.FILLER, words.NEGATION)
-    rest = _YEAR_TO_DATE.sub("", _spaced(label)).split()
+    rest = _YEAR_TO_DATE.sub("", words.spaced(label)).split()
     return {word for word in rest if not any(kind.has_word(word) for kind in kinds)}
 
 
@@ -200,39 +187,18 @@ def _cumulative_rows(column: Column, columns: Sequence[Column]) -> np.ndarray | 
     return None
 
 
-def has_cumulative_rows(columns: Sequence[Column]) -> bool:
-    return any(_cumulative_rows(column, columns) is not None for column in columns)
-
-
-def of_one_kind(columns: Sequence[Column], wanted: np.ndarray, request: Request, notes: list[str]) -> Request:
-    """The request for the new counts among the rows `wanted`, or else for their running totals."""
-    chosen = {words.fold(str(name)) for name in (*request.where, request.count, request.region_column)}
-    for column in columns:
-        if words.fold(column.name) in chosen or (running := _cumulative_rows(column, columns)) is None:
-            continue
-        if not wanted.any() or request.region in column.values:
-            break
-        if words.fold(column.name) in map(words.fold, request.sum_over):
-            raise InputError(
-                f"{quoted(column.name)} tells running totals from new counts, so its rows hold the same "
-                f"cases. Leave it out of {option('sum_over')}."
-            )
-        cumulative = bool(running[wanted].any() if request.cumulative else running[wanted].all())
-        keep = wanted & (running == cumulative)
-        if dropped := int((wanted & ~keep).sum()):
-            notes.append(
-                f"left out {plural(dropped, 'row')} that {quoted(column.name)} marks as "
-                f"{'new counts' if cumulative else 'cumulative'}; {option('where')} chooses others"
-            )
-        return replace(request, where={**request.where, column.name: column.cell(int(keep.argmax()))})
-    return request
-
-
 def marked_cumulative(columns: Sequence[Column], request: Request) -> bool | None:
-    """Whether the rows that `where` keeps are marked as running totals, if they are marked alike."""
-    for name, value in request.where.items():
-        column = find_column(columns, name, "where")
-        if (running := _cumulative_rows(column, columns)) is not None:
-            kinds = set(running[selected([column], {name: value}, [])].tolist())
-            return kinds.pop() if len(kinds) == 1 else None
+    """Whether the rows asked for are running totals, if a column marks those among rows of new counts."""
+    for column in columns:
+        if column.name in (request.count, request.region_column) or request.region in column.values:
+            continue
+        if (running := _cumulative_rows(column, columns)) is None:
+            continue
+        kinds = set(running[request.rows(columns)].tolist())
+        if len(kinds) > 1:
+            raise InputError(
+                f"{quoted(column.name)} ({listing(column.values)}) tells running totals from new counts, so "
+                f"its rows hold the same cases. Keep one kind with {option('where')}."
+            )
+        return True in kinds
     return None

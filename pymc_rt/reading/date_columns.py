@@ -160,10 +160,6 @@ def _number(cell: str) -> str:
     return str(words.MONTH_NUMBERS.get(text, text))
 
 
-def _as_numbers(column: Column) -> Column:
-    return Column.coded(column.name, column.codes, map(_number, column.values))
-
-
 def _is_quantity(header: str) -> bool:
     return any(header in kind for kind in _QUANTITIES)
 
@@ -181,37 +177,25 @@ def _assembled(
     columns: Sequence[Column], style: DateStyle, wanted: Column | None = None
 ) -> TimeColumn | None:
     """Dates from separate columns: year, month and day, or a year and a week or month."""
-    if wanted is not None and not _whole_numbers(_as_numbers(wanted), 0, 2100):
+    if wanted is not None and not _whole_numbers(wanted.mapped(_number), 0, 2100):
         return None
     years = year_columns(columns)
     if not years:
         return None
     rest = [each for each in columns if each not in years and not _is_quantity(each.name)]
-    rest = [each for each in rest if len(each.values) < 70 and _whole_numbers(_as_numbers(each), 0, 99)]
+    rest = [each for each in rest if len(each.values) < 70 and _whole_numbers(each.mapped(_number), 0, 99)]
     rest.sort(key=lambda each: each is not wanted)
     month, day, week, epi_week = (
         next((each for each in rest if each.name in unit), None)
         for unit in (words.MONTH, words.DAY, words.WEEK, words.EPI_WEEK)
     )
-    week = week or epi_week
-    week = week or next((each for each in rest if all(map(_is_marked_week, each.sample()))), None)
-    month = month or next((each for each in rest if all(map(_is_month_name, each.sample()))), None)
+    # With a calendar of weeks, the column that was named numbers them, whatever its header.
+    week = week or epi_week or (wanted if style.weeks and wanted in rest and wanted is not month else None)
     if month and day:
         parts, pattern = [month, day], "{}-{}-{}"
     elif week and not day:
         parts, pattern = [week], "{}-W{}"
-    elif day:
-        return None
-    elif unknown := next(
-        (each for each in rest if each is not month and _numbers_periods(years[0], each)), None
-    ):
-        if style.weeks is None and (month or not _turns_year(years[0], unknown)):
-            raise InputError(
-                f"{names([years[0], unknown])} may be a year and a week. If so, set {option('weeks')} to "
-                f"'iso' or 'mmwr'. If not, call {quoted(unknown.name)} 'month' or 'day' in the file."
-            )
-        parts, pattern = [unknown], "{}-W{}" if month else "{}-{}"
-    elif month:
+    elif month and not day:
         parts, pattern = [month], "{}M{}"
     else:
         return None
@@ -225,38 +209,11 @@ def _assembled(
     return TimeColumn(_joined(parts, pattern), parts)
 
 
-def _is_marked_week(cell: str) -> bool:
-    return re.fullmatch(rf"{periods.WEEK_MARK}\d\d?", words.fold(cell)) is not None
-
-
-def _is_month_name(cell: str) -> bool:
-    return words.fold(cell).rstrip(".") in words.MONTH_NUMBERS
-
-
 def _joined(parts: Sequence[Column], pattern: str) -> Column:
     codes = combined(*(part.codes for part in parts))
     rows = ([_number(part.cell(row)) for part in parts] for row in np.unique(codes, return_index=True)[1])
     cells = (pattern.format(*row) if all(map(str.isdecimal, row)) else " ".join(row).strip() for row in rows)
     return Column.coded(" + ".join(part.name for part in parts), codes, cells)
-
-
-def _periods(year: Column, number: Column) -> set[periods.Period]:
-    return set(filter(None, map(periods.year_and_number, _joined([year, number], "{}-{}").values)))
-
-
-def _numbers_periods(year: Column, number: Column) -> bool:
-    """Whether a column under an unknown header counts through the year, as small counts of cases do not."""
-    if number.name in words.IDENTIFIER or number.name in words.GROUP or words.names_place(number.name):
-        return False
-    values = pd.to_numeric(pd.Series(_as_numbers(number).values[_as_numbers(number).codes]), errors="coerce")
-    steps = values.diff().abs().dropna()
-    return periods.could_be_periods(_periods(year, number)) and (steps[steps > 0] == 1).mean() >= 0.7
-
-
-def _turns_year(year: Column, number: Column) -> bool:
-    """Whether the numbers start again after 12, 52 or 53, which days of the year would not."""
-    known = _periods(year, number)
-    return any(last in (12, 52, 53) and (each + 1, 1) in known for each, last in known)
 
 
 def refuse_longer_units(numbering: Column, columns: Sequence[Column]) -> None:
@@ -271,7 +228,8 @@ def refuse_longer_units(numbering: Column, columns: Sequence[Column]) -> None:
     ] or year_columns(columns):
         raise InputError(
             f"{quoted(units[0].name)} numbers the rows but does not date them, and rows without dates "
-            "are read as days. Add a column of dates, or of years beside the weeks or months."
+            "are read as days. Add a column of dates, or of years beside the weeks or months. If there are "
+            f"years, name the weeks with {option('date')} and their calendar with {option('weeks')}."
         )
 
 
@@ -317,22 +275,21 @@ def period_side(header: str, days: np.ndarray, others: Sequence[Column], style: 
                 return "start" if _bound(days, other_days) else "end"
     if side := side_named(header):
         return side
-    dates = pd.DatetimeIndex(days[known])
+    # A week ends on Saturday or Sunday, and starts on Sunday or Monday. Its number shows which.
+    mondays = pd.DatetimeIndex(days[known]) + pd.offsets.Week(0, weekday=0)
+    if ((mondays - days[known]).days > 1).any():
+        return None
     for other in others:
         if (other.name in words.WEEK or other.name in words.EPI_WEEK) and not _is_quantity(other.name):
-            cells = [periods.marked_week(cell) or periods.year_and_number(cell) for cell in other.values]
-            numbers = [
-                str(cell[1]) if cell else _number(raw) for cell, raw in zip(cells, other.values, strict=True)
-            ]
-            weeks = pd.to_numeric(pd.Series(numbers), errors="coerce").to_numpy()[other.codes[known]]
-            # A week ends on Saturday or Sunday, and starts on Sunday or Monday.
-            as_iso = np.mean(weeks == dates.isocalendar().week.to_numpy())
-            as_next = np.mean(weeks == (dates + pd.Timedelta(days=1)).isocalendar().week.to_numpy())
-            if ((dates.weekday == 0).all() and as_iso > 0.9) or (
-                (dates.weekday == 6).all() and as_next > 0.5
-            ):
+            weeks = other.take(known).mapped(_week_number)
+            if np.mean(weeks.values[weeks.codes] == mondays.strftime("%V").str.lstrip("0")) > 0.5:
                 return "start"
     return None
+
+
+def _week_number(cell: str) -> str:
+    period = periods.marked_week(cell) or periods.year_and_number(cell)
+    return str(period[1]) if period else _number(cell).lstrip("0")
 
 
 def event_of(date_header: str, count_header: str) -> str | None:

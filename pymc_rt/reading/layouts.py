@@ -181,9 +181,7 @@ def _dates_down(
     originals = [column for column in columns if column not in time.parts]
     others = _take(originals, keep)
     counts, across = _count_columns(others, days[keep], request)
-    level = None
-    if counts and not across:
-        counts[0], level = _new_cases_or_level(counts[0], others, days[keep], request, notes)
+    level = _level_in(counts[0], others, days[keep], request) if counts and not across else None
     cells = [originals[others.index(each)] for each in counts]
     rest = [column for column in originals if column not in cells]
     refuse_lost_dates(
@@ -231,18 +229,19 @@ def _dates_down(
     return described(records, "a column for each place")
 
 
-def _new_cases_or_level(
-    count: Column, columns: list[Column], days: np.ndarray, request: Request, notes: list[str]
-) -> tuple[Column, str | None]:
-    """The column to read, and the kind of level that it holds. Active cases give way to their total."""
+def _level_in(count: Column, columns: list[Column], days: np.ndarray, request: Request) -> str | None:
+    """The kind of level that a column holds. Active cases are read only if they are named or asked for."""
     if level := measures.named(count.name):
-        return count, level
-    others = [each for each in columns if each is not count and is_numeric(each)]
-    total = measures.total_behind(count, others, days, request.numbers)
-    if total is None or request.count is not None:
-        return count, None if total is None else measures.ACTIVE
-    notes.append(f"passed over {quoted(count.name)}, which holds active cases and not new ones")
-    return total, None
+        return level
+    others = [column for column in columns if column is not count and is_numeric(column)]
+    if (total := measures.total_behind(count, others, days, request.numbers)) is None:
+        return None
+    if request.count is None:
+        raise InputError(
+            f"{quoted(count.name)} adds up to far more than {quoted(total.name)} rises, so it may hold "
+            f"active cases and not new ones. Choose the total, or that column, with {option('count')}."
+        )
+    return measures.ACTIVE
 
 
 def _says_nothing_of_delays(dates: Column) -> bool:
@@ -282,7 +281,7 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
     if len(candidates) == 1 and count_column.numbers_cases(candidates[0], free):
         return [], False
     if candidates:
-        return [count_column.choose_count(candidates, request.numbers, dates_repeat=dates_repeat)], False
+        return [count_column.choose_count(candidates, dates_repeat=dates_repeat)], False
     # Counting the rows of a table whose counts went unrecognised would give a flat, wrong series.
     unread = any(
         only_uses(each.name, words.CASES, words.NEW) and len(each.values) < len(each) for each in free
@@ -339,7 +338,7 @@ def _undated(columns: list[Column], request: Request, notes: list[str]) -> LongT
                 f"days, name it with {option('date')}. If not, add a column of dates."
             )
     if request.count is None:
-        count = count_column.choose_count(rest, request.numbers)
+        count = count_column.choose_count(rest)
     else:
         count = find_column(columns, request.count, "count")
     days = np.arange(len(count)).astype("datetime64[D]")

@@ -22,7 +22,7 @@ from pymc_rt.reading.periods import MONTHS, NUMBERED_WEEKS
 from pymc_rt.reading.places import aliases
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import in_latest, snapshot_column
-from pymc_rt.tools.headers import Words, fold
+from pymc_rt.tools.headers import Words
 
 BASES = {"e": np.e, "10": 10.0, "2": 2.0, "none": None}
 _REPLICATE = words.Words("rep replica* replikat dilution")
@@ -192,10 +192,7 @@ def _level_column(columns: list[Column], request: Request, options: LevelOptions
         return find_column(columns, request.count, "count")
     if not columns:
         raise InputError("The file has only dates. Add a column for the level.")
-    taken = _used(columns, options)
-    taken += [
-        find_column(columns, name, "where") for name in request.where if name in {c.name for c in columns}
-    ]
+    taken = [*_used(columns, options), *filter(request.filters, columns)]
     numeric = [each for each in columns if each not in taken and level_values.holds_results(each)]
     others = (level_values.LIMIT, _REPLICATE, level_values.CYCLES, words.IDENTIFIER)
     found = [
@@ -229,7 +226,7 @@ def _at_sites(
     site, others = places.joined_spellings(places.Records(rows.days, None, []), site)
     notes += [f"{listing(spellings)} joined to {quoted(name)}" for name, spellings in others.items()]
     if request.region is None:
-        return rows, Column.coded(site.name, site.codes, (value or "(blank)" for value in site.values))
+        return rows, site.mapped(lambda value: value or "(blank)")
     if not (own := site.rows_equal(request.region)).any():
         raise places.unknown_region(request.region, [site])
     site = site.take(own)
@@ -369,8 +366,7 @@ def site_column(labels: Sequence[Column], days: np.ndarray, request: Request) ->
         if sites and not any(each.rows_equal(request.region).any() for each in labels):
             raise places.unknown_region(request.region, sites)
         return held[0] if len(held) == 1 else places.find_region(labels, request.region)
-    pooled = {fold(str(name)) for name in request.where}
-    sites = [each for each in sites if fold(each.name) not in pooled or len(each.unified().values) == 1]
+    sites = [each for each in sites if not request.filters(each) or len(each.unified().values) == 1]
     # The finest division, by its names rather than its codes.
     return max(sites, key=lambda each: (len(each.unified().values), not holds_results(each)), default=None)
 
@@ -379,8 +375,8 @@ def refuse_mixed_series(
     labels: Sequence[Column], days: np.ndarray, site: np.ndarray, request: Request, notes: list[str]
 ) -> None:
     """Two laboratories or two viruses would pass for noisy replicates of one."""
-    days, pooled = days.view(np.int64), {fold(str(name)) for name in request.where}
-    for label in (each.unified() for each in labels if fold(each.name) not in pooled):
+    days = days.view(np.int64)
+    for label in (column.unified() for column in labels if not request.filters(column)):
         name, numeric = label.name, holds_results(label)
         if count_distinct(site, label.codes) == count_distinct(site) or len(label.values) > len(label) / 2:
             continue

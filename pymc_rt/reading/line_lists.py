@@ -146,24 +146,20 @@ def note_stacked(records: Records, notes: list[str]) -> None:
             )
 
 
-def _spaced(text: str) -> str:
-    return " ".join(words.words_of(text))
-
-
 def _not_cases(column: Column) -> np.ndarray:
-    header = _spaced(column.name)
+    header = words.spaced(column.name)
     if _NOT_A_CASE.fullmatch(header.removeprefix("is ")):
         return column.rows_where(words.says_yes)
     if _IS_A_CASE.fullmatch(header):
         return column.rows_where(lambda cell: words.yes_or_no(cell) is False)
     rows = column.rows_where(
         lambda cell: (
-            _NOT_A_CASE.search(text := _spaced(cell))
+            _NOT_A_CASE.search(text := words.spaced(cell))
             and not re.match(r"(not|non?) (dis|des|dup|exc|rul)", text)
         )
     )
     if column.name in _RESULT and only_uses(column.name, _RESULT, _SUBJECT, words.FILLER):
-        rows |= column.rows_where(lambda cell: _NEGATIVE.fullmatch(_spaced(cell)))
+        rows |= column.rows_where(lambda cell: _NEGATIVE.fullmatch(words.spaced(cell)))
     return rows
 
 

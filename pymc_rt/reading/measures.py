@@ -1,8 +1,8 @@
 """Tell values that are not new cases: levels such as the beds in use, averages and copied counts."""
 
-import itertools
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column
 from pymc_rt.reading.messages import Caution, quoted
 from pymc_rt.reading.numbers import NumberStyle, parse_numbers
-from pymc_rt.tools.headers import Words
+from pymc_rt.tools.headers import Words, only_uses
 
 KINDS = ACTIVE, BEDS, CONCENTRATIONS = "active cases", "beds in use", "concentrations"
 
@@ -54,11 +54,8 @@ _HARM = {
 }
 # Corrections break the arithmetic of a published table on some days.
 _MOSTLY = 0.8
-_LEAST_ROWS = 5
 # A running total falls, when it is corrected, in at most this share of its changes.
 _CORRECTED = 0.15
-# The search for a total and its outcomes is cubic in the columns.
-_MOST_COLUMNS, _ROWS_TRIED = 16, 200
 
 
 def named(header: str) -> str | None:
@@ -83,61 +80,40 @@ def warning(kind: str) -> str:
     )
 
 
-def _numbers(column: Column, style: NumberStyle) -> np.ndarray:
-    try:
-        return parse_numbers(column, style, [])
-    except InputError:
-        return np.full(len(column), np.nan)
+def total_behind(
+    column: Column, others: Sequence[Column], days: np.ndarray, style: NumberStyle
+) -> Column | None:
+    """The running total of which a column seems to hold the active cases."""
+    if column.name in _EVENTS or column.name in words.CUMULATIVE or column.name in words.OTHER_MEASURE:
+        return None
 
+    def by_day(counts: Column) -> np.ndarray:
+        with suppress(InputError):
+            return pd.Series(parse_numbers(counts, style, [])).groupby(days).sum().to_numpy()
+        return np.zeros(len(np.unique(days)))
 
-def _by_day(values: np.ndarray, days: np.ndarray) -> np.ndarray:
-    known = ~np.isnan(values)
-    return np.bincount(np.unique(days[known], return_inverse=True)[1], values[known])
+    active, ended = by_day(column), sum(by_day(other) for other in others if other.name in _OUTCOME)
+    # Other columns, such as the confirmed cases while they only rise, may be a part of the total.
+    plain = only_uses(column.name, words.CASES, words.FILLER) and not _seldom_falls(active)
+    for total in (other for other in others if other.name not in words.OTHER_MEASURE):
+        running = by_day(total)
+        above = running > active
+        # New cases add up to the rise of their total, and active ones to several times that.
+        if (
+            above.sum() < 5
+            or not _seldom_falls(running)
+            or active[1:].sum() < 2 * np.diff(running).clip(0).sum()
+        ):
+            continue
+        named = total.name in words.CASES and (total.name in words.CUMULATIVE or total.name in words.TOTAL)
+        if (plain and named) or np.mean((running - active == ended)[above]) > _MOSTLY:
+            return total
+    return None
 
 
 def _seldom_falls(values: np.ndarray) -> bool:
     steps = np.diff(values)
     return bool((steps > 0).any() and (steps < 0).sum() <= _CORRECTED * (steps != 0).sum())
-
-
-def _says_total(header: str) -> bool:
-    return header in words.CASES and (header in words.CUMULATIVE or header in words.TOTAL)
-
-
-def total_behind(
-    column: Column, others: Sequence[Column], days: np.ndarray, style: NumberStyle
-) -> Column | None:
-    """The running total of which a column holds the active cases, to judge by the values."""
-    if not others or column.name in _EVENTS or column.name in words.CUMULATIVE:
-        return None
-    others = sorted(others, key=lambda each: not (each.name in _OUTCOME or _says_total(each.name)))[
-        :_MOST_COLUMNS
-    ]
-    # Tests, or a week's rolling sum, are also larger than the rise of a total.
-    plain = words.only_uses(column.name, words.CASES, words.FILLER)
-    own = _numbers(column, style)
-    numbers = {each: _numbers(each, style) for each in others}
-    running = {each: values for each, values in numbers.items() if _seldom_falls(_by_day(values, days))}
-    daily, rows = _by_day(own, days), np.flatnonzero(own > 0)
-    rows = rows[:: max(1, len(rows) // _ROWS_TRIED)]
-    for total, values in running.items():
-        # New cases add up to the rise of their total, and active ones to several times that.
-        if total.name in words.OTHER_MEASURE or daily[1:].sum() < 2 * np.ptp(_by_day(values, days)):
-            continue
-        gone = (values - own)[rows]
-        if (gone > 0).sum() < _LEAST_ROWS or np.mean(gone >= 0) < _MOSTLY:
-            continue
-        rises = _seldom_falls(daily)
-        if plain and _says_total(total.name) and not rises and np.median(gone / values[rows]) > 0.5:
-            return total
-        # While the column only rises it may be a part of the total, such as the confirmed cases.
-        outcomes = [each for each in running if each is not total and (each.name in _OUTCOME or not rises)]
-        for size in (1, 2, 3):
-            for parts in itertools.combinations(outcomes, size):
-                ended = np.nansum([running[each][rows] for each in parts], axis=0)
-                if np.mean((ended == gone)[gone > 0]) > _MOSTLY:
-                    return total
-    return None
 
 
 _WEEK = 7
@@ -190,9 +166,10 @@ def _warning(header: str, step: int) -> Caution:
     )
 
 
-def as_totals(table: pd.DataFrame, header: str, notes: list[str]) -> pd.DataFrame:
+def as_totals(table: pd.DataFrame, headers: list[str], notes: list[str]) -> pd.DataFrame:
     """Weekly totals for daily averages that are a week apart. Other averages that skip days get a warning."""
-    if not is_average(header) or (step := _days_apart(table)) == 1:
+    header = next(filter(is_average, headers), None)
+    if header is None or (step := _days_apart(table)) == 1:
         return table
     if step != _WEEK or not _is_per_day(header):
         notes.append(_warning(header, step))

@@ -7,7 +7,6 @@ from collections.abc import Iterable
 from pymc_rt.errors import InputError
 from pymc_rt.options.table import OPTIONS
 
-CUT = "..."
 _LONGEST_NAME = 1000
 
 
@@ -45,7 +44,7 @@ def option(name: str) -> str:
 def quoted(text: object, longest: int = 60) -> str:
     # A line break or a hard space would be shown as an escape, which nobody could type back.
     text = re.sub(r"[^\S ]+", " ", str(text))
-    return repr(text if len(text) <= longest else text[: longest - len(CUT)] + CUT)
+    return repr(text if len(text) <= longest else text[: longest - 3] + "...")
 
 
 def listing(items: Iterable[object], limit: int = 25) -> str:

@@ -52,6 +52,13 @@ def is_numeric(column: Column) -> bool:
     )
 
 
+def has_fractions(column: Column) -> bool:
+    cells = column.sample()
+    return (
+        sum(bool(re.search(r"^0[.,]0*[1-9]|[.,](?!0+$|\d{3}$)\d+$", cell)) for cell in cells) > len(cells) / 2
+    )
+
+
 @dataclass(frozen=True)
 class NumberStyle:
     """What is known about a file's numbers apart from the column being read."""

@@ -47,6 +47,10 @@ class Records:
         days = self.days.view(np.int64)
         return days if self.reported is None else combined(days, self.reported.view(np.int64))
 
+    @property
+    def withheld_count(self) -> int:
+        return 0 if self.withheld is None else int(self.withheld.sum())
+
     def take(self, rows: np.ndarray) -> "Records":
         return replace(
             self,
@@ -186,17 +190,8 @@ def subdivision(records: Records, place: Column) -> Column | None:
     if not names_place(place.name) or tells_apart(records.day_codes, place.codes):
         return None
     finer = [label for label in records.labels if _is_finer(label.name, place.name, records.variety)]
-    if alone := [label for label in finer if tells_apart(records.day_codes, place.codes, label.codes)]:
-        return _most_readable(alone)
-    # Districts of different provinces may share a name. A blank or a total would be a province's own row.
-    plain = all(value and value not in words.TOTAL for label in finer for value in label.values)
-    if len(finer) < 2 or not plain:
-        return None
-    codes = combined(*(label.codes for label in finer))
-    rows = np.unique(codes, return_index=True)[1].tolist()
-    cells = (" / ".join(label.cell(row) for label in finer) for row in rows)
-    parts = Column.coded(" / ".join(label.name for label in finer), codes, cells)
-    return parts if tells_apart(records.day_codes, place.codes, codes) else None
+    alone = [label for label in finer if tells_apart(records.day_codes, place.codes, label.codes)]
+    return _most_readable(alone) if alone else None
 
 
 def _is_finer(header: str, place: str, variety: dict[str, int]) -> bool:

@@ -161,8 +161,7 @@ def snapshot_column(
     labels: Sequence[Column], cell: np.ndarray, level: np.ndarray, request: Request
 ) -> Column | None:
     """The column that tells snapshots apart. `cell` is equal for the rows of one site and day."""
-    chosen = {words.fold(str(name)) for name in request.where}
-    free = [each for each in labels if words.fold(each.name) not in chosen]
+    free = [label for label in labels if not request.filters(label)]
     named = [each for each in free if words.names_snapshot(each.name) and each.name not in _ANALYSIS]
     for column in dict.fromkeys([*named, *date_columns.date_columns(free, request.dates)]):
         again = count_distinct(cell, column.codes) - count_distinct(cell)

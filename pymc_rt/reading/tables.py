@@ -9,7 +9,6 @@ import warnings
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -17,9 +16,7 @@ import pandas as pd
 import python_calamine as calamine
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import vocabulary
-from pymc_rt.reading.column import Column, as_text, find_column, frame_columns, selected, stacked, trim
-from pymc_rt.reading.cumulative import has_cumulative_rows, of_one_kind
+from pymc_rt.reading.column import Column, as_text, frame_columns, stacked, trim
 from pymc_rt.reading.dates import is_date_or_period, is_serial_run
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.numbers import is_number
@@ -403,30 +400,11 @@ def read_table(
 ) -> Result:
     """Read with every row as evidence. If some rows are at fault, read only those that were asked for."""
     request = replace(request, numbers=replace(request.numbers, delimiter=grid.delimiter))
-    first_notes = list(notes)
+    tried = list(notes)
     try:
-        columns = find_table(grid, request.dates.pattern, first_notes)
-        if has_cumulative_rows(columns):
-            said: list[str] = []
-            request = of_one_kind(columns, _rows_asked_for(columns, request), request, said)
-            first_notes += said
-            notes += said
-        return read(columns, request, first_notes)
+        return read(find_table(grid, request.dates.pattern, tried), request, tried)
     except RowError:
         if request.region is None and not request.where:
             raise
-    columns = find_table(grid, request.dates.pattern, notes, partial(_rows_asked_for, request=request))
+    columns = find_table(grid, request.dates.pattern, notes, request.rows)
     return read(columns, replace(request, others_dropped=True), notes)
-
-
-def _rows_asked_for(columns: list[Column], request: Request) -> np.ndarray:
-    rows = selected(columns, request.where, [])
-    if request.region is None or any(each.name.casefold() == request.region.casefold() for each in columns):
-        return rows
-    if request.region_column is not None:
-        columns = [find_column(columns, request.region_column, "region_column")]
-    named = [each for each in columns if vocabulary.names_place(each.name)]
-    for candidates in (named, columns):
-        if (held := rows & np.any([each.rows_equal(request.region) for each in candidates], axis=0)).any():
-            return held
-    return rows

@@ -187,10 +187,10 @@ def _date(day: int) -> np.datetime64:
 
 
 def _note_withheld(records: Records, notes: list[str]) -> None:
-    if records.withheld is not None and records.withheld.any():
+    if records.withheld_count:
         notes.append(
             Caution(
-                f"The triangle lacks {plural(int(records.withheld.sum()), 'withheld count')}, so small "
+                f"The triangle lacks {plural(records.withheld_count, 'withheld count')}, so small "
                 "counts and late reports are too low. Ask for the full table, or use a larger place."
             )
         )

@@ -13,6 +13,11 @@ from pymc_rt.tools.headers import MONTH as MONTH
 from pymc_rt.tools.headers import YEAR as YEAR
 
 
+def spaced(text: str) -> str:
+    """Its words, with one space between them."""
+    return " ".join(words_of(text))
+
+
 def respelt(name: str) -> str:
     """What is left of a name without case, accents, or the spaces and punctuation between its letters."""
     return (

@@ -1,4 +1,3 @@
-import io
 import itertools
 
 import numpy as np
@@ -7,7 +6,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-import pymc_rt as rt
 from pymc_rt.errors import InputError
 
 
@@ -87,9 +85,8 @@ def test_a_total_that_starts_again_each_year(read):
     np.testing.assert_array_equal(counts, [np.nan, 30, 20, 25, 35])
 
 
-def test_a_short_rise_of_summed_groups_is_new_counts_with_a_note():
+def test_a_short_rise_of_summed_groups_is_a_doubt(read):
     rows = "".join(f"2024-05-{day:02},{sex},{day + 3}\n" for day in range(1, 10) for sex in "FM")
-    counts = rt.read_counts(io.StringIO("date,sex,cases\n" + rows), sum_over="sex")
-    assert counts.tolist()[:3] == [8, 10, 12] and "running totals" in counts.attrs["reading"]
-    totals = rt.read_counts(io.StringIO("date,sex,cumulative cases\n" + rows), sum_over="sex")
-    assert totals.tolist()[1:3] == [2, 2]
+    with pytest.raises(InputError, match="--cumulative or --daily"):
+        read("date,sex,cases\n" + rows, sum_over="sex")
+    assert read("date,sex,cumulative cases\n" + rows, sum_over="sex").tolist()[1:3] == [2, 2]

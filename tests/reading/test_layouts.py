@@ -27,7 +27,8 @@ def test_a_long_table_gives_a_dated_series_and_says_how_it_was_read(read, table,
         ("päivä;tapaukset", "{d:%d.%m.%Y};{n}"),
         ("date,total_cases,new_cases,new_cases_per_million", "{d},{total},{n},{rate}"),
         ("date,cumCasesBySpecimenDate,newCasesBySpecimenDate", "{d},{total},{n}"),
-        ("datum,prirustkovy_pocet,kumulativni_pocet", "{d},{n},{total}"),
+        ("date,daily,total", "{d},{n},{total}"),
+        ("date,Mexico City", "{d},{n}"),
         ("fecha,num_casos,num_casos_prueba_pcr,num_hosp", "{d},{n},{few},0"),
         ("geography,metric,sex,year,date,metric_value", "England,casesByDay,all,2020,{d},{n}.0"),
         ("dateRep,day,month,year,cases,deaths,popData2019", "{d:%d/%m/%Y},{d.day},3,2020,{n},{few},8900000"),
@@ -52,7 +53,7 @@ def test_titles_and_footers_are_left_out(read, table, cases, footer):
 
 
 def test_newest_first_is_turned_round(read, table, cases):
-    header, *rows = table("datum,prirustek,celkem_kumulativne", "{d},{n},{total}").splitlines()
+    header, *rows = table("date,new,cumulative", "{d},{n},{total}").splitlines()
     assert read("\n".join([header, *rows[::-1]])).tolist() == cases
 
 
@@ -66,6 +67,7 @@ def test_negatives_and_blanks_are_kept(read):
     ("header", "row", "choice"),
     [
         ("jour,P,T,pop", "{d},{n},{many},67000000", "P"),
+        ("datum,prirustek,kumulativne", "{d},{n},{total}", "prirustek"),
         ("date,confirmed,probable", "{d},{n},{few}", "confirmed"),
         ("date,cases,weekly_cases", "{d},{n},{thrice}", "cases"),
         ("date,n,incidence", "{d},{n},{rate}", "n"),

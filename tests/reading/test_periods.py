@@ -155,3 +155,19 @@ def test_weeks_or_months_are_settled_either_way(read):
 
 def test_a_total_below_numbered_weeks_is_a_footer(read):
     assert len(read(numbered("year,week,cases", "2024,{w},{n}") + "Total,,2700\n")) == 6
+
+
+def test_weeks_under_an_unknown_header_are_read_once_they_are_named(read):
+    text = numbered("a,b,cases", "2024,{w},{n}")
+    with pytest.raises(InputError, match=r"--date-column.*--weeks"):
+        read(text)
+    assert list(read(text, date="b", weeks="iso").index) == list(pd.date_range("2024", periods=6, freq="7D"))
+
+
+@pytest.mark.parametrize(
+    ("first", "side"), [("2024-01-01", "start"), ("2023-12-31", "start"), ("2024-01-07", None)]
+)
+def test_the_number_of_a_week_shows_which_end_its_date_is(read, first, side):
+    days = pd.date_range(first, periods=5, freq="7D")
+    table = pd.DataFrame({"date": days, "week": range(1, 6), "cases": [5, 9, 2, 7, 4]})
+    assert read(table.to_csv(index=False)).attrs.get("dated_by") == side

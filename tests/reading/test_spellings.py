@@ -91,11 +91,6 @@ def test_the_long_headers_offered_are_accepted(gap, read, table, cases):
         assert {read(text, count=name).sum() for name in offered} == {sum(cases), 2 * sum(cases)}
 
 
-def test_a_header_is_accepted_as_a_message_cuts_it(read, table, cases):
-    text = table(f"date,{'very ' * 20}long,other", "{d},{n},1")
-    assert read(text, count="very very v...").tolist() == cases
-
-
 FRAMES = {
     "columns": lambda counts: counts.reset_index(),
     "series": lambda counts: counts,

@@ -80,7 +80,6 @@ STRATA = ("date,age,cases", "{d},0-39,{n}", "{d},40+,{twice}")
             {"where": {"series": "cases"}, "region_column": "series"},
         ),
         (("country,date,SPEC_NB,INF_A", "Holm,{d},{many},{n}"), {"region": "Holm"}, {"count": "INF_A"}),
-        (("a,b,cases", "2024,{d.day},{n}"), {}, {"weeks": "iso"}),
         (("jakso,cases", "{i},{n}"), {}, {"date": "jakso"}),
         (("date,cases", "{d:%Y#%j},{n}"), {"date": "date"}, {"date_format": "%Y#%j", "date": None}),
         (("date,cases", "{d},{n}.0"), {"decimal": ","}, {"decimal": "."}),

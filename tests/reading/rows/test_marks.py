@@ -37,25 +37,23 @@ def from_text(table, **options):
         ("indicator", "new cases", "cumulative cases"),
     ],
 )
-def test_cumulative_rows_are_left_out_and_named(marks, bounds):
-    counts = from_text(mixed(*marks, bounds=bounds))
-    assert counts.tolist() == NEW and f"left out 9 rows that '{marks[0]}'" in counts.attrs["reading"]
-
-
-@pytest.mark.parametrize("options", [{"where": {"is_cumulative": 1}}, {"cumulative": True}])
-def test_the_cumulative_rows_can_be_chosen(options):
-    assert from_text(mixed("is_cumulative", 0, 1), **options).tolist()[1:] == NEW[1:]
+def test_cumulative_rows_among_new_counts_are_named_and_either_kind_can_be_kept(marks, bounds):
+    table, (header, no, yes) = mixed(*marks, bounds=bounds), marks
+    with pytest.raises(InputError, match=f"'{header}' .* tells running totals.*--where"):
+        from_text(table)
+    assert from_text(table, where={header: no}).tolist() == NEW
+    assert from_text(table, where={header: yes}, cumulative=True).tolist()[1:] == NEW[1:]
 
 
 def test_a_place_with_only_cumulative_rows_is_differenced():
     table = mixed("is_cumulative", 0, 1)
     table = pd.concat([table.assign(state="A"), table[table.is_cumulative == 1].assign(state="B")])
-    assert from_text(table, region="A").tolist() == NEW
+    assert from_text(table, region="A", where={"is_cumulative": 0}).tolist() == NEW
     assert from_text(table, region="B").tolist()[1:] == NEW[1:]
 
 
 def test_the_two_kinds_are_never_added():
-    with pytest.raises(InputError, match="Leave it out of sum_over"):
+    with pytest.raises(InputError, match="hold the same cases"):
         from_text(mixed("is_cumulative", 0, 1), sum_over="is_cumulative")
     table = mixed("type", "confirmed", "cumulative", bounds=False)
     with pytest.raises(InputError, match="'cumulative' marks running totals"):
@@ -72,4 +70,5 @@ def test_a_total_of_one_death_is_no_mark():
 @given(st.lists(st.integers(2, 900), min_size=5, max_size=25), st.booleans(), st.integers(0, 99))
 def test_any_new_counts_come_back_in_any_order_of_rows(new, rising, seed):
     new = sorted(new) if rising else new
-    assert from_text(mixed("is_cumulative", 0, 1, new).sample(frac=1, random_state=seed)).tolist() == new
+    table = mixed("is_cumulative", 0, 1, new).sample(frac=1, random_state=seed)
+    assert from_text(table, where={"is_cumulative": 0}).tolist() == new

@@ -56,17 +56,19 @@ def accounts(growth):
 def test_active_cases_are_never_chosen_over_their_total(headers, growth):
     new, table = accounts(growth)
     table.columns = headers
-    counts = read_counts(table.iloc[::-1])
+    if not measures.named(headers[0]):
+        with pytest.raises(rt.InputError, match=f"'{headers[3]}' rises.*active cases.*--count-column"):
+            read_counts(table.iloc[::-1])
+    counts = read_counts(table, count=None if measures.named(headers[0]) else headers[3])
     assert counts.tolist()[1:] == new.tolist()[1:] and not doubts(counts)
     assert "active cases" in doubts(read_counts(table, count=headers[0]))[0]
     places = pd.concat({"A": table, "B": 2 * table}, names=["region"])
-    assert read_counts(places, region="B").tolist()[1:] == (2 * new).tolist()[1:]
+    assert read_counts(places, region="B", count=headers[3]).tolist()[1:] == (2 * new).tolist()[1:]
 
 
 def test_active_cases_are_told_without_the_recovered():
-    new, table = accounts(0.0)
-    counts = read_counts(table[["a", "d"]].set_axis(["positive", "total cases"], axis=1))
-    assert counts.tolist()[1:] == new.tolist()[1:]
+    with pytest.raises(rt.InputError, match="may hold active cases"):
+        read_counts(accounts(0.0)[1][["a", "d"]].set_axis(["positive", "total cases"], axis=1))
 
 
 def test_new_cases_beside_their_total_stay_new_cases():
