@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.tools import registration
 
 if TYPE_CHECKING:
     import pymc_rt.steps.diagnostics as diagnostics
@@ -90,12 +91,14 @@ def __getattr__(name: str) -> Any:
         return import_module("pymc_rt.steps.diagnostics")
     for home, names in _HOMES.items():
         if name in names:
-            if home.startswith("models."):
-                # Registers BandedGibbs, for a plain pm.sample().
-                import_module("pymc_rt.steps")
-            return getattr(import_module(f"pymc_rt.{home}"), name)
+            module = import_module(f"pymc_rt.{home}")
+            registration.register_steps()
+            return getattr(module, name)
     raise AttributeError(f"module 'pymc_rt' has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return [*__all__, "__version__"]
+
+
+registration.register_steps_with_pymc()

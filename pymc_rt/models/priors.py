@@ -179,17 +179,24 @@ def border_prior(name: str, R: Variable, pairs: Array, rates: Array) -> None:
 
 
 class LinearLaplaceRV(RandomVariable):
+    """Laplace terms on `operator @ x - centre`."""
+
+    __props__ = (*RandomVariable.__props__, "positive")
     name = "linear_laplace"
-    signature = "(m,d),(m)->(d)"
+    signature = "(m,d),(m),(m)->(d)"
     dtype = "float64"
     _print_name = ("LinearLaplace", "\\operatorname{LinearLaplace}")
 
+    def __init__(self, *args: object, positive: bool = False, **kwargs: object) -> None:
+        self.positive = positive
+        super().__init__(*args, **kwargs)
+
     def rng_fn(
-        self, rng: np.random.Generator, operator: Array, b: Array, size: tuple[int, ...] | None
+        self, rng: np.random.Generator, operator: Array, b: Array, centre: Array, size: tuple[int, ...] | None
     ) -> Array:
         if operator.shape[-2] < operator.shape[-1]:
             raise NotImplementedError("A LinearLaplace is improper, with no draws, unless it is square.")
-        terms = rng.laplace(0.0, b, size=None if size is None else (*size, b.shape[-1]))
+        terms = rng.laplace(centre, b, size=None if size is None else (*size, b.shape[-1]))
         return np.linalg.solve(operator, terms[..., None])[..., 0]
 
 
@@ -243,13 +250,21 @@ class LinearLaplace(Continuous):
         b = _scale(b)
         if b.ndim > 1 or b.type.shape[-1:] not in ((), (None,), (1,), (len(matrix),)):
             raise InputError(f"b must be one value, or one for each of the {len(matrix)} rows.")
-        return super().dist([matrix, b * pt.ones(len(matrix))], **kwargs)
+        return super().dist([matrix, b * pt.ones(len(matrix)), np.zeros(len(matrix))], **kwargs)
 
-    def support_point(rv: Variable, size: Variable, operator: Variable, b: Variable) -> Variable:
-        return _filled(0.0, size, (), operator.shape[-1])
+    def support_point(
+        rv: Variable, size: Variable, operator: Variable, b: Variable, centre: Variable
+    ) -> Variable:
+        return _filled(float(rv.owner.op.positive), size, (), operator.shape[-1])
 
-    def logp(value: Variable, operator: Variable, b: Variable) -> Variable:
-        return _laplace_logp((operator * value[..., None, :]).sum(axis=-1), b)
+
+@register_logp(LinearLaplaceRV)
+def _linear_logp(
+    op: LinearLaplaceRV, values: Sequence[Variable], *inputs: Variable, **kwargs: object
+) -> Variable:
+    (value,), (operator, b, centre) = values, inputs[2:]
+    logp = _laplace_logp((operator * value[..., None, :]).sum(axis=-1) - centre, b)
+    return pt.switch(pt.all(value > 0, axis=-1), logp, -np.inf) if op.positive else logp
 
 
 class _OutlierRV(LaplaceRV):

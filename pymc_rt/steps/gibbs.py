@@ -34,6 +34,7 @@ from pymc_rt.steps.kernels.gibbs import NeighbourLists, new_surrogate, run_gibbs
 from pymc_rt.steps.latent.step import LatentStep, latent_claims, listed_tables, own_variables
 from pymc_rt.steps.start import start_renewal
 from pymc_rt.steps.state import State
+from pymc_rt.steps.typed import claims_typed_models, form_of, takes_typed_models
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import get_random_generator
 from pymc_rt.tools.jit.arguments import Arguments
@@ -87,6 +88,7 @@ def _borders(regions: int, term: Variable | None) -> NeighbourLists:
     return NeighbourLists(first, neighbour[order], np.tile(rates, 2)[order])
 
 
+@takes_typed_models
 class BandedGibbs(LaplaceStep):
     r"""The scale-mixture Gibbs sampler: the fastest step for `renewal_model`, its like, and `latent_model`.
 
@@ -136,11 +138,7 @@ class BandedGibbs(LaplaceStep):
         compile_kwargs: dict[str, object] | None = None,
         blocked: bool = True,
     ) -> None:
-        if hasattr(self, "inputs"):
-            return  # Made already, by `take_offer`.
         model = pm.modelcontext(model)
-        if initial_point is None:
-            require_all_terms(model)
         allowed = list(model.free_RVs) if vars is None else listed_variables(model, vars)
         inputs, point = _read(Graph(model), allowed, initial_point)
         if vars is not None and (extra := set(allowed) - set(inputs.structure.variables)):
@@ -159,10 +157,15 @@ class BandedGibbs(LaplaceStep):
                 return CompoundStep(steps)
             is_latent = cls is BandedGibbs and listed_tables(pm.modelcontext(kwargs.get("model")), listed)
             return super().__new__(LatentGibbs if is_latent else cls, *args, **kwargs)
-        series = _series(kwargs["model"])
+        form = form_of(kwargs["model"])
+        series = _series(kwargs["model"] if form is None else form.model)
         # On a closer look a hyperparameter may not be conjugate, and R and O are then taken without it.
         bare = [[block.variable for block in structure.blocks] for structure in series]
-        groups = [*latent_claims(kwargs["model"]), *(structure.variables for structure in series), *bare]
+        groups = [*(structure.variables for structure in series), *bare]
+        groups = [
+            *latent_claims(kwargs["model"]),
+            *(groups if form is None else map(form.given_variables, groups)),
+        ]
         graph = cache(lambda: Graph(kwargs["model"]))
         model_for = (lambda variables: graph().part_for(variables)) if len(groups) - len(bare) > 1 else None
         return choice.take_offer(cls, kwargs, groups, model_for)
@@ -194,7 +197,10 @@ def _read(graph: Graph, allowed: list[Variable], point: Point | None) -> tuple[I
     if not matches:
         trends = [variable for variable in graph.laplace_variables() if variable in allowed]
         terms = ", ".join(repr(term.name) for term in graph.children(*trends)) or "none"
-        raise _refusal(f"needs counts ~ Poisson(R * phi + O), with R a LaplaceTrend. Its terms here: {terms}")
+        raise _refusal(
+            "needs counts ~ Poisson(R * phi + O), with a Laplace prior on the second differences of R. "
+            f"Its terms here: {terms}"
+        )
     blocks, renewal = matches[0]
     variables = [block.variable for block in blocks]
     if foreign := graph.foreign_terms(blocks, renewal):
@@ -240,23 +246,28 @@ def _candidates(graph: Graph) -> list[list[Variable]]:
 def _one_for_each_series(step_class: type[BandedGibbs], options: dict[str, Any]) -> list[BlockedStep]:
     """No steps, unless the model has several series."""
     model = pm.modelcontext(options.get("model"))
-    if len(model.observed_RVs) < 2 or len((graph := Graph(model)).poisson_terms) + len(tables_of(model)) < 2:
+    if len(model.observed_RVs) < 2:
+        return []
+    form = form_of(model)
+    graph = Graph(model if form is None else form.model)
+    if len(graph.poisson_terms) + len(tables := tables_of(graph.model)) < 2:
         return []
     require_all_terms(model)
-    latent = [list(own_variables(graph, *each).values()) for each in tables_of(model).items()]
-    candidates, steps = [*latent, *_candidates(graph)], []
+    groups = [list(own_variables(graph, *table).values()) for table in tables.items()]
+    for variables in _candidates(graph):
+        inputs, _ = _read(Graph(graph.part_for(variables), skim=True), variables, None)
+        groups.append(inputs.structure.variables)
+    if form is not None:
+        graph, groups = Graph(model), list(map(form.given_variables, groups))
     options = {name: value for name, value in options.items() if name != "vars"}
-    rngs = get_random_generator(options.get("rng")).spawn(len(candidates))
-    for variables, rng in zip(candidates, rngs, strict=True):
-        part = graph.part_for(variables)
-        if variables not in latent:
-            variables = _read(Graph(part, skim=True), variables, options.get("initial_point"))[
-                0
-            ].structure.variables
-        steps.append(step_class(variables, **options | {"model": part, "rng": rng}))
-    return steps
+    rngs = get_random_generator(options.get("rng")).spawn(len(groups))
+    return [
+        step_class(variables, **options | {"model": graph.part_for(variables), "rng": rng})
+        for variables, rng in zip(groups, rngs, strict=True)
+    ]
 
 
+@claims_typed_models
 def claims(model: pm.Model) -> list[Variable]:
     groups = [*latent_claims(model), *(structure.variables for structure in _series(model))]
     return [variable for group in groups for variable in group]

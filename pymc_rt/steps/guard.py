@@ -32,45 +32,23 @@ class Guard:
         # Listed once each, which `observed_RVs` are not after a posterior prediction on PyMC 5.
         self.model, self.logp = model, model.logp(list(dict.fromkeys(model.basic_RVs)) + model.potentials)
         self.interpreted = Evaluator(model, {"logp": self.logp}, compiled=False)
-        self.single = "float32" in {pytensor.config.floatX, *(value.dtype for value in model.value_vars)}
 
     def mismatch(self, own: Density, point: Point, names: list[str], magnitude: float = 0.0) -> str | None:
         """How `own` departs from the model as the named value variables move about a point, if it does.
 
         `magnitude` is the size of any terms that cancel in the log-density, which sets its rounding error.
         """
-        compared, fault = self._compare(
-            own, lambda moved: self.interpreted(moved)["logp"], point, names, magnitude
+        compared, fault = compare(
+            self.model, own, lambda moved: self.interpreted(moved)["logp"], point, names, magnitude
         )
         if compared and fault is None:
             return None
         # Without PyTensor's rewrites a log-density can lose its digits, so the compiled one decides.
         compiled = pm.compile(self.model.value_vars, self.logp, on_unused_input="ignore")
         order = [value.name for value in self.model.value_vars]
-        return self._compare(own, lambda moved: compiled(*map(moved.get, order)), point, names, magnitude)[1]
-
-    def _compare(
-        self, own: Density, exact: Callable[[Point], Array], point: Point, names: list[str], magnitude: float
-    ) -> tuple[int, str | None]:
-        """The number of changes compared, and the first fault."""
-        tolerance = _SINGLE_TOLERANCE if self.single else _TOLERANCE
-        rounding = _ROUNDING * float(np.finfo(np.float32 if self.single else float).eps)
-        compared, first = 0, None
-        for moved, trial in _trials(point, names):
-            ours, theirs = _finite_or_none(own, trial), _finite_or_none(exact, trial)
-            if ours is None and theirs is None:
-                continue
-            if ours is None or theirs is None:
-                return compared, f"only one of them allows some values of {moved}"
-            if first is None:
-                first = ours, theirs
-                continue
-            compared += 1
-            change, expected = ours - first[0], theirs - first[1]
-            slack = tolerance * (1 + abs(expected)) + rounding * (magnitude + abs(theirs) + abs(first[1]))
-            if abs(change - expected) > slack:
-                return compared, f"a move of {moved} changes them by {change:.8g} and {expected:.8g}"
-        return compared, None
+        return compare(
+            self.model, own, lambda moved: compiled(*map(moved.get, order)), point, names, magnitude
+        )[1]
 
     def look(self, read: Reader, names: list[str], point: Point) -> str | None:
         """The `mismatch` of a step that moves these value variables, at the point's values of the others."""
@@ -83,7 +61,7 @@ class Guard:
         if (fault := self.look(read, names, point)) or not others:
             return fault
         rng = np.random.default_rng(0)
-        moved = point | {name: _moved(point[name], 0.1, True, rng) for name in others}
+        moved = point | {name: nudged(point[name], 0.1, True, rng) for name in others}
         if _finite_or_none(lambda _: read(moved)[1], moved) is None:
             return None
         return self.look(read, names, moved)
@@ -93,6 +71,36 @@ class Guard:
 
     def first_fault(self, inputs: Inputs, smooth: SmoothTerm | None, point: Point) -> str | None:
         return self.first_look(*_reader(inputs, smooth), point)
+
+
+def compare(
+    model: pm.Model,
+    own: Density,
+    exact: Callable[[Point], Array],
+    point: Point,
+    names: list[str],
+    magnitude: float,
+) -> tuple[int, str | None]:
+    """How many changes in two log-densities were compared about a point, and the first fault."""
+    single = "float32" in {pytensor.config.floatX, *(value.dtype for value in model.value_vars)}
+    tolerance = _SINGLE_TOLERANCE if single else _TOLERANCE
+    rounding = _ROUNDING * float(np.finfo(np.float32 if single else float).eps)
+    compared, first = 0, None
+    for moved, trial in _trials(point, names):
+        ours, theirs = _finite_or_none(own, trial), _finite_or_none(exact, trial)
+        if ours is None and theirs is None:
+            continue
+        if ours is None or theirs is None:
+            return compared, f"only one of them allows some values of {moved}"
+        if first is None:
+            first = ours, theirs
+            continue
+        compared += 1
+        change, expected = ours - first[0], theirs - first[1]
+        slack = tolerance * (1 + abs(expected)) + rounding * (magnitude + abs(theirs) + abs(first[1]))
+        if abs(change - expected) > slack:
+            return compared, f"a move of {moved} changes them by {change:.8g} and {expected:.8g}"
+    return compared, None
 
 
 def _reader(inputs: Inputs, smooth: SmoothTerm | None) -> tuple[Reader, list[str]]:
@@ -129,10 +137,10 @@ def _trials(point: Point, names: list[str]) -> Iterator[tuple[str, Point]]:
     yield everything, point
     for size, upward in ((0.3, True), (0.01, False), (1.0, False)):
         for group in [*([name] for name in names), names]:
-            yield ", ".join(group), point | {name: _moved(point[name], size, upward, rng) for name in group}
+            yield ", ".join(group), point | {name: nudged(point[name], size, upward, rng) for name in group}
 
 
-def _moved(values: Array, size: float, upward: bool, rng: np.random.Generator) -> Array:
+def nudged(values: Array, size: float, upward: bool, rng: np.random.Generator) -> Array:
     values = np.asarray(values)
     if values.dtype.kind != "f":
         flipped = np.isin(values, (0, 1)) & (upward | (rng.random(values.shape) < 0.5))

@@ -128,6 +128,9 @@ class State:
         proper = rate > 0
         self._constant = float(values["unrelated"]) - self._factorials
         self._constant += (shape[proper] * np.log(rate[proper]) - special.gammaln(shape[proper])).sum()
+        for part, conjugate in zip(self.lambdas, structure.rates, strict=True):
+            for term in conjugate.tilts:
+                scales.lam_prior[part.at] += np.reshape(term.tag.tilt, (2, -1)).T
         if self.omega is not None:
             self._constant -= special.betaln(*scales.omega_prior)
 

@@ -85,6 +85,7 @@ class LinearBlock(Block):
     """`LinearLaplace`."""
 
     matrix: Array
+    positive: bool = False
 
     def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
         return sparse.kron(
@@ -92,7 +93,7 @@ class LinearBlock(Block):
         )
 
     def offsets(self, centre: Array, shape: tuple[int, ...]) -> Array:
-        return np.zeros(math.prod(shape[:-1]) * len(self.matrix))
+        return -np.broadcast_to(centre, (*shape[:-1], len(self.matrix))).ravel()
 
     def rates(self, scale: Array, shape: tuple[int, ...]) -> Array:
         return np.broadcast_to(1 / scale, (*shape[:-1], len(self.matrix))).ravel()
@@ -120,8 +121,8 @@ def block_of(variable: Variable, model: pm.Model) -> Block:
         if isinstance(op, LinearTermsRV) and op.unknown.law == "laplace" and not np.any(op.unknown.centre):
             return LatentTrendBlock(variable, parameters(variable)[0], None, op.unknown.matrix)
         if isinstance(op, LinearLaplaceRV):
-            matrix, scale = parameters(variable)
+            matrix, scale, centre = parameters(variable)
             while matrix.owner:
                 matrix = matrix.owner.inputs[0]
-            return LinearBlock(variable, scale, None, matrix.data)
+            return LinearBlock(variable, scale, centre, matrix.data, op.positive)
     return SmoothBlock(variable, None, None)

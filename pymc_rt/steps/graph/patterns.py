@@ -10,6 +10,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Sum
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
@@ -92,20 +93,25 @@ def selection(graph: Variable) -> tuple[Variable, Variable | None]:
 def is_monomial(
     graph: Variable, variable: Variable, model_variables: Mapping[Variable, Variable], steering: set[Variable]
 ) -> bool:
-    """Whether each element of the graph is a product of powers of the variable's elements.
+    """Whether the graph is made of the variable's elements by arithmetic alone, with no branch or bound.
 
-    Which powers may depend on the `steering` variables, and on no other random variable.
+    A few numbers then show whether each element is a product of powers of them. Which powers may depend on
+    the `steering` variables, and on no other random variable.
     """
     if graph is variable or variable not in parents([graph], model_variables):
         return True
     if graph.owner is None:
         return False
     op, inputs = op_of(graph), graph.owner.inputs
+    if isinstance(op, ps.Add | ps.Sub | Sum) or hasattr(op, "set_instead_of_inc"):
+        # As in (1 - B) λ0 + B λ1. A summand with a bound in it could be 0 wherever the numbers look.
+        used = parents(inputs, model_variables) - steering
+        return all(is_monomial(child, name, model_variables, steering) for child in inputs for name in used)
     if isinstance(op, ps.Switch | Join):
         fixed, carried = ([], inputs) if isinstance(op, Join) else (inputs[:1], inputs[1:])
     elif isinstance(op, (*ARRAY_INDEXING, Subtensor, Alloc, Reshape, SpecifyShape, ps.Pow)):
         fixed, carried = inputs[1:], inputs[:1]
-    elif isinstance(op, ps.Mul | ps.TrueDiv | ps.Reciprocal | DimShuffle | MakeVector):
+    elif isinstance(op, ps.Mul | ps.TrueDiv | ps.Reciprocal | ps.Neg | DimShuffle | MakeVector):
         fixed, carried = [], inputs
     elif bare(graph) is not graph:
         fixed, carried = [], [bare(graph)]

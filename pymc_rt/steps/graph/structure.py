@@ -12,11 +12,11 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import BernoulliRV, BetaRV, ExponentialRV, GammaRV, NegBinomialRV, PoissonRV
 
 from pymc_rt.errors import InputError
-from pymc_rt.models.priors import LaplaceTrendRV
+from pymc_rt.models.priors import LaplaceTrendRV, LinearLaplaceRV
 from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.models.renewal.recursion import Recursion
 from pymc_rt.steps.graph import patterns
-from pymc_rt.steps.graph.blocks import Block, LatentTrendBlock, SmoothBlock, TrendBlock, block_of
+from pymc_rt.steps.graph.blocks import Block, LatentTrendBlock, LinearBlock, SmoothBlock, TrendBlock, block_of
 from pymc_rt.steps.graph.patterns import bare, op_of, parameters
 from pymc_rt.tools.compat import part_of
 
@@ -37,11 +37,12 @@ class PoissonTerm:
 
 @dataclass(frozen=True)
 class Rate:
-    """A λ with a Gamma prior, whose elements multiply rates of one block."""
+    """A λ with a Gamma prior, whose elements multiply rates of one block. `tilts` keep it conjugate."""
 
     variable: Variable
     shape: Variable
     rate: Variable
+    tilts: list[Variable]
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,9 @@ class Graph:
         """The Laplace variables tied to a `Renewal`, or behind counts that a `LaplaceTrend` drives."""
         used = self._tied(self.renewals(), [each for each in self.blocks if "float" in each.dtype])
         for term in self.model.observed_RVs:
-            driven = any(isinstance(self.blocks.get(each), TrendBlock) for each in self.uses[term])
+            driven = any(
+                isinstance(self.blocks.get(each), TrendBlock | LinearBlock) for each in self.uses[term]
+            )
             if driven and isinstance(op_of(term), PoissonRV | NegBinomialRV):
                 used |= self.uses[term]
         return [variable for variable in self.laplace_variables() if variable in used]
@@ -140,7 +143,7 @@ class Graph:
         trends = [
             variable
             for variable in variables
-            if isinstance(self.blocks[variable], TrendBlock | LatentTrendBlock)
+            if isinstance(self.blocks[variable], TrendBlock | LinearBlock | LatentTrendBlock)
             if not any(block.variable is variable for block in own)
         ]
         counts = [term for term in self.children(*variables) if isinstance(op_of(term), NegBinomialRV)]
@@ -197,13 +200,13 @@ class Graph:
         """The variables that may be conjugate for a block's rates. Their powers are checked on numbers."""
         found = []
         for variable in self._private_to(block):
-            prior = _gamma_prior(variable)
+            prior = gamma_prior(variable)
             if (
                 prior is not None
                 and self._is_plain_or(log, variable)
                 and patterns.is_monomial(block.scale, variable, self.names, steering)
             ):
-                found.append(Rate(variable, *prior))
+                found.append(Rate(variable, *prior, self._tilts(variable)))
         return found
 
     def mixture(self, block: Block, allowed: list[Variable]) -> Mixture | None:
@@ -237,7 +240,15 @@ class Graph:
         if block.scale is None:
             return []
         used = self.parents(block.scale) - (set() if block.centre is None else self.parents(block.centre))
-        return [each for each in self.blocks if each in used and self.children(each) == [block.variable]]
+        return [
+            variable
+            for variable in self.blocks
+            if variable in used and {*self.children(variable)} == {block.variable, *self._tilts(variable)}
+        ]
+
+    def _tilts(self, variable: Variable) -> list[Variable]:
+        """The Potentials a log λ - b λ, which a standard form marks with (a, b)."""
+        return [term for term in self.children(variable) if hasattr(term.tag, "tilt")]
 
 
 def require_all_terms(model: pm.Model) -> None:
@@ -269,8 +280,9 @@ def recursions_in(model: pm.Model) -> list[Variable]:
 
 
 def has_trend(model: pm.Model) -> bool:
-    """Whether it has a `LaplaceTrend` or a `Renewal`."""
-    return any(isinstance(op_of(variable), LaplaceTrendRV | RenewalRV) for variable in model.free_RVs)
+    """Whether it has a `LaplaceTrend`, a `LinearLaplace` or a `Renewal`."""
+    trends = LaplaceTrendRV | LinearLaplaceRV | RenewalRV
+    return any(isinstance(op_of(variable), trends) for variable in model.free_RVs)
 
 
 def _is_R(block: Block | None, counts: Variable) -> bool:
@@ -279,7 +291,7 @@ def _is_R(block: Block | None, counts: Variable) -> bool:
     return bool(block.variable.ndim == 1 == counts.ndim or (block.variable.ndim == 2 and not block.anchored))
 
 
-def _gamma_prior(variable: Variable) -> tuple[Variable, Variable] | None:
+def gamma_prior(variable: Variable) -> tuple[Variable, Variable] | None:
     op = op_of(variable)
     if isinstance(op, GammaRV):
         shape, scale = parameters(variable)
@@ -325,7 +337,7 @@ class Structure:
 
     @property
     def unrelated_terms(self) -> list[Variable]:
-        own = {*self.variables, *self.smooth_terms}
+        own = {*self.variables, *self.smooth_terms, *(term for rate in self.rates for term in rate.tilts)}
         return [term for term in self.graph.uses if term not in own]
 
 

@@ -30,13 +30,13 @@ from pymc_rt.steps.graph.structure import (
     has_trend,
     read_structure,
     recursions_in,
-    require_all_terms,
 )
 from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
 from pymc_rt.steps.langevin.sampler import LangevinChain, LangevinOptions, ModelTerms, WindowChain
 from pymc_rt.steps.langevin.shrinkage import shrinking_prior
 from pymc_rt.steps.state import State
+from pymc_rt.steps.typed import claims_typed_models, takes_typed_models
 from pymc_rt.tools.compat import part_of
 
 _MANUAL = r"""
@@ -133,6 +133,7 @@ class Coordinates:
         return point | self._outward(point)
 
 
+@takes_typed_models
 class LangevinStep(LaplaceStep):
     drift: ClassVar[int]
     dual: ClassVar[bool]
@@ -157,16 +158,12 @@ class LangevinStep(LaplaceStep):
         compile_kwargs: dict[str, object] | None = None,
         blocked: bool = True,
     ) -> None:
-        if hasattr(self, "inputs"):
-            return  # Made already, by `take_offer`.
         _require_one_of("metric", metric, "adaptive", "paper")
         _require_one_of("augmentation", augmentation, "ortho", "invert")
         _require_one_of("scheme", scheme, "gibbs", "joint")
         if target_accept is not None and not (isinstance(target_accept, float) and 0 < target_accept < 1):
             raise InputError(f"target_accept must lie between 0 and 1, not {target_accept!r}.")
         model = pm.modelcontext(model)
-        if initial_point is None:
-            require_all_terms(model)
         graph, self.coordinates = Graph(model), None
         if metric != "paper" and graph.renewals():
             allowed = list(model.free_RVs) if vars is None else listed_variables(model, vars)
@@ -264,6 +261,7 @@ def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bo
     return inputs, point
 
 
+@claims_typed_models
 def claims(model: pm.Model) -> list[Variable]:
     """Each `Renewal` and the Laplace variables behind a model's counts, with all that goes with them."""
     # NUTS suits a renewal without chance variation, unless a prior piles up at 0.
