@@ -59,7 +59,9 @@ class TimeColumn:
 
 def usual_calendar(columns: Sequence[Column]) -> str:
     """The weeks of a publisher that does not name them, known by its other headers."""
-    return periods.MMWR_WEEKS if any(words.fold(each.name) in _FLUVIEW_HEADERS for each in columns) else ""
+    headers = [words.fold(column.name) for column in columns]
+    mmwr = any(header in _FLUVIEW_HEADERS or re.match(r"\d{4} ew\d", header) for header in headers)
+    return periods.MMWR_WEEKS if mmwr else ""
 
 
 def date_columns(columns: Sequence[Column], style: DateStyle) -> list[Column]:

@@ -236,6 +236,13 @@ def _as_periods(cells: Sequence[str], header: str, given: DateStyle) -> Dates:
         and periods.are_weeks(known, header, given.weeks, next(filter(read, cells)))
     ):
         style, note = periods.choose_calendar(known, header, given.weeks, given.usual_calendar)
+        if stray := periods.in_calendar_year(known):
+            year, week = stray
+            raise RowError(
+                f"Week {week} of {year} in {quoted(header)} lies apart from the others, as when the days "
+                f"around New Year carry the calendar's year. Put its cases in week {week} of "
+                f"{year + 1 if week == 1 else year - 1}, or give dates."
+            )
     days = [period and periods.first_day(period, style) for period in found]
     for cell, period, day in zip(cells, found, days, strict=True):
         if period and day is None:

@@ -1,5 +1,6 @@
 """Bring each layout of table into long form."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -148,9 +149,25 @@ def _dates_across(
     if dropped := int((keep & ~has_counts).sum()):
         notes.append(f"dropped {plural(dropped, 'row')} without counts")
     keep &= has_counts
+    if any(words.is_total(label.name, "") for label in labels):
+        cells, keep = _without_margins(cells, labels, keep, request, notes)
     cells, labels = cells.take(np.tile(keep, len(across))), repeated(_take(labels, keep), len(across))
     records = _counted(np.repeat(dates.days, keep.sum()), cells, labels, "", request.numbers, notes)
     return LongTable(records, "the table", "the header", dates.style)
+
+
+def _without_margins(
+    cells: Column, labels: list[Column], keep: np.ndarray, request: Request, notes: list[str]
+) -> tuple[Column, np.ndarray]:
+    """A cross-tabulation of cases has totals in its last row and column, and may write a dash for none."""
+    if "-" in cells.values and "0" not in cells.values:
+        cells = cells.mapped(lambda cell: "0" if cell == "-" else cell)
+        notes.append("dashes read as 0, since the table has totals and writes no zeros")
+    totals = keep & labels[0].rows_where(lambda cell: words.is_total(cell, ""))
+    if request.region is None and totals.any() and (keep & ~totals).any():
+        notes.append(f"left out the row {listing(labels[0].take(totals).values)}")
+        keep = keep & ~totals
+    return cells, keep
 
 
 def _note_strays(days: np.ndarray, notes: list[str]) -> None:
@@ -190,6 +207,8 @@ def _dates_down(
     undated = undated_cases(date, wanted, dated, cells, rest, request.numbers, notes)
     labels = [column for column in others if column not in counts]
     style = replace(request.numbers, neighbours=labels)
+    if counts:
+        labels = [label for label in labels if not _only_mentions_place(label, days[keep], request)]
     header = counts[0].name if counts and not across else ""
     described = partial(
         LongTable,
@@ -244,6 +263,19 @@ def _level_in(count: Column, columns: list[Column], days: np.ndarray, request: R
     return measures.ACTIVE
 
 
+def _only_mentions_place(label: Column, days: np.ndarray, request: Request) -> bool:
+    """Whether numbers under a header such as "Adm_0_5" or "city traffic" measure something."""
+    asked_for = [request.region_column or "", *request.sum_over, *request.reserved]
+    if fold(label.name) in map(fold, asked_for) or request.filters(label) or request.region in label.values:
+        return False
+    if not words.names_place(label.name) or label.name in words.IDENTIFIER or not is_numeric(label):
+        return False
+    # Codes of places are whole numbers. If no date comes twice, they must recur, and have no ages above them.
+    unlike_codes = len(label.values) > max(1, len(label) / 2) or re.search(r"\d\D*\d", label.name)
+    fractions = any(re.search(r"[.,]\d*[1-9]", cell) for cell in label.values)
+    return fractions or bool(unlike_codes and tells_apart(days.view(np.int64)))
+
+
 def _says_nothing_of_delays(dates: Column) -> bool:
     return dates.name in words.BIRTH or len(dates.values) == 1
 
@@ -266,14 +298,14 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
             return [], False
     days = days.view(np.int64)
     dates_repeat = not tells_apart(days)
-    if request.region_column is None and (places := count_column.place_columns(free)):
-        asked_for = any(respelt(column.name) == respelt(request.region or "") for column in places)
+    if request.region_column is None and (across := count_column.place_columns(free)):
+        asked_for = any(respelt(column.name) == respelt(request.region or "") for column in across)
         strata = [find_column(columns, name, "sum_over").codes for name in request.sum_over]
         # A table that names its places down a column does not also have them across the top.
-        labels = [each for each in columns if each not in places]
+        labels = [each for each in columns if each not in across]
         down = any(each.rows_equal(request.region).any() for each in labels if request.region is not None)
         if asked_for or (tells_apart(days, *strata) and not down and not request.others_dropped):
-            return places, True
+            return across, True
     candidates = count_column.count_candidates(free, dates_repeat=dates_repeat)
     people = any(count_column.numbers_people(column) for column in free if column not in candidates)
     if dates_repeat and people and not any(column.name in words.CASES for column in candidates):

@@ -90,6 +90,44 @@ def first_day(period: Period, style: str) -> datetime.date | None:
     return day if (day + datetime.timedelta(3)).year == year else None
 
 
+def in_calendar_year(periods: Collection[Period]) -> Period | None:
+    """A week over New Year that carries the year of its days, and so lies a year away from its neighbours."""
+    first, last = min(periods)[0], max(periods)[0]
+    # Each suspect, with the weeks that would be beside it in its true year and in the year that it carries.
+    suspects = [
+        (max(periods), (52, 53), {(last, 1), (last - 1, 51)}, {(last, 50), (last, 51)}),
+        (min(periods), (1,), {(first, 52), (first + 1, 2)}, {(first, 2), (first, 3)}),
+    ]
+    for period, numbers, true, carried in suspects:
+        if period[1] in numbers and not true.isdisjoint(periods) and carried.isdisjoint(periods):
+            return period
+    return None
+
+
+def with_year(headers: list[str], title: str, notes: list[str]) -> list[str]:
+    """Headers such as "Week 1", "Week 2" across a table, with the year that its title gives."""
+    found = [re.fullmatch(rf"(?![sv]\W?\d){WEEK_MARK}{_NUMBER}", fold(header)) for header in headers]
+    numbers = [int(week["number"]) for week in found if week]
+    if (
+        len(numbers) < 3
+        or min(numbers) < 1
+        or any(header in words.YEAR or header in words.DATE for header in headers)
+    ):
+        return headers
+    years = set(re.findall(rf"(?<!\d){_YEAR}(?![-/]?\d)", title))
+    if len(years) != 1 or numbers != sorted(numbers):
+        raise InputError(
+            "Weeks run across the top, but the table does not show one year for them. Write it in a title "
+            "above the header, or into each header, as in 2024-W01."
+        )
+    notes.append(f"the weeks are taken to be of {min(years)}, as the title says")
+    mark = "EW" if title in words.EPI_WEEK else "W"
+    return [
+        f"{min(years)} {mark}{week['number']}" if week else header
+        for header, week in zip(headers, found, strict=True)
+    ]
+
+
 def choose_calendar(
     periods: Collection[Period], header: str, weeks: str | None, usual: str = ""
 ) -> tuple[str, str]:

@@ -4,14 +4,15 @@ import re
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import date_columns, layouts
+from pymc_rt.reading import count_column, date_columns, layouts, periods
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column, find_column, names, repeated, stacked
 from pymc_rt.reading.dates import check_span, is_date, parse_dates, spacing
 from pymc_rt.reading.layouts import LongTable
-from pymc_rt.reading.messages import RowError, option, plural, quoted
+from pymc_rt.reading.messages import Caution, RowError, option, plural, quoted
 from pymc_rt.reading.numbers import is_numeric, parse_numbers
 from pymc_rt.reading.request import Request
 
@@ -27,6 +28,7 @@ class ReportRows:
     reported_from: str  # In words.
     wide: bool = False
     snapshots: bool = False  # Whether the headers say that each report repeats the counts so far.
+    by_week: bool = False  # Whether a report's date is the first day of the week in which it came.
 
 
 def find_reports(columns: list[Column], request: Request, wanted: str | None, notes: list[str]) -> ReportRows:
@@ -38,26 +40,25 @@ def find_reports(columns: list[Column], request: Request, wanted: str | None, no
     if len(dated) > 1 and (named is None or named in dated):
         return _across(columns, dated, [column.name for column in dated], request, notes)
     column = named or _report_column(columns, request)
-    layout = _with_reports(columns, column, request, notes)
+    layout, by_week = _with_reports(columns, column, request, notes)
     snapshots = column.name in words.SNAPSHOT or layout.records.header in words.CUMULATIVE
-    return ReportRows(layout, quoted(column.name), snapshots=snapshots)
+    return ReportRows(layout, quoted(column.name), snapshots=snapshots, by_week=by_week)
 
 
 def _delay_columns(columns: list[Column], first: Column | None) -> dict[Column, int]:
-    """Columns such as d0, d1, d2, each with its delay."""
+    """Columns such as d0, d1, d2, each with its delay. A d-1 holds what came before the period was over."""
     families: dict[str, dict[Column, int]] = {}
     for column in columns:
         if match := _DELAY_HEADER.fullmatch(column.name):
             families.setdefault(match["before"], {})[column] = int(match["delay"]) + len(match["over"])
     for prefix, family in families.items():
         delays = sorted(family.values())
-        regular = len(delays) > 1 and delays[0] <= 1 and set(np.diff(delays)) in ({1}, {7})
-        if (
-            regular
-            and prefix.strip() != "column"
-            and (first in family or (first is None and len(delays) > 2))
-        ):
-            return family
+        if len(delays) < 2 or delays[0] > 1 or set(np.diff(delays)) not in ({1}, {7}) or prefix == "column ":
+            continue
+        for minus in ("-", "−", "m", "minus", "minus_", "."):
+            family = {column: -delay for column, delay in families.get(prefix + minus, {}).items()} | family
+        if first in family or (first is None and len(family) > 2):
+            return dict(sorted(family.items(), key=lambda item: item[1]))
     return {}
 
 
@@ -92,29 +93,48 @@ def _across(
     """A column for each delay or each report date."""
     if request.count is not None:
         raise InputError(f"This table has a column for each report, so leave out {option('count')}.")
+    others = [column for column in columns if column not in across]
+    _note_unread([column for column in others if not request.filters(column)], across, notes)
     are_delays = all(len(label) < 5 for label in labels)
     filled = np.sum([column.rows_where(lambda cell: not words.is_missing(cell)) for column in across], axis=0)
     unit = "delay" if are_delays else "the header"
     if are_delays:
         # In a weekly table of daily delays, each row of the unfinished corner is seven cells shorter.
         corner = np.unique(filled[(filled > 0) & (filled < len(across))])
-        in_days = (len(corner) > 1 and (np.diff(corner) == 7).all()) or abs(
-            int(labels[1]) - int(labels[0])
-        ) == 7
+        in_days = (len(corner) > 1 and (np.diff(corner) == 7).all()) or int(labels[-1]) - int(labels[-2]) == 7
         if in_days or re.search(r"day|\d[ _]?d$", across[0].name, re.IGNORECASE):
             unit = "delay in days"
         elif re.search(r"week|\d[ _]?w$|^w", across[0].name, re.IGNORECASE):
             unit = "delay in weeks"
     reports = Column.of(unit, labels)
     reports = replace(reports, codes=np.repeat(reports.codes, len(filled)))
-    rest = repeated([column for column in columns if column not in across], len(across))
+    rest = repeated(others, len(across))
     long = [*rest, reports, stacked(across, "the table")]
-    layout = _with_reports(long, reports, replace(request, count="the table"), notes)
+    layout, by_week = _with_reports(long, reports, replace(request, count="the table"), notes)
     source = f"the columns {quoted(across[0].name)} to {quoted(across[-1].name)}"
-    return ReportRows(replace(layout, counts_from="the table"), source, wide=True, snapshots=not are_delays)
+    return ReportRows(
+        replace(layout, counts_from="the table"), source, wide=True, snapshots=not are_delays, by_week=by_week
+    )
 
 
-def _with_reports(columns: list[Column], column: Column, request: Request, notes: list[str]) -> LongTable:
+def _note_unread(others: list[Column], across: list[Column], notes: list[str]) -> None:
+    """Counts under a header such as "later" belong to the triangle, unless they are the sums of its rows."""
+    sums = sum(pd.to_numeric(column.values, errors="coerce")[column.codes] for column in across)
+    for column in count_column.count_candidates(others, dates_repeat=True):
+        cells = pd.to_numeric(column.values, errors="coerce")[column.codes]
+        if (cells < sums).any() and column.name not in words.OTHER_MEASURE:
+            notes.append(
+                Caution(
+                    f"{quoted(column.name)} is no delay or date of report, so its numbers are not in the "
+                    f"triangle. If they are cases, head it as {quoted(across[-1].name)} is headed."
+                )
+            )
+
+
+def _with_reports(
+    columns: list[Column], column: Column, request: Request, notes: list[str]
+) -> tuple[LongTable, bool]:
+    """The table, and whether its reports are dated by the start of their week."""
     if request.date is not None and find_column(columns, request.date, "date") is column:
         raise InputError(f"{option('date')} and {option('report_date')} must name different columns.")
     delays = [each.name for each in columns if each.name in words.DELAY and is_numeric(each)]
@@ -127,6 +147,9 @@ def _with_reports(columns: list[Column], column: Column, request: Request, notes
     if is_numeric(own) and not date_columns.date_columns([own], request.dates):
         reported = records.days + _delays(own, records.days, request)
         undated = undated and replace(undated, reported=undated.days)
+        by_week = (
+            layout.date_style in periods.NUMBERED_WEEKS or (request.dated_by or layout.dated_by) == "start"
+        )
     else:
         both = (
             own
@@ -138,6 +161,8 @@ def _with_reports(columns: list[Column], column: Column, request: Request, notes
             notes.append(dates.note)
         reported, later = np.split(dates.days[both.codes], [len(own)])
         undated = undated and replace(undated, reported=later)
+        side = date_columns.side_named(own.name) or request.dated_by or layout.dated_by
+        by_week = dates.style in periods.NUMBERED_WEEKS or (own.name in words.WEEK and side == "start")
     known = ~np.isnat(reported)
     if not known.any():
         raise InputError(
@@ -151,7 +176,8 @@ def _with_reports(columns: list[Column], column: Column, request: Request, notes
     check_span(np.concatenate([records.days[known], reported[known]]))
     labels = [label for label in records.labels if label is not own and label.name not in delays]
     records = replace(records, labels=labels, reported=reported).take(known)
-    return replace(layout, records=records, undated=undated)
+    by_week &= not (np.diff(reported[known]).astype(int) % 7).any()
+    return replace(layout, records=records, undated=undated), by_week
 
 
 def _delays(column: Column, days: np.ndarray, request: Request) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +12,7 @@ from pymc_rt.reading import places
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column, combined, count_distinct, names, tells_apart
 from pymc_rt.reading.cumulative import says_cumulative
+from pymc_rt.reading.dates import is_date, spacing
 from pymc_rt.reading.messages import RowError, option, plural, quoted
 from pymc_rt.reading.numbers import is_numeric
 from pymc_rt.reading.places import Records
@@ -33,38 +34,66 @@ def summed(records: Records, strata: Sequence[Column], cumulative: bool | None, 
     group = groups(records, strata)
     refuse_totals(records, strata, group)
     series = combined(group, *(stratum.codes for stratum in strata))
-    day_codes, days = pd.factorize(records.day_codes, sort=True)
+    days = _calendar(records.days)
+    day_codes = np.searchsorted(days, records.days)
     check_cells(len(days), series.max() + 1)
     matrix = np.full((len(days), series.max() + 1), np.nan)
-    listed = np.zeros(matrix.shape, dtype=bool)
-    matrix[day_codes, series], listed[day_codes, series] = records.values, True
+    absent = np.ones(matrix.shape, dtype=bool)
+    matrix[day_codes, series], absent[day_codes, series] = records.values, False
+    members = [np.unique(series[group == code]) for code in range(group.max() + 1)]
+    listed = np.column_stack([~absent[:, parts].all(axis=1) for parts in members])
     running = cumulative or (cumulative is None and records.header in words.CUMULATIVE)
     if not running and np.mean(records.values == 0) < 0.01:
-        known = pd.DataFrame(matrix).ffill()
-        may_be_totals = ~(known.diff() < 0).any(axis=None) and (known.diff() > 0).sum().max() > 3
-        omitted = ~listed & (known.min() <= _SMALL).to_numpy() & (cumulative is False or not may_be_totals)
+        omitted = _omitted_zeros(matrix, absent, members, cumulative)
+        if any(is_date(stratum.cell(0)) for stratum in strata):
+            omitted |= (
+                absent & listed[:, group[np.unique(series, return_index=True)[1]]]
+            )  # Reports of no case.
         matrix[omitted] = 0
-        if omitted.any():
-            notes.append(
-                f"{plural(int(omitted.sum()), 'absent row')} counted as 0, since the file lists no zeros"
-            )
-    group_of = group[np.unique(series, return_index=True)[1]]
+        listed |= np.column_stack([omitted[:, parts].all(axis=1) for parts in members])
+        if zeros := int(omitted.sum()):
+            notes.append(f"{plural(zeros, 'absent row')} counted as 0, since the file lists no zeros")
     withheld = places.withheld_cells(records, matrix.shape, day_codes, series)
-    members = [group_of == each for each in range(group.max() + 1)]
-    sums = np.column_stack([places.add_started(matrix[:, own], withheld[:, own]) for own in members])
-    cell = combined(day_codes, group)
-    rows = np.unique(cell, return_index=True)[1]
-    values = sums[day_codes[rows], group[rows]]
+    day, place = np.nonzero(listed)
+
+    def by_group(reduce: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        return np.column_stack([reduce(parts) for parts in members])[day, place]
+
+    values = by_group(lambda parts: places.add_started(matrix[:, parts], withheld[:, parts]))
     notes.append(f"summed over {names(strata)}")
-    if unknown := int((np.isnan(values) & (np.bincount(cell, ~np.isnan(records.values)) > 0)).sum()):
+    if unknown := int((np.isnan(values) & by_group(lambda parts: ~np.isnan(matrix[:, parts]).all(1))).sum()):
         notes.append(f"{plural(unknown, 'sum')} left blank because a part has no count")
-    kept = [
-        each
-        for each in records.labels
-        if each not in strata and count_distinct(cell, each.codes) == len(rows)
-    ]
-    hidden = None if records.withheld is None else np.bincount(cell, records.withheld) > 0
-    return replace(replace(records, labels=kept).take(rows), values=values, withheld=hidden)
+    kept = [label for label in records.labels if count_distinct(group, label.codes) == len(members)]
+    first_rows = np.unique(group, return_index=True)[1]
+    sums = replace(records, labels=[label for label in kept if label not in strata]).take(first_rows[place])
+    return replace(
+        sums, days=days[day], values=values, withheld=by_group(lambda parts: withheld[:, parts].any(1))
+    )
+
+
+def _calendar(days: np.ndarray) -> np.ndarray:
+    """The dates, with those that a daily or weekly table skips."""
+    days, step = np.unique(days), spacing(days)
+    if step not in (1, 7) or (np.diff(days).astype(int) % step).any():
+        return days
+    return np.arange(days[0], days[-1] + np.timedelta64(1, "D"), np.timedelta64(step, "D"))
+
+
+def _omitted_zeros(
+    matrix: np.ndarray, absent: np.ndarray, members: list[np.ndarray], cumulative: bool | None
+) -> np.ndarray:
+    """The absent cells, by date and series, that a table without zeros leaves out for having no case."""
+    known = pd.DataFrame(matrix).ffill()
+    omitted = absent & (known.min() <= _SMALL).to_numpy()
+    may_be_totals = not (known.diff() < 0).any(axis=None) and (known.diff() > 0).sum().max() > 3
+    sparse = any((absent[:, parts].any(axis=1) & ~absent[:, parts].all(axis=1)).any() for parts in members)
+    if not sparse or (may_be_totals and cumulative is None):
+        return np.zeros_like(absent)
+    for parts in members:
+        # Amid larger counts, a date without any row was not reported.
+        sums = pd.Series(np.nansum(matrix[:, parts], axis=1)).mask(absent[:, parts].all(axis=1))
+        omitted[np.ix_(sums.isna() & ~(np.fmin(sums.ffill(), sums.bfill()) <= _SMALL), parts)] = False
+    return omitted
 
 
 def groups(records: Records, strata: Sequence[Column]) -> np.ndarray:

@@ -16,6 +16,7 @@ import pandas as pd
 import python_calamine as calamine
 
 from pymc_rt.errors import InputError
+from pymc_rt.reading import periods
 from pymc_rt.reading.column import Column, as_text, frame_columns, stacked, trim
 from pymc_rt.reading.dates import is_date_or_period, is_serial_run
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
@@ -274,7 +275,13 @@ def find_table(
         raise InputError(f"The file has a header ({listing(top[-1])}) but no rows.")
     if len(columns) == 1 and (np.diff(rows) == 1).any():
         rows = np.arange(rows[0], rows[-1] + 1)  # In a bare column an empty line is a day without a count.
-    labels = top[header] if header is not None else [""] * len(columns)
+    labels = [""] * len(columns) if header is None else top[header]
+    if (
+        header is not None
+        and start < len(top)
+        and not any(is_date_or_period(cell, date_format) for cell in top[start])
+    ):
+        labels = periods.with_year(labels, " ".join(itertools.chain(*top[:header])), notes)
     columns = [replace(column.take(rows), name=label) for column, label in zip(columns, labels, strict=True)]
     if select is not None:
         keep = select(columns)

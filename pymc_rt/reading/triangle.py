@@ -318,6 +318,12 @@ def _as_of(
         raise InputError(
             f"{option('as_of')} is outside the data. Choose from {_date(earliest)} to {_date(covered)}."
         )
+    elapsed = (day - int(rows.report.min())) % 7
+    if reports.by_week and elapsed < 6 and not (so_far and reports.snapshots):
+        if day - elapsed <= earliest:
+            raise InputError(f"{option('as_of')} is within the first week of reports. Choose a later day.")
+        notes.append(f"the reports of the week from {_date(day - elapsed)} left out, since it was not over")
+        return day - elapsed - 1
     return day
 
 

@@ -171,3 +171,29 @@ def test_the_number_of_a_week_shows_which_end_its_date_is(read, first, side):
     days = pd.date_range(first, periods=5, freq="7D")
     table = pd.DataFrame({"date": days, "week": range(1, 6), "cases": [5, 9, 2, 7, 4]})
     assert read(table.to_csv(index=False)).attrs.get("dated_by") == side
+
+
+@pytest.mark.parametrize(
+    ("weeks", "named"),
+    [
+        ("2022,50 2022,51 2022,52 2023,1 2023,2 2023,52", "Week 52 of 2023.*of 2022"),
+        ("2024,1 2024,50 2024,51 2024,52 2025,1", "Week 1 of 2024.*of 2025"),
+    ],
+)
+def test_a_week_over_new_year_under_the_calendar_s_year_is_named(read, weeks, named):
+    with pytest.raises(InputError, match=named):
+        read("year,week,cases\n" + "".join(f"{week},5\n" for week in weeks.split()))
+
+
+@pytest.mark.parametrize(
+    ("title", "first"), [("Measles in 2024", "2024-01-08"), ("Epi weeks, 2024", "2024-01-07")]
+)
+def test_weeks_across_the_top_take_their_year_from_the_title(read, title, first):
+    table = "Town;Week 2;Week 3;Week 4;Total\nAsh;9;4;7;20\nElm;-;2;-;2\nTotal;9;6;7;22\n"
+    counts = read(f"{title}\n{table}")
+    assert counts.to_dict("list") == {"Ash": [9, 4, 7], "Elm": [0, 2, 0]}
+    assert list(counts.index) == list(pd.date_range(first, periods=3, freq="7D"))
+    assert read(f"{title}\n{table}", region="Total").tolist() == [9, 6, 7]
+    for unclear in ("", "Measles in 2023 and 2024\n", "Season 2023/24\n"):
+        with pytest.raises(InputError, match="one year"):
+            read(unclear + table)

@@ -95,3 +95,15 @@ def test_counties_that_share_a_name_are_kept_apart(read, table, cases):
 
 def test_the_kind_of_area_is_not_the_place(read, table):
     assert read(table("areaType,areaName,date,cases", "overview,UK,{d},{n}")).name == "UK"
+
+
+@pytest.mark.parametrize(
+    ("header", "cell"), [("adm_rate", "{rate:.2f}"), ("Adm_0_17", "{few}"), ("city traffic", "{many}")]
+)
+def test_a_measurement_under_a_place_word_is_no_place(read, table, cases, header, cell):
+    assert read(table(f"date,cases,{header}", "{d},{n}," + cell)).tolist() == cases
+
+
+def test_numbered_places_that_report_on_different_days_stay_apart(read):
+    text = "date,health area,cases\n" + "".join(f"2024-01-{day},{1 + day % 2},5\n" for day in range(10, 20))
+    assert list(read(text)) == ["1", "2"]

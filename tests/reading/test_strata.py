@@ -116,3 +116,34 @@ def test_imported_cases_in_a_line_list():
     text = "onset,imported\n2024-01-01,1\n2024-01-01,0\n2024-01-02,0\n2024-01-03,1\n"
     read = SignalFile(file=io.StringIO(text), imported="imported").read()
     assert (read.counts.tolist(), read.imported.tolist()) == ([2, 1, 1], [1, 0, 1])
+
+
+def without_zeros(**weekly):
+    weeks = pd.date_range("2023-03-04", periods=9, freq="7D")
+    rows = [
+        (week, place, sex, share)
+        for place, totals in weekly.items()
+        for week, total in zip(weeks, totals, strict=True)
+        for sex, share in (("F", total // 2), ("M", total - total // 2))
+        if share
+    ]
+    return pd.DataFrame(rows, columns=["date", "district", "sex", "new cases"]).to_csv(index=False)
+
+
+def test_weeks_without_a_row_are_zeros_in_a_table_that_lists_none(read):
+    quiet, busy = [0, 7, 3, 1, 0, 0, 0, 1, 0], [40, 31, 52, 44, 38, 47, 35, 41, 50]
+    assert read(without_zeros(A=quiet, B=busy), sum_over="sex").to_dict("list") == {"A": quiet, "B": busy}
+    assert read(without_zeros(A=quiet), sum_over="sex").tolist() == quiet[1:-1]
+
+
+def test_a_week_without_a_row_amid_large_counts_stays_blank(read):
+    counts = read(without_zeros(A=[1, 9, 80, 0, 120, 60, 20, 4, 1], B=[30] * 9), sum_over="sex")
+    np.testing.assert_array_equal(counts["A"][2:5], [80, np.nan, 120])
+
+
+def test_a_report_without_a_row_added_nothing(read):
+    days = pd.date_range("2024-01-01", periods=9)
+    rows = [
+        f"{day:%F},{day + pd.Timedelta(days=late):%F},{n}" for day in days for late, n in enumerate([90, 20])
+    ]
+    assert read("\n".join(["date,reported,cases", *rows]), sum_over="reported").tolist() == [110] * 9

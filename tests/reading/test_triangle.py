@@ -265,3 +265,28 @@ def test_snapshots_of_new_cases_are_not_added_up_when_called_not_cumulative():
     assert "read as snapshots" in str(found.attrs)
     added = read(long.drop(columns="delay").to_csv(index=False), cumulative=False)
     np.testing.assert_array_equal(added.sum(axis=1), wide.sum(axis=1))
+
+
+@pytest.mark.parametrize("pattern", ["d{}", "value_{}w", "delay {}"])
+@pytest.mark.parametrize("named", [False, True])
+def test_a_delay_before_zero_is_counted_at_zero(pattern, named):
+    wide = invented(7)[0]
+    table = wide.rename(columns=pattern.format)
+    table.insert(0, pattern.format(-1), 5)
+    found = read_triangle(table, report_date=pattern.format(-1) if named else None)
+    np.testing.assert_array_equal(found, wide + np.array([5, 0, 0, 0]))
+
+
+def test_counts_under_a_header_that_is_no_delay_are_warned_of():
+    table = invented(1)[0].add_prefix("d")
+    assert "'later' is no delay" in read_triangle(table.assign(later=3)).attrs["warnings"][0]
+    assert "warnings" not in read_triangle(table.assign(n=table.sum(axis=1))).attrs
+
+
+@pytest.mark.parametrize("spelling", ["%G-W%V", "%Y-%m-%d"])
+@pytest.mark.parametrize("as_of", ["2024-03-03", "2024-03-04", "2024-03-06", "2024-03-09"])
+def test_an_unfinished_week_of_reports_is_left_out(spelling, as_of):
+    long = invented(7)[1].drop(columns="delay")
+    table = long.rename(columns={"date": "week_start", "report_date": "report_week"})
+    found = read(table.to_csv(index=False, date_format=spelling), as_of=as_of)
+    assert found.sum(axis=1).to_dict() == snapshots(long)["2024-02-26"].to_dict()
