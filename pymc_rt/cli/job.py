@@ -15,7 +15,7 @@ from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.kinds import NUMBER, Kind, is_number, one_of
 from pymc_rt.options.table import OPTIONS, RunOptions, SignalOptions
-from pymc_rt.reading.holidays import is_code
+from pymc_rt.reading.side_files import is_code
 from pymc_rt.reading.source import fetch
 
 _TOP = {each.name: each.kind for each in RunOptions.declared() if each.in_jobs} | {"method": one_of("latent")}

@@ -18,8 +18,8 @@ from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import FitOptions
 from pymc_rt.reading import read_pairs
 from pymc_rt.reading.covariates import read_covariates
-from pymc_rt.reading.holidays import read_holiday_file
 from pymc_rt.reading.messages import listing, option, quoted
+from pymc_rt.reading.side_files import read_holiday_file
 from pymc_rt.report.words import Subject
 from pymc_rt.simulation import simulate
 

@@ -11,7 +11,7 @@ from pymc_rt.delays.serial_interval import SerialInterval, papers_interval_unles
 from pymc_rt.errors import InputError
 from pymc_rt.options.table import RunOptions
 from pymc_rt.reading import read_weights
-from pymc_rt.reading.holidays import is_code
+from pymc_rt.reading.side_files import is_code
 
 _INCUBATION = "incubation"
 

@@ -13,8 +13,7 @@ from pymc_rt.options.table import ReadingOptions, SignalOptions
 from pymc_rt.reading import read_triangle
 from pymc_rt.reading.column import Column
 from pymc_rt.reading.counts import counts_of
-from pymc_rt.reading.covariates import effect_column, effects_by_place
-from pymc_rt.reading.imported import with_imported
+from pymc_rt.reading.covariates import effect_column, effects_by_place, with_imported
 from pymc_rt.reading.levels import LevelOptions, levels_of
 from pymc_rt.reading.messages import option
 from pymc_rt.reading.places import UNNAMED

@@ -97,6 +97,10 @@ def find_column(columns: Sequence[Column], wanted: object, argument: str) -> Col
     return found[0]
 
 
+def take_rows(columns: Sequence[Column], rows: np.ndarray) -> list[Column]:
+    return list(columns) if rows.all() else [column.take(rows) for column in columns]
+
+
 def names(columns: Iterable[Column]) -> str:
     return listing(column.name for column in columns)
 
@@ -176,12 +180,12 @@ def selected(columns: Sequence[Column], where: Mapping[str, object], notes: list
     for name, value in where.items():
         column = find_column(columns, name, "where")
         matches = np.zeros(len(column), dtype=bool)
-        for each in _alternatives(column, value):
-            rows = keep & column.rows_equal(each)
+        for choice in _alternatives(column, value):
+            rows = keep & column.rows_equal(choice)
             if not rows.any():
-                hint = suggestions(str(each), column.take(keep).values)
+                hint = suggestions(str(choice), column.take(keep).values)
                 raise InputError(
-                    f"No row has {quoted(each)} in {quoted(column.name)} for {option('where')}. {hint}"
+                    f"No row has {quoted(choice)} in {quoted(column.name)} for {option('where')}. {hint}"
                 )
             if len(spellings := column.take(rows).unified().values) > 1:
                 notes.append(f"{listing(spellings)} taken as one")

@@ -65,7 +65,7 @@ def numbers_cases(column: Column, others: Sequence[Column]) -> bool:
     numbers = np.array([float(cell) for cell in cells])
     singular = column.name in _ONE_CASE and only_uses(column.name, _ONE_CASE, words.FILLER)
     consecutive = np.ptp(numbers) == len(numbers) - 1
-    personal = any(each.name in words.GROUP and len(each.values) > 1 for each in others)
+    personal = any(other.name in words.GROUP and len(other.values) > 1 for other in others)
     if singular and consecutive:
         return True
     if (singular and (personal or (np.diff(numbers) > 0).all())) or (consecutive and personal):
@@ -97,10 +97,14 @@ def count_candidates(columns: Sequence[Column], *, dates_repeat: bool) -> list[C
         found += [column for column in columns if column not in found and _withheld_cases(column)]
     # Row numbers, or case numbers in a line list; in a plain series, cases may well go 1, 2, 3.
     counters = [
-        each for each in found if is_row_counter(each) and (dates_repeat or each.name not in words.CASES)
+        column
+        for column in found
+        if is_row_counter(column) and (dates_repeat or column.name not in words.CASES)
     ]
     if dates_repeat:
-        counters += [each for each in found if line_lists.names_cases(each) and line_lists.numbers_rows(each)]
+        counters += [
+            column for column in found if line_lists.names_cases(column) and line_lists.numbers_rows(column)
+        ]
     rest = [column for column in found if column not in counters]
     return rest if rest or dates_repeat else found
 
@@ -108,9 +112,9 @@ def count_candidates(columns: Sequence[Column], *, dates_repeat: bool) -> list[C
 def place_columns(columns: Sequence[Column]) -> list[Column]:
     """The columns of a table with places across the top; none if the headers name measures."""
     numeric = [
-        each
-        for each in columns
-        if (is_numeric(each) or all(map(is_withheld, each.sample()))) and not is_calendar(each)
+        column
+        for column in columns
+        if (is_numeric(column) or all(map(is_withheld, column.sample()))) and not is_calendar(column)
     ]
     numeric = [column for column in numeric if not column.name.startswith(("column ", "Unnamed", "__index"))]
     # Among other two-letter codes, ID and MA are states.

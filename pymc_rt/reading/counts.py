@@ -33,6 +33,8 @@ _RESPELLINGS_NAMED = 5
 # Long enough to suggest a mistyped month or year.
 _LONG_GAP_DAYS = 60
 
+_WHAT_IS_MEASURED = words.Words("indicator variable metric measure type unit* einheit indicateur indicador")
+
 
 def read_counts(
     source: Source,
@@ -244,42 +246,32 @@ def _holds_totals(layout: LongTable, place: Column | None, table: pd.DataFrame, 
 def _full_calendar(layout: LongTable) -> np.ndarray:
     assert layout.calendar is not None
     days = np.unique(layout.calendar)
-    if layout.date_style == MONTHS:
-        return np.arange(
-            days[0].astype("datetime64[M]"), days[-1].astype("datetime64[M]") + np.timedelta64(1, "M")
-        ).astype(days.dtype)
     weekly = layout.date_style in NUMBERED_WEEKS or (
         len(days) > 3 and not (np.diff(days).astype(int) % 7).any()
     )
-    return np.arange(days[0], days[-1] + np.timedelta64(1, "D"), np.timedelta64(7 if weekly else 1, "D"))
-
-
-_WHAT_IS_MEASURED = words.Words("indicator variable metric measure type unit* einheit indicateur indicador")
+    step = "MS" if layout.date_style == MONTHS else "7D" if weekly else "D"
+    return pd.date_range(days[0], days[-1], freq=step).to_numpy().astype(days.dtype)
 
 
 def with_undated(records: Records, layout: LongTable, place: Column | None, request: Request) -> Records:
     """The records of the places selected, and after them those places' cases without a date."""
-    extra = layout.undated
-    if extra is not None and place is not None and request.region is not None:
-        extra = extra.take(_label(extra, place.name).rows_equal(place.values[0]))
-    if extra is None or not len(extra.days):
+    if (extra := layout.undated) is None:
         return records
+    if place is not None and request.region is not None:
+        extra = extra.take(find_column(extra.labels, place.name, "region").rows_equal(place.values[0]))
+    labels = {label.name: label for label in extra.labels}
 
-    def joined(own: np.ndarray | None, more: np.ndarray | None) -> np.ndarray | None:
-        return None if own is None or more is None else np.concatenate([own, more])
+    def joined(dated: np.ndarray | None, more: np.ndarray | None) -> np.ndarray | None:
+        return None if dated is None or more is None else np.concatenate([dated, more])
 
     return replace(
         records,
         days=np.concatenate([records.days, extra.days]),
         values=joined(records.values, extra.values),
-        labels=[stacked([each, _label(extra, each.name)], each.name) for each in records.labels],
+        labels=[stacked([label, labels[label.name]], label.name) for label in records.labels],
         reported=joined(records.reported, extra.reported),
         withheld=joined(records.withheld, np.zeros(len(extra.days), dtype=bool)),
     )
-
-
-def _label(records: Records, name: str) -> Column:
-    return next(each for each in records.labels if each.name == name)
 
 
 def counted_rows(records: Records, request: Request, notes: list[str]) -> np.ndarray:
@@ -307,12 +299,12 @@ def note_undated(records: Records, layout: LongTable, request: Request, notes: l
     )
     # Any other date that the cases have shows when they came, and that of the report shows it best.
     others = [
-        each
-        for each in date_columns.date_columns(records.labels, request.dates)
-        if each.name not in words.BIRTH and each.filled().mean() > 0.9
+        label
+        for label in date_columns.date_columns(records.labels, request.dates)
+        if label.name not in words.BIRTH and label.filled().mean() > 0.9
     ]
     if others:
-        column = max(others, key=lambda each: words.event_of(each.name) == "report")
+        column = max(others, key=lambda other: words.event_of(other.name) == "report")
         reported = date_columns.days_of(column, request.dates)
         line_lists.note_changed_share(reported, cases, missing, layout.dates_from, notes)
 
@@ -379,7 +371,7 @@ def described(
 ) -> dict[Hashable, object]:
     """The `attrs` of a result."""
     cautions = tuple(str(note) for note in notes if isinstance(note, Caution))
-    notes = [note for note in notes if not isinstance(note, Caution)]
+    notes = [note for note in dict.fromkeys(notes) if not isinstance(note, Caution)]
     lines = ["; ".join(parts) + ".", *([f"Notes: {'; '.join(notes)}."] if notes else []), *cautions]
     known = {
         "reading": "\n".join(lines + ([measures.warning(layout.level)] if layout.level else [])),

@@ -1,8 +1,9 @@
-"""The dated rows of a table, and the effects and covariates in them."""
+"""The dated rows of a table, and what they hold beside the counts: effects, covariates and imported cases."""
 
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,9 @@ from pymc_rt.errors import InputError
 from pymc_rt.reading import count_column, date_columns, places
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column, find_column, names, selected
-from pymc_rt.reading.counts import select_places
+from pymc_rt.reading.counts import counts_and_kind, counts_of, select_places
 from pymc_rt.reading.dates import DAY_NUMBERS, check_span, refuse_missing_year
+from pymc_rt.reading.layouts import COUNT_ROWS, to_long_form
 from pymc_rt.reading.level_values import holds_results
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.numbers import NumberStyle, is_flag, is_number, is_numeric, parse_numbers
@@ -27,6 +29,10 @@ from pymc_rt.tools.headers import fold
 _FRACTION = re.compile(r"[+−-]?0?[.,]0*[1-9]\d*")
 _LOG_OF = re.compile(r"log\((.+)\)")
 
+Table: TypeAlias = pd.Series | pd.DataFrame
+_ABROAD = words.Words("import* travel* abroad foreign overseas")
+_IMPORTED = "imported"
+
 
 @dataclass(frozen=True)
 class DatedRows:
@@ -37,7 +43,7 @@ class DatedRows:
     date_style: str
 
     def take(self, rows: np.ndarray) -> "DatedRows":
-        return replace(self, days=self.days[rows], columns=[each.take(rows) for each in self.columns])
+        return replace(self, days=self.days[rows], columns=[column.take(rows) for column in self.columns])
 
     @property
     def index(self) -> pd.Index:
@@ -56,14 +62,12 @@ def dated_rows(columns: list[Column], request: Request, notes: list[str]) -> Dat
             f"No dates were found in the columns {names(columns)}. Give each row its date, and if need be "
             f"name their column with {option('date')} and their pattern with {option('date_format')}."
         )
-    date, dates = time.column, time.read(style)
-    if dates.note:
-        notes.append(dates.note)
+    date, dates = time.column, time.read(style, notes)
     days, wanted = dates.days[date.codes], selected(columns, request.where, notes)
     undated = wanted & np.isnat(days)
-    others = [each for each in columns if each not in time.parts]
+    others = [other for other in columns if other not in time.parts]
     # Footers have no numbers, or no digit where the date would be.
-    filled = np.any([each.rows_where(is_number) for each in others], axis=0) if others else True
+    filled = np.any([other.rows_where(is_number) for other in others], axis=0) if others else True
     lost = undated & filled & date.rows_where(lambda cell: any(map(str.isdigit, cell)))
     if lost.any() or not (wanted & ~undated).any():
         cell = date.cell(int((lost if lost.any() else undated).argmax()))
@@ -106,7 +110,7 @@ def _without_percent_signs(column: Column) -> Column:
 def effect_column(columns: Sequence[Column], wanted: str) -> tuple[Column, bool]:
     """The column, and whether its logarithm is asked for, as in "log(tests)"."""
     inner = _LOG_OF.fullmatch(wanted.strip())
-    if inner is None or any(fold(each.name) == fold(wanted) for each in columns):
+    if inner is None or any(fold(column.name) == fold(wanted) for column in columns):
         return find_column(columns, wanted, "effects"), False
     return find_column(columns, inner[1], "effects"), True
 
@@ -140,11 +144,11 @@ def effects_by_place(
     found = {}
     for name in table.columns:
         # Places across the top share the effects of each row.
-        if name == places.UNNAMED or any(each.name == name for each in rows.columns):
+        if name == places.UNNAMED or any(column.name == name for column in rows.columns):
             found[name] = effects
         else:
-            own = replace(request, region=name)
-            place = select_places(records, own, [])[0]
+            for_place = replace(request, region=name)
+            place = select_places(records, for_place, [])[0]
             assert place is not None
             found[name] = effects[place.rows_of_place(name)]
     return found
@@ -204,6 +208,93 @@ def read_covariates(source: Source, request: Request, regions: Sequence[str]) ->
 
 def _place_column(rows: DatedRows) -> Column | None:
     # A column such as "state of emergency" is no place.
-    named = [each for each in rows.columns if words.names_place(each.name) and not is_flag(each)]
-    found = [each for each in named if not holds_results(each) or places.numbers_places(each, rows.days)]
-    return min(found, key=lambda each: is_numeric(each) and not places.heads_codes(each.name), default=None)
+    named = [column for column in rows.columns if words.names_place(column.name) and not is_flag(column)]
+    found = [
+        column for column in named if not holds_results(column) or places.numbers_places(column, rows.days)
+    ]
+    return min(
+        found, key=lambda column: is_numeric(column) and not places.heads_codes(column.name), default=None
+    )
+
+
+def with_imported(
+    columns: list[Column], request: Request, notes: list[str], header: str
+) -> tuple[Table, Table]:
+    """Local plus imported cases, and the imported. The column holds their number, or marks their rows."""
+    column = find_column(columns, header, "imported")
+    if request.count is not None and words.fold(request.count) == words.fold(column.name):
+        raise InputError(f"{option('count')} and {option('imported')} must name different columns.")
+    of_counts = replace(request, reserved=[*request.reserved, column.name])
+    layout = to_long_form(columns, of_counts, [])
+    if layout.calendar is not None:
+        return _by_marks(columns, column, replace(request, count=COUNT_ROWS), notes)
+    if not is_numeric(column):
+        return _by_marks(columns, column, request, notes)
+    counts, running = counts_and_kind(columns, of_counts, notes)
+    other = replace(request, count=column.name, cumulative=column.name in words.CUMULATIVE)
+    imported = counts_of(columns, other, [])
+    if running and not other.cumulative and column.name not in words.NEW and _never_fall(imported):
+        imported = counts_of(columns, replace(other, cumulative=True), [])
+    imported = imported.reindex_like(counts)
+    blank = _count(imported.isna() & counts.notna())
+    said = [f"{plural(blank, 'blank')} in {quoted(column.name)} taken as 0"] if blank else []
+    imported = imported.fillna(0).where(counts.notna())
+    attrs, name = dict(counts.attrs), layout.records.header
+    exceeded = _count(imported > counts.clip(lower=0))
+    if (name in words.LOCAL and name not in words.TOTAL) or (exceeded and name not in words.TOTAL):
+        reason = "" if name in words.LOCAL else f", since it is the smaller on {plural(exceeded, 'date')}"
+        said.append(
+            f"{quoted(column.name)} was added to {quoted(name)}, which holds the local cases only{reason}"
+        )
+        counts = counts + imported
+    else:
+        said.append(f"{quoted(name)} is taken to include {quoted(column.name)}: if not, call it 'local'")
+    counts.attrs = attrs | {"reading": f"{attrs['reading']}\nImported cases: {'; '.join(said)}."}
+    return counts, imported
+
+
+def _count(marks: Table) -> int:
+    return int(marks.to_numpy().sum())
+
+
+def _never_fall(values: Table) -> bool:
+    steps = values.ffill().diff()
+    return _count(steps < 0) <= 0.05 * _count(steps > 0)
+
+
+def _is_imported(cell: str, header: str) -> bool:
+    # The first word answers in "Yes, from Spain".
+    for text in (cell, *words.words_of(cell)[:1]):
+        if (answer := words.yes_or_no(text)) is not None:
+            return answer
+    if words.is_missing(cell) or cell in words.LOCAL or cell in words.NEGATION or "unknown" in cell.lower():
+        return False
+    if cell in _ABROAD:
+        return True
+    raise RowError(
+        f"{quoted(cell)} in {quoted(header)} does not say whether a case was imported. Write 'yes' or 'no', "
+        f"or choose another column with {option('imported')}."
+    )
+
+
+def _by_marks(
+    columns: list[Column], column: Column, request: Request, notes: list[str]
+) -> tuple[Table, Table]:
+    marks = column.mapped(lambda cell: _IMPORTED if _is_imported(cell, column.name) else cell)
+    columns = [marks if other is column else other for other in columns]
+    counts, running = counts_and_kind(
+        columns, replace(request, sum_over=[*request.sum_over, column.name]), notes
+    )
+    imported = counts * 0
+    if _IMPORTED in marks.values:
+        # The place asked for may have no imported case.
+        marked = replace(request, where={**request.where, column.name: _IMPORTED})
+        place = to_long_form(columns, marked, []).records.labels
+        if request.region is None or any(label.rows_equal(request.region).any() for label in place):
+            found = counts_of(columns, replace(marked, cumulative=running), [])
+            found = found.to_frame() if counts.ndim > found.ndim else found
+            imported = found.reindex_like(counts).fillna(0).where(counts.notna())
+    counts.attrs["reading"] += (
+        f"\nImported cases: {imported.fillna(0).to_numpy().sum():g}, marked in {quoted(column.name)}."
+    )
+    return counts, imported

@@ -24,6 +24,10 @@ _ENOUGH_RISES_WITH_FALLS = 50
 _NEXT_TO_NOTHING = 5
 _SLOW_GROWTH = 0.03
 
+_OF_A_FLAG = words.Words("is ist est es part flag indicator series")
+_YEAR_TO_DATE = re.compile(r"\b(ytd|(year|season) to date|running totals?)\b")
+_PERIODIC = (words.NEW, words.WEEK, words.DAY, words.Words("incidence increment* period hebdo* semanal*"))
+
 
 def split_series(values: np.ndarray, days: np.ndarray, series: np.ndarray) -> list[np.ndarray]:
     """The known values of each series, oldest first."""
@@ -90,7 +94,7 @@ def is_cumulative(series: Sequence[np.ndarray], header: str, *, trust_few: bool 
     elif rises < _TOO_FEW_RISES:
         if trust_few:
             return False
-    elif header not in words.TOTAL and all(_falls_are_real(each) for each in series if np.ptp(each)):
+    elif header not in words.TOTAL and all(_falls_are_real(values) for values in series if np.ptp(values)):
         return False
     elif share <= _RARE_FALLS and rises >= (_ENOUGH_RISES_WITH_FALLS if falls else _ENOUGH_RISES):
         # A smooth wave just past its peak has few falls too, but all in a row.
@@ -147,11 +151,6 @@ def new_counts(totals: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return pd.DataFrame(result, index=totals.index, columns=totals.columns)
 
 
-_OF_A_FLAG = words.Words("is ist est es part flag indicator series")
-_YEAR_TO_DATE = re.compile(r"\b(ytd|(year|season) to date|running totals?)\b")
-_PERIODIC = (words.NEW, words.WEEK, words.DAY, words.Words("incidence increment* period hebdo* semanal*"))
-
-
 def says_cumulative(text: str) -> bool:
     return (
         text in words.CUMULATIVE or bool(_YEAR_TO_DATE.search(words.spaced(text)))
@@ -174,9 +173,9 @@ def _cumulative_rows(column: Column, columns: Sequence[Column]) -> np.ndarray | 
             return column.rows_where(says_yes)
         # A total of one case or death is also a column of 0 and 1, but no row then counts more.
         larger = any(
-            each.name in words.CASES or each.name in words.VALUE
-            for each in columns
-            if any(cell.isdecimal() and int(cell) > 1 for cell in each.sample())
+            other.name in words.CASES or other.name in words.VALUE
+            for other in columns
+            if any(cell.isdecimal() and int(cell) > 1 for cell in other.sample())
         )
         bare = not _measure(column.name) and len(column.values) == 2
         return column.rows_where(says_yes) if bare and larger else None

@@ -50,11 +50,11 @@ class TimeColumn:
     parts: Sequence[Column]
     numbers_days: bool = False
 
-    def read(self, style: DateStyle) -> Dates:
+    def read(self, style: DateStyle, notes: list[str]) -> Dates:
         """A date for each distinct cell."""
         if self.numbers_days:
             return _day_numbers(self.column)
-        return parse_dates(list(self.column.values), self.column.name, style)
+        return parse_dates(list(self.column.values), self.column.name, style, notes)
 
 
 def usual_calendar(columns: Sequence[Column]) -> str:
@@ -81,9 +81,9 @@ def find_time(columns: Sequence[Column], wanted: str | None, style: DateStyle) -
         return TimeColumn(column, [column])
     if assembled := _assembled(columns, style):
         return assembled
-    plain = [each for each in columns if not is_numeric(each) or not _names_quantity(each.name)]
-    found = [each for each in plain if len(columns) > 1 and are_periods(list(each.values), each.name)]
-    found = found or [each for each in columns[:-1] if is_serial_run(list(each.values[:2000]))]
+    plain = [other for other in columns if not is_numeric(other) or not _names_quantity(other.name)]
+    found = [other for other in plain if len(columns) > 1 and are_periods(list(other.values), other.name)]
+    found = found or [other for other in columns[:-1] if is_serial_run(list(other.values[:2000]))]
     if found:
         return TimeColumn(found[0], found[:1])
     for column in columns if len(columns) > 1 else ():
@@ -118,7 +118,7 @@ def _names_quantity(header: str) -> bool:
 def days_of(column: Column, style: DateStyle) -> np.ndarray:
     """Each row's date, or none at all if the column cannot be read."""
     try:
-        return parse_dates(list(column.values), column.name, style).days[column.codes]
+        return parse_dates(list(column.values), column.name, style, []).days[column.codes]
     except InputError:
         return np.full(len(column), "NaT", dtype="datetime64[D]")
 
@@ -168,10 +168,14 @@ def _is_quantity(header: str) -> bool:
 
 def year_columns(columns: Sequence[Column]) -> list[Column]:
     """Columns of years, known by their header or by holding a few years, each on many rows."""
-    found = [each for each in columns if not _is_quantity(each.name) and _whole_numbers(each, 1800, 2100)]
-    named = [each for each in found if each.name in words.YEAR]
+    found = [
+        column for column in columns if not _is_quantity(column.name) and _whole_numbers(column, 1800, 2100)
+    ]
+    named = [column for column in found if column.name in words.YEAR]
     return named or [
-        each for each in found if len(each.values) <= len(each) / 3 and each.name not in words.IDENTIFIER
+        column
+        for column in found
+        if len(column.values) <= len(column) / 3 and column.name not in words.IDENTIFIER
     ]
 
 
@@ -184,11 +188,13 @@ def _assembled(
     years = year_columns(columns)
     if not years:
         return None
-    rest = [each for each in columns if each not in years and not _is_quantity(each.name)]
-    rest = [each for each in rest if len(each.values) < 70 and _whole_numbers(each.mapped(_number), 0, 99)]
-    rest.sort(key=lambda each: each is not wanted)
+    rest = [column for column in columns if column not in years and not _is_quantity(column.name)]
+    rest = [
+        column for column in rest if len(column.values) < 70 and _whole_numbers(column.mapped(_number), 0, 99)
+    ]
+    rest.sort(key=lambda column: column is not wanted)
     month, day, week, epi_week = (
-        next((each for each in rest if each.name in unit), None)
+        next((column for column in rest if column.name in unit), None)
         for unit in (words.MONTH, words.DAY, words.WEEK, words.EPI_WEEK)
     )
     # With a calendar of weeks, the column that was named numbers them, whatever its header.
@@ -203,7 +209,7 @@ def _assembled(
         return None
     # Of ISO_YEAR and MMWR_YEAR, the one that goes with the week.
     year = max(
-        years, key=lambda each: len(set(words.words_of(each.name)) & set(words.words_of(parts[0].name)))
+        years, key=lambda column: len(set(words.words_of(column.name)) & set(words.words_of(parts[0].name)))
     )
     parts = [year, *parts]
     if wanted is not None and wanted not in parts:
@@ -221,12 +227,12 @@ def _joined(parts: Sequence[Column], pattern: str) -> Column:
 def refuse_longer_units(numbering: Column, columns: Sequence[Column]) -> None:
     """Rows that may be weeks, months or years must not pass for days."""
     named = [
-        each
-        for each in columns
-        if any(each.name in unit for unit in words.LONGER_THAN_DAYS) and not _is_quantity(each.name)
+        column
+        for column in columns
+        if any(column.name in unit for unit in words.LONGER_THAN_DAYS) and not _is_quantity(column.name)
     ]
     if units := [
-        each for each in named if each.name not in words.EPI_WEEK or each is numbering
+        column for column in named if column.name not in words.EPI_WEEK or column is numbering
     ] or year_columns(columns):
         raise InputError(
             f"{quoted(units[0].name)} numbers the rows but does not date them, and rows without dates "

@@ -26,6 +26,25 @@ _ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1
 
 _Parts = tuple[str, str, str]
 
+_CLOCK = re.compile(
+    r"[T ](\d\d):(\d\d)(?::(\d\d)(?:\.0+)?)? ?(?:(Z|UTC|GMT|[+-]00:?(?:00)?)|([+-]\d.*))?$", re.IGNORECASE
+)
+_UNIX = re.compile(r"1\d{9}(000)?")
+_HOUR, _DAY = 3600, 86400
+# No zone is more than 14 hours ahead.
+_EARLIEST = 10 * _HOUR
+# Without a change of clocks, these hours are likelier to be a noon or a time of publication than the
+# midnight of the few zones that have it then. Europe, India and East Asia have theirs at other times.
+_LIKELIER_AS_WRITTEN = {hour * _HOUR for hour in (10, 11, 12, 13, 14, 17, 18, 19, 20)}
+# An outbreak with this many cases on its last dates has not faded out, so a silence after them is no lull.
+_BUSY_CASES, _BUSY_DATES = 50, 7
+# Strays are at most this many cases, or this share of those on the busy dates.
+_FEW_CASES, _FEW_SHARE = 3, 0.01
+# The silence must outlast by this many days all those between this many dates before it, as weekends.
+_MORE_SILENT_DAYS, _HABIT_DATES = 2, 28
+# A jump of this many days from one row to the next may be a wrong year.
+_YEAR_JUMP = 300
+
 
 @dataclass(frozen=True)
 class Dates:
@@ -33,7 +52,6 @@ class Dates:
 
     days: np.ndarray
     style: str = ""
-    note: str = ""
 
 
 @dataclass(frozen=True)
@@ -164,16 +182,14 @@ def are_dates(cells: Sequence[str], header: str, date_format: str | None) -> boo
     return named and header not in vocabulary.OTHER_MEASURE and _mostly(cells, _from_serial)
 
 
-def parse_dates(cells: Sequence[str], header: str, style: DateStyle) -> Dates:
+def parse_dates(cells: Sequence[str], header: str, style: DateStyle, notes: list[str]) -> Dates:
     """Read the distinct cells of one column. A cell shaped like a date that is none raises."""
-    if style.pattern is not None:
-        written = _by_pattern(cells, header, style.pattern)
-    elif are_periods(cells, header):
-        return _as_periods(cells, header, style)
-    else:
-        written = _as_written(cells, header)
-    days, note = local_days(cells, written.days, header, guess=style.pattern is None)
-    return Dates(days, written.style, note)
+    if style.pattern is None and are_periods(cells, header):
+        return _as_periods(cells, header, style, notes)
+    written = (
+        _as_written(cells, header) if style.pattern is None else _by_pattern(cells, header, style.pattern)
+    )
+    return Dates(_local_days(cells, written.days, header, notes, guess=style.pattern is None), written.style)
 
 
 def _as_written(cells: Sequence[str], header: str) -> Dates:
@@ -200,7 +216,14 @@ def _as_written(cells: Sequence[str], header: str) -> Dates:
             f"{quoted(invalid[0])} in {quoted(header)} is not a valid date{order and f' when read {order}'}."
             f"{others} Correct it, or blank it to leave its row out."
         )
-    _refuse_mangled(cells, _as_days(days), np.array([cell in numeric for cell in cells], dtype=bool), header)
+    # A spreadsheet rewrites the dates that fit its own pattern, wrongly, and leaves the others as text.
+    read = {cell: day for cell, day in zip(cells, days, strict=True) if day}
+    rewritten, in_rows = [cell for cell in read if cell not in numeric], list(dict.fromkeys(read.values()))
+    if numeric and rewritten and sorted(in_rows) not in (in_rows, in_rows[::-1]):
+        raise RowError(
+            f"The dates in {quoted(header)} mix patterns ({listing([next(iter(numeric)), rewritten[0]])}) "
+            "and are out of order, as when a spreadsheet has misread some. Write them all as YYYY-MM-DD."
+        )
     return Dates(_as_days(days), order if any(forms) else "serial numbers")
 
 
@@ -223,19 +246,19 @@ def _by_pattern(cells: Sequence[str], header: str, pattern: str) -> Dates:
     return Dates(_as_days(days), periods.MONTHS if monthly else pattern)
 
 
-def _as_periods(cells: Sequence[str], header: str, given: DateStyle) -> Dates:
+def _as_periods(cells: Sequence[str], header: str, given: DateStyle, notes: list[str]) -> Dates:
     read = next(
-        (each for each in (periods.marked_week, periods.marked_month) if _mostly(cells, each)),
+        (reader for reader in (periods.marked_week, periods.marked_month) if _mostly(cells, reader)),
         periods.year_and_number,
     )
     found = [read(cell) or periods.year_and_number(cell) for cell in cells]
     known = set(filter(None, found))
-    style, note = periods.MONTHS, ""
+    style = periods.MONTHS
     if read is periods.marked_week or (
         read is periods.year_and_number
         and periods.are_weeks(known, header, given.weeks, next(filter(read, cells)))
     ):
-        style, note = periods.choose_calendar(known, header, given.weeks, given.usual_calendar)
+        style = periods.choose_calendar(known, header, given.weeks, given.usual_calendar, notes)
         if stray := periods.in_calendar_year(known):
             year, week = stray
             raise RowError(
@@ -246,32 +269,19 @@ def _as_periods(cells: Sequence[str], header: str, given: DateStyle) -> Dates:
     days = [period and periods.first_day(period, style) for period in found]
     for cell, period, day in zip(cells, found, days, strict=True):
         if period and day is None:
-            others = {name: each for name, each in periods.CALENDARS.items() if style != periods.MONTHS}
-            fits = [name for name, each in others.items() if all(periods.first_day(p, each) for p in known)]
+            others = {
+                name: calendar for name, calendar in periods.CALENDARS.items() if style != periods.MONTHS
+            }
+            fits = [
+                name
+                for name, calendar in others.items()
+                if all(periods.first_day(p, calendar) for p in known)
+            ]
             remedy = f", or set {option('weeks')} to {fits[0]!r}" if fits else ""
             raise RowError(
                 f"{quoted(cell)} in {quoted(header)} is not among that year's {style}. Correct it{remedy}."
             )
-    return Dates(_as_days(days), style, note)
-
-
-def _refuse_mangled(cells: Sequence[str], days: np.ndarray, is_numeric: np.ndarray, header: str) -> None:
-    """A spreadsheet rewrites the dates that fit its own pattern, wrongly, and leaves the others as text."""
-    known = ~np.isnat(days)
-    plain, rewritten = days[is_numeric], days[known & ~is_numeric]
-    if len(plain) < 2 or not len(rewritten) or np.isin(rewritten, plain).mean() > 0.5:
-        return
-    if _is_sorted(plain) and not _is_sorted(days[known]):
-        first, second = cells[int(is_numeric.argmax())], cells[int((known & ~is_numeric).argmax())]
-        raise RowError(
-            f"The dates in {quoted(header)} mix patterns ({quoted(first)}, {quoted(second)}) and are out of "
-            "order, as when a spreadsheet has misread some. Write them all as YYYY-MM-DD."
-        )
-
-
-def _is_sorted(days: np.ndarray) -> bool:
-    steps = np.diff(days).astype(int)
-    return bool((steps >= 0).all() or (steps <= 0).all())
+    return Dates(_as_days(days), style)
 
 
 def _in_order(parts: _Parts, order: str) -> datetime.date | None:
@@ -339,66 +349,41 @@ def spacing(days: np.ndarray) -> int:
     return int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else 1
 
 
-_CLOCK = re.compile(
-    r"[T ](\d\d):(\d\d)(?::(\d\d)(?:\.0+)?)? ?(?:(Z|UTC|GMT|[+-]00:?(?:00)?)|([+-]\d.*))?$", re.IGNORECASE
-)
-_UNIX = re.compile(r"1\d{9}(000)?")
-_HOUR, _DAY = 3600, 86400
-# No zone is more than 14 hours ahead.
-_EARLIEST = 10 * _HOUR
-# Without a change of clocks, these hours are likelier to be a noon or a time of publication than the
-# midnight of the few zones that have it then. Europe, India and East Asia have theirs at other times.
-_LIKELIER_AS_WRITTEN = {hour * _HOUR for hour in (10, 11, 12, 13, 14, 17, 18, 19, 20)}
-_LEAST_DATES = 3
+def _local_days(
+    cells: Sequence[str], days: np.ndarray, header: str, notes: list[str], *, guess: bool
+) -> np.ndarray:
+    """Local midnights written in UTC fall, east of Greenwich, on the day before the one that they mean.
 
-
-def local_days(cells: Sequence[str], days: np.ndarray, header: str, *, guess: bool) -> tuple[np.ndarray, str]:
-    """The days that the cells mean, and a note. Without `guess`, only a change of clocks is evidence."""
+    Without `guess`, only a change of clocks is evidence of them.
+    """
     known = np.flatnonzero(~np.isnat(days))
     seconds, in_utc = np.zeros(len(days), dtype=int), False
-    times: set[int] = set()
     for row in known.tolist():
         if _UNIX.fullmatch(cells[row]):
             seconds[row], in_utc = int(cells[row][:10]) % _DAY, True
         elif clock := _CLOCK.search(cells[row]):
             if clock[5]:
-                return days, ""
+                return days
             seconds[row] = int(clock[1]) * _HOUR + int(clock[2]) * 60 + int(clock[3] or 0)
             in_utc |= bool(clock[4])
-        times.add(int(seconds[row]))
-        if len(times) > 2:
-            return days, ""
+    times = set(seconds[known].tolist())
     proven = len(times) == 2
-    if len(known) < _LEAST_DATES or max(times) < _EARLIEST or not (proven or (in_utc and guess)):
-        return days, ""
-    if not _are_midnights_somewhere(days[known].astype(int) * _DAY + seconds[known]):
-        return days, ""
+    if len(known) < 3 or len(times) > 2 or max(times) < _EARLIEST or not (proven or (in_utc and guess)):
+        return days
+    stamps = (days[known].astype(int) * _DAY + seconds[known]).tolist()
+    if not any(
+        all(datetime.datetime.fromtimestamp(stamp, zone).time() == datetime.time() for stamp in stamps)
+        for zone in map(zoneinfo.ZoneInfo, zoneinfo.available_timezones())
+    ):
+        return days
     offsets = " and ".join(f"UTC+{ahead / _HOUR:g}" for ahead in sorted(-time % _DAY for time in times))
     midnights = f"midnights in the time zone {offsets}"
     if not proven and times <= _LIKELIER_AS_WRITTEN:
-        return days, f"if the times in {quoted(header)} are {midnights}, each date is a day early"
+        notes.append(f"if the times in {quoted(header)} are {midnights}, each date is a day early")
+        return days
     undo = "" if proven else f" (to keep the days as written, set {option('date_format')})"
-    later = (seconds >= _EARLIEST).astype(int).astype("timedelta64[D]")
-    return days + later, f"the times in {quoted(header)} are taken for {midnights}{undo}"
-
-
-def _are_midnights_somewhere(stamps: np.ndarray) -> bool:
-    zones = map(zoneinfo.ZoneInfo, zoneinfo.available_timezones())
-    seconds = stamps.tolist()
-    return any(
-        all(datetime.datetime.fromtimestamp(each, zone).time() == datetime.time() for each in seconds)
-        for zone in zones
-    )
-
-
-# An outbreak with this many cases on its last dates has not faded out, so a silence after them is no lull.
-_BUSY_CASES, _BUSY_DATES = 50, 7
-# Strays are at most this many cases, or this share of those on the busy dates.
-_FEW_CASES, _FEW_SHARE = 3, 0.01
-# The silence must outlast by this many days all those between this many dates before it, as weekends.
-_MORE_SILENT_DAYS, _HABIT_DATES = 2, 28
-# A jump of this many days from one row to the next may be a wrong year.
-_YEAR_JUMP = 300
+    notes.append(f"the times in {quoted(header)} are taken for {midnights}{undo}")
+    return days + (seconds >= _EARLIEST).astype(int).astype("timedelta64[D]")
 
 
 class Strays(NamedTuple):

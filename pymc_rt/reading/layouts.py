@@ -1,7 +1,6 @@
 """Bring each layout of table into long form."""
 
 import re
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,9 +9,17 @@ import numpy as np
 from pymc_rt.errors import InputError
 from pymc_rt.reading import count_column, date_columns, measures
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, find_column, names, repeated, selected, stacked, tells_apart
+from pymc_rt.reading.column import (
+    Column,
+    find_column,
+    names,
+    repeated,
+    selected,
+    stacked,
+    take_rows,
+    tells_apart,
+)
 from pymc_rt.reading.dates import (
-    Dates,
     are_periods,
     check_span,
     is_date,
@@ -23,15 +30,7 @@ from pymc_rt.reading.dates import (
 )
 from pymc_rt.reading.line_lists import refuse_lost_dates, undated_cases
 from pymc_rt.reading.messages import listing, option, plural, quoted
-from pymc_rt.reading.numbers import (
-    NumberStyle,
-    blanked,
-    is_number,
-    is_numeric,
-    is_withheld,
-    parse_numbers,
-    withheld_rows,
-)
+from pymc_rt.reading.numbers import NumberStyle, is_number, is_numeric, is_withheld, parse_counts
 from pymc_rt.reading.places import Records
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.vocabulary import is_missing, respelt
@@ -78,14 +77,11 @@ def _long_form(columns: list[Column], request: Request, notes: list[str]) -> Lon
 
 def _dated_headers(columns: list[Column], request: Request) -> list[Column]:
     across = [column for column in columns if is_date(column.name, request.dates.pattern)]
-    if not across and is_serial_run([column.name for column in columns]):
+    headers = [column.name for column in columns]
+    if not across and is_serial_run(headers):
         return [column for column in columns if is_number(column.name)]
     # Six-digit codes of places run on just as weeks do, but have the dates beside them.
-    if (
-        not across
-        and are_periods([each.name for each in columns], "")
-        and not date_columns.date_columns(columns, request.dates)
-    ):
+    if not across and are_periods(headers, "") and not date_columns.date_columns(columns, request.dates):
         return [column for column in columns if are_periods([column.name], "month")]
     return across
 
@@ -93,23 +89,8 @@ def _dated_headers(columns: list[Column], request: Request) -> list[Column]:
 def _counted(
     days: np.ndarray, cells: Column, labels: list[Column], header: str, style: NumberStyle, notes: list[str]
 ) -> Records:
-    withheld = withheld_rows(cells)
-    values = parse_numbers(blanked(cells, withheld), style, notes)
-    if withheld.any() and np.isnan(values).all():
-        raise InputError(
-            f"Every count is withheld, as is {quoted(cells.cell(int(withheld.argmax())))} in "
-            f"{quoted(cells.name)}. Use a table of longer periods or larger places."
-        )
-    return Records(days, values, labels, header, withheld=withheld if withheld.any() else None)
-
-
-def _take(columns: Sequence[Column], rows: np.ndarray) -> list[Column]:
-    return list(columns) if rows.all() else [column.take(rows) for column in columns]
-
-
-def _note(dates: Dates, notes: list[str]) -> None:
-    if dates.note:
-        notes.append(dates.note)
+    values, withheld = parse_counts(cells, style, notes)
+    return Records(days, values, labels, header, withheld=withheld)
 
 
 def _dates_across(
@@ -120,12 +101,11 @@ def _dates_across(
             f"This table has a column for each date, so {option('count')} does not apply. "
             f"Choose rows with {option('region')} or {option('where')}."
         )
-    dates = parse_dates([column.name for column in across], "the header", request.dates)
-    _note(dates, notes)
+    dates = parse_dates([column.name for column in across], "the header", request.dates, notes)
     dated = set(across)
     labels = [column for column in columns if column not in dated]
     for down in date_columns.date_columns(labels, request.dates):
-        first = down is columns[0] and not any(words.names_place(each.name) for each in labels)
+        first = down is columns[0] and not any(words.names_place(label.name) for label in labels)
         if first and len(down.values) > 1 and not words.names_snapshot(down.name):
             raise InputError(
                 f"There are dates both in the header and in {quoted(down.name)}, as in a table of snapshots. "
@@ -151,7 +131,7 @@ def _dates_across(
     keep &= has_counts
     if any(words.is_total(label.name, "") for label in labels):
         cells, keep = _without_margins(cells, labels, keep, request, notes)
-    cells, labels = cells.take(np.tile(keep, len(across))), repeated(_take(labels, keep), len(across))
+    cells, labels = cells.take(np.tile(keep, len(across))), repeated(take_rows(labels, keep), len(across))
     records = _counted(np.repeat(dates.days, keep.sum()), cells, labels, "", request.numbers, notes)
     return LongTable(records, "the table", "the header", dates.style)
 
@@ -183,8 +163,7 @@ def _note_strays(days: np.ndarray, notes: list[str]) -> None:
 def _dates_down(
     columns: list[Column], time: date_columns.TimeColumn, request: Request, notes: list[str]
 ) -> LongTable:
-    date, dates = time.column, time.read(request.dates)
-    _note(dates, notes)
+    date, dates = time.column, time.read(request.dates, notes)
     days = dates.days[date.codes]
     dated, wanted = ~np.isnat(days), selected(columns, request.where, notes)
     keep = dated & wanted
@@ -196,10 +175,10 @@ def _dates_down(
         )
     check_span(days[keep])
     originals = [column for column in columns if column not in time.parts]
-    others = _take(originals, keep)
+    others = take_rows(originals, keep)
     counts, across = _count_columns(others, days[keep], request)
     level = _level_in(counts[0], others, days[keep], request) if counts and not across else None
-    cells = [originals[others.index(each)] for each in counts]
+    cells = [originals[others.index(column)] for column in counts]
     rest = [column for column in originals if column not in cells]
     refuse_lost_dates(
         date, wanted & ~dated, cells, rest, [*request.reserved, *request.sum_over], request.dates
@@ -223,11 +202,8 @@ def _dates_down(
         check_span(days[dated])
         if dates.style != date_columns.DAY_NUMBERS:
             _note_strays(days[keep], notes)
-        unused = [
-            each
-            for each in date_columns.date_columns(labels, request.dates)
-            if not _says_nothing_of_delays(each)
-        ]
+        unused = date_columns.date_columns(labels, request.dates)
+        unused = [column for column in unused if column.name not in words.BIRTH and len(column.values) > 1]
         if unused and not request.reserved:
             notes.append(
                 f"the dates in {names(unused)} were not used: if they say when each case was reported, "
@@ -276,10 +252,6 @@ def _only_mentions_place(label: Column, days: np.ndarray, request: Request) -> b
     return fractions or bool(unlike_codes and tells_apart(days.view(np.int64)))
 
 
-def _says_nothing_of_delays(dates: Column) -> bool:
-    return dates.name in words.BIRTH or len(dates.values) == 1
-
-
 def _count_columns(columns: list[Column], days: np.ndarray, request: Request) -> tuple[list[Column], bool]:
     """The columns of counts (none in a line list), and whether each is a place."""
     if request.count is not None:
@@ -293,8 +265,8 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
     free = [column for column in columns if fold(column.name) not in spoken_for]
     if request.unique is not None:
         identifier = find_column(columns, request.unique, "unique")
-        free = [each for each in free if each is not identifier]
-        if not any(is_numeric(each) and only_uses(each.name, words.CASES, words.NEW) for each in free):
+        free = [column for column in free if column is not identifier]
+        if not any(is_numeric(column) and only_uses(column.name, words.CASES, words.NEW) for column in free):
             return [], False
     days = days.view(np.int64)
     dates_repeat = not tells_apart(days)
@@ -302,8 +274,8 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
         asked_for = any(respelt(column.name) == respelt(request.region or "") for column in across)
         strata = [find_column(columns, name, "sum_over").codes for name in request.sum_over]
         # A table that names its places down a column does not also have them across the top.
-        labels = [each for each in columns if each not in across]
-        down = any(each.rows_equal(request.region).any() for each in labels if request.region is not None)
+        labels = [column for column in columns if column not in across]
+        down = any(label.rows_equal(request.region).any() for label in labels if request.region is not None)
         if asked_for or (tells_apart(days, *strata) and not down and not request.others_dropped):
             return across, True
     candidates = count_column.count_candidates(free, dates_repeat=dates_repeat)
@@ -316,17 +288,17 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
         return [count_column.choose_count(candidates, dates_repeat=dates_repeat)], False
     # Counting the rows of a table whose counts went unrecognised would give a flat, wrong series.
     unread = any(
-        only_uses(each.name, words.CASES, words.NEW) and len(each.values) < len(each) for each in free
+        only_uses(column.name, words.CASES, words.NEW) and len(column.values) < len(column) for column in free
     )
     numbered = people or any(
-        count_column.numbers_cases(each, []) for each in free if count_column.is_row_counter(each)
+        count_column.numbers_cases(column, []) for column in free if count_column.is_row_counter(column)
     )
     # A lone place is once on each day of a sparse line list too.
-    labels = [each for each in columns if len(each.values) > 1 or not people]
+    labels = [column for column in columns if len(column.values) > 1 or not people]
     if (
         unread
         or not (dates_repeat or numbered)
-        or any(count_column.is_balanced(days, each) for each in labels)
+        or any(count_column.is_balanced(days, label) for label in labels)
     ):
         among = f" among {names(columns)}" if columns else ""
         raise InputError(
@@ -338,7 +310,7 @@ def _count_columns(columns: list[Column], days: np.ndarray, request: Request) ->
 
 def _undated(columns: list[Column], request: Request, notes: list[str]) -> LongTable:
     """A bare column of counts, perhaps beside a column that numbers the days."""
-    columns = _take(columns, selected(columns, request.where, notes))
+    columns = take_rows(columns, selected(columns, request.where, notes))
     numbered = np.flatnonzero(np.any([column.rows_where(is_number) for column in columns], axis=0))
     if len(numbered):
         # Words below the last number are a footer, but "<5" or "NA" there is still a day.

@@ -65,7 +65,7 @@ def describes_sampling(header: str) -> bool:
 def says_logarithm(header: str) -> bool:
     """Whether "log" is a word of the header, or is joined to a quantity, as in "logconc"."""
     joined = filter(None, map(_JOINED_LOGARITHM.fullmatch, words_of(header)))
-    rests = [each[1] or each[2] for each in joined if not each[0].startswith("virolog")]
+    rests = [match[1] or match[2] for match in joined if not match[0].startswith("virolog")]
     return header in _LOGARITHM or any(
         rest in _QUANTITY or rest in _OF_A_LOGARITHM or targets(rest) for rest in rests
     )
@@ -152,7 +152,7 @@ def _split(cell: str) -> tuple[str, bool]:
 
 
 def _numbers_in(column: Column) -> Column:
-    return Column.coded(column.name, column.codes, (_split(cell)[0] for cell in column.values))
+    return column.mapped(lambda cell: _split(cell)[0])
 
 
 def holds_results(column: Column) -> bool:
@@ -199,16 +199,16 @@ def is_qualifier(column: Column) -> bool:
 def _subject(header: str) -> set[str]:
     """The words of a qualifier's header that say what was or was not detected."""
     known = (LIMIT, _BELOW, _ABOVE, _DETECTED, words.NEGATION, _ABSENT, _REMARK, _ANY_TARGET)
-    return {word for word in words_of(header) if not any(each.has_word(word) for each in known)}
+    return {word for word in words_of(header) if not any(kind.has_word(word) for kind in known)}
 
 
 def _of_something_else(header: str, level: str, others: Sequence[str]) -> bool:
-    own, wanted = targets(header), targets(level)
-    if own and wanted:
-        return not (own <= wanted or wanted <= own)
+    named, wanted = targets(header), targets(level)
+    if named and wanted:
+        return not (named <= wanted or wanted <= named)
     subject = _subject(header)
     shared = len(subject & set(words_of(level)))
-    return header in _OF_A_CONTROL or any(len(subject & set(words_of(each))) > shared for each in others)
+    return header in _OF_A_CONTROL or any(len(subject & set(words_of(other))) > shared for other in others)
 
 
 def _marks_the_lowest(qualifier: Column, number: np.ndarray) -> bool:
@@ -218,24 +218,23 @@ def _marks_the_lowest(qualifier: Column, number: np.ndarray) -> bool:
 
 def qualifiers(level: Column, beside: Sequence[Column], style: NumberStyle, notes: list[str]) -> list[Column]:
     """The columns that mark the non-detections of this level, and not those of another pathogen."""
-    found = [each for each in beside if _marks(each).any()]
-    others = [each.name for each in beside if holds_results(each) and not is_qualifier(each)]
-    possible = [each for each in found if not _of_something_else(each.name, level.name, others)]
-    one_target = bool(targets(level.name)) or sum(bool(targets(each.name)) for each in possible) == 1
-    own = []
-    for each in possible:
-        if targets(each.name):
-            plain = one_target
-        else:
-            plain = not _answers(each) or each.name in LIMIT or _subject(each.name) <= {*words_of(level.name)}
-        if plain or _marks_the_lowest(each, parse_numbers(_numbers_in(level), style, [])):
-            own.append(each)
+    found = [column for column in beside if _marks(column).any()]
+    others = [column.name for column in beside if holds_results(column) and not is_qualifier(column)]
+    possible = [column for column in found if not _of_something_else(column.name, level.name, others)]
+    one_target = bool(targets(level.name)) or sum(bool(targets(column.name)) for column in possible) == 1
+    used = []
+    for qualifier in possible:
+        name = qualifier.name
+        plain = not _answers(qualifier) or name in LIMIT or _subject(name) <= {*words_of(level.name)}
+        plain = one_target if targets(name) else plain
+        if plain or _marks_the_lowest(qualifier, parse_numbers(_numbers_in(level), style, [])):
+            used.append(qualifier)
         else:
             notes.append(
-                f"{quoted(each.name)} was not used: if it marks the non-detections of {quoted(level.name)}, "
+                f"{quoted(name)} was not used: if it marks the non-detections of {quoted(level.name)}, "
                 "head it 'detected' or 'not detected'"
             )
-    return own
+    return used
 
 
 def read_results(column: Column, beside: Sequence[Column], style: NumberStyle, notes: list[str]) -> Results:

@@ -30,6 +30,18 @@ _UNIT = words.Words("unit units unite unidad unita einheit eenheid scale")
 # The key of `attrs` that says that the header has been checked for logarithms.
 LINEAR = "linear"
 
+_SITE = Words(
+    """site sites plant wwtp wwtw stw sewershed catchment station facility works standort klaranlage rwzi edar
+    depuratore"""
+)
+_SIZE = Words("pop population served size capacity flow einwohner*")
+_LABORATORY = Words("lab labs laboratory labor")
+# Each of their values has a scale of its own.
+_SERIES = Words("lab labs laboratory labor target pathogen virus gene assay unit units method matrix analyte")
+_OF_ONE_SAMPLE = Words(
+    "rep replica* replikat duplicate well run sample probe bottle aliquot comment* note* remark* flag*"
+)
+
 
 @dataclass(frozen=True)
 class LevelOptions:
@@ -57,7 +69,7 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
     for name in ("cumulative", "sum_over", "unique"):
         if getattr(request, name):
             raise InputError(f"A level is never added up or counted. Leave out {option(name)}.")
-    across = [each.name for each in columns if words.fold(each.name) == words.fold(request.region or "")]
+    across = [other.name for other in columns if words.fold(other.name) == words.fold(request.region or "")]
     if request.count is None and request.region and across:
         request = replace(request, count=across[0], region=None)
         columns = _without_other_sites(columns, request, options)
@@ -69,7 +81,9 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
         {} if site is None else aliases(find_column(every.columns, site.name, "region_column"), every.columns)
     )
     column = find_column(rows.columns, header, "count")
-    rest = [each for each in rows.columns if each is not column and each not in _used(rows.columns, options)]
+    rest = [
+        other for other in rows.columns if other is not column and other not in _used(rows.columns, options)
+    ]
     style = replace(request.numbers, neighbours=rest)
     marks = level_values.qualifiers(column, rest, style, notes)
     codes = np.zeros(len(column), dtype=int) if site is None else site.codes
@@ -79,8 +93,8 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
             f"Every cell of {quoted(header)} is blank in the rows selected. Choose other rows, or another "
             f"column with {option('count')}."
         )
-    labels = [each for each in rest if site is None or each.name != site.name]
-    labels = [each.take(read) for each in labels if not level_values.is_qualifier(each)]
+    labels = [other for other in rest if site is None or other.name != site.name]
+    labels = [label.take(read) for label in labels if not level_values.is_qualifier(label)]
     read[read] = _of_one_series(labels, rows.days[read], codes[read], level[read], request, notes)
     # Before the flow, which would make equal values differ.
     level = _measured(np.where(read, level, np.nan), limit, rows.days, codes, options, notes)
@@ -93,7 +107,7 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
     effects = (
         effects_of(rows.columns, options.effects, style, notes).reindex(range(len(index))).set_axis(index)
     )
-    table, effects = (each[read].sort_index(kind="stable") for each in (table, effects))
+    table, effects = (part[read].sort_index(kind="stable") for part in (table, effects))
     table.attrs[LINEAR] = True
     if (again := int(read.sum()) - count_distinct(codes[read], rows.days[read].view(np.int64))) > 0:
         notes.append(f"{plural(again, 'further reading')} of the same day kept as replicates, not summed")
@@ -117,10 +131,10 @@ def _without_other_sites(columns: list[Column], request: Request, options: Level
     asked = {words.fold(str(name)) for name in (request.count, request.region_column, *request.where)}
     used = _used(columns, options)
     return [
-        each
-        for each in columns
-        if not (mentions_site(each.name) and level_values.holds_only_results(each))
-        or count_column.is_calendar(each) or each in used or words.fold(each.name) in asked
+        column
+        for column in columns
+        if not (mentions_site(column.name) and level_values.holds_only_results(column))
+        or count_column.is_calendar(column) or column in used or words.fold(column.name) in asked
     ]  # fmt: skip
 
 
@@ -134,7 +148,7 @@ def _of_one_series(
     if snapshot is None:
         refuse_mixed_series(labels, days, site, request, notes)
         return np.ones(len(days), dtype=bool)
-    others = [each for each in labels if each is not snapshot]
+    others = [label for label in labels if label is not snapshot]
     refuse_mixed_series(others, combined(cell, snapshot.codes), site, request, notes)
     return in_latest(snapshot, cell, request, notes)
 
@@ -145,10 +159,10 @@ def _measured(
 ) -> np.ndarray:  # fmt: skip
     """The levels with NaN on filled days, and 0 for placeholders."""
     filled, undetected = np.zeros((2, len(level)), dtype=bool)
-    for own in pd.Series(site).groupby(site).indices.values():
-        refuse_wrong_year(days[own])
-        filled[own] = level_values.filled_days(days[own].astype(np.int64), level[own])
-        undetected[own] = level_values.placeholders(np.where(filled[own], np.nan, level[own]))
+    for rows in pd.Series(site).groupby(site).indices.values():
+        refuse_wrong_year(days[rows])
+        filled[rows] = level_values.filled_days(days[rows].astype(np.int64), level[rows])
+        undetected[rows] = level_values.placeholders(np.where(filled[rows], np.nan, level[rows]))
     undetected &= np.isnan(limit)
     if filled.any():
         notes.append(
@@ -193,21 +207,23 @@ def _level_column(columns: list[Column], request: Request, options: LevelOptions
     if not columns:
         raise InputError("The file has only dates. Add a column for the level.")
     taken = [*_used(columns, options), *filter(request.filters, columns)]
-    numeric = [each for each in columns if each not in taken and level_values.holds_results(each)]
+    numeric = [column for column in columns if column not in taken and level_values.holds_results(column)]
     others = (level_values.LIMIT, _REPLICATE, level_values.CYCLES, words.IDENTIFIER)
     found = [
-        each
-        for each in numeric
-        if not any(each.name in kind for kind in others)
-        and not (level_values.is_flow(each.name) or level_values.describes_sampling(each.name))
-        and not (words.names_snapshot(each.name) or level_values.is_qualifier(each))
-        and not numbers_series(each.name)
-        and not (count_column.is_calendar(each) and not named(each.name))
-        and not (count_column.is_row_counter(each) and len(numeric) > 1)
+        column
+        for column in numeric
+        if not any(column.name in kind for kind in others)
+        and not (level_values.is_flow(column.name) or level_values.describes_sampling(column.name))
+        and not (words.names_snapshot(column.name) or level_values.is_qualifier(column))
+        and not numbers_series(column.name)
+        and not (count_column.is_calendar(column) and not named(column.name))
+        and not (count_column.is_row_counter(column) and len(numeric) > 1)
     ]
-    found = [each for each in found if named(each.name)] or found
+    found = [column for column in found if named(column.name)] or found
     # Beside a concentration, the load is derived from it.
-    found = [each for each in found if named(each.name) and not level_values.is_load(each.name)] or found
+    found = [
+        column for column in found if named(column.name) and not level_values.is_load(column.name)
+    ] or found
     if len(found) != 1:
         problem = "Several columns could hold the level" if found else "No column plainly holds a level"
         raise InputError(
@@ -219,7 +235,7 @@ def _level_column(columns: list[Column], request: Request, options: LevelOptions
 def _at_sites(
     rows: DatedRows, header: str, request: Request, notes: list[str]
 ) -> tuple[DatedRows, Column | None]:
-    site = site_column([each for each in rows.columns if each.name != header], rows.days, request)
+    site = site_column([column for column in rows.columns if column.name != header], rows.days, request)
     if site is None:
         return rows, None
     # With replicates, sharing a date does not show that two spellings are two sites.
@@ -227,10 +243,10 @@ def _at_sites(
     notes += [f"{listing(spellings)} joined to {quoted(name)}" for name, spellings in others.items()]
     if request.region is None:
         return rows, site.mapped(lambda value: value or "(blank)")
-    if not (own := site.rows_equal(request.region)).any():
+    if not (at_site := site.rows_equal(request.region)).any():
         raise places.unknown_region(request.region, [site])
-    site = site.take(own)
-    return rows.take(own), Column.of(site.name, [site.values[0]] * len(site))
+    site = site.take(at_site)
+    return rows.take(at_site), Column.of(site.name, [site.values[0]] * len(site))
 
 
 def _values(
@@ -270,7 +286,7 @@ def _values(
 
 
 def _refuse_other_scales(column: Column, number: np.ndarray, columns: list[Column]) -> None:
-    units = [cell for each in columns if each.name in _UNIT for cell in each.values]
+    units = [cell for other in columns if other.name in _UNIT for cell in other.values]
     logged = any(map(level_values.says_logarithm, [column.name, *units]))
     if (
         logged := logged or level_values.may_be_logarithms(column.name, number)
@@ -308,7 +324,7 @@ def _flow(
 
 def _note_unused(rest: list[Column], options: LevelOptions, notes: list[str]) -> None:
     for key, fits in (("limit", level_values.LIMIT.__contains__), ("flow", level_values.is_flow)):
-        found = [each for each in rest if fits(each.name) and not level_values.is_qualifier(each)]
+        found = [column for column in rest if fits(column.name) and not level_values.is_qualifier(column)]
         if found and getattr(options, key) is None:
             notes.append(f"{quoted(found[0].name)} was not used: to use it, set {option(key)}")
 
@@ -324,19 +340,6 @@ def _at_middle(rows: DatedRows, request: Request, notes: list[str]) -> DatedRows
         return rows
     notes.append(f"each period's value dated by its middle day, {plural(shift, 'day')} from its {side}")
     return replace(rows, days=rows.days + np.timedelta64(shift if side == "start" else -shift, "D"))
-
-
-_SITE = Words(
-    """site sites plant wwtp wwtw stw sewershed catchment station facility works standort klaranlage rwzi edar
-    depuratore"""
-)
-_SIZE = Words("pop population served size capacity flow einwohner*")
-_LABORATORY = Words("lab labs laboratory labor")
-# Each of their values has a scale of its own.
-_SERIES = Words("lab labs laboratory labor target pathogen virus gene assay unit units method matrix analyte")
-_OF_ONE_SAMPLE = Words(
-    "rep replica* replikat duplicate well run sample probe bottle aliquot comment* note* remark* flag*"
-)
 
 
 def mentions_site(header: str) -> bool:
@@ -360,15 +363,17 @@ def numbers_series(header: str) -> bool:
 def site_column(labels: Sequence[Column], days: np.ndarray, request: Request) -> Column | None:
     if request.region_column is not None:
         return find_column(labels, request.region_column, "region_column")
-    sites = [each for each in labels if _is_site(each, days)]
+    sites = [label for label in labels if _is_site(label, days)]
     if request.region is not None:
-        held = [each for each in sites if each.rows_equal(request.region).any()]
-        if sites and not any(each.rows_equal(request.region).any() for each in labels):
+        held = [site for site in sites if site.rows_equal(request.region).any()]
+        if sites and not any(label.rows_equal(request.region).any() for label in labels):
             raise places.unknown_region(request.region, sites)
         return held[0] if len(held) == 1 else places.find_region(labels, request.region)
-    sites = [each for each in sites if not request.filters(each) or len(each.unified().values) == 1]
+    sites = [site for site in sites if not request.filters(site) or len(site.unified().values) == 1]
     # The finest division, by its names rather than its codes.
-    return max(sites, key=lambda each: (len(each.unified().values), not holds_results(each)), default=None)
+    return max(
+        sites, key=lambda column: (len(column.unified().values), not holds_results(column)), default=None
+    )
 
 
 def refuse_mixed_series(

@@ -52,6 +52,11 @@ _RESULT = Words(
 _IS_A_CASE = re.compile(r"(is|meets?) (a )?case( def\w*)?|case def\w* met")
 _MOST_CLASSES = 30
 
+# The latest reports, over each of these spans of days, are compared with those of the weeks before them.
+_SPANS, _DAYS_BEFORE = range(5, 29), 28
+# A change in the share with a date is a false change in the counts. A tenth moves R by about 0.05.
+_LEAST_CHANGE, _STANDARD_ERRORS = 0.1, 4.0
+
 
 def names_cases(column: Column) -> bool:
     """Whether the header says that a column identifies each case."""
@@ -114,9 +119,11 @@ def first_of_each_case(records: Records, header: str, notes: list[str]) -> np.nd
 
 
 def note_repeats(records: Records, notes: list[str]) -> None:
-    named = [each for each in records.labels if names_cases(each) and not any(map(is_date, each.sample(20)))]
+    named = [
+        label for label in records.labels if names_cases(label) and not any(map(is_date, label.sample(20)))
+    ]
     # "Case: yes" and the like identify nobody.
-    named = [each for each in named if len(each.values) > min(len(each) / 4, _LEAST_ROWS)]
+    named = [other for other in named if len(other.values) > min(len(other) / 4, _LEAST_ROWS)]
     for column in named or filter(_looks_like_identifiers, records.labels):
         codes = _case_codes(records, column)[0]
         # Under a header that says nothing, only a repeat of the date as well is evidence.
@@ -136,7 +143,7 @@ def note_repeats(records: Records, notes: list[str]) -> None:
 def note_stacked(records: Records, notes: list[str]) -> None:
     """Whole extracts of a line list, one under another, repeat their cases even without identifiers."""
     days = records.days.view(np.int64)
-    for column in (each for each in records.labels if words.names_snapshot(each.name)):
+    for column in (label for label in records.labels if words.names_snapshot(label.name)):
         if count_distinct(days, column.codes) > 1.5 * count_distinct(days) and len(column.values) > 1:
             notes.append(
                 Caution(
@@ -183,12 +190,6 @@ def note_discarded(records: Records, columns: list[Column], notes: list[str]) ->
             )
 
 
-# The latest reports, over each of these spans of days, are compared with those of the weeks before them.
-_SPANS, _DAYS_BEFORE = range(5, 29), 28
-# A change in the share with a date is a false change in the counts. A tenth moves R by about 0.05.
-_LEAST_CHANGE, _STANDARD_ERRORS = 0.1, 4.0
-
-
 def refuse_lost_dates(
     date: Column,
     undated: np.ndarray,
@@ -214,11 +215,11 @@ def refuse_lost_dates(
     empty = counted & ~date.filled()
     # Each report may have its row of cases without an onset.
     reports = [
-        each.codes[empty]
-        for each in date_columns.date_columns(labels, style)
-        if fold(each.name) in map(fold, by)
+        label.codes[empty]
+        for label in date_columns.date_columns(labels, style)
+        if fold(label.name) in map(fold, by)
     ]
-    by_report = reports and tells_apart(*reports, *(each.codes[empty] for each in labels))
+    by_report = reports and tells_apart(*reports, *(label.codes[empty] for label in labels))
     if (blank := int(empty.sum())) > max(2, len(date) / 5) and not by_report:
         raise InputError(
             f"{blank} rows have a count but nothing in {quoted(date.name)}, as when cells are merged. "
@@ -246,19 +247,19 @@ def undated_cases(
         values = np.zeros(len(date))
         with suppress(InputError):  # The fault is named when the dated rows are read.
             values[numbered] = parse_numbers(counts[0].take(numbered), style, [])
-        totals = [each.rows_where(lambda cell: words.is_total(cell, "")) for each in labels]
+        totals = [label.rows_where(lambda cell: words.is_total(cell, "")) for label in labels]
         cases &= (values > 0) & (values != values[dated].sum()) & ~np.any(totals, axis=0)
     else:
         # A footer fills one cell, and a case its row.
-        cases &= date.rows_where(is_missing) | np.any([each.filled() for each in labels], axis=0)
+        cases &= date.rows_where(is_missing) | np.any([label.filled() for label in labels], axis=0)
         if len(labels) > 1:
-            cases &= date.filled() | np.any([each.filled() for each in labels[1:]], axis=0)
+            cases &= date.filled() | np.any([label.filled() for label in labels[1:]], axis=0)
     if others := int((undated & ~cases).sum()):
         notes.append(f"dropped {plural(others, 'row')} without a date")
     if not cases.any():
         return None
     days = np.full(cases.sum(), np.datetime64("NaT", "D"))
-    return Records(days, None if values is None else values[cases], [each.take(cases) for each in labels])
+    return Records(days, None if values is None else values[cases], [label.take(cases) for label in labels])
 
 
 def note_dropped(undated: float, dated: float, notes: list[str], *, line_list: bool) -> None:

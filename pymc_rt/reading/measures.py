@@ -57,6 +57,28 @@ _MOSTLY = 0.8
 # A running total falls, when it is corrected, in at most this share of its changes.
 _CORRECTED = 0.15
 
+_WEEK = 7
+_AVERAGE = words.Words(
+    """averag* avg ave mean *avg smoothed dma sma moyen* lisse* mittel *mittel *mittelwert *schnitt*
+    geglattet* media medio promedio gemiddeld* *medel* gjennomsnitt* gennemsnit* keskiarvo sredni* prumer*
+    ortalama средн* 平均 日均 평균"""
+)
+_MOVING = words.Words("moving rolling movil movel mobile glissant* gleitend* trailing centred centered")
+_DAYS = words.Words(
+    """d da dma day days daily sevenday jour jours journalier* quotidien* dia dias diari[oa]* giorn* tag tage*
+    taglich* *dag dagen daags* dagar* dage dager dni* дн* 日 天 일"""
+)
+_RATE = words.Words("rate ratio taux tasa taxa percent* pct % million* capita inzidenz* positivity 万 만")
+_PER_PEOPLE = re.compile(r"10[ ,._]?000|100[ ,._]?(000|k)|1000", re.IGNORECASE)
+_SEVEN_DAY_MEAN = re.compile(r"(?<![a-z\d])(7[ _-]?d?[ _-]?ma|ma[ _-]?7d?)(?![a-z\d])")
+_PER_DAY = re.compile(r"(\b(per|par|pro|por|al) |/ ?)(day|jour|tag|dia|giorno|dag)\b")
+# The share of rows that are copies, if only weekends are filled and if whole weeks are.
+_COPIED_SHARES = (2 / 7, 6 / 7)
+# The log-likelihood ratio against Poisson chance, and the runs, that a stretch of copies needs.
+_EVIDENCE, _FEWEST_RUNS = 20.0, 3
+# A rounded moving average also stays on one value for days, but then moves by less than this.
+_JUMP = 3
+
 
 def named(header: str) -> str | None:
     """The kind of level that a header or a label speaks of."""
@@ -116,23 +138,6 @@ def _seldom_falls(values: np.ndarray) -> bool:
     return bool((steps > 0).any() and (steps < 0).sum() <= _CORRECTED * (steps != 0).sum())
 
 
-_WEEK = 7
-_AVERAGE = words.Words(
-    """averag* avg ave mean *avg smoothed dma sma moyen* lisse* mittel *mittel *mittelwert *schnitt*
-    geglattet* media medio promedio gemiddeld* *medel* gjennomsnitt* gennemsnit* keskiarvo sredni* prumer*
-    ortalama средн* 平均 日均 평균"""
-)
-_MOVING = words.Words("moving rolling movil movel mobile glissant* gleitend* trailing centred centered")
-_DAYS = words.Words(
-    """d da dma day days daily sevenday jour jours journalier* quotidien* dia dias diari[oa]* giorn* tag tage*
-    taglich* *dag dagen daags* dagar* dage dager dni* дн* 日 天 일"""
-)
-_RATE = words.Words("rate ratio taux tasa taxa percent* pct % million* capita inzidenz* positivity 万 만")
-_PER_PEOPLE = re.compile(r"10[ ,._]?000|100[ ,._]?(000|k)|1000", re.IGNORECASE)
-_SEVEN_DAY_MEAN = re.compile(r"(?<![a-z\d])(7[ _-]?d?[ _-]?ma|ma[ _-]?7d?)(?![a-z\d])")
-_PER_DAY = re.compile(r"(\b(per|par|pro|por|al) |/ ?)(day|jour|tag|dia|giorno|dag)\b")
-
-
 def is_average(header: str) -> bool:
     """Whether a header says that its values are averages of counts. A rate is none."""
     if header in _RATE or _PER_PEOPLE.search(header):
@@ -187,14 +192,6 @@ def doubts(counts: pd.Series) -> list[str]:
         return []
     step = _days_apart(counts.to_frame())
     return [str(_warning(name, step))] if step > 1 else []
-
-
-# The share of rows that are copies, if only weekends are filled and if whole weeks are.
-_COPIED_SHARES = (2 / 7, 6 / 7)
-# The log-likelihood ratio against Poisson chance, and the runs, that a stretch of copies needs.
-_EVIDENCE, _FEWEST_RUNS = 20.0, 3
-# A rounded moving average also stays on one value for days, but then moves by less than this.
-_JUMP = 3
 
 
 def copied_rows(counts: pd.Series) -> pd.Index:

@@ -142,22 +142,25 @@ _CODE = re.compile(r"-9{3,}(\.0+)?")
 
 
 def is_withheld(cell: str) -> bool:
+    """Whether a publisher holds a count back because it is small enough to identify someone."""
+    if cell.isdecimal():
+        return False
     return _MARK.fullmatch(fold(cell)) is not None or (cell in _WORD and len(words_of(cell)) <= 3)
-
-
-def withheld_rows(column: Column) -> np.ndarray:
-    marked = column.rows_where(lambda cell: not cell.isdecimal() and is_withheld(cell))
-    coded = column.rows_where(_CODE.fullmatch)
-    # A single -999 may be a correction.
-    return marked | coded if coded.sum() > 1 else marked
-
-
-def blanked(column: Column, rows: np.ndarray) -> Column:
-    if not rows.any():
-        return column
-    codes = np.where(rows, len(column.values), column.codes)
-    return Column.coded(column.name, codes, [*column.values, ""]).take(slice(None))
 
 
 def is_flag(column: Column) -> bool:
     return all(says_yes(cell) or says_no(cell) for cell in column.values)
+
+
+def parse_counts(column: Column, style: NumberStyle, notes: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The numbers, and which rows are NaN because their count is withheld."""
+    # A single -999 may be a correction.
+    codes = column.rows_where(_CODE.fullmatch).sum() > 1
+    marks = {cell for cell in column.values if (codes and _CODE.fullmatch(cell)) or is_withheld(cell)}
+    values = parse_numbers(column.mapped(lambda cell: "" if cell in marks else cell), style, notes)
+    if marks and np.isnan(values).all():
+        raise InputError(
+            f"Every count is withheld, as is {quoted(min(marks))} in {quoted(column.name)}. "
+            "Use a table of longer periods or larger places."
+        )
+    return values, column.rows_where(marks.__contains__)

@@ -129,19 +129,20 @@ def with_year(headers: list[str], title: str, notes: list[str]) -> list[str]:
 
 
 def choose_calendar(
-    periods: Collection[Period], header: str, weeks: str | None, usual: str = ""
-) -> tuple[str, str]:
+    periods: Collection[Period], header: str, weeks: str | None, usual: str, notes: list[str]
+) -> str:
     """The calendar of some weeks, and a note unless it is certain. `usual` is the publisher's."""
     if weeks is not None:
-        return CALENDARS[weeks], ""
+        return CALENDARS[weeks]
     for word, style in CALENDARS.items():
-        if any(each.startswith(word) for each in words.words_of(header)):
-            return style, ""
+        if any(column.startswith(word) for column in words.words_of(header)):
+            return style
     # The two calendars put a week 53 in different years.
     long_years = {year for year, number in periods if number == 53}
     fitting = [style for style in NUMBERED_WEEKS if all(first_day((year, 53), style) for year in long_years)]
     if len(fitting) == 1:
-        return fitting[0], f"{fitting[0]}, since {max(long_years)} has a week 53"
+        notes.append(f"{fitting[0]}, since {max(long_years)} has a week 53")
+        return fitting[0]
     # Some publishers leave week 53 out, so its absence is no proof.
     short_years = {year for year, number in periods if number == 52 and (year + 1, 1) in periods} - long_years
     fitting = [style for style in fitting if not any(first_day((year, 53), style) for year in short_years)]
@@ -149,4 +150,5 @@ def choose_calendar(
         usual = MMWR_WEEKS
     style = fitting[0] if len(fitting) == 1 else usual or ISO_WEEKS
     weekday, other = ("Monday", "mmwr") if style == ISO_WEEKS else ("Sunday", "iso")
-    return style, f"taken to be {style}, from {weekday}: if not, set {option('weeks')} to {other!r}"
+    notes.append(f"taken to be {style}, from {weekday}: if not, set {option('weeks')} to {other!r}")
+    return style

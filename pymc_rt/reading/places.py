@@ -23,6 +23,10 @@ UNNAMED = "count"
 # A published total seldom equals the sum of its parts, since some cases have no known place.
 _TOTAL_SLACK = 0.1
 
+# The key of `attrs`. Its value is text, which pandas does not copy at every step as it would a dict.
+PLACES = "places"
+_NAME = words.Words("name nom nombre nome denominazione")
+
 
 @dataclass(frozen=True)
 class Records:
@@ -81,9 +85,15 @@ def joined_spellings(records: Records, place: Column) -> tuple[Column, dict[str,
 def likely_misspellings(records: Records, place: Column, rows: np.ndarray) -> list[str]:
     """Names close to that of some rows, which come only on days that those rows lack."""
     name = place.cell(int(rows.argmax()))
-    close = difflib.get_close_matches(name, [each for each in place.values if each != name], cutoff=0.85)
-    own = records.days[rows]
-    return [each for each in close if not np.isin(records.days[place.rows_where(each.__eq__)], own).any()]
+    close = difflib.get_close_matches(
+        name, [spelling for spelling in place.values if spelling != name], cutoff=0.85
+    )
+    dates = records.days[rows]
+    return [
+        spelling
+        for spelling in close
+        if not np.isin(records.days[place.rows_where(spelling.__eq__)], dates).any()
+    ]
 
 
 def find_region(labels: Sequence[Column], region: str) -> Column:
@@ -195,9 +205,9 @@ def subdivision(records: Records, place: Column) -> Column | None:
 
 
 def _is_finer(header: str, place: str, variety: dict[str, int]) -> bool:
-    level, own = place_level(header), place_level(place)
-    if level is not None and own is not None and level != own:
-        return level > own
+    level, whole = place_level(header), place_level(place)
+    if level is not None and whole is not None and level != whole:
+        return level > whole
     # The headers do not say whether regions hold provinces, so the more numerous are the parts.
     return names_place(header) and variety[header] > variety.get(place, 0)
 
@@ -238,22 +248,28 @@ def _merge_parts(
     merged = np.empty((len(matrix), len(place.values)))
     summed = main_rows = unknown = 0
     for code, name in enumerate(place.values):
-        own = np.flatnonzero(place.codes == code)
-        labels = [parts.cell(series) for series in own.tolist()]
-        main = _main_rows(matrix[:, own], labels, name, is_country=place_level(place.name) == 0)
+        members = np.flatnonzero(place.codes == code)
+        labels = [parts.cell(series) for series in members.tolist()]
+        main = _main_rows(matrix[:, members], labels, name, is_country=place_level(place.name) == 0)
         if len(main) > 1:
             raise InputError(
                 f"{quoted(name)} has several main rows in {quoted(parts.name)}: "
                 f"{listing(labels[i] for i in main)}. Choose one with {option('where')}."
             )
-        if main or len(own) == 1:
-            merged[:, code] = matrix[:, own[main[0] if main else 0]]
-            main_rows += len(own) > 1
+        if main or len(members) == 1:
+            merged[:, code] = matrix[:, members[main[0] if main else 0]]
+            main_rows += len(members) > 1
         else:
-            _refuse_total_among_parts(matrix[:, own], name, labels)
-            merged[:, code] = add_started(matrix[:, own], withheld[:, own])
+            counts = np.nan_to_num(matrix[:, members])
+            largest = int(counts.sum(axis=0).argmax())
+            if holds_the_others(counts[:, largest], counts.sum(axis=1), len(members), _TOTAL_SLACK):
+                raise InputError(
+                    f"{quoted(labels[largest])} looks like the total of the other rows for {quoted(name)}, "
+                    f"so they cannot be summed. Choose a row with {option('where')}."
+                )
+            merged[:, code] = add_started(matrix[:, members], withheld[:, members])
             summed += 1
-            unknown += int((np.isnan(merged[:, code]) & ~np.isnan(matrix[:, own]).all(axis=1)).sum())
+            unknown += int((np.isnan(merged[:, code]) & ~np.isnan(matrix[:, members]).all(axis=1)).sum())
     if len(place.values) == 1:
         others = plural(len(parts) - 1, f"other {quoted(parts.name)} row")
         notes.append(
@@ -290,19 +306,13 @@ def _main_rows(block: np.ndarray, labels: list[str], name: str, *, is_country: b
     return found
 
 
-def _refuse_total_among_parts(block: np.ndarray, name: str, labels: list[str]) -> None:
-    sizes = np.nansum(block, axis=0)
-    largest = int(sizes.argmax())
-    active = block[block[:, largest] > 0]
-    ratios = np.nansum(active, axis=1) / active[:, largest] - 1
-    matches = (len(labels) > 2) & (abs(ratios - 1) <= _TOTAL_SLACK)
+def holds_the_others(largest: np.ndarray, sums: np.ndarray, parts: int, excess: float) -> bool:
+    """Whether the largest of some parts is mostly the sum of the rest, which may pass it by `excess`."""
+    others, largest = (sums - largest)[largest > 0], largest[largest > 0]
+    once = (others >= (1 - _TOTAL_SLACK) * largest - 1) & (others <= (1 + excess) * largest) & (others > 0)
     # Regions listed along with their provinces hold every case twice.
-    matches |= (len(labels) > 4) & (abs(ratios - 2) <= 0.01)
-    if matches.sum() > 0.8 * len(matches):
-        raise InputError(
-            f"{quoted(labels[largest])} looks like the total of the other rows for {quoted(name)}, "
-            f"so they cannot be summed. Choose a row with {option('where')}."
-        )
+    twice = np.abs(others - 2 * largest) <= 0.01 * largest
+    return bool(((once & (parts > 2)) | (twice & (parts > 4))).sum() > 0.8 * len(largest))
 
 
 def add_started(block: np.ndarray, withheld: np.ndarray) -> np.ndarray:
@@ -352,11 +362,6 @@ def tally(records: Records, place: Column | None, calendar: np.ndarray) -> pd.Da
     return pd.DataFrame(matrix, index=calendar, columns=labels)
 
 
-# The key of `attrs`. Its value is text, which pandas does not copy at every step as it would a dict.
-PLACES = "places"
-_NAME = words.Words("name nom nombre nome denominazione")
-
-
 class Place(NamedTuple):
     name: str
     code: str
@@ -371,24 +376,24 @@ def aliases(place: Column | None, labels: Sequence[Column]) -> dict[str, str]:
     """The `attrs` that give each value of `place` its `Place`, if another column says the same."""
     if place is None:
         return {}
-    kinds, places = (
-        (words.PLACE, *words.PLACE_LEVELS, words.FILLER, words.IDENTIFIER, _NAME),
-        count_distinct(place.codes),
-    )
+    kinds = (words.PLACE, *words.PLACE_LEVELS, words.FILLER, words.IDENTIFIER, _NAME)
+    named = [label for label in labels if names_place(label.name) and words.only_uses(label.name, *kinds)]
     alike = [
-        each
-        for each in labels
-        if each.name != place.name and words.names_place(each.name) and words.only_uses(each.name, *kinds)
-        if each.filled().all()
-        and count_distinct(each.codes) == count_distinct(each.codes, place.codes) == places
+        label
+        for label in named
+        if label.name != place.name and label.filled().all()
+        if count_distinct(label.codes)
+        == count_distinct(label.codes, place.codes)
+        == count_distinct(place.codes)
     ]
     if not alike:
         return {}
     alike.insert(0, place)
-    name = max(alike, key=lambda each: (each.name in _NAME, not _is_code(each)))
+    name = max(alike, key=lambda column: (column.name in _NAME, not _is_code(column)))
     # The hubs call their codes "location", whatever they look like.
     code = max(
-        alike, key=lambda each: (each is not name and words.fold(each.name) == "location", _is_code(each))
+        alike,
+        key=lambda column: (column is not name and words.fold(column.name) == "location", _is_code(column)),
     )
     rows = np.unique(place.codes, return_index=True)[1].tolist()
     return {PLACES: json.dumps({place.cell(row): [name.cell(row), code.cell(row)] for row in rows})}

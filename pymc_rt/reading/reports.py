@@ -63,16 +63,13 @@ def _delay_columns(columns: list[Column], first: Column | None) -> dict[Column, 
 
 
 def _report_column(columns: list[Column], request: Request) -> Column:
-    own = None if request.date is None else find_column(columns, request.date, "date")
+    date = None if request.date is None else find_column(columns, request.date, "date")
     dates = date_columns.date_columns(columns, request.dates)
-    others = [column for column in dates if column is not own]
+    others = [column for column in dates if column is not date]
+    delays = [column for column in columns if column.name in words.DELAY and is_numeric(column)]
     for found in (
         [column for column in others if column.name in words.SNAPSHOT],
-        [
-            column
-            for column in columns
-            if column.name in words.DELAY and column not in dates and is_numeric(column)
-        ],
+        [column for column in delays if column not in dates],
         [column for column in others if words.event_of(column.name) == "report"],
     ):
         if len(found) == 1:
@@ -137,36 +134,31 @@ def _with_reports(
     """The table, and whether its reports are dated by the start of their week."""
     if request.date is not None and find_column(columns, request.date, "date") is column:
         raise InputError(f"{option('date')} and {option('report_date')} must name different columns.")
-    delays = [each.name for each in columns if each.name in words.DELAY and is_numeric(each)]
+    delays = [other.name for other in columns if other.name in words.DELAY and is_numeric(other)]
     layout = layouts.to_long_form(columns, replace(request, reserved=[column.name, *delays]), notes)
     records = layout.records
     if not layout.dates_from or layout.date_style == date_columns.DAY_NUMBERS:
         raise InputError("A triangle needs dates. Add a column with the date of each count.")
-    own = find_column(records.labels, column.name, "report_date")
+    report = find_column(records.labels, column.name, "report_date")
     undated = layout.undated
-    if is_numeric(own) and not date_columns.date_columns([own], request.dates):
-        reported = records.days + _delays(own, records.days, request)
+    if is_numeric(report) and not date_columns.date_columns([report], request.dates):
+        reported = records.days + _delays(report, records.days, request)
         undated = undated and replace(undated, reported=undated.days)
         by_week = (
             layout.date_style in periods.NUMBERED_WEEKS or (request.dated_by or layout.dated_by) == "start"
         )
     else:
-        both = (
-            own
-            if undated is None
-            else stacked([own, find_column(undated.labels, own.name, "report_date")], own.name)
-        )
-        dates = parse_dates(list(both.values), own.name, request.dates)
-        if dates.note and dates.note not in notes:
-            notes.append(dates.note)
-        reported, later = np.split(dates.days[both.codes], [len(own)])
+        also = [] if undated is None else [find_column(undated.labels, report.name, "report_date")]
+        both = stacked([report, *also], report.name)
+        dates = parse_dates(list(both.values), report.name, request.dates, notes)
+        reported, later = np.split(dates.days[both.codes], [len(report)])
         undated = undated and replace(undated, reported=later)
-        side = date_columns.side_named(own.name) or request.dated_by or layout.dated_by
-        by_week = dates.style in periods.NUMBERED_WEEKS or (own.name in words.WEEK and side == "start")
+        side = date_columns.side_named(report.name) or request.dated_by or layout.dated_by
+        by_week = dates.style in periods.NUMBERED_WEEKS or (report.name in words.WEEK and side == "start")
     known = ~np.isnat(reported)
     if not known.any():
         raise InputError(
-            f"No report dates can be read in {quoted(own.name)}. Choose another column with "
+            f"No report dates can be read in {quoted(report.name)}. Choose another column with "
             f"{option('report_date')}, or give their pattern with {option('date_format')}."
         )
     if not known.all():
@@ -174,7 +166,7 @@ def _with_reports(
         cases = rows if records.values is None else f"{np.nansum(records.values[~known]):,.0f} cases"
         notes.append(f"dropped {cases} without a report date")
     check_span(np.concatenate([records.days[known], reported[known]]))
-    labels = [label for label in records.labels if label is not own and label.name not in delays]
+    labels = [label for label in records.labels if label is not report and label.name not in delays]
     records = replace(records, labels=labels, reported=reported).take(known)
     by_week &= not (np.diff(reported[known]).astype(int) % 7).any()
     return replace(layout, records=records, undated=undated), by_week

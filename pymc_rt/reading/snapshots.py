@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import date_columns, places, strata
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, combined, count_distinct, find_column, tells_apart
+from pymc_rt.reading.column import Column, combined, count_distinct, find_column, take_rows, tells_apart
 from pymc_rt.reading.layouts import PLACE_HEADER
 from pymc_rt.reading.messages import Caution, Stacked, listing, option, plural, quoted, stacked_among
 from pymc_rt.reading.numbers import is_numeric
@@ -24,6 +24,9 @@ _FEW = 3
 # First counts that fall short by this much make the end of the series bend.
 _NOTABLE_REVISION = 0.05
 _A_TRIANGLE = "read_triangle (--report-date-column), which allows for the cases still to come"
+
+# In a laboratory, these are steps in the analysis of one sample.
+_ANALYSIS = words.Words("extraction")
 
 
 def are_counts_so_far(rows: pd.DataFrame, named: bool) -> bool | None:
@@ -43,11 +46,9 @@ def are_counts_so_far(rows: pd.DataFrame, named: bool) -> bool | None:
         return False
     # Additions of one case at a time stay level too, and additions may grow over the first delays.
     change = by_date.diff().abs().groupby([rows.series, rows.day]).last()[dates.index].sum()
-    return (
-        True
-        if kept >= _STAYS and change < 0.25 * dates["last"].sum() and dates.most.median() > _FEW
-        else None
-    )
+    if kept >= _STAYS and change < 0.25 * dates["last"].sum() and dates.most.median() > _FEW:
+        return True
+    return None
 
 
 def repeat_exactly(rows: pd.DataFrame) -> bool:
@@ -60,20 +61,20 @@ def _report_column(records: Records, request: Request) -> Column | None:
     """The column of reports, if nothing else tells a date's rows apart."""
     dated = date_columns.date_columns(records.labels, request.dates)
     found = [
-        each
-        for each in records.labels
-        if len(each.values) > 1 and (each in dated or words.names_snapshot(each.name))
+        label
+        for label in records.labels
+        if len(label.values) > 1 and (label in dated or words.names_snapshot(label.name))
     ]
     if not found:
         return None
     groups = [
-        each.codes
-        for each in records.labels
-        if each not in found and each.name not in words.DELAY
-        if not is_numeric(each) or places.may_be_group(each) or words.names_place(each.name)
+        label.codes
+        for label in records.labels
+        if label not in found and label.name not in words.DELAY
+        if not is_numeric(label) or places.may_be_group(label) or words.names_place(label.name)
     ]
-    found = [each for each in found if _varies_within_dates(records, each, groups)]
-    return max(found, key=lambda each: (words.names_snapshot(each.name), each in dated), default=None)
+    found = [column for column in found if _varies_within_dates(records, column, groups)]
+    return max(found, key=lambda column: (words.names_snapshot(column.name), column in dated), default=None)
 
 
 def _varies_within_dates(records: Records, column: Column, groups: list[np.ndarray]) -> bool:
@@ -91,10 +92,8 @@ def latest_counts(records: Records, request: Request, notes: list[str]) -> Recor
     named = words.names_snapshot(column.name)
     reported = date_columns.days_of(column, request.dates)
     series = strata.groups(records, [column])
-    # Two snapshots of one day are told apart by their times.
-    spelling = np.argsort(np.argsort(column.values))[column.codes]
     rows = pd.DataFrame({"series": series, "day": records.days, "report": reported, "value": records.values})
-    rows = rows.iloc[np.lexsort((spelling, reported))]
+    rows = rows.iloc[np.argsort(_rank(column, reported), kind="stable")]
     counted = rows.dropna(subset="value")
     if counted.empty:
         return records
@@ -129,7 +128,13 @@ def latest_counts(records: Records, request: Request, notes: list[str]) -> Recor
     # A blank stands only where no snapshot has a count.
     ordered = pd.concat([rows[rows.value.isna()], counted])
     kept = np.sort(ordered.drop_duplicates(["series", "day"], keep="last").index)
-    return replace(records, labels=[each for each in records.labels if each is not column]).take(kept)
+    return replace(records, labels=[label for label in records.labels if label is not column]).take(kept)
+
+
+def _rank(snapshot: Column, days: np.ndarray) -> np.ndarray:
+    """Each row's place in time. Two snapshots of one day are told apart by their times."""
+    spelling = np.argsort(np.argsort(snapshot.values))[snapshot.codes]
+    return np.where(np.isnat(days), 0, days.astype(np.int64)) * len(snapshot.values) + spelling
 
 
 def _asked_for_as_places(column: Column, records: Records, request: Request) -> bool:
@@ -153,16 +158,12 @@ def _note_revisions(rows: pd.DataFrame, notes: list[str]) -> None:
         )
 
 
-# In a laboratory, these are steps in the analysis of one sample.
-_ANALYSIS = words.Words("extraction")
-
-
 def snapshot_column(
     labels: Sequence[Column], cell: np.ndarray, level: np.ndarray, request: Request
 ) -> Column | None:
     """The column that tells snapshots apart. `cell` is equal for the rows of one site and day."""
     free = [label for label in labels if not request.filters(label)]
-    named = [each for each in free if words.names_snapshot(each.name) and each.name not in _ANALYSIS]
+    named = [other for other in free if words.names_snapshot(other.name) and other.name not in _ANALYSIS]
     for column in dict.fromkeys([*named, *date_columns.date_columns(free, request.dates)]):
         again = count_distinct(cell, column.codes) - count_distinct(cell)
         # Replicates that were analysed on different days differ, and snapshots mostly agree.
@@ -180,9 +181,7 @@ def in_latest(column: Column, cell: np.ndarray, request: Request, notes: list[st
             f"A date has a row for each snapshot in {quoted(column.name)} ({listing(column.values, 3)}), "
             f"which are not all dates. Keep the latest with {option('where')}."
         )
-    # Two snapshots of one day are told apart by their times.
-    spelling = np.argsort(np.argsort(column.values))[column.codes]
-    order = pd.Series(reported.astype(np.int64) * len(column.values) + spelling)
+    order = pd.Series(_rank(column, reported))
     notes.append(
         Stacked.under(
             column.name,
@@ -207,20 +206,18 @@ def by_snapshot(
 ) -> Readings[Result]:
     def read_each(columns: list[Column], request: Request, notes: list[str]) -> Readings[Result]:
         latest, stacked = read(columns, request, notes), stacked_among(notes)
-        if stacked is None or stacked.header not in [each.name for each in columns]:
+        if stacked is None or stacked.header not in [other.name for other in columns]:
             return Readings(latest, {})
         column = find_column(columns, stacked.header, "as_of")
         days = date_columns.days_of(column, request.dates)
-        others, alike = (
-            [each for each in columns if each is not column],
-            replace(request, cumulative=stacked.cumulative),
-        )
+        others = [other for other in columns if other is not column]
+        alike = replace(request, cumulative=stacked.cumulative)
         snapshots, errors = {}, []
         # Of two snapshots of one day, the later time is kept.
         for code in np.argsort(column.values):
             rows = column.codes == code
             try:
-                snapshots[pd.Timestamp(days[rows][0])] = read([each.take(rows) for each in others], alike, [])
+                snapshots[pd.Timestamp(days[rows][0])] = read(take_rows(others, rows), alike, [])
             except InputError as error:
                 errors.append(f"that of {column.values[code]}: {error}")
         unread = f"Left out {plural(len(errors), 'snapshot')}, such as {errors[0]}" if errors else ""

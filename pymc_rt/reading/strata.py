@@ -22,8 +22,6 @@ _WHOLE = words.Words("both beide ambos ambas deux entrambi any everyone persons 
 _QUALIFIER = words.Words("sexes genders group groups combined les ans edades geschlechter")
 _SEX_CODES = {"m", "f", "w", "h", "u", "d", "x"}
 _OTHER = words.Words("unknown unbekannt inconnu desconocido other missing divers mannlich weiblich")
-# The parts of a published total fall short of it by the cases of unknown age or sex.
-_UNKNOWN_SHARE = 0.1
 # A table that lists no zeros leaves out the rows of groups that are at times as small as this.
 _SMALL = 10
 
@@ -103,15 +101,15 @@ def groups(records: Records, strata: Sequence[Column]) -> np.ndarray:
 
 def _keys(records: Records, strata: Sequence[Column]) -> list[Column]:
     """The labels that are not summed over: the places, then as few others as tell the rows apart."""
-    stratum = combined(*(each.codes for each in strata))
+    stratum = combined(*(column.codes for column in strata))
     # A stratum's code is summed over along with its name.
-    others = [each for each in records.labels if count_distinct(stratum, each.codes) > stratum.max() + 1]
-    keys = [each for each in others if words.names_place(each.name)]
-    others = [each for each in others if not is_numeric(each) or places.may_be_group(each)]
+    others = [label for label in records.labels if count_distinct(stratum, label.codes) > stratum.max() + 1]
+    keys = [column for column in others if words.names_place(column.name)]
+    others = [column for column in others if not is_numeric(column) or places.may_be_group(column)]
     rows = combined(records.day_codes, stratum, *(key.codes for key in keys))
     while not tells_apart(rows):
         best = max(
-            others, key=lambda each: (count_distinct(rows, each.codes), -len(each.values)), default=None
+            others, key=lambda column: (count_distinct(rows, column.codes), -len(column.values)), default=None
         )
         if best is None or count_distinct(rows, best.codes) == rows.max() + 1:
             raise places.repeated_rows(records, None, rows)
@@ -124,7 +122,9 @@ def refuse_totals(records: Records, strata: Sequence[Column], group: np.ndarray)
     """Raise if, within the groups, one value of a stratum holds the cases of others."""
     assert records.values is not None
     for stratum in strata:
-        rest = combined(records.day_codes, group, *(each.codes for each in strata if each is not stratum))
+        rest = combined(
+            records.day_codes, group, *(column.codes for column in strata if column is not stratum)
+        )
         if tells_apart(rest):
             continue
         problem = _named_total(stratum) or _running_total(stratum) or _overlap(stratum)
@@ -177,27 +177,18 @@ def _overlap(stratum: Column) -> str:
 
 def _plainly_parts(stratum: Column) -> bool:
     """Women are often half of the cases, and are not the total of the rest for that."""
-    return (
-        all(
-            _ages(value) or value.casefold() in _SEX_CODES or words.only_uses(value, words.SEXES, _OTHER)
-            for value in stratum.values
-            if value
-        )
-        and "" not in stratum.values
+    return all(
+        _ages(value) or value.casefold() in _SEX_CODES or words.only_uses(value, words.SEXES, _OTHER)
+        for value in stratum.values
     )
 
 
 def _hidden_total(stratum: Column, cell: np.ndarray, values: np.ndarray) -> str:
     largest = int(np.bincount(stratum.codes, values).argmax())
     label = stratum.values[largest]
-    if len(stratum.values) < 3 or _ages(label) or label in words.SEXES or label.casefold() in _SEX_CODES:
+    if _ages(label) or label in words.SEXES or label.casefold() in _SEX_CODES:
         return ""
-    own = np.bincount(cell, values * (stratum.codes == largest))
-    others = (np.bincount(cell, values) - own)[own > 0]
-    own = own[own > 0]
-    once = (others >= (1 - _UNKNOWN_SHARE) * own - 1) & (others <= 1.01 * own) & (others > 0)
-    # Regions listed along with their provinces hold every case twice.
-    twice = (np.abs(others - 2 * own) <= 0.01 * own) & (len(stratum.values) > 4)
-    if (once | twice).sum() > 0.8 * len(own):
+    counts = np.bincount(cell, values * (stratum.codes == largest))
+    if places.holds_the_others(counts, np.bincount(cell, values), len(stratum.values), excess=0.01):
         return f"{quoted(label)} looks like the total of the other rows"
     return ""

@@ -17,7 +17,7 @@ import python_calamine as calamine
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import periods
-from pymc_rt.reading.column import Column, as_text, frame_columns, stacked, trim
+from pymc_rt.reading.column import Column, as_text, frame_columns, stacked, take_rows, trim
 from pymc_rt.reading.dates import is_date_or_period, is_serial_run
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.numbers import is_number
@@ -30,6 +30,10 @@ _SAMPLE_BYTES = 1 << 20
 _SAMPLE_LINES = 300
 _COUNTED_BYTES = 20_000_000
 _NO_DELIMITER = "\x1f"
+
+_ROWS_INSPECTED = 120
+_COLUMNS_INSPECTED = 60
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -240,10 +244,6 @@ def _parquet(data: bytes) -> Grid:
     return Grid(frame_columns(table), has_names=True)
 
 
-_ROWS_INSPECTED = 120
-_COLUMNS_INSPECTED = 60
-
-
 def find_table(
     grid: Grid,
     date_format: str | None,
@@ -262,7 +262,7 @@ def find_table(
     if not len(rows):
         raise InputError("The file is empty.")
     if grid.has_names:
-        return columns if select is None else _take(columns, select(columns))
+        return columns if select is None else take_rows(columns, select(columns))
     top = np.column_stack(
         [column.values[column.codes[rows[:_ROWS_INSPECTED]]] for column in columns]
     ).tolist()
@@ -285,7 +285,7 @@ def find_table(
     columns = [replace(column.take(rows), name=label) for column, label in zip(columns, labels, strict=True)]
     if select is not None:
         keep = select(columns)
-        columns, rows = _take(columns, keep), rows[keep]
+        columns, rows = take_rows(columns, keep), rows[keep]
     if header is not None and grid.delimiter == ",":
         _refuse_split_numbers(
             columns, rows, grid.widths[rows] - grid.widths[header_row] if len(grid.widths) else None
@@ -295,10 +295,6 @@ def find_table(
         for position, column in enumerate(columns, 1)
         if column.name or column.filled().any()
     ]
-
-
-def _take(columns: list[Column], rows: np.ndarray) -> list[Column]:
-    return [column.take(rows) for column in columns]
 
 
 def _kind(cell: str, date_format: str | None) -> str:
@@ -374,7 +370,7 @@ def _refuse_split_numbers(columns: list[Column], rows: np.ndarray, excess: np.nd
             split = _thousands(column, following, excess)
         if split.any():
             row = int(split.argmax())
-            cells = listing(each.cell(row) for each in columns if each.cell(row))
+            cells = listing(other.cell(row) for other in columns if other.cell(row))
             raise RowError(
                 f"Row {rows[row] + 1} has more cells than the header, or a number split at its comma: "
                 f"{cells}. Put numbers that contain a comma in quotes, or name the extra column."
@@ -385,7 +381,7 @@ def _thousands(column: Column, following: Column, excess: np.ndarray | None) -> 
     """The rows in which two cells under the header are the halves of one number."""
     split = following.rows_where(lambda cell: len(cell) == 3 and cell.isdecimal())
     if not split.any() or any(
-        each.name in IDENTIFIER or names_place(each.name) for each in (column, following)
+        half.name in IDENTIFIER or names_place(half.name) for half in (column, following)
     ):
         return np.zeros(len(column), dtype=bool)
     split &= column.rows_where(re.compile(r"[1-9]\d{0,2}").fullmatch)
@@ -397,9 +393,6 @@ def _thousands(column: Column, following: Column, excess: np.ndarray | None) -> 
     whole = [float(cell) for cell in column.take(~split).values if cell.isdecimal()]
     far_below = bool(whole) and np.median(whole) > 10 * max(map(int, column.take(split).values))
     return split & (far_below or following.rows_where(lambda cell: cell.startswith("0")))
-
-
-Result = TypeVar("Result")
 
 
 def read_table(

@@ -40,6 +40,9 @@ _SMALL = 10
 # Up to this share of reports may come before their date through slips of typing.
 _MISTYPED_SHARE = 0.1
 
+# Weekly reports keep to one weekday at least this often. Holidays move the rest.
+_ON_ONE_WEEKDAY = 0.6
+
 
 def read_triangle(
     source: Source,
@@ -221,11 +224,11 @@ def _one_place(
     records: Records, request: Request, notes: list[str]
 ) -> tuple[Records, Column | None, np.ndarray]:
     """The records of the place asked for, and for each the stratum whose reports it belongs with."""
-    summed = {each.name for each in strata_of(records, request)}
-    others = replace(records, labels=[each for each in records.labels if each.name not in summed])
+    summed = {stratum.name for stratum in strata_of(records, request)}
+    others = replace(records, labels=[label for label in records.labels if label.name not in summed])
     if request.region is None and request.region_column is None and summed:
         # With strata left in, no column of places tells the rows apart, so only a named one is looked for.
-        others = replace(others, labels=[each for each in others.labels if words.names_place(each.name)])
+        others = replace(others, labels=[label for label in others.labels if words.names_place(label.name)])
     whole, _, place = select_places(others, request, notes)
     if whole is not None and place is not None:
         if len(place.values) > 1:
@@ -238,17 +241,17 @@ def _one_place(
     series = np.zeros(len(records.days), dtype=int)
     if records.values is None:
         return records, place, series
-    parts = [each for each in records.labels if each.name in summed]
+    parts = [label for label in records.labels if label.name in summed]
     if not parts and place is not None and (provinces := places.subdivision(records, place)) is not None:
         parts = [provinces]
-    if not tells_apart(records.day_codes, series, *(each.codes for each in parts)):
+    if not tells_apart(records.day_codes, series, *(part.codes for part in parts)):
         raise places.repeated_rows(
-            records, place, combined(records.day_codes, *(each.codes for each in parts))
+            records, place, combined(records.day_codes, *(part.codes for part in parts))
         )
     if parts:
         strata.refuse_totals(records, parts, series)
-        notes.append(f"summed over {listing(each.name for each in parts)}")
-    return records, place, combined(series, *(each.codes for each in parts))
+        notes.append(f"summed over {listing(part.name for part in parts)}")
+    return records, place, combined(series, *(part.codes for part in parts))
 
 
 def _step(reports: ReportRows) -> int:
@@ -380,10 +383,6 @@ def _known_by(rows: pd.DataFrame, last: int, leeway: int, notes: list[str]) -> p
     if falls := int((rows.value < 0).sum()):
         notes.append(f"{plural(falls, 'downward revision')} kept as negative")
     return rows
-
-
-# Weekly reports keep to one weekday at least this often. Holidays move the rest.
-_ON_ONE_WEEKDAY = 0.6
 
 
 class Calendar(NamedTuple):

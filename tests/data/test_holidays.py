@@ -8,8 +8,8 @@ import pytest
 import pymc_rt as rt
 from pymc_rt.data.holidays import holidays_among, read_holidays, review_holidays
 from pymc_rt.errors import InputError
-from pymc_rt.reading.holidays import read_holiday_file
 from pymc_rt.reading.request import Request
+from pymc_rt.reading.side_files import read_holiday_file
 
 YEAR = pd.date_range("2023-01-01", "2023-12-31")
 SPRING = pd.date_range("2023-03-20", "2023-05-14")

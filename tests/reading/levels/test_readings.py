@@ -12,8 +12,8 @@ from hypothesis import strategies as st
 import pymc_rt as rt
 from pymc_rt.cli.sources import SignalFile
 from pymc_rt.reading.covariates import read_covariates
-from pymc_rt.reading.holidays import read_holiday_file
 from pymc_rt.reading.request import Request
+from pymc_rt.reading.side_files import read_holiday_file
 
 
 def read(text, kind="level", **options):
