@@ -1,6 +1,7 @@
 """Laplace priors on linear functions of a vector."""
 
-from collections.abc import Sequence
+import weakref
+from collections.abc import Callable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -14,9 +15,15 @@ from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_rt.errors import InputError
-from pymc_rt.models.renewal.chance import require_fitted_days
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import check_parameters, draw_of, register_logp, rv_size_is_none, to_tuple
+from pymc_rt.tools.compat import (
+    check_parameters,
+    draw_of,
+    prediction_under_way,
+    register_logp,
+    rv_size_is_none,
+    to_tuple,
+)
 
 _MAX_REJECTIONS = 10_000
 
@@ -43,6 +50,26 @@ def _filled(value: TensorLike, size: Variable, batch_shape: tuple[Length, ...], 
     return pt.full((*(batch_shape if rv_size_is_none(size) else size), length), value)
 
 
+_checked = weakref.WeakSet[Callable[..., object]]()
+
+
+def _require_fitted_days() -> None:
+    """For the draws of a `LaplaceTrend`. PyMC redraws a variable whose shape has changed."""
+    model, draw, sampler = prediction_under_way() or (None, None, None)
+    if draw is None or sampler in _checked:
+        return
+    for variable in model.free_RVs:
+        if isinstance(variable.owner.op, LaplaceTrendRV) and variable.name in draw:
+            fitted, days = np.shape(draw[variable.name])[-1], variable.shape[-1].eval(mode="FAST_COMPILE")
+            if days != fitted:
+                raise InputError(
+                    f"{variable.name} was fitted on {fitted} days and now has {days}, so PyMC would draw all "
+                    "of it again from its prior. To forecast, leave the data as they were, and add a "
+                    "LaplaceTrend with init=trend[-2:] and a Renewal with history=infections."
+                )
+    _checked.add(sampler)
+
+
 class LaplaceTrendRV(RandomVariable):
     """Its inputs are one scale a difference, the anchors (none when free), and a vector as long as a draw."""
 
@@ -59,7 +86,7 @@ class LaplaceTrendRV(RandomVariable):
     def rng_fn(
         self, rng: np.random.Generator, b: Array, init: Array, template: Array, size: tuple[int, ...] | None
     ) -> Array:
-        require_fitted_days()
+        _require_fitted_days()
         if init.shape[-1] == 0:
             raise NotImplementedError("A LaplaceTrend without init is improper: give init to draw from it.")
         batch = np.broadcast_shapes(b.shape[:-1], init.shape[:-1]) if size is None else tuple(size)

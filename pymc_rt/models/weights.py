@@ -17,6 +17,7 @@ from pymc_rt.delays.lags import MAX_DAYS, LagWeights
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.models.priors import TensorLike
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.labelled import along_days, is_labelled
 
 # Gauss-Legendre points in a day, which are enough for an sd of a tenth of a day.
 _POINTS = 12
@@ -124,7 +125,7 @@ def convolve(x: TensorLike, weights: Delay | TensorLike, *, before: TensorLike |
     Parameters
     ----------
     x : array_like or tensor
-        By day, on the last axis.
+        By day, on the last axis. A variable of `pymc.dims` is read by its dimensions, and keeps them.
     weights : Delay, array_like or tensor
         For lags 0, 1, 2, ... To infer them, give a tensor from `discretised`.
     before : array_like or tensor, optional
@@ -142,6 +143,8 @@ def convolve(x: TensorLike, weights: Delay | TensorLike, *, before: TensorLike |
     >>> rt.convolve([10, 30], [0.5, 0.5], before=[2]).tolist()
     [6.0, 20.0]
     """
+    if any(map(is_labelled, (x, weights, before))):
+        return along_days(convolve, x, weights=weights, before=before)
     if isinstance(weights, Delay):
         return weights.convolve(x, before=before)
     if isinstance(weights, LagWeights):

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 
 import pymc as pm
 from pymc.step_methods import STEP_METHODS
-from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
+from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep, flatten_steps
 from pytensor.graph.basic import Variable
 
 from pymc_rt.steps.graph.structure import Unsuitable
@@ -34,27 +34,24 @@ def register(step_class: type[BlockedStep], claims: Callable[[pm.Model], Iterabl
 
 def competence(step_class: type[BlockedStep], variable: Variable) -> Competence:
     """A registered class's answer to PyMC. It is asked about every model, so it never raises."""
-    model = compat.model_being_assigned()
-    if model is None or _is_won_already(step_class, variable, model):
+    global _round
+    model, candidates = compat.choice_under_way() or (pm.Model.get_context(error_if_none=False), [])
+    if model is None:
         return Competence.INCOMPATIBLE
-    if variable not in _claimed(step_class, model) or asked_for_nuts(model):
+    if candidates is not _round[0]:
+        _round = candidates, {}
+    # One of our classes that comes earlier wins the variable, which spares this one reading the model.
+    earlier = [
+        other for other in takewhile(lambda other: other is not step_class, candidates) if other in _CLAIMS
+    ]
+    if any(variable in _claimed(other, model) for other in earlier):
         return Competence.INCOMPATIBLE
-    return Competence.IDEAL
-
-
-def _is_won_already(step_class: type[BlockedStep], variable: Variable, model: pm.Model) -> bool:
-    """Whether one of our classes that comes earlier claims it, which spares this one reading the model."""
-    earlier = takewhile(lambda other: other is not step_class, compat.candidate_steps() or [])
-    return any(variable in _claimed(other, model) for other in earlier if other in _CLAIMS)
+    is_ours = variable in _claimed(step_class, model) and not _asked_for_nuts(model)
+    return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
 
 
 def _claimed(step_class: type[BlockedStep], model: pm.Model) -> set[Variable]:
-    global _round
-    candidates, (latest, claimed) = compat.candidate_steps(), _round
-    if candidates is None or candidates is not latest:
-        claimed = {}
-        _round = candidates, claimed
-    if step_class not in claimed:
+    if step_class not in (claimed := _round[1]):
         claimed[step_class] = _read_claims(step_class, model)
     return claimed[step_class]
 
@@ -67,15 +64,15 @@ def _read_claims(step_class: type[BlockedStep], model: pm.Model) -> set[Variable
         return set()
 
 
-def asked_for_nuts(model: pm.Model) -> bool:
+def _asked_for_nuts(model: pm.Model) -> bool:
     """Whether the `pm.sample` call under way wants NUTS for the variables that our steps would take.
 
     Options for NUTS mean that, unless NUTS has other variables to apply them to.
     """
-    request = compat.nuts_request()
-    if request.external or not request.options:
-        return request.external
-    taken = {model.values_to_rvs[value] for step in request.steps for value in step.vars}
+    is_external, has_options, steps = compat.nuts_request()
+    if is_external or not has_options:
+        return is_external
+    taken = {model.values_to_rvs[value] for step in steps for value in step.vars}
     taken = taken.union(*(_claimed(step_class, model) for step_class in _CLAIMS))
     return all(variable in taken for variable in model.free_RVs if "float" in variable.dtype)
 
@@ -116,7 +113,7 @@ def take_offer(
             continue
         tried.append(set(values))
         try:
-            part = model if model_for is None else model_for([model.values_to_rvs[each] for each in values])
+            part = model if model_for is None else model_for([model.values_to_rvs[value] for value in values])
             steps.append(step_class(values, **options | {"model": part}))
         except Unsuitable as reason:
             logging.getLogger("pymc_rt").debug("%s", reason)
@@ -131,7 +128,7 @@ def next_best_steps(step_class: type[BlockedStep], offer: Mapping[str, Any]) -> 
     """The steps that PyMC would have made for an offer, from the classes that come after this one."""
     later = STEP_METHODS[STEP_METHODS.index(step_class) + 1 :] if step_class in STEP_METHODS else STEP_METHODS
     _, chosen = compat.assign_step_methods(offer["model"], methods=later)
-    chosen = {method: [each for each in values if each in offer["vars"]] for method, values in chosen.items()}
+    chosen = {kind: [value for value in won if value in offer["vars"]] for kind, won in chosen.items()}
     steps = compat.instantiate_steppers(
         offer["model"],
         [],
@@ -139,5 +136,4 @@ def next_best_steps(step_class: type[BlockedStep], offer: Mapping[str, Any]) -> 
         initial_point=offer["initial_point"],
         compile_kwargs=offer["compile_kwargs"],
     )
-    steps = steps if isinstance(steps, list) else [steps]
-    return [each for step in steps for each in (step.methods if isinstance(step, CompoundStep) else [step])]
+    return flatten_steps(CompoundStep(steps) if isinstance(steps, list) else steps)

@@ -2,16 +2,16 @@
 
 import inspect
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any
 
 import numba
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
 from pymc.step_methods.compound import BlockedStep
-from pytensor.gradient import DisconnectedType
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.tensor import subtensor
@@ -41,6 +41,7 @@ try:
     from pymc.step_methods.state import dataclass_state as dataclass_state
     from pymc.util import get_random_generator as get_random_generator
     from pymc.util import get_value_vars_from_user_vars as get_value_vars_from_user_vars
+    from pytensor.graph.replace import _vectorize_node
     from pytensor.link.numba.dispatch.basic import register_funcify_and_cache_key
     from pytensor.link.numba.dispatch.random import numba_core_rv_funcify
 except ImportError as error:
@@ -48,8 +49,11 @@ except ImportError as error:
 
 # These draws are NumPy's work on whole arrays, which Numba would not speed up.
 warnings.filterwarnings("ignore", "Numba will use object mode to run (Renewal|LaplaceTrend)RV")
+# JAX checks the shape itself.
+warnings.filterwarnings("ignore", "Skipping .*This Renewal has")
 
-register_logp = _logprob.register
+register_logp, register_vectorised = _logprob.register, _vectorize_node.register
+register_numba_linking = register_funcify_and_cache_key
 
 _PYMC_5 = pm.__version__.startswith("5.")
 
@@ -83,23 +87,19 @@ def register_numba_op(op_type: type[Op], function: Callable[..., object], versio
 
 
 class DifferentiableOp(Op):
-    """An operation with one output. The two lines have different names for its gradient."""
+    """The two lines have different names for an operation's gradient."""
 
-    def gradients(self, inputs: Sequence[Variable], gradient: Variable) -> list[Variable]:
-        raise NotImplementedError(f"{self} has no gradient.")
+    @abstractmethod
+    def gradients(self, inputs: Sequence[Variable], *gradients: Variable) -> list[Variable]:
+        """Those in the inputs, from those in the outputs."""
 
     def pullback(
         self, inputs: Sequence[Variable], outputs: Sequence[Variable], gradients: Sequence[Variable]
     ) -> list[Variable]:
-        return self.gradients(inputs, gradients[0])
+        return self.gradients(inputs, *gradients)
 
     if _PYMC_5:
         L_op = pullback
-
-
-def disconnected() -> Variable:
-    """The gradient in an input on which the output does not depend."""
-    return DisconnectedType()()
 
 
 def part_of(model: pm.Model, terms: Sequence[Variable] | None = None) -> pm.Model:
@@ -141,65 +141,44 @@ def numba_function(inputs: list[Variable], outputs: list[Variable]) -> Callable[
         raise _unsupported(error) from error
 
 
-def _locals_of(function: Callable[..., object]) -> Mapping[str, Any]:
-    """The variables of the innermost call of one of PyMC's functions that is under way, if there is one.
+def _reader(function: Callable[..., object], *names: str) -> Callable[[], list[Any] | None]:
+    """Reads these local variables in the innermost call of one of PyMC's functions, if one is under way.
 
-    PyMC asks a step about a variable without naming its model or saying what the user asked for.
+    PyMC asks a step about a variable without naming its model or saying what the user asked for. A release
+    that renames one of them stops the import here, so that nothing is misread later.
     """
-    code, frame = inspect.unwrap(function).__code__, inspect.currentframe()
-    while frame is not None and frame.f_code is not code:
-        frame = frame.f_back
-    return {} if frame is None else frame.f_locals
+    code = inspect.unwrap(function).__code__
+    if lacking := set(names) - {*code.co_varnames, *code.co_cellvars}:
+        raise _unsupported(f"the variable {min(lacking)} in {code.co_name}")
+
+    def read() -> list[Any] | None:
+        frame = inspect.currentframe()
+        while frame is not None and frame.f_code is not code:
+            frame = frame.f_back
+        return None if frame is None else list(map(frame.f_locals.get, names))
+
+    return read
 
 
-def model_being_assigned() -> pm.Model | None:
-    """The model for which PyMC is choosing steps, which need not be the one in context."""
-    model = _locals_of(assign_step_methods).get("model")
-    return pm.Model.get_context(error_if_none=False) if model is None else model
+# The model for which PyMC is choosing steps, and the classes in order. Each round has a list of its own.
+choice_under_way = _reader(assign_step_methods, "model", "methods_list")
+# The model of a posterior prediction, the draw that it is at, and its compiled function.
+prediction_under_way = _reader(
+    pm.sampling.forward.sample_posterior_predictive, "model", "param", "sampler_fn"
+)
+_sampling = _reader(pm.sampling.mcmc.sample, "nuts_sampler", "init", "kwargs", "step")
+_making_steps = _reader(instantiate_steppers)
 
 
-def candidate_steps() -> list[type[BlockedStep]] | None:
-    """The classes among which PyMC is choosing, in order. Each round of choosing has a list of its own."""
-    return _locals_of(assign_step_methods).get("methods_list")
-
-
-class Prediction(NamedTuple):
-    """A call of `pm.sample_posterior_predictive`: its model, a draw that it was given, and its function."""
-
-    model: pm.Model
-    draw: Mapping[str, Array]
-    sampler: Callable[..., object]
-
-
-_PREDICT = pm.sampling.forward.sample_posterior_predictive
-
-
-def prediction_under_way() -> Prediction | None:
-    call = _locals_of(_PREDICT)
-    is_drawing = call.keys() >= {"model", "param", "sampler_fn"}
-    return Prediction(call["model"], call["param"], call["sampler_fn"]) if is_drawing else None
-
-
-class NutsRequest(NamedTuple):
-    """Whether a call of `pm.sample` names another library's NUTS or sets options of NUTS; and its steps."""
-
-    external: bool
-    options: bool
-    steps: Sequence[BlockedStep]
-
-
-# Kept here, in case `pm.sample` is later wrapped.
-_SAMPLE = pm.sampling.mcmc.sample
-
-
-def nuts_request() -> NutsRequest:
+def nuts_request() -> tuple[bool, bool, Sequence[BlockedStep]]:
+    """Whether `pm.sample` names another library's NUTS, whether it sets options of NUTS, and its steps."""
     # Once steps are being made the request has been heard, and PyMC has filled in its own defaults.
-    call = {} if _locals_of(instantiate_steppers) else _locals_of(_SAMPLE)
-    default = "pymc" if _PYMC_5 else None
-    sampler, step = call.get("nuts_sampler", default), call.get("step") or []
+    if _making_steps() is not None or (call := _sampling()) is None:
+        return False, False, []
+    (sampler, init, keywords), step = call[:3], call[3] or []
     # By now `target_accept` has been moved into `nuts`.
-    options = "nuts" in call.get("kwargs", {}) or call.get("init", "auto") != "auto" or sampler != default
-    return NutsRequest(sampler not in (None, "pymc"), options, step if isinstance(step, Sequence) else [step])
+    options = "nuts" in keywords or init != "auto" or sampler != ("pymc" if _PYMC_5 else None)
+    return sampler not in (None, "pymc"), options, step if isinstance(step, Sequence) else [step]
 
 
 def autocorrelation(draws: Array) -> Array:

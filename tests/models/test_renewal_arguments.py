@@ -37,10 +37,11 @@ def interpreted():
         yield
 
 
-def means(R=R, history=HISTORY, imported=0.0, contacts=None, population=None, weights=W, infections=None):
-    """Each day's mean, given the `infections` of the days before it, or else their means."""
+def by_loop(R=R, history=HISTORY, imported=0.0, contacts=None, population=None, weights=W, exposures=None):
+    """Each day's mean infections and mean exposures, and its infections, given `exposures` or their means."""
     (groups, days), known = R.shape, history.shape[1]
     local, found = np.hstack([history, np.zeros(R.shape)]), np.zeros(R.shape)
+    exposed, drawn = np.zeros((2, *R.shape))
     imported = np.broadcast_to(imported, (groups, np.shape(imported)[-1] if np.ndim(imported) else 1))
     for t in range(days):
         phi = np.zeros(groups)
@@ -49,10 +50,17 @@ def means(R=R, history=HISTORY, imported=0.0, contacts=None, population=None, we
             if imported.shape[1] == 1 or t >= lag:
                 phi += weight * imported[:, 0 if imported.shape[1] == 1 else t - lag]
         found[:, t] = R[:, t] * (phi if contacts is None else contacts @ phi)
+        exposed[:, t], drawn[:, t] = found[:, t], (found if exposures is None else exposures)[:, t]
         if population is not None:
-            found[:, t] = (population - local.sum(axis=1)) * (1 - np.exp(-found[:, t] / population))
-        local[:, known + t] = (found if infections is None else infections)[:, t]
-    return found
+            left = population - local.sum(axis=1)
+            drawn[:, t] = left * (1 - np.exp(-drawn[:, t] / population))
+            found[:, t] = left * (1 - np.exp(-found[:, t] / population))
+        local[:, known + t] = drawn[:, t]
+    return found, exposed, drawn
+
+
+def means(**options):
+    return by_loop(**options)[0]
 
 
 def renewal(R=R, weights=W, name="I", **options):
@@ -71,15 +79,17 @@ def test_with_chance_the_density_and_the_draws_follow_the_means(options):
     options = {"history": HISTORY + 1} | options
     with pm.Model() as model:
         renewal(superspreading=0.1, **options)
-    draws = pm.draw(change_dist_size(model["log_I"], 500, expand=True), random_seed=0)
-    mean = np.array([means(**options, infections=np.exp(x)) for x in draws])
+    (sampled,) = model.free_RVs
+    draws = pm.draw(change_dist_size(sampled, 500, expand=True), random_seed=0)
+    mean, exposed, infections = np.stack([by_loop(**options, exposures=np.exp(x)) for x in draws], axis=1)
     variance = 1 / (mean + 1) + 0.1**2 + 0.01**2
-    z = (draws - np.log(mean) + variance / 2) / np.sqrt(variance)
+    z = (draws - np.log(exposed) + variance / 2) / np.sqrt(variance)
     exact = (stats.norm.logpdf(z[0]) - np.log(variance[0]) / 2).sum()
-    np.testing.assert_allclose(model.compile_logp()({"log_I": draws[0]}), exact, rtol=1e-7)
+    np.testing.assert_allclose(model.compile_logp()({sampled.name: draws[0]}), exact, rtol=1e-7)
+    np.testing.assert_allclose(model["I"].eval({sampled: draws[0]}), infections[0])
     assert abs(z.mean(axis=0)).max() < STANDARD_ERRORS / np.sqrt(len(z))
     assert abs(z.var() - 1) < STANDARD_ERRORS * np.sqrt(2 / z.size)
-    np.testing.assert_allclose(model.initial_point()["log_I"], np.log(means(**options)))
+    np.testing.assert_allclose(model.initial_point()[sampled.name], np.log(by_loop(**options)[1]))
 
 
 @pytest.mark.parametrize("start", [{"history": HISTORY}, {"seed": np.array([30.0, 4.0])}])
@@ -207,7 +217,7 @@ def test_what_may_be_meant_otherwise_is_warned_of(options, words):
 
 
 def test_a_fitted_epidemic_is_not_drawn_again_because_its_data_got_longer():
-    with pm.Model(coords={"day": range(DAYS)}) as model:
+    with pm.Model(coords={"day": range(DAYS)}):
         infections = renewal(pm.Data("R", R[0], dims="day"), seed=100, dims="day")
         pm.Poisson("Z", infections, dims="day")
         fitted = pm.sample_prior_predictive(2, var_names=["log_I"], random_seed=0)["prior"]
@@ -217,4 +227,16 @@ def test_a_fitted_epidemic_is_not_drawn_again_because_its_data_got_longer():
         again = {} if pm.__version__.startswith("5.") else {"sample_vars": ["log_I", "Z"]}
         with pytest.raises(rt.InputError, match="history=infections"):
             pm.sample_posterior_predictive(fitted, var_names=["Z"], progressbar=False, **again)
-    assert pm.draw(model["I"]).shape == (DAYS + 3,)
+
+
+def test_nor_is_a_trend():
+    with pm.Model(coords={"day": range(DAYS)}) as model:
+        pm.Normal("y", rt.LaplaceTrend("trend", b=0.1, init=[0, 0], dims="day"), dims="day")
+        fitted = pm.sample_prior_predictive(2, var_names=["trend"], random_seed=0)["prior"]
+        model.set_dim("day", DAYS + 3, range(DAYS + 3))
+        again = {} if pm.__version__.startswith("5.") else {"sample_vars": ["trend", "y"]}
+        with pytest.raises(rt.InputError, match="fitted on 9 days and now has 12"):
+            pm.sample_posterior_predictive(
+                getattr(fitted, "dataset", fitted), var_names=["y"], progressbar=False, **again
+            )
+    assert pm.draw(model["trend"]).shape == (DAYS + 3,)

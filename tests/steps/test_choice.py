@@ -1,6 +1,7 @@
 """Which steps `pm.sample` ends up with."""
 
 import inspect
+import runpy
 from collections import Counter
 
 import cloudpickle
@@ -13,6 +14,7 @@ from pytensor.graph.basic import Apply
 import pymc_rt as rt
 from pymc_rt.steps import choice
 from pymc_rt.steps.graph.inputs import Evaluator
+from pymc_rt.tools import compat
 from tests.exact import COUNTS, PHI, TINY, sample
 
 pytestmark = pytest.mark.usefixtures("interpreted")
@@ -148,3 +150,12 @@ def test_competence_never_raises(monkeypatch):
         assert rt.BandedGibbs.competence(model["R"], True) == Competence.IDEAL
         monkeypatch.setitem(choice._CLAIMS, rt.BandedGibbs, lambda model: 1 / 0)
         assert rt.BandedGibbs.competence(model["R"], True) == Competence.INCOMPATIBLE
+
+
+def test_a_release_of_pymc_that_renames_what_is_read_from_its_calls_is_refused(monkeypatch):
+    def assign_step_methods(model, step=None, methods=None):
+        """Without the variable `methods_list`."""
+
+    monkeypatch.setattr(pm.sampling.mcmc, "assign_step_methods", assign_step_methods)
+    with pytest.raises(ImportError, match=r"does not work with PyMC.*methods_list in assign_step_methods"):
+        runpy.run_path(compat.__file__)

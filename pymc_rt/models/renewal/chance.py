@@ -3,10 +3,12 @@
     x_t ~ Normal(log m_t − v_t / 2, v_t)                      v_t = p / (m_t + p) + s² + fixed_t
 
 p is the chance variation of a few infections, and s that of superspreading. `kernels` defines m.
+
+In a population of N, the infections are S_t (1 − exp(−e^x / N)), so that chance cannot infect more than the
+S_t who are left. x is then the log of the exposures, and v_t has the mean infections in place of m_t.
 """
 
-import weakref
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -16,11 +18,10 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_rt.delays.convolution import joined, lagged, library_of
-from pymc_rt.errors import InputError
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.models.renewal.recursion import Transmission, Values, mean_infections
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import draw_of, prediction_under_way, register_logp, rv_size_is_none, to_tuple
+from pymc_rt.tools.compat import draw_of, register_logp, rv_size_is_none, to_tuple
 
 if TYPE_CHECKING:
     from pymc_rt.models.latent.table import Table
@@ -54,51 +55,42 @@ class Chance(NamedTuple):
     p: Values
 
 
-def _mean(given: Transmission, log_R: Values, phi: Values, spent: Values) -> Values:
-    """On some days, from their infectiousness and the infections since the first day."""
-    xp = library_of(log_R, phi)
+def _exposures(given: Transmission, log_R: Values, phi: Values) -> Values:
+    """m on some days, from their infectiousness."""
     if given.contacts is not None:
         phi = (given.contacts[..., None] * phi[..., None, :, :]).sum(axis=-2)
-    mean = xp.exp(log_R) * phi
-    if given.population is not None and given.susceptible is not None:
-        left = xp.maximum(given.susceptible[..., None] - spent, 0)
-        mean = -left * xp.expm1(-mean / given.population[..., None])
-    return mean + _LEAST_MEAN
+    return library_of(log_R, phi).exp(log_R) * phi + _LEAST_MEAN
 
 
-def _law_of_x(mean: Values, fixed: Values, s: Values, p: Values) -> tuple[Values, Values]:
+def _infected(given: Transmission, exposures: Values, earlier_exposures: Values) -> Values:
+    """The infections that they cause, after all the exposures since the first day."""
+    if given.population is None or given.susceptible is None:
+        return exposures
+    xp, size = library_of(exposures), given.population[..., None]
+    left = given.susceptible[..., None] * xp.exp(-earlier_exposures / size)
+    return _LEAST_MEAN - left * xp.expm1(-exposures / size)
+
+
+def log_infections(x: Values, given: Transmission) -> Values:
+    return pt.log(_infected(given, pt.exp(x), pt.exp(x).cumsum(axis=-1) - pt.exp(x)))
+
+
+def _law_of_x(mean: Values, infected: Values, fixed: Values, s: Values, p: Values) -> tuple[Values, Values]:
     """Its mean and its variance."""
-    variance = p[..., None] / (mean + p[..., None]) + s[..., None] ** 2 + fixed
+    variance = p[..., None] / (infected + p[..., None]) + s[..., None] ** 2 + fixed
     return library_of(mean).log(mean) - variance / 2, variance
+
+
+def _daily_exposures(given: Transmission, infections: Values) -> Values:
+    phi = lagged(joined(given.earlier, infections[..., :-1]), given.weights) + given.imported
+    return _exposures(given, given.log_R, phi)
 
 
 def drawn_infections(mean: Array, s: Array, p: Array, rng: np.random.Generator) -> Array:
     """One day's, long after any seed."""
-    centre, variance = _law_of_x(mean[..., None] + _LEAST_MEAN, np.array(_LEAST_SD**2), s, p)
+    mean = mean[..., None] + _LEAST_MEAN
+    centre, variance = _law_of_x(mean, mean, np.array(_LEAST_SD**2), s, p)
     return np.exp(rng.normal(centre, np.sqrt(variance))[..., 0].clip(max=LARGEST_LOG_MEAN))
-
-
-_checked = weakref.WeakSet[Callable[..., object]]()
-
-
-def require_fitted_days() -> None:
-    """For the draws of a `Renewal` or a `LaplaceTrend`. PyMC redraws a variable whose shape has changed."""
-    if (call := prediction_under_way()) is None or call.sampler in _checked:
-        return
-    for variable in call.model.free_RVs:
-        is_path = getattr(variable.owner.op, "name", None) in ("renewal", "laplace_trend")
-        if is_path and variable.name in call.draw:
-            fitted, days = (
-                np.shape(call.draw[variable.name])[-1],
-                variable.shape[-1].eval(mode="FAST_COMPILE"),
-            )
-            if days != fitted:
-                raise InputError(
-                    f"{variable.name} was fitted on {fitted} days and now has {days}, so PyMC would draw all "
-                    "of it again from its prior. To forecast, leave the data as they were, and add a "
-                    "LaplaceTrend with init=trend[-2:] and a Renewal with history=infections."
-                )
-    _checked.add(call.sampler)
 
 
 class RenewalRV(RandomVariable):
@@ -118,19 +110,19 @@ class RenewalRV(RandomVariable):
         last_axes = {"log_R": "t", "imported": "t", "earlier": "h", "weights": "h", "contacts": "j"}
         axes = ["t", "", "", *(last_axes.get(field, "") for field in fields), "t"]
         if "contacts" in fields:
-            axes = [f"g,{each}".rstrip(",") for each in axes]
-        signature = ",".join(f"({each})" for each in axes[:-1]) + f"->({axes[-1]})"
+            axes = [f"g,{core}".rstrip(",") for core in axes]
+        signature = ",".join(f"({core})" for core in axes[:-1]) + f"->({axes[-1]})"
         super().__init__(*args, **{"signature": signature} | kwargs)
 
     def named(self, parameters: Sequence[Values]) -> tuple[Chance, Transmission]:
         return Chance(*parameters[:3]), Transmission(**dict(zip(self.fields, parameters[3:], strict=True)))
 
     def rng_fn(self, rng: np.random.Generator, *arguments: Any) -> Array:
-        require_fitted_days()
         *parameters, size = arguments
-        (fixed, s, p), given = self.named([np.asarray(each) for each in parameters])
+        (fixed, s, p), given = self.named([np.asarray(value) for value in parameters])
         leading = [
-            each.shape[: each.ndim - axes] for each, axes in zip(parameters, self.ndims_params, strict=True)
+            value.shape[: value.ndim - axes]
+            for value, axes in zip(parameters, self.ndims_params, strict=True)
         ]
         shape = (*(np.broadcast_shapes(*leading) if size is None else size), *fixed.shape[-self.ndim_supp :])
         lags, x, spent = given.weights.shape[-1], np.zeros(shape), np.zeros((*shape[:-1], 1))
@@ -138,21 +130,26 @@ class RenewalRV(RandomVariable):
         for t in range(shape[-1]):
             day = (..., slice(t, t + 1))
             phi = np.vecdot(infections[..., t : t + lags], oldest_first)[..., None] + given.imported[day]
-            centre, variance = _law_of_x(_mean(given, given.log_R[day], phi, spent), fixed[day], s, p)
+            mean = _exposures(given, given.log_R[day], phi)
+            centre, variance = _law_of_x(mean, _infected(given, mean, spent), fixed[day], s, p)
             x[day] = np.minimum(rng.normal(centre, np.sqrt(variance)), LARGEST_LOG_MEAN)
-            infections[..., lags + t] = np.exp(x[..., t])
-            spent += infections[..., lags + t, None]
+            infections[..., lags + t] = _infected(given, np.exp(x[day]), spent)[..., 0]
+            spent += np.exp(x[day])
         return x
 
     def law(self, x: Values, *parameters: Values) -> tuple[Values, Values]:
         """The mean and the variance of each day's x, given the earlier days'."""
-        (chance, given), infections = self.named(parameters), pt.exp(x)
-        phi = lagged(joined(given.earlier, infections[..., :-1]), given.weights) + given.imported
-        return _law_of_x(_mean(given, given.log_R, phi, infections.cumsum(axis=-1) - infections), *chance)
+        (chance, given), exposures = self.named(parameters), pt.exp(x)
+        spent = exposures.cumsum(axis=-1) - exposures
+        mean = _daily_exposures(given, _infected(given, exposures, spent))
+        return _law_of_x(mean, _infected(given, mean, spent), *chance)
 
     def path(self, *parameters: Values) -> pt.TensorVariable:
         """What x would be without chance variation."""
-        return pt.log(mean_infections(self.named(parameters)[1]) + _LEAST_MEAN)
+        infections = mean_infections(given := self.named(parameters)[1])
+        return pt.log(
+            infections + _LEAST_MEAN if given.population is None else _daily_exposures(given, infections)
+        )
 
 
 class Deviation(Transform):
@@ -183,11 +180,11 @@ class LogInfections(Continuous):
         fields = {name: value for name, value in given._asdict().items() if value is not None}
         fields["imported"] = given.imported + pt.zeros(given.log_R.shape[-1])
         op = RenewalRV(fields=tuple(fields), table=table)
-        parameters = [pt.as_tensor_variable(each).astype("float64") for each in (*chance, *fields.values())]
+        parameters = [pt.as_tensor_variable(value).astype("float64") for value in (*chance, *fields.values())]
         if given.contacts is not None:
             groups = pt.zeros(given.contacts.shape[-1])
             pairs = zip(parameters, op.ndims_params, strict=True)
-            parameters = [each + (groups if axes == 1 else groups[:, None]) for each, axes in pairs]
+            parameters = [value + (groups if axes == 1 else groups[:, None]) for value, axes in pairs]
         shape, size = kwargs.pop("shape", None), kwargs.pop("size", None)
         if shape is not None:
             size = to_tuple(shape)[: -op.ndim_supp] or None

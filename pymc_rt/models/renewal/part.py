@@ -1,14 +1,16 @@
 """`Renewal`, which adds infections to a model."""
 
-import datetime
 import warnings
 from collections.abc import Mapping, Sequence
 from itertools import zip_longest
-from typing import TYPE_CHECKING, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+import xarray as xr
+from pytensor.raise_op import CheckAndRaise
 
 from pymc_rt.delays.convolution import (
     Origin,
@@ -24,9 +26,10 @@ from pymc_rt.delays.convolution import (
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.models.priors import TensorLike
-from pymc_rt.models.renewal.chance import Chance, LogInfections, fixed_variance, shortened
+from pymc_rt.models.renewal.chance import Chance, LogInfections, fixed_variance, log_infections, shortened
 from pymc_rt.models.renewal.recursion import Transmission, Values, mean_infections, seeded, with_origin
 from pymc_rt.tools.compat import to_tuple
+from pymc_rt.tools.labelled import by_position, days_last, is_labelled, is_time, with_labels
 
 if TYPE_CHECKING:
     from pymc_rt.models.latent.table import Table
@@ -36,7 +39,6 @@ _GENERATIONS = 6
 # None is a length that is not known before the model runs.
 Shape: TypeAlias = tuple[int | None, ...]
 
-_TIME = {"t", "time", "times", "day", "days", "date", "dates", "week", "weeks"}
 _TRANSPOSE = (
     "The days must be on the last axis, after the epidemics. Transpose R, and put dims in that order."
 )
@@ -46,9 +48,12 @@ def add_infections(
     name: str, given: Transmission, chance: Chance | None, origin: Origin, dims: str | Sequence[str] | None,
     table: "Table | None" = None,
 ) -> pt.TensorVariable:  # fmt: skip
-    """Add `name`, and with chance variation `log_<name>`, which is sampled."""
-    if chance is not None:
+    """Add `name`, and with chance variation `log_<name>`."""
+    if chance is not None and given.population is None:
         infections = pt.exp(LogInfections(f"log_{name}", chance, given, table=table, dims=dims))
+    elif chance is not None:
+        exposures = LogInfections(f"log_{name}_exposures", chance, given, dims=dims)
+        infections = pt.exp(pm.Deterministic(f"log_{name}", log_infections(exposures, given), dims=dims))
     else:
         infections, lengths = mean_infections(given), pm.modelcontext(None).dim_lengths
         if len(named := to_tuple(dims)) > infections.ndim and all(dim in lengths for dim in named[:-1]):
@@ -58,6 +63,19 @@ def add_infections(
 
 def _tensor(value: TensorLike, name: str, least: Literal["above 0", "not negative"]) -> pt.TensorVariable:
     return pt.as_tensor_variable(numbers(value, name, least)).astype("float64")
+
+
+def _with_fixed_days(R: pt.TensorVariable) -> pt.TensorVariable:
+    """A dimension's length may change, so it is not in R's type. JAX needs it there."""
+    if R.type.shape[-1] is not None:
+        return R
+    days = int(R.shape[-1].eval(mode="FAST_COMPILE"))
+    message = (
+        f"This Renewal has {days} days, and pm.set_data cannot change that. To fit other days, build a new "
+        "model. To forecast, add a second Renewal with history=infections."
+    )
+    R = CheckAndRaise(InputError, message)(R, pt.eq(R.shape[-1], days))
+    return pt.specify_shape(R, (*R.type.shape[:-1], days))
 
 
 def _first_log_R(R: pt.TensorVariable, contacts: pt.TensorVariable | None) -> pt.TensorVariable:
@@ -85,26 +103,21 @@ def _require_susceptibles(population: TensorLike, history: TensorLike | None) ->
         raise InputError("history has more infections than there are people in population. Correct one.")
 
 
-def _is_time(dim: str | None, model: pm.Model) -> bool:
-    first = (model.coords.get(dim) or [None])[0]
-    return isinstance(first, datetime.date | np.datetime64) or str(dim).casefold() in _TIME
-
-
 def _clash(*shapes: Shape) -> bool:
-    return any(len(set(lengths) - {None, 1}) > 1 for lengths in zip_longest(*(each[::-1] for each in shapes)))
+    return any(len(set(lengths) - {None, 1}) > 1 for lengths in zip_longest(*map(reversed, shapes)))
 
 
-def check_axes(
+def _check_axes(
     R: pt.TensorVariable, epidemics: Mapping[str, Shape], dims: Sequence[str | None], lags: int
 ) -> None:
     """`epidemics` has the leading axes of each other argument that was given."""
     model, shape = pm.modelcontext(None), R.type.shape
     for named in (dims, model.named_vars_to_dims.get(R.name, ())):
-        if named and not _is_time(named[-1], model) and any(_is_time(dim, model) for dim in named):
+        if named and not is_time(named[-1]) and any(map(is_time, named)):
             raise InputError(f"The dimensions {tuple(named)} have the days first. {_TRANSPOSE}")
     for name in epidemics.keys() & {"seed", "superspreading", "population"}:
-        own = epidemics[name]
-        if len(own) >= max(R.ndim, 2) or (R.ndim == 1 and own == shape != (None,)):
+        leading = epidemics[name]
+        if len(leading) >= max(R.ndim, 2) or (R.ndim == 1 and leading == shape != (None,)):
             raise InputError(
                 f"{name} is one number for each epidemic, so it has no axis of days. Drop that axis."
                 + " Earlier days' infections go in history." * (name == "seed")
@@ -114,13 +127,13 @@ def check_axes(
         if R.ndim > 1 and not (_clash(shape[:0:-1], *epidemics.values()) or _clash(shape[::-1], lengths)):
             raise InputError(f"R has the shape {shape}, so its days seem to come first. {_TRANSPOSE}")
         if _clash(shape[:-1], *epidemics.values()):
-            given = ", ".join(f"{name} {own}" for name, own in {"R": shape[:-1], **epidemics}.items() if own)
+            given = ", ".join(f"{key} {axes}" for key, axes in {"R": shape[:-1], **epidemics}.items() if axes)
             raise InputError(
                 f"The arguments are for different numbers of epidemics: {given}. Give each one value, or one "
                 "for each epidemic."
             )
         raise InputError(f"R has the shape {shape}, but dims {tuple(dims)} have {lengths}. Correct either.")
-    by_epidemic = [name for name, own in epidemics.items() if set(own) - {1}]
+    by_epidemic = [name for name, leading in epidemics.items() if set(leading) - {1}]
     if dims and len(dims) <= (axes := max(R.ndim - 1, *map(len, epidemics.values()))):
         raise InputError(
             f"dims needs {axes + 1} names, the epidemics' and then the days'."
@@ -141,6 +154,78 @@ def check_axes(
 
 def _warn(message: str) -> None:
     warnings.warn(message, ReliabilityWarning, stacklevel=4)
+
+
+def _dims_of(R: Any, by_epidemic: Sequence[Any]) -> tuple[str, ...]:
+    """Those of a labelled R, with any others of the arguments that have a value for each epidemic."""
+    dims = days_last(R, "R")
+    others = [
+        dim for value in by_epidemic if is_labelled(value) for dim in value.type.dims if dim not in dims
+    ]
+    return (*dict.fromkeys(others), *dims)
+
+
+def _in_order(table: Any, name: str, labels: Sequence[object], axis: int = 0) -> Any:
+    """A pandas object with this axis in the order of `labels`. A file's header turns numbers into text."""
+    given, wanted = pd.Index(map(str, table.axes[axis])), pd.Index(map(str, labels))
+    if isinstance(table.axes[axis], pd.RangeIndex) or given.equals(wanted):
+        return table
+    if given.has_duplicates or sorted(given) != sorted(wanted):
+        raise InputError(
+            f"{name} is labelled {list(given)}, but the epidemics are {list(wanted)}. Correct the labels, or "
+            f"give {name}.to_numpy() to go by position."
+        )
+    return table.take(given.get_indexer(wanted), axis=axis)
+
+
+def _by_position(dims: Sequence[str], **arguments: Any) -> list[Any]:
+    """The arguments, with the epidemics of each in the model's order, or else in that of the first table."""
+    labels, found = pm.modelcontext(None).coords.get(dims[-2]) if len(dims) > 1 else None, []
+    for name, value in arguments.items():
+        has_row = name not in ("seed", "superspreading", "population")
+        value = by_position(value, name, dims[:-1], has_row)
+        if isinstance(value, xr.DataArray) and value.ndim <= 2:
+            value = value.to_pandas()
+        if isinstance(value, pd.DataFrame if has_row else pd.Series) and _dates(value.index) is None:
+            if name == "contacts" and isinstance(value.index, pd.RangeIndex) and len(set(value.shape)) == 1:
+                value = value.set_axis(value.columns)
+            if not isinstance(value.index, pd.RangeIndex):
+                labels = value.index if labels is None else labels
+                if name == "contacts":
+                    is_unnamed = isinstance(value.columns, pd.RangeIndex) and len(set(value.shape)) == 1
+                    value = _in_order(
+                        value.set_axis(value.index, axis=1) if is_unnamed else value, name, labels, 1
+                    )
+                value = _in_order(value, name, labels)
+        found.append(value)
+    return found
+
+
+def _dates(labels: Any) -> pd.DatetimeIndex | None:
+    index = pd.Index([] if labels is None else labels)
+    if index.inferred_type not in ("date", "datetime", "datetime64", "period"):
+        return None
+    dates = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else pd.DatetimeIndex(index)
+    return dates.tz_localize(None)
+
+
+def _by_date(history: Any, R: Any, dims: Sequence[str]) -> Any:
+    """Oldest first. A history that has dates must lead up to the first of R's, without a gap."""
+    if not isinstance(history, pd.Series | pd.DataFrame) or (past := _dates(history.axes[-1])) is None:
+        return history
+    model = pm.modelcontext(None)
+    dims = dims or (model.named_vars_to_dims.get(R.name, ()) if isinstance(R, pt.Variable) else ())
+    days = R.axes[-1] if isinstance(R, pd.Series | pd.DataFrame) else None
+    modelled = _dates(model.coords.get(dims[-1], days) if dims else days)
+    dates = past.sort_values().append([] if modelled is None else [modelled[:2]])
+    steps = np.diff(dates.as_unit("s").asi8)
+    if (wrong := (steps != steps[-1:]) | (steps <= 0)).any():
+        earlier, later = dates[wrong.argmax() :][:2].date
+        raise InputError(
+            f"The dates of history must lead up to the first of R's at an even pace, but {later} comes next "
+            f"after {earlier}. Give a value for each day up to the one before R's first, and no later one."
+        )
+    return history.take(past.argsort(), axis=history.ndim - 1)
 
 
 def Renewal(
@@ -165,16 +250,18 @@ def Renewal(
     Parameters
     ----------
     name : str
-        The variable that holds the local infections. The one that is sampled is `log_<name>`.
+        The variable that holds the local infections. Their logarithm is `log_<name>`.
     R : tensor_like
-        Positive, with the days on its last axis. Leading axes are separate epidemics.
+        Positive, with the days on its last axis. Leading axes are separate epidemics. Variables of
+        `pymc.dims` are matched by their dimensions, and pandas objects by their labels.
     serial_interval : SerialInterval or tensor_like
         The weights $w$, for lags 1, 2, ... To infer them, give a tensor from `discretised`.
     seed : tensor_like, optional
         The infections of the day before the first. Earlier ones grew as the first R implies.
     history : tensor_like, optional
         In place of `seed`, the infections of the days before the first, oldest first, on the last axis. Still
-        earlier days had none, unless it is another `Renewal`'s result, which brings its own past.
+        earlier days had none, unless it is another `Renewal`'s result, which brings its own past. If it has
+        dates, they must lead up to the first day.
     imported : tensor_like
         Infections from elsewhere, which infect others. One number is a steady flow, even before day one.
     superspreading : tensor_like
@@ -184,6 +271,7 @@ def Renewal(
     population : tensor_like, optional
         A size $N$ for each epidemic. The day's mean becomes $S (1 - e^{-m / N})$, where $S$ is $N$ less the
         local infections so far. Those of `history` count, as do a serial interval's worth of the seed's days.
+        Chance then acts on $m$, whose logarithm is sampled as `log_<name>_exposures`.
     contacts : tensor_like, optional
         A matrix over the last leading axis. Group $i$ has $m_i = R_i \sum_j \text{contacts}_{ij} \Lambda_j$,
         where $\Lambda_j$ is the sum over $u$ for group $j$. It is not rescaled.
@@ -193,7 +281,7 @@ def Renewal(
     Returns
     -------
     TensorVariable
-        The local infections by day.
+        The local infections by day, as a variable of `pymc.dims` if `R` is one.
 
     Examples
     --------
@@ -209,6 +297,14 @@ def Renewal(
         )
     if not isinstance(chance, bool | np.bool_):
         raise InputError("chance must be True or False. The size of the variation is set by superspreading.")
+    labelled, dims = is_labelled(R), to_tuple(dims)
+    if labelled and not dims:
+        dims = _dims_of(R, [seed, superspreading, population])
+    R, contacts, history, imported, serial_interval, seed, superspreading, population = _by_position(
+        dims, R=R, contacts=contacts, history=history, imported=imported, serial_interval=serial_interval,
+        seed=seed, superspreading=superspreading, population=population,
+    )  # fmt: skip
+    history = _by_date(history, R, dims)
     if isinstance(serial_interval, pt.Variable):
         weights: Values = fixed_length(serial_interval, "serial_interval")
     else:
@@ -216,6 +312,8 @@ def Renewal(
         warn_of_errors(interval.uncertain, "serial interval")
         weights = shortened(interval.weights) if chance else np.array(interval.weights)
     R, flow = _tensor(R, "R", "above 0"), _tensor(imported, "imported", "not negative")
+    if labelled and R.ndim:
+        R = pt.atleast_Nd(R, n=len(dims))
     if R.ndim == 0 or R.type.shape[-1] == 0:
         raise InputError("R needs a value for each day. For a constant one, give R * np.ones(days).")
     is_steady = flow.ndim == 0 or flow.type.shape[-1] == 1
@@ -231,10 +329,11 @@ def Renewal(
     rows["history"] = None if local is None else local.known
     epidemics = {key: value.type.shape for key, value in scalars.items() if value is not None}
     epidemics |= {key: value.type.shape[:-1] for key, value in rows.items() if value is not None}
-    check_axes(R, epidemics, to_tuple(dims), lags)
+    _check_axes(R, epidemics, dims, lags)
     if population is not None:
         _require_susceptibles(population, history)
 
+    R = _with_fixed_days(R)
     earlier_imports = Past(np.zeros(0), pt.atleast_1d(flow)[..., 0] * float(is_steady))
     if local is None:
         local = seeded(first, _first_log_R(R, matrix), weights)
@@ -243,10 +342,11 @@ def Renewal(
         total = local.known.sum(axis=-1)
     else:
         earlier_imports, total = before.imported, before.total + pt.sum(history, axis=-1)
-    by_day = flow + pt.zeros(R.shape[-1])
+    by_day = flow + pt.zeros(R.type.shape[-1])
     pressure = lagged(joined(earlier_imports.last(lags), by_day[..., :-1]), weights)
     susceptible = None if size is None else pt.maximum(size - total, 0)
     given = Transmission(pt.log(R), pressure, local.last(lags), weights, matrix, size, susceptible)
-    variation = Chance(fixed_variance(weights, R.shape[-1], history is None), s, np.ones(()))
+    variation = Chance(fixed_variance(weights, R.type.shape[-1], history is None), s, np.ones(()))
     origin = Origin(local, earlier_imports.then(by_day), total)
-    return add_infections(name, given, variation if chance else None, origin, dims)
+    infections = add_infections(name, given, variation if chance else None, origin, dims or None)
+    return with_labels(infections, dims) if labelled else infections

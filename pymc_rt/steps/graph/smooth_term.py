@@ -20,6 +20,7 @@ from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
+from pytensor.tensor.random.type import RandomType
 
 from pymc_rt.models.renewal.chance import Deviation
 from pymc_rt.steps.graph.fisher import Fisher, fisher_of
@@ -28,6 +29,7 @@ from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Structure, Unsuitable
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import numba_function, part_of, rewrite_pregrad
+from pymc_rt.tools.labelled import is_labelled, with_labels
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _POINTER, _POINTER)
@@ -75,16 +77,16 @@ class SmoothTerm:
     def prepare(self, point: Point, home: pm.Model | None = None) -> None:
         """Read the data, and compile unless that has been done for these shapes, or for the model `home`."""
         model, terms = self.structure.graph.model, self.structure.smooth_terms
-        own = [block.variable for block in self.structure.blocks]
+        sampled = [block.variable for block in self.structure.blocks]
         self.single = any(value.dtype == "float32" for value in model.value_vars)
-        parts = lay_out(model, own, point)
+        parts = lay_out(model, sampled, point)
         self.others = lay_out(model, self.structure.others, point, start=2)
         known = {term: fisher for term in terms if (fisher := fisher_of(self.structure.graph, term))}
-        renewals = [each for each in self.structure.graph.renewals() if each in own]
-        shifted = [each for each in renewals if isinstance(model.rvs_to_transforms[each], Deviation)]
+        renewals = [rv for rv in self.structure.graph.renewals() if rv in sampled]
+        shifted = [rv for rv in renewals if isinstance(model.rvs_to_transforms[rv], Deviation)]
         graphs = _graphs(model, terms, known, renewals, shifted)
         shared = [node for node in ancestors(graphs) if isinstance(node, SharedVariable)]
-        data = {node: node.get_value() for node in shared if isinstance(node.type, pt.TensorType)}
+        data = {node: node.get_value() for node in shared if not isinstance(node.type, RandomType)}
         # A whole number may be a length, so it is compiled in.
         lengths = {node: value.item() for node, value in data.items() if _is_whole_number(value)}
         data = {node: value for node, value in data.items() if node not in lengths}
@@ -92,13 +94,13 @@ class SmoothTerm:
         self.operations = sum(node.owner is not None for node in ancestors(graphs[:2]))
         self.fishers = list(known.values())
         # The coordinates of the renewals that are moved as deviations from their path.
-        self.deviations = [int(place) for each in shifted for place in np.r_[parts[own.index(each)].at]]
-        self._find_scales(dict(zip(own, parts, strict=True)), known)
-        slices = dict(zip([*own, *self.structure.others], parts + self.others, strict=True))
+        self.deviations = [int(place) for rv in shifted for place in np.r_[parts[sampled.index(rv)].at]]
+        self._find_scales(dict(zip(sampled, parts, strict=True)), known)
+        slices = dict(zip([*sampled, *self.structure.others], parts + self.others, strict=True))
         key = (
-            self.needs_gradient, len(own), tuple(terms), tuple(lengths.items()),
+            self.needs_gradient, len(sampled), tuple(terms), tuple(lengths.items()),
             tuple((node, value.shape) for node, value in data.items()),
-            tuple((each, part.shape, type(model.rvs_to_transforms[each])) for each, part in slices.items()),
+            tuple((rv, part.shape, type(model.rvs_to_transforms[rv])) for rv, part in slices.items()),
         )  # fmt: skip
         kept = {} if home is None else _COMPILED.setdefault(home, {})
         if key == self._key or key in kept:
@@ -108,16 +110,14 @@ class SmoothTerm:
         x = pt.dvector("x", shape=(parts[-1].at.stop,))
         context = pt.dvector("context", shape=(start + len(self._data),))
         replacements = {node: pt.constant(value, dtype=node.dtype) for node, value in lengths.items()}
-        # The gradient of a split is one operation, where that of slices is two for each.
+        # The gradient of a split is one operation, where that of slices is two for rv.
         pieces = pt.split(x, [part.at.stop - part.at.start for part in parts]) if len(parts) > 1 else [x]
         pieces = [*pieces, *(context[part.at] for part in self.others)]
         for (variable, part), piece in zip(slices.items(), pieces, strict=True):
             replacements[model.rvs_to_values[variable]] = piece.reshape(part.shape)
         for node, value in data.items():
             replacements[node] = context[start : (start := start + value.size)].reshape(value.shape)
-        replacements = {
-            old: old.type.filter_variable(new.astype(old.dtype)) for old, new in replacements.items()
-        }
+        replacements = {old: _in_place_of(old, new) for old, new in replacements.items()}
         known_terms, other_terms, guide, *watched = graph_replace(graphs, replacements, strict=False)
         energy = (context[1] - 1) * (known_terms + context[0] * guide) - other_terms
         self._key, self._compiled = key, self._compile(x, context, energy, watched)
@@ -126,8 +126,11 @@ class SmoothTerm:
             kept[key] = self._compiled
 
     def _compile(self, x: Variable, context: Variable, energy: Variable, watched: list[Variable]) -> Compiled:
-        # Each term has its own copy of what they share. Once rewritten, the copies would no longer match.
-        merged = rewrite_graph([energy, *watched], include=(), custom_rewrite=MergeOptimizer(), clone=True)
+        # The operations of `pymc.dims` have no gradient until they are rewritten as plain ones.
+        # Each term has its sampled copy of what they share. Once rewritten, the copies would no longer match.
+        merged = rewrite_graph(
+            [energy, *watched], include=["lower_xtensor"], custom_rewrite=MergeOptimizer(), clone=True
+        )
         # Else the gradient is that of formulas, such as a mixture's, that overflow far from the mode.
         energy, *watched = rewrite_pregrad(merged)
         try:
@@ -154,7 +157,7 @@ class SmoothTerm:
     def _find_scales(self, parts: dict[Variable, Slice], known: dict[Variable, Fisher]) -> None:
         """The coordinates of the smooth scalars that may set the spread of many values."""
         graph, of_term = self.structure.graph, {}
-        scalars = {each for each, part in parts.items() if part.at.stop - part.at.start == 1}
+        scalars = {rv for rv, part in parts.items() if part.at.stop - part.at.start == 1}
         for term in self.structure.smooth_terms:
             if term in known:
                 spreads = [graph.parents(spread) & parts.keys() for spread in known[term].spreads]
@@ -163,7 +166,7 @@ class SmoothTerm:
                 of_term[term] = graph.uses[term] & scalars
 
         def coordinates(terms: Iterable[Variable]) -> tuple[int, ...]:
-            return tuple(sorted({parts[each].at.start for term in terms for each in of_term[term]}))
+            return tuple(sorted({parts[rv].at.start for term in terms for rv in of_term[term]}))
 
         self.scales = coordinates(of_term)
         self.scales_of_priors = coordinates(of_term.keys() & parts.keys())
@@ -210,8 +213,8 @@ class SmoothTerm:
         """η and W of the terms of known Fisher information, and the gradient of the rest."""
         with np.errstate(all="ignore"):
             _, gradient, *values = self._compiled.outputs(x, np.concatenate([[0.0, 1.0], context[2:]]))
-            each = iter(values)
-            pairs = [fisher([next(each) for _ in fisher.graphs]) for fisher in self.fishers]
+            remaining = iter(values)
+            pairs = [fisher([next(remaining) for _ in fisher.graphs]) for fisher in self.fishers]
         quantities, weights = (np.concatenate([[], *(pair[k] for pair in pairs)]) for k in (0, 1))
         return quantities, np.where(np.isfinite(weights), weights, 0.0), gradient
 
@@ -254,10 +257,15 @@ def _graphs(
     groups = [list(known), [term for term in terms if term not in known]]
     logps = [plain.logp(group) if group else pt.zeros(()) for group in groups]
     # A renewal's means are exponentials, which have no edge.
-    guides = [_log_sd(plain, each) for each in renewals] or [_log_mean(plain, term) for term in terms]
+    guides = [_log_sd(plain, rv) for rv in renewals] or [_log_mean(plain, term) for term in terms]
     watched = plain.replace_rvs_by_values([graph for fisher in known.values() for graph in fisher.graphs])
     shifts = zip(map(model.rvs_to_values.get, shifted), model.replace_rvs_by_values(shifted), strict=True)
     return graph_replace([*logps, pt.sum(guides), *watched], dict(shifts), strict=False)
+
+
+def _in_place_of(old: Variable, new: Variable) -> Variable:
+    new = new.astype(old.dtype)
+    return old.type.filter_variable(with_labels(new, old.type.dims) if is_labelled(old) else new)
 
 
 def _is_whole_number(value: Array) -> bool:

@@ -137,7 +137,6 @@ class Graph:
             variable
             for variable, block in self.blocks.items()
             if isinstance(block, SmoothBlock) and "float" in variable.dtype and variable not in priors
-            if isinstance(variable.type, pt.TensorType)
         ]
         own = [blocks[0] for blocks, term in self.poisson_terms if not self.foreign_terms(blocks, term)]
         trends = [
