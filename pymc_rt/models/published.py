@@ -8,19 +8,24 @@ Z is the count, w the serial interval, Φ the infectiousness and O the outlier. 
 """
 
 import warnings
-from collections.abc import Callable, Sequence
-from typing import Literal, TypeAlias, cast
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, ClassVar, Literal, NoReturn, Self, TypeAlias, cast
 
+import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
+from pytensor.compile.mode import optdb
+from pytensor.graph import Apply, FunctionGraph, Op, Variable, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.tensor.random.basic import PoissonRV
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.models.counts import CountData, InfectiousnessData, Poisson, dimension
-from pymc_rt.models.priors import LaplaceTrend, Outlier, differences
+from pymc_rt.models.priors import LaplaceTrend, LaplaceTrendRV, Outlier, differences
 from pymc_rt.models.published_data import (
     PUBLISHED_LAMBDA_O,
     RenewalData,
@@ -29,7 +34,7 @@ from pymc_rt.models.published_data import (
     require_identifiable,
 )
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import draw_of
+from pymc_rt.tools.compat import draw_of, register_numba_draw, register_numba_linking
 from pymc_rt.tools.series import Counts, Day, positive_number
 
 COMPONENTS = ("ordinary", "outlying")
@@ -39,6 +44,127 @@ Value: TypeAlias = float | Array | Tensor
 Dims: TypeAlias = tuple[str, ...]
 # A number, a PyMC `.dist()`, or "infer".
 Parameter: TypeAlias = float | Tensor | Literal["infer"] | None
+
+
+def dimension(name: str, labels: Iterable[object]) -> str:
+    """Add a dimension to the open model, and return its name.
+
+    PyMC gives all submodels one set of dimensions, so one with other labels takes the submodel's prefix.
+    """
+    model, labels = pm.modelcontext(None), tuple(labels)
+    if name in model.coords and model.coords[name] != labels:
+        name = model.name_for(name)
+    model.add_coord(name, labels)
+    return name
+
+
+class _CheckedData(TensorSharedVariable):
+    """What `pm.Data` makes, but it refuses values that the model would misread."""
+
+    stored_as: ClassVar[str]
+    rule: ClassVar[str]
+
+    @classmethod
+    def add(cls, name: str, values: Array, dims: tuple[str, ...]) -> Self:
+        model, kind = pm.modelcontext(None), pt.TensorType(cls.stored_as, shape=(None,))
+        data = cls(name=model.name_for(name), type=kind, value=values.astype(cls.stored_as), strict=False)
+        model.register_data_var(data, dims=dims)
+        return data
+
+    def set_value(self, new_value: ArrayLike, borrow: bool = False) -> None:
+        values: Array = np.ma.filled(np.ma.asarray(new_value, dtype=float), np.nan)
+        if not (np.isfinite(values) & (values >= 0)).all() or (values.astype(self.stored_as) != values).any():
+            raise InputError(f"{self.name} must be {self.rule}")
+        super().set_value(values.astype(self.stored_as))
+
+
+class CountData(_CheckedData):
+    stored_as = "int64"
+    rule = "whole numbers from 0, one for each observed day. To leave out other days, build a new model."
+
+
+class InfectiousnessData(_CheckedData):
+    stored_as = "float64"
+    rule = "finite and not negative on every day."
+
+
+def _warn_of_negative_mean() -> None:
+    warnings.warn(
+        "In some draws R Φ + O is negative, which the model rules out, and Z is 0 there. Leave out each draw "
+        "in which that happens on any observed day.",
+        ReliabilityWarning,
+        stacklevel=1,
+    )
+
+
+class _PoissonRV(PoissonRV):
+    def rng_fn(self, rng: np.random.Generator, mean: Array, size: tuple[int, ...] | None) -> Array:
+        if (mean < 0).any():
+            _warn_of_negative_mean()
+        return rng.poisson(np.maximum(mean, 0), size)
+
+
+def _draw_one(rng: np.random.Generator, mean: Any) -> int:
+    if mean < 0:
+        with numba.objmode():
+            _warn_of_negative_mean()
+        return 0
+    return rng.poisson(mean)
+
+
+register_numba_draw(_PoissonRV, _draw_one)
+
+
+class Poisson(pm.Poisson):
+    """`pm.Poisson`, whose draws warn of a negative mean.
+
+    The support R Φ + O ≥ 0 ties R, O and their rates together, so drawing them in turn cannot keep to it.
+    """
+
+    rv_op = _PoissonRV()
+
+
+class _FreeTrendRV(LaplaceTrendRV):
+    """R without anchors, which has no draws. Every graph that is compiled for drawing gets a `_NoDraws`."""
+
+    def rng_fn(self, rng: np.random.Generator, b: Array, init: Array, template: Array, size: object) -> Array:
+        # `pm.model_to_graphviz` runs the graph as it stands, and looks only at shapes. So large an R
+        # keeps R Φ + O positive, and nobody would take it for a draw.
+        return np.full(template.shape, 1e6)
+
+
+class _FreeTrend(LaplaceTrend):
+    @classmethod
+    def dist(cls, b: Value, **options: Any) -> Tensor:
+        drawing = {name: options.pop(name) for name in options.keys() & {"rng", "return_next_rng"}}
+        _, _, *parameters = super().dist(b, **options).owner.inputs
+        return draw_of(_FreeTrendRV(order=2, positive=True), *parameters, **drawing)
+
+
+class _NoDraws(Op):
+    """It fails as it is linked, which spares the wait for the rest of the graph to compile."""
+
+    __props__ = ()
+
+    def make_node(self, rng: Variable, template: Tensor) -> Apply:
+        return Apply(self, [rng, template], [rng.type(), template.type()])
+
+    def make_thunk(self, *arguments: object, **options: object) -> NoReturn:
+        raise InputError(
+            "R is flat on its first two days, so this model has no prior draws. Give renewal_model r_init, "
+            "which is R on the two days before the first, such as r_init=(1, 1)."
+        )
+
+    perform = make_thunk
+
+
+@node_rewriter([_FreeTrendRV])
+def _refuse_draws(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
+    return _NoDraws()(node.inputs[0], node.inputs[-1])
+
+
+optdb.register("pymc_rt_no_draws", in2out(_refuse_draws), "fast_run", "fast_compile", position=49)
+register_numba_linking(_NoDraws)(_NoDraws.make_thunk)
 
 
 def renewal_model(
@@ -74,7 +200,8 @@ def renewal_model(
         The first and last modelled days. Earlier days only feed Φ. `start` defaults to one serial interval
         into the series.
     r_init : pair of floats, optional
-        R on the two days before the first. None leaves the first two days free.
+        R on the two days before the first. None leaves the first two days free, and the model with no
+        prior draws.
     outliers : {"laplace", "mixture", None}
         "mixture" gives each day one of two rates, chosen by B ~ Bernoulli(ω). None leaves O out.
     lambda_R, lambda_O, omega : float, distribution or "infer", optional
@@ -183,9 +310,9 @@ def trend(
     dims: Dims = ("date",),
 ) -> Tensor:
     """Add R, whose bends are `bend_multiplier` times as large as λ_R alone would have them."""
+    law = LaplaceTrend if anchors is not None else _FreeTrend
     return cast(
-        Tensor,
-        LaplaceTrend("R", b=bend_scale(lambda_R, bend_multiplier), init=anchors, positive=True, dims=dims),
+        Tensor, law("R", b=bend_scale(lambda_R, bend_multiplier), init=anchors, positive=True, dims=dims)
     )
 
 

@@ -61,9 +61,15 @@ def test_the_mixture_infers_everything_by_default():
     assert model.named_vars_to_dims["lambda_O"] == ("component",)
 
 
-def test_the_mixture_can_be_drawn_as_a_graph():
-    pytest.importorskip("graphviz")
-    model = rt.renewal_model(SERIES, outliers="mixture", r_init=(1, 1))
+@pytest.mark.parametrize("mode", ["FAST_COMPILE", "NUMBA", None])
+def test_prior_draws_ask_for_r_init(mode):
+    with rt.renewal_model(SERIES), pytest.raises(rt.InputError, match="Give renewal_model r_init"):
+        pm.sample_prior_predictive(compile_kwargs={"mode": mode})
+
+
+@pytest.mark.parametrize("r_init", [None, (1, 1)])
+def test_the_mixture_can_be_drawn_as_a_graph(r_init):
+    model = rt.renewal_model(SERIES, outliers="mixture", r_init=r_init)
     assert set(model.coords) == {"date", "component"}
     assert "lambda_O -> O" in pm.model_to_graphviz(model).source
 

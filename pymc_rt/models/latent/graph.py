@@ -14,10 +14,9 @@ from scipy.sparse.linalg import splu
 
 from pymc_rt.delays.convolution import Origin, Past
 from pymc_rt.errors import InputError
-from pymc_rt.models.counts import dimension
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.table import Scalar, Scale, Stream, Table, Unknown, entries_of
-from pymc_rt.models.published import model_with, parameter
+from pymc_rt.models.published import dimension, model_with, parameter
 from pymc_rt.models.renewal.chance import Chance, RenewalRV, fixed_variance
 from pymc_rt.models.renewal.part import add_infections
 from pymc_rt.models.renewal.recursion import Transmission, Values
