@@ -77,13 +77,21 @@ def slopes():
 
 
 def ages():
-    """Three age groups in contact, with pooled susceptibilities and a daily autoregression that they share."""
+    """Three age groups in contact, with pooled susceptibilities and a shared daily autoregression."""
     contacts = np.array([[0.7, 0.2, 0.1], [0.3, 0.6, 0.1], [0.1, 0.3, 0.6]])
     susceptibility = pm.HalfNormal("pooling", 0.2) * pm.Normal("susceptibility", shape=(3, 1))
     start = pm.Normal.dist(0, 0.3)
     shared = pm.AR("shared", 0.98, pm.LogNormal("scale", np.log(0.03), 0.3), init_dist=start, shape=len(DAYS))
     truth = WAVE + np.array([[0.2], [0.05], [-0.1]])
     observe(shared + susceptibility, truth, 300, contacts=contacts, population=np.array([2e5, 6e5, 2e5]))
+
+
+def daily():
+    """Three regions at pooled distances from one daily random walk, all in the centred form."""
+    start, scale = pm.Normal.dist(0, 0.3), pm.LogNormal("scale", np.log(0.03), 0.3)
+    shared = pm.GaussianRandomWalk("shared", 0, scale, init_dist=start, shape=len(DAYS))
+    offset = pm.Normal("offset", 0, pm.HalfNormal("pooling", 0.1), shape=(3, 1))
+    observe(shared + offset, WAVE + np.array([[0.05], [0.0], [-0.05]]), 500)
 
 
 def trends():
@@ -93,7 +101,7 @@ def trends():
     observe(trend + offset, WAVE + np.array([[0.05], [0.0], [-0.05]]), 500)
 
 
-MODELS = {model.__name__: model for model in (processes, walks, slopes, ages, trends)}
+MODELS = {model.__name__: model for model in (processes, walks, ages, slopes, daily, trends)}
 SAMPLERS = {
     "plain": lambda **options: sample(None, **options),
     "PGdual": lambda **options: sample(rt.PGdual(), **options),

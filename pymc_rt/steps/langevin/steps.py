@@ -261,6 +261,25 @@ def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bo
     return inputs, point
 
 
+def _is_non_centred(graph: Graph, point: Point) -> bool:
+    """Whether an R has a scale that multiplies effects of mean 0, as a Gaussian process does.
+
+    The data then confine the two to a curved ridge, which NUTS follows and one metric for all of it does not.
+    However it is written, such a scale leaves R as it is at the prior's centre.
+    """
+    model = graph.model
+    for renewal in graph.renewals():
+        log_R = renewal.owner.op.named(parameters(renewal))[1].log_R
+        evaluate = Evaluator(model, {"R": model.replace_rvs_by_values([log_R])[0]}, compiled=False)
+        rng, centre = np.random.default_rng(0), evaluate(point)["R"]
+        for parent in graph.parents(log_R) & {rv for rv in model.free_RVs if "float" in rv.dtype}:
+            name = model.rvs_to_values[parent].name
+            moved = point[name] + rng.uniform(0.1, 0.2, point[name].shape)
+            if np.array_equal(evaluate(point | {name: moved})["R"], centre):
+                return True
+    return False
+
+
 @claims_typed_models
 def claims(model: pm.Model) -> list[Variable]:
     """Each `Renewal` and the Laplace variables behind a model's counts, with all that goes with them."""
@@ -270,8 +289,10 @@ def claims(model: pm.Model) -> list[Variable]:
     variables = (graph := Graph(model, skim=True)).behind_counts()
     if not (variables := variables + graph.companions(variables)):
         return []
-    structure = read_structure(graph, variables, model.free_RVs, regions=False)
-    return checked_inputs(structure, None)[0].structure.variables
+    inputs, point = checked_inputs(read_structure(graph, variables, model.free_RVs, regions=False), None)
+    # NUTS stalls on a kink, and on a prior that piles up at 0.
+    defeats_nuts = any(rv in graph.laplace_variables() or shrinking_prior(rv) for rv in variables)
+    return inputs.structure.variables if defeats_nuts or not _is_non_centred(graph, point) else []
 
 
 class PGdual(LangevinStep):

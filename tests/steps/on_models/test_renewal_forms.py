@@ -31,6 +31,38 @@ def test_without_chance_nuts_is_left_a_model_unless_a_prior_piles_up_at_zero(int
     assert {each.name for each in claims(interventions(False))} == {"level", "effect"}
 
 
+def process(days):
+    covariance = pm.HalfNormal("scale") ** 2 * pm.gp.cov.Matern52(1, ls=5)
+    return pm.gp.Latent(cov_func=covariance).prior("process", X=days[:, None])
+
+
+@pytest.mark.parametrize(
+    ("log_R", "is_ours"),
+    [
+        (lambda days: pm.Normal("steps", 0, pm.HalfNormal("scale"), shape=len(days)).cumsum(), True),
+        (lambda days: pm.math.log(pm.LogNormal("R0")) - pm.Normal("effect") * (days > 8), True),
+        (lambda days: pm.HalfNormal("scale") * pm.Normal("steps", shape=len(days)).cumsum(), False),
+        (process, False),
+        (lambda days: process(days) + rt.LaplaceTrend("trend", b=0.01, shape=len(days)), True),
+    ],
+    ids=["centred", "regression", "non-centred", "process", "kinked"],
+)
+def test_with_chance_nuts_is_left_a_smooth_model_that_is_non_centred(log_R, is_ours, interpreted):
+    with pm.Model() as model:
+        R = pm.math.exp(log_R(np.arange(float(DAYS))))
+        pm.Poisson("Z", rt.Renewal("infections", R, W, seed=pm.LogNormal("seed", 4)), observed=COUNTS)
+    assert set(claims(model)) == (set(model.free_RVs) if is_ours else set())
+
+
+def test_the_recursion_is_compiled_once(interpreted):
+    with interventions(True):
+        nodes = rt.PGdual().smooth._compiled.outputs.maker.fgraph.apply_nodes
+    assert sorted(str(node.op) for node in nodes if "Recursion" in str(node.op)) == [
+        "Recursion",
+        "RecursionGradient",
+    ]
+
+
 # The chance of choosing the partner matters most where there is only one.
 @pytest.mark.parametrize("shapes", [[0.2, 0.5, 0.8], [0.2, 0.8]])
 def test_trades_leave_their_target_as_it_was(shapes):
@@ -75,6 +107,6 @@ def test_scores_with_chance_and_no_second_compilation(caplog):
         and first.smooth.address == second.smooth.address
     )
     assert_scores(score_errors(model, idata.posterior))
-    point = {name: idata.posterior[name].values[0, -1] for name in ("level", "log_infections")}
+    point = {name: idata.posterior[name].values[0, -1] for name in ("level", "log_infections_exposures")}
     point["effect_log__"] = np.log(idata.posterior["effect"].values[0, -1])
     assert idata.sample_stats["lp"].values[0, -1] == pytest.approx(model.compile_logp()(point), abs=1e-3)
