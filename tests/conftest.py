@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -25,6 +26,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # Compiling makes millions of small objects, and collecting them so often took a seventh of its time.
+    gc.set_threshold(100_000, 20, 20)
     if shift := config.getoption("seed"):
         seeded = np.random.default_rng
         np.random.default_rng = lambda seed=None: seeded(seed + 1000 * shift if type(seed) is int else seed)
@@ -37,6 +40,11 @@ def pytest_collection_modifyitems(config, items):
             item.add_marker(pytest.mark.skip(reason="It compares with draws made under its own seed."))
         if f"{item.path.parent.name}/{item.path.stem}" in MANY_MODELS:
             item.add_marker(pytest.mark.slow)
+
+
+def pytest_collection_finish():
+    # No later collection need look through the imported libraries.
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
