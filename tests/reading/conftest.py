@@ -2,10 +2,11 @@ import datetime
 import io
 import itertools
 
+import pandas as pd
 import pytest
 
+from pymc_rt import read_counts
 from pymc_rt.data.record import count_record
-from pymc_rt.reading import read_counts
 
 CASES = [12, 30, 25, 41, 38, 60, 22, 75, 64, 90, 81, 55, 102, 97, 130, 88, 120, 140, 111, 150]
 
@@ -44,3 +45,12 @@ def read():
         return read_counts(io.BytesIO(content.encode() if isinstance(content, str) else content), **options)
 
     return from_memory
+
+
+def rows(header, *cells, step=3):
+    """A date for each of `cells`, in which a semicolon starts another row of that date."""
+    days = pd.date_range("2024-01-15", periods=len(cells), freq=f"{step}D")
+    lines = [
+        f"{day:%Y-%m-%d},{row}" for day, cell in zip(days, cells, strict=True) for row in cell.split(";")
+    ]
+    return "\n".join([f"date,{header}", *lines])

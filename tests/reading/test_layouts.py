@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_rt.errors import InputError
+from pymc_rt import InputError
 
 
 def test_a_long_table_gives_a_dated_series_and_says_how_it_was_read(read, table, cases):

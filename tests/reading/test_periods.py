@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_rt.errors import InputError
+from pymc_rt import InputError
 
 
 def numbered(header, row, numbers=range(1, 7)):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from pymc_rt.errors import InputError
+from pymc_rt import InputError
 
 
 def test_codes_stay_text(read, table, cases):

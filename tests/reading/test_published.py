@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts, read_pairs
+from pymc_rt import InputError, read_counts
+from pymc_rt.reading import read_pairs
 
 
 @pytest.mark.parametrize(

@@ -2,7 +2,7 @@ import io
 
 import pytest
 
-from pymc_rt.errors import InputError
+from pymc_rt import InputError
 from pymc_rt.reading import read_pairs, read_weights
 
 

@@ -13,8 +13,8 @@ import pandas as pd
 import pytest
 import xlwt
 
-from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts, source
+from pymc_rt import InputError, read_counts
+from pymc_rt.reading import source
 from pymc_rt.tools.files import shown_source
 
 TEXT = b"date,cases\n2020-03-01,5\n2020-03-02,3\n2020-03-03,8\n"

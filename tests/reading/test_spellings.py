@@ -9,8 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts, read_triangle
+from pymc_rt import InputError, read_counts, read_triangle
 from tests.reading.conftest import doubts
 
 DAYS = pd.date_range("2024-03-13", periods=8, name="date")

@@ -10,8 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pymc_rt import InputError
 from pymc_rt.cli.sources import SignalFile
-from pymc_rt.errors import InputError
 
 
 @given(st.lists(st.integers(0, 500), min_size=24, max_size=24), st.randoms(use_true_random=False))

@@ -8,9 +8,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pymc_rt import InputError, read_counts, read_triangle
 from pymc_rt.data.truncation import completeness
-from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts, read_triangle, side_files, triangle
+from pymc_rt.reading import side_files, triangle
 
 
 def read(text, **options):

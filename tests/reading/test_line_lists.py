@@ -9,9 +9,8 @@ from click.testing import CliRunner
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from pymc_rt import InputError, read_counts, read_triangle
 from pymc_rt.cli.commands import commands
-from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts, read_triangle
 from tests.reading.conftest import doubts
 
 

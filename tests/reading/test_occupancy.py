@@ -3,8 +3,9 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
+from pymc_rt import read_counts
 from pymc_rt.data.record import count_record
-from pymc_rt.reading import measures, read_counts
+from pymc_rt.reading import measures
 from tests.reading.conftest import doubts
 
 HEADERS = {

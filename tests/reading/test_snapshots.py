@@ -2,8 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts
+from pymc_rt import InputError, read_counts
 from tests.reading.conftest import doubts
 
 DAYS = pd.date_range("2024-01-01", periods=12)

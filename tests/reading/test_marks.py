@@ -6,8 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts
+from pymc_rt import InputError, read_counts
 
 NEW = [14, 9, 22, 31, 18, 40, 35, 27, 12]
 
