@@ -130,43 +130,59 @@ def summed_change(
     """The last trend in the terms that is made of running sums of the bends, and of any of `may_start`."""
     # For each node that comes after a sum, whether it is a vector of real numbers.
     summed: dict[Variable, bool] = {}
-    source = bends
+    unscaled: dict[Variable, Variable] = {}
+    factor = pt.ones(penalty.shape, "float64")
     for output in (output for node in toposort(terms) for output in node.outputs):
         is_sum = is_running_sum(output) and bends in probe.parents(output)
         if is_sum or not summed.keys().isdisjoint(output.owner.inputs):
             summed[output] = (
                 isinstance(output.type, pt.TensorType) and output.ndim == 1 and "float" in output.dtype
             )
-        elif isinstance(op_of(output), ps.Mul | ps.TrueDiv) and bends in patterns.factors(output):
-            # The bends may be scaled by a variable before they are summed.
-            source = output if len(probe.parents(output)) > 1 else source
+        if not unscaled and isinstance(op_of(output), ps.Mul | ps.TrueDiv):
+            # The bends may be scaled by a variable, before or after they are summed.
+            factors = patterns.factors(output)
+            carriers = [part for part in factors if probe.parents(part) == {bends}]
+            scales = [part for part in factors if bends not in probe.parents(part)]
+            is_scaled = len(carriers) == 1 == len(factors) - len(scales) and probe.parents(*scales)
+            if is_scaled and (carriers[0] is bends or all(probe.size(scale) == 1 for scale in scales)):
+                unscaled, factor = {output: carriers[0]}, pt.mul(factor, *scales)
     for trend in (node for node in reversed(summed) if summed[node] and node not in terms):
-        used = set(ancestors([trend], blockers=[source, *probe.names]))
-        free = [variable for variable in probe.names if variable in used and variable is not source]
-        if source not in used or not set(free) <= set(may_start) or probe.shape(source) != penalty.shape:
+        (linear,) = substituted([trend], unscaled, probe.names)
+        free = [variable for variable in probe.names if variable in probe.parents(linear) - {bends}]
+        if (linear is trend and unscaled) or not set(free) <= set(may_start):
             continue
-        if change := _solved(trend, [*free, bends], source, penalty, is_positive(trend), probe):
+        if change := _solved(trend, linear, factor, [*free, bends], penalty, is_positive(trend), probe):
             return change
     return None
 
 
 def _solved(
-    trend: Variable, old: list[Variable], source: Variable, penalty: Penalty, positive: bool, probe: Probe
+    trend: Variable,
+    linear: Variable,
+    factor: Variable,
+    old: list[Variable],
+    penalty: Penalty,
+    positive: bool,
+    probe: Probe,
 ) -> Replacement | None:
-    """Solves trend = matrix (free, source) + origin, and sees whether the source is its differences."""
-    *free, bends = old
+    """The trend is `linear` at factor * bends. Solves that, to see whether the bends are differences."""
+    bends, ones = old[-1], np.ones(penalty.shape)
     edges, length = np.cumsum([0, *map(probe.size, old)]), probe.size(trend)
     first, extra = edges[-2], int(edges[-1] - length)
-    ones = np.ones(penalty.shape, bends.dtype)
-    (factor,) = substituted([source], {bends: pt.constant(ones)}, probe.names)
     if not (0 <= extra <= _MOST_FREE and first <= _MOST_FREE and extra < len(ones)):
         return None
-    if not set(ancestors([factor, penalty.rate, penalty.offset])).isdisjoint(old):
+    if probe.shape(factor) != penalty.shape or set(ancestors([factor, penalty.rate, penalty.offset])) & {
+        *old
+    }:
         return None
-    if (linear := probe.matrix(trend, [*free, source])) is None:
+    (rescaled,) = substituted([linear], {bends: factor * bends}, probe.names)
+    if (
+        not np.allclose(probe.values(rescaled), probe.values(trend))
+        or (measured := probe.matrix(linear, old)) is None
+    ):
         return None
     # The spare bends are those that are not used, and then the first, which a free start absorbs.
-    matrix = linear.toarray()
+    matrix = measured.toarray()
     spare = np.sort(np.argsort(matrix[:, first:].any(axis=0), kind="stable")[:extra])
     bent = np.delete(np.arange(len(ones)), spare)
     solved = np.r_[:first, first + bent]
@@ -179,7 +195,7 @@ def _solved(
     if abs(from_spare[first:]).max(initial=0) > 1e-6:
         return None
     from_spare[first:] = np.diag(ones)[:, spare]
-    origin, rows = probe.at_zero(trend, [*free, source]), from_trend[first + bent]
+    origin, rows = probe.at_zero(linear, old), from_trend[first + bent]
     rate = penalty.rate / (factor if probe.is_positive(factor) else abs(factor))
     offset = penalty.offset * factor if probe.values(penalty.offset).any() else penalty.offset
     terms = Penalty(sparse.csr_matrix(rows), offset[bent] - pt.dot(rows, origin), rate[bent], bent.shape)
@@ -188,7 +204,7 @@ def _solved(
     new.name, meanings = f"{bends.name} summed", {new: trend}
     if extra:
         noise = pm.Laplace.dist(0.0, 1.0, shape=extra)
-        noise.name, meanings[noise] = f"{bends.name} spare", (rate * (source + offset))[spare]
+        noise.name, meanings[noise] = f"{bends.name} spare", (rate * (factor * bends + offset))[spare]
     settings = [origin, factor, rate[spare], offset[spare]] if extra else [origin, factor, *[pt.zeros(0)] * 2]
     matrices = (np.split(matrix, edges[1:-1]) for matrix in (from_trend, from_spare))
     return RunningSums(new, old, list(map(probe.shape, old)), meanings, settings, *matrices)

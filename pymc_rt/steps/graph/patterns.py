@@ -85,7 +85,8 @@ def selection(graph: Variable) -> tuple[Variable, Variable | None]:
     graph = bare(graph)
     if isinstance(op_of(graph), ARRAY_INDEXING) and len(graph.owner.inputs) == 2:
         whole, index = graph.owner.inputs
-        if whole.ndim == 1 and getattr(index, "ndim", None) == 1 and "int" in index.dtype:
+        if whole.ndim == 1 and getattr(index, "ndim", None) == 1:
+            index = index.nonzero()[0] if index.dtype == "bool" else index
             return whole.owner.inputs[0] if isinstance(op_of(whole), Reshape) else whole, index
     return graph, None
 
@@ -133,6 +134,9 @@ def is_elementwise(graph: Variable, variable: Variable, model_variables: Mapping
         looks_up = len(inputs) == 2 and inputs[0].ndim == 1 and "int" in getattr(inputs[1], "dtype", "")
         if not looks_up or variable in parents(inputs[:1], model_variables):
             return False
-    elif not isinstance(graph.owner.op, Elemwise | ViewOp):
+    elif isinstance(op := graph.owner.op, DimShuffle):
+        if list(op.shuffle) != sorted(op.shuffle):
+            return False
+    elif not isinstance(op, Elemwise | ViewOp | Reshape):
         return False
     return all(is_elementwise(child, variable, model_variables) for child in inputs)

@@ -16,7 +16,7 @@ from pytensor.graph.traversal import toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import CAReduce, DimShuffle
-from pytensor.tensor.math import All, Any, Dot, Min, Sum
+from pytensor.tensor.math import All, Any, Dot, Max, Sum
 from pytensor.tensor.shape import Reshape, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
 from scipy import sparse
@@ -53,7 +53,13 @@ def positive_parts(condition: Variable, negated: bool = False) -> list[Variable]
         parts = [positive_parts(child, negated) for child in inputs]
         return None if None in parts else [quantity for part in parts for quantity in part or []]
     if isinstance(op, (ps.LT, ps.LE) if negated else (ps.GT, ps.GE)) and patterns.is_zero(inputs[1]):
-        return [bare(inputs[0].owner.inputs[0] if isinstance(op_of(inputs[0]), Min) else inputs[0])]
+        # PyTensor writes a minimum as -max(-x).
+        inner = bare(inputs[0])
+        for kind in (ps.Neg, Max, ps.Neg):
+            if not isinstance(op_of(inner), kind):
+                return [bare(inputs[0])]
+            inner = inner.owner.inputs[0]
+        return [bare(inner)]
     return None
 
 
@@ -92,7 +98,10 @@ def take_apart(graph: Variable, probe: Probe) -> Iterator[Summand | Constraint]:
         weight, term = waiting.pop()
         op, inputs = op_of(term), term.owner.inputs if term.owner and term not in probe.names else []
         walls = [isinstance(op, ps.Switch) and _is_wall(child) for child in inputs[1:]]
-        if any(walls) and not probe.parents(weight) and (probe.values(weight) > 0).all():
+        if isinstance(op, ps.Log) and inputs[0].dtype == "bool" and probe.is_positive(weight):
+            yield Constraint(inputs[0])
+            continue
+        if any(walls) and probe.is_positive(weight):
             yield Constraint(inputs[0], negated=walls[0])
             children = [(weight, inputs[2 if walls[0] else 1])]
         elif isinstance(op, CheckAndRaise) and term in kinked:
@@ -144,6 +153,9 @@ def _children(
     if isinstance(op, ps.Pow) and places == [0] and np.all(getattr(bare(inputs[1]), "data", 0) == 1):
         return [(weight, inputs[0])]
     is_product = isinstance(getattr(op, "core_op", op), Dot) and len(places) == 1
+    if is_product and probe.size(term) == 1:
+        child, other = inputs[places[0]], inputs[1 - places[0]]
+        return [((weight.sum() * other).reshape(probe.shape(child)), child)]
     if not (is_product or (places and isinstance(op, _REARRANGING))):
         return []
     # The weight of an input is then the gradient in it.

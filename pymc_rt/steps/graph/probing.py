@@ -15,6 +15,7 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.math import Max, Min
 from pytensor.tensor.shape import Shape, Shape_i
 from scipy import sparse
@@ -128,7 +129,7 @@ class Probe:
         if not self.parents(graph):
             return bool((self.values(graph) > 0).all())
         graph = bare(graph)
-        if isinstance(op_of(graph), ps.Mul | ps.TrueDiv | ps.Reciprocal | ps.Cast):
+        if isinstance(op_of(graph), ps.Mul | ps.TrueDiv | ps.Reciprocal | ps.Cast | DimShuffle):
             return all(map(self.is_positive, graph.owner.inputs))
         return graph in self.positive
 

@@ -17,6 +17,7 @@ import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV
+from pymc.distributions.timeseries import RandomWalkRV
 from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
@@ -90,9 +91,14 @@ def spelled_out_terms(model: pm.Model) -> dict[Variable, Variable]:
             # Observing a 0 is another way to write a Potential.
             if patterns.is_zero(value := model.rvs_to_values[variable]):
                 terms[variable] = pm.logp(variable, value)
-        elif not observed and isinstance(op_of(variable), CustomDistRV):
+        elif not observed and (isinstance(op_of(variable), CustomDistRV) or _is_laplace_walk(variable)):
             terms[variable] = _log_density(variable)
     return terms
+
+
+def _is_laplace_walk(variable: Variable) -> bool:
+    parts = variable.owner.inputs if isinstance(op_of(variable), RandomWalkRV) else []
+    return any(isinstance(op_of(part), LaplaceRV) for part in parts)
 
 
 def may_differ(model: pm.Model) -> bool:
@@ -291,6 +297,7 @@ class _Restating:
         """Those that the new priors make, and that a Poisson term makes anyway."""
         positive = [change for change in self.changes if getattr(op_of(change.new), "positive", False)]
         known = [bare(change.meanings[change.new]) for change in positive] + self._poisson_means()
+        known += [change.old[0] for change in positive if type(change) is Replacement]
         for piece in self._left(Constraint):
             parts = positive_parts(piece.condition, piece.negated)
             if parts and all(any(equal_computations([part], [node]) for node in known) for part in parts):
