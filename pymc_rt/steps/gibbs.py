@@ -20,6 +20,7 @@ from pymc_rt.steps.base import (
     checked_inputs,
     listed_variables,
 )
+from pymc_rt.steps.graph.blocks import TrendBlock, block_of
 from pymc_rt.steps.graph.inputs import Inputs, Point
 from pymc_rt.steps.graph.structure import (
     Graph,
@@ -270,4 +271,9 @@ def _one_for_each_series(step_class: type[BandedGibbs], options: dict[str, Any])
 @claims_typed_models
 def claims(model: pm.Model) -> list[Variable]:
     groups = [*latent_claims(model), *(structure.variables for structure in _series(model))]
-    return [variable for group in groups for variable in group]
+    claimed = [variable for group in groups for variable in group]
+    blocks = [block_of(variable, model) for variable in claimed]
+    if any(isinstance(block, TrendBlock) and not (block.positive or block.anchored) for block in blocks):
+        # Such an R starts at 0, where no other step could. Those that this one hands on run after it.
+        return list(dict.fromkeys(claimed + model.free_RVs))
+    return claimed

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
@@ -20,7 +19,7 @@ from pymc_rt.steps.graph.inputs import Point
 from pymc_rt.steps.graph.patterns import op_of
 from pymc_rt.steps.graph.probing import OnPoints, substituted
 from pymc_rt.steps.graph.standard import StandardForm, UnhandledKink, may_differ, standard_form, value_of
-from pymc_rt.steps.graph.structure import require_all_terms
+from pymc_rt.steps.graph.structure import Graph, require_all_terms
 from pymc_rt.steps.guard import compare, disagreement
 
 Draw = tuple[Point, list[dict[str, float]]]
@@ -31,15 +30,21 @@ def form_of(model: pm.Model, variables: Collection[Variable] | None = None) -> S
     """The model with the Laplace terms of these variables as their priors, or None if it has them so."""
     if not may_differ(model):
         return None
+    return _form(model, frozenset(model.free_RVs if variables is None else variables), _contents(model))
+
+
+def _contents(model: pm.Model) -> tuple[object, ...]:
+    """Its terms and its data, which tell whether it has changed."""
     terms = (*model.basic_RVs, *model.potentials)
-    shared = [node for node in ancestors(terms) if isinstance(node, SharedVariable)]
-    data = tuple(node.get_value().tobytes() for node in shared if isinstance(node.type, pt.TensorType))
-    return _form(model, frozenset(model.free_RVs if variables is None else variables), terms, data)
+    shared = [
+        node for node in ancestors(terms) if isinstance(node, SharedVariable) and hasattr(node.type, "shape")
+    ]
+    return *terms, *(node.get_value().tobytes() for node in shared)
 
 
 @lru_cache(maxsize=1)
-def _form(model: pm.Model, variables: frozenset[Variable], *contents: object) -> StandardForm | None:
-    """`pm.sample` asks several times. The `contents` tell whether the model has changed since."""
+def _form(model: pm.Model, variables: frozenset[Variable], contents: object) -> StandardForm | None:
+    """`pm.sample` asks several times about the same contents."""
     return standard_form(model, variables, default_point(model))
 
 
@@ -64,6 +69,13 @@ def claims_typed_models(claims: Claims) -> Claims:
         return claims(model) if form is None else form.given_variables(claims(form.model))
 
     return typed_claims
+
+
+def laplace_variables(model: pm.Model) -> list[Variable]:
+    """The free variables that have Laplace terms, however those are written."""
+    form = form_of(model)
+    variables = Graph(model if form is None else form.model, skim=True).laplace_variables()
+    return variables if form is None else form.given_variables(variables)
 
 
 def takes_typed_models(step_class: type[Any]) -> Any:
@@ -91,20 +103,26 @@ def takes_typed_models(step_class: type[Any]) -> Any:
     def typed_draw(self: Any, point: Point) -> Draw:
         if self.form is None:
             return draw(self, point)
-        if is_first := self.chain is None:
+        is_first = self.chain is None
+        contents = _contents(self.form.given) if is_first or self.checked is None else self.checked
+        if is_new := contents != self.checked:
             self.translation = Translation(self.form, self.vars)
         translation = self.translation
         inner, statistics = draw(self, translation.start(point) if is_first else translation.inward(point))
         point, jacobian = translation.outward(point, inner, self.rng)
-        if is_first and (fault := translation.check(point)):
+        if is_new and (fault := translation.check(point)):
             raise InputError(
                 f"{type(self).__name__} {disagreement(fault)}. If the model or its data have changed, make a "
                 "new step. Otherwise declare its Laplace terms with rt.LaplaceTrend or rt.LinearLaplace."
             )
+        if is_new:
+            self.checked = contents
         statistics[0][LOG_DENSITY] += jacobian + translation.constant
         return point, statistics
 
-    step_class.__init__, step_class.step, step_class.form = typed_construct, typed_draw, None
+    step_class.__init__, step_class.step = typed_construct, typed_draw
+    # The standard form, if the model needs one, and the contents for which its translation was checked.
+    step_class.form = step_class.checked = None
     return step_class
 
 
@@ -134,10 +152,12 @@ class Translation:
         ]
         self._transform = self._on_points(substituted([*forward, *jacobians], natural), *natural.values())
         self.constant = 0.0
+        # What the latest draw was in the given model, and in the standard form.
+        self.seen: list[bytes] = []
+        self.latest: Point = {}
 
     def _on_points(self, graphs: list[Variable], *inputs: Variable) -> OnPoints:
-        given = self.form.given
-        return OnPoints(given.replace_rvs_by_values(graphs) if graphs else [], [*given.value_vars, *inputs])
+        return OnPoints(substituted(graphs, self.form.natural), [*self.form.given.value_vars, *inputs])
 
     def _translated(self, point: Point) -> Point:
         return point | dict(zip(self.names, self._meanings(point), strict=True))

@@ -110,9 +110,9 @@ def _trend(penalty: Penalty, shape: tuple[int, ...], positive: bool, probe: Prob
     if anchored:
         # The first `order` differences are linear in the anchors.
         effect = np.diff(np.eye(order, 2 * order), order)
-        init = penalty.offset.reshape(shape)[..., :order] @ np.linalg.inv(effect)
+        init = probe.folded(penalty.offset.reshape(shape)[..., :order] @ np.linalg.inv(effect))
     scale = 1 / (penalty.rate.reshape((*batch, -1)) if batch else penalty.rate)
-    return LaplaceTrend.dist(scale, order=order, init=init, positive=positive, shape=shape)
+    return LaplaceTrend.dist(probe.folded(scale), order=order, init=init, positive=positive, shape=shape)
 
 
 def is_running_sum(node: Variable) -> bool:

@@ -13,6 +13,7 @@ from pymc.distributions.transforms import _default_transform
 from pymc.logprob.transforms import LogTransform
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
@@ -39,7 +40,13 @@ class Formula:
     """Graphs as a function of any of their nodes. It reads `pm.Data` once, and checks no parameter."""
 
     def __init__(self, graphs: Sequence[Variable], inputs: Iterable[Variable]) -> None:
-        varying, self.graphs = set(inputs), list(graphs)
+        varying, self.blanks = set(inputs), {}
+        if any(hasattr(node.type, "dims") for node in ancestors(graphs, varying)):
+            # The operations of `pymc.dims` cannot be run until they are rewritten as plain ones.
+            self.blanks = {node: node.type() for node in varying}
+            graphs = rewrite_graph(substituted(graphs, self.blanks), include=("lower_xtensor",), clone=True)
+            varying = set(self.blanks.values())
+        self.graphs = list(graphs)
         self.fixed = {
             node: node.data if isinstance(node, Constant) else node.get_value()
             for node in ancestors(graphs, varying)
@@ -54,7 +61,9 @@ class Formula:
                 self.steps.append((node, _operation(node)))
 
     def __call__(self, values: Values) -> list[Array]:
-        known = _run(self.steps, self.fixed | dict(values))
+        if self.blanks:
+            values = {self.blanks[node]: value for node, value in values.items()}
+        known = _run(self.steps, {**self.fixed, **values})
         return [known[graph] for graph in self.graphs]
 
 
@@ -69,7 +78,8 @@ def _run(
 
 def _operation(node: Apply) -> Callable[..., list[Array]]:
     op = op_of(node.outputs[0])
-    if isinstance(op, CheckAndRaise | ViewOp | ps.Identity):
+    is_labelling = type(op).__name__ in ("TensorFromXTensor", "XTensorFromTensor")
+    if is_labelling or isinstance(op, CheckAndRaise | ViewOp | ps.Identity):
         return lambda value, *conditions: [value]
     if (
         type(op) in _UFUNCS
@@ -113,7 +123,8 @@ class Probe:
     def __init__(self, model: pm.Model, start: Point) -> None:
         self.names, rng = {variable: variable for variable in model.free_RVs}, np.random.default_rng(0)
         self.positive = {variable for variable in self.names if _has_positive_prior(model, variable)}
-        natural = OnPoints(model.replace_rvs_by_values(model.free_RVs), model.value_vars)
+        self.natural = dict(zip(self.names, model.replace_rvs_by_values(model.free_RVs), strict=True))
+        natural = OnPoints(list(self.natural.values()), model.value_vars)
         self.points = [dict(zip(self.names, natural(start), strict=True))]
         for size, upward in ((0.3, True), (1.0, False), (1.0, False)):
             moved = {name: nudged(value, size, upward, rng) for name, value in start.items()}
@@ -152,7 +163,7 @@ class Probe:
             return graph.type.shape
         if graph not in self._shapes:
             nodes = list(ancestors([graph], blockers=self.names))
-            nodes = [node for node in nodes if isinstance(node.type, pt.TensorType)]
+            nodes = [node for node in nodes if hasattr(node.type, "shape")]
             values = Formula(nodes, list(self.names))(self.points[0])
             self._shapes.update(zip(nodes, map(np.shape, values), strict=True))
         return self._shapes[graph]
@@ -162,6 +173,19 @@ class Probe:
         nodes = [node for node in ancestors([graph], self.names) if isinstance(op_of(node), Shape | Shape_i)]
         values = Formula(nodes, list(self.names))(self.points[0])
         return substituted([graph], dict(zip(nodes, map(pt.constant, values), strict=True)), self.names)[0]
+
+    def folded(self, graph: Variable) -> Variable:
+        """With each part that uses no variable and no data as a constant. PyMC then builds on it sooner."""
+        nodes = list(toposort([graph], blockers=self.names))
+        fixed = {child for node in nodes for child in node.inputs if isinstance(child, Constant)}
+        for node in nodes:
+            fixed.update(node.outputs if fixed.issuperset(node.inputs) else [])
+        parts = [node for node in fixed if node.owner and isinstance(node.type, pt.TensorType)]
+        constants = [
+            pt.constant(np.asarray(value, part.dtype))
+            for part, value in zip(parts, Formula(parts, [])({}), strict=True)
+        ]
+        return substituted([graph], dict(zip(parts, constants, strict=True)), self.names)[0]
 
     def at_zero(self, graph: Variable, variables: Sequence[Variable]) -> Variable:
         zeros = {node: pt.constant(np.zeros(self.shape(node), node.dtype)) for node in variables}

@@ -68,6 +68,8 @@ class StandardForm:
 
     given: pm.Model
     start: Point
+    # Each of the given free variables, as a graph of the value variables.
+    natural: dict[Variable, Variable]
     model: pm.Model
     changes: list[Replacement]
     counterparts: dict[Variable, Variable]
@@ -112,7 +114,7 @@ def may_differ(model: pm.Model) -> bool:
 
 
 def _is_kink(node: Variable) -> bool:
-    return isinstance(op_of(node), _KINKS)
+    return isinstance(getattr(op_of(node), "scalar_op", op_of(node)), _KINKS)
 
 
 def _log_density(variable: Variable) -> Variable:
@@ -153,19 +155,25 @@ class _Restating:
             variable
             for variable, block in self.blocks.items()
             if isinstance(block, SmoothBlock) and not isinstance(op_of(variable), RenewalRV | LinearTermsRV)
-            if isinstance(variable.type, pt.TensorType) and "float" in variable.dtype
+            if "float" in variable.dtype
         ]
         self.replaceable = [
-            variable for variable in self.smooth if isinstance(model.rvs_to_transforms[variable], bounding)
+            variable
+            for variable in self.smooth
+            if isinstance(model.rvs_to_transforms[variable], bounding)
+            and isinstance(variable.type, pt.TensorType)
         ]
         # A term may name a free variable by its value variable.
         self.unnamed = {
             model.rvs_to_values[variable]: value_of(model, variable) for variable in model.free_RVs
         }
         self.densities = {
-            term: substituted([graph], self.unnamed, self.probe.names)[0]
+            term: substituted(
+                [graph if isinstance(graph.type, pt.TensorType) else graph.values],
+                self.unnamed,
+                self.probe.names,
+            )[0]
             for term, graph in spelled_out_terms(model).items()
-            if isinstance(graph.type, pt.TensorType)
         }
         self.pieces = {
             term: list(take_apart(self.probe.with_fixed_shapes(graph), self.probe))
@@ -334,7 +342,7 @@ class _Restating:
             left = [piece.term for piece in pieces if isinstance(piece, Summand) and piece not in self.taken]
             for kink in filter(_is_kink, ancestors(left, probe.names)):
                 variables = [variable for variable in vectors if variable in probe.parents(kink)]
-                if not variables or isinstance(op_of(kink), ps.Switch):
+                if not variables or len(kink.owner.inputs) > 2:
                     continue
                 first, *second = kink.owner.inputs
                 inside = Formula([first - second[0] if second else first], probe.names)
@@ -343,7 +351,8 @@ class _Restating:
                     name, positive = variables[0].name, variables[0] in probe.positive
                     raise UnhandledKink(
                         f"The term {term.name!r} has a kink in {name} that is not a negative multiple of the "
-                        "absolute value of something linear in one plain or bounded variable. "
+                        "absolute value of something linear in one variable, "
+                        "which may be bounded but not ordered, and cannot be from pymc.dims. "
                         + _remedy(f"{name} and this term", name, positive, probe.shape(variables[0])),
                         variables,
                     )
@@ -356,7 +365,8 @@ class _Restating:
             bends = list((self.probe.parents(*sums) & laplace).difference(self.replaced))
             if bends and not laplace.isdisjoint(patterns.operands(mean, ps.Add)):
                 raise UnhandledKink(
-                    f"The running sums of {bends[0].name} are not one vector with its own level and slope. "
+                    f"The running sums of {bends[0].name} are not one vector with its own level and slope, "
+                    "or those are not among the step's variables. "
                     + _remedy("them", "R", True, self.probe.shape(mean)),
                     bends,
                 )
@@ -417,7 +427,7 @@ class _Restating:
         walls += [Constraint(variable > 0).total for variable in self.probe.positive]
         sides = [self.densities[term] for term in dropped], added
         differing = [pt.add(*(graph.sum() for graph in graphs), *walls, 0.0) for graphs in sides]
-        return StandardForm(model, start, standard, self.changes, counterparts, differing)
+        return StandardForm(model, start, self.probe.natural, standard, self.changes, counterparts, differing)
 
 
 def _tilts(graph: Variable, lambdas: list[Variable], probe: Probe) -> list[Array] | None:

@@ -36,7 +36,7 @@ from pymc_rt.steps.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RAND
 from pymc_rt.steps.langevin.sampler import LangevinChain, LangevinOptions, ModelTerms, WindowChain
 from pymc_rt.steps.langevin.shrinkage import shrinking_prior
 from pymc_rt.steps.state import State
-from pymc_rt.steps.typed import claims_typed_models, takes_typed_models
+from pymc_rt.steps.typed import claims_typed_models, laplace_variables, takes_typed_models
 from pymc_rt.tools.compat import part_of
 
 _MANUAL = r"""
@@ -305,7 +305,7 @@ class PGdual(LangevinStep):
         if not choice.is_offer(kwargs):
             return super().__new__(cls, *args, **kwargs)
         model = kwargs["model"]
-        return choice.take_offer(cls, kwargs, [model.free_RVs, Graph(model, skim=True).laplace_variables()])
+        return choice.take_offer(cls, kwargs, [model.free_RVs, laplace_variables(model)])
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
