@@ -167,7 +167,7 @@ def published(state: State, blocks: list[Block], dual: bool, augmentation: str, 
                     null.append(np.pad(linalg.orth(powers).T, ((0, 0), (start, size - start - length))))
         elif isinstance(block, LinearBlock) and dual:
             square = _completed(block.matrix, augmentation)
-            factor = linalg.qr(square[:, ::-1], mode="r")[0][::-1, ::-1]
+            factor = linalg.qr(square[:, ::-1], mode="economic")[1][::-1, ::-1]
             band = np.array([np.pad(row[i::-1], (0, length - 1 - i)) for i, row in enumerate(factor)])
             band, scale = band / band[:, :1], 1 / band[:, 0]
         rates = state.scales.rate[rows]

@@ -111,7 +111,8 @@ def test_the_bends_that_a_free_start_absorbs_keep_their_prior():
     build, options = SPELLINGS["running_sums_with_a_bend_a_day"]
     idata = sample(model=built(build, CASE), chains=2)
     declared = sample(model=built(reference, CASE, **options), chains=2, seed=2).posterior
-    idata.posterior["size"] = abs(idata.posterior["bends"][..., :2]) * idata.posterior["lambda_R"] / 4
+    spare = idata.posterior["bends"].isel(day=[0, 1]).rename(day="spare")
+    idata.posterior["size"] = abs(spare) * idata.posterior["lambda_R"] / 4
     exact = {name: from_draws(declared[name].values) for name in ("R", "lambda_R")}
     assert_matches(idata, exact | {"size": Exact(np.ones(2), np.ones(2))})
 
