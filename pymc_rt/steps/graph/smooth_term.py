@@ -15,7 +15,7 @@ import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.gradient import NullTypeGradError
 from pytensor.graph.basic import Variable
-from pytensor.graph.replace import graph_replace
+from pytensor.graph.replace import clone_replace, graph_replace
 from pytensor.graph.rewriting.basic import MergeOptimizer
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -128,9 +128,8 @@ class SmoothTerm:
     def _compile(self, x: Variable, context: Variable, energy: Variable, watched: list[Variable]) -> Compiled:
         # The operations of `pymc.dims` have no gradient until they are rewritten as plain ones.
         # Each term has its sampled copy of what they share. Once rewritten, the copies would no longer match.
-        merged = rewrite_graph(
-            [energy, *watched], include=["lower_xtensor"], custom_rewrite=MergeOptimizer(), clone=True
-        )
+        copies = clone_replace([energy, *watched])
+        merged = rewrite_graph(copies, include=["lower_xtensor"], custom_rewrite=MergeOptimizer())
         # Else the gradient is that of formulas, such as a mixture's, that overflow far from the mode.
         energy, *watched = rewrite_pregrad(merged)
         try:
