@@ -55,7 +55,9 @@ _checked = weakref.WeakSet[Callable[..., object]]()
 
 def _require_fitted_days() -> None:
     """For the draws of a `LaplaceTrend`. PyMC redraws a variable whose shape has changed."""
-    model, draw, sampler = prediction_under_way() or (None, None, None)
+    if (call := prediction_under_way()) is None:
+        return
+    model, draw, sampler = call
     if draw is None or sampler in _checked:
         return
     for variable in model.free_RVs:

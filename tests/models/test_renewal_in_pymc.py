@@ -54,6 +54,7 @@ TABLE = pd.DataFrame(CONTACTS, AGES, AGES)
         {"contacts": TABLE.iloc[::-1, ::-1].reset_index(drop=True)},
         {"contacts": xr.DataArray(TABLE.iloc[::-1])},
         {"population": pd.Series(PEOPLE, AGES)[::-1]},
+        {"population": pd.Series(PEOPLE, [7, 3])},
         {"population": pd.Series(PEOPLE, AGES)[::-1], "R": pd.DataFrame(R, AGES), "dims": None},
         {"history": pd.DataFrame(HISTORY, AGES, BEFORE).iloc[::-1, ::-1]},
     ],
@@ -76,6 +77,14 @@ def test_labels_that_do_not_fit_are_refused(given, words):
         infections(**given)
 
 
+def test_the_dims_of_R_order_the_tables_and_a_free_trend_has_a_length():
+    with pm.Model(coords=COORDS):
+        trend = rt.LaplaceTrend("R", b=0.1, positive=True, dims=("age", "date"))
+        options = {"history": HISTORY, "population": PEOPLE, "chance": False}
+        local = rt.Renewal("I", trend, W, contacts=TABLE.iloc[::-1, ::-1], **options)
+    np.testing.assert_allclose(local.eval({trend: R}), infections())
+
+
 def test_chance_cannot_infect_more_people_than_there_are():
     with pm.Model() as model:
         rt.Renewal("I", np.full(25, 6.0), W, history=[5.0], population=200, superspreading=0.6)
@@ -89,7 +98,7 @@ def plain_model(chance):
         R = pm.LogNormal("R", 0.2, 0.1, dims=("age", "date"))
         seed = pm.LogNormal("seed", 3, 1, dims="age")
         local = rt.Renewal("I", R, W, seed=seed, population=PEOPLE, chance=chance, dims=("age", "date"))
-        pm.Poisson("Z", rt.convolve(local, W), observed=COUNTS, dims=("age", "date"))
+        pm.Normal("Z", rt.convolve(local, W), 8, observed=COUNTS, dims=("age", "date"))
     return model
 
 
@@ -101,7 +110,7 @@ def labelled_model(chance):
         R, seed = pmd.LogNormal("R", 0.2, 0.1, dims=("date", "age")), pmd.LogNormal("seed", 3, 1, dims="age")
         local = rt.Renewal("I", R, W, seed=seed, population=pmd.Data("N", PEOPLE, dims="age"), chance=chance)
         mean = rt.convolve(local, pmd.Data("w", np.array(W), dims="lag"))
-        pmd.Poisson("Z", mean, observed=pmd.as_xtensor(COUNTS, dims=("age", "date")), dims=("age", "date"))
+        pmd.Normal("Z", mean, 8, observed=pmd.as_xtensor(COUNTS, dims=("age", "date")), dims=("age", "date"))
     return model
 
 
@@ -188,8 +197,12 @@ def test_a_vectorised_density_is_that_of_each_point(chance, mode):
 
 @pytest.mark.parametrize("chance", [False, True])
 def test_with_dims_the_gradient_has_the_fixed_lengths_that_jax_needs(chance):
+    """It holds without JAX, which the tests do not require."""
     model = plain_model(chance)
-    rewrites = RewriteDatabaseQuery(include=["fast_compile", "jax"])
+    rewrites = RewriteDatabaseQuery(
+        include=["fast_run", "pymc_rt_recursion_as_scan"],
+        exclude=["cxx_only", "BlasOpt", "fusion", "inplace", "scan"],
+    )
     function = pm.compile(model.value_vars, model.dlogp(), mode=pytensor.compile.Mode("py", rewrites))
     nodes = function.maker.fgraph.apply_nodes
     assert not any(name in str(node.op) for node in nodes for name in ("Recursion", "ARange"))

@@ -1,7 +1,7 @@
 """`Renewal`, which adds infections to a model."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import zip_longest
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
@@ -10,6 +10,7 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
+from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.raise_op import CheckAndRaise
 
 from pymc_rt.delays.convolution import (
@@ -67,7 +68,7 @@ def _tensor(value: TensorLike, name: str, least: Literal["above 0", "not negativ
 
 def _with_fixed_days(R: pt.TensorVariable) -> pt.TensorVariable:
     """A dimension's length may change, so it is not in R's type. JAX needs it there."""
-    if R.type.shape[-1] is not None:
+    if R.type.shape[-1] is not None or list(explicit_graph_inputs([R])):
         return R
     days = int(R.shape[-1].eval(mode="FAST_COMPILE"))
     message = (
@@ -165,40 +166,43 @@ def _dims_of(R: Any, by_epidemic: Sequence[Any]) -> tuple[str, ...]:
     return (*dict.fromkeys(others), *dims)
 
 
-def _in_order(table: Any, name: str, labels: Sequence[object], axis: int = 0) -> Any:
+def _is_named(index: pd.Index) -> bool:
+    return not pd.api.types.is_integer_dtype(index)
+
+
+def _in_order(table: Any, name: str, labels: Sequence[object], axis: int) -> Any:
     """A pandas object with this axis in the order of `labels`. A file's header turns numbers into text."""
-    given, wanted = pd.Index(map(str, table.axes[axis])), pd.Index(map(str, labels))
-    if isinstance(table.axes[axis], pd.RangeIndex) or given.equals(wanted):
-        return table
-    if given.has_duplicates or sorted(given) != sorted(wanted):
+    index = table.axes[axis]
+    given, wanted = pd.Index(map(str, index)), pd.Index(map(str, labels))
+    if sorted(given) == sorted(wanted) and given.is_unique and not isinstance(index, pd.RangeIndex):
+        return table.take(given.get_indexer(wanted), axis=axis)
+    if _is_named(index) and not given.equals(wanted):
         raise InputError(
             f"{name} is labelled {list(given)}, but the epidemics are {list(wanted)}. Correct the labels, or "
             f"give {name}.to_numpy() to go by position."
         )
-    return table.take(given.get_indexer(wanted), axis=axis)
+    return table
 
 
-def _by_position(dims: Sequence[str], **arguments: Any) -> list[Any]:
+def _by_position(dims: Sequence[str], **arguments: Any) -> Iterator[Any]:
     """The arguments, with the epidemics of each in the model's order, or else in that of the first table."""
-    labels, found = pm.modelcontext(None).coords.get(dims[-2]) if len(dims) > 1 else None, []
+    labels = pm.modelcontext(None).coords.get(dims[-2]) if len(dims) > 1 else None
     for name, value in arguments.items():
         has_row = name not in ("seed", "superspreading", "population")
         value = by_position(value, name, dims[:-1], has_row)
         if isinstance(value, xr.DataArray) and value.ndim <= 2:
             value = value.to_pandas()
         if isinstance(value, pd.DataFrame if has_row else pd.Series) and _dates(value.index) is None:
-            if name == "contacts" and isinstance(value.index, pd.RangeIndex) and len(set(value.shape)) == 1:
-                value = value.set_axis(value.columns)
-            if not isinstance(value.index, pd.RangeIndex):
-                labels = value.index if labels is None else labels
-                if name == "contacts":
-                    is_unnamed = isinstance(value.columns, pd.RangeIndex) and len(set(value.shape)) == 1
-                    value = _in_order(
-                        value.set_axis(value.index, axis=1) if is_unnamed else value, name, labels, 1
-                    )
-                value = _in_order(value, name, labels)
-        found.append(value)
-    return found
+            axes = [0, 1] if name == "contacts" else [0]
+            named = [value.axes[axis] for axis in axes if _is_named(value.axes[axis])]
+            numbered = [axis for axis in axes if isinstance(value.axes[axis], pd.RangeIndex)]
+            if named and numbered and len(value) == len(value.columns):
+                # A matrix that is labelled on one side has the same order on the other.
+                value = value.set_axis(named[0], axis=numbered[0])
+            labels = next(iter(named), None) if labels is None else labels
+            for axis in axes if labels is not None else []:
+                value = _in_order(value, name, labels, axis)
+        yield value
 
 
 def _dates(labels: Any) -> pd.DatetimeIndex | None:
@@ -213,10 +217,8 @@ def _by_date(history: Any, R: Any, dims: Sequence[str]) -> Any:
     """Oldest first. A history that has dates must lead up to the first of R's, without a gap."""
     if not isinstance(history, pd.Series | pd.DataFrame) or (past := _dates(history.axes[-1])) is None:
         return history
-    model = pm.modelcontext(None)
-    dims = dims or (model.named_vars_to_dims.get(R.name, ()) if isinstance(R, pt.Variable) else ())
     days = R.axes[-1] if isinstance(R, pd.Series | pd.DataFrame) else None
-    modelled = _dates(model.coords.get(dims[-1], days) if dims else days)
+    modelled = _dates(pm.modelcontext(None).coords.get(dims[-1], days) if dims else days)
     dates = past.sort_values().append([] if modelled is None else [modelled[:2]])
     steps = np.diff(dates.as_unit("s").asi8)
     if (wrong := (steps != steps[-1:]) | (steps <= 0)).any():
@@ -300,11 +302,12 @@ def Renewal(
     labelled, dims = is_labelled(R), to_tuple(dims)
     if labelled and not dims:
         dims = _dims_of(R, [seed, superspreading, population])
+    named = dims or pm.modelcontext(None).named_vars_to_dims.get(str(getattr(R, "name", "")), ())
     R, contacts, history, imported, serial_interval, seed, superspreading, population = _by_position(
-        dims, R=R, contacts=contacts, history=history, imported=imported, serial_interval=serial_interval,
+        named, R=R, contacts=contacts, history=history, imported=imported, serial_interval=serial_interval,
         seed=seed, superspreading=superspreading, population=population,
     )  # fmt: skip
-    history = _by_date(history, R, dims)
+    history = _by_date(history, R, named)
     if isinstance(serial_interval, pt.Variable):
         weights: Values = fixed_length(serial_interval, "serial_interval")
     else:
@@ -334,6 +337,7 @@ def Renewal(
         _require_susceptibles(population, history)
 
     R = _with_fixed_days(R)
+    days = R.type.shape[-1] or R.shape[-1]
     earlier_imports = Past(np.zeros(0), pt.atleast_1d(flow)[..., 0] * float(is_steady))
     if local is None:
         local = seeded(first, _first_log_R(R, matrix), weights)
@@ -342,11 +346,11 @@ def Renewal(
         total = local.known.sum(axis=-1)
     else:
         earlier_imports, total = before.imported, before.total + pt.sum(history, axis=-1)
-    by_day = flow + pt.zeros(R.type.shape[-1])
+    by_day = flow + pt.zeros(days)
     pressure = lagged(joined(earlier_imports.last(lags), by_day[..., :-1]), weights)
     susceptible = None if size is None else pt.maximum(size - total, 0)
     given = Transmission(pt.log(R), pressure, local.last(lags), weights, matrix, size, susceptible)
-    variation = Chance(fixed_variance(weights, R.type.shape[-1], history is None), s, np.ones(()))
+    variation = Chance(fixed_variance(weights, days, history is None), s, np.ones(()))
     origin = Origin(local, earlier_imports.then(by_day), total)
     infections = add_infections(name, given, variation if chance else None, origin, dims or None)
     return with_labels(infections, dims) if labelled else infections
