@@ -56,14 +56,6 @@ def processes():
     observe(shared + local, waves(3), 500)
 
 
-def walks():
-    """Four regions of few cases, whose log R takes weekly normal steps, shared and separate."""
-    shared = pm.HalfNormal("scale", 0.2) * pm.Normal("shared", shape=7)
-    local = pm.HalfNormal("pooling", 0.1) * pm.Normal("local", shape=(4, 7))
-    level = pm.Normal("level", 0, 0.3)
-    observe(level + (shared + local).cumsum(axis=-1)[:, DAYS // 7], waves(4), 20)
-
-
 def slopes():
     """Five regions, with a regression of log R on mobility whose intercepts and slopes are pooled."""
     mobility, rng = waves(5) / 0.2, np.random.default_rng(0)
@@ -101,7 +93,7 @@ def trends():
     observe(trend + offset, WAVE + np.array([[0.05], [0.0], [-0.05]]), 500)
 
 
-MODELS = {model.__name__: model for model in (processes, walks, ages, slopes, daily, trends)}
+MODELS = {model.__name__: model for model in (processes, ages, slopes, daily, trends)}
 SAMPLERS = {
     "plain": lambda **options: sample(None, **options),
     "PGdual": lambda **options: sample(rt.PGdual(), **options),
