@@ -273,7 +273,10 @@ def claims(model: pm.Model) -> list[Variable]:
     groups = [*latent_claims(model), *(structure.variables for structure in _series(model))]
     claimed = [variable for group in groups for variable in group]
     blocks = [block_of(variable, model) for variable in claimed]
-    if any(isinstance(block, TrendBlock) and not (block.positive or block.anchored) for block in blocks):
-        # Such an R starts at 0, where no other step could. Those that this one hands on run after it.
+    is_at_zero = any(
+        isinstance(block, TrendBlock) and not (block.positive or block.anchored) for block in blocks
+    )
+    if is_at_zero and model.free_RVs[0] not in claimed:
+        # PyMC would run another step first, while R is still 0. Those that this one hands on run after it.
         return list(dict.fromkeys(claimed + model.free_RVs))
     return claimed
