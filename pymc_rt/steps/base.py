@@ -13,12 +13,11 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_rt.errors import InputError
-from pymc_rt.steps import start
 from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point, conjugate_inputs
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.steps.guard import Guard, disagreement
-from pymc_rt.steps.state import ShapeMismatch, State
+from pymc_rt.steps.state import ShapeMismatch, State, check_values
 from pymc_rt.steps.tuning import Thinning, Windows
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import (
@@ -187,7 +186,7 @@ class LaplaceStep(KernelStep):
 
     def _start(self, point: Point) -> Chain:
         state = State(self.inputs, point)
-        start.check_values(state)
+        check_values(state)
         chain = self._new_chain(state, point)
         if self.guard is not None:
             self._check_start(self.guard.fault(self.inputs, self.smooth, state.store(point)))
@@ -228,5 +227,5 @@ def checked_inputs(structure: Structure, point: Point | None) -> tuple[Inputs, P
         state = State(inputs, point)
     except ShapeMismatch:
         return checked_inputs(replace(structure, renewal=None), point)
-    start.check_values(state)
+    check_values(state)
     return inputs, point

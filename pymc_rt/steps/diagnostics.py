@@ -18,7 +18,7 @@ from pytensor.graph.replace import graph_replace
 from scipy import special
 
 from pymc_rt.errors import InputError
-from pymc_rt.steps.graph.blocks import Block
+from pymc_rt.steps.graph.patterns import Block
 from pymc_rt.steps.graph.structure import Graph, PoissonTerm
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import autocorrelation, from_groups, groups_of

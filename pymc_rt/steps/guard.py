@@ -9,10 +9,9 @@ import pytensor
 from scipy import special
 
 from pymc_rt.errors import InputError
-from pymc_rt.steps import start
 from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
-from pymc_rt.steps.state import State
+from pymc_rt.steps.state import State, check_values
 from pymc_rt.tools.arrays import Array
 
 Density = Callable[[Point], float]
@@ -153,7 +152,7 @@ def log_density(inputs: Inputs, state: State, smooth: SmoothTerm | None, point: 
     """The log-density that the kernels sample, from the arrays that they are given. It loads the point."""
     state.load(point)
     try:
-        start.check_values(state)
+        check_values(state)
     except InputError:
         return -math.inf
     state.refresh_rates()

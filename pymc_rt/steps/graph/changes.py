@@ -17,8 +17,7 @@ from scipy import sparse
 
 from pymc_rt.models.priors import LaplaceTrend, LinearLaplaceRV
 from pymc_rt.steps.graph import patterns
-from pymc_rt.steps.graph.blocks import TrendBlock
-from pymc_rt.steps.graph.patterns import op_of
+from pymc_rt.steps.graph.patterns import TrendBlock, op_of
 from pymc_rt.steps.graph.penalties import Penalty, merged
 from pymc_rt.steps.graph.probing import Probe, substituted
 from pymc_rt.tools.arrays import Array

@@ -13,8 +13,7 @@ from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
 
 from pymc_rt.errors import InputError
-from pymc_rt.steps.graph.blocks import SmoothBlock
-from pymc_rt.steps.graph.patterns import parameters
+from pymc_rt.steps.graph.patterns import SmoothBlock, parameters
 from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.tools.arrays import Array
 

@@ -29,10 +29,9 @@ from pymc_rt.errors import InputError
 from pymc_rt.models.latent.graph import LinearTermsRV
 from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.steps.graph import patterns
-from pymc_rt.steps.graph.blocks import Block, SmoothBlock, block_of
 from pymc_rt.steps.graph.changes import Replacement, direct_change, is_running_sum, summed_change
 from pymc_rt.steps.graph.inputs import Point
-from pymc_rt.steps.graph.patterns import bare, op_of, parameters
+from pymc_rt.steps.graph.patterns import Block, SmoothBlock, bare, block_of, op_of, parameters
 from pymc_rt.steps.graph.penalties import (
     Constraint,
     Penalty,

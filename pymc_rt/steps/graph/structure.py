@@ -16,8 +16,17 @@ from pymc_rt.models.priors import LaplaceTrendRV, LinearLaplaceRV
 from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.models.renewal.recursion import Recursion
 from pymc_rt.steps.graph import patterns
-from pymc_rt.steps.graph.blocks import Block, LatentTrendBlock, LinearBlock, SmoothBlock, TrendBlock, block_of
-from pymc_rt.steps.graph.patterns import bare, op_of, parameters
+from pymc_rt.steps.graph.patterns import (
+    Block,
+    LatentTrendBlock,
+    LinearBlock,
+    SmoothBlock,
+    TrendBlock,
+    bare,
+    block_of,
+    op_of,
+    parameters,
+)
 from pymc_rt.tools.compat import part_of
 
 

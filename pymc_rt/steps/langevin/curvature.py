@@ -10,8 +10,7 @@ from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.kernels.langevin.chain import STRETCH_ROWS, Stretches
 from pymc_rt.steps.kernels.langevin.metric import Metric, solve
 from pymc_rt.steps.metrics import BandLayout
-from pymc_rt.steps.start import outside_support
-from pymc_rt.steps.state import State
+from pymc_rt.steps.state import State, outside_support
 from pymc_rt.tools.arrays import Array
 
 # A longer step in a logarithm can land on a plateau, so the logarithms are damped until none takes one.

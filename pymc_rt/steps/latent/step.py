@@ -25,7 +25,7 @@ from pymc_rt.steps.graph.structure import Graph, Unsuitable, require_all_terms
 from pymc_rt.steps.guard import Density, Guard, disagreement
 from pymc_rt.steps.latent.arrays import TermArrays, prior_coefficients, prior_reader
 from pymc_rt.steps.latent.chain import LatentChain, unpack
-from pymc_rt.steps.start import outside_support
+from pymc_rt.steps.state import outside_support
 from pymc_rt.tools.arrays import Array
 
 
