@@ -197,8 +197,10 @@ def _assembled(
         next((column for column in rest if column.name in unit), None)
         for unit in (words.MONTH, words.DAY, words.WEEK, words.EPI_WEEK)
     )
+    week = week or epi_week or _spelt_as(rest, rf"{periods.WEEK_MARK}\d\d?")
+    month = month or _spelt_as(rest, rf"({'|'.join(words.MONTH_NUMBERS)})\.?")
     # With a calendar of weeks, the column that was named numbers them, whatever its header.
-    week = week or epi_week or (wanted if style.weeks and wanted in rest and wanted is not month else None)
+    week = week or (wanted if style.weeks and wanted in rest and wanted is not month else None)
     if month and day:
         parts, pattern = [month, day], "{}-{}-{}"
     elif week and not day:
@@ -215,6 +217,11 @@ def _assembled(
     if wanted is not None and wanted not in parts:
         return None
     return TimeColumn(_joined(parts, pattern), parts)
+
+
+def _spelt_as(columns: Sequence[Column], pattern: str) -> Column | None:
+    fits = re.compile(pattern).fullmatch
+    return next((column for column in columns if all(map(fits, map(words.fold, column.sample())))), None)
 
 
 def _joined(parts: Sequence[Column], pattern: str) -> Column:

@@ -53,7 +53,7 @@ _HARM = {
     CONCENTRATIONS: "Each sample is taken for the cases since the one before, so R may be far off.",
 }
 # Corrections break the arithmetic of a published table on some days.
-_MOSTLY = 0.8
+_MOSTLY, _LEAST_DAYS = 0.8, 5
 # A running total falls, when it is corrected, in at most this share of its changes.
 _CORRECTED = 0.15
 
@@ -115,20 +115,22 @@ def total_behind(
         return np.zeros(len(np.unique(days)))
 
     active, ended = by_day(column), sum(by_day(other) for other in others if other.name in _OUTCOME)
-    # Other columns, such as the confirmed cases while they only rise, may be a part of the total.
-    plain = only_uses(column.name, words.CASES, words.FILLER) and not _seldom_falls(active)
+    falls, plain = not _seldom_falls(active), only_uses(column.name, words.CASES, words.FILLER)
     for total in (other for other in others if other.name not in words.OTHER_MEASURE):
         running = by_day(total)
-        above = running > active
+        gone, rises = running - active, np.diff(running).clip(0)
+        if min((gone > 0).sum(), (rises > 0).sum()) < _LEAST_DAYS or np.mean(gone >= 0) < _MOSTLY:
+            continue
         # New cases add up to the rise of their total, and active ones to several times that.
-        if (
-            above.sum() < 5
-            or not _seldom_falls(running)
-            or active[1:].sum() < 2 * np.diff(running).clip(0).sum()
-        ):
+        if not _seldom_falls(running) or active[1:].sum() < 2 * rises.sum():
             continue
         named = total.name in words.CASES and (total.name in words.CUMULATIVE or total.name in words.TOTAL)
-        if (plain and named) or np.mean((running - active == ended)[above]) > _MOSTLY:
+        # Under another header, the cases that are no longer active must be a running total themselves.
+        unnamed = active[1:].sum() > 4 * rises.sum() and np.mean(np.diff(gone) < 0) < 0.02
+        # While a column only rises it may be a part of the total, such as the confirmed cases.
+        if falls and ((plain and named) or (unnamed and total.name not in _OUTCOME)):
+            return total
+        if np.mean((gone == ended)[gone > 0]) > _MOSTLY:
             return total
     return None
 

@@ -67,9 +67,17 @@ def test_active_cases_are_never_chosen_over_their_total(headers, growth):
     assert read_counts(places, region="B", count=headers[3]).tolist()[1:] == (2 * new).tolist()[1:]
 
 
-def test_active_cases_are_told_without_the_recovered():
+@pytest.mark.parametrize("total", ["total cases", "cumulative", "yhteensä"])
+def test_active_cases_are_told_without_the_recovered(total):
     with pytest.raises(rt.InputError, match="may hold active cases"):
-        read_counts(accounts(0.0)[1][["a", "d"]].set_axis(["positive", "total cases"], axis=1))
+        read_counts(accounts(0.0)[1][["a", "d"]].set_axis(["positive", total], axis=1))
+
+
+@pytest.mark.parametrize("pace", [1, 5, 15])
+def test_the_running_total_of_something_else_makes_no_active_cases(pace):
+    new, table = accounts(0.0)
+    counts = read_counts(pd.DataFrame({"cases": new, "t": 100 + pace * np.arange(50)}, table.index))
+    assert counts.tolist() == new.tolist() and not doubts(counts)
 
 
 def test_new_cases_beside_their_total_stay_new_cases():

@@ -24,6 +24,7 @@ def numbered(header, row, numbers=range(1, 7)):
         ("vuosi,viikko,tapaukset", "2024,{w},{n}", "2024-01-01"),
         ("Meldejahr;Meldewoche;Fälle", "2024;KW {w};{n}", "2024-01-01"),
         ("Woche;Anzahl", "2024-KW{w:02};{n}", "2024-01-01"),
+        ("year,p,cases", "2024,W{w:02},{n}", "2024-01-01"),
         ("week,inc", "2024{w:02},{n}", "2024-01-01"),
         ("semana,casos", "{w:02}/2024,{n}", "2024-01-01"),
         ("週,患者", "2024年第{w}週,{n}", "2024-01-01"),
