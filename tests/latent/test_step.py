@@ -13,6 +13,7 @@ import pymc_rt as rt
 from pymc_rt.models.latent import terms
 from pymc_rt.models.latent.graph import model_of as model_of_table
 from pymc_rt.models.latent.terms import table_of
+from pymc_rt.steps.base import default_point
 from tests.exact import assert_converged, assert_matches, from_draws, sample, weighted
 from tests.latent import small
 from tests.latent.test_terms import month_end
@@ -259,3 +260,18 @@ def test_nuts_agrees_once_B_is_summed_out(counts):
     idata = sample(model=model, tune=300)
     idata.posterior["log_R"] = np.log(idata.posterior["R"])
     assert_matches(idata, {"log_R": from_draws(np.log(nuts.posterior["R"].values))})
+
+
+def test_a_chain_goes_on_from_a_saved_state_as_it_did_before():
+    model = model_of_table(table_of(TINY))
+    step = rt.BandedGibbs(model=model, rng=0)
+
+    def later(point):
+        for _ in range(15):
+            point, _ = step.step(point)
+        return point
+
+    point = later(default_point(model))
+    saved, first = step.sampling_state, later(point)
+    step.sampling_state = saved
+    np.testing.assert_equal(later(point), first)

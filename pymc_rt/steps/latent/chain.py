@@ -12,8 +12,8 @@ from pymc_rt.steps.kernels.latent.front import PENDING
 from pymc_rt.steps.kernels.latent.laws import COUNT
 from pymc_rt.steps.kernels.latent.records import Factors, LatentArrays, LatentState, LatentSurrogate, Path
 from pymc_rt.steps.kernels.latent.sweep import run_latent
+from pymc_rt.steps.latent import moves
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.moves import BLOCK_DAYS, MoveSchedule
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.arguments import Arguments
 from pymc_rt.tools.jit.vectors import LANES
@@ -125,7 +125,7 @@ class LatentChain:
     thin_limits = 2, 16
 
     def __init__(self, terms: TermArrays, rng: np.random.Generator) -> None:
-        self.terms, self.schedule, self.path = terms, MoveSchedule(terms), _path(terms)
+        self.terms, self.schedule, self.path = terms, moves.MoveSchedule(terms), _path(terms)
         size, width, rows = len(terms.start), terms.layout.held.shape[1], len(terms.linear.day)
         self.state = LatentState(
             terms.start.copy(), _first_scalars(terms, rng), np.zeros(rows, dtype=np.int64), np.ones(rows),
@@ -163,7 +163,7 @@ class LatentChain:
         return LatentArrays(
             terms.linear, terms.renewal, terms.observations, terms.local, terms.priors, self.surrogate,
             terms.layout, self.state, self.path, self.factors, schedule.window, schedule.proposals,
-            block_days=BLOCK_DAYS, **schedule.kinds,
+            block_days=moves.BLOCK_DAYS, **schedule.kinds,
         )  # fmt: skip
 
     def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
