@@ -200,8 +200,9 @@ def _by_position(dims: Sequence[str], **arguments: Any) -> Iterator[Any]:
                 # A matrix that is labelled on one side has the same order on the other.
                 value = value.set_axis(named[0], axis=numbered[0])
             labels = next(iter(named), None) if labels is None else labels
-            for axis in axes if labels is not None else []:
-                value = _in_order(value, name, labels, axis)
+            if labels is not None:
+                for axis in axes:
+                    value = _in_order(value, name, labels, axis)
         yield value
 
 
