@@ -208,8 +208,12 @@ class Probe:
         step = 2.0**20
         units = (step * np.eye(1, edges[-1], place)[0] for place in range(edges[-1]))
         with np.errstate(all="ignore"):
-            columns = [(at(unit, self.points[1]) - origin) / step for unit in units]
-            matrix = sparse.csr_matrix(np.transpose(columns))
+            columns = ((at(unit, self.points[1]) - origin) / step for unit in units)
+            entries, rows = zip(
+                *((column[column != 0], np.flatnonzero(column)) for column in columns), strict=True
+            )
+            layout = np.concatenate(entries), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+            matrix = sparse.csc_matrix(layout, shape=(len(origin), edges[-1])).tocsr()
             for size, point in zip((1e-3, 1.0, 1e6), self.points[1:], strict=False):
                 x = size * rng.standard_normal(edges[-1])
                 offset = at(0 * x, point)
