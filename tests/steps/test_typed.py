@@ -7,6 +7,7 @@ import sys
 import cloudpickle
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 
@@ -78,6 +79,15 @@ def test_a_spelling_gets_the_same_kernel(name):
     assert chosen(typed) == {rt.BandedGibbs}
     for step in (rt.PGdual(model=typed), rt.Mdual(typed.free_RVs, model=typed)):
         assert step.smooth is None and set(step.vars) == set(typed.value_vars)
+
+
+@pytest.mark.parametrize("name", ["hyperpriors", "running_sums"])
+def test_so_does_one_in_single_precision(name):
+    with pytensor.config.change_flags(floatX="float32"):
+        model = built(SPELLINGS[name][0], CASE)
+        assert chosen(model) == {rt.BandedGibbs}
+        ((point, _),) = draws(rt.BandedGibbs(model=model), model, 1)
+    assert {values.dtype.name for values in point.values()} == {"float32"}
 
 
 def typed(penalty=None, prior=pm.HalfFlat, **options):

@@ -81,11 +81,7 @@ def _operation(node: Apply) -> Callable[..., list[Array]]:
     is_labelling = type(op).__name__ in ("TensorFromXTensor", "XTensorFromTensor")
     if is_labelling or isinstance(op, CheckAndRaise | ViewOp | ps.Identity):
         return lambda value, *conditions: [value]
-    if (
-        type(op) in _UFUNCS
-        and len(node.inputs) >= _UFUNCS[type(op)].nin
-        and node.outputs[0].dtype == "float64"
-    ):
+    if type(op) in _UFUNCS and len(node.inputs) >= _UFUNCS[type(op)].nin and "float" in node.outputs[0].dtype:
         ufunc = partial(_UFUNCS[type(op)], dtype=float)
         return lambda *values: [np.asarray(reduce(ufunc, values) if len(values) > 1 else ufunc(*values))]
 
@@ -230,7 +226,9 @@ def substituted(
     copies = dict(replacements)
     for node in toposort(graphs, blockers=[*replacements, *kept]):
         if not copies.keys().isdisjoint(node.inputs):
-            copy = node.clone_with_new_inputs([copies.get(child, child) for child in node.inputs])
+            copy = node.clone_with_new_inputs(
+                [copies.get(child, child) for child in node.inputs], strict=False
+            )
             for old, new in zip(node.outputs, copy.outputs, strict=True):
                 new.name, copies[old] = old.name, new
     return [copies.get(graph, graph) for graph in graphs]
