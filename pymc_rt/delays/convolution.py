@@ -135,6 +135,12 @@ def past_in(given: object, name: str) -> Past:
 
 def delayed(x: Series, weights: Series, before: Series | None = None) -> Series:
     """`lagged` for every day. Without `before` or an origin, the days before the first equal it."""
+    if library_of(x, weights, before) is not np:
+        # Here, since it imports PyMC.
+        from pymc_rt.tools.labelled import along_days, is_labelled
+
+        if any(map(is_labelled, (x, weights, before))):
+            return along_days(delayed, x, weights=weights, before=before)
     if isinstance(x, pd.Series) and library_of(weights, before) is np:
         return pd.Series(delayed(x.to_numpy(), weights, before), x.index, name=x.name)
     if isinstance(x, pd.DataFrame):

@@ -137,6 +137,16 @@ def test_the_steps_take_variables_of_pymc_dims():
     assert np.ptp(idata.posterior["R"].values, axis=1).min() > 0
 
 
+def test_a_delay_takes_a_variable_of_pymc_dims():
+    import pymc.dims as pmd
+
+    delay = rt.Delay(W)
+    with pm.Model(coords=COORDS):
+        reported = delay.convolve(pmd.Data("x", R.T, dims=("date", "age")))
+    assert reported.type.dims == ("age", "date")
+    np.testing.assert_allclose(reported.eval(), delay.convolve(R))
+
+
 def test_the_days_of_a_labelled_variable_are_not_guessed():
     import pymc.dims as pmd
 
