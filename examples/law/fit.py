@@ -20,15 +20,34 @@ from pymc_rt.forecasting import law
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 STUDENT = stats.t.ppf(LEVELS, law.DEGREES)
 HIDDEN, SEEDS, EPOCHS, BATCH, RATE, DECAY = 32, 5, 12, 256, 0.004, 0.3
-# Near weeks matter most, and far ones have larger errors.
-BY_WEEK = np.array([1.5, 1.2, 1.0, 0.8, 0.3, 0.2])
+# By knot. Near weeks matter most, and far ones have larger errors.
+BY_WEEK = np.array([1.5, 1.2, 1.0, 0.8, 0.3, 0.15, 0.1, 0.1, 0.1, 0.1])
+# Invented epidemics never run out of people, and so say nothing of later weeks.
+INVENTED_WEEKS = 6
 FORMS = {
     "the law": {},
     "no hidden layer": {"hidden": 0},
     "96 hidden units": {"hidden": 96},
     "no earlier years": {"without": ("years", "usual", "like change")},
     "no other places": {"without": ("others",)},
+    "no older diseases": {"unseen": ("childhood diseases", "rarer diseases")},
 }
+# Sources that follow the same epidemics are left out together.
+FAMILIES = {
+    "US influenza": ["flu admissions", "flu visits", "ili"],
+    "Covid-19": ["covid visits", "covid admissions", "covid cases"],
+    "Germany and RSV": ["german flu", "german illness", "rsv visits"],
+    "older diseases": ["childhood diseases", "rarer diseases"],
+}
+CREDITS = [
+    "US CDC (NHSN, NSSP), by way of cdcepi/FluSight-forecast-hub (MIT)",
+    "US CDC (NSSP), by way of CDCgov/covid19-forecast-hub and CDCgov/rsv-forecast-hub (Apache-2.0)",
+    "US CDC (ILINet, a work of the US government), by way of reichlab/flusion",
+    "Robert Koch-Institut, Influenzafaelle in Deutschland and GrippeWeb (CC BY 4.0)",
+    "NSSAC/IDOBE (CC BY 4.0)",
+    "Johns Hopkins University CSSE, CSSEGISandData/COVID-19 (CC BY 4.0)",
+    "Simulated epidemics and endemic diseases, from examples/law/table.py",
+]
 
 
 def load(path):
@@ -37,6 +56,7 @@ def load(path):
         inputs = pd.DataFrame(law.inputs_of(weeks, is_level, table["peers"]))
     offset = law.offset_of(weeks, is_level)[:, None]
     change = np.log((future + offset) / (weeks[:, -1:] + offset))
+    change[source == "invented epidemics", INVENTED_WEEKS:] = np.nan
     height = np.sqrt(
         (np.nanmean(weeks[:, -2:], axis=1) + offset[:, 0]) / (np.nanmean(weeks, axis=1) + offset[:, 0])
     )
@@ -53,14 +73,14 @@ def errors(median, below, above, change):
 
 def network(x, change, weight, hidden, seed):
     """By Adam, with a falling rate and decaying weights."""
-    rng, outputs = np.random.default_rng(seed), 3 * law.WEEKS_AHEAD
+    rng, outputs, change = np.random.default_rng(seed), 3 * len(law.KNOTS), change[:, law.KNOTS - 1]
     parts = [
         np.zeros((x.shape[1], outputs)),
         rng.normal(0, 0.15, (x.shape[1], hidden)),
         np.zeros((hidden, outputs)),
     ]
     linear, inward, outward = parts
-    linear[-1, law.WEEKS_AHEAD :] = -1.5
+    linear[-1, len(law.KNOTS) :] = np.tile(np.log(law.KNOTS) / 3 - 1.5, 2)
     moments, steps = [np.zeros((2, *each.shape)) for each in parts], EPOCHS * (len(x) // BATCH)
     batches = np.concatenate([rng.permutation(len(x)) for _ in range(EPOCHS)])[: steps * BATCH].reshape(
         steps, -1
@@ -92,7 +112,7 @@ def fitted(inputs, change, weight, seeds=SEEDS, hidden=HIDDEN, without=()):
     nets = [network(inputs[names].to_numpy(), change, weight, hidden, seed) for seed in range(seeds)]
     linear, inward, outward = zip(*nets, strict=True)
     return law.Law(
-        "", names, np.mean(linear, axis=0), np.hstack(inward), np.vstack(outward) / seeds, None, 0, 0
+        "", names, np.mean(linear, axis=0), np.hstack(inward), np.vstack(outward) / seeds, None, CREDITS
     )
 
 
@@ -103,24 +123,28 @@ def with_paths(found, inputs, change):
     scores = stats.norm.ppf(
         stats.t.cdf((change - median) / np.where(change < median, below, above), law.DEGREES)
     )
-    earlier, later = np.diff(change)[:, -2:].T
-    persistence = earlier @ later / (earlier @ earlier)
-    shock = stats.median_abs_deviation(later - persistence * earlier, scale="normal")
-    return found._replace(correlation=np.corrcoef(scores.T), persistence=persistence, shock=shock)
+    return found._replace(correlation=np.corrcoef(scores.T))
 
 
-def compare_forms(inputs, change, weight, source):
-    """The loss over four weeks on each source, of a law that never saw it, over that of no change at all."""
+def compare_forms(inputs, change, weight, source, forms=FORMS):
+    """On sources that the law never saw: its loss over that of no change at all, and its coverage."""
     table = {}
-    for form, options in FORMS.items():
-        for name in dict.fromkeys(source):
-            own = source == name
-            found = fitted(inputs[~own], change[~own], weight[~own], seeds=1, **options)
-            error = errors(*found(inputs[own]), change[own])[0][:, :4]
-            loss = np.nansum(weight[own, None] * (2 * error * (LEVELS - (error < 0))).mean(axis=-1))
-            table.setdefault(name, {})[form] = loss / np.nansum(weight[own, None] * abs(change[own, :4]))
+    for form, options in forms.items():
+        for family, names in FAMILIES.items():
+            tested = np.isin(source, names)
+            seen = ~tested & ~np.isin(source, options.get("unseen", ()))
+            settings = {name: value for name, value in options.items() if name != "unseen"}
+            found = fitted(inputs[seen], change[seen], weight[seen], seeds=1, **settings)
+            all_errors = errors(*found(inputs[tested]), change[tested])[0]
+            for span, weeks in {"1 to 4": slice(4), "9 to 26": slice(8, None)}.items():
+                error, weights = all_errors[:, weeks], weight[tested, None]
+                loss = np.nansum(weights * (2 * error * (LEVELS - (error < 0))).mean(axis=-1))
+                table[span, family, form] = {
+                    "loss": loss / np.nansum(weights * abs(change[tested, weeks])),
+                    "coverage": ((error[..., 0] > 0) & (error[..., -1] < 0)).sum() / np.isfinite(error[..., 0]).sum(),
+                }
     table = pd.DataFrame(table).T
-    print(pd.concat([table, table.mean().to_frame("mean").T]).round(3).to_string())
+    print(table["loss"].unstack().round(3).to_string(), table.groupby(level=[0, 2]).mean().round(3), sep="\n")
 
 
 def main(path, *flags):
@@ -128,7 +152,7 @@ def main(path, *flags):
     if "--forms" in flags:
         return compare_forms(inputs, change, weight, source)
     saved = with_paths(fitted(inputs, change, weight), inputs, change)._asdict()
-    saved |= {name: np.round(saved[name], 4).tolist() for name in law.Law._fields[2:]}
+    saved |= {name: np.round(saved[name], 4).tolist() for name in law.Law._fields[2:-1]}
     saved["name"] = hashlib.sha256(json.dumps(saved).encode()).hexdigest()[:12]
     lines = (
         f"{json.dumps(name)}: {json.dumps(value, separators=(',', ':'))}" for name, value in saved.items()

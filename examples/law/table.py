@@ -64,11 +64,11 @@ PINS = {
         "GrippeWeb_Daten_des_Wochenberichts.tsv",
         "7a6a0fb46e9042d045624e488a945e0d3c10a5b8c0ea9ef067673f063c030a73",
     ),
-    "singapore.csv.gz": (
-        "l-lu-u/singapore-weekly-infectious-disease-bulletin",
-        "9da287b4a7b5dcbaf35ffe7db80d5b9787e5b4a8",
-        "weekly-infectious-disease-bulletin-cases.csv",
-        "0e1bdb9cda18d3621c9aa72f8f96fbd5e7384d7fcbbcd6d7b954016d63abbda7",
+    "outbreaks.csv.gz": (
+        "NSSAC/IDOBE",
+        "6d7ff165a46cdf00778a63c4888aba5aa9aa8ed1",
+        "raw_data/outbreaks_disease_location.csv",
+        "ef3f5cd3d9eb5d94bfc246695b3116a9b531e2d3dc602813b684e2540e6e2183",
     ),
 }
 # The archive has not changed since March 2023.
@@ -83,7 +83,7 @@ EUROPE = (
     "Liechtenstein,Lithuania,Luxembourg,Malta,Netherlands,Norway,Poland,Portugal,Romania,Slovenia,Spain,Sweden,"
     "United Kingdom"
 )
-MOST_ROWS = 9000
+MOST_ROWS = 8000
 # Users' series are often short or alone, so these shares of the rows lose their earlier past and their peers.
 SHORTENED, ALONE, PEERS = 0.4, 0.4, 10
 
@@ -123,10 +123,14 @@ def visits(name):
     return by_week(rows, "target_end_date", "location", "observation")
 
 
-def singapore():
-    """Its weeks are numbered by its own calendar, so they are only put in order."""
-    table = source("singapore.csv.gz").pivot_table("count_of_cases", "epi_week", "disease", "last")
-    return table.sort_index().loc[:"2024-W43"]
+def outbreaks(diseases, event="CASES"):
+    """Each was cut out with hindsight, so it rises and falls. They overlap, and are joined up again here."""
+    rows = source("outbreaks.csv.gz")
+    rows = rows[rows["disease"].str.contains(diseases) & (rows["event"] == event)]
+    rows = rows.melt(["disease", "location", "start_date"], list(map(str, range(60))), "week").dropna()
+    rows["date"] = pd.to_datetime(rows["start_date"]) + pd.to_timedelta(7 * rows["week"].astype(int), "D")
+    # A fraction is a missing week that was interpolated.
+    return by_week(rows[rows["value"] % 1 == 0], "date", ["disease", "location"], "value")
 
 
 def hopkins():
@@ -140,20 +144,29 @@ def hopkins():
 
 
 def steady_epidemics():
-    """Invented ones, whose growth holds for months and whose counts are nearly Poisson.
+    """Invented ones, whose growth holds for weeks or months and whose counts are nearly Poisson.
 
     No real series is that clean, so without them the law would guess at a textbook outbreak.
     """
     rng, weeks, places = np.random.default_rng(0), 40, 300
-    turns = np.cumsum(rng.random((weeks, places)) < 1 / 15, axis=0)
-    growth = np.take_along_axis(rng.normal(0, 0.25, (weeks + 1, places)), turns, axis=0)
+    # A tenth are as fast as the first weeks of Omicron, and last only while a population could bear that.
+    pace = np.where(rng.random(places) < 0.1, 1.5, 0.25)
+    turns = np.cumsum(rng.random((weeks, places)) < pace.clip(max=0.75) / 4, axis=0)
+    growth = np.take_along_axis(rng.normal(0, pace, (weeks + 1, places)), turns, axis=0)
     logs = pd.DataFrame(growth).ewm(halflife=0.7).mean().cumsum()
-    logs += (
-        rng.uniform(4, 11, places)
-        - logs.mean().to_numpy()
-        + rng.normal(0, 0.02 * rng.random(places), logs.shape)
-    )
-    return pd.DataFrame(rng.poisson(np.exp(logs.clip(upper=30))), dtype=float)
+    logs += rng.uniform(4, 11, places) - logs.mean().to_numpy()
+    logs += rng.normal(0, 0.02 * rng.random(places), logs.shape)
+    return pd.DataFrame(rng.poisson(np.exp(logs.clip(upper=30))), dtype=float).where(logs.abs() < 20)
+
+
+def endemic_diseases():
+    """Invented too: years at a level that wanders a little, as tuberculosis does. No source has such a disease."""
+    rng, weeks, places = np.random.default_rng(1), 260, 60
+    wander = pd.DataFrame(rng.normal(0, 0.5 * rng.random(places), (weeks, places))).ewm(halflife=20).mean()
+    counts = pd.DataFrame(rng.poisson(np.exp(wander + rng.uniform(1, 8, places)))[52:], dtype=float)
+    # A third are monthly totals, shared among their weeks.
+    months = counts.groupby(counts.index * 12 // 52).transform("mean")
+    return pd.concat([counts.iloc[:, : -places // 3], months.iloc[:, -places // 3 :]], axis=1)
 
 
 def sources():
@@ -171,30 +184,36 @@ def sources():
             by_week(illness, "Kalenderwoche", ["Erkrankung", "Region", "Altersgruppe"], "Inzidenz"),
             True,
         ),
-        "singapore": (singapore(), False),
+        "childhood diseases": (outbreaks("MEASLES|VARICELLA|RUBELLA|PERTUSSIS|SCARLET"), False),
+        "rarer diseases": (outbreaks("POLIO|DIPHTHERIA|SMALLPOX|TYPHOID"), False),
+        "covid admissions": (outbreaks("COVID", "HOSPITALIZATIONS"), False),
         "covid cases": (hopkins(), False),
-        "invented": (steady_epidemics(), False),
+        "invented epidemics": (steady_epidemics(), False),
+        "invented endemics": (endemic_diseases(), False),
     }
 
 
 def rows_of(table, is_level, rng):
-    values, found = table.to_numpy(float), []
-    padded = np.vstack([values, np.full((law.WEEKS_AHEAD, values.shape[1]), np.nan)])
-    is_active = (table.rolling(8, min_periods=3).sum() > 0).to_numpy()
-    usable = np.argwhere(is_active & np.isfinite(values + padded[1 : len(values) + 1]))
+    """For weeks drawn at random: their past, the others' recent changes, and their future."""
+    table = table.loc[:, table.sum() > 0]
+    pasts = [law.windows(column.to_numpy(float)) for _, column in table.items()]
+    futures = [law.later_weeks(column.to_numpy(float)) for _, column in table.items()]
+    is_active, known, found = table.rolling(8, min_periods=3).sum() > 0, table.notna().to_numpy(), []
+    usable = np.argwhere(is_active & table.notna() & table.shift(-1).notna())
+    # Only places that have the same disease are peers.
+    disease = table.columns.get_level_values("disease") if "disease" in table.columns.names else None
     for week, place in rng.permutation(usable)[:MOST_ROWS]:
         kept = round(3 * 15 ** rng.random()) if rng.random() < SHORTENED else law.PAST_WEEKS
-        past, peers = values[max(week + 1 - kept, 0) : week + 1], np.full(law.PEER_WEEKS, np.nan)
-        others = [each for each in np.flatnonzero(np.isfinite(past[-1])) if each != place]
-        if others and rng.random() > ALONE:
-            others = [
-                law.laid_out(past[:, each]) for each in rng.permutation(others)[: rng.integers(3, PEERS + 5)]
-            ]
-            peers = of_the_others(law.recent_changes(np.array(others), is_level))
-        if np.nansum(past[:, place]) > 0:
-            future = padded[week + 1 : week + 1 + law.WEEKS_AHEAD, place]
-            found.append((law.laid_out(past[:, place]), peers, future, is_level))
-    return [np.array(each) for each in zip(*found, strict=True)]
+        hidden = np.where(np.arange(law.PAST_WEEKS)[::-1] < kept, 1.0, np.nan)
+        is_peer = known[week] & (np.arange(len(pasts)) != place)
+        others = np.flatnonzero(is_peer if disease is None else is_peer & (disease == disease[place]))
+        peers = np.full(law.PEER_WEEKS, np.nan)
+        if len(others) and rng.random() > ALONE:
+            others = np.array([pasts[other][week] for other in rng.permutation(others)[: rng.integers(3, PEERS + 5)]])
+            peers = of_the_others(law.recent_changes(others * hidden, is_level))
+        if np.nansum(past := pasts[place][week] * hidden) > 0:
+            found.append((past, peers, futures[place][week], is_level))
+    return [np.array(column) for column in zip(*found, strict=True)]
 
 
 def main(path):
@@ -202,7 +221,7 @@ def main(path):
     parts = {name: rows_of(*each, rng) for name, each in sources().items()}
     weeks, peers, future, is_level = map(np.concatenate, zip(*parts.values(), strict=True))
     names = np.repeat(list(parts), [len(each[0]) for each in parts.values()])
-    np.savez_compressed(path, weeks=weeks, peers=peers, future=future, is_level=is_level, source=names)
+    np.savez(path, weeks=weeks, peers=peers, future=future, is_level=is_level, source=names)
     print(pd.Series(names).value_counts(sort=False).to_string())
 
 

@@ -12,13 +12,16 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from pymc_rt.tools.arrays import Array
 
 WEIGHTS = Path(__file__).with_name("law.json")
 # The weeks that the law looks back on, those of the other places that it is told, and those that it
 # foretells.
-PAST_WEEKS, PEER_WEEKS, WEEKS_AHEAD = 165, 12, 6
+PAST_WEEKS, PEER_WEEKS, WEEKS_AHEAD = 165, 12, 26
+# The network answers for these weeks ahead, and those between are interpolated.
+KNOTS = np.array([1, 2, 3, 4, 6, 9, 13, 18, 22, 26])
 DEGREES = 4
 # It is learnt from nothing later.
 LAST_DAY = "2024-10-31"
@@ -31,13 +34,22 @@ _BEND_MEMORY, _USUAL_BEND = 0.85, 0.15
 _LONGEST_GAP = 3
 
 
-def laid_out(weeks: Array) -> Array:
-    """The last `PAST_WEEKS` values of a series, NaN before it begins, and with short gaps filled."""
-    weeks = np.append(np.full(PAST_WEEKS, np.nan), weeks)[-PAST_WEEKS:]
-    known, at = np.flatnonzero(~np.isnan(weeks)), np.arange(PAST_WEEKS)
+def windows(weeks: Array) -> Array:
+    """For each week of a series, the `PAST_WEEKS` up to it: NaN before it begins, and with short gaps filled."""
+    known, at = np.flatnonzero(~np.isnan(weeks)), np.arange(len(weeks))
     later = np.searchsorted(known, at).clip(max=len(known) - 1)
     is_short = (at >= known[0]) & (known[later] - known[(later - 1).clip(0)] <= _LONGEST_GAP + 1)
-    return np.where(is_short | ~np.isnan(weeks), np.interp(at, known, weeks[known]), np.nan)
+    filled = np.where(is_short | ~np.isnan(weeks), np.interp(at, known, weeks[known]), np.nan)
+    return sliding_window_view(np.append(np.full(PAST_WEEKS - 1, np.nan), filled), PAST_WEEKS)
+
+
+def laid_out(weeks: Array) -> Array:
+    return windows(weeks)[-1]
+
+
+def later_weeks(weeks: Array) -> Array:
+    """For each week of a series, the `WEEKS_AHEAD` after it."""
+    return sliding_window_view(np.append(weeks[1:], np.full(WEEKS_AHEAD, np.nan)), WEEKS_AHEAD)
 
 
 def offset_of(weeks: Array, is_level: Array | bool) -> Array:
@@ -72,6 +84,7 @@ def _of_own_past(z: Array) -> dict[str, Array]:
     inputs |= {f"share known of {weeks}": np.isfinite(z[:, -weeks:]).mean(axis=1) for weeks in (8, 26, 52)}
     return inputs | {
         "change over 13": last[:, :13].sum(axis=1) / 1.5,
+        "steep part of the last change": 2 * (np.nan_to_num(changes[:, -1]).clip(-4, 4) - last[:, 0]),
         "roughness": rough,
         "last bend": 2 * abs(last[:, 0] - last[:, 1]),
         "size of growth": 4 * abs(recent),
@@ -80,6 +93,11 @@ def _of_own_past(z: Array) -> dict[str, Array]:
         "above the most of 8": now - np.nanmax(z[:, -8:], axis=1),
         "above the least of 52": (now - np.nanmin(year, axis=1)) / 2,
         "above the median of 52": (now - np.nanmedian(year, axis=1)) / 1.5,
+        "above the mean of all": (now - np.nanmean(z, axis=1)) / 1.5,
+        "above the most of all": (now - np.nanmax(z, axis=1)) / 2,
+        "spread of 52": np.nanstd(year, axis=1),
+        "weeks since the most of 52": np.nan_to_num(year, nan=-np.inf)[:, ::-1].argmax(axis=1) / _HALF_YEAR,
+        "weeks since the least of 52": np.nan_to_num(year, nan=np.inf)[:, ::-1].argmin(axis=1) / _HALF_YEAR,
         "above the most of 52": (now - np.nanmax(year, axis=1)) / 2,
     }
 
@@ -94,6 +112,9 @@ def _of_earlier_years(z: Array) -> dict[str, Array]:
     likeness, then = _likeness(z[:, -_YEAR:], z[:, -2 * _YEAR : -_YEAR]), usual(0)
     inputs = {"likeness of years": likeness, "years known": np.isfinite(then).mean(axis=1)}
     inputs["above earlier years"] = z[:, -1] - np.nanmean(then, axis=1)
+    for ahead in (4, 8, 13, 18, 26):
+        gap = np.nanmean(usual(ahead), axis=1) - z[:, -1]
+        inputs |= {f"gap to usual at {ahead}": gap / 1.5, f"like gap to usual at {ahead}": gap * likeness}
     for ahead in (-3, 2, 4, 8):
         change = 3 * np.nanmean(usual(ahead) - then, axis=1) / abs(ahead)
         inputs |= {f"usual change to {ahead}": change, f"like change to {ahead}": change * likeness}
@@ -130,14 +151,15 @@ class Law(NamedTuple):
     outward: Array
     # That of the normal scores of the errors at the weeks ahead.
     correlation: Array
-    # Past those weeks: the share of a week's growth that lasts to the next, and the sd of a week's shock.
-    persistence: float
-    shock: float
+    # What it was learnt from, with each source's credit and licence.
+    sources: list[str]
 
     def __call__(self, inputs: dict[str, Array]) -> tuple[Array, Array, Array]:
         """By series and week ahead: the median, and the scales below and above it."""
         x = np.column_stack([inputs[name] for name in self.inputs])
-        median, below, above = np.hsplit(x @ self.linear + np.tanh(x @ self.inward) @ self.outward, 3)
+        at_knots = np.hsplit(x @ self.linear + np.tanh(x @ self.inward) @ self.outward, 3)
+        between = np.array([np.interp(np.arange(WEEKS_AHEAD) + 1, KNOTS, row) for row in np.eye(len(KNOTS))])
+        median, below, above = (values @ between for values in at_knots)
         return median, np.exp(below), np.exp(above)
 
 
