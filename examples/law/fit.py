@@ -141,7 +141,8 @@ def compare_forms(inputs, change, weight, source, forms=FORMS):
                 loss = np.nansum(weights * (2 * error * (LEVELS - (error < 0))).mean(axis=-1))
                 table[span, family, form] = {
                     "loss": loss / np.nansum(weights * abs(change[tested, weeks])),
-                    "coverage": ((error[..., 0] > 0) & (error[..., -1] < 0)).sum() / np.isfinite(error[..., 0]).sum(),
+                    "coverage": ((error[..., 0] > 0) & (error[..., -1] < 0)).sum()
+                    / np.isfinite(error[..., 0]).sum(),
                 }
     table = pd.DataFrame(table).T
     print(table["loss"].unstack().round(3).to_string(), table.groupby(level=[0, 2]).mean().round(3), sep="\n")

@@ -209,7 +209,9 @@ def rows_of(table, is_level, rng):
         others = np.flatnonzero(is_peer if disease is None else is_peer & (disease == disease[place]))
         peers = np.full(law.PEER_WEEKS, np.nan)
         if len(others) and rng.random() > ALONE:
-            others = np.array([pasts[other][week] for other in rng.permutation(others)[: rng.integers(3, PEERS + 5)]])
+            others = np.array(
+                [pasts[other][week] for other in rng.permutation(others)[: rng.integers(3, PEERS + 5)]]
+            )
             peers = of_the_others(law.recent_changes(others * hidden, is_level))
         if np.nansum(past := pasts[place][week] * hidden) > 0:
             found.append((past, peers, futures[place][week], is_level))

@@ -1,5 +1,6 @@
 """What a forecast knows beyond the days that were fitted."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -17,6 +18,19 @@ _LONGEST_TOTAL = 31
 Weeks: TypeAlias = tuple[float | None, ...]
 
 
+class Correction(NamedTuple):
+    """What the run's own past adds to the law's median of each week ahead."""
+
+    # For a forecast from the last week, and from each of a few before it: the shifts, and that week's value.
+    shifts: Sequence[Sequence[float]] = ()
+    values: Sequence[float] = ()
+    # How the shifts change with the logarithm of that value, which a fit may put elsewhere.
+    slopes: Sequence[float] = ()
+    # That of its errors with another place's, and the seed of the random numbers that all places share.
+    correlation: float = 0.0
+    seed: int = 0
+
+
 class Context(NamedTuple):
     # The local cases of the weeks before the first day; and a lone level's means in all its weeks.
     earlier: Weeks = ()
@@ -28,6 +42,7 @@ class Context(NamedTuple):
     # That of the forecasts' random numbers, and the name of the law that was shipped when the fit was made.
     seed: int = 0
     law: str = ""
+    correction: Correction = Correction()
 
 
 def as_saved(weeks: Array) -> Weeks:
