@@ -20,13 +20,10 @@ from pymc_rt.forecasting.peers import of_the_others
 
 EVERY, FIRST_WEEK = 2, 30
 # The codes of the states whose Covid-19 admissions are filed under their abbreviations.
-STATES = dict(
-    zip(
-        "AZ CA CO FL GA IL KY MA MI MN NC NM NY OR TX WA".split(),
-        "04 06 08 12 13 17 21 25 26 27 37 35 36 41 48 53".split(),
-        strict=True,
-    )
-)
+STATES = {
+    "AZ": "04", "CA": "06", "CO": "08", "FL": "12", "GA": "13", "IL": "17", "KY": "21", "MA": "25",
+    "MI": "26", "MN": "27", "NC": "37", "NM": "35", "NY": "36", "OR": "41", "TX": "48", "WA": "53",
+}  # fmt: skip
 
 
 def cases():
@@ -61,7 +58,7 @@ def loss(values, is_level, predictor, priors):
             if len(pasts) > 2
             else np.full(law.PEER_WEEKS, np.nan)
         )
-        median, below, above = law.shipped_law()(
+        found = law.shipped_law()(
             law.inputs_of(pasts, np.full(len(pasts), is_level), np.tile(peers, (len(pasts), 1)))
         )
         if priors is not None:
@@ -73,9 +70,11 @@ def loss(values, is_level, predictor, priors):
                 )
                 for name, column in known.items()
             ]
-            median = median + [correction.shifts[0] for correction in corrections(places, priors)]
+            found = found._replace(
+                median=found.median + [own.shifts[0] for own in corrections(places, priors)]
+            )
         offset = law.offset_of(pasts, is_level)[:, None, None]
-        changes = median[:, :4, None] + fit.errors(median, below, above, 0)[1][:, :4]
+        changes = fit.quantiles(found)[:, :4]
         outcome = values[known.columns].to_numpy()[week + 1 : week + 5].T[..., None]
         error = outcome + offset - (pasts[:, -1, None, None] + offset) * np.exp(changes)
         total += np.nansum(

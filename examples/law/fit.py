@@ -18,7 +18,8 @@ from scipy import stats
 from pymc_rt.forecasting import law
 
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
-STUDENT = stats.t.ppf(LEVELS, law.DEGREES)
+SCORES = stats.norm.ppf(LEVELS)
+BODY, TAIL = law.body_and_tail(SCORES)
 HIDDEN, SEEDS, EPOCHS, BATCH, RATE, DECAY = 32, 5, 12, 256, 0.004, 0.3
 # By knot. Near weeks matter most, and far ones have larger errors.
 BY_WEEK = np.array([1.5, 1.2, 1.0, 0.8, 0.3, 0.15, 0.1, 0.1, 0.1, 0.1])
@@ -65,33 +66,35 @@ def load(path):
     return inputs, change, (weight / size / (weight / size).mean()).to_numpy(), source
 
 
-def errors(median, below, above, change):
-    """By row, week and level: the outcome less the quantile, and the quantile less the median."""
-    spread = np.where(STUDENT < 0, below[..., None], above[..., None]) * STUDENT
-    return (change - median)[..., None] - spread, spread
+def quantiles(changes):
+    """By row, week and level."""
+    return law.Changes(*(values[..., None] for values in changes)).at(SCORES)
 
 
 def network(x, change, weight, hidden, seed):
     """By Adam, with a falling rate and decaying weights."""
-    rng, outputs, change = np.random.default_rng(seed), 3 * len(law.KNOTS), change[:, law.KNOTS - 1]
+    rng, outputs, change = np.random.default_rng(seed), 5 * len(law.KNOTS), change[:, law.KNOTS - 1]
     parts = [
         np.zeros((x.shape[1], outputs)),
         rng.normal(0, 0.15, (x.shape[1], hidden)),
         np.zeros((hidden, outputs)),
     ]
     linear, inward, outward = parts
-    linear[-1, len(law.KNOTS) :] = np.tile(np.log(law.KNOTS) / 3 - 1.5, 2)
+    linear[-1, len(law.KNOTS) : 3 * len(law.KNOTS)] = np.tile(np.log(law.KNOTS) / 3 - 1.5, 2)
     moments, steps = [np.zeros((2, *each.shape)) for each in parts], EPOCHS * (len(x) // BATCH)
     batches = np.concatenate([rng.permutation(len(x)) for _ in range(EPOCHS)])[: steps * BATCH].reshape(
         steps, -1
     )
     for step, rows in enumerate(batches, 1):
         units = np.tanh(x[rows] @ inward)
-        median, below, above = np.hsplit(x[rows] @ linear + units @ outward, 3)
-        error, spread = errors(median, np.exp(below), np.exp(above), change[rows])
+        median, *logs = np.hsplit(x[rows] @ linear + units @ outward, 5)
+        below, above, lower_tail, upper_tail = np.exp(logs)
+        error = change[rows, :, None] - quantiles(law.Changes(median, below, above, lower_tail, upper_tail))
         slope = ((error < 0) - LEVELS) * np.isfinite(error) * np.outer(weight[rows], BY_WEEK)[..., None]
-        sides = [(slope * spread) @ (1.0 * side) for side in (STUDENT < 0, STUDENT > 0)]
-        of_outputs = np.hstack([slope.sum(axis=-1), *sides])
+        low, high = SCORES < 0, SCORES > 0
+        tails = below * lower_tail * (slope @ (TAIL * low)), above * upper_tail * (slope @ (TAIL * high))
+        scales = below * (slope @ (BODY * low)) + tails[0], above * (slope @ (BODY * high)) + tails[1]
+        of_outputs = np.hstack([slope.sum(axis=-1), *scales, *tails])
         gradients = (
             x[rows].T @ of_outputs,
             x[rows].T @ (of_outputs @ outward.T * (1 - units**2)),
@@ -119,7 +122,7 @@ def fitted(inputs, change, weight, seeds=SEEDS, hidden=HIDDEN, without=()):
 def with_paths(found, inputs, change):
     """How the weeks' errors go together, in the smoother series, whose errors are the epidemic's own."""
     rows = np.isfinite(change).all(axis=1) & (inputs["roughness"] < inputs["roughness"].quantile(0.25))
-    (median, below, above), change = found(inputs[rows]), change[rows]
+    (median, below, above, *_), change = found(inputs[rows]), change[rows]
     scores = stats.norm.ppf(
         stats.t.cdf((change - median) / np.where(change < median, below, above), law.DEGREES)
     )
@@ -135,7 +138,7 @@ def compare_forms(inputs, change, weight, source, forms=FORMS):
             seen = ~tested & ~np.isin(source, options.get("unseen", ()))
             settings = {name: value for name, value in options.items() if name != "unseen"}
             found = fitted(inputs[seen], change[seen], weight[seen], seeds=1, **settings)
-            all_errors = errors(*found(inputs[tested]), change[tested])[0]
+            all_errors = change[tested, :, None] - quantiles(found(inputs[tested]))
             for span, weeks in {"1 to 4": slice(4), "9 to 26": slice(8, None)}.items():
                 error, weights = all_errors[:, weeks], weight[tested, None]
                 loss = np.nansum(weights * (2 * error * (LEVELS - (error < 0))).mean(axis=-1))

@@ -160,7 +160,7 @@ def steady_epidemics():
 
 
 def endemic_diseases():
-    """Invented too: years at a level that wanders a little, as tuberculosis does. No source has such a disease."""
+    """Invented too: years at a level that wanders a little, like tuberculosis, which no source has."""
     rng, weeks, places = np.random.default_rng(1), 260, 60
     wander = pd.DataFrame(rng.normal(0, 0.5 * rng.random(places), (weeks, places))).ewm(halflife=20).mean()
     counts = pd.DataFrame(rng.poisson(np.exp(wander + rng.uniform(1, 8, places)))[52:], dtype=float)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 _PATHS = {"out", *(name for name, option in OPTIONS.items() if option.is_path)}
 # The options that a backtest has no use for, and by command those that a job has no say in.
-_OF_ONE_DATE = ("forecast", "hub_target", "hub_model", "transmission", "previous")
+_OF_ONE_DATE = ("forecast", "hub_target", "hub_model", "transmission", "previous", "total")
 _OF_THE_COMMAND = {"estimate": ("file", "out"), "backtest": ("file", "out", "dates", "weeks")}
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
@@ -220,8 +220,8 @@ def _run_and_sources(file: str, out: Path, options: dict[str, Any]) -> "tuple[Ru
             "truncation": whole_delay([] if truncation is None else [truncation], "--truncation"),
         }
         sources = [SignalFile.of(options | delays | {"file": file})]
-    side_files = run.neighbours, run.si_file, run.covariates, run.holiday_file
-    protect_inputs(out, *(each.file for each in sources), *side_files)
+    side_files = run.neighbours, run.si_file, run.covariates, run.holiday_file, *run.predictors
+    protect_inputs(out, *(each.file for each in (*sources, *run.predictor_files)), *side_files)
     return run, sources
 
 

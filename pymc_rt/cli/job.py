@@ -3,7 +3,7 @@
 import codecs
 import difflib
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import reduce
 from operator import add
 from pathlib import Path
@@ -14,12 +14,15 @@ from pymc_rt.cli.sources import SignalFile
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.kinds import NUMBER, Kind, is_number, one_of
-from pymc_rt.options.table import OPTIONS, RunOptions, SignalOptions
+from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
 from pymc_rt.reading.side_files import is_code
 from pymc_rt.reading.source import fetch
 
 _TOP = {each.name: each.kind for each in RunOptions.declared() if each.in_jobs} | {"method": one_of("latent")}
 _SIGNAL = {each.name: each.kind for each in SignalOptions.declared()}
+_PREDICTOR = {
+    name: _SIGNAL[name] for name in ("file", "name", *(each.name for each in FileOptions.declared()))
+}
 _DELAY = dict.fromkeys(("mean", "sd", "mean_se", "sd_se"), NUMBER) | {"family": one_of("gamma", "lognormal")}
 # Where the command and Python differ, either name will do.
 _SAME = {"random_seed": "seed"} | {
@@ -39,7 +42,11 @@ def _unknown(key: str, keys: Mapping[str, Kind]) -> str:
         return "It belongs to a signal. Move it into a [[signal]] table."
     if key == "out":
         return "Give the folder on the command line, with --out."
-    known = [*keys, *(name for name, same in _SAME.items() if same in keys), *["signal"] * (keys is _TOP)]
+    known = [
+        *keys,
+        *(name for name, same in _SAME.items() if same in keys),
+        *["signal", "predictor"] * (keys is _TOP),
+    ]
     near = [_MEANT[key]] if _MEANT.get(key) in keys else difflib.get_close_matches(key.lower(), known, 1)
     return "There is no such key. " + (
         f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(keys)}."
@@ -104,7 +111,7 @@ def read_job(file: str, flags: Mapping[str, object]) -> tuple[Run, list[SignalFi
     """The options of the whole run, in which `flags` replace the file's, and the signals."""
     job = Path(file)
     content, top = _parsed(job), f"{job.name}, top level"
-    tables = content.pop("signal", None)
+    tables, predictors = content.pop("signal", None), content.pop("predictor", [])
     options = _checked(content, _TOP, top)
     if not (isinstance(tables, list) and tables and all(isinstance(each, dict) for each in tables)):
         raise InputError(f"{top}, key 'signal': Give each signal a table headed [[signal]], in two brackets.")
@@ -135,4 +142,16 @@ def read_job(file: str, flags: Mapping[str, object]) -> tuple[Run, list[SignalFi
                 with within(f"{origin}, key {key!r}"):
                     own[key] = _delay(own[key], key, options.get("disease"))
         sources.append(SignalFile.of(own | {"file": _beside(job, own["file"]), "origin": origin}))
-    return Run.of(options), sources
+    return Run.of(options | {"predictor_files": list(_predictors(job, predictors))}), sources
+
+
+def _predictors(job: Path, tables: object) -> Iterator[SignalFile]:
+    if not (isinstance(tables, list) and all(isinstance(table, dict) for table in tables)):
+        raise InputError(f"{job.name}: Give each predictor a table headed [[predictor]], in two brackets.")
+    for number, table in enumerate(tables, 1):
+        given = _checked(table, _PREDICTOR, origin := f"{job.name}, [[predictor]] {number}")
+        if "file" not in given:
+            raise InputError(f"{origin}, key 'file': It is missing. Name the file that holds the predictor.")
+        yield SignalFile.of(
+            {"kind": "level"} | given | {"file": _beside(job, given["file"]), "origin": origin}
+        )

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -19,6 +20,7 @@ from pymc_rt.options.table import FitOptions
 from pymc_rt.reading import read_pairs
 from pymc_rt.reading.covariates import read_covariates
 from pymc_rt.reading.messages import listing, option, quoted
+from pymc_rt.reading.places import place_of
 from pymc_rt.reading.side_files import read_holiday_file
 from pymc_rt.report.words import Subject
 from pymc_rt.simulation import simulate
@@ -65,6 +67,10 @@ def planned(run: Run, sources: Sequence[SignalFile], is_backtest: bool = False) 
         )
     if run.several:
         options |= {"neighbours": run.neighbours and read_pairs(run.neighbours), "jobs": run.jobs}
+    if run.total is not None:
+        options["total"] = _total_among(run.total, first)
+    if run.predictors or run.predictor_files:
+        options["predictors"] = _predictors(run, sources[0].region or places[0], is_backtest, accounts)
     options |= _shared_files(run, sources[0], places, accounts)
     source, names = sources[0], _names(sources, contents, run.several)
     # A Signal means the latent method, which plain counts are not to be forced into.
@@ -87,6 +93,38 @@ def planned(run: Run, sources: Sequence[SignalFile], is_backtest: bool = False) 
     data = {day: data_in([_published_by(day, each) for each in contents]) for day in first.snapshots}
     subject = _subject(run, sources, contents)
     return Plan(data or data_in(contents), options, "\n".join(accounts), names, subject, places)
+
+
+def _total_among(name: str, contents: Contents) -> str:
+    """The place of that name or code, if there is one."""
+    found = (place for place, series in contents.places.items() if name in (place_of(series.values) or ()))
+    return next(found, name)
+
+
+def _predictors(run: Run, place: str, is_backtest: bool, accounts: list[str]) -> dict[str, object]:
+    """Read as levels, since they are on any scale. One place takes its own rows from a file of several."""
+
+    def values_in(contents: Contents) -> pd.Series | pd.DataFrame:
+        series = {name: own.values.groupby(level=0).mean() for name, own in contents.places.items()}
+        is_shared = len(series) == 1 and (not run.several or "" in series)
+        return next(iter(series.values())) if is_shared else pd.DataFrame(series)
+
+    found: dict[str, object] = {}
+    flagged = [SignalFile(file=file, kind="level", origin="--predictor") for file in run.predictors]
+    for number, source in enumerate([*run.predictor_files, *flagged], 1):
+        contents = source.read(with_snapshots=is_backtest)
+        if len(contents.places) > 1 and not run.several:
+            if not place:
+                raise InputError(
+                    f"{source.origin}: The file has several places, and the counts name none. Keep one."
+                )
+            contents = replace(source, region=place).read(with_snapshots=is_backtest)
+        name = source.name or source.file_name
+        snapshots = {day: values_in(snapshot) for day, snapshot in contents.snapshots.items()}
+        found[f"{name} {number}" if name in found else name] = snapshots or values_in(contents)
+        accounts.append(f"The predictor {name}: {contents.reading}")
+        say(accounts[-1], error=True)
+    return found
 
 
 def _published_by(day: pd.Timestamp, content: Contents) -> Contents:
@@ -118,6 +156,8 @@ def _check(run: Run, sources: Sequence[SignalFile], is_backtest: bool) -> None:
         )
     if any(each.strata for each in sources) and (not run.all_regions or len(sources) > 1):
         raise InputError(f"Several {option('count')} are strata, which need --all-regions and one signal.")
+    if run.total is not None and (is_backtest or not run.several):
+        raise InputError("--total is for an estimate of all the places. Add --all-regions, or leave it out.")
     if run.scheduler is not None and (run.jobs is not None or not (run.several or is_backtest)):
         raise InputError("--scheduler needs --all-regions, and takes the place of --jobs.")
     for source in sources if run.several else ():

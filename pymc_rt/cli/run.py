@@ -6,6 +6,7 @@ from functools import reduce
 from operator import add
 from pathlib import Path
 
+from pymc_rt.cli.sources import SignalFile
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval, papers_interval_unless
 from pymc_rt.errors import InputError
@@ -18,6 +19,8 @@ _INCUBATION = "incubation"
 
 @dataclass(frozen=True, kw_only=True)
 class Run(RunOptions):
+    # A job's [[predictor]] tables.
+    predictor_files: Sequence[SignalFile] = ()
     # For errors: where in a job each option was given.
     origins: Mapping[str, str] = field(default_factory=dict)
 

@@ -15,12 +15,14 @@ from pymc_rt.data.fit import Fit, FitInputs, Method
 from pymc_rt.data.holidays import HolidaysLike
 from pymc_rt.data.inputs import prepared
 from pymc_rt.data.latent import data_of
+from pymc_rt.data.predictors import Predictors, checked
 from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
 from pymc_rt.data.signal import Data, records_of, signals_in
 from pymc_rt.data.uncertainty import with_other_hypothesis
 from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.estimation.history import Past, informed, lessons_among
 from pymc_rt.estimation.methods import method_for, method_named
 from pymc_rt.estimation.posterior import sample_posterior
 from pymc_rt.estimation.result import Estimate
@@ -42,6 +44,7 @@ def estimate(
     delay: DelayLike | None = None,
     truncation: Truncation | None = None,
     covariates: pd.DataFrame | None = None,
+    predictors: Predictors | None = None,
     holidays: HolidaysLike | None = None,
     complete: bool = False,
     dated_by: Literal["start", "end"] | None = None,
@@ -73,6 +76,9 @@ def estimate(
         From that date to the day a case enters the data, or a triangle from `read_triangle` to learn it from.
     covariates : DataFrame, optional
         By date of infection, columns that act on log R. A value holds until the next.
+    predictors : dict of Series, optional
+        By their names, other series on any scale that may foretell this one, such as emergency visits. They
+        inform the forecast and not R, as far as their past has proved them. Give their whole history.
     holidays : str or list of dates, optional
         A code of the `holidays` package, such as "DE" or "US-CA", or the days. "paper" refuses them.
     complete : bool
@@ -105,7 +111,9 @@ def estimate(
     settings = Settings.of(locals())
     by_signals = bool(signals_in(counts)) or covariates is not None
     chosen = method_for(method, delay is not None or truncation is not None, by_signals, holidays is not None)
-    result = Estimate(*fitted(counts, imported, chosen, settings, random_seed, progressbar))
+    lessons = lessons_among({"": Past(counts, settings, checked(predictors))}, 0).get("")
+    fit, groups = fitted(counts, imported, chosen, settings, random_seed, progressbar)
+    result = Estimate(informed(fit, lessons), groups)
     for caution in result.warnings:
         warnings.warn(caution, ReliabilityWarning, stacklevel=2)
     return result

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import pandas as pd
 import pymc as pm
@@ -17,7 +17,7 @@ from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.report import latest
 from pymc_rt.report.changes import Answer, Answers, comparable
-from pymc_rt.report.view import View, forecast_table
+from pymc_rt.report.view import View, forecast_of
 from pymc_rt.report.words import account
 from pymc_rt.tools.compat import from_groups, groups_of
 from pymc_rt.tools.series import Day
@@ -112,6 +112,7 @@ class Estimate:
         *,
         signal: str | None = None,
         transmission: Scenario | None = None,
+        by: Literal["day", "week"] = "day",
     ) -> pd.DataFrame:
         """The days after the series, if growth goes on as in other epidemics and reporting stays as it is.
 
@@ -126,6 +127,8 @@ class Estimate:
         transmission : float or Series, optional
             A scenario: a factor on R from the first day of the forecast, or factors by date, of which each
             holds until the next.
+        by : {"day", "week"}
+            With "week", each row is for the seven days up to its date, and the days are rounded up to weeks.
 
         Returns
         -------
@@ -133,8 +136,27 @@ class Estimate:
             `R`, the `count` that will be reported, and its `cumulative` total, each with its interval.
             With a truncation, counts are as they will be once complete. A level has no cumulative.
         """
-        fit = fit_of(self).showing(signal)
-        return forecast_table(future_of(fit, days, transmission), prob, fit.inputs.signal.levels is not None)
+        return forecast_of(fit_of(self).showing(signal), days, prob, transmission, by)
+
+    def peak(self, start: Day | None = None, end: Day | None = None, prob: float = 0.95) -> pd.DataFrame:
+        """The highest week, among those that are counted and those that are forecast.
+
+        Parameters
+        ----------
+        start, end : str, date or int, optional
+            The weeks that end on these days or between them are looked at. The defaults are the fit's first
+            day, and 26 weeks after its last.
+        prob : float
+            The probability in each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row: the week's last `date` and its `size`, each with `_lower` and `_upper`, and `p_passed`,
+            the probability that the week is over.
+        """
+        view = View(fit_of(self))
+        return pd.DataFrame([view.peak(start, end, prob)], pd.Index([view.name], name="region"))
 
     def forecast_draws(
         self, days: int = 7, *, signal: str | None = None, transmission: Scenario | None = None
@@ -184,7 +206,7 @@ class Estimate:
         -------
         pandas.DataFrame
             `date`, `R` with its interval, `p_above_1`, `growth_rate`, `doubling_time`, `trend`, `last_week`,
-            `next_week` with its interval, and `warnings`. With `since`, also the earlier answer's
+            `next_week` with its interval, `p_rise` and `warnings`. With `since`, also the earlier answer's
             `previous_date`, `previous_R` and `previous_trend`, and `revised_R`, this fit's R for that date.
         """
         view = View(fit_of(self))

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_rt.data.context import Context
+from pymc_rt.data.context import Context, Correction
 from pymc_rt.data.days import Days, Flag, LatentDays, Levels, PreparedSignal, in_words
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.incomplete import IncompleteEnd
@@ -228,13 +228,17 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
         holidays=_later(days.dates, account["holidays"]),
         covariates=_frame_from(account["covariates"], days.dates),
         choices=Choices(**choices),
-        context=Context(**account["forecast_context"]),
+        context=_context_from(account["forecast_context"]),
         place=account["place"] and Place(*account["place"]),
     )
     outliers = tuple(each["p_outlier"].to_numpy() for each in tables) if len(tables) > 1 else ()
     convergence = Convergence(account["rhat"], account["ess"], account["effort"])
     found = table["p_outlier"].to_numpy(), table["extreme"].to_numpy()
     return Fit(inputs, posterior, convergence, *found, account["warnings"], outliers)
+
+
+def _context_from(saved: Content) -> Context:
+    return Context(**saved)._replace(correction=Correction(*saved.get("correction", ())))
 
 
 def _from_format_1(table: pd.DataFrame, account: Content) -> tuple[pd.DataFrame, Content]:

@@ -1,6 +1,6 @@
 """What a run's own past adds to the law: its predictors, the time of year, and how far places err together.
 
-The law is applied to each past week of each place. Its errors are regressed on what was known in that week, by
+The law is applied to each past week of each place. Its errors are regressed on what was known then, by
 ridge regression with Student weights, pooled over the places. A predictor counts only as far as the evidence
 says that it tells more than the series itself. `examples/law/correction.py` scores other priors.
 """
@@ -21,7 +21,7 @@ from pymc_rt.tools.arrays import Array
 class Priors(NamedTuple):
     # The sd of the coefficients of weekly changes, and of those of whole forecasts.
     change: float = 0.3
-    forecast: float = 0.5
+    forecast: float = 0.35
     # The log odds that a predictor is of use.
     useful: float = -1.5
     # So many places in one week tell as much as their number to this power of independent ones.
@@ -34,7 +34,7 @@ class Priors(NamedTuple):
     correlation_weeks: float = 10.0
 
 
-# The weeks that are learnt from, the largest places that are, and the last weeks that a forecast may start in.
+# The weeks and the largest places that are learnt from, and the last weeks that a forecast may start in.
 _WEEKS_LEARNT, _PLACES_LEARNT, _ORIGINS = 160, 60, 4
 # The weeks ahead on which a predictor and the correlation are judged.
 _NEAR, _YEAR_DAYS = 4, 365.25
@@ -47,6 +47,8 @@ class Weekly(NamedTuple):
     is_level: bool
     predictors: Mapping[str, Array]
     behind: int = 0
+    # The sum of the others tells nothing that they do not.
+    is_total: bool = False
 
 
 class _Hindcast(NamedTuple):
@@ -72,7 +74,7 @@ def _hindcast(panel: Array, is_level: Array, weeks: int, priors: Priors) -> _Hin
     peers = np.nanmedian(np.where(known[..., None], recent, np.nan), axis=1, keepdims=True)
     peers = np.where(known.sum(axis=1)[:, None, None] > 2, peers, np.nan) + np.zeros(recent.shape)
     median, below, above = found = np.full((3, *future.shape), np.nan)
-    found[:, known] = law.shipped_law()(law.inputs_of(pasts[known], is_level[known], peers[known]))
+    found[:, known] = law.shipped_law()(law.inputs_of(pasts[known], is_level[known], peers[known]))[:3]
     offset, last = law.offset_of(pasts, is_level)[..., None], pasts[..., -1:]
     error = np.log((future + offset) / (last + offset)) - median
     quantile = error / np.where(error < 0, below, above)
@@ -147,7 +149,8 @@ def _panel(places: Sequence[Weekly], predictor: str | None = None) -> Array:
 
 def _corrections(places: Sequence[Weekly], priors: Priors) -> list[Correction]:
     panel, is_level = _panel(places), np.array([place.is_level for place in places])
-    learnt = np.argsort(-np.nansum(panel, axis=0), kind="stable")[:_PLACES_LEARNT]
+    by_size = np.argsort(-np.nansum(panel, axis=0), kind="stable")
+    learnt = ([column for column in by_size if not places[column].is_total] or [0])[:_PLACES_LEARNT]
     weeks = int(np.clip(len(panel) - np.isfinite(panel).any(axis=1).argmax(), _ORIGINS, _WEEKS_LEARNT))
     past, now = (
         _hindcast(panel[:, learnt], is_level[learnt], weeks, priors),

@@ -69,7 +69,7 @@ def mixed_future(
     return Future(future.dates, *(np.where(taken, *pair) for pair in zip(other[1:], future[1:], strict=True)))
 
 
-def _known_values(fit: Fit) -> Array:
+def known_values(fit: Fit) -> Array:
     """By draw and day of the series, as they will finally stand. NaN where nothing can be said."""
     inputs, days, observed = fit.inputs, fit.inputs.days, origin.observed_days(fit.inputs.days)
     counts = np.where(days.has(Flag.GAP), np.nan_to_num(days.count), days.count)
@@ -94,7 +94,7 @@ def weekly_quantiles(fit: Fit, ends: Array) -> Array:
     days = fit.inputs.days
     _require_whole_reports(fit, np.append(ends, ends - WEEK))
     is_past = ends.min() - WEEK + 1 < len(days)
-    daily = [_known_values(fit)] if is_past else []
+    daily = [known_values(fit)] if is_past else []
     daily += [future_of(fit, int(ahead)).reported] if (ahead := ends.max() + 1 - len(days)) > 0 else []
     first = 0 if is_past else len(days)
     values = (

@@ -6,16 +6,14 @@ Time is counted in days from the last report. The growth on day 7k is the change
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import linalg, special
 
+from pymc_rt.data.context import Correction
 from pymc_rt.data.rules import WEEK
 from pymc_rt.delays.serial_interval import SerialInterval, log_R_of_growth
 from pymc_rt.forecasting import law
 from pymc_rt.tools.arrays import Array
 
-# Student's quantiles by normal score. Past one in 2,000 an error stops, since its exponential has no mean.
-_SCORES = np.linspace(-3.3, 3.3, 133)
-_STUDENT = stats.t.ppf(special.ndtr(_SCORES), law.DEGREES)
 # Whatever else varies, this share of the law's spread is left to the growth.
 LEAST_SPREAD = 0.5
 # A draw's own R gives way to the law's over a serial interval, and at least so many days.
@@ -35,57 +33,82 @@ class History(NamedTuple):
 class GrowthForecast(NamedTuple):
     """By week ahead, the law of the change in log(value + offset) since the last week."""
 
-    median: Array
-    below: Array
-    above: Array
+    change: law.Changes
     last: float
     offset: float
     last_change: float
 
     @classmethod
-    def of(cls, history: History) -> "GrowthForecast":
+    def of(cls, history: History, correction: Correction | None = None, back: int = 0) -> "GrowthForecast":
+        """The history ends `back` weeks before the series that the correction is for."""
         weeks, peers = np.tile(law.laid_out(history.weeks), (2, 1)), np.full((2, law.PEER_WEEKS), np.nan)
         weeks[:, -1] *= np.exp(np.cumsum(history.revision))
         peers[:, law.PEER_WEEKS - len(history.peers) :] = history.peers
-        median, below, above = law.shipped_law()(law.inputs_of(weeks, np.full(2, history.is_level), peers))
+        median, below, above, *tails = law.shipped_law()(
+            law.inputs_of(weeks, np.full(2, history.is_level), peers)
+        )
         offset = float(law.offset_of(weeks[0], history.is_level))
         z = np.log(weeks[:, -2:] + offset)
         revised = np.diff(z[:, -1:] + median, axis=0)[0] / 2**0.5
         below, above = np.hypot(below[0], revised), np.hypot(above[0], revised)
-        return cls(median[0], below, above, weeks[0, -1], offset, np.nan_to_num(z[0, 1] - z[0, 0]))
-
-    def changes(self, scores: Array, spread: Array | float = 1.0) -> Array:
-        """At these normal scores, by draw and week."""
-        return self.median + spread * np.where(scores < 0, self.below, self.above) * np.interp(
-            scores, _SCORES, _STUDENT
+        if correction is not None and back < len(correction.shifts):
+            moved = np.clip(z[0, -1] - np.log(correction.values[back] + offset), -1, 1)
+            median = median + correction.shifts[back] + moved * np.array(correction.slopes)
+        return cls(
+            law.Changes(median[0], below, above, *(tail[0] for tail in tails)),
+            weeks[0, -1],
+            offset,
+            np.nan_to_num(z[0, 1] - z[0, 0]),
         )
 
     def growth(self, scores: Array, spread: Array | float, weeks: int, rng: np.random.Generator) -> Array:
         """Of the values themselves, by draw and week from the last report on."""
         # The first change also undoes the last value's noise. A parabola through its neighbours does not.
-        noise = (self.last_change + self.median[1]) / 3 - self.median[0]
-        changes, found = self.changes(scores, spread) + noise, law.shipped_law()
+        noise = (self.last_change + self.change.median[1]) / 3 - self.change.median[0]
+        changes = self.change.at(scores, spread) + noise
         # Under a few cases the offset is most of the value, and the law says little of them.
         share = min(self.offset / max(self.last, 1e-300), 1 / 2)
         rises = np.log1p((1 + share) * np.expm1(changes.clip(0)))
-        growth = list(np.diff(rises + (1 + share) * changes.clip(max=0), prepend=0.0).T)
-        while len(growth) < weeks:
-            growth.append(found.persistence * growth[-1] + found.shock * rng.standard_normal(len(scores)))
-        return np.column_stack(growth)
+        growth = np.diff(rises + (1 + share) * changes.clip(max=0), prepend=0.0)
+        # Past the law's reach the median stays, and the variance grows as it did on average until then.
+        shock = np.sqrt(self.change.below[-1] * self.change.above[-1] / law.WEEKS_AHEAD)
+        later = shock * rng.standard_normal((max(weeks - law.WEEKS_AHEAD, 0), len(scores)))
+        return np.hstack([growth, later.T])
 
 
-def scores_from(own: Array, rng: np.random.Generator) -> Array:
-    """Normal scores by draw and week, of which the first week's are in the order of `own`."""
-    first = special.ndtri((own.argsort().argsort() + 1 / 2) / len(own))
-    independent = np.vstack([first, rng.standard_normal((law.WEEKS_AHEAD - 1, len(own)))])
-    return (np.linalg.cholesky(law.shipped_law().correlation) @ independent).T
+def scores_from(own: Array, normals: Array) -> tuple[Array, Array]:
+    """Normal scores by draw and week, of which the first week's are in the order of `own`.
+
+    `normals` are independent, by week and column. Each draw is also told which column it took.
+    """
+    ranks = own.argsort().argsort()
+    columns = normals[0].argsort()[ranks]
+    independent = np.vstack([special.ndtri((ranks + 1 / 2) / len(own)), normals[1:, columns]])
+    return (np.linalg.cholesky(law.shipped_law().correlation) @ independent).T, columns
 
 
-def log_R_on(days: Array, growth: Array, interval: SerialInterval) -> Array:
+def daily_growth(days: Array, growth: Array) -> Array:
     """By day and draw, from the weekly growth by draw and week."""
     week = days.clip(0) / WEEK
     before, part = week.astype(int), (week % 1)[:, None]
-    return log_R_of_growth(((1 - part) * growth.T[before] + part * growth.T[before + 1]) / WEEK, interval)
+    return ((1 - part) * growth.T[before] + part * growth.T[before + 1]) / WEEK
+
+
+def log_R_on(days: Array, growth: Array, interval: SerialInterval) -> Array:
+    """That which would give each day's growth if it lasted."""
+    return log_R_of_growth(daily_growth(days, growth), interval)
+
+
+def log_R_along(first: Array, later: Array, interval: SerialInterval) -> Array:
+    """By day and draw, that which makes infections grow at the `later` rates, after the `first` for long.
+
+    Under a long serial interval a brief change of growth needs a far smaller change of R than a lasting one.
+    """
+    lags = len(interval)
+    logs = np.vstack([np.outer(np.arange(1 - lags, 1), first), later.cumsum(axis=0)])
+    infections = np.exp(logs.clip(-300, 300))
+    weights = linalg.convolution_matrix(interval.weights, len(logs) - 1, "valid")
+    return np.log(infections[lags:] / (weights @ infections[:-1]))
 
 
 def own_share(days: int, interval: SerialInterval) -> Array:
@@ -94,7 +117,7 @@ def own_share(days: int, interval: SerialInterval) -> Array:
 
 
 def from_own(own: Array, by_law: Array, interval: SerialInterval) -> Array:
-    """Log R on the days after the first of `by_law`, from the draws' own on that day."""
+    """Log R or growth on the days after the first of `by_law`, from the draws' own on that day."""
     later = by_law[1:]
     # The own R follows the law's changes meanwhile, but hardly in a slow disease, where they would be huge.
     followed = min(_DAYS_OF_OWN_R / interval.mean, 1) ** 2 * (later - by_law[0])

@@ -1,8 +1,9 @@
 """The learnt law: how a series of weekly values goes on, given its past and that of other places.
 
 With z = log(value + offset), the change in z after h weeks is median_h + scale_h × Student(4), with one
-scale below the median and one above. A network with a linear term and one hidden layer gives those three
-numbers. `examples/law/` builds its training table and fits the weights in `law.json`.
+scale below the median and one above, and a weight on each tail. A network with a linear term and one hidden
+layer gives those five numbers.
+`examples/law/` builds its training table and fits the weights in `law.json`.
 """
 
 import json
@@ -13,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy import special
 
 from pymc_rt.tools.arrays import Array
 
@@ -22,7 +24,10 @@ WEIGHTS = Path(__file__).with_name("law.json")
 PAST_WEEKS, PEER_WEEKS, WEEKS_AHEAD = 165, 12, 26
 # The network answers for these weeks ahead, and those between are interpolated.
 KNOTS = np.array([1, 2, 3, 4, 6, 9, 13, 18, 22, 26])
-DEGREES = 4
+DEGREES, _BODY = 4, 1.5
+# Student's quantiles by normal score. Past one in 2,000 an error stops, since its exponential has no mean.
+_SCORES = np.linspace(-3.3, 3.3, 133)
+_STUDENT = special.stdtrit(DEGREES, special.ndtr(_SCORES))
 # It is learnt from nothing later.
 LAST_DAY = "2024-10-31"
 # A count's offset, and a level's as a share of its last half year's mean.
@@ -35,7 +40,7 @@ _LONGEST_GAP = 3
 
 
 def windows(weeks: Array) -> Array:
-    """For each week of a series, the `PAST_WEEKS` up to it: NaN before it begins, and with short gaps filled."""
+    """For each week of a series, the `PAST_WEEKS` up to it, with short gaps filled and NaN before it."""
     known, at = np.flatnonzero(~np.isnan(weeks)), np.arange(len(weeks))
     later = np.searchsorted(known, at).clip(max=len(known) - 1)
     is_short = (at >= known[0]) & (known[later] - known[(later - 1).clip(0)] <= _LONGEST_GAP + 1)
@@ -143,6 +148,30 @@ def inputs_of(weeks: Array, is_level: Array, peers: Array) -> dict[str, Array]:
     return {name: np.nan_to_num(values).clip(-5, 5) for name, values in inputs.items()}
 
 
+def body_and_tail(scores: Array) -> tuple[Array, Array]:
+    """Student's quantiles at these normal scores, as the sum of a bounded part and the rest."""
+    student = np.interp(scores, _SCORES, _STUDENT)
+    body = _BODY * np.tanh(student / _BODY)
+    return body, student - body
+
+
+class Changes(NamedTuple):
+    """The law of the change in z, by week ahead on the last axis."""
+
+    median: Array
+    below: Array
+    above: Array
+    # The weights of the tails. With both at 1, each side is Student's.
+    lower_tail: Array
+    upper_tail: Array
+
+    def at(self, scores: Array, spread: Array | float = 1.0) -> Array:
+        """The quantiles at these normal scores, with the errors multiplied by `spread`."""
+        (body, tail), is_low = body_and_tail(scores), scores < 0
+        error = body + np.where(is_low, self.lower_tail, self.upper_tail) * tail
+        return self.median + spread * np.where(is_low, self.below, self.above) * error
+
+
 class Law(NamedTuple):
     name: str
     inputs: list[str]
@@ -154,13 +183,12 @@ class Law(NamedTuple):
     # What it was learnt from, with each source's credit and licence.
     sources: list[str]
 
-    def __call__(self, inputs: dict[str, Array]) -> tuple[Array, Array, Array]:
-        """By series and week ahead: the median, and the scales below and above it."""
+    def __call__(self, inputs: dict[str, Array]) -> Changes:
         x = np.column_stack([inputs[name] for name in self.inputs])
-        at_knots = np.hsplit(x @ self.linear + np.tanh(x @ self.inward) @ self.outward, 3)
+        at_knots = np.hsplit(x @ self.linear + np.tanh(x @ self.inward) @ self.outward, len(Changes._fields))
         between = np.array([np.interp(np.arange(WEEKS_AHEAD) + 1, KNOTS, row) for row in np.eye(len(KNOTS))])
-        median, below, above = (values @ between for values in at_knots)
-        return median, np.exp(below), np.exp(above)
+        median, *logs = (values @ between for values in at_knots)
+        return Changes(median, *np.exp(logs))
 
 
 @cache

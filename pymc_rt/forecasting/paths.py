@@ -1,9 +1,10 @@
 """Each posterior draw goes on from its own R and infections, by the renewal equation.
 
-    log R_t = w_t (the draw's last log R) + (1 − w_t) L_t + the covariates' effect + log(a scenario)
+    g_t = w_t (the growth at the draw's last R) + (1 − w_t) (a path of growth that is drawn from the law)
+    log R_t = (that which gives the growth g) + the covariates' effect + log(a scenario)
 
-The weight w falls from 1 to 0 over about a serial interval. L is the log R of a path of growth that is drawn
-from the law. The law describes reports, so a trial run comes first. It shows how much of the law's spread the
+The weight w falls from 1 to 0 over about a serial interval.
+The law describes reports, so a trial run comes first. It shows how much of the law's spread the
 fit's own uncertainty and noise supply already, and where the fit's last level stands beside the law's.
 """
 
@@ -18,17 +19,20 @@ from scipy import special
 from pymc_rt.data import uncertainty
 from pymc_rt.data.fit import Fit, Future
 from pymc_rt.data.rules import WEEK
+from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.forecasting import origin
 from pymc_rt.forecasting.growth import (
     LEAST_SPREAD,
     GrowthForecast,
     History,
+    daily_growth,
     from_own,
-    log_R_on,
+    log_R_along,
     own_share,
     scores_from,
 )
 from pymc_rt.forecasting.introductions import introductions
+from pymc_rt.forecasting.law import WEEKS_AHEAD
 from pymc_rt.forecasting.origin import EndHypothesis, week_values
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.tools.arrays import Array
@@ -82,13 +86,18 @@ class Projection(ABC):
 
 class Paths:
     def __init__(self, projection: Projection) -> None:
-        self.projection, self.inputs, self.expectation = (
-            projection,
-            projection.fit.inputs,
-            GrowthForecast.of(projection.history),
-        )
+        self.projection, self.inputs = projection, projection.fit.inputs
+        correction = self.inputs.context.correction
+        back = round((len(self.inputs.days) - projection.hypothesis.observed) / WEEK)
+        is_corrected = projection.is_reported and self.inputs.shown_signal == 0
+        self.expectation = GrowthForecast.of(projection.history, correction if is_corrected else None, back)
         self.own = np.log(origin.last_R(projection.fit, projection.hypothesis.R, projection.day).clip(0.02))
-        self.scores = scores_from(self.own, projection.stream("law"))
+        shape, correlation = (WEEKS_AHEAD, len(self.own)), correction.correlation
+        normals = np.sqrt(1 - correlation) * projection.stream("law").standard_normal(shape)
+        normals += np.sqrt(correlation) * np.random.default_rng(correction.seed).standard_normal(shape)
+        self.scores, columns = scores_from(self.own, normals)
+        # The places of a run err together, so their draws go in the order of the numbers that they share.
+        self.order = columns.argsort() if correlation else np.arange(len(columns))
         self.introduced = introductions(
             self.inputs, projection.hypothesis, len(self.own), projection.stream("introductions")
         )
@@ -106,12 +115,16 @@ class Paths:
         reports = self._run(pd.Series(1.0, origin.dates_after(days, ends[-1])), holidays=False).reported
         local = week_values(self.inputs, reports, ends - 1, len(days)) - WEEK * projection.imported
         found = np.quantile(np.log(local.clip(0) + expectation.offset), _TRIAL_QUANTILES, axis=1)
-        wanted = expectation.changes(special.ndtri(_TRIAL_QUANTILES)[:, None])[:, weeks]
+        wanted = expectation.change.at(special.ndtri(_TRIAL_QUANTILES)[:, None])[:, weeks]
         surplus = ((found[2] - found[0]) / (wanted[2] - wanted[0])) ** 2 - 1
         # A slow disease's few cases are its whole state, and the law knows little of such series.
         is_sparse = expectation.last < 5 * expectation.offset
         trust = min(WEEK / self.inputs.interval.mean, 1) if is_sparse else 1.0
-        left = np.interp(np.arange(len(self.spread)), weeks, 1 - surplus)
+        # The fit's own noise does not grow with the horizon as the law's variance does.
+        variance = expectation.change.below * expectation.change.above
+        left = 1 - np.interp(np.arange(len(variance)), weeks, surplus) * np.minimum(
+            variance[weeks[-1]] / variance, 1
+        )
         self.spread = np.sqrt(left.clip((trust * LEAST_SPREAD) ** 2, 1))
         by_law = (expectation.last + expectation.offset) * np.exp(wanted[1, :2].mean()) - expectation.offset
         by_fit = np.exp(found[1, :2].mean()) - expectation.offset
@@ -132,11 +145,15 @@ class Paths:
         )
         # Imported cases do some of the infecting, so local ones hold steady under an R below 1.
         local = projection.past[-WEEK:].mean() + 1e-9
-        by_law = log_R_on(steps + projection.lead, growth, interval) + np.log(
-            local / (local + projection.imported)
+        log_share, effects = np.log(local / (local + projection.imported)), projection.effects(days)
+        own = growth_rate(np.exp(self.own - log_share), interval)
+        rates = from_own(own, daily_growth(steps + projection.lead, growth), interval)
+        return (
+            log_R_along(own, rates, interval)
+            + log_share
+            + effects[1:]
+            - effects[0] * own_share(days, interval)
         )
-        effects = projection.effects(days)
-        return from_own(self.own, by_law, interval) + effects[1:] - effects[0] * own_share(days, interval)
 
     def _renewed(self, R: Array) -> tuple[Array, Array]:
         """The means and the infections by day and draw, with the past ones first."""
@@ -179,4 +196,5 @@ class Paths:
             future = future._replace(
                 R=future.R ** (drawn @ np.arange(1, drawn.shape[1] + 1) / interval.mean)[:, None]
             )
-        return future._replace(cases=future.cases.clip(max=most), reported=future.reported.clip(max=most))
+        future = future._replace(cases=future.cases.clip(max=most), reported=future.reported.clip(max=most))
+        return Future(future.dates, *(draws[self.order] for draws in future[1:]))

@@ -10,6 +10,7 @@ from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.growth import LEAST_SPREAD, GrowthForecast, from_own, log_R_on, scores_from
+from pymc_rt.forecasting.law import WEEKS_AHEAD
 from pymc_rt.forecasting.origin import EndHypothesis
 from pymc_rt.forecasting.paths import Projection
 from pymc_rt.models.latent.data import with_catch_up
@@ -45,7 +46,7 @@ class RegressionProjection(Projection):
         """The counts may be a small share of the infections, whose own chance variation is then slight."""
         cases, generations = expectation.last + 1e-9, WEEK / self.fit.inputs.interval.mean
         variance = 4 * generations**2 * cases / (cases + expectation.offset) ** 2
-        allowed = _SHARE_BY_CHANCE * 2 * expectation.below[3] * expectation.above[3]
+        allowed = _SHARE_BY_CHANCE * 2 * expectation.change.below[3] * expectation.change.above[3]
         self.counted = float(np.clip(allowed / variance, _LEAST_COUNTED, 1))
         return lambda mean: self.counted * rng.poisson(mean / self.counted)
 
@@ -105,9 +106,14 @@ def with_last_days_by_law(
         history._replace(peers=np.zeros(0), revision=(history.revision[0], doubt * is_weekly))
     )
     own, later = np.log(R[:, first - rows.start :].T.clip(0.02)), np.arange(first, rows.stop) - (observed - 1)
-    noise = 1 / (expectation.last + expectation.offset) / (expectation.below[0] * expectation.above[0])
+    noise = (
+        1
+        / (expectation.last + expectation.offset)
+        / (expectation.change.below[0] * expectation.change.above[0])
+    )
     spread = np.sqrt(max(1 - noise, LEAST_SPREAD**2))
-    growth = expectation.growth(scores_from(own[-later[0]], rng), spread, later[-1] // WEEK + 2, rng)
+    scores, _ = scores_from(own[-later[0]], rng.standard_normal((WEEKS_AHEAD, len(R))))
+    growth = expectation.growth(scores, spread, later[-1] // WEEK + 2, rng)
     local = (expectation.last + 1e-9) / (expectation.last + days.imported[:observed][-WEEK:].sum() + 1e-9)
     by_law = log_R_on(later, growth, inputs.interval) + np.log(local)
     if is_weekly:

@@ -146,6 +146,13 @@ class RunOptions(FitOptions):
     holidays: "str | Sequence[str | datetime.date] | None" = option(
         None, TEXT_OR_DAYS, "A code such as DE or US-CA, or a file of dates.", "CODE|FILE", is_path=True
     )
+    predictors: Sequence[str] = option(
+        (), TEXTS, "Another series that may foretell this one. Repeatable.", "FILE",
+        flag="--predictor", in_jobs=False, is_path=True,
+    )  # fmt: skip
+    total: str | None = option(
+        None, LABEL, "The place that holds all the others, or a name for their sum.", "NAME"
+    )
     all_regions: bool = option(False, SWITCH, "Fit every place in the file.")
     neighbours: str | None = option(
         None,

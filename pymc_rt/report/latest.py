@@ -20,6 +20,7 @@ _COLUMNS = [
     "next_week",
     "next_week_lower",
     "next_week_upper",
+    "p_rise",
     "warnings",
 ]
 _SINCE = ["previous_date", "previous_R", "previous_trend", "revised_R"]
@@ -28,7 +29,7 @@ _SINCE = ["previous_date", "previous_R", "previous_trend", "revised_R"]
 def row_of(view: View) -> dict[str, object]:
     latest, stale = view.latest, [f"The latest estimate is for {day_label(view.latest_day)}."] * view.stale
     row = {"date": latest.name, **latest[_OF_THE_DAY], "trend": trend_of(latest.p_above_1)}
-    row |= dict(zip(_COLUMNS[-5:-1], [view.last_week, *view.next_week], strict=True))
+    row |= dict(zip(_COLUMNS[-6:-1], [view.last_week, *view.next_week, view.p_rise], strict=True))
     return row | {"warnings": " ".join(view.warnings or stale)}
 
 

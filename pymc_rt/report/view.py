@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from functools import cached_property
-from numbers import Real
+from numbers import Integral, Real
 from typing import NamedTuple
 
 import numpy as np
@@ -15,11 +15,14 @@ from pymc_rt.data.fit import Fit, Future, Scenario, coefficients, on_all_days
 from pymc_rt.data.rules import FORTNIGHT, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
+from pymc_rt.forecasting import season
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.forecasting.origin import observed_days, week_values
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
+from pymc_rt.tools.limits import LONGEST_FORECAST
+from pymc_rt.tools.series import Day
 
 
 class BothHypotheses(NamedTuple):
@@ -155,6 +158,19 @@ class View:
             return np.full(3, np.nan)
         values = week_values(self.inputs, self._fortnight.reported, np.array([WEEK - 1]), len(self._days))
         return np.quantile(values, [0.5, 0.025, 0.975])
+
+    @property
+    def p_rise(self) -> float:
+        return np.nan if self._fortnight is None else season.probability_of_rise(self._fit, self._fortnight)
+
+    def peak(self, start: Day | None = None, end: Day | None = None, prob: float = 0.95) -> dict[str, object]:
+        """The row of `Estimate.peak`."""
+        peak = season.peak_of(self._fit, start, end)
+        dates = {
+            name: peak.weeks[round(week[0])] for name, week in band("date", peak.week[:, None], prob).items()
+        }
+        sizes = {name: size[0] for name, size in band("size", peak.size[:, None], prob).items()}
+        return dates | sizes | {"p_passed": peak.is_past.mean()}
 
     @property
     def turn(self) -> Hashable | None:
@@ -319,6 +335,21 @@ def forecast_table(future: Future, prob: float, is_level: bool) -> pd.DataFrame:
     # Readings do not add up.
     totals = np.full((1, len(future.dates)), np.nan) if is_level else future.reported.cumsum(axis=1)
     return pd.DataFrame(columns | band("cumulative", totals, prob), future.dates)
+
+
+def forecast_of(fit: Fit, days: int, prob: float, transmission: Scenario | None, by: str) -> pd.DataFrame:
+    """As `Estimate.forecast`."""
+    if by not in ("day", "week"):
+        raise InputError(f"by must be 'day' or 'week', not {by!r}.")
+    if by == "week" and isinstance(days, Integral) and 0 < int(days) <= LONGEST_FORECAST:
+        days = min(math.ceil(days / WEEK), LONGEST_FORECAST // WEEK) * WEEK
+    future = future_of(fit, days, transmission)
+    if by == "week":
+        ends = np.arange(WEEK - 1, days, WEEK)
+        totals = week_values(fit.inputs, future.reported, ends, len(fit.inputs.days)).T
+        R = future.R.reshape(len(future.R), -1, WEEK).mean(axis=-1)
+        future = future._replace(dates=future.dates[ends], R=R, reported=totals)
+    return forecast_table(future, prob, fit.inputs.signal.levels is not None)
 
 
 def band(name: str, draws: Array, prob: float) -> dict[str, Array]:

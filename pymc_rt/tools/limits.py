@@ -10,6 +10,7 @@ MOST = {
     "signals": 100,
     "covariates": 100,
     "effects": 100,
+    "predictors": 20,
     "regions": 20_000,
     "readings on one day": 1_000,
     "horizons": 104,

@@ -13,7 +13,7 @@ from pymc_rt.data.settings import Settings
 from pymc_rt.options.table import OPTIONS, ReadingOptions
 
 SHARED = {each.name for each in fields(Settings)} - {"budget"}
-OF_A_FIT = {"imported", "random_seed", "progressbar"}
+OF_A_FIT = {"imported", "predictors", "random_seed", "progressbar"}
 OF_REGIONS = {"neighbours", "lambda_space", "executor", "jobs", "checkpoint"}
 OF_A_FILE = {each.name for each in ReadingOptions.declared()}
 
@@ -24,7 +24,7 @@ OF_A_FILE = {each.name for each in ReadingOptions.declared()}
         (rt.read_counts, OF_A_FILE),
         (rt.read_triangle, OF_A_FILE | {"report_date", "as_of"}),
         (rt.estimate, SHARED | OF_A_FIT),
-        (rt.estimate_regions, SHARED | OF_A_FIT | OF_REGIONS),
+        (rt.estimate_regions, SHARED | OF_A_FIT | OF_REGIONS | {"total"}),
         (rt.backtest, SHARED | OF_A_FIT | OF_REGIONS | {"dates", "weeks", "window"}),
         (rt.latent_model, SHARED - {"method", "effort", "sample_kwargs"} | {"imported", "priors", "name"}),
     ],
@@ -36,6 +36,8 @@ def test_a_signature_has_the_tables_names_defaults_and_choices(function, names):
         assert re.search(rf"\b{parameter.name}\b", function.__doc__)
         # A backtest is quick by default, and its weeks are those ahead.
         is_own = function is rt.backtest and parameter.name in ("effort", "weeks")
+        # The command's predictors are files.
+        is_own |= parameter.name == "predictors"
         if (option := OPTIONS.get(parameter.name)) and not is_own:
             assert parameter.default == option.default
             if "Literal" in (annotation := str(parameter.annotation)):

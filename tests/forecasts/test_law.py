@@ -18,7 +18,7 @@ def weeks_ahead(values, is_level=False, peers=(), **options):
     """The 2.5%, 50% and 97.5% points of each week's value."""
     expectation = GrowthForecast.of(History(np.asarray(values, float), is_level, np.array(peers), **options))
     return (expectation.last + expectation.offset) * np.exp(
-        expectation.changes(np.array([[-1.96], [0], [1.96]]))
+        expectation.change.at(np.array([[-1.96], [0], [1.96]]))
     ) - expectation.offset
 
 
@@ -58,8 +58,24 @@ def test_a_year_ahead_is_finite_at_any_size(totals):
         np.random.default_rng(0),
         GrowthForecast.of(History(np.array(totals, float), False, np.zeros(0))),
     )
-    growth = expectation.growth(scores_from(rng.random(1000), rng), 1.0, 52, rng)
+    growth = expectation.growth(
+        scores_from(rng.random(1000), rng.standard_normal((26, 1000)))[0], 1.0, 52, rng
+    )
     assert np.isfinite(growth).all() and np.median(growth.sum(axis=1)) < np.log(1000)
+
+
+def test_past_the_laws_reach_the_median_does_not_drift():
+    rng, expectation = (
+        np.random.default_rng(0),
+        GrowthForecast.of(History(100 * 1.3**WEEKS, False, np.zeros(0))),
+    )
+    scores, _ = scores_from(rng.random(4000), rng.standard_normal((26, 4000)))
+    later = expectation.growth(scores, 1.0, 52, rng)[:, 26:].sum(axis=1)
+    assert abs(later.mean()) < 4.5 * later.std() / np.sqrt(len(later)) and later.std() > 0.3
+
+
+def test_the_law_credits_its_sources_with_their_licences():
+    assert sum("CC BY 4.0" in source for source in law.shipped_law().sources) == 3
 
 
 def test_a_value_that_may_be_revised_raises_and_widens_the_forecast():
@@ -72,7 +88,7 @@ def test_a_value_that_may_be_revised_raises_and_widens_the_forecast():
 
 def test_earlier_seasons_and_other_places_foretell_a_rise():
     totals, last = np.exp(6 + 2 * np.cos(2 * np.pi * np.arange(4 * 52) / 52.18) ** 3), 3 * 52 - 12
-    with_years, without = (weeks_ahead(totals[first:last])[1, -1] for first in (0, last - 26))
+    with_years, without = (weeks_ahead(totals[first:last])[1, 5] for first in (0, last - 26))
     assert without < with_years < 1.5 * totals[last + 5]
     flat = np.random.default_rng(0).poisson(30, 20)
     assert (

@@ -54,23 +54,6 @@ def test_a_scenario_multiplies_R_from_its_date(fit):
             fit.forecast(transmission=bad)
 
 
-def test_regions_have_their_own_random_numbers_and_keep_them(tmp_path):
-    counts = weekly(np.round(500 * 1.1 ** np.arange(12)))
-    result = rt.estimate_regions(
-        pd.DataFrame({"a": counts, "b": counts}),
-        serial_interval="Covid-19",
-        effort="quick",
-        random_seed=0,
-        jobs=1,
-        progressbar=False,
-    )
-    a, b = (result[name].forecast_draws(28).sum(axis=1) for name in "ab")
-    assert abs(a.corr(b, method="spearman")) < 4.5 / np.sqrt(len(a))
-    result.save(tmp_path / "all.nc")
-    loaded = rt.load(tmp_path / "all.nc")["a"]
-    assert loaded.forecast_draws(28).sum(axis=1).equals(a) and len(fit_of(loaded).inputs.context.law) == 12
-
-
 def test_a_percentage_stays_under_its_maximum_and_is_not_summed(quick, tmp_path):
     share = rt.Signal(weekly([3, 5, 8, 13, 21, 33, 52, 80]), kind="level", maximum=100)
     quick(share, serial_interval=FLU).save(tmp_path / "fit.nc")

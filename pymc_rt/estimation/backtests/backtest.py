@@ -1,6 +1,6 @@
 """`backtest`: fits at past dates, scored against what happened."""
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import replace
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.holidays import HolidaysLike
+from pymc_rt.data.predictors import by_region, checked, named
 from pymc_rt.data.record import Source
 from pymc_rt.data.rules import WEEK
 from pymc_rt.data.settings import DelayLike, Settings, read_truncation
@@ -22,6 +23,7 @@ from pymc_rt.estimation.backtests.hindsight import Observed
 from pymc_rt.estimation.backtests.refits import Refit, Refitted
 from pymc_rt.estimation.backtests.result import Backtest, Findings
 from pymc_rt.estimation.backtests.schedule import Schedule, Tasks, are_snapshots
+from pymc_rt.estimation.history import Lessons, Past, lessons_among
 from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.regions.tasks import (
     Covariates,
@@ -29,7 +31,6 @@ from pymc_rt.estimation.regions.tasks import (
     Task,
     Truncations,
     checked_borders,
-    peers_among,
     require_sizes,
     tasks_of,
 )
@@ -62,6 +63,7 @@ def backtest(
     delay: DelayLike | None = None,
     truncation: Truncations | None = None,
     covariates: Covariates | None = None,
+    predictors: Mapping[str, Counts | Mapping[Day, Counts]] | None = None,
     holidays: HolidaysLike | None = None,
     complete: bool = False,
     dated_by: Literal["start", "end"] | None = None,
@@ -92,6 +94,8 @@ def backtest(
     truncation : optional
         The counts' own triangle is cut back to what had been reported. Any other truncation is used only with
         snapshots, since the counts of past dates have filled in by now.
+    predictors : dict, optional
+        As for `estimate` or `estimate_regions`. Each may also be a dict from the date of each snapshot.
     neighbours, lambda_space, executor, jobs, checkpoint : optional
         As for `estimate_regions`.
     serial_interval, imported, delay, covariates, holidays, complete, dated_by, method, effort : optional
@@ -143,7 +147,21 @@ def backtest(
     schedule = Schedule({key: tasks(given) for key, given in snapshots.items()}, window)
     chosen = next(iter(schedule.latest.values())).method
     pairs, rate = checked_borders(neighbours, lambda_space, schedule.names, chosen)
-    findings, work = _planned(schedule, schedule.dates(dates, weeks), weeks, pairs.tolist(), rate)
+
+    def lessons_on(day: Moment, tasks: dict[int, Task], strict: bool) -> dict[int, Lessons]:
+        known = {
+            name: found
+            for name, values in named(predictors)
+            if (found := schedule.as_known_on(day, values)) is not None
+        }
+        given = by_region(known, schedule.names) if several else {schedule.names[0]: checked(known)}
+        pasts = {
+            number: Past(task.counts, task.settings, given[schedule.names[number]])
+            for number, task in tasks.items()
+        }
+        return lessons_among(pasts, seed, strict)
+
+    findings, work = _planned(schedule, schedule.dates(dates, weeks), weeks, pairs.tolist(), rate, lessons_on)
     require_sizes(task for refit in work[::-1] if refit.weeks for task in refit.tasks.values())
     results = pool.resumed(
         refits.refit, dict(enumerate(work)), refits.restored, checkpoint, random_seed is not None
@@ -171,6 +189,7 @@ def _planned(
     weeks: int,
     pairs: list[list[int]],
     lambda_space: float | None,
+    lessons_on: Callable[[Moment, dict[int, Task], bool], dict[int, Lessons]],
 ) -> tuple[Findings, list[Refit]]:
     """What is known before any fit, and the fits. The last are those of the latest data."""
     labels = {name: _label(name, task) for name, task in schedule.latest.items()}
@@ -195,13 +214,14 @@ def _planned(
                 findings.baselines[name, day] = scores.baseline(
                     observed.weeks_to(day, len(observed.daily) // WEEK + 1), weeks
                 )
-        peers = peers_among(tasks) if ahead and len(tasks) > 1 else {}
+        # A predictor may begin after the first dates, but not after the last.
+        lessons = lessons_on(key or day, tasks, day == max(dates)) if ahead else {}
         for own in [tasks] if pairs and tasks else [{number: task} for number, task in tasks.items()]:
             work.append(
                 Refit(
                     day,
                     own,
-                    {number: peers[number] for number in own.keys() & peers.keys()},
+                    {number: lessons[number] for number in own.keys() & lessons.keys()},
                     ahead,
                     pairs,
                     lambda_space,

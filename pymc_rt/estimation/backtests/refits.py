@@ -9,12 +9,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_rt.data.context import Weeks
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.estimation.history import Lessons, informed
 from pymc_rt.estimation.regions import joint
-from pymc_rt.estimation.regions.tasks import Task, failure, with_peers
+from pymc_rt.estimation.regions.tasks import Task, failure
 from pymc_rt.forecasting.future import weekly_quantiles
 from pymc_rt.report.latest import FAILED, NOT_CONVERGED, OK
 from pymc_rt.report.view import View
@@ -41,7 +41,7 @@ class Refit:
 
     day: Moment
     tasks: dict[int, Task]
-    peers: dict[int, Weeks]
+    lessons: dict[int, Lessons]
     # Those to forecast. With none, this is the fit in hindsight.
     weeks: int
     pairs: list[list[int]]
@@ -49,7 +49,11 @@ class Refit:
 
     def described(self, seeded: bool) -> object:
         tasks = {number: task.described(seeded) for number, task in self.tasks.items()}
-        return "backtest", self.day, tasks, self.peers, self.weeks, self.pairs, self.lambda_space
+        lessons = {
+            number: (peers, correction._replace(seed=correction.seed * seeded))
+            for number, (peers, correction) in self.lessons.items()
+        }
+        return "backtest", self.day, tasks, lessons, self.weeks, self.pairs, self.lambda_space
 
 
 def _days_between(first: Hashable, last: Moment) -> int:
@@ -103,8 +107,7 @@ def refit(work: Refit) -> tuple[dict[int, Refitted], bytes]:
                     )
                 )
             results |= {
-                number: _kept(with_peers(fit, work.peers.get(number, ())), work)
-                for number, fit in fits.items()
+                number: _kept(informed(fit, work.lessons.get(number)), work) for number, fit in fits.items()
             }
         except Exception as error:
             results |= dict.fromkeys(fits, _failed(error))

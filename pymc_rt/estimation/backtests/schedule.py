@@ -7,6 +7,7 @@ from collections.abc import Hashable, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,7 @@ from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests.hindsight import Observed, as_it_stood, is_own_triangle
 from pymc_rt.estimation.regions.tasks import Task, seed_of
 from pymc_rt.tools.limits import require_at_most, whole_number
-from pymc_rt.tools.series import Day, Moment, day_after, day_label, moment_of
+from pymc_rt.tools.series import Counts, Day, Moment, day_after, day_label, moment_of
 
 Tasks = dict[Hashable, Task]
 
@@ -88,6 +89,13 @@ class Schedule:
 
     def _moment(self, day: Day, name: str) -> Moment:
         return moment_of(day, self.calendar.daily.index, name)
+
+    def as_known_on(self, day: Moment, predictor: Any) -> Counts | None:
+        """Its latest snapshot by that day, if it has snapshots. Later days are left out where it is used."""
+        if not isinstance(predictor, Mapping):
+            return predictor
+        dated = {self._moment(key, "A predictor's snapshot"): values for key, values in predictor.items()}
+        return dated.get(max((key for key in dated if key <= day), default=None))
 
     @property
     def tests_revisions(self) -> bool:

@@ -11,9 +11,11 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.holidays import HolidaysLike
+from pymc_rt.data.predictors import Predictors, by_region
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
 from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import ReliabilityWarning
+from pymc_rt.estimation.history import Past, informed, lessons_among
 from pymc_rt.estimation.regions import joint, workers
 from pymc_rt.estimation.regions.packing import FitsOnDisk, packed, unpacked
 from pymc_rt.estimation.regions.result import Outcome, RegionalEstimates
@@ -22,10 +24,9 @@ from pymc_rt.estimation.regions.tasks import (
     Task,
     checked_borders,
     failure,
-    peers_among,
     require_sizes,
     tasks_of,
-    with_peers,
+    with_total,
 )
 from pymc_rt.estimation.regions.workers import Workers
 from pymc_rt.report.latest import FAILED, NOT_CONVERGED
@@ -39,6 +40,7 @@ def estimate_regions(
     *,
     neighbours: pd.DataFrame | Iterable[tuple[Hashable, Hashable]] | None = None,
     lambda_space: float | None = None,
+    total: Hashable | None = None,
     executor: Executor | workers.Client | None = None,
     jobs: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -49,6 +51,7 @@ def estimate_regions(
     delay: DelayLike | None = None,
     truncation: Truncation | Mapping[Hashable, Truncation | None] | None = None,
     covariates: pd.DataFrame | Mapping[Hashable, pd.DataFrame | None] | None = None,
+    predictors: Predictors | None = None,
     holidays: HolidaysLike | None = None,
     complete: bool = False,
     dated_by: Literal["start", "end"] | None = None,
@@ -69,6 +72,8 @@ def estimate_regions(
         Regions that share a border. They inform each other. The latent method has no such joint fit.
     lambda_space : float, optional
         The rate of the Laplace prior on R's difference across every border. None sets one for each border.
+    total : str, optional
+        The region that holds all the others. If there is no such column, it is made as their sum.
     executor : concurrent.futures.Executor or Dask Client, optional
         The default is local processes.
     jobs : int, optional
@@ -79,6 +84,9 @@ def estimate_regions(
         A table like `frame`, which may leave out regions.
     truncation, covariates : optional
         As for `estimate`, or one for each region by its name.
+    predictors : dict of DataFrame, optional
+        As for `estimate`, each with a column for the regions that have it. What they tell is learnt from all
+        the regions together.
     serial_interval, start, end, delay, holidays, complete, dated_by, method, effort : optional
         As for `estimate`.
     random_seed, progressbar, **sample_kwargs
@@ -98,11 +106,18 @@ def estimate_regions(
     shared = {"sample_kwargs": {"cores": 1} | sample_kwargs, "truncation": None, "covariates": None}
     settings = Settings.of(locals() | shared)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
+    frame, imported = with_total(frame, imported, total)
     by_name = tasks_of(frame, imported, truncation, covariates, settings, seed)
     names, tasks = list(by_name), dict(enumerate(by_name.values()))
     chosen = tasks[0].method
     require_sizes(tasks.values())
     pairs, lambda_space = checked_borders(neighbours, lambda_space, names, chosen)
+    given = by_region(predictors, names)
+    pasts = {
+        number: Past(task.counts, task.settings, given[names[number]], names[number] == total)
+        for number, task in tasks.items()
+    }
+    lessons = lessons_among(pasts, seed)
     pool, fits, outcomes = Workers.of(executor, jobs), FitsOnDisk(), [Outcome(FAILED, "")] * len(names)
     results = pool.resumed(fit_region, tasks, _restored, checkpoint, random_seed is not None)
     with progress_bar("Regions", len(names), progressbar) as advance, closing(results):
@@ -123,12 +138,9 @@ def estimate_regions(
         for number, fit in joint.refit(separate, borders, budget, seed, progressbar, options):
             fits.put(number, packed(fit))
             outcomes[number] = Outcome.of(fit)
-    # Each fit keeps what the others tell it, so that it forecasts alike wherever it is saved.
-    for number, peers in peers_among(
-        {number: tasks[number] for number in np.flatnonzero(has_fit).tolist()}
-    ).items():
-        fits.put(number, packed(with_peers(fits[number], peers)))
-    estimates = RegionalEstimates(names, outcomes, fits, borders)
+    for number in np.flatnonzero(has_fit).tolist():
+        fits.put(number, packed(informed(fits[number], lessons.get(number))))
+    estimates = RegionalEstimates(names, outcomes, fits, borders, total)
     if troubled := int(estimates.status.status.isin((FAILED, NOT_CONVERGED)).sum()):
         message = f"{troubled} of {len(names)} regions failed or did not converge. See their status."
         warnings.warn(message, ReliabilityWarning, stacklevel=2)

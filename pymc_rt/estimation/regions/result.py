@@ -3,11 +3,11 @@
 import difflib
 import warnings
 from collections import defaultdict
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any
+from typing import Any, Literal, TypeVar
 
 import h5netcdf
 import numpy as np
@@ -15,7 +15,7 @@ import pandas as pd
 import pymc as pm
 import xarray as xr
 
-from pymc_rt.data.fit import Fit
+from pymc_rt.data.fit import Fit, Scenario
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation import previous, saved, storage
 from pymc_rt.estimation.regions import joint
@@ -26,12 +26,13 @@ from pymc_rt.forecasting import hub
 from pymc_rt.report import latest
 from pymc_rt.report.changes import NOT_ESTIMATED, Answer, Answers, comparable
 from pymc_rt.report.latest import NOT_CONVERGED, OK
-from pymc_rt.report.view import View
+from pymc_rt.report.view import View, forecast_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import from_groups, groups_of
 from pymc_rt.tools.series import Day
 
 _MOST_REASONS = 3
+Part = TypeVar("Part")
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ class RegionalEstimates:
         "failed", with the `reason`; then `converged`, `warnings`, `r_hat` and `ess`.
     borders : pandas.DataFrame
         The pairs of regions that informed each other, with the `rate` of the prior on their difference.
+    total : str or None
+        The region that holds all the others.
     effort : str or None
         The one that was used, or None if no region has an estimate.
     idata : InferenceData or DataTree
@@ -88,9 +91,15 @@ class RegionalEstimates:
     """
 
     def __init__(
-        self, names: list[Hashable], outcomes: list[Outcome], fits: FitsOnDisk, borders: joint.Borders
+        self,
+        names: list[Hashable],
+        outcomes: list[Outcome],
+        fits: FitsOnDisk,
+        borders: joint.Borders,
+        total: Hashable | None = None,
     ) -> None:
         self._names, self._outcomes, self._fits, self._borders = names, outcomes, fits, borders
+        self.total = total
         self._fitted = [number for number, outcome in enumerate(outcomes) if outcome.summary is not None]
         regions = pd.Index(names, name="region")
         self.status = pd.DataFrame([vars(outcome) for outcome in outcomes], regions).drop(
@@ -157,6 +166,67 @@ class RegionalEstimates:
         ]
         return pd.concat(tables, keys=list(self), names=["region", "date"])
 
+    def forecast(
+        self,
+        days: int = 7,
+        prob: float = 0.95,
+        *,
+        transmission: Scenario | None = None,
+        by: Literal["day", "week"] = "day",
+    ) -> pd.DataFrame:
+        """`Estimate.forecast` for every region. One that has no forecast is left out, with a warning.
+
+        Regions err together. Row i of one region's `forecast_draws` goes with row i of another's, so they can
+        be summed.
+
+        Parameters
+        ----------
+        days, prob, transmission, by
+            As for `Estimate.forecast`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by region and date.
+        """
+        tables = self._of_each(
+            lambda name, fit: forecast_of(fit, days, prob, transmission, by), "The forecast"
+        )
+        return pd.concat(tables, names=["region", "date"])
+
+    def peak(self, start: Day | None = None, end: Day | None = None, prob: float = 0.95) -> pd.DataFrame:
+        """`Estimate.peak` for every region. One that has no forecast is left out, with a warning.
+
+        Parameters
+        ----------
+        start, end, prob
+            As for `Estimate.peak`.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Indexed by region.
+        """
+        rows = self._of_each(lambda name, fit: View(fit).peak(start, end, prob), "The table of peaks")
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="region", tupleize_cols=False))
+
+    def _of_each(self, make: Callable[[Hashable, Fit], Part], what: str) -> dict[Hashable, Part]:
+        """A part of a table from each region that has a forecast."""
+        parts, lacking = {}, {}
+        for name, fit in fits_of(self):
+            try:
+                parts[name] = make(name, fit)
+            except InputError as error:
+                lacking[name] = str(error)
+        lacking |= dict(self.status.reason.drop(list(self)))
+        reasons = " ".join(f"{name}: {reason}" for name, reason in list(lacking.items())[:_MOST_REASONS])
+        if not parts:
+            raise InputError(f"No region has a forecast. {reasons}")
+        if lacking:
+            message = f"{what} lacks {len(lacking)} of {len(self.status)} regions. {reasons}"
+            warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        return parts
+
     def latest(self, since: previous.Since | None = None) -> pd.DataFrame:
         """`Estimate.latest` for every region. One without an estimate has the trend "not estimated".
 
@@ -217,19 +287,11 @@ class RegionalEstimates:
         )
         if not isinstance(codes, Mapping) or len({codes.get(name) for name in self} - {None}) < len(self):
             raise InputError("location must be a dict that gives each region its own code, by its name.")
-        tables, lacking = [], dict(self.status.reason.drop(list(self)))
-        for name, fit in fits_of(self):
-            code = hub.checked_text(codes[name], "location", "06")
-            try:
-                tables.append(hub.hub_table(fit, day, target, weeks, code))
-            except InputError as error:
-                lacking[name] = str(error)
-        reasons = " ".join(f"{name}: {reason}" for name, reason in list(lacking.items())[:_MOST_REASONS])
-        if not tables:
-            raise InputError(f"No region has a forecast. {reasons}")
-        if lacking:
-            message = f"The hub's table lacks {len(lacking)} of {len(self.status)} regions. {reasons}"
-            warnings.warn(message, ReliabilityWarning, stacklevel=2)
+        for name in self:
+            hub.checked_text(codes[name], "location", "06")
+        tables = self._of_each(
+            lambda name, fit: hub.hub_table(fit, day, target, weeks, codes[name]), "The hub's table"
+        )
         return pd.concat(tables, ignore_index=True)
 
     @cached_property
@@ -314,6 +376,7 @@ class RegionalEstimates:
             "accounts": accounts,
             "borders": self._borders.pairs.tolist(),
             "rates": self._borders.rates.tolist(),
+            "total": None if self.total is None else self._names.index(self.total),
             "unit": saved.unit_of(fit),
         }
         with storage.replacing(path) as file:
@@ -395,7 +458,8 @@ def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
         fits.put(number, packed(fit))
         outcomes[number] = Outcome.of(fit)
     borders = Borders(np.array(content["borders"], dtype=np.int64).reshape(-1, 2), np.array(content["rates"]))
-    result = RegionalEstimates(content["names"], outcomes, fits, borders)
+    total = None if content.get("total") is None else content["names"][content["total"]]
+    result = RegionalEstimates(content["names"], outcomes, fits, borders, total)
     if len(groups) > 1:
         result.idata = from_groups(groups | {"posterior": groups_of(result.idata)["posterior"]})
     return result

@@ -1,15 +1,14 @@
 """From the arguments of `estimate_regions` to one task for each region."""
 
+import difflib
 import hashlib
 import threading
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
-import numpy as np
 import pandas as pd
 
-from pymc_rt.data.context import Weeks, spread_out, weekly_means, weekly_totals
 from pymc_rt.data.covariates import few_enough
 from pymc_rt.data.fit import Fit, Method
 from pymc_rt.data.inputs import require_size
@@ -21,8 +20,6 @@ from pymc_rt.estimation.estimate import fitted
 from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.regions.packing import thinned
 from pymc_rt.estimation.regions.result import Outcome
-from pymc_rt.forecasting import law
-from pymc_rt.forecasting.peers import Key, Recent, peers_of
 from pymc_rt.report.latest import FAILED, NO_ESTIMATE
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_at_most
@@ -35,6 +32,8 @@ Covariates: TypeAlias = pd.DataFrame | Mapping[Hashable, pd.DataFrame | None]
 
 # A fit changes PyTensor's process-wide settings, and holds the interpreter anyway.
 _ONE_FIT_AT_A_TIME = threading.Lock()
+# A total is not known on a day when regions with over this share of the cases have no reports.
+_MOST_ABSENT = 0.02
 
 
 @dataclass(frozen=True)
@@ -54,6 +53,33 @@ class Task:
     def described(self, seeded: bool) -> object:
         """All that its result depends on."""
         return self.counts, self.imported, self.method.name, self.settings, self.seed if seeded else None
+
+
+def with_total(
+    frame: Regions, imported: pd.DataFrame | None, total: Hashable | None
+) -> tuple[Regions, pd.DataFrame | None]:
+    """With the sum of the regions under that name, unless they have it."""
+    if total is None or not isinstance(frame, pd.DataFrame | Mapping) or total in frame:
+        return frame, imported
+    if isinstance(frame, Mapping):
+        raise InputError(f"Signals cannot be added up, so total={total!r} must be among the regions. Add it.")
+    counts = indexed_by_time(frame, "frame")
+    if near := difflib.get_close_matches(
+        str(total).casefold(), [str(name).casefold() for name in counts], 1, 0.9
+    ):
+        raise InputError(
+            f"total={total!r} is nearly the region {near[0]!r}. Spell it alike, or name the sum otherwise."
+        )
+    numbers = counts.apply(pd.to_numeric, errors="coerce").sort_index()
+    # A blank between two reports may be counted later, but one before or after them all is lost.
+    is_absent = numbers.ffill().isna() | numbers.bfill().isna()
+    absent, summed = numbers.ffill().bfill().where(is_absent).sum(axis=1), numbers.sum(axis=1, min_count=1)
+    whole = counts.copy()
+    whole[total] = summed.where(absent <= _MOST_ABSENT * (summed + absent))
+    if isinstance(imported, pd.DataFrame):
+        imported = imported.copy()
+        imported[total] = imported.sum(axis=1).where(whole[total].notna())
+    return with_source_of(frame, whole), imported
 
 
 def tasks_of(
@@ -114,32 +140,6 @@ def checked_borders(
     if lambda_space == 0:
         return pairs[:0], None
     return pairs, None if lambda_space is None else positive_number(lambda_space, "lambda_space")
-
-
-def recent_of(data: Data, settings: Settings) -> Recent | None:
-    """None if its last weeks are not known in full."""
-    if settings.truncation is not None or any(
-        signal.truncation is not None for signal in signals_in(data)[:1]
-    ):
-        return None
-    try:
-        record = first_record(data, settings.dated_by)
-    except InputError:
-        return None
-    values = (daily := record.up_to(settings.end)).to_numpy()
-    weeks = weekly_means(values) if record.is_level else weekly_totals(spread_out(values))
-    if not len(weeks) or np.isnan(weeks[-1]):
-        return None
-    return Recent(daily.index[-1], law.recent_changes(law.laid_out(weeks), record.is_level))
-
-
-def peers_among(tasks: Mapping[Key, Task]) -> dict[Key, Weeks]:
-    recent = {key: recent_of(task.counts, task.settings) for key, task in tasks.items()}
-    return peers_of({key: each for key, each in recent.items() if each is not None})
-
-
-def with_peers(fit: Fit, peers: Weeks) -> Fit:
-    return replace(fit, inputs=replace(fit.inputs, context=fit.inputs.context._replace(peers=peers)))
 
 
 def failure(error: Exception) -> Outcome:

@@ -1,0 +1,99 @@
+"""What a place's forecast learns from the whole run: the others' changes, and the law's past errors."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pymc_rt.data.context import Correction, Weeks
+from pymc_rt.data.fit import Fit
+from pymc_rt.data.predictors import weeks_of_predictor, weeks_of_record
+from pymc_rt.data.rules import WEEK
+from pymc_rt.data.settings import Settings
+from pymc_rt.data.signal import Data, records_of
+from pymc_rt.errors import InputError
+from pymc_rt.forecasting import law
+from pymc_rt.forecasting.correction import Weekly, corrections
+from pymc_rt.forecasting.peers import Recent, peers_of
+from pymc_rt.tools.series import Moment, day_after
+
+Key = TypeVar("Key", bound=Hashable)
+
+
+class Past(NamedTuple):
+    """All that one place brings to a run."""
+
+    data: Data
+    settings: Settings
+    predictors: Mapping[str, pd.Series]
+    is_total: bool = False
+
+
+class Lessons(NamedTuple):
+    peers: Weeks
+    correction: Correction
+
+
+class _Known(NamedTuple):
+    last_day: Moment
+    weekly: Weekly
+    # Whether its last weeks are known in full.
+    is_complete: bool
+
+
+def _known(place: Past) -> _Known | None:
+    """None if the fit will refuse the data. The further signals of a place serve as its predictors too."""
+    try:
+        first, *further = records_of(place.data, None, place.settings)
+        last_day, values = weeks_of_record(first, place.settings.end)
+    except InputError:
+        return None
+    others = {f"signal {record.name}": record.values for record in further} | dict(place.predictors)
+    predictors = {
+        name: weeks_of_predictor(name, series, last_day, len(values)) for name, series in others.items()
+    }
+    weekly = Weekly(values, first.is_level, predictors, 0, place.is_total)
+    return _Known(last_day, weekly, first.truncation is None) if np.isfinite(values).any() else None
+
+
+def _peers(known: Mapping[Key, _Known]) -> dict[Key, Weeks]:
+    recent = {
+        key: Recent(last_day, law.recent_changes(law.laid_out(weekly.values), weekly.is_level))
+        for key, (last_day, weekly, is_complete) in known.items()
+        if is_complete and np.isfinite(weekly.values[-1])
+    }
+    places = {key: changes for key, changes in recent.items() if not known[key].weekly.is_total}
+    of_total = peers_of(recent) if len(places) < len(recent) else {}
+    return {key: peers for key, peers in of_total.items() if key not in places} | peers_of(places)
+
+
+def lessons_among(places: Mapping[Key, Past], seed: int, strict: bool = True) -> dict[Key, Lessons]:
+    """If it is `strict`, a predictor that has no week in common with any place is refused."""
+    known = {key: found for key, place in places.items() if (found := _known(place)) is not None}
+    if not known:
+        return {}
+    for name in dict.fromkeys(name for key in known for name in places[key].predictors) if strict else ():
+        if not any(np.isfinite(found.weekly.predictors.get(name, [])).any() for found in known.values()):
+            raise InputError(
+                f"The predictor {name!r} has no values in the weeks of the counts. Check its dates, or leave "
+                "it out."
+            )
+    latest, peers = max(found.last_day for found in known.values()), _peers(known)
+    weekly = [
+        found.weekly._replace(behind=round((latest - found.last_day) / (day_after(latest, WEEK) - latest)))
+        for found in known.values()
+    ]
+    return {
+        key: Lessons(peers.get(key, ()), correction._replace(seed=seed))
+        for key, correction in zip(known, corrections(weekly), strict=True)
+    }
+
+
+def informed(fit: Fit, lessons: Lessons | None) -> Fit:
+    """The fit keeps them, so that it forecasts alike wherever it is saved."""
+    if lessons is None:
+        return fit
+    context = fit.inputs.context._replace(peers=lessons.peers, correction=lessons.correction)
+    return replace(fit, inputs=replace(fit.inputs, context=context))
