@@ -21,8 +21,10 @@ from pymc_rt.data.latent import (
 )
 from pymc_rt.data.preparation import earlier_by
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
+from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.forecasting import delivery, origin
-from pymc_rt.forecasting.growth import GrowthForecast, History
+from pymc_rt.forecasting.growth import GrowthForecast, History, daily_growth
+from pymc_rt.forecasting.law import WEEKS_AHEAD
 from pymc_rt.forecasting.origin import EndHypothesis
 from pymc_rt.forecasting.paths import Projection
 from pymc_rt.models.latent.data import ForecastDays
@@ -36,6 +38,8 @@ _DELAYED_LEVEL_WEIGHT = 0.5
 # The weeks of history that are restated as they would have been under today's covariates.
 _WEEKS_RESTATED = 8
 _MOST_CASES = 1e15
+# The normal score at the ends of the law's likely range.
+_LIKELY_SCORE = 1.7
 
 
 class LatentProjection(Projection):
@@ -55,6 +59,24 @@ class LatentProjection(Projection):
             self.level_weight = 0.0
         elif origin.usual_span(inputs.days[: self.day + 1]) < LONG_TOTAL and not hypothesis.is_other:
             self.level_weight = _DELAYED_LEVEL_WEIGHT * (self.lead > 0)
+        if inputs.covariates.empty and (unlikely := self._unlikely_days()):
+            self.day, self.lead, self.past = self.day - unlikely, self.lead - unlikely, self.past[:-unlikely]
+
+    def _unlikely_days(self) -> int:
+        """The last days that the law must take over, since the fit's growth on them is past its likely range.
+
+        Hardly a report tells of those infections yet, so the fit carries a change in R on through them.
+        """
+        rows, expectation = self.fit.rows, GrowthForecast.of(self.history)
+        days = np.arange(max(self.day - self.lead, rows.start) + 1, min(self.day + 1, rows.stop))
+        fitted = growth_rate(
+            np.median(self.hypothesis.R[:, days - rows.start], axis=0), self.fit.inputs.interval
+        )
+        ends = np.outer([-_LIKELY_SCORE, _LIKELY_SCORE], np.ones(WEEKS_AHEAD))
+        weekly = expectation.growth(ends, 1.0, self.lead // WEEK + 2, self.stream("likely"))
+        low, high = np.sort(daily_growth(days - self.day + self.lead, weekly), axis=1).T
+        outside = days[(fitted < low) | (fitted > high)]
+        return self.day + 1 - int(outside[0]) if len(outside) else 0
 
     def _fitted_infections(self) -> Array:
         """The local ones by day and draw. Outside the posterior's days, the reports stand in for them."""
