@@ -38,8 +38,8 @@ _DELAYED_LEVEL_WEIGHT = 0.5
 # The weeks of history that are restated as they would have been under today's covariates.
 _WEEKS_RESTATED = 8
 _MOST_CASES = 1e15
-# The normal score at the ends of the law's likely range.
-_LIKELY_SCORE = 1.7
+# The normal score at the ends of the law's 95% range.
+_LIKELY_SCORE = 1.96
 
 
 class LatentProjection(Projection):
