@@ -131,10 +131,15 @@ def _of_signals(
     signals = together(signals, shown)
     _require_readings(signals)
     remarks += Remarks(list(_notes_on_scale(signals)), [*_undelayed(signals), *_apart(signals)])
-    title, context = "", Context()
-    if alone:
-        title, weeks = records[0].title, as_saved(weekly_means(records[0].up_to(shown[-1]).to_numpy()))
-        context = Context(levels=weeks, provisional=not settings.complete and shown[-1] == dates[-1])
+    first, provisional = records[0], not settings.complete and shown[-1] == dates[-1]
+    if first.is_level:
+        context = Context(
+            levels=as_saved(weekly_means(first.up_to(shown[-1]).to_numpy())), provisional=provisional
+        )
+    else:
+        local = (first.values - first.imported).reindex(first.dates.union(signals[0].days.dates))
+        context = context_of(local, signals[0].days.dates, provisional and first.truncation is None)
+    title = first.title if alone else ""
     return FitInputs(title, method, tuple(signals), settings.serial_interval, context=context).with_remarks(
         remarks
     )

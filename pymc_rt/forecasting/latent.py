@@ -47,12 +47,21 @@ class LatentProjection(Projection):
         super().__init__(fit, hypothesis)
         inputs, signal = fit.inputs, fit.inputs.signal
         self.data, self.draws = data_of(inputs), fit.all_draws
-        self.is_reported = len(inputs.signals) == 1 and signal.effects.empty
-        ends = [hypothesis.observed] if len(inputs.signals) == 1 else map(_observed, inputs.signals)
+        ends = [hypothesis.observed] if len(inputs.signals) == 1 else list(map(_observed, inputs.signals))
+        # The first signal's reports guide the epidemic, unless the others go on for over a week longer.
+        self.is_reported = signal.effects.empty and max(ends) - hypothesis.observed < WEEK
+        if inputs.shown_signal:
+            first = fit.showing(inputs.signals[0].name)
+            self.guide = LatentProjection(first, origin.own_hypothesis(first))
         self.day, self.imported = max(ends) - 1, arrivals(inputs)[-1]
         self.fitted = self._fitted_infections()
         self.past = self.fitted[: self.day + 1]
-        self.lead = min(min(round(each.lag.mean) for each in inputs.signals), self.day)
+        delays = (
+            [signal.lag.mean + max(ends) - hypothesis.observed]
+            if self.is_reported
+            else [each.lag.mean for each in inputs.signals]
+        )
+        self.lead = min(round(min(delays)), self.day)
         self.history = self._under_todays_covariates(self._history())
         # The law's level knows nothing of a covariate, or of how much a nowcast may err.
         if not inputs.covariates.empty or inputs.days.has(Flag.PARTIAL).any():

@@ -57,6 +57,8 @@ class Projection(ABC):
     # Whether that history is of the signal's own reports, and how far the level gives way to the law's.
     is_reported: bool = True
     level_weight: float = 1.0
+    # All the signals of a fit follow one epidemic, which is that of the first.
+    guide: "Projection | None" = None
 
     def __init__(self, fit: Fit, hypothesis: EndHypothesis) -> None:
         self.fit, self.hypothesis = fit, hypothesis
@@ -85,12 +87,14 @@ class Projection(ABC):
 
 
 class Paths:
-    def __init__(self, projection: Projection) -> None:
+    def __init__(self, shown: Projection) -> None:
+        self.shown, projection = shown, shown.guide or shown
         self.projection, self.inputs = projection, projection.fit.inputs
         correction = self.inputs.context.correction
         back = round((len(self.inputs.days) - projection.hypothesis.observed) / WEEK)
-        is_corrected = projection.is_reported and self.inputs.shown_signal == 0
-        self.expectation = GrowthForecast.of(projection.history, correction if is_corrected else None, back)
+        self.expectation = GrowthForecast.of(
+            projection.history, correction if projection.is_reported else None, back
+        )
         self.own = np.log(origin.last_R(projection.fit, projection.hypothesis.R, projection.day).clip(0.02))
         shape, correlation = (WEEKS_AHEAD, len(self.own)), correction.correlation
         normals = np.sqrt(1 - correlation) * projection.stream("law").standard_normal(shape)
@@ -112,7 +116,9 @@ class Paths:
         if not len(weeks):
             return
         ends = projection.hypothesis.observed - len(days) + WEEK * (weeks + 1)
-        reports = self._run(pd.Series(1.0, origin.dates_after(days, ends[-1])), holidays=False).reported
+        reports = self._run(
+            pd.Series(1.0, origin.dates_after(days, ends[-1])), projection, holidays=False
+        ).reported
         local = week_values(self.inputs, reports, ends - 1, len(days)) - WEEK * projection.imported
         found = np.quantile(np.log(local.clip(0) + expectation.offset), _TRIAL_QUANTILES, axis=1)
         wanted = expectation.change.at(special.ndtri(_TRIAL_QUANTILES)[:, None])[:, weeks]
@@ -177,18 +183,18 @@ class Paths:
             infections[day] = vary(means[day])
         return means[known - len(projection.past) :], infections[known - len(projection.past) :]
 
-    def _run(self, factors: pd.Series, holidays: bool) -> Future:
+    def _run(self, factors: pd.Series, signal: Projection, holidays: bool) -> Future:
         before = len(self.inputs.days) - 1 - self.projection.day
         R = np.exp(self._log_R(before + len(factors))) * np.append(np.ones(before), factors)[:, None]
         return Future(
-            factors.index, R[before:].T, *self.projection.reports(*self._renewed(R), factors.index, holidays)
+            factors.index, R[before:].T, *signal.reports(*self._renewed(R), factors.index, holidays)
         )
 
     def future(self, factors: pd.Series) -> Future:
         future, interval, most = (
-            self._run(factors, holidays=True),
+            self._run(factors, self.shown, holidays=True),
             self.inputs.interval,
-            self.inputs.signal.maximum or np.inf,
+            self.shown.fit.inputs.signal.maximum or np.inf,
         )
         if interval.uncertain:
             # Under a longer serial interval the same growth takes an R further from 1.
