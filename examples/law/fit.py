@@ -3,7 +3,7 @@
     python examples/law/fit.py TABLE.npz            # Writes pymc_rt/forecasting/law.json
     python examples/law/fit.py TABLE.npz --forms    # Scores other forms, leaving out one source at a time
 
-The loss is the pinball loss of the change in log(value + offset). Every source counts alike, and a week
+The loss is the pinball loss of the change in log(value + offset). Real sources count alike, and a week
 counts for more the higher it stands in its own series, since those weeks decide a forecast's worth.
 """
 
@@ -20,11 +20,13 @@ from pymc_rt.forecasting import law
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 SCORES = stats.norm.ppf(LEVELS)
 BODY, TAIL = law.body_and_tail(SCORES)
-HIDDEN, SEEDS, EPOCHS, BATCH, RATE, DECAY = 32, 5, 12, 256, 0.004, 0.3
+HIDDEN, SEEDS, EPOCHS, BATCH, RATE, DECAY = 32, 5, 16, 256, 0.004, 0.3
 # By knot. Near weeks matter most, and far ones have larger errors.
 BY_WEEK = np.array([1.5, 1.2, 1.0, 0.8, 0.3, 0.15, 0.1, 0.1, 0.1, 0.1])
 # Invented epidemics never run out of people, and so say nothing of later weeks.
 INVENTED_WEEKS = 6
+# How much each counts beside a real source. Only the first has textbook outbreaks.
+SHARES = {"invented epidemics": 3.0, "invented fast epidemics": 0.3, "invented endemics": 0.4}
 FORMS = {
     "the law": {},
     "no hidden layer": {"hidden": 0},
@@ -57,13 +59,14 @@ def load(path):
         inputs = pd.DataFrame(law.inputs_of(weeks, is_level, table["peers"]))
     offset = law.offset_of(weeks, is_level)[:, None]
     change = np.log((future + offset) / (weeks[:, -1:] + offset))
-    change[source == "invented epidemics", INVENTED_WEEKS:] = np.nan
+    change[np.char.endswith(source, "epidemics"), INVENTED_WEEKS:] = np.nan
     height = np.sqrt(
         (np.nanmean(weeks[:, -2:], axis=1) + offset[:, 0]) / (np.nanmean(weeks, axis=1) + offset[:, 0])
     )
     weight = pd.Series(height.clip(0.3, 3))
     size = (weight * np.nanmean(abs(change[:, :4]), axis=1)).groupby(source).transform("sum")
-    return inputs, change, (weight / size / (weight / size).mean()).to_numpy(), source
+    weight *= pd.Series(source).map(SHARES).fillna(1.0) / size
+    return inputs, change, (weight / weight.mean()).to_numpy(), source
 
 
 def quantiles(changes):

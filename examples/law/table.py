@@ -143,15 +143,13 @@ def hopkins():
     return weeks.mask(faulty).loc[:, (weeks > 0).mean() > 0.8]
 
 
-def steady_epidemics():
+def steady_epidemics(pace, weeks_between_turns):
     """Invented ones, whose growth holds for weeks or months and whose counts are nearly Poisson.
 
     No real series is that clean, so without them the law would guess at a textbook outbreak.
     """
     rng, weeks, places = np.random.default_rng(0), 40, 300
-    # A tenth are as fast as the first weeks of Omicron, and last only while a population could bear that.
-    pace = np.where(rng.random(places) < 0.1, 1.5, 0.25)
-    turns = np.cumsum(rng.random((weeks, places)) < pace.clip(max=0.75) / 4, axis=0)
+    turns = np.cumsum(rng.random((weeks, places)) < 1 / weeks_between_turns, axis=0)
     growth = np.take_along_axis(rng.normal(0, pace, (weeks + 1, places)), turns, axis=0)
     logs = pd.DataFrame(growth).ewm(halflife=0.7).mean().cumsum()
     logs += rng.uniform(4, 11, places) - logs.mean().to_numpy()
@@ -188,7 +186,9 @@ def sources():
         "rarer diseases": (outbreaks("POLIO|DIPHTHERIA|SMALLPOX|TYPHOID"), False),
         "covid admissions": (outbreaks("COVID", "HOSPITALIZATIONS"), False),
         "covid cases": (hopkins(), False),
-        "invented epidemics": (steady_epidemics(), False),
+        "invented epidemics": (steady_epidemics(0.25, 15), False),
+        # As fast as the first weeks of Omicron, which no population bears for long.
+        "invented fast epidemics": (steady_epidemics(1.5, 5), False),
         "invented endemics": (endemic_diseases(), False),
     }
 

@@ -3,7 +3,7 @@
 import json
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from pymc_rt.cli import outputs
 from pymc_rt.cli.outputs import say
 from pymc_rt.cli.plan import Plan
 from pymc_rt.cli.run import Run
+from pymc_rt.cli.submission import hub_file
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
@@ -23,7 +24,6 @@ from pymc_rt.estimation.regions.checkpoints import SUFFIX
 from pymc_rt.estimation.regions.result import RegionalEstimates, fits_of, latest_of
 from pymc_rt.estimation.regions.workers import Client
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.forecasting import hub
 from pymc_rt.report import latest, pages, words
 from pymc_rt.report.backtest import backtest_page
 from pymc_rt.report.changes import Answer, Answers, Change, comparable
@@ -96,7 +96,7 @@ def one_place(plan: Plan, run: Run, out: Path, command: str) -> None:
             "latest.csv": as_csv(latest.latest_table({view.name: row}, headlines is not None)),
         }
         files |= {name: as_csv(table) for name, table in _tables(view, plan.names)}
-        files |= _hub_file(lambda: [(fit.inputs.name, fit)], run)
+        files |= hub_file(lambda: [(fit.inputs.name, fit)], run)
         outputs.write(out, files | _kept_for_a_rerun(headlines), result.save)
     say(words.account(view))
     if change is not None:
@@ -130,30 +130,6 @@ def _tables(view: View, names: Sequence[str | None]) -> Iterator[tuple[str, pd.D
             yield outputs.file_of("forecast", number, each.label), each.forecast
     if not view.effects.empty:
         yield "effects.csv", view.effects
-
-
-def _hub_file(fits: Callable[[], Iterable[tuple[Hashable, Fit]]], run: Run) -> dict[str, str]:
-    """All places share the reference date of the one whose counts go on the longest."""
-    if (target := run.hub_target) is None:
-        return {}
-    try:
-        day, tables = hub.next_reference_date(max((fit for _, fit in fits()), key=_last_report)), []
-    except InputError as error:
-        say(f"No hub.csv. {error}", error=True)
-        return {}
-    for name, fit in fits():
-        try:
-            tables.append(hub.hub_table(fit, day, target, range(4), hub.location_of(fit, name)))
-        except InputError as error:
-            say(f"No rows in hub.csv for {name or 'this series'}. {error}", error=True)
-        if name == "":
-            say("Warning: the file names no place, so fill in the location in hub.csv.", error=True)
-    file = "hub.csv" if run.hub_model is None else f"{day:%Y-%m-%d}-{run.hub_model}.csv"
-    return {file: as_csv(pd.concat(tables).set_index("reference_date"))} if tables else {}
-
-
-def _last_report(fit: Fit) -> Any:
-    return fit.inputs.days.dates[fit.inputs.days.reported][-1]
 
 
 def _overview(
@@ -231,7 +207,7 @@ def all_regions(plan: Plan, run: Run, out: Path, command: str) -> None:
         earlier = compared_with(result._answers())
         regions, files = _overview(result, plan, run, earlier, command)
         files |= _kept_for_a_rerun(earlier)
-        outputs.write(out, files | _hub_file(lambda: fits_of(result), run), result.save)
+        outputs.write(out, files | hub_file(lambda: fits_of(result), run), result.save)
         _clear_checkpoints(out, status.status)
     say(result)
     say(

@@ -177,12 +177,22 @@ def _corrections(places: Sequence[Weekly], priors: Priors) -> list[Correction]:
             lacking = 0 * gaps[..., :1]
             pooled = _by_lag(shared[last] + lacking)
             found.append(
-                _terms(*_by_lag(gaps), *pooled, its.median - ours.median, its_season[last] + lacking)
+                _terms(
+                    *_by_lag(gaps),
+                    *_by_lag(its.changes[..., :1] + lacking),
+                    *pooled,
+                    its.median - ours.median,
+                    its_season[last] + lacking,
+                )
             )
-        its_sds = [priors.change] * 5 + [priors.forecast] * 2
+        its_sds = [priors.change] * 6 + [priors.forecast] * 2
         evidence = _ridge(np.concatenate([of_series, terms[-1]], axis=-1), series_sds + its_sds, past)[1]
         chance = special.expit(evidence - _ridge(of_series, series_sds, past)[1] + priors.useful)
-        sds, chances, of_last = sds + its_sds, chances + [chance] * len(its_sds), [*of_last, 1.0, *[0.0] * 6]
+        sds, chances, of_last = (
+            sds + its_sds,
+            chances + [chance] * len(its_sds),
+            [*of_last, 1.0, *[0.0] * (len(its_sds) - 1)],
+        )
     coefficients = _ridge(np.concatenate(terms, axis=-1), sds, past)[0] * chances
     # Errors that reversed from one year to the next are chance.
     coefficients[:, 0] = coefficients[:, 0].clip(0)

@@ -34,9 +34,12 @@ class GrowthForecast(NamedTuple):
     """By week ahead, the law of the change in log(value + offset) since the last week."""
 
     change: law.Changes
+    # What the run's own past adds to it.
+    shifts: Array
     last: float
     offset: float
-    last_change: float
+    # What the first change lacks for being from a noisy value.
+    noise: float
 
     @classmethod
     def of(cls, history: History, correction: Correction | None = None, back: int = 0) -> "GrowthForecast":
@@ -51,21 +54,23 @@ class GrowthForecast(NamedTuple):
         z = np.log(weeks[:, -2:] + offset)
         revised = np.diff(z[:, -1:] + median, axis=0)[0] / 2**0.5
         below, above = np.hypot(below[0], revised), np.hypot(above[0], revised)
+        # The first change also undoes the last value's noise. A parabola through its neighbours does not.
+        noise = (np.nan_to_num(z[0, 1] - z[0, 0]) + median[0, 1]) / 3 - median[0, 0]
+        shifts = np.zeros(law.WEEKS_AHEAD)
         if correction is not None and back < len(correction.shifts):
             moved = np.clip(z[0, -1] - np.log(correction.values[back] + offset), -1, 1)
-            median = median + correction.shifts[back] + moved * np.array(correction.slopes)
-        return cls(
-            law.Changes(median[0], below, above, *(tail[0] for tail in tails)),
-            weeks[0, -1],
-            offset,
-            np.nan_to_num(z[0, 1] - z[0, 0]),
-        )
+            shifts = correction.shifts[back] + moved * np.array(correction.slopes)
+        change = law.Changes(median[0], below, above, *(tail[0] for tail in tails))
+        return cls(change, shifts, weeks[0, -1], offset, noise)
+
+    def added_growth(self, days: Array) -> Array:
+        """From each of these days to the next, that which gives each week its shift by the week's middle."""
+        middles = WEEK * np.arange(1, law.WEEKS_AHEAD + 1) - WEEK // 2
+        return np.diff(np.interp(days, [0, *middles], [0, *self.shifts]))[:, None]
 
     def growth(self, scores: Array, spread: Array | float, weeks: int, rng: np.random.Generator) -> Array:
         """Of the values themselves, by draw and week from the last report on."""
-        # The first change also undoes the last value's noise. A parabola through its neighbours does not.
-        noise = (self.last_change + self.change.median[1]) / 3 - self.change.median[0]
-        changes = self.change.at(scores, spread) + noise
+        changes = self.change.at(scores, spread) + self.noise
         # Under a few cases the offset is most of the value, and the law says little of them.
         share = min(self.offset / max(self.last, 1e-300), 1 / 2)
         rises = np.log1p((1 + share) * np.expm1(changes.clip(0)))

@@ -121,7 +121,10 @@ class Paths:
         ).reported
         local = week_values(self.inputs, reports, ends - 1, len(days)) - WEEK * projection.imported
         found = np.quantile(np.log(local.clip(0) + expectation.offset), _TRIAL_QUANTILES, axis=1)
-        wanted = expectation.change.at(special.ndtri(_TRIAL_QUANTILES)[:, None])[:, weeks]
+        wanted = (
+            expectation.change.at(special.ndtri(_TRIAL_QUANTILES)[:, None])[:, weeks]
+            + expectation.shifts[weeks]
+        )
         surplus = ((found[2] - found[0]) / (wanted[2] - wanted[0])) ** 2 - 1
         # A slow disease's few cases are its whole state, and the law knows little of such series.
         is_sparse = expectation.last < 5 * expectation.offset
@@ -154,6 +157,7 @@ class Paths:
         log_share, effects = np.log(local / (local + projection.imported)), projection.effects(days)
         own = growth_rate(np.exp(self.own - log_share), interval)
         rates = from_own(own, daily_growth(steps + projection.lead, growth), interval)
+        rates += self.expectation.added_growth(steps + projection.lead)
         return (
             log_R_along(own, rates, interval)
             + log_share
@@ -186,8 +190,14 @@ class Paths:
     def _run(self, factors: pd.Series, signal: Projection, holidays: bool) -> Future:
         before = len(self.inputs.days) - 1 - self.projection.day
         R = np.exp(self._log_R(before + len(factors))) * np.append(np.ones(before), factors)[:, None]
+        means, infections = self._renewed(R)
+        if signal is not self.projection:
+            # The shift of level corrects the first signal's next reports, and says nothing of another's.
+            means[: len(self.projection.past)] = infections[: len(self.projection.past)] = (
+                self.projection.past
+            )
         return Future(
-            factors.index, R[before:].T, *signal.reports(*self._renewed(R), factors.index, holidays)
+            factors.index, R[before:].T, *signal.reports(means, infections, factors.index, holidays)
         )
 
     def future(self, factors: pd.Series) -> Future:

@@ -47,9 +47,9 @@ def test_a_predictor_counts_as_far_as_it_has_proved_itself(places):
 def test_a_rise_that_came_at_this_time_in_every_earlier_year_is_expected():
     values = (
         np.random.default_rng(0).poisson(2000, (200, 10))
-        * np.where(np.arange(200) % 52 == 44, 1.5, 1)[:, None]
+        * np.where(np.isin(np.arange(200) % 52, range(44, 52)), 1.5, 1)[:, None]
     )
-    assert shifts(values)[:, 0].mean() > 0.05 and abs(shifts(values[-45:])[:, 0]).max() == 0
+    assert shifts(values)[:, 1].mean() > 0.05 and abs(shifts(values[-45:])[:, 0]).max() == 0
 
 
 @pytest.mark.parametrize(("shared", "least", "most"), [(0.0, 0.0, 0.15), (0.7, 0.5, 0.85)])

@@ -77,7 +77,9 @@ def test_a_low_christmas_week_is_no_fall(quick, method):
 
 
 def test_the_words_join_a_trend_and_its_expected_turn(quick):
-    text = repr(quick(weekly([200, 310, 560, 1100, 2100, 3700, 5600, 7300, 8700, 9900]), serial_interval=FLU))
+    text = repr(
+        quick(weekly([200, 310, 560, 1100, 2100, 3700, 5600, 7300, 8900, 10400]), serial_interval=FLU)
+    )
     (sentence,) = (line for line in text.splitlines() if line.startswith("At that R"))
     assert "double" in sentence and "the forecast expects them to peak around 2025-01" in sentence
 
