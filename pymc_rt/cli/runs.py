@@ -137,7 +137,9 @@ def _overview(
 ) -> tuple[list[Region], dict[str, str | bytes]]:
     regions, tables = [], defaultdict[str, dict[Hashable, pd.DataFrame]](dict)
     for name, fit in fits_of(result):
-        regions.append(Region.of(name, view := View(fit), (earlier or {}).get(str(name))))
+        regions.append(
+            Region.of(name, view := View(fit), (earlier or {}).get(str(name)), result.population.get(name))
+        )
         for file, own in _tables(
             _view(fit, days, run) if (days := _days_ahead(run, 0)) else view, plan.names
         ):

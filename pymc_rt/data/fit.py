@@ -75,6 +75,8 @@ class FitInputs(Generic[OwnDays]):
     context: Context = field(default_factory=Context)
     # Where the file gives a place both a name and a code, these are they.
     place: Place | None = None
+    # That of the first signal's values in the file.
+    header: str = ""
 
     @property
     def signal(self) -> PreparedSignal[OwnDays]:

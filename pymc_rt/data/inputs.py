@@ -65,6 +65,7 @@ def prepared(
         cautions=[*settings.serial_interval.doubts, *inputs.cautions],
         holidays=holidays_among(settings.holidays, days.dates),
         place=first.source.place,
+        header=first.source.header,
     ).with_remarks(review_holidays(settings.holidays, days.dates[days.shown]))
 
 

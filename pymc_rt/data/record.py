@@ -78,6 +78,8 @@ class Source:
     linear: bool = False
     warnings: tuple[str, ...] = ()
     place: Place | None = None
+    # Over the values, which may say what they count.
+    header: str = ""
 
     @classmethod
     def of(cls, given: object) -> Self:
@@ -91,6 +93,7 @@ class Source:
             linear=bool(attrs.get(LINEAR)),
             warnings=tuple(attrs.get("warnings", ())),
             place=place_of(given),
+            header=str(attrs.get("header", "")),
         )
 
 

@@ -180,6 +180,7 @@ def account_of(fit: Fit) -> Content:
         "ess": fit.convergence.ess,
         "effort": fit.convergence.effort,
         "place": inputs.place,
+        "header": inputs.header,
     }
 
 
@@ -230,6 +231,7 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
         choices=Choices(**choices),
         context=_context_from(account["forecast_context"]),
         place=account["place"] and Place(*account["place"]),
+        header=account.get("header", ""),
     )
     outliers = tuple(each["p_outlier"].to_numpy() for each in tables) if len(tables) > 1 else ()
     convergence = Convergence(account["rhat"], account["ess"], account["effort"])

@@ -23,13 +23,18 @@ _COLUMNS = [
     "p_rise",
     "warnings",
 ]
+_RATES = ["last_week_per_100k", "next_week_per_100k"]
 _SINCE = ["previous_date", "previous_R", "previous_trend", "revised_R"]
 
 
-def row_of(view: View) -> dict[str, object]:
+def row_of(view: View, population: float | None = None) -> dict[str, object]:
     latest, stale = view.latest, [f"The latest estimate is for {day_label(view.latest_day)}."] * view.stale
     row = {"date": latest.name, **latest[_OF_THE_DAY], "trend": trend_of(latest.p_above_1)}
     row |= dict(zip(_COLUMNS[-6:-1], [view.last_week, *view.next_week, view.p_rise], strict=True))
+    if population and not view.is_level:
+        row |= dict(
+            zip(_RATES, 1e5 * np.array([view.last_week, view.next_week[0]]) / population, strict=True)
+        )
     return row | {"warnings": " ".join(view.warnings or stale)}
 
 
@@ -40,6 +45,9 @@ def since_row(summary: pd.DataFrame | None, earlier: Answer | None) -> dict[str,
     return dict(zip(_SINCE, (earlier.day, earlier.R, earlier.trend, revised), strict=True))
 
 
-def latest_table(rows: Mapping[Hashable, Mapping[str, object]], compared: bool) -> pd.DataFrame:
+def latest_table(
+    rows: Mapping[Hashable, Mapping[str, object]], compared: bool, rates: bool = False
+) -> pd.DataFrame:
     regions = pd.Index(list(rows), name="region", tupleize_cols=False)
-    return pd.DataFrame(list(rows.values()), regions, _COLUMNS + _SINCE * compared).infer_objects()
+    columns = _COLUMNS[:-1] + _RATES * rates + _COLUMNS[-1:] + _SINCE * compared
+    return pd.DataFrame(list(rows.values()), regions, columns).infer_objects()

@@ -51,12 +51,12 @@ class Region:
     change: Change | None
 
     @classmethod
-    def of(cls, key: Hashable, view: View, earlier: Answer | None) -> "Region":
+    def of(cls, key: Hashable, view: View, earlier: Answer | None, population: float | None) -> "Region":
         name = view.place if view.place != view.name else str(key)
         return cls(
             key, name, view.summary.R, view.latest, words.answer(view) + words.effects(view),
             view.notes, view.warnings, view.convergence, sketch(view), not view.warnings and not view.stale,
-            row_of(view), Change.of(view, earlier),
+            row_of(view, population), Change.of(view, earlier),
         )  # fmt: skip
 
 

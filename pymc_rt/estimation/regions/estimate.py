@@ -14,7 +14,7 @@ from pymc_rt.data.holidays import HolidaysLike
 from pymc_rt.data.predictors import Predictors, by_region
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
 from pymc_rt.delays.serial_interval import IntervalLike
-from pymc_rt.errors import ReliabilityWarning
+from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.estimation.history import Past, informed, lessons_among
 from pymc_rt.estimation.regions import joint, workers
 from pymc_rt.estimation.regions.packing import FitsOnDisk, packed, unpacked
@@ -32,7 +32,7 @@ from pymc_rt.estimation.regions.workers import Workers
 from pymc_rt.report.latest import FAILED, NOT_CONVERGED
 from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.progress import progress_bar
-from pymc_rt.tools.series import Day
+from pymc_rt.tools.series import Day, positive_number
 
 
 def estimate_regions(
@@ -41,6 +41,7 @@ def estimate_regions(
     neighbours: pd.DataFrame | Iterable[tuple[Hashable, Hashable]] | None = None,
     lambda_space: float | None = None,
     total: Hashable | None = None,
+    population: Mapping[Hashable, float] | pd.Series | None = None,
     executor: Executor | workers.Client | None = None,
     jobs: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
@@ -74,6 +75,8 @@ def estimate_regions(
         The rate of the Laplace prior on R's difference across every border. None sets one for each border.
     total : str, optional
         The region that holds all the others. If there is no such column, it is made as their sum.
+    population : mapping, optional
+        Each region's size, by its name, for rates per 100,000. A total that lacks one has the sum.
     executor : concurrent.futures.Executor or Dask Client, optional
         The default is local processes.
     jobs : int, optional
@@ -112,6 +115,7 @@ def estimate_regions(
     chosen = tasks[0].method
     require_sizes(tasks.values())
     pairs, lambda_space = checked_borders(neighbours, lambda_space, names, chosen)
+    sizes = _sizes_of(population, names, total)
     given = by_region(predictors, names)
     pasts = {
         number: Past(task.counts, task.settings, given[names[number]], names[number] == total)
@@ -140,11 +144,39 @@ def estimate_regions(
             outcomes[number] = Outcome.of(fit)
     for number in np.flatnonzero(has_fit).tolist():
         fits.put(number, packed(informed(fits[number], lessons.get(number))))
-    estimates = RegionalEstimates(names, outcomes, fits, borders, total)
+    estimates = RegionalEstimates(names, outcomes, fits, borders, total, sizes)
     if troubled := int(estimates.status.status.isin((FAILED, NOT_CONVERGED)).sum()):
         message = f"{troubled} of {len(names)} regions failed or did not converge. See their status."
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
     return estimates
+
+
+def _sizes_of(
+    population: Mapping[Hashable, float] | pd.Series | None, names: list[Hashable], total: Hashable | None
+) -> dict[Hashable, float]:
+    """Of the regions that have one. The mapping may also hold places that are not being fitted."""
+    if population is None:
+        return {}
+    if not isinstance(population, Mapping | pd.Series):
+        raise InputError("population must be a dict from each region's name to its size.")
+    sizes = {
+        name: positive_number(population[name], f"The population of {name!r}")
+        for name in names
+        if name in population
+    }
+    if not sizes:
+        raise InputError(f"population has none of the regions, such as {names[0]!r}. Use the same names.")
+    if lacking := [name for name in names if name not in sizes and name != total]:
+        unsummed = f", nor has {total!r}" * (total is not None and total not in sizes)
+        warnings.warn(
+            f"population lacks {len(lacking)} of the regions, such as {lacking[0]!r}. They have no "
+            f"rates{unsummed}.",
+            ReliabilityWarning,
+            stacklevel=3,
+        )
+    elif total is not None:
+        sizes.setdefault(total, sum(sizes.values()))
+    return sizes
 
 
 def fit_region(task: Task) -> tuple[Outcome, bytes]:

@@ -74,6 +74,8 @@ class RegionalEstimates:
         The pairs of regions that informed each other, with the `rate` of the prior on their difference.
     total : str or None
         The region that holds all the others.
+    population : dict
+        The size of each region that has one.
     effort : str or None
         The one that was used, or None if no region has an estimate.
     idata : InferenceData or DataTree
@@ -97,9 +99,10 @@ class RegionalEstimates:
         fits: FitsOnDisk,
         borders: joint.Borders,
         total: Hashable | None = None,
+        population: Mapping[Hashable, float] | None = None,
     ) -> None:
         self._names, self._outcomes, self._fits, self._borders = names, outcomes, fits, borders
-        self.total = total
+        self.total, self.population = total, dict(population or {})
         self._fitted = [number for number, outcome in enumerate(outcomes) if outcome.summary is not None]
         regions = pd.Index(names, name="region")
         self.status = pd.DataFrame([vars(outcome) for outcome in outcomes], regions).drop(
@@ -239,14 +242,16 @@ class RegionalEstimates:
         Returns
         -------
         pandas.DataFrame
-            Indexed by region.
+            Indexed by region. With a `population`, counts also have `last_week_per_100k` and
+            `next_week_per_100k`.
         """
         earlier = (
             None
             if since is None
             else comparable(previous.earlier_answers(since, self._names), self._answers())
         )
-        return latest_of(self, {name: latest.row_of(View(fit)) for name, fit in fits_of(self)}, earlier)
+        rows = {name: latest.row_of(View(fit), self.population.get(name)) for name, fit in fits_of(self)}
+        return latest_of(self, rows, earlier)
 
     def _answers(self) -> Answers:
         answers = {number: outcome.answer for number, outcome in enumerate(self._outcomes) if outcome.answer}
@@ -377,6 +382,7 @@ class RegionalEstimates:
             "borders": self._borders.pairs.tolist(),
             "rates": self._borders.rates.tolist(),
             "total": None if self.total is None else self._names.index(self.total),
+            "population": [self.population.get(name) for name in self._names],
             "unit": saved.unit_of(fit),
         }
         with storage.replacing(path) as file:
@@ -426,7 +432,7 @@ def latest_of(
         table[name] = rows.get(name, {"trend": NOT_ESTIMATED, "warnings": outcome.reason})
         if earlier is not None:
             table[name] = table[name] | latest.since_row(outcome.summary, earlier.get(str(name)))
-    return latest.latest_table(table, earlier is not None)
+    return latest.latest_table(table, earlier is not None, bool(result.population))
 
 
 def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
@@ -459,7 +465,9 @@ def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
         outcomes[number] = Outcome.of(fit)
     borders = Borders(np.array(content["borders"], dtype=np.int64).reshape(-1, 2), np.array(content["rates"]))
     total = None if content.get("total") is None else content["names"][content["total"]]
-    result = RegionalEstimates(content["names"], outcomes, fits, borders, total)
+    sizes = zip(content["names"], content.get("population", ()), strict=False)
+    population = {name: size for name, size in sizes if size}
+    result = RegionalEstimates(content["names"], outcomes, fits, borders, total, population)
     if len(groups) > 1:
         result.idata = from_groups(groups | {"posterior": groups_of(result.idata)["posterior"]})
     return result
