@@ -48,6 +48,7 @@ nav:
       - delays.md
       - signals.md
       - regions.md
+      - hubs.md
       - point-estimates.md
       - extending.md
       - contributing.md

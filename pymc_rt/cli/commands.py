@@ -24,7 +24,8 @@ if TYPE_CHECKING:
 
 _PATHS = {"out", *(name for name, option in OPTIONS.items() if option.is_path)}
 # The options that a backtest has no use for, and by command those that a job has no say in.
-_OF_ONE_DATE = ("forecast", "hub_target", "hub_model", "transmission", "previous", "total")
+_OF_ONE_DATE = ("forecast", "transmission", "previous", "total", "population")
+_OF_A_HUB = tuple(name for name in OPTIONS if name.startswith("hub_"))
 _OF_THE_COMMAND = {"estimate": ("file", "out"), "backtest": ("file", "out", "dates", "weeks")}
 _FOLDER = click.Path(file_okay=False, path_type=Path)
 
@@ -166,7 +167,7 @@ def estimate(file: str, out: Path, **options: Any) -> None:
 
 
 @commands.command()
-@with_flags(SignalOptions, RunOptions, without=("weeks", "effort", *_OF_ONE_DATE))
+@with_flags(SignalOptions, RunOptions, without=("weeks", "effort", *_OF_ONE_DATE, *_OF_A_HUB))
 @click.option("--effort", type=click.Choice(OPTIONS["effort"].kind.choices), help="The default is quick.")
 @click.option(
     "--dates", type=click.IntRange(1, MOST["dates"]), metavar="N", help="How many. The default is 20."
@@ -220,9 +221,17 @@ def _run_and_sources(file: str, out: Path, options: dict[str, Any]) -> "tuple[Ru
             "truncation": whole_delay([] if truncation is None else [truncation], "--truncation"),
         }
         sources = [SignalFile.of(options | delays | {"file": file})]
-    side_files = run.neighbours, run.si_file, run.covariates, run.holiday_file, *run.predictors
+    side_files = (
+        run.neighbours,
+        run.si_file,
+        run.covariates,
+        run.holiday_file,
+        run.population,
+        *run.predictors,
+    )
     protect_inputs(out, *(each.file for each in (*sources, *run.predictor_files)), *side_files)
-    return run, sources
+    chosen = (sources[0].where or {}).values()
+    return replace(run, selected=[str(value) for value in chosen]), sources
 
 
 def _flags_beside_job() -> dict[str, object]:

@@ -1,6 +1,5 @@
 """From the options and the signals' files to the arguments of `estimate` or `estimate_regions`."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -9,21 +8,26 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.cli.outputs import MODEL_ID, say
+from pymc_rt.cli.outputs import say
 from pymc_rt.cli.run import Run, serial_interval
 from pymc_rt.cli.sources import Contents, SignalFile
+from pymc_rt.cli.submission import check_hub_options, check_hub_targets
 from pymc_rt.data.holidays import read_holidays
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import FitOptions
 from pymc_rt.reading import read_pairs
+from pymc_rt.reading.column import Column
 from pymc_rt.reading.covariates import read_covariates
 from pymc_rt.reading.messages import listing, option, quoted
+from pymc_rt.reading.numbers import NumberStyle, is_numeric, parse_numbers
 from pymc_rt.reading.places import place_of
 from pymc_rt.reading.side_files import read_holiday_file
+from pymc_rt.reading.tables import find_table, read_grid
 from pymc_rt.report.words import Subject
 from pymc_rt.simulation import simulate
+from pymc_rt.tools.arrays import Array
 
 if TYPE_CHECKING:
     from pymc_rt.data.signal import Data, Signal
@@ -56,11 +60,13 @@ def planned(run: Run, sources: Sequence[SignalFile], is_backtest: bool = False) 
     options["random_seed"] = run.seed
     contents, accounts = [], []
     for source in sources:
-        contents.append(content := source.read(with_snapshots=is_backtest))
+        contents.append(content := source.read(is_backtest, all_places=run.several))
         accounts.append(f"{source.name or source.file_name}: " * bool(source.origin) + content.reading)
         say(accounts[-1], error=True)
         _check_places(run, source, content, contents[0])
     first, places = contents[0], list(contents[0].places)
+    if not is_backtest:
+        check_hub_targets(run, first)
     if (imported := first.imported) is not None:
         options["imported"] = (
             imported.to_frame(places[0] or "count") if run.several and imported.ndim == 1 else imported
@@ -69,6 +75,9 @@ def planned(run: Run, sources: Sequence[SignalFile], is_backtest: bool = False) 
         options |= {"neighbours": run.neighbours and read_pairs(run.neighbours), "jobs": run.jobs}
     if run.total is not None:
         options["total"] = _total_among(run.total, first)
+    if run.population is not None:
+        with within(run.origins.get("population", "--population")):
+            options["population"] = _populations(run.population, first)
     if run.predictors or run.predictor_files:
         options["predictors"] = _predictors(run, sources[0].region or places[0], is_backtest, accounts)
     options |= _shared_files(run, sources[0], places, accounts)
@@ -76,10 +85,12 @@ def planned(run: Run, sources: Sequence[SignalFile], is_backtest: bool = False) 
     # A Signal means the latent method, which plain counts are not to be forced into.
     is_plain = not source.origin and source.kind != "level" and not source.effects
     if is_plain:
-        options |= {
-            "delay": source.delay,
-            "truncation": source.truncation if first.triangle is None else first.triangle,
-        }
+        options |= {"delay": source.delay, "truncation": source.truncation}
+    if is_plain and source.learns_truncation:
+        triangles = {place or "count": series.triangle for place, series in first.places.items()}
+        if (total := options.get("total")) is not None and total not in triangles:
+            triangles[total] = _sum_of(list(triangles.values()))
+        options["truncation"] = triangles if run.several else triangles[places[0] or "count"]
 
     def data_in(contents: Sequence[Contents]) -> "Data | Regions":
         if is_plain and (counts := contents[0].counts) is not None:
@@ -99,6 +110,40 @@ def _total_among(name: str, contents: Contents) -> str:
     """The place of that name or code, if there is one."""
     found = (place for place, series in contents.places.items() if name in (place_of(series.values) or ()))
     return next(found, name)
+
+
+def _sum_of(triangles: Sequence[Any]) -> pd.DataFrame:
+    total = pd.concat(triangles).groupby(level=0).sum(min_count=1)
+    total.attrs = triangles[0].attrs
+    return total
+
+
+def _populations(file: str, contents: Contents) -> dict[str, float]:
+    """The places are looked for in the column that has the most of their names or codes."""
+    grid = read_grid(file, [])
+    columns = find_table(grid, None, [])
+    labels = {place: [place, *(place_of(series.values) or ())] for place, series in contents.places.items()}
+
+    def rows_in(column: Column) -> dict[str, Array]:
+        rows = {
+            place: np.flatnonzero(np.any([column.rows_of_place(name) for name in names], axis=0))
+            for place, names in labels.items()
+        }
+        return {place: found for place, found in rows.items() if len(found)}
+
+    key = max(columns, key=lambda column: len(rows_in(column)))
+    if not (rows := rows_in(key)):
+        raise InputError(
+            f"It has none of the places, such as {listing(labels, 3)}. Use their names or codes."
+        )
+    if repeated := [place for place, found in rows.items() if len(found) > 1]:
+        raise InputError(f"It has several rows for {listing(repeated, 3)}. Keep one for each place.")
+    numeric = [column for column in columns if column is not key and is_numeric(column)]
+    named = [column for column in numeric if column.name.casefold() == "population"]
+    if len(choices := named or (numeric if len(columns) == 2 else [])) != 1:
+        raise InputError("It needs one column of numbers that is headed 'population'. Head the sizes so.")
+    sizes = parse_numbers(choices[0], NumberStyle(delimiter=grid.delimiter), [])
+    return {place: float(sizes[row]) for place, (row,) in rows.items() if not np.isnan(sizes[row])}
 
 
 def _predictors(run: Run, place: str, is_backtest: bool, accounts: list[str]) -> dict[str, object]:
@@ -143,13 +188,7 @@ def _subject(run: Run, sources: Sequence[SignalFile], contents: Sequence[Content
 
 
 def _check(run: Run, sources: Sequence[SignalFile], is_backtest: bool) -> None:
-    if run.hub_target is not None and not run.hub_target.strip():
-        raise InputError('--hub-target is empty. Give the name of the target, such as "wk inc flu hosp".')
-    if run.hub_model is not None and (run.hub_target is None or not re.fullmatch(MODEL_ID, run.hub_model)):
-        raise InputError(
-            "--hub-model goes with --hub-target, and is the team and the model joined by one hyphen, as in "
-            "MyTeam-pymc_rt. Each may have letters, digits and underscores."
-        )
+    check_hub_options(run)
     if run.transmission is not None and (run.forecast == 0 or not 0 <= run.transmission < float("inf")):
         raise InputError(
             "--transmission is a factor on the forecast's R, such as 0.8. It needs --forecast above 0."
@@ -158,6 +197,10 @@ def _check(run: Run, sources: Sequence[SignalFile], is_backtest: bool) -> None:
         raise InputError(f"Several {option('count')} are strata, which need --all-regions and one signal.")
     if run.total is not None and (is_backtest or not run.several):
         raise InputError("--total is for an estimate of all the places. Add --all-regions, or leave it out.")
+    if run.population is not None and not run.several:
+        raise InputError(
+            "--population gives the rates of several places. Add --all-regions, or leave it out."
+        )
     if run.scheduler is not None and (run.jobs is not None or not (run.several or is_backtest)):
         raise InputError("--scheduler needs --all-regions, and takes the place of --jobs.")
     for source in sources if run.several else ():
@@ -166,10 +209,10 @@ def _check(run: Run, sources: Sequence[SignalFile], is_backtest: bool) -> None:
                 raise InputError(
                     f"{option('region')} picks one place, so it cannot go with --all-regions or --neighbours."
                 )
-            if source.learns_truncation:
+            if source.learns_truncation and is_backtest:
                 raise InputError(
-                    f"{option('report_date')} and {option('as_of')} learn the truncation of one place's "
-                    "counts, so they cannot go with --all-regions or --neighbours. Drop one."
+                    f"{option('report_date')} and {option('as_of')} are for one place in a backtest, so they "
+                    "cannot go with --all-regions or --neighbours. Drop one."
                 )
 
 
@@ -229,7 +272,7 @@ def _signals(
             signals.append(
                 Signal(
                     own.values, kind=source.kind or "count", delay=source.delay, effects=own.effects,
-                    truncation=source.truncation if content.triangle is None else content.triangle,
+                    truncation=source.truncation if own.triangle is None else own.triangle,
                     limit=own.limit, maximum=content.maximum, steady=source.steady, name=name,
                 )
             )  # fmt: skip

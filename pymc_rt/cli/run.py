@@ -21,6 +21,8 @@ _INCUBATION = "incubation"
 class Run(RunOptions):
     # A job's [[predictor]] tables.
     predictor_files: Sequence[SignalFile] = ()
+    # The values that pick the first signal's rows, one of which may be a hub's age group.
+    selected: Sequence[str] = ()
     # For errors: where in a job each option was given.
     origins: Mapping[str, str] = field(default_factory=dict)
 

@@ -1,7 +1,9 @@
 """One signal's file, with its options from the command line or from a [[signal]] table, and its reading."""
 
+import io
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from itertools import product
 from pathlib import PurePath
 from types import MappingProxyType
 from typing import NamedTuple, Self
@@ -12,14 +14,17 @@ from pymc_rt.errors import InputError, within
 from pymc_rt.options.table import ReadingOptions, SignalOptions
 from pymc_rt.reading import read_triangle
 from pymc_rt.reading.column import Column
-from pymc_rt.reading.counts import counts_of
+from pymc_rt.reading.counts import counts_of, select_places, strata_of
 from pymc_rt.reading.covariates import effect_column, effects_by_place, with_imported
 from pymc_rt.reading.levels import LevelOptions, levels_of
-from pymc_rt.reading.messages import option
-from pymc_rt.reading.places import UNNAMED
+from pymc_rt.reading.messages import option, quoted
+from pymc_rt.reading.places import UNNAMED, aliases
+from pymc_rt.reading.reports import find_reports
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import by_snapshot
+from pymc_rt.reading.source import Source, fetch
 from pymc_rt.reading.tables import read_grid, read_table
+from pymc_rt.reading.vocabulary import names_place
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.files import shown_source
 
@@ -30,16 +35,16 @@ class PlaceSeries(NamedTuple):
     values: pd.Series
     limit: Array | None = None
     effects: pd.DataFrame | None = None
+    triangle: pd.DataFrame | None = None
 
 
 class Contents(NamedTuple):
     # By name, which is "" if the file gives none.
     places: dict[str, PlaceSeries]
     reading: str
-    # Counts as `read_counts` gives them, and their imported part and triangle if those were asked for.
+    # Counts as `read_counts` gives them, and their imported part if that was asked for.
     counts: pd.Series | pd.DataFrame | None = None
     imported: pd.Series | pd.DataFrame | None = None
-    triangle: pd.DataFrame | None = None
     # The header of the values, and the most that a level can read.
     header: str = ""
     maximum: float | None = None
@@ -88,12 +93,12 @@ class SignalFile(SignalOptions):
     def request(self) -> Request:
         return Request.of(vars(self))
 
-    def read(self, with_snapshots: bool = False) -> Contents:
+    def read(self, with_snapshots: bool = False, all_places: bool = False) -> Contents:
         notes: list[str] = []
         with within(self.origin):
             self._check()
             if self.learns_truncation:
-                return self._reports()
+                return self._triangles() if all_places else self._one_triangle()
         with within(self.origin and f"{self.origin}, key 'file'"):
             grid = read_grid(self.file, notes, self.encoding, self.sheet)
         with within(self.origin):
@@ -112,7 +117,7 @@ class SignalFile(SignalOptions):
             raise InputError(f'{found[0]} is for a level. Set kind="level" (--kind level), or leave it out.')
         if self.kind == "level" and (found := given("truncation", "imported", "report_date", "as_of")):
             raise InputError(f"{found[0]} is for counts: a level is a reading on its own day. Leave it out.")
-        if self.strata and (found := given("imported", "report_date", "as_of")):
+        if self.strata and (found := given("imported")):
             raise InputError(
                 f"{found[0]} is for one column of counts. Give one {option('count')}, or leave it out."
             )
@@ -122,14 +127,63 @@ class SignalFile(SignalOptions):
                 f"cannot go with {found[0]}. Drop one."
             )
 
-    def _reports(self) -> Contents:
-        triangle = read_triangle(
-            self.file, report_date=self.report_date, as_of=self.as_of, **ReadingOptions.among(vars(self))
-        )
+    def _triangle(self, source: Source, **choice: str | None) -> pd.DataFrame:
+        options = ReadingOptions.among(vars(self) | choice)
+        return read_triangle(source, report_date=self.report_date, as_of=self.as_of, **options)
+
+    def _one_triangle(self) -> Contents:
+        triangle = self._triangle(self.file)
         counts = triangle.sum(axis=1).rename(self.region)
         return Contents(
-            {counts.name or "": PlaceSeries(counts)}, triangle.attrs["reading"], counts, None, triangle
+            {self.region or "": PlaceSeries(counts, triangle=triangle)}, triangle.attrs["reading"], counts
         )
+
+    def _triangles(self) -> Contents:
+        """Each place and stratum as it would be read alone, and named as in `_strata`."""
+        content, request = (
+            fetch(self.file)[0],
+            replace(self.request, count=next(iter(self.strata), self.count)),
+        )
+        grid = read_grid(io.BytesIO(content), [], self.encoding, self.sheet)
+        column, attrs = read_table(grid, request, [], self._places_reporting)
+        region_column, regions = (None, [None]) if column is None else (column.name, list(column.values))
+        triangles, problems = {}, {}
+        for region, header in product(regions, self.strata or [self.count]):
+            name = region or ""
+            if self.strata:
+                name = f"{region}: {header}" if len(regions) > 1 else str(header)
+            try:
+                triangles[name] = self._triangle(
+                    io.BytesIO(content), region=region, region_column=region_column, count=header
+                )
+            except InputError as error:
+                problems[name] = error
+        if not triangles:
+            raise next(iter(problems.values()))
+        places = {}
+        for name, triangle in triangles.items():
+            values = triangle.sum(axis=1).rename(name or UNNAMED)
+            values.attrs = triangle.attrs | attrs
+            places[name] = PlaceSeries(values, triangle=triangle)
+        counts = pd.concat([place.values for place in places.values()], axis=1).sort_index()
+        first = next(iter(places.values())).values
+        # What is amiss with one place's reports is said in the reading, and is no warning about the others.
+        counts.attrs = {key: value for key, value in first.attrs.items() if key != "warnings"}
+        lines = [triangle.attrs["reading"] for triangle in triangles.values()]
+        lines += [f"Left out {quoted(name)}: {error}" for name, error in problems.items()]
+        return Contents(places, "\n".join(lines), counts)
+
+    def _places_reporting(
+        self, columns: list[Column], request: Request, notes: list[str]
+    ) -> tuple[Column | None, dict[str, str]]:
+        """The column of places in a file of reports, and the `attrs` that hold their codes."""
+        records = find_reports(columns, request, self.report_date, notes).layout.records
+        summed = {stratum.name for stratum in strata_of(records, request)}
+        labels = [label for label in records.labels if label.name not in summed]
+        if summed and request.region is None and request.region_column is None:
+            labels = [label for label in labels if names_place(label.name)]
+        _, chosen, place = select_places(replace(records, labels=labels), request, notes)
+        return place, aliases(place, chosen.labels)
 
     def _levels(self, columns: list[Column], request: Request, notes: list[str]) -> Contents:
         options = LevelOptions(_number_or_header(self.limit), self.flow, self.log, self.effects)

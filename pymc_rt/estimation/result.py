@@ -1,6 +1,6 @@
 """`Estimate`: one place's R, as a table, a forecast, a picture and a file."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
 from os import PathLike
@@ -11,9 +11,11 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.data.fit import Fit, Scenario
+from pymc_rt.errors import InputError
 from pymc_rt.estimation import previous, saved
 from pymc_rt.forecasting import hub
 from pymc_rt.forecasting.future import future_of
+from pymc_rt.forecasting.hub_config import Config
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.report import latest
 from pymc_rt.report.changes import Answer, Answers, comparable
@@ -223,33 +225,43 @@ class Estimate:
         self,
         reference_date: Day,
         *,
-        target: str,
-        horizons: Iterable[int] = range(4),
-        location: str | None = None,
+        target: str | Sequence[str],
+        horizons: Iterable[int] | None = None,
+        location: str | Sequence[str] | None = None,
+        config: Config | None = None,
+        current_horizon: int | None = None,
     ) -> pd.DataFrame:
-        """Forecasts of weekly totals or levels, as the quantiles that a hubverse hub takes.
+        """Forecasts of weekly totals or levels, and of their peak, as the table that a hubverse hub takes.
 
         Parameters
         ----------
         reference_date : str or date
-            The last day of the week of horizon 0. For FluSight, the Saturday after the submission.
-        target : str
-            The hub's name for the counts, such as "wk inc flu hosp".
-        horizons : iterable of int
-            Weeks after that one. Days that are already counted are part of a week's total.
-        location : str, optional
-            The hub's code for the place, such as "06". The default is the file's, or else its name.
+            The date of the round. For FluSight, the Saturday after the submission.
+        target : str or list of str
+            The hub's name for what is forecast, such as "wk inc flu hosp".
+        horizons : iterable of int, optional
+            The default is all that `config` allows, or else 0 to 3. Days already counted are part of a week.
+        location : str or list of str, optional
+            The hub's code for the place, such as "06". The default is the file's, or else its name. A list
+            also gives the values of other task ids, such as an age group.
+        config : path or dict, optional
+            The hub's `tasks.json`, from which the table is built and against which it is checked.
+        current_horizon : int, optional
+            The horizon of the latest week that ends on or before `reference_date`. It is needed unless the
+            hub dates its rounds on the last day of a week, in which case the default is 0.
 
         Returns
         -------
         pandas.DataFrame
-            `reference_date`, `target`, `horizon`, `target_end_date`, `location`, `output_type`,
-            `output_type_id` and `value`, with a row for each of the hubs' 23 quantiles.
+            The hub's task ids, `output_type`, `output_type_id` and `value`. Without `config`, the task ids
+            and the 23 quantiles are FluSight's.
         """
         fit = fit_of(self)
-        known = hub.location_of(fit, fit.inputs.name) or None
-        place = hub.checked_text(known if location is None else location, "location", "06")
-        return hub.hub_table(fit, reference_date, target, horizons, place)
+        submission = hub.Submission.of(reference_date, target, horizons, config, current_horizon)
+        labels = hub.labels_of(fit, fit.inputs.name, location)
+        if config is None and not labels[0]:
+            raise InputError("location must be the hub's own text for it, such as '06', not None.")
+        return submission.table([submission.rows(fit, labels)])
 
     def plot(self, forecast: int = 0, *, transmission: Scenario | None = None) -> "Figure":
         """Draw the counts above and R below.

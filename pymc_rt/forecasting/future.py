@@ -89,8 +89,8 @@ def known_values(fit: Fit) -> Array:
     return np.where(np.isnan(counts), expected, counts).clip(max=inputs.signal.maximum or np.inf)
 
 
-def weekly_quantiles(fit: Fit, ends: Array) -> Array:
-    """By week and each of `LEVELS`, for the weeks that end on these rows of the fit's days or after them."""
+def weekly_draws(fit: Fit, ends: Array) -> Array:
+    """By week and draw, for the weeks that end on these rows of the fit's days or after them."""
     days = fit.inputs.days
     _require_whole_reports(fit, np.append(ends, ends - WEEK))
     is_past = ends.min() - WEEK + 1 < len(days)
@@ -105,6 +105,12 @@ def weekly_quantiles(fit: Fit, ends: Array) -> Array:
             f"The fit does not cover the week to {day_label(day_after(days.dates[0], int(ends.min())))} and "
             "the later ones. Choose a later reference_date or later horizons."
         )
+    return np.asarray(values)
+
+
+def weekly_quantiles(fit: Fit, ends: Array) -> Array:
+    """By week and each of `LEVELS`."""
+    values = weekly_draws(fit, ends)
     if fit.inputs.signal.levels is not None:
         return np.quantile(values, LEVELS, axis=1).T
     return np.quantile(np.round(values).clip(0), LEVELS, axis=1, method="inverted_cdf").T.astype("int64")

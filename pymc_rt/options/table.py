@@ -153,6 +153,9 @@ class RunOptions(FitOptions):
     total: str | None = option(
         None, LABEL, "The place that holds all the others, or a name for their sum.", "NAME"
     )
+    population: str | None = option(
+        None, TEXT, "The places, by name or code, and their sizes.", "FILE", is_path=True
+    )
     all_regions: bool = option(False, SWITCH, "Fit every place in the file.")
     neighbours: str | None = option(
         None,
@@ -167,9 +170,17 @@ class RunOptions(FitOptions):
         whole(0, LONGEST_FORECAST),
         "Days ahead. The default is 7 for one place, or 0 with --method paper.",
     )
-    hub_target: str | None = option(
-        None, TEXT, "Write the next four weeks to hub.csv, for this hubverse target.", "NAME"
+    hub_config: str | None = option(
+        None, TEXT, "A hub's tasks.json, to build its table from and check it against.", "FILE", is_path=True
     )
+    hub_target: Sequence[str] = option(
+        (), TEXTS, "Write the forecast of this hubverse target to hub.csv. Repeatable.", "NAME"
+    )
+    hub_date: str | None = option(None, DAY, "The hub's round. The default follows the last data.", "DATE")
+    hub_current_horizon: int | None = option(
+        None, whole(-MOST["horizons"], MOST["horizons"]),
+        "The hub's horizon for the latest week that ends by the round's date.", "N",
+    )  # fmt: skip
     hub_model: str | None = option(
         None, TEXT, "Name that file as a hub requires for this model.", "TEAM-MODEL"
     )

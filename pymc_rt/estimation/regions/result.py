@@ -3,7 +3,7 @@
 import difflib
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -23,6 +23,7 @@ from pymc_rt.estimation.regions.joint import Borders
 from pymc_rt.estimation.regions.packing import FitsOnDisk, packed
 from pymc_rt.estimation.result import Estimate
 from pymc_rt.forecasting import hub
+from pymc_rt.forecasting.hub_config import Config
 from pymc_rt.report import latest
 from pymc_rt.report.changes import NOT_ESTIMATED, Answer, Answers, comparable
 from pymc_rt.report.latest import NOT_CONVERGED, OK
@@ -261,43 +262,34 @@ class RegionalEstimates:
         self,
         reference_date: Day,
         *,
-        target: str,
-        horizons: Iterable[int] = range(4),
-        location: Mapping[Hashable, str] | None = None,
+        target: str | Sequence[str],
+        horizons: Iterable[int] | None = None,
+        location: Mapping[Hashable, str | Sequence[str]] | None = None,
+        config: Config | None = None,
+        current_horizon: int | None = None,
     ) -> pd.DataFrame:
-        """`Estimate.hub_table` for every region. One that has no forecast is left out, with a warning.
+        """`Estimate.hub_table` for every region. One that has no rows is left out, with a warning.
 
         Parameters
         ----------
-        reference_date : str or date
-            The last day of the week of horizon 0. For FluSight, the Saturday after the submission.
-        target : str
-            The hub's name for the counts, such as "wk inc flu hosp".
-        horizons : iterable of int
-            Weeks after that one. Days that are already counted are part of a week's total.
+        reference_date, target, horizons, config, current_horizon
+            As for `Estimate.hub_table`.
         location : mapping, optional
             The hub's code for each region, by its name. The default is the file's codes, or else the names.
 
         Returns
         -------
         pandas.DataFrame
-            `reference_date`, `target`, `horizon`, `target_end_date`, `location`, `output_type`,
-            `output_type_id` and `value`, with a row for each of the hubs' 23 quantiles.
+            As for `Estimate.hub_table`. Sample i of one region goes with sample i of another.
         """
-        day, weeks = hub.checked_request(reference_date, target, horizons)
-        codes = (
-            {name: hub.location_of(fit, name) for name, fit in fits_of(self)}
-            if location is None
-            else location
-        )
-        if not isinstance(codes, Mapping) or len({codes.get(name) for name in self} - {None}) < len(self):
+        submission = hub.Submission.of(reference_date, target, horizons, config, current_horizon)
+        codes = dict.fromkeys(self) if location is None else location
+        if not isinstance(codes, Mapping) or any(name not in codes for name in self):
             raise InputError("location must be a dict that gives each region its own code, by its name.")
-        for name in self:
-            hub.checked_text(codes[name], "location", "06")
-        tables = self._of_each(
-            lambda name, fit: hub.hub_table(fit, day, target, weeks, codes[name]), "The hub's table"
+        parts = self._of_each(
+            lambda name, fit: submission.rows(fit, hub.labels_of(fit, name, codes[name])), "The hub's table"
         )
-        return pd.concat(tables, ignore_index=True)
+        return submission.table(parts.values())
 
     @cached_property
     def model(self) -> pm.Model | None:
