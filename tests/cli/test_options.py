@@ -24,7 +24,7 @@ OF_A_FILE = {each.name for each in ReadingOptions.declared()}
         (rt.read_counts, OF_A_FILE),
         (rt.read_triangle, OF_A_FILE | {"report_date", "as_of"}),
         (rt.estimate, SHARED | OF_A_FIT),
-        (rt.estimate_regions, SHARED | OF_A_FIT | OF_REGIONS | {"total"}),
+        (rt.estimate_regions, SHARED | OF_A_FIT | OF_REGIONS | {"total", "population"}),
         (rt.backtest, SHARED | OF_A_FIT | OF_REGIONS | {"dates", "weeks", "window"}),
         (rt.latent_model, SHARED - {"method", "effort", "sample_kwargs"} | {"imported", "priors", "name"}),
     ],
