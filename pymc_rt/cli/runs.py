@@ -17,11 +17,12 @@ from pymc_rt.cli.plan import Plan
 from pymc_rt.cli.run import Run
 from pymc_rt.cli.submission import hub_file
 from pymc_rt.data.fit import Fit
+from pymc_rt.data.record import Source, with_source_of
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
 from pymc_rt.estimation import previous
 from pymc_rt.estimation.regions.checkpoints import SUFFIX
-from pymc_rt.estimation.regions.result import RegionalEstimates, fits_of, latest_of
+from pymc_rt.estimation.regions.result import RegionalEstimates, fits_of, latest_of, overview_of
 from pymc_rt.estimation.regions.workers import Client
 from pymc_rt.estimation.result import fit_of
 from pymc_rt.report import latest, pages, words
@@ -29,13 +30,15 @@ from pymc_rt.report.backtest import backtest_page
 from pymc_rt.report.changes import Answer, Answers, Change, comparable
 from pymc_rt.report.charts import estimate_pngs
 from pymc_rt.report.latest import FAILED, NO_ESTIMATE
-from pymc_rt.report.regions import Region, heat_map_png, ranked, regions_page
+from pymc_rt.report.regions import Overview
 from pymc_rt.report.tables import as_csv
 from pymc_rt.report.view import View
 from pymc_rt.tools.files import shown_source
 
 _SECONDS_TO_CONNECT = 15
 _MOST_LISTED = 10
+# A page looks further ahead than forecast.csv does, unless --forecast sets both.
+_DAYS_ON_A_PAGE = 28
 
 
 @contextmanager
@@ -79,15 +82,22 @@ def _names(plan: Plan, run: Run) -> list[str]:
     return [plan.places[0] if list(plan.names) == [None] else ""]
 
 
+def _described(plan: Plan) -> Any:
+    """The data. A hub's header does not say what is counted, but the file's name or the rows chosen may."""
+    if Source.of(plan.data).header.casefold() in ("value", "observation"):
+        return with_source_of(plan.data, plan.data, header=" ".join(plan.subject.signals))
+    return plan.data
+
+
 def one_place(plan: Plan, run: Run, out: Path, command: str) -> None:
     with _comparing(plan, run, out) as compared_with:
         with warnings.catch_warnings():
             # The answer lists them.
             warnings.simplefilter("ignore", ReliabilityWarning)
-            result = rt.estimate(plan.data, **plan.options)
+            result = rt.estimate(_described(plan), **plan.options)
         fit, headlines = fit_of(result), compared_with(result._answers())
         earlier = (headlines or {}).get(fit.inputs.name)
-        view = _view(fit, _days_ahead(run, fit.inputs.method.default_forecast), run)
+        view = View.for_a_page(fit, _days_on_a_page(fit, run), run.transmission)
         charts, change = estimate_pngs(view), Change.of(view, earlier)
         row = latest.row_of(view) | ({} if headlines is None else latest.since_row(view.summary, earlier))
         files: dict[str, str | bytes] = {
@@ -95,18 +105,23 @@ def one_place(plan: Plan, run: Run, out: Path, command: str) -> None:
             "report.html": pages.estimate_page(view, charts, change, plan.subject, plan.reading, command),
             "latest.csv": as_csv(latest.latest_table({view.name: row}, headlines is not None)),
         }
-        files |= {name: as_csv(table) for name, table in _tables(view, plan.names)}
+        tabled = _view(fit, _days_ahead(run, fit.inputs.method.default_forecast), run)
+        files |= {name: as_csv(table) for name, table in _tables(tabled, plan.names)}
         files |= hub_file(lambda: [(fit.inputs.name, fit)], run)
         outputs.write(out, files | _kept_for_a_rerun(headlines), result.save)
     say(words.account(view))
     if change is not None:
         say(change)
     if run.transmission is not None and view.future is not None:
-        say(words.forecast(view))
+        say("\n".join([words.forecast(view), *words.averted(view)]))
 
 
 def _days_ahead(run: Run, usual: int) -> int:
     return (usual or WEEK * (run.transmission is not None)) if run.forecast is None else run.forecast
+
+
+def _days_on_a_page(fit: Fit, run: Run) -> int:
+    return _days_ahead(run, _DAYS_ON_A_PAGE if fit.inputs.method.default_forecast else 0)
 
 
 def _view(fit: Fit, days: int, run: Run) -> View:
@@ -132,33 +147,22 @@ def _tables(view: View, names: Sequence[str | None]) -> Iterator[tuple[str, pd.D
         yield "effects.csv", view.effects
 
 
-def _overview(
-    result: RegionalEstimates, plan: Plan, run: Run, earlier: Answers | None, command: str
-) -> tuple[list[Region], dict[str, str | bytes]]:
-    regions, tables = [], defaultdict[str, dict[Hashable, pd.DataFrame]](dict)
+def _files_of(
+    result: RegionalEstimates, overview: Overview, plan: Plan, run: Run, command: str
+) -> dict[str, str | bytes]:
+    tables = defaultdict[str, dict[Hashable, pd.DataFrame]](dict)
     for name, fit in fits_of(result):
-        regions.append(
-            Region.of(name, view := View(fit), (earlier or {}).get(str(name)), result.population.get(name))
-        )
-        for file, own in _tables(
-            _view(fit, days, run) if (days := _days_ahead(run, 0)) else view, plan.names
-        ):
-            tables[file][name] = own
-    regions, table = (
-        ranked(regions),
-        latest_of(result, {each.key: each.row for each in regions}, earlier),
-    )
+        for file, table in _tables(_view(fit, _days_ahead(run, 0), run), plan.names):
+            tables[file][name] = table
     files: dict[str, str | bytes] = {
         "status.csv": as_csv(result.status),
-        "latest.csv": as_csv(table),
-        "rt.png": heat_map_png(pd.DataFrame({region.name: region.R for region in regions}).T),
-        "report.html": regions_page(
-            result.status, len(result.borders), regions, table, view, plan.subject, plan.reading, command
-        ),
+        "latest.csv": as_csv(latest_of(result, overview.rows, overview.earlier)),
+        "rt.png": overview.heat_map_png,
+        "report.html": overview.page(len(result.borders), plan.subject, plan.reading, command),
     }
     for file, parts in tables.items():
         files[file] = as_csv(pd.concat(parts, names=["region"]).swaplevel())
-    return regions, files
+    return files
 
 
 @contextmanager
@@ -201,27 +205,29 @@ def past_dates(plan: Plan, run: Run, out: Path, command: str, dates: int | None,
 
 def all_regions(plan: Plan, run: Run, out: Path, command: str) -> None:
     with _comparing(plan, run, out) as compared_with, _resumable(out, run) as workers:
-        result = rt.estimate_regions(plan.data, **plan.options | workers)
+        result = rt.estimate_regions(_described(plan), **plan.options | workers)
         status = result.status
         if not len(result):
             problem = f"No region has an estimate. {status.index[0]}: {status.reason.iloc[0]}"
             raise InputError(problem) if (status.status == NO_ESTIMATE).all() else OSError(problem)
         earlier = compared_with(result._answers())
-        regions, files = _overview(result, plan, run, earlier, command)
+        days = _days_on_a_page(next(fits_of(result))[1], run)
+        overview = overview_of(result, days, run.transmission, earlier)
+        files = _files_of(result, overview, plan, run, command)
         files |= _kept_for_a_rerun(earlier)
         outputs.write(out, files | hub_file(lambda: fits_of(result), run), result.save)
         _clear_checkpoints(out, status.status)
     say(result)
-    say(
-        "The highest latest R, with stale or warned ones last:"
-        if len(regions) > _MOST_LISTED
-        else "The latest R:"
-    )
-    for region in regions[:_MOST_LISTED]:
-        say(
-            f"  {region.name}: {region.answer[0]}"
-            + (" It has a warning: see status.csv." if region.warnings else "")
-        )
+    say(" ".join(overview.headline[:-1]))
+    if (total := overview.total) is not None:
+        peak = [total.peak.sentence] if total.peak else []
+        say(" ".join([f"The total, {total.name}:", *total.outlook, *peak, *total.averted]))
+        for warning in total.warnings:
+            say(f"Warning: {warning}")
+    say("The places, with the highest burden and chance of a rise first:")
+    for place in overview.places[:_MOST_LISTED]:
+        warned = " It has a warning: see status.csv." * bool(place.warnings)
+        say(f"  {place.name}: {place.answer[0]}{warned}")
 
 
 def _client(address: str | None) -> AbstractContextManager[Client | None]:

@@ -18,9 +18,9 @@ from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.hub_config import Config
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.report import latest
-from pymc_rt.report.changes import Answer, Answers, comparable
+from pymc_rt.report.changes import Answer, Answers, Change, comparable
 from pymc_rt.report.view import View, forecast_of
-from pymc_rt.report.words import account
+from pymc_rt.report.words import Subject, account
 from pymc_rt.tools.compat import from_groups, groups_of
 from pymc_rt.tools.series import Day
 
@@ -214,9 +214,12 @@ class Estimate:
         view = View(fit_of(self))
         row = latest.row_of(view)
         if since is not None:
-            earlier = comparable(previous.earlier_answers(since, [view.name]), self._answers())
-            row |= latest.since_row(view.summary, earlier.get(view.name))
+            row |= latest.since_row(view.summary, self._earlier(since))
         return latest.latest_table({view.name: row}, since is not None)
+
+    def _earlier(self, since: previous.Since) -> Answer | None:
+        name = self._sampled.inputs.name
+        return comparable(previous.earlier_answers(since, [name]), self._answers()).get(name)
 
     def _answers(self) -> Answers:
         return previous.by_name([self._sampled.inputs.name], {0: Answer.of(View(fit_of(self)))}, [])
@@ -271,7 +274,7 @@ class Estimate:
         forecast : int
             The days of forecast to add.
         transmission : float or Series, optional
-            A scenario, as for `forecast`.
+            A scenario, as for `forecast`. It is drawn beside the forecast.
 
         Returns
         -------
@@ -280,6 +283,33 @@ class Estimate:
         from pymc_rt.report.charts import on_screen
 
         return on_screen(View(fit_of(self), forecast, transmission))
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        forecast: int = 28,
+        *,
+        transmission: Scenario | None = None,
+        since: previous.Since | None = None,
+    ) -> None:
+        """Write the page that the command writes: the trend, the next weeks, the peak and the assumptions.
+
+        Parameters
+        ----------
+        path : str or path
+            An HTML file, which needs nothing outside itself. An existing one is replaced only on success.
+        forecast : int
+            The days of forecast. With 0, the page has no table of weeks and no peak.
+        transmission : float or Series, optional
+            A scenario, as for `forecast`. It is shown beside the forecast, with the cases that it averts.
+        since : Estimate, RegionalEstimates, str or path, optional
+            An earlier result to compare with, as for `latest`.
+        """
+        from pymc_rt.report import charts, pages
+
+        view = View.for_a_page(fit_of(self), forecast, transmission)
+        change = None if since is None else Change.of(view, self._earlier(since))
+        pages.write(path, pages.estimate_page(view, charts.estimate_pngs(view), change, Subject()))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` and ArviZ open.

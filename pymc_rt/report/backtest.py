@@ -205,7 +205,7 @@ def _png(test: BacktestView, region: Hashable) -> bytes:
     return drawing.as_png(figure, 110)
 
 
-def backtest_page(test: BacktestView, subject: Subject, reading: str, command: str) -> str:
+def backtest_page(test: BacktestView, subject: Subject, reading: str = "", command: str = "") -> str:
     labels, several = test.labels, test.several
     return pages.render(
         "backtest.html",

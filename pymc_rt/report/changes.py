@@ -15,6 +15,14 @@ from pymc_rt.tools.series import day_label
 # As the US CDC publishes them.
 TRENDS = ("growing", "likely growing", "not changing", "likely declining", "declining", "not estimated")
 NOT_ESTIMATED = TRENDS[-1]
+# As sentences and pages give them. The middle one also holds the places of which too little is known.
+IN_WORDS = dict(
+    zip(
+        TRENDS,
+        ("rising", "probably rising", "unclear", "probably falling", "falling", NOT_ESTIMATED),
+        strict=True,
+    )
+)
 # A delay that is fitted anew each week moves by less than this share, and R then by under 0.03.
 _SAME_DELAY = 0.05
 # Late reports and corrections change less than this share of the values that are over a fortnight old.
@@ -156,6 +164,13 @@ class Change(NamedTuple):
         return float(self.revised - self.earlier.R)
 
     @property
+    def steps(self) -> int:
+        """By how many categories the trend has moved."""
+        return (
+            0 if NOT_ESTIMATED in self.trends else int(np.ptp([TRENDS.index(name) for name in self.trends]))
+        )
+
+    @property
     def cause(self) -> str:
         """Whichever moved R further in the direction that the probability of growth went."""
         if np.isnan(self.revised) or NOT_ESTIMATED in self.trends:
@@ -169,7 +184,7 @@ class Change(NamedTuple):
         return "mostly a real change" if real > revision else "mostly a revision"
 
     def __str__(self) -> str:
-        before, after = self.trends
+        before, after = map(IN_WORDS.get, self.trends)
         day, trend = (
             day_label(self.earlier.day),
             f"is still {after}" if before == after else f"went from {before} to {after}",

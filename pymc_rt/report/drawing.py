@@ -12,22 +12,17 @@ from matplotlib import dates, font_manager, markers
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pymc_rt.data.days import ROUTINE
 from pymc_rt.tools.arrays import Array
 
 COUNT, DENOISED, R, FORECAST, FLAG = "#9aa3ab", "#b4432f", "#1f5fa8", "#7a5ea8", "#d98600"
-INFECTIONS, DARK, SHADE = "#2e8565", "#333c44", "#f3e7c9"
+INFECTIONS, SCENARIO, DARK, SHADE = "#2e8565", "#0b8fa3", "#333c44", "#f3e7c9"
 
 
-def are_faults(flags: Array) -> Array:
-    return (flags & ~int(ROUTINE)) != 0
-
-
-def mark_flags(axes: Axes, days: pd.Index, flags: Array) -> None:
-    if (marked := are_faults(flags)).any():
+def mark(axes: Axes, days: pd.Index) -> None:
+    if len(days):
         axes.plot(
-            days[marked], np.zeros(marked.sum()), linestyle="", marker=markers.CARETUPBASE, color=FLAG, ms=6,
-            mew=0, transform=axes.get_xaxis_transform(), zorder=4, label="Needs care",
+            days, np.zeros(len(days)), linestyle="", marker=markers.CARETUPBASE, color=FLAG, ms=6,
+            mew=0, transform=axes.get_xaxis_transform(), zorder=4, label="Unusual report",
         )  # fmt: skip
 
 

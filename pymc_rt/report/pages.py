@@ -1,16 +1,19 @@
 """Fills in the templates."""
 
 import base64
+from os import PathLike
+from pathlib import Path
 
 import jinja2
 import pandas as pd
 
 from pymc_rt import __version__
 from pymc_rt.data.days import Flag
-from pymc_rt.report import words
-from pymc_rt.report.changes import Change
+from pymc_rt.report import charts, words
+from pymc_rt.report.changes import IN_WORDS, Change
 from pymc_rt.report.view import View
 from pymc_rt.report.words import Subject
+from pymc_rt.tools.files import staging, writing
 from pymc_rt.tools.series import day_label
 
 
@@ -40,9 +43,12 @@ _TEMPLATES.filters.update(
     partial=lambda view: view.summary[(view.flags & Flag.PARTIAL) != 0],
     flagged=_flagged,
     scenario=words.scenario,
-    signed=lambda value: "" if pd.isna(value) else f"{value:+.2f}".replace("-", "−"),
-    chance=words.chance_in_words,
-    number=lambda value, digits=0: "" if pd.isna(value) else f"{value:,.{digits}f}",
+    averted=words.averted,
+    first_day=charts.first_day,
+    listed=words.listed,
+    trend=IN_WORDS.get,
+    chance=lambda value: "" if pd.isna(value) else words.chance_in_words(value),
+    number=lambda value, digits=0: "" if pd.isna(value) else f"{value:z,.{digits}f}".replace("-", "−"),
     png=lambda picture: f"data:image/png;base64,{base64.b64encode(picture).decode()}",
 )
 
@@ -51,13 +57,20 @@ def render(template: str, **values: object) -> str:
     return _TEMPLATES.get_template(template).render(values)
 
 
+def write(path: str | PathLike[str], page: str) -> None:
+    """An existing file is replaced only on success."""
+    file = Path(path)
+    with staging(file.parent) as scratch, writing(file.name):
+        (scratch / file.name).write_bytes(page.encode(errors="replace"))
+
+
 def estimate_page(
     view: View,
-    charts: tuple[bytes, bytes],
+    pictures: tuple[bytes, bytes],
     change: Change | None,
     subject: Subject,
-    reading: str,
-    command: str,
+    reading: str = "",
+    command: str = "",
 ) -> str:
     return render(
         "estimate.html",
@@ -65,11 +78,12 @@ def estimate_page(
         subject=subject,
         change=change,
         view=view,
-        answer=words.answer(view),
+        headline=words.headline(view),
+        outlook=words.outlook(view),
+        peak=words.peak(view),
+        answer=words.answer(view)[len(words.ended(view)) :],
         effects=words.effects(view),
-        dates=view.dates,
-        wide=charts[0],
-        narrow=charts[1],
+        pictures=pictures,
         reading=reading,
         command=command,
     )

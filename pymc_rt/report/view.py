@@ -21,8 +21,27 @@ from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.forecasting.origin import observed_days, week_values
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
+from pymc_rt.tools.headers import Words, only_uses
 from pymc_rt.tools.limits import LONGEST_FORECAST
 from pymc_rt.tools.series import Day
+
+# What a header may say is counted. The first that it names is taken.
+_COUNTED = {
+    "cases": Words("case cases"),
+    "deaths": Words("death* deces* todesf* fallecid* obito*"),
+    "visits": Words("visit visits attendance* consultation*"),
+    "admissions": Words(
+        "admission* admitted hospitali* hosp ingreso* ricoveri *aufnahme* *opname* 入院 입원"
+    ),
+}
+# These describe R, or how the series is published, and no report is at fault.
+_NOT_OF_REPORTS = ROUTINE | Flag.FEW_CASES | Flag.ASSUMED | Flag.NO_INFECTIOUSNESS | Flag.POOLED | Flag.SPLIT
+# The summary's flags are fixed, and these read better.
+_PLAINER = {
+    "lasting error: reports ran high": "reports ran high for a time",
+    "lasting error: reports ran low": "reports ran low for a time",
+    "almost no infectiousness": "too few earlier cases to give an R",
+}
 
 
 class BothHypotheses(NamedTuple):
@@ -67,6 +86,39 @@ class View:
         self.gives_scale = signal.sets_scale and not self.is_level
         # Whether the fit is of a lone count, and so may speak of cases.
         self.plain = len(inputs.signals) == 1 and not self.is_level
+
+    @classmethod
+    def for_a_page(cls, fit: Fit, horizon: int, transmission: Scenario | None) -> "View":
+        """Weekly data get whole weeks, and a series that has no forecast goes without."""
+        bare = cls(fit)
+        try:
+            return cls(fit, whole_weeks(horizon) if bare.is_weekly else horizon, transmission)
+        except InputError:
+            if bare._fortnight is not None:
+                raise
+            return bare
+
+    @cached_property
+    def noun(self) -> str:
+        """What rises and falls, in the plural."""
+        if not self.plain:
+            return "infections"
+        # A series may be named after what it counts, but a place such as Death Valley is not.
+        named = [noun for noun, words in _COUNTED.items() if only_uses(self.label, words)]
+        headed = [noun for noun, words in _COUNTED.items() if self.inputs.header in words]
+        return [*headed, *named, "cases"][0]
+
+    @cached_property
+    def is_weekly(self) -> bool:
+        """Whether most days are counted in totals of a week or more."""
+        return not self.is_level and bool(self.spans[self.spans >= WEEK].sum() > len(self.dates) / 2)
+
+    @cached_property
+    def baseline(self) -> "View | None":
+        """Beside a scenario, the forecast without it. Both have the same random numbers."""
+        if self.future is None or self.transmission is None:
+            return None
+        return View(self._fit, len(self.future.dates))
 
     @cached_property
     def signals(self) -> list["View"]:
@@ -132,7 +184,22 @@ class View:
     @cached_property
     def faults(self) -> list[str]:
         """By day, in words, those of its flags that need a reader's attention."""
-        return self._in_words(self.flags & ~int(ROUTINE))
+        plainer = pd.Series(in_words(self.flags & ~int(ROUTINE))).replace(_PLAINER, regex=True)
+        return [_for_levels(text) if self.is_level else text for text in plainer]
+
+    @cached_property
+    def marked(self) -> Array:
+        """The days with a fault in their reports that is recent enough to bear on the answer."""
+        reach = FORTNIGHT + self.serial_interval.mean + (0 if self.delay is None else self.delay.mean)
+        is_recent = np.arange(len(self.dates)) > self.dates.get_loc(self.latest_day) - reach
+        return is_recent & ((self.flags & ~int(_NOT_OF_REPORTS)) != 0)
+
+    @cached_property
+    def wave_began(self) -> Hashable:
+        """The last day on which the denoised curve was under half of the highest that it has been since."""
+        backwards = self.summary.denoised[self.begun].dropna().iloc[::-1]
+        earlier = backwards.index[backwards < backwards.cummax() / 2]
+        return earlier[0] if len(earlier) else self.dates[0]
 
     @cached_property
     def _fortnight(self) -> Future | None:
@@ -268,6 +335,13 @@ class View:
         return None if self.future is None else forecast_table(self.future, 0.95, self.is_level)
 
     @cached_property
+    def weeks(self) -> pd.DataFrame | None:
+        """The forecast's whole weeks, if it has any."""
+        if self.future is None or len(self.future.dates) < WEEK:
+            return None
+        return forecast_table(_by_week(self._fit, self.future), 0.95, self.is_level)
+
+    @cached_property
     def ahead(self) -> pd.DataFrame | None:
         """The summary's R, denoised counts and infections, carried on through the forecast."""
         if (future := self.future) is None:
@@ -341,15 +415,24 @@ def forecast_of(fit: Fit, days: int, prob: float, transmission: Scenario | None,
     """As `Estimate.forecast`."""
     if by not in ("day", "week"):
         raise InputError(f"by must be 'day' or 'week', not {by!r}.")
-    if by == "week" and isinstance(days, Integral) and 0 < int(days) <= LONGEST_FORECAST:
-        days = min(math.ceil(days / WEEK), LONGEST_FORECAST // WEEK) * WEEK
-    future = future_of(fit, days, transmission)
-    if by == "week":
-        ends = np.arange(WEEK - 1, days, WEEK)
-        totals = week_values(fit.inputs, future.reported, ends, len(fit.inputs.days)).T
-        R = future.R.reshape(len(future.R), -1, WEEK).mean(axis=-1)
-        future = future._replace(dates=future.dates[ends], R=R, reported=totals)
-    return forecast_table(future, prob, fit.inputs.signal.levels is not None)
+    future = future_of(fit, whole_weeks(days) if by == "week" else days, transmission)
+    is_level = fit.inputs.signal.levels is not None
+    return forecast_table(_by_week(fit, future) if by == "week" else future, prob, is_level)
+
+
+def whole_weeks(days: int) -> int:
+    """Rounded up. What is no length for a forecast is left for the forecast to refuse."""
+    if isinstance(days, Integral) and 0 < int(days) <= LONGEST_FORECAST:
+        return min(math.ceil(days / WEEK), LONGEST_FORECAST // WEEK) * WEEK
+    return days
+
+
+def _by_week(fit: Fit, future: Future) -> Future:
+    """With each whole week's last day, mean R and reports."""
+    ends = np.arange(WEEK - 1, len(future.dates), WEEK)
+    totals = week_values(fit.inputs, future.reported, ends, len(fit.inputs.days)).T
+    R = future.R[:, : ends[-1] + 1].reshape(len(future.R), -1, WEEK).mean(axis=-1)
+    return future._replace(dates=future.dates[ends], R=R, reported=totals)
 
 
 def band(name: str, draws: Array, prob: float) -> dict[str, Array]:

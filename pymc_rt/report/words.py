@@ -1,14 +1,22 @@
 """A result in sentences."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pymc_rt.data.days import Flag
-from pymc_rt.report.changes import TRENDS
+from pymc_rt.data.rules import WEEK
+from pymc_rt.errors import InputError
+from pymc_rt.report.changes import IN_WORDS, TRENDS, trend_of
 from pymc_rt.report.view import View
-from pymc_rt.tools.series import day_label
+from pymc_rt.tools.series import day_after, day_label
+
+# Under so many a week, chance decides which week is highest, and a rate says little.
+FEW_A_WEEK = 10
+# A peak is given a date only if an interval with this probability spans at most so many weeks.
+_PEAK_PROB, _WIDEST_PEAK = 0.8, 8
 
 
 def chance_in_words(probability: float) -> str:
@@ -20,13 +28,23 @@ def chance_in_words(probability: float) -> str:
 
 def about(count: float, figures: int = 2) -> str:
     """A count to as many figures as a forecast can bear."""
-    return f"{float(f'{count:.{figures}g}'):,.0f}"
+    if np.isnan(count):
+        return ""
+    rounded = float(f"{count:.{figures}g}")
+    for size, name in ((1e9, "billion"), (1e6, "million")):
+        if size <= rounded < 1000 * size:
+            return f"{rounded / size:g} {name}"
+    return f"{rounded:z,.0f}"
 
 
 def figures(level: float) -> str:
     """A level on any scale, to three figures."""
+    if np.isnan(level):
+        return ""
     if level == 0 or 0.001 <= level < 1e6:
         return f"{float(f'{level:.3g}'):,.10g}"
+    if 1e6 <= level < 1e12:
+        return about(level, 3)
     mantissa, exponent = f"{level:.2e}".split("e")
     return f"{float(mantissa):g}e{int(exponent)}"
 
@@ -48,7 +66,7 @@ def answer(view: View) -> list[str]:
         expected = "peak" if latest.R > 1 else "stop falling"
         change += "; and" if ", but" in change else ", but"
         change += f" the forecast expects them to {expected} around {day_label(turn)}"
-    pace, both = [f"At that R, {'cases' if view.plain else 'infections'} {change}."], view.readings
+    pace, both = [f"At that R, {view.noun} {change}."], view.readings
     if both and not view.left_out and (both.if_complete[0] > 1) != (both.if_incomplete[0] > 1):
         # One reading has the cases grow and the other has them fall.
         pace = []
@@ -59,7 +77,7 @@ def answer(view: View) -> list[str]:
         f"R was {latest.R:.2f} on {day_label(latest.name)} ({_R(latest)}).",
         f"The probability that R exceeds 1 is {chance_in_words(latest.p_above_1)}.",
         *pace,
-        *([f"That day is flagged{owner}: {fault}."] if fault else []),
+        *([f"A caution about that day{owner}: {fault}."] if fault else []),
         *today(view),
         *filter(None, map(nowcast, view.signals)),
         *readings(view),
@@ -78,16 +96,132 @@ def ended(view: View) -> list[str]:
     ]
 
 
-def trends(found: pd.Series, doubtful: pd.Series) -> str:
-    """How many places are in each category. `doubtful` has those of the ones out of date or warned of."""
-    counted = []
-    for trend in TRENDS:
-        number, in_doubt = (found == trend).sum(), (doubtful == trend).sum()
-        if number:
-            doubt = f" ({in_doubt} in doubt)" if in_doubt else ""
-            counted.append(f"{number} {'is' if number == 1 else 'are'} {trend}{doubt}")
-    listed = " and ".join(filter(None, [", ".join(counted[:-1]), counted[-1]]))
-    return f"Of {len(found)} place{'s' * (len(found) != 1)}, {listed}."
+def listed(parts: Iterable[str]) -> str:
+    *others, last = list(parts) or [""]
+    return f"{', '.join(others)} and {last}" if others else last
+
+
+def _moving(trend: str) -> str:
+    return "show no clear trend" if trend == TRENDS[2] else f"are {IN_WORDS[trend]}"
+
+
+def headline(view: View) -> str:
+    trend = trend_of(view.latest.p_above_1)
+    if (view.p_ended or 0) > 3 / 4:
+        return "The outbreak has probably ended."
+    if view.stale:
+        return f"The trend is not known after {day_label(view.latest_day)}, when it was {IN_WORDS[trend]}."
+    return f"{view.noun.capitalize()} {_moving(trend)}."
+
+
+def headline_of_places(noun: str, total: str | None, trends: Sequence[str]) -> list[str]:
+    """From the trends of the total and of the places: the commoner direction, and then the other places."""
+    rising, unclear, falling, unknown = (
+        sum(trend in group for trend in trends)
+        for group in (TRENDS[:2], TRENDS[2:3], TRENDS[3:5], TRENDS[5:])
+    )
+    ways = [(TRENDS[0], rising), (TRENDS[4], falling)]
+    (way, number), (other_way, others) = ways if rising >= falling else ways[::-1]
+    places = f"in {number or 'none'} of {len(trends)} place{'s' * (len(trends) != 1)}"
+    overall = "" if total is None else f"{_moving(total)} overall, and "
+    verb = "" if total == way and number else f"{_moving(way)} "
+    rest = [(f"{IN_WORDS[other_way]} in", others), ("unclear in", unclear), ("not known in", unknown)]
+    elsewhere = listed(f"{state} {count}" for state, count in rest if count)
+    return [
+        f"{noun.capitalize()} {overall}{verb}{places}.",
+        *[f"The trend is {elsewhere}."] * bool(elsewhere),
+        "A place counts as rising or falling if the probability of that is over 75%.",
+    ]
+
+
+def outlook(view: View) -> list[str]:
+    """How sure the trend is, and then last week and the next ones."""
+    p_growth, last, (middle, lower, upper) = view.latest.p_above_1, view.last_week, view.next_week
+    way, sure = ("rising", p_growth) if p_growth >= 1 / 2 else ("falling", 1 - p_growth)
+    day = day_label(view.latest_day)
+    sentences = [f"The probability that {view.noun} were {way} on {day} is {chance_in_words(sure)}."]
+    week, rounded = f"week to {day_label(view.dates[-1])}", figures if view.is_level else about
+    if view.is_level and not np.isnan(last):
+        sentences.append(f"In the {week}, {view.label} averaged {figures(last)}.")
+    elif not np.isnan(last):
+        is_nowcast = (view.flags[-WEEK:] & Flag.PARTIAL).any()
+        what = view.noun.removesuffix("s" if last == 1 else "") if view.plain else f"of {view.label}"
+        count = (
+            f"about {about(last)} {what}, allowing for late reports" if is_nowcast else f"{last:,.0f} {what}"
+        )
+        sentences.append(f"The {week} had {count}.")
+    if not np.isnan(middle):
+        sentences.append(
+            f"The next week should {'average' if view.is_level else 'bring'} about {rounded(middle)} "
+            f"(95% interval {rounded(lower)} to {rounded(upper)})."
+        )
+    if not np.isnan(p_rise := view.p_rise):
+        sentences.append(
+            f"The chance that the next two weeks exceed the last two is {chance_in_words(p_rise)}."
+        )
+    return sentences + ended(view)
+
+
+class PeakInWords(NamedTuple):
+    brief: str
+    sentence: str
+
+
+def peak(view: View) -> PeakInWords | None:
+    """That of the present wave, with no scenario. It has a date only if the forecast can place it."""
+    if view.future is None:
+        return None
+    try:
+        so_far = view.peak(view.wave_began, view.dates[-1])["date"]
+        found = pd.Series(view.peak(view.wave_began, prob=_PEAK_PROB))
+    except InputError:
+        return None
+    if not view.is_level and found["size"] < FEW_A_WEEK:
+        return PeakInWords("too few", "The counts are too small for the forecast to place a peak.")
+    passed, rounded = chance_in_words(found.p_passed), figures if view.is_level else about
+    is_placed = found.date_upper <= day_after(max(found.date_lower, view.dates[-1]), WEEK * _WIDEST_PEAK)
+    ahead = chance_in_words(1 - found.p_passed)
+    if found.p_passed > 3 / 4:
+        higher = f"The chance of a higher week in the next six months is {ahead}."
+        if day_after(so_far, WEEK) > view.dates[-1]:
+            opening = "The forecast expects last week to prove the peak, but no fall has been reported yet."
+            return PeakInWords(f"likely last week ({passed})", f"{opening} {higher}")
+        opening = f"This wave has probably peaked, in the week to {day_label(so_far)}."
+        return PeakInWords(f"likely passed ({passed})", f"{opening} {higher}")
+    if found.p_passed >= 1 / 4:
+        opening = f"It is too early to say whether this wave has peaked: the chance is {passed}."
+        by = f" There is a {(1 + _PEAK_PROB) / 2:.0%} chance that it will have by {day_label(found.date_upper)}."
+        return PeakInWords(f"may have passed ({passed})", opening + by * is_placed)
+    opening = f"The chance that the peak is still to come is {ahead}"
+    if not is_placed:
+        return PeakInWords(f"to come ({ahead})", f"{opening}, but the forecast cannot say when.")
+    return PeakInWords(
+        f"around {day_label(found.date)}",
+        f"{opening}. It is expected around the week to {day_label(found.date)} ({_PEAK_PROB:.0%} interval "
+        f"{day_label(found.date_lower)} to {day_label(found.date_upper)}), at about {rounded(found['size'])} "
+        f"({rounded(found.size_lower)} to {rounded(found.size_upper)}).",
+    )
+
+
+def averted(view: View) -> list[str]:
+    """What a scenario changes, from the difference between each draw and its own baseline."""
+    if view.future is None or view.baseline is None or view.baseline.future is None:
+        return []
+    without, within = view.baseline.future.cases, view.future.cases
+    opening, day = f"If {scenario(view)}, that", day_label(view.future.dates[-1])
+    if view.is_level:
+        ratios = map(figures, np.quantile(within[:, -1] / without[:, -1], [0.5, 0.025, 0.975]))
+        return [
+            f"{opening} multiplies {view.label} on {day} by " + "{} (95% interval {} to {}).".format(*ratios)
+        ]
+    fewer = (without - within).sum(axis=1)
+    verb, sign = ("averts", 1) if np.median(fewer) >= 0 else ("adds", -1)
+    middle, lower, upper = map(about, np.quantile(sign * fewer, [0.5, 0.025, 0.975]))
+    share = np.median(sign * fewer / np.maximum(without.sum(axis=1), 1e-9))
+    return [
+        f"{opening} {verb} about {middle} {view.noun if view.plain else f'of {view.label}'} by {day} "
+        f"(95% interval {lower} to {upper}), or {share:z.0%} of those that are otherwise expected."
+    ]
 
 
 def scenario(view: View) -> str:
@@ -172,7 +306,7 @@ def forecast(view: View) -> str:
             f"A reading of {view.label} on {day} {should} be about {figures(last['count'])} "
             f"(95% interval {figures(last.count_lower)} to {figures(last.count_upper)}){closing}."
         )
-    opening, what = ("About", " cases") if view.plain else (f"{view.label}: about", "")
+    opening, what = ("About", f" {view.noun}") if view.plain else (f"{view.label}: about", "")
     return (
         f"{opening} {about(last.cumulative)} more{what} {should} be reported by {day} "
         f"(95% interval {about(last.cumulative_lower)} to {about(last.cumulative_upper)}){closing}."
@@ -210,5 +344,5 @@ class Subject(NamedTuple):
 
     @property
     def account(self) -> str:
-        disease = f"The disease is {self.disease}." if self.disease else "No disease was named."
+        disease = f"The disease is {self.disease}." if self.disease else ""
         return disease + f" The data are {' and '.join(self.signals)}." * bool(self.signals)

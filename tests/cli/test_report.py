@@ -58,7 +58,7 @@ def test_the_overview_of_regions(run, awkward):
         run("estimate", awkward, "--all-regions", "--jobs", 1, "--forecast", 2, "--out", "out").exit_code == 0
     )
     page = Page("out/report.html")
-    assert page.count("script") == 1 and page.count("img") == page.count("svg") == len(NAMES)
+    assert page.count("script") == 1 and page.count("img") == 1 and page.count("svg") == len(NAMES)
     targets = {f"#{attrs['id']}" for _, attrs in page.tags if "id" in attrs}
     assert all(link.startswith("data:") or link in targets for link in page.links)
     assert all(name in page.text for name in [*NAMES, "@empty", "all zeros"])

@@ -96,20 +96,19 @@ def test_a_job_by_region_names_each_place(run, outbreak):
     assert set(pd.read_csv("out/rt-2-b.csv").region) == {"North", "South"}
 
 
-def test_holidays_leave_the_default_method_and_every_fault_has_a_marker(run):
+def test_holidays_leave_the_default_method_and_only_a_recent_fault_has_a_marker(run):
     table = pd.read_csv("cases.csv").query("region == 'North'").set_index("date")
     table.loc["2021-02-08", "cases"] += table.loc["2021-02-06":"2021-02-07", "cases"].sum()
     table.loc["2021-02-06":"2021-02-07", "cases"] = 0
+    table.loc["2021-02-17", "cases"] *= 8
     table.to_csv("north.csv")
     assert "(robust" in run("estimate", "north.csv", "--holidays", "US", "--out", "out").stdout
     fit = rt.load("out/posterior.nc")
     flags, figure = fit.summary().flag, fit.plot()
     assert "holiday" in flags["2021-01-18"]
-    marked = pd.to_datetime(drawn(figure, "Needs care")[0].get_xdata())
-    assert (
-        list(marked) == list(flags.index[~flags.isin(["", "no report (counted later)", "catch-up total"])])
-        and "2021-01-18" in marked
-    )
+    marked = pd.to_datetime(drawn(figure, "Unusual report")[0].get_xdata())
+    assert "2021-02-17" in marked and "2021-01-18" not in marked and (flags[marked] != "").all()
+    assert "<td>holiday</td>" in page_text()
 
 
 def test_a_lasting_error_is_drawn_where_it_is_flagged():
@@ -120,7 +119,7 @@ def test_a_lasting_error_is_drawn_where_it_is_flagged():
         fit = rt.estimate(
             counts, serial_interval="Covid-19", delay=delay, random_seed=0, progressbar=False, **SHORT
         )
-    summary, (shape,) = fit.summary(), drawn(fit.plot(), "Lasting error")
+    summary, (shape,) = fit.summary(), drawn(fit.plot(), "Reports ran high or low")
     days, heights = np.concatenate([path.vertices for path in shape.get_paths()]).T
     flagged = date2num(summary.index[summary.flag.str.contains("lasting")])
     assert set(days) == {*(flagged - 0.5), *(flagged + 0.5)}

@@ -76,4 +76,8 @@ def test_a_doubtful_region_is_kept_out_of_the_headline(run):
     ]
     assert [line.split(":")[0].strip() for line in listed] == ["North", "South", "Stale"]
     page = Path("out/report.html").read_text(encoding="utf-8")
-    assert "2 are growing (1 in doubt) and 1 is" in page and "warning</span><span" not in page
+    assert (
+        "Cases are rising in 1 of 3 places." in page
+        and "not known in 1" in page
+        and "warning</span><span" not in page
+    )

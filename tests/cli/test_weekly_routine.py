@@ -71,19 +71,16 @@ def test_two_weeks_in_one_folder_show_what_changed(hub):
         result.latest(since=earlier).select_dtypes("number"), now.select_dtypes("number"), rtol=1e-4
     )
     text = page("out")
-    assert (
-        "Of 3 places, 1 is growing, 1 is" in text
-        and "The trend has changed in 1" in text
-        and "<i>" not in text
-    )
-    assert "from growing to <b>" in text and "Reproduction number of influenza in 3 regions" in text
+    assert "Admissions are rising in 1 of 3 places." in text and "<i>" not in text
+    assert "The trend has changed in 1" in text and "<b>California</b> went from rising to" in text
+    assert "Reproduction number of influenza in 3 regions" in text
     assert pd.read_csv("out/2024-12-28-Our-rt_1.csv", dtype=str).location.unique().tolist() == ["06", "48"]
 
 
 def test_a_page_says_what_it_is_about_and_calls_no_weekly_total_a_fault(hub):
     result = hub("estimate", "hub.csv", "--region", "48", *QUICK, "--transmission", 0.8, "--out", "one")
-    assert "Estimate of R for Texas" in result.stdout and "flagged" not in result.stdout
-    assert "in the scenario that R is multiplied by 0.8" in result.stdout and "<h2>Scenario</h2>" in page(
+    assert "Estimate of R for Texas" in result.stdout and "A caution" not in result.stdout
+    assert "in the scenario that R is multiplied by 0.8" in result.stdout and "that averts about" in page(
         "one"
     )
     assert "<h1>Reproduction number of influenza in Texas</h1>" in page("one") and "admissions" in page("one")

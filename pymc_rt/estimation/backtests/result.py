@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
+from os import PathLike
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +16,9 @@ from pymc_rt.estimation.backtests.hindsight import Observed
 from pymc_rt.estimation.backtests.refits import Refitted
 from pymc_rt.forecasting.future import LEVELS
 from pymc_rt.report import backtest as report
+from pymc_rt.report import pages
 from pymc_rt.report.changes import trend_of
+from pymc_rt.report.words import Subject
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import Moment, day_after
 
@@ -162,6 +165,16 @@ class Backtest:
         if region is not None and region not in self._view.truth:
             raise InputError(f"There is no region {region!r} with data. Choose one of those in forecasts.")
         return report.on_screen(self._view, region)
+
+    def report(self, path: str | PathLike[str]) -> None:
+        """Write the page that the command writes: the verdict, the scores and the charts.
+
+        Parameters
+        ----------
+        path : str or path
+            An HTML file, which needs nothing outside itself. An existing one is replaced only on success.
+        """
+        pages.write(path, report.backtest_page(self._view, Subject()))
 
     def __repr__(self) -> str:
         return "\n".join(report.verdict(self._view))

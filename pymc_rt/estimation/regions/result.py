@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Seq
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
-from typing import Any, Literal, TypeVar
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import h5netcdf
 import numpy as np
@@ -28,9 +28,15 @@ from pymc_rt.report import latest
 from pymc_rt.report.changes import NOT_ESTIMATED, Answer, Answers, comparable
 from pymc_rt.report.latest import NOT_CONVERGED, OK
 from pymc_rt.report.view import View, forecast_of
+from pymc_rt.report.words import Subject
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import from_groups, groups_of
 from pymc_rt.tools.series import Day
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+    from pymc_rt.report.regions import Overview
 
 _MOST_REASONS = 3
 Part = TypeVar("Part")
@@ -246,13 +252,45 @@ class RegionalEstimates:
             Indexed by region. With a `population`, counts also have `last_week_per_100k` and
             `next_week_per_100k`.
         """
-        earlier = (
-            None
-            if since is None
-            else comparable(previous.earlier_answers(since, self._names), self._answers())
-        )
+        earlier = self._earlier(since)
         rows = {name: latest.row_of(View(fit), self.population.get(name)) for name, fit in fits_of(self)}
         return latest_of(self, rows, earlier)
+
+    def plot(self) -> "Figure":
+        """Draw a heat map of R, with the total first and then the places in the order of `report`.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        from matplotlib import pyplot as plt
+
+        return overview_of(self, 0, None, None).draw_heat_map(plt.figure(layout="constrained"))
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        forecast: int = 28,
+        *,
+        transmission: Scenario | None = None,
+        since: previous.Since | None = None,
+    ) -> None:
+        """Write the page that the command writes: the total, a ranking of the places, and a chart of each.
+
+        Parameters
+        ----------
+        path, forecast, transmission, since
+            As for `Estimate.report`.
+        """
+        from pymc_rt.report import pages
+
+        overview = overview_of(self, forecast, transmission, self._earlier(since))
+        pages.write(path, overview.page(len(self.borders), Subject()))
+
+    def _earlier(self, since: previous.Since | None) -> Answers | None:
+        if since is None:
+            return None
+        return comparable(previous.earlier_answers(since, self._names), self._answers())
 
     def _answers(self) -> Answers:
         answers = {number: outcome.answer for number, outcome in enumerate(self._outcomes) if outcome.answer}
@@ -400,17 +438,31 @@ class RegionalEstimates:
                             group[name][:, :, row] = values
 
     def __repr__(self) -> str:
-        counts = ", ".join(
-            f"{number} {status}" for status, number in self.status.status.value_counts().items()
-        )
+        places, total = self.status.status, ""
+        if self.total is not None:
+            places, total = places.drop([self.total]), f" Their total, {self.total}: {places[self.total]}."
+        counts = ", ".join(f"{number} {status}" for status, number in places.value_counts().items())
         joined = f", joined by {len(self.borders)} borders" if len(self.borders) else ""
         effort = f", with {self.effort} effort" if self.effort not in (None, "default") else ""
-        return f"Estimates of R for {len(self.status)} regions{joined}{effort}: {counts}."
+        return f"Estimates of R for {len(places)} regions{joined}{effort}: {counts}.{total}"
 
 
 def fits_of(result: RegionalEstimates) -> Iterator[tuple[Hashable, Fit]]:
     """Each region that has an estimate, read from disk one at a time."""
     return ((result._names[number], result._fits[number]) for number in result._fitted)
+
+
+def overview_of(
+    result: RegionalEstimates, days: int, transmission: Scenario | None, earlier: Answers | None
+) -> "Overview":
+    from pymc_rt.report.regions import Overview
+
+    if not len(result):
+        raise InputError(
+            "No region has an estimate, so there is nothing to show. See status for the reasons."
+        )
+    views = ((name, View.for_a_page(fit, days, transmission)) for name, fit in fits_of(result))
+    return Overview(views, result.status, result.total, result.population, earlier)
 
 
 def latest_of(
