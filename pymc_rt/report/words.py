@@ -190,7 +190,8 @@ def peak(view: View) -> PeakInWords | None:
         return PeakInWords(f"likely passed ({passed})", f"{opening} {higher}")
     if found.p_passed >= 1 / 4:
         opening = f"It is too early to say whether this wave has peaked: the chance is {passed}."
-        by = f" There is a {(1 + _PEAK_PROB) / 2:.0%} chance that it will have by {day_label(found.date_upper)}."
+        sure = (1 + _PEAK_PROB) / 2
+        by = f" There is a {sure:.0%} chance that it will have by {day_label(found.date_upper)}."
         return PeakInWords(f"may have passed ({passed})", opening + by * is_placed)
     opening = f"The chance that the peak is still to come is {ahead}"
     if not is_placed:
