@@ -1,7 +1,6 @@
 """One place's chart: each signal with its denoised band above, and R with its bands below."""
 
 import math
-from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from pymc_rt.data.rules import WEEK
 from pymc_rt.report import drawing
 from pymc_rt.report.view import View
 from pymc_rt.report.words import FEW_A_WEEK, about, figures
-from pymc_rt.tools.series import day_after
+from pymc_rt.tools.series import Moment, day_after
 
 DESK, PHONE = 9.0, 4.5
 # Up to so many signals each have the whole width, and so line up with R.
@@ -27,7 +26,7 @@ _LONG_QUIET, _MOST_LEFT_OFF = 8 * WEEK, 0.1
 _ROOM_FOR_FORECAST = 1.8
 
 
-def first_day(view: View) -> Hashable:
+def first_day(view: View) -> Moment:
     """Where a chart begins: months of zeros before an outbreak would squeeze it into a corner."""
     counts, first = view.summary["count"].fillna(0).clip(lower=0).to_numpy(), 0
     for start, stop in stretches(counts == 0) if view.plain else ():
@@ -198,7 +197,7 @@ def _shows_infections(view: View) -> bool:
     return view.delay is not None and view.gives_scale
 
 
-def ceiling(view: View, first: Hashable) -> float:
+def ceiling(view: View, first: Moment) -> float:
     """The top of a signal's axis from that day on. A dump or a forecast's tail would flatten the rest."""
     summary, per_unit = view.summary[view.begun].loc[first:], days_per_unit(view)
     if view.is_level:

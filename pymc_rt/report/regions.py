@@ -90,7 +90,7 @@ class Overview:
         population: Mapping[Hashable, float],
         earlier: Answers | None,
     ) -> None:
-        self.status, self.earlier, regions = status, earlier, {}
+        self.earlier, regions = earlier, dict[Hashable, Region]()
         for key, view in views:
             if key == total or not regions:
                 # The total's, or else any region's for the assumptions that all share.

@@ -23,7 +23,7 @@ from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.headers import Words, only_uses
 from pymc_rt.tools.limits import LONGEST_FORECAST
-from pymc_rt.tools.series import Day
+from pymc_rt.tools.series import Day, Moment
 
 # What a header may say is counted. The first that it names is taken.
 _COUNTED = {
@@ -195,7 +195,7 @@ class View:
         return is_recent & ((self.flags & ~int(_NOT_OF_REPORTS)) != 0)
 
     @cached_property
-    def wave_began(self) -> Hashable:
+    def wave_began(self) -> Moment:
         """The last day on which the denoised curve was under half of the highest that it has been since."""
         backwards = self.summary.denoised[self.begun].dropna().iloc[::-1]
         earlier = backwards.index[backwards < backwards.cummax() / 2]

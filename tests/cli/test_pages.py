@@ -127,7 +127,9 @@ def test_a_peak_has_a_date_only_if_it_can_be_placed(
 def test_last_seasons_peak_is_not_this_waves():
     totals = np.r_[200_000 * 0.6 ** np.arange(16), 100 * 1.35 ** np.arange(1, 8)].round()
     fit = rt.estimate(pd.Series(totals, pd.date_range("2024-07-06", periods=23, freq="7D")), **QUICK)
-    assert fit.peak().p_passed.iloc[0] > 0.75 and "the peak is still to come" in page_of(fit)
+    assert fit.peak().date.iloc[0] == pd.Timestamp("2024-07-06") and "the peak is still to come" in page_of(
+        fit
+    )
 
 
 def test_months_of_zeros_are_left_off_the_chart():
