@@ -197,7 +197,7 @@ def peak(view: View) -> PeakInWords | None:
     if not is_placed:
         return PeakInWords(f"to come ({ahead})", f"{opening}, but the forecast cannot say when.")
     return PeakInWords(
-        f"around {day_label(found.date)}",
+        f"to come ({ahead}), around {day_label(found.date)}",
         f"{opening}. It is expected around the week to {day_label(found.date)} ({_PEAK_PROB:.0%} interval "
         f"{day_label(found.date_lower)} to {day_label(found.date_upper)}), at about {rounded(found['size'])} "
         f"({rounded(found.size_lower)} to {rounded(found.size_upper)}).",
