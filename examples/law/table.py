@@ -133,11 +133,15 @@ def outbreaks(diseases, event="CASES"):
     return by_week(rows[rows["value"] % 1 == 0], "date", ["disease", "location"], "value")
 
 
-def hopkins():
-    """Without the weeks in which nothing was reported, or a backlog. The package repairs those."""
+def hopkins_days():
     folder = os.environ.get("PYMC_RT_REFERENCE")
     file = Path(folder, "data", HOPKINS[0].rpartition("/")[2]) if folder else download(*HOPKINS)
-    weeks = rt.read_counts(file).drop(columns=EUROPE.split(",")).resample("W-SAT").sum(min_count=7)
+    return rt.read_counts(file).drop(columns=EUROPE.split(","))
+
+
+def hopkins():
+    """Without the weeks in which nothing was reported, or a backlog. The package repairs those."""
+    weeks = hopkins_days().resample("W-SAT").sum(min_count=7)
     around = weeks.rolling(5, center=True, min_periods=3).median()
     faulty = (weeks < 0) | ((weeks < around / 4) & (around > 10)) | (weeks > 4 * around + 40)
     return weeks.mask(faulty).loc[:, (weeks > 0).mean() > 0.8]

@@ -43,18 +43,14 @@ class Flag(IntFlag):
     UNDETECTED = auto()
     RUNNING_HIGH = auto()
     RUNNING_LOW = auto()
+    SURGE = auto()
+    EMPTY = auto()
 
 
+# The last reports, which are fitted both as they stand and left out.
+DOUBTED = Flag.INCOMPLETE | Flag.SURGE | Flag.EMPTY
 # These only describe how the series is published, or have sentences of their own.
-ROUTINE = (
-    Flag.GAP
-    | Flag.WEEKLY
-    | Flag.CATCH_UP
-    | Flag.PARTIAL
-    | Flag.UNINFORMED
-    | Flag.INCOMPLETE
-    | Flag.UNDETECTED
-)
+ROUTINE = Flag.GAP | Flag.WEEKLY | Flag.CATCH_UP | Flag.PARTIAL | Flag.UNINFORMED | DOUBTED | Flag.UNDETECTED
 _WORDS = {
     Flag.NEGATIVE: "negative correction",
     Flag.MISSING: "missing",
@@ -78,6 +74,8 @@ _WORDS = {
     Flag.UNDETECTED: "not detected",
     Flag.RUNNING_HIGH: "lasting error: reports ran high",
     Flag.RUNNING_LOW: "lasting error: reports ran low",
+    Flag.SURGE: "a surge or a backlog",
+    Flag.EMPTY: "no cases or no report",
 }
 _REPAIRS = {
     Flag.WEEKLY: "Weekly totals, each spread over its week",

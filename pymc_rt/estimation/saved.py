@@ -72,6 +72,8 @@ _FLAGS = {
     Flag.SPLIT: "rest of a total",
     Flag.HOLIDAY: "holiday",
     Flag.UNDETECTED: "not detected",
+    Flag.SURGE: "surge",
+    Flag.EMPTY: "empty",
 }
 # Before format 3 every doubted end was left out, and had this probability of being incomplete.
 _FORMAT_2_PROBABILITY = 0.65

@@ -1,0 +1,143 @@
+"""The last reports, where they may not be what they seem: each reading of them, with its probability.
+
+Doubted reports are real, or else they are a backlog, still filling in, or not reported. They are fitted as
+they stand and left out, and all that is shown mixes the two. `incomplete` weighs a gradual shortfall. A
+sudden surge or drop is weighed by a logistic regression on what later reports showed of such ends, which
+`examples/law/ends.py` fits.
+"""
+
+import json
+from functools import cache
+from pathlib import Path
+from typing import Any, Literal, NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from pymc_rt.data import rules
+from pymc_rt.data.days import Flag
+from pymc_rt.data.faults import Reports, explain
+from pymc_rt.data.rules import HALF_CASE, WEEK
+from pymc_rt.tools.arrays import Array
+
+WEIGHTS = Path(__file__).with_name("ends.json")
+Fault: TypeAlias = Literal["incomplete", "backlog", "unreported"]
+FLAGS: dict[Fault, Flag] = {"incomplete": Flag.INCOMPLETE, "backlog": Flag.SURGE, "unreported": Flag.EMPTY}
+
+# The days that are looked at, and the fewest reports among them from which the last can be judged.
+_DAYS, _FEWEST_REPORTS = 140, 4
+# A reading that is less likely than this is outside a 95% interval, and is not fitted.
+_LEAST_LIKELY = 0.025
+
+
+class DoubtedEnd(NamedTuple):
+    """About the end of a daily grid."""
+
+    # How many days are doubted, and the probability that they are not real.
+    days: int
+    probability: float
+    # A shortfall is the likelier reading, and something outside the counts says that they are still filling
+    # in. So the answer goes back to the last day that can be trusted.
+    left_out: bool = False
+    fault: Fault = "incomplete"
+
+    def among(self, others_change: float) -> "DoubtedEnd":
+        """Given the other places' last weekly change. A surge that they share is more likely real."""
+        if self.fault != "backlog":
+            return self
+        odds = special.logit(self.probability) - _learnt()["shared"] * np.clip(others_change, -0.5, 1.0)
+        return self._replace(probability=float(special.expit(odds)))
+
+
+def doubted_days(end: DoubtedEnd | None, length: int) -> Array:
+    return np.arange(length) >= length - (end.days if end else 0)
+
+
+class OddEnd(NamedTuple):
+    fault: Fault
+    days: int
+    # The cases a day that were due on them, and those that came.
+    due: float
+    rate: float
+    are_totals: bool
+    traits: dict[str, float]
+
+    @property
+    def kind(self) -> str:
+        return (
+            f"{'surge' if self.fault == 'backlog' else 'drop'} in {'totals' if self.are_totals else 'days'}"
+        )
+
+
+def unreported_days(reports: Reports) -> Array:
+    """After the last report, the days with a count that is too low to be one, and is not usually so."""
+    values, pending = reports.values, np.cumsum(reports.observed[::-1])[::-1] == 0
+    is_empty = (reports.report != np.arange(len(values))) & (values >= 0)
+    habitual = np.roll(is_empty, WEEK) | np.roll(is_empty, 2 * WEEK) & np.roll(is_empty, 3 * WEEK)
+    return pending & (values >= 0) & ~habitual
+
+
+def odd_end(values: Array, holidays: Array) -> OddEnd | None:
+    """The last reports, if they stand out from those before or are too low to be reports at all."""
+    values, holidays = values[-_DAYS:], holidays[-_DAYS:]
+    if (values > 0).sum() < _FEWEST_REPORTS:
+        return None
+    reports = explain(values, holidays=holidays)
+    ends = np.unique(reports.report[reports.observed])
+    sign = int(reports.spike[ends[-1]])
+    if unreported_days(reports).any():
+        sign, sound = -1, ends
+    else:
+        sound = ends[: len(np.trim_zeros(reports.spike[ends] != sign, "b"))] if sign else ends
+    if (
+        not sign
+        or len(sound) < _FEWEST_REPORTS - 1
+        or len(values) - sound[-1] > rules.LONGEST_EXTRAPOLATION + 1
+    ):
+        return None
+    doubted = slice(int(sound[-1]) + 1, int(np.flatnonzero(values >= 0)[-1]) + 1)
+    # A holiday and its catch-up need no other explanation.
+    if holidays[doubted.start - (WEEK // 2 if sign > 0 else 0) : doubted.stop].any():
+        return None
+    span, cases = doubted.stop - doubted.start, np.nansum(values[doubted].clip(0))
+    logs = np.log((reports.total[sound] + HALF_CASE) / reports.summed(reports.weekday)[sound])
+    are_totals = np.median(reports.span[sound[-3:]]) >= rules.LONG_TOTAL
+    recent = reports.cases[: doubted.start][-WEEK:].mean()
+    due, rate = float(recent + HALF_CASE / WEEK), float((cases + HALF_CASE) / reports.weekday[doubted].sum())
+    size, step = float(np.clip(sign * np.log(rate / due), 0, 5)), 1 if are_totals else WEEK
+    changes = np.append(np.zeros(2), np.diff(logs[::-step][::-1])).clip(-1, 1)
+    traits = {
+        "constant": 1.0,
+        "size": size,
+        "size squared": size**2 / 4,
+        "cases due": min(np.log(due * span + 1), 8) / 4,
+        "noise": np.log(np.median(abs(np.diff(logs[-rules.NOISE_REPORTS :]))) + 0.05),
+        "earlier faults": min(
+            ((reports.spike[sound] == sign).sum() + (~reports.observed[: doubted.start]).any()) / 3, 1
+        ),
+        "last change": changes[-1],
+        "change before": changes[-2],
+        "length": np.log(max(span / (WEEK if are_totals else 1), 1)),
+        "empty": float(cases == 0),
+        "cases due if empty": (cases == 0) * np.log(due * span + 1) / 2,
+    }
+    fault: Fault = "backlog" if sign > 0 else "incomplete" if cases else "unreported"
+    return OddEnd(fault, len(values) - doubted.start, due, rate, bool(are_totals), traits)
+
+
+@cache
+def _learnt() -> dict[str, Any]:
+    return dict(json.loads(WEIGHTS.read_text(encoding="utf-8")))
+
+
+def share_caught_up(are_totals: bool) -> float:
+    """How often the next report held the cases of one that did not come."""
+    return float(_learnt()["caught up"]["totals" if are_totals else "days"])
+
+
+def weighed(end: OddEnd | None) -> DoubtedEnd | None:
+    """None if it is all but certain to be a fault, as which the fit then treats it."""
+    if end is None:
+        return None
+    real = special.expit(sum(weight * end.traits[name] for name, weight in _learnt()[end.kind].items()))
+    return None if real < _LEAST_LIKELY else DoubtedEnd(end.days, float(1 - real), False, end.fault)
