@@ -171,11 +171,11 @@ def rules_at_work(names, case, method):
         count_record(case.counts[: case.end]),
         Settings.of({"serial_interval": "Covid-19"} | case.options),
     )
-    incomplete_end = checked_end(record, settings)
+    doubted_end = checked_end(record, settings)
 
     def modelled_days(rule):
         with without(rule):
-            days = METHODS[method].prepare(record, incomplete_end, settings)[0]
+            days = METHODS[method].prepare(record, doubted_end, settings)[0]
         # The infectiousness reaches the robust model as its exposure, and the latent model infers its own.
         fields = vars(days[days.model_rows])
         return {name: values for name, values in fields.items() if name not in ("dates", "infectiousness")}

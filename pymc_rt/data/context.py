@@ -29,6 +29,8 @@ class Correction(NamedTuple):
     # That of its errors with another place's, and the seed of the random numbers that all places share.
     correlation: float = 0.0
     seed: int = 0
+    # The days from the end of the last week to that of the series.
+    lag: int = 0
 
 
 class Context(NamedTuple):
@@ -43,6 +45,8 @@ class Context(NamedTuple):
     seed: int = 0
     law: str = ""
     correction: Correction = Correction()
+    # The probability that the cases of a report that did not come will be in the next one.
+    caught_up: float = 1.0
 
 
 def as_saved(weeks: Array) -> Weeks:

@@ -15,10 +15,11 @@ import numpy as np
 from scipy import special
 
 from pymc_rt.data import rules
-from pymc_rt.data.days import Flag
+from pymc_rt.data.days import DOUBTED, Days, Flag
 from pymc_rt.data.faults import Reports, explain
 from pymc_rt.data.rules import HALF_CASE, WEEK
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import day_after, day_label
 
 WEIGHTS = Path(__file__).with_name("ends.json")
 Fault: TypeAlias = Literal["incomplete", "backlog", "unreported"]
@@ -69,12 +70,19 @@ class OddEnd(NamedTuple):
         )
 
 
+def habitual(is_empty: Array) -> Array:
+    """The days whose weekday was empty the week before, or in both weeks before that."""
+    last, second, third = (
+        np.append(np.zeros(weeks * WEEK, bool), is_empty)[: len(is_empty)] for weeks in (1, 2, 3)
+    )
+    return last | (second & third)
+
+
 def unreported_days(reports: Reports) -> Array:
     """After the last report, the days with a count that is too low to be one, and is not usually so."""
     values, pending = reports.values, np.cumsum(reports.observed[::-1])[::-1] == 0
     is_empty = (reports.report != np.arange(len(values))) & (values >= 0)
-    habitual = np.roll(is_empty, WEEK) | np.roll(is_empty, 2 * WEEK) & np.roll(is_empty, 3 * WEEK)
-    return pending & (values >= 0) & ~habitual
+    return pending & (values >= 0) & ~habitual(is_empty)
 
 
 def odd_end(values: Array, holidays: Array) -> OddEnd | None:
@@ -141,3 +149,27 @@ def weighed(end: OddEnd | None) -> DoubtedEnd | None:
         return None
     real = special.expit(sum(weight * end.traits[name] for name, weight in _learnt()[end.kind].items()))
     return None if real < _LEAST_LIKELY else DoubtedEnd(end.days, float(1 - real), False, end.fault)
+
+
+def end_warning(days: Days, end: DoubtedEnd, alone: bool = True) -> str:
+    first = days.dates[days.has(DOUBTED)][0]
+    if end.fault == "backlog":
+        return (
+            f"The counts since {day_label(first)} are far above those before. Only later reports can tell a "
+            "surge from a backlog of older cases. If you know them to be a backlog, leave them blank."
+        )
+    if end.fault == "unreported":
+        return (
+            f"There are no cases since {day_label(first)}, which may mean that there was no report. If so, "
+            "leave those days blank. If there really were none, set complete=True (--complete)."
+        )
+    why = "but counts alone cannot tell that from a real fall"
+    if end.left_out:
+        outcome = "the answer is for an earlier day" if alone else "they were left out"
+        why = f"as recent counts by date of onset, test or death always are, so {outcome}"
+    return (
+        f"The counts since {day_label(first)} look incomplete, {why}. If cases are still to come, give "
+        "truncation (--truncation) to allow for them, or set end (--end) to "
+        f"{day_label(day_after(first, -1))}. If the counts are final and the fall is real, set "
+        "complete=True (--complete)."
+    )

@@ -81,11 +81,18 @@ def _summed(report: Array, daily: Array) -> Array:
     return np.where(observed, totals[report], np.nan)
 
 
-def explain(values: Array, pool: bool = True, final: bool = False, holidays: Array | None = None) -> Reports:
+def explain(
+    values: Array,
+    pool: bool = True,
+    final: bool = False,
+    holidays: Array | None = None,
+    real: Array | bool = False,
+) -> Reports:
     """Find the faults in whole counts on consecutive days, of which at least one is a report.
 
     `pool` joins erratic days into totals, for a model that would follow their median. If the last counts are
-    `final`, they are not a gap or a dip for being low. `holidays` marks the days known to be such.
+    `final`, they are not a gap or a dip for being low. `holidays` marks the days known to be such,
+    and `real` those that are no spike.
     """
     odd = np.zeros(len(values), dtype=int)
 
@@ -93,9 +100,9 @@ def explain(values: Array, pool: bool = True, final: bool = False, holidays: Arr
         if not (changed := report != reports.report).any() and (reports.spike == odd)[odd != 0].all():
             return reports
         joined = (reports.joined | np.isin(report, report[changed])) & (odd == 0) & (report != UNOBSERVED)
-        return _fit(values, report, joined, odd, final)
+        return _fit(values, report, joined, odd, final, real)
 
-    reports = _fit(values, assign_reports(values, final), odd != 0, odd, final)
+    reports = _fit(values, assign_reports(values, final), odd != 0, odd, final, real)
     report, split = _join_split_totals(reports)
     reports = regrouped(reports, report)
     report, odd = _join_slow_backlogs(
@@ -110,7 +117,7 @@ def explain(values: Array, pool: bool = True, final: bool = False, holidays: Arr
     return replace(reports, split=split)
 
 
-def _fit(values: Array, report: Array, joined: Array, odd: Array, final: bool) -> Reports:
+def _fit(values: Array, report: Array, joined: Array, odd: Array, final: bool, real: Array | bool) -> Reports:
     """`odd` marks the reports that are already known to be spikes."""
     observed, ones = report != UNOBSERVED, np.ones(len(values))
     total, span = _summed(report, np.fmax(values, 0)), _summed(report, ones)
@@ -124,7 +131,7 @@ def _fit(values: Array, report: Array, joined: Array, odd: Array, final: bool) -
         spike = _spikes(adjusted, report, _summed(report, weekday), span)
         if final:
             spike[(spike < 0) & (np.cumsum((spike >= 0)[::-1] & observed[::-1])[::-1] == 0)] = 0
-        spike = np.where(odd != 0, odd, spike)
+        spike = np.where(odd != 0, odd, spike) * np.logical_not(real)
         # Two reports can each stand out from the other.
         spike *= bool((observed & (spike == 0)).any())
         usable = observed & (spike == 0)

@@ -13,7 +13,7 @@ import xarray as xr
 
 from pymc_rt.data.context import Context
 from pymc_rt.data.days import Days, LatentDays, OwnDays, PreparedSignal
-from pymc_rt.data.incomplete import IncompleteEnd
+from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import Settings
 from pymc_rt.delays.delay import Delay
@@ -66,7 +66,7 @@ class FitInputs(Generic[OwnDays]):
     # What was repaired or assumed, and the reasons for doubt that the counts alone give.
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)
-    incomplete_end: IncompleteEnd | None = None
+    doubted_end: DoubtedEnd | None = None
     # From the first day on, and beyond the last.
     holidays: pd.Index = field(default_factory=lambda: pd.Index([]))
     shown_signal: int = 0
@@ -104,7 +104,7 @@ class FitInputs(Generic[OwnDays]):
     @property
     def left_out(self) -> bool:
         """Whether the last counts were doubted, and the answer is for a day before them."""
-        return self.incomplete_end is not None and self.incomplete_end.left_out
+        return self.doubted_end is not None and self.doubted_end.left_out
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,7 +180,7 @@ class Method(ABC, Generic[OwnDays]):
 
     @abstractmethod
     def prepare(
-        self, record: Record, incomplete_end: IncompleteEnd | None, settings: Settings
+        self, record: Record, doubted_end: DoubtedEnd | None, settings: Settings
     ) -> tuple[OwnDays, Remarks]:
         """Explain a record of counts, under one hypothesis about its end."""
 

@@ -22,11 +22,10 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
-from pymc_rt.data.days import Days, Flag
+from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.record import Source
 from pymc_rt.data.rules import LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.series import day_after, day_label
 
 # A hint says little of a fall that has lasted this many days, serial intervals and reports. Only evidence as
 # clear as this then takes the answer back to before the peak.
@@ -120,22 +119,7 @@ class _Reports(NamedTuple):
         return bool(np.median(self.span) >= 7)
 
 
-class IncompleteEnd(NamedTuple):
-    """About the end of a daily grid."""
-
-    # How many days may be incomplete, and the probability that they are.
-    days: int
-    probability: float
-    # That is the likelier reading, and something outside the counts says that they are still filling in. So
-    # the answer goes back to the last day that can be trusted.
-    left_out: bool
-
-
-def doubted_days(incomplete_end: IncompleteEnd | None, length: int) -> Array:
-    return np.arange(length) >= length - (incomplete_end.days if incomplete_end else 0)
-
-
-def find_incomplete_end(counts: pd.Series, source: Source, interval: float) -> IncompleteEnd | None:
+def find_incomplete_end(counts: pd.Series, source: Source, interval: float) -> DoubtedEnd | None:
     """None if the end looks complete. `interval` is the mean serial interval.
 
     The days after the last positive count are no evidence, since a place may just not have reported, but
@@ -167,9 +151,7 @@ def find_incomplete_end(counts: pd.Series, source: Source, interval: float) -> I
         # Both readings must give an R on the last day.
         short &= reports.day > reports.day[-1] - LONGEST_EXTRAPOLATION
     first = np.argmax(short)
-    return IncompleteEnd(
-        int(len(counts) - 1 - reports.day[first] + reports.span[first]), probability, left_out
-    )
+    return DoubtedEnd(int(len(counts) - 1 - reports.day[first] + reports.span[first]), probability, left_out)
 
 
 def _undoes_a_peak(reports: _Reports, share: Array, interval: float) -> bool:
@@ -288,19 +270,3 @@ def _log_likelihoods(reports: _Reports, shares: Array, interval: float, breaks: 
         state += gain * error
         covariance -= gain[:, None] * shared
     return special.logsumexp(total.reshape(grid[0].shape), b=chances, axis=(2, 3))
-
-
-def doubted_end(days: Days, incomplete_end: IncompleteEnd, alone: bool = True) -> str:
-    first = days.dates[days.has(Flag.INCOMPLETE)][0]
-    why = (
-        "as recent counts by date of onset, test or death always are, so "
-        + ("the answer is for an earlier day" if alone else "they were left out")
-        if incomplete_end.left_out
-        else "but counts alone cannot tell that from a real fall"
-    )
-    return (
-        f"The counts since {day_label(first)} look incomplete, {why}. If cases are still to come, give "
-        "truncation (--truncation) to allow for them, or set end (--end) to "
-        f"{day_label(day_after(first, -1))}. If the counts are final and the fall is real, set "
-        "complete=True (--complete)."
-    )

@@ -10,10 +10,11 @@ import pandas as pd
 from pymc_rt.data import rules
 from pymc_rt.data.context import Context, as_saved, context_of, weekly_means
 from pymc_rt.data.covariates import checked_frame, covariates_by_day, effects_by_day, periods_dated
-from pymc_rt.data.days import Flag, LatentDays, PreparedSignal
+from pymc_rt.data.days import DOUBTED, Days, Flag, LatentDays, PreparedSignal
+from pymc_rt.data.ends import DoubtedEnd, end_warning, odd_end, share_caught_up, weighed
 from pymc_rt.data.fit import FitInputs, Method
 from pymc_rt.data.holidays import holidays_among, review_holidays
-from pymc_rt.data.incomplete import IncompleteEnd, doubted_end, find_incomplete_end
+from pymc_rt.data.incomplete import find_incomplete_end
 from pymc_rt.data.latent import all_days, level_days, together
 from pymc_rt.data.record import DatedTable, Record, Remarks, stray_last_cases
 from pymc_rt.data.settings import Settings
@@ -25,20 +26,35 @@ from pymc_rt.tools.series import day_label, days_beyond, indexed_by_time, window
 
 Signals: TypeAlias = Sequence[PreparedSignal[LatentDays]]
 # Says which hypothesis about a record's last counts is to be fitted. None takes them as they are.
-EndCheck: TypeAlias = Callable[[Record, Settings], IncompleteEnd | None]
+EndCheck: TypeAlias = Callable[[Record, Settings], DoubtedEnd | None]
 
 
-def checked_end(record: Record, settings: Settings) -> IncompleteEnd | None:
-    """The doubt that the last counts raise, unless the user has said how complete they are."""
-    if record.truncation is not None or record.complete:
+def checked_end(record: Record, settings: Settings) -> DoubtedEnd | None:
+    """The doubt that the last counts raise. What the user has said of them is never doubted."""
+    if record.truncation is not None:
         return None
-    found = find_incomplete_end(record.values, record.source, settings.serial_interval.mean)
-    if found is None or found.left_out:
-        return found
-    # Counts that fell on a holiday need no other explanation, unless they are known to fill in.
-    doubted = record.values.iloc[-found.days :]
-    holidays = doubted.index.isin(holidays_among(settings.holidays, record.dates))
-    return None if _opens_on_a_holiday(doubted, holidays) else found
+    holidays = record.dates.isin(holidays_among(settings.holidays, record.dates))
+    found = (
+        None
+        if record.complete
+        else find_incomplete_end(record.values, record.source, settings.serial_interval.mean)
+    )
+    if found is not None:
+        # Counts that fell on a holiday need no other explanation, unless they are known to fill in.
+        is_explained = _opens_on_a_holiday(record.values.iloc[-found.days :], holidays[-found.days :])
+        return None if is_explained and not found.left_out else found
+    rows = slice(window(record.dates, None, settings.end).stop)
+    sudden = weighed(odd_end(record.values.to_numpy()[rows], holidays[rows]))
+    if sudden is None or (record.complete and sudden.fault != "backlog"):
+        return None
+    return sudden._replace(days=sudden.days + len(record.dates) - rows.stop)
+
+
+def _caught_up(record: Record, days: Days) -> float:
+    """Counts by date of report come later, and those by date of event are completed on their own dates."""
+    if record.source.event is not None or record.source.line_list:
+        return float(record.source.event == "report")
+    return share_caught_up(bool(days.has(Flag.WEEKLY)[-rules.SHORTEST_MONTH :].any()))
 
 
 def prepared(
@@ -84,8 +100,8 @@ def _of_counts(given: Record, method: Method, settings: Settings, check_end: End
     """As if the record were the only one."""
     record = given.with_zeros_to(settings.end)
     require_size(record.dates, 1, method, settings)
-    incomplete_end = check_end(record, settings)
-    days, remarks = method.prepare(record, incomplete_end, settings)
+    doubted_end = check_end(record, settings)
+    days, remarks = method.prepare(record, doubted_end, settings)
     if not days.estimated.any():
         raise InputError("No day has enough infectiousness to estimate R. Choose days with more cases.")
     if record.source.line_list:
@@ -98,8 +114,10 @@ def _of_counts(given: Record, method: Method, settings: Settings, check_end: End
         (PreparedSignal(record.name, days, record.delay),),
         settings.serial_interval,
         # `end` may come before the doubted days.
-        incomplete_end=incomplete_end if days.has(Flag.INCOMPLETE).any() else None,
-        context=context_of(record.values - record.imported, days.dates, bool(provisional)),
+        doubted_end=doubted_end if days.has(DOUBTED).any() else None,
+        context=context_of(record.values - record.imported, days.dates, bool(provisional))._replace(
+            caught_up=_caught_up(record, days)
+        ),
     ).with_remarks(record.remarks + remarks)
 
 
@@ -153,12 +171,14 @@ def _signal_of(
         readings, delay = record.readings.loc[: settings.end], record.delay or NO_DELAY
         days, levels, notes = level_days(readings, settings.start, settings.serial_interval, delay)
         return PreparedSignal(record.name, days, record.delay, levels), Remarks(notes)
-    inputs = _of_counts(record, method, settings, check_end)
-    doubt = (
-        []
-        if inputs.incomplete_end is None
-        else [doubted_end(inputs.days, inputs.incomplete_end, alone=False)]
-    )
+
+    def shortfall_only(record: Record, settings: Settings) -> DoubtedEnd | None:
+        """The other signals, in the one fit, weigh a surge or a silence better."""
+        found = check_end(record, settings)
+        return found if found is None or found.fault == "incomplete" else None
+
+    inputs = _of_counts(record, method, settings, shortfall_only)
+    doubt = [] if inputs.doubted_end is None else [end_warning(inputs.days, inputs.doubted_end, alone=False)]
     return inputs.signal, Remarks(inputs.notes, [*inputs.cautions, *doubt])
 
 

@@ -94,12 +94,14 @@ def _explained(stretch: Stretch, share: Array) -> Reports:
     completed = np.where(early, np.nan, np.round(values / np.maximum(mean_share, rules.TELLING_SHARE)))
     if not (completed > 0).any():
         raise InputError("The truncation leaves next to nothing seen. Start the fit earlier.")
-    reports = explain(completed, pool=False)
+    reports = explain(completed, pool=False, final=stretch.final, real=stretch.surge)
     # Whatever is still filling in is a report of its own, however low or high it looks.
     filling = np.isin(report_day, positions[(mean_share < rules.COMPLETE_SHARE) & (values >= 0)])
     # The model has terms for a known holiday and its catch-up, which a total would hide from it.
     apart = reports.joined & (reports.summed(stretch.holidays) > 0)
-    report = np.where(filling, report_day, np.where(apart, assign_reports(completed), reports.report))
+    report = np.where(
+        filling, report_day, np.where(apart, assign_reports(completed, stretch.final), reports.report)
+    )
     report[~filling & filling[reports.report] & reports.observed] = UNOBSERVED
     return replace(
         reports, values=values, report=report, spike=reports.spike * ~filling,

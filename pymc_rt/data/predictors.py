@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.context import spread_out, weekly_means, weekly_totals
+from pymc_rt.data.gaps import UNOBSERVED, assign_reports
 from pymc_rt.data.record import Record
 from pymc_rt.data.rules import WEEK
 from pymc_rt.data.truncation import completeness
@@ -20,6 +21,7 @@ Predictors: TypeAlias = Mapping[str, Counts]
 
 # A count that has less than this share of its cases tells too little of its week.
 _LEAST_SHARE = 0.3
+_DAYS_JUDGED = 70
 
 
 def named(predictors: object) -> Iterator[tuple[str, Counts]]:
@@ -59,6 +61,11 @@ def by_region(predictors: object, names: Sequence[Hashable]) -> dict[Hashable, d
 def weeks_of_record(record: Record, end: object) -> tuple[Moment, Array]:
     """Its last day with a value, and its weekly values up to that day, as they should be once complete."""
     daily = record.up_to(end)
+    if not (record.is_level or record.complete or record.truncation is not None) and (daily > 0).any():
+        # Zeros that are no report would read as a collapse.
+        recent = daily.to_numpy()[-_DAYS_JUDGED:]
+        reported = np.trim_zeros(assign_reports(recent) != UNOBSERVED, "b")
+        daily = daily.iloc[: len(daily) - (len(recent) - len(reported)) * bool(len(reported))]
     values = daily.to_numpy(copy=True)
     if record.truncation is not None:
         recent = daily.index[-365:]

@@ -10,10 +10,10 @@ import pandas as pd
 
 from pymc_rt.data import rules
 from pymc_rt.data.days import Days, Flag, RobustDays, combined, dates_in_words, fault_notes
+from pymc_rt.data.ends import FLAGS, DoubtedEnd, doubted_days
 from pymc_rt.data.faults import Reports, explain, local_mean
 from pymc_rt.data.gaps import UNOBSERVED, assign_reports
 from pymc_rt.data.holidays import holidays_among
-from pymc_rt.data.incomplete import IncompleteEnd, doubted_days
 from pymc_rt.data.record import Record
 from pymc_rt.data.settings import Settings
 from pymc_rt.delays.serial_interval import SerialInterval
@@ -27,10 +27,10 @@ class Stretch:
     """The days to estimate, after the earlier ones that inform them. Later days are never looked at."""
 
     dates: pd.Index
-    # The counts as given; those to be used, which are blank where left out; and the days that are doubted.
+    # The counts as given; those to be used, which are blank where left out; and each day's flag of doubt.
     count: Array
     values: Array
-    incomplete: Array
+    doubts: Array
     imported: Array
     # The row of `start`.
     first_shown: int
@@ -39,24 +39,28 @@ class Stretch:
     # The last counts are to be believed, however low.
     final: bool
     holidays: Array
+    # These days' counts are to be believed, however high.
+    surge: Array
 
     @property
     def shown(self) -> Array:
         return np.arange(len(self.values)) >= self.first_shown
 
 
-def stretch_of(record: Record, incomplete_end: IncompleteEnd | None, settings: Settings) -> Stretch:
+def stretch_of(record: Record, doubted_end: DoubtedEnd | None, settings: Settings) -> Stretch:
     counts, days = record.values.to_numpy(), window(record.dates, settings.start, settings.end)
     rows = slice(max(days.start - len(settings.serial_interval) - rules.CONTEXT_DAYS, 0), days.stop)
-    count, incomplete, first = (
+    count, doubted, first = (
         counts[rows],
-        doubted_days(incomplete_end, len(counts))[rows],
+        doubted_days(doubted_end, len(counts))[rows],
         days.start - rows.start,
     )
-    left_out = incomplete_end is not None and incomplete_end.left_out
+    left_out = doubted_end is not None and doubted_end.left_out
+    fault = "incomplete" if doubted_end is None else doubted_end.fault
     # Zeros at the end may just be a report that has not come, unless the user says otherwise.
-    final = record.complete or (incomplete_end is not None and not left_out and bool(counts[-1] > 0))
-    values = np.where(incomplete & left_out, np.nan, count)
+    is_low = doubted_end is not None and (fault == "unreported" or (fault == "incomplete" and counts[-1] > 0))
+    final = record.complete or bool(is_low and not left_out)
+    values = np.where(doubted & left_out, np.nan, count)
     if (values[first:] > 0).sum() <= rules.FEWEST_REPORTS:
         # Too little would be left. The days keep their flag and their warning.
         values = count
@@ -71,12 +75,13 @@ def stretch_of(record: Record, incomplete_end: IncompleteEnd | None, settings: S
         record.dates[rows],
         count,
         values,
-        incomplete,
+        doubted * FLAGS[fault],
         record.imported.to_numpy()[rows],
         first,
         rows.start == 0,
         final,
         record.dates.isin(holidays_among(settings.holidays, record.dates))[rows],
+        doubted & (fault == "backlog"),
     )
 
 
@@ -147,7 +152,7 @@ def explained_days(stretch: Stretch, reports: Reports, renewal: Infectiousness, 
         held=_silent_days(reports) & (stretch.values >= 0),
         observation=np.where(used, reports.total - reports.summed(stretch.imported), np.nan),
         spike=np.where(used, reports.spike, 0),
-        flags=_day_flags(reports, renewal.phi, renewal.infectious, renewal.assumed_share, stretch.incomplete)
+        flags=_day_flags(reports, renewal.phi, renewal.infectious, renewal.assumed_share, stretch.doubts)
         | Flag.HOLIDAY * stretch.holidays,
     )
     informative = used & days.estimated
@@ -168,17 +173,16 @@ def _after_last_report(reports: Reports) -> Array:
     return np.cumsum(reports.observed[::-1])[::-1] == 0
 
 
-def _day_flags(reports: Reports, phi: Array, infectious: Array, assumed: Array, incomplete: Array) -> Array:
-    """`assumed` is the share of Φ that rests on assumed cases. `incomplete` days are doubted."""
+def _day_flags(reports: Reports, phi: Array, infectious: Array, assumed: Array, doubts: Array) -> Array:
+    """`assumed` is the share of Φ that rests on assumed cases."""
     is_report = reports.report == np.arange(len(phi))
     total = (reports.span > 1) & ~reports.joined
     pending, negative = _after_last_report(reports), reports.values < 0
-    return combined(
+    return doubts | combined(
         {
             Flag.NEGATIVE: negative,
             Flag.MISSING: ~reports.observed & ~pending & ~negative,
-            Flag.NOT_YET: pending & ~incomplete,
-            Flag.INCOMPLETE: incomplete,
+            Flag.NOT_YET: pending & (doubts == 0),
             Flag.GAP: total & ~is_report,
             Flag.WEEKLY: total & is_report & (reports.span == rules.WEEK),
             Flag.CATCH_UP: total & is_report & (reports.span != rules.WEEK),
@@ -196,7 +200,9 @@ def _day_flags(reports: Reports, phi: Array, infectious: Array, assumed: Array, 
 def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays, list[str]]:
     """The days, and notes on what was done to them."""
     factors, doubts = holiday_factors(stretch.values, stretch.holidays, stretch.final)
-    reports = explain(np.round(stretch.values / factors), final=stretch.final, holidays=stretch.holidays)
+    reports = explain(
+        np.round(stretch.values / factors), final=stretch.final, holidays=stretch.holidays, real=stretch.surge
+    )
     renewal = Infectiousness(stretch, reports, interval)
     exposure = renewal.phi * reports.weekday
     to_observation = _to_middle(reports, exposure)
@@ -208,7 +214,10 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
         **vars(explained_days(stretch, reports, renewal, used)),
         exposure=np.where(used, reports.summed(exposure), 0.0),
         bend_multiplier=bend_multiplier(
-            reports, renewal.of(reports.trend), stretch.shown & renewal.infectious
+            reports,
+            renewal.of(reports.trend),
+            stretch.shown & renewal.infectious,
+            _breaks(stretch, renewal.infectious),
         ),
         ordinary_scale=np.where(used, expected * noise / np.median(noise[used]), 1.0),
         assumed_scale=np.where(
@@ -244,7 +253,16 @@ def _to_middle(reports: Reports, exposure: Array) -> Array:
     return distance
 
 
-def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array) -> Array:
+def _breaks(stretch: Stretch, infectious: Array) -> Array:
+    """The days on which R owes nothing to its past: a sudden end that is taken as real, and a new chain."""
+    is_sudden = (stretch.doubts & (Flag.SURGE | Flag.EMPTY) != 0) & (
+        stretch.values[stretch.doubts != 0] >= 0
+    ).any()
+    is_quiet = ~infectious & (np.cumsum(infectious) > 0)
+    return is_sudden | (is_quiet & (earlier_by(infectious, 2) | earlier_by(infectious, 1)))
+
+
+def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array, breaks: Array) -> Array:
     """How much more than usual R may bend each day, so that one sharp turn loosens no other day."""
     rough, ones = (
         (reports.trend + rules.ROUGH_CASES) / (trend_phi + rules.ROUGH_CASES),
@@ -258,7 +276,8 @@ def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array) -> Arr
     in_totals = local_mean(1.0 * ~(reports.span < rules.LONG_TOTAL), ones, rules.BEND_DAYS) > 1 / 2
     least = np.where(in_totals, rules.UNSEEN_BEND, rules.UNSEEN_DAILY_BEND)
     scale[unseen] = np.maximum(scale, np.maximum(least, recent))[unseen]
-    return np.where(in_totals, np.minimum(scale, rules.LOOSEST_IN_TOTALS), scale)
+    scale = np.where(in_totals, np.minimum(scale, rules.LOOSEST_IN_TOTALS), scale)
+    return np.maximum(scale, breaks * rules.SHARPEST_BEND)
 
 
 def holiday_factors(values: Array, holidays: Array, final: bool) -> tuple[Array, Array]:

@@ -125,6 +125,8 @@ CONTEXT_DAYS = 42
 LEAST_INFECTIOUSNESS, LONGEST_EXTRAPOLATION = 0.5, 14
 # With fewer cases in a week, chance alone gives R a relative error of about 30% or more.
 FEW_A_WEEK = 12
+# Fewer cases than this in a month and in three serial intervals show no trend, whatever R they imply.
+FEWEST_FOR_TREND = 5
 # A weekday pattern smaller than this is not worth a note.
 VISIBLE_PATTERN = 0.03
 

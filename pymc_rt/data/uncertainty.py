@@ -1,6 +1,6 @@
 """Widens the draws of R by what one fit takes as known.
 
-A doubted end has two hypotheses: that the counts are complete, and that they are still filling in. A fit is
+A doubted end has two hypotheses: that the counts are real, and that they are a fault in reporting. A fit is
 of one. Its posterior also holds draws of the other, and whatever is shown mixes them by their probabilities.
 
 For the standard errors of the serial interval and the delay, the infections are taken to be known, and each
@@ -12,32 +12,32 @@ import xarray as xr
 from scipy import ndimage
 
 from pymc_rt.data.days import Flag
+from pymc_rt.data.ends import FLAGS, DoubtedEnd
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.preparation import assumed_history
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.tools.arrays import Array, fixed_generator
 
-IF_COMPLETE, IF_INCOMPLETE = "R_if_complete", "R_if_incomplete"
-DENOISED_IF_INCOMPLETE = "denoised_if_incomplete"
-VARIABLES = (IF_COMPLETE, IF_INCOMPLETE, DENOISED_IF_INCOMPLETE)
+IF_COMPLETE = "R_if_complete"
+VARIABLES = (IF_COMPLETE, *(f"{name}_if_{fault}" for fault in FLAGS for name in ("R", "denoised")))
 
 # The drawn serial intervals or delays that all draws share.
 _DRAWN = 500
 
 
-def with_other_hypothesis(posterior: xr.Dataset, other: Fit, left_out: bool) -> xr.Dataset:
-    """`left_out` says that `posterior` is the hypothesis without the doubted counts."""
+def with_other_hypothesis(posterior: xr.Dataset, other: Fit, end: DoubtedEnd) -> xr.Dataset:
+    """`end` is as it was for the fit that gave `posterior`."""
     R = other.posterior["R"]
-    if left_out:
+    if end.left_out:
         draws = {IF_COMPLETE: R}
     else:
         method = other.inputs.method
         carried = method.extrapolated_R(other)
         draws = {
             IF_COMPLETE: posterior["R"],
-            IF_INCOMPLETE: R.copy(data=carried.reshape(R.shape)),
-            DENOISED_IF_INCOMPLETE: R.copy(data=method.denoised(other, carried).reshape(R.shape)),
+            f"R_if_{end.fault}": R.copy(data=carried.reshape(R.shape)),
+            f"denoised_if_{end.fault}": R.copy(data=method.denoised(other, carried).reshape(R.shape)),
         }
     return posterior.assign(
         {name: values.reindex(date=posterior["date"], method="nearest") for name, values in draws.items()}
@@ -46,17 +46,17 @@ def with_other_hypothesis(posterior: xr.Dataset, other: Fit, left_out: bool) -> 
 
 def other_R(fit: Fit) -> Array | None:
     """The draws of the hypothesis that the fit is not of, if it has them."""
-    name = IF_COMPLETE if fit.inputs.left_out else IF_INCOMPLETE
+    if (end := fit.inputs.doubted_end) is None:
+        return None
+    name = IF_COMPLETE if end.left_out else f"R_if_{end.fault}"
     return fit.draws(name) if name in fit.posterior else None
 
 
 def from_other(fit: Fit) -> Array:
     """A column that marks the draws to take from the other hypothesis."""
-    assert fit.inputs.incomplete_end is not None
+    assert fit.inputs.doubted_end is not None
     share = (
-        1 - fit.inputs.incomplete_end.probability
-        if fit.inputs.left_out
-        else fit.inputs.incomplete_end.probability
+        1 - fit.inputs.doubted_end.probability if fit.inputs.left_out else fit.inputs.doubted_end.probability
     )
     return fixed_generator().random((len(fit.draws("R")), 1)) < share
 
@@ -74,9 +74,9 @@ def mixed_R(fit: Fit) -> Array:
 
 def mixed_denoised(fit: Fit) -> Array:
     denoised = fit.inputs.method.denoised(fit, fit.draws("R"))
-    if DENOISED_IF_INCOMPLETE not in fit.posterior:
+    if (end := fit.inputs.doubted_end) is None or (name := f"denoised_if_{end.fault}") not in fit.posterior:
         return denoised
-    return np.where(from_other(fit), fit.draws(DENOISED_IF_INCOMPLETE), denoised)
+    return np.where(from_other(fit), fit.draws(name), denoised)
 
 
 def drawn_weights(lags: SerialInterval | Delay, draws: int, rng: np.random.Generator | None = None) -> Array:

@@ -194,12 +194,12 @@ def fitted(
         for shown in map(inputs.showing, range(len(inputs.signals)))
     )
     posterior = method.completed(inputs, groups["posterior"], rng)
-    if (other := _other_hypothesis(inputs, records, settings)) is not None:
+    if inputs.doubted_end is not None and (other := _other_hypothesis(inputs, records, settings)) is not None:
         others, diagnosis = sample_posterior(other, budget, rng, progressbar, settings.sample_kwargs)
         other_fit = reviewed(
             other, method.completed(other, others["posterior"], rng), diagnosis, np.zeros(len(other.days))
         )
-        posterior = with_other_hypothesis(posterior, other_fit, inputs.left_out)
+        posterior = with_other_hypothesis(posterior, other_fit, inputs.doubted_end)
         convergence = diagnosis if convergence.reached and not diagnosis.reached else convergence
     notes = [*moved_shares(inputs, posterior), *awkward_units(inputs, posterior)]
     inputs = inputs.with_remarks(Remarks(notes, list(unclear_effects(inputs, posterior))))
@@ -209,10 +209,9 @@ def fitted(
 
 
 def _other_hypothesis(inputs: FitInputs, records: Sequence[Record], settings: Settings) -> FitInputs | None:
-    """A real fall can look just like an incomplete end, so doubted counts are both fitted and left out."""
-    if inputs.incomplete_end is None:
-        return None
-    reverse = inputs.incomplete_end._replace(left_out=not inputs.left_out)
+    """A real change can look just like a fault, so doubted counts are both fitted and left out."""
+    assert inputs.doubted_end is not None
+    reverse = inputs.doubted_end._replace(left_out=not inputs.left_out)
     # Too little may be left for a fit, and the published method leaves nothing out.
     with suppress(InputError):
         other = prepared(records, inputs.method, settings, lambda *_: reverse)

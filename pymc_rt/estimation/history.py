@@ -17,7 +17,7 @@ from pymc_rt.errors import InputError
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.correction import Weekly, corrections
 from pymc_rt.forecasting.peers import Recent, peers_of
-from pymc_rt.tools.series import Moment, day_after
+from pymc_rt.tools.series import Moment, day_after, moment_of
 
 Key = TypeVar("Key", bound=Hashable)
 
@@ -41,6 +41,8 @@ class _Known(NamedTuple):
     weekly: Weekly
     # Whether its last weeks are known in full.
     is_complete: bool
+    # The days from its last one to the fit's.
+    lag: int
 
 
 def _known(place: Past) -> _Known | None:
@@ -54,14 +56,16 @@ def _known(place: Past) -> _Known | None:
     predictors = {
         name: weeks_of_predictor(name, series, last_day, len(values)) for name, series in others.items()
     }
+    end = first.dates[-1] if place.settings.end is None else moment_of(place.settings.end, first.dates, "end")
+    lag = int((end - last_day) // (day_after(end, 1) - end))
     weekly = Weekly(values, first.is_level, predictors, 0, place.is_total)
-    return _Known(last_day, weekly, first.truncation is None) if np.isfinite(values).any() else None
+    return _Known(last_day, weekly, first.truncation is None, lag) if np.isfinite(values).any() else None
 
 
 def _peers(known: Mapping[Key, _Known]) -> dict[Key, Weeks]:
     recent = {
         key: Recent(last_day, law.recent_changes(law.laid_out(weekly.values), weekly.is_level))
-        for key, (last_day, weekly, is_complete) in known.items()
+        for key, (last_day, weekly, is_complete, _) in known.items()
         if is_complete and np.isfinite(weekly.values[-1])
     }
     places = {key: changes for key, changes in recent.items() if not known[key].weekly.is_total}
@@ -86,7 +90,7 @@ def lessons_among(places: Mapping[Key, Past], seed: int, strict: bool = True) ->
         for found in known.values()
     ]
     return {
-        key: Lessons(peers.get(key, ()), correction._replace(seed=seed))
+        key: Lessons(peers.get(key, ()), correction._replace(seed=seed, lag=known[key].lag))
         for key, correction in zip(known, corrections(weekly), strict=True)
     }
 
@@ -96,4 +100,7 @@ def informed(fit: Fit, lessons: Lessons | None) -> Fit:
     if lessons is None:
         return fit
     context = fit.inputs.context._replace(peers=lessons.peers, correction=lessons.correction)
-    return replace(fit, inputs=replace(fit.inputs, context=context))
+    end = fit.inputs.doubted_end
+    if end is not None and lessons.peers and lessons.peers[-1] is not None:
+        end = end.among(lessons.peers[-1])
+    return replace(fit, inputs=replace(fit.inputs, context=context, doubted_end=end))

@@ -6,9 +6,11 @@ import numpy as np
 import xarray as xr
 
 from pymc_rt.data import rules
-from pymc_rt.data.days import Days, Flag
+from pymc_rt.data.days import DOUBTED, Days, Flag
+from pymc_rt.data.ends import end_warning
 from pymc_rt.data.fit import Fit, FitInputs, coefficients, on_all_days, pooled
-from pymc_rt.data.incomplete import doubted_end
+from pymc_rt.forecasting.delivery import silent_days
+from pymc_rt.forecasting.origin import observed_days
 from pymc_rt.models.latent.terms import between, suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.mixing import Convergence
@@ -43,8 +45,8 @@ def reviewed(inputs: FitInputs, posterior: xr.Dataset, convergence: Convergence,
     median = on_all_days(days, days.rows_of(posterior["date"].values), median, np.nan)
     extreme = days.estimated & ((median < _LOWEST_PLAUSIBLE) | (median > _HIGHEST_PLAUSIBLE))
     shown = slice(int(days.shown.argmax()), None)
-    if inputs.incomplete_end is not None and days[shown].has(Flag.INCOMPLETE).any():
-        warnings.append(doubted_end(days[shown], inputs.incomplete_end))
+    if inputs.doubted_end is not None and days[shown].has(DOUBTED).any():
+        warnings.append(end_warning(days[shown], inputs.doubted_end))
     if extreme[-rules.WEEK :].any():
         day = day_label(days.dates[extreme][-1])
         warnings.append(
@@ -65,18 +67,13 @@ def reviewed(inputs: FitInputs, posterior: xr.Dataset, convergence: Convergence,
 
 
 def _doubts_about_last_reports(days: Days) -> Iterator[str]:
-    pending = days.has(Flag.NOT_YET)
-    if (days.count[pending] > 0).any():
+    if (silent := silent_days(days, observed_days(days))).any():
         yield (
-            f"The counts since {day_label(days.dates[pending][0])} are far below those before, and were left "
-            "out as incomplete. If the fall is real, R is much lower than shown: set complete=True "
-            "(--complete)."
+            f"The counts since {day_label(days.dates[silent][0])} are far too low to be reports, and were "
+            "left out. If they are real, R is much lower than shown: set complete=True (--complete)."
         )
     if days.spike[~np.isnan(days.observation)][-2:].any():
-        yield (
-            "One of the last reports is far from those before it, and was treated as an outlier. "
-            "If the change is real, the latest R does not show it yet."
-        )
+        yield "One of the last reports is so far from those around it that it was treated as an outlier."
     if days.has(Flag.SPLIT)[days.reported][-1:].any():
         yield (
             "The last report came early and is large for its few days, so it was added to the total before. "

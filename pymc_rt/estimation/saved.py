@@ -12,8 +12,8 @@ import xarray as xr
 
 from pymc_rt.data.context import Context, Correction
 from pymc_rt.data.days import Days, Flag, LatentDays, Levels, PreparedSignal, in_words
+from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.fit import Fit, FitInputs
-from pymc_rt.data.incomplete import IncompleteEnd
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.estimation import storage
@@ -163,11 +163,12 @@ def account_of(fit: Fit) -> Content:
         "notes": inputs.notes,
         "data_warnings": inputs.cautions,
         "doubt": None
-        if inputs.incomplete_end is None
+        if inputs.doubted_end is None
         else {
-            "days": inputs.incomplete_end.days,
-            "probability": inputs.incomplete_end.probability,
-            "left_out": inputs.incomplete_end.left_out,
+            "days": inputs.doubted_end.days,
+            "probability": inputs.doubted_end.probability,
+            "left_out": inputs.doubted_end.left_out,
+            "fault": inputs.doubted_end.fault,
         },
         # Days are counted from the table's first.
         "holidays": ((inputs.holidays - first) // (day_after(first, 1) - first)).tolist()
@@ -208,9 +209,7 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
     interval = SerialInterval.from_saved(account["interval"])
     delay = None if account["delay"] is None else Delay.from_saved(account["delay"])
     saved = account["doubt"]
-    incomplete_end = (
-        None if saved is None else IncompleteEnd(saved["days"], saved["probability"], saved["left_out"])
-    )
+    doubted_end = None if saved is None else DoubtedEnd(**saved)
     tables = [pd.DataFrame(each["days"]) if each["days"] else table for each in account["signals"]]
     signals = tuple(
         _signal_from(signal, _days_of(columns, method.days_type, days.dates))
@@ -227,7 +226,7 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
         interval,
         account["notes"],
         account["data_warnings"],
-        incomplete_end,
+        doubted_end,
         holidays=_later(days.dates, account["holidays"]),
         covariates=_frame_from(account["covariates"], days.dates),
         choices=Choices(**choices),
@@ -255,9 +254,9 @@ def _from_format_1(table: pd.DataFrame, account: Content) -> tuple[pd.DataFrame,
 def _from_format_2(table: pd.DataFrame, account: Content) -> Content:
     """It had one series of counts, and only the flags told of a doubted end."""
     days = sum(_FLAGS[Flag.INCOMPLETE] in flag for flag in table["flag"])
-    incomplete_end = {"days": days, "probability": _FORMAT_2_PROBABILITY, "left_out": True}
+    doubted_end = {"days": days, "probability": _FORMAT_2_PROBABILITY, "left_out": True}
     added = {"holidays": [], "signals": [], "covariates": {}, "choices": _FORMAT_2_CHOICES}
-    return account | added | {"doubt": incomplete_end if days else None}
+    return account | added | {"doubt": doubted_end if days else None}
 
 
 def _from_format_3(account: Content, posterior: xr.Dataset) -> Content:

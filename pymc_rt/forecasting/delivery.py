@@ -3,6 +3,8 @@
 import numpy as np
 
 from pymc_rt.data.days import Days, Flag
+from pymc_rt.data.ends import habitual
+from pymc_rt.data.fit import FitInputs
 from pymc_rt.data.rules import WEEK
 from pymc_rt.tools.arrays import Array
 
@@ -25,11 +27,27 @@ def holiday_shares(days: Days, holidays: Array) -> Array:
     return (days.count[told] / due[told]).clip(0, 1)
 
 
-def as_delivered(days: Days, counts: Array, observed: int) -> Array:
+def silent_days(days: Days, observed: int) -> Array:
+    """After the first `observed`, the days whose report did not come, on weekdays when it usually does."""
+    is_later = np.arange(len(days)) >= observed
+    silent = is_later & ((days.held & ~habitual(days.held)) | (days.has(Flag.EMPTY) & (days.count == 0)))
+    # With the blank days that a missing total covers.
+    covered = is_later & np.isnan(days.count) & (np.cumsum(silent[::-1])[::-1] > 0)
+    return silent | covered
+
+
+def are_caught_up(inputs: FitInputs, draws: int) -> Array:
+    """A column that marks the draws in which the cases of silent days come with the next report."""
+    return np.random.default_rng([inputs.context.seed, 1]).random((draws, 1)) < inputs.context.caught_up
+
+
+def as_delivered(inputs: FitInputs, counts: Array, observed: int) -> Array:
     """The reports on the days after the series, from the counts of each day after the first `observed`."""
-    known = len(days)
-    # The cases of days that are still silent come with the next report. Incomplete days keep theirs.
-    counts[:, : known - observed] *= days.held[observed:]
+    days, known, silent = inputs.days, len(inputs.days), silent_days(inputs.days, observed)[observed:]
+    # The cases of an empty weekend come with the next report. Incomplete days keep theirs.
+    counts[:, : known - observed] *= np.where(
+        silent, are_caught_up(inputs, len(counts)), days.held[observed:]
+    )
     totals = counts.cumsum(axis=1)[:, known - observed :]
     for ahead in range(totals.shape[1]):
         last_week, *earlier = days.held[max(known - WEEK + ahead % WEEK, 0) :: -WEEK][:3]

@@ -13,7 +13,7 @@ from pymc_rt.data.days import Flag
 from pymc_rt.data.fit import Fit, Future, Scenario, on_all_days
 from pymc_rt.data.rules import LONG_TOTAL, LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.errors import InputError
-from pymc_rt.forecasting import origin
+from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.origin import EndHypothesis, week_values
 from pymc_rt.forecasting.paths import Paths, Projection
 from pymc_rt.tools.arrays import Array
@@ -78,14 +78,21 @@ def known_values(fit: Fit) -> Array:
         counts[:, fit.rows] = np.where(
             days.has(Flag.PARTIAL)[fit.rows], fit.draws("nowcast"), counts[:, fit.rows]
         )
-    revision = origin.revision_of(inputs, days)
-    counts[:, observed - 1] *= np.random.default_rng(inputs.context.seed).lognormal(*revision, len(counts))
+    revision, rng = origin.revision_of(inputs, days), np.random.default_rng(inputs.context.seed)
+    counts[:, observed - 1] *= rng.lognormal(*revision, len(counts))
     expected = (
         on_all_days(days, fit.rows, uncertainty.mixed_denoised(fit), np.nan) + days.imported
     ) * days.weekday
     # A doubted total is a floor for all its days together.
     doubted, spread = days.has(Flag.INCOMPLETE), spread_out(days.count)
-    counts[:, doubted] = np.fmax(spread[doubted], expected[:, doubted])
+    is_fault = np.ones((len(counts), 1), dtype=bool)
+    if uncertainty.other_R(fit) is not None:
+        is_fault = uncertainty.from_other(fit) != inputs.left_out
+    counts[:, doubted] = np.fmax(spread[doubted], expected[:, doubted] * is_fault)
+    # The cases of a report that did not come are added on their own days, unless the next one has them.
+    silent = delivery.silent_days(days, origin.observed_days(days[: len(days) - days.has(Flag.EMPTY).sum()]))
+    due = rng.poisson(np.nan_to_num(expected[:, silent]).clip(0, 1e15)) * is_fault
+    counts[:, silent] = np.fmax(days.count[silent], due * ~delivery.are_caught_up(inputs, len(counts)))
     return np.where(np.isnan(counts), expected, counts).clip(max=inputs.signal.maximum or np.inf)
 
 

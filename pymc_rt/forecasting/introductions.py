@@ -4,9 +4,10 @@ import numpy as np
 from scipy import special
 
 from pymc_rt.data.context import spread_out, weeks_of
-from pymc_rt.data.days import Days
+from pymc_rt.data.days import DOUBTED, Days
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.rules import TELLING_SHARE, WEEK
+from pymc_rt.data.uncertainty import other_R
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting.origin import EndHypothesis, last_R, observed_days
 from pymc_rt.tools.arrays import Array
@@ -47,6 +48,14 @@ def _counted(days: Days) -> tuple[Array, Array]:
 
 
 def probability_ended(fit: Fit) -> float:
+    """Over the hypotheses about the last reports. Doubted days that are faults count as not yet reported."""
+    if (end := fit.inputs.doubted_end) is None or end.left_out or (other := other_R(fit)) is None:
+        return _probability_ended(fit, fit.draws("R"))
+    as_fault = _probability_ended(fit, other, end.fault != "backlog")
+    return end.probability * as_fault + (1 - end.probability) * _probability_ended(fit, fit.draws("R"))
+
+
+def _probability_ended(fit: Fit, draws: Array, is_unseen: bool = False) -> float:
     """Each infection causes a Poisson number more, under the last R.
 
     Those reported are dated back through the delay. Those not yet reported are as many as the others imply.
@@ -58,8 +67,9 @@ def probability_ended(fit: Fit) -> float:
         )
     signal, weights = max(signals, key=lambda each: np.nansum(each.days.count)), fit.inputs.interval.weights
     (counts, share), delay, days = _counted(signal.days), signal.lag.weights, len(signal.days)
+    share = share * ~(signal.days.has(DOUBTED) & is_unseen)
     reported, seen = (np.correlate(np.pad(each, (0, len(delay) - 1)), delay) for each in (counts, share))
-    R = np.quantile(last_R(fit, fit.draws("R"), days - 1), np.linspace(0.0025, 0.9975, 200))
+    R = np.quantile(last_R(fit, draws, days - 1), np.linspace(0.0025, 0.9975, 200))
     # The share of each day's infectiousness that is still to come.
     to_come = np.append(weights[::-1].cumsum()[::-1], np.zeros(days))[:days][::-1]
     unseen, lags = (1 - seen / delay.sum()).clip(0), len(weights)

@@ -193,7 +193,7 @@ class LatentProjection(Projection):
         variances = _variances(ahead, noise, WILD_SHARE * np.sqrt(ahead.span), choices.wild_variance)
         means = means.T * rng.gamma(1 / variances, variances)[ahead.report]
         counts = ahead.stream("counts").poisson(np.ascontiguousarray(means).clip(0, _MOST_CASES))
-        return delivery.as_delivered(inputs.days, counts.T.astype(float), observed)
+        return delivery.as_delivered(inputs, counts.T.astype(float), observed)
 
 
 def _observed(signal: PreparedSignal) -> int:

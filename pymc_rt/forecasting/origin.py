@@ -4,22 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pymc_rt.data.context import spread_out, weeks_of
-from pymc_rt.data.days import Days, Flag
+from pymc_rt.data.days import DOUBTED, Days, Flag
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.preparation import assumed_history
 from pymc_rt.data.rules import LONG_TOTAL, REVISION, WEEK
 from pymc_rt.forecasting.growth import History
-from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.arrays import Array, fixed_generator
 from pymc_rt.tools.series import day_after
 
 # The last reports, whose middle span is taken to go on.
 _REPORTS_FOR_SPAN = 3
+# The sd of log R in a chain that has no estimate yet: anything from a third to three is likely.
+_NEW_CHAIN_SD = 0.55
 
 
 class EndHypothesis(NamedTuple):
-    """One hypothesis about the last counts: that they are complete, or that they are still filling in."""
+    """One hypothesis about the last counts: that they are real, or that they are a fault in reporting."""
 
     # The days up to the last report that it believes, and a best guess at the local cases of each.
     observed: int
@@ -55,7 +58,7 @@ def own_hypothesis(fit: Fit) -> EndHypothesis:
 
 
 def other_hypothesis(fit: Fit, own: EndHypothesis, R: Array) -> EndHypothesis:
-    days, doubted = fit.inputs.days, fit.inputs.days.has(Flag.INCOMPLETE)
+    days, doubted = fit.inputs.days, fit.inputs.days.has(DOUBTED)
     trusted = observed_days(days[: int(doubted.argmax())])
     if not fit.inputs.left_out:
         return EndHypothesis(trusted, own.cases, R, is_other=True, floored=True)
@@ -68,10 +71,19 @@ def other_hypothesis(fit: Fit, own: EndHypothesis, R: Array) -> EndHypothesis:
     return EndHypothesis(max(last, own.observed), cases, R, is_other=True)
 
 
+def new_chain(days: Days) -> int | None:
+    """The row on which cases came back after the last day with an R, with none before to have caused them."""
+    is_later = np.arange(len(days)) > np.flatnonzero(days.estimated)[-1]
+    introduced = is_later & days.has(Flag.NO_INFECTIOUSNESS) & (days.count > 0)
+    return int(introduced.argmax()) if introduced.any() else None
+
+
 def last_R(fit: Fit, R: Array, day: int) -> Array:
     """The draws that a forecast goes on from: those of the last day with an R, up to the row `day`."""
+    if new_chain(fit.inputs.days) is not None:
+        return np.exp(_NEW_CHAIN_SD * special.ndtri((fixed_generator().permutation(len(R)) + 1 / 2) / len(R)))
     days = fit.inputs.days[fit.rows]
-    known = np.flatnonzero((days.estimated | days.has(Flag.INCOMPLETE))[: max(day - fit.rows.start, 0) + 1])
+    known = np.flatnonzero((days.estimated | days.has(DOUBTED))[: max(day - fit.rows.start, 0) + 1])
     return R[:, known[-1] if len(known) else 0]
 
 

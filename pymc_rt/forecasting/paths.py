@@ -38,8 +38,8 @@ from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.tools.arrays import Array
 
 _TRIAL_WEEKS, _TRIAL_QUANTILES = 4, np.array([0.1, 0.5, 0.9])
-# The last level moves by at most this much in its logarithm. The other hypothesis has none of its own.
-_LARGEST_SHIFT, _LARGEST_OTHER_SHIFT = 0.3, 2.0
+# The last level moves by at most this much in its logarithm. A fit knows little of a doubted one.
+_LARGEST_SHIFT, _LARGEST_DOUBTED_SHIFT = 0.3, 2.0
 # Introductions stand in for at most this share of the transmission, so that each can still start a chain.
 _MOST_INTRODUCED = 0.7
 
@@ -91,7 +91,7 @@ class Paths:
         self.shown, projection = shown, shown.guide or shown
         self.projection, self.inputs = projection, projection.fit.inputs
         correction = self.inputs.context.correction
-        back = round((len(self.inputs.days) - projection.hypothesis.observed) / WEEK)
+        back = max(round((len(self.inputs.days) - correction.lag - projection.hypothesis.observed) / WEEK), 0)
         self.expectation = GrowthForecast.of(
             projection.history, correction if projection.is_reported else None, back
         )
@@ -138,7 +138,7 @@ class Paths:
         by_law = (expectation.last + expectation.offset) * np.exp(wanted[1, :2].mean()) - expectation.offset
         by_fit = np.exp(found[1, :2].mean()) - expectation.offset
         weight = projection.level_weight * trust
-        largest = _LARGEST_OTHER_SHIFT if projection.hypothesis.is_other else _LARGEST_SHIFT
+        largest = _LARGEST_SHIFT if self.inputs.doubted_end is None else _LARGEST_DOUBTED_SHIFT
         largest += 0 if projection.history.is_level else 1 / np.sqrt(expectation.last + 1)
         gap = np.log((max(by_law, 0) + expectation.offset / 4) / (by_fit + expectation.offset / 4))
         self.shift = weight * np.clip(gap, -largest, largest)

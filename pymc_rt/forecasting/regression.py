@@ -66,7 +66,7 @@ class RegressionProjection(Projection):
         daily = with_catch_up(daily, on[observed:] & holidays, shares, self.stream("holidays"))
         whole = np.floor(daily + self.stream("rounding").random(counts.shape).T)
         cases = (cases * floor)[:, -len(dates) :]
-        return cases, delivery.as_delivered(days, whole, observed), cases
+        return cases, delivery.as_delivered(inputs, whole, observed), cases
 
     def _reporting_factors(self, days: Days, shape: tuple[int, ...]) -> Array:
         """By draw and day after `days`: its weekday's, and its own noise."""

@@ -74,7 +74,7 @@ class Answer(NamedTuple):
         }
         local = (view.summary["count"] - inputs.days.imported[inputs.days.shown]).iloc[-_DAYS_COMPARED:]
         values = [(_plain(day), value, day in inputs.holidays) for day, value in local.dropna().items()]
-        headline = _plain(latest.name), float(latest.R), float(latest.p_above_1)
+        headline = _plain(latest.name), float(latest.R), float(view.p_growing)
         return cls(*headline, _plain(view.dates[-1]), settings, moments, values)
 
     @property

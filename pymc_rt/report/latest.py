@@ -29,7 +29,7 @@ _SINCE = ["previous_date", "previous_R", "previous_trend", "revised_R"]
 
 def row_of(view: View, population: float | None = None) -> dict[str, object]:
     latest, stale = view.latest, [f"The latest estimate is for {day_label(view.latest_day)}."] * view.stale
-    row = {"date": latest.name, **latest[_OF_THE_DAY], "trend": trend_of(latest.p_above_1)}
+    row = {"date": latest.name, **latest[_OF_THE_DAY], "trend": trend_of(view.p_growing)}
     row |= dict(zip(_COLUMNS[-6:-1], [view.last_week, *view.next_week, view.p_rise], strict=True))
     if population and not view.is_level:
         row |= dict(

@@ -10,15 +10,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data import uncertainty
-from pymc_rt.data.days import ROUTINE, Flag, combined, in_words
+from pymc_rt.data.days import DOUBTED, ROUTINE, Flag, combined, in_words
+from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.fit import Fit, Future, Scenario, coefficients, on_all_days
-from pymc_rt.data.rules import FORTNIGHT, WEEK
+from pymc_rt.data.rules import FEWEST_FOR_TREND, FORTNIGHT, SHORTEST_MONTH, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting import season
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.introductions import probability_ended
-from pymc_rt.forecasting.origin import observed_days, week_values
+from pymc_rt.forecasting.origin import new_chain, observed_days, week_values
 from pymc_rt.models.latent.terms import suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.headers import Words, only_uses
@@ -45,13 +46,13 @@ _PLAINER = {
 
 
 class BothHypotheses(NamedTuple):
-    """R on the last day of a doubted end, with its 95% interval, if the counts are complete and if not."""
+    """R on the last day of a doubted end, with its 95% interval, if the counts are real and if not."""
 
     since: Hashable
     day: Hashable
-    p_incomplete: float
-    if_incomplete: Array
-    if_complete: Array
+    end: DoubtedEnd
+    if_fault: Array
+    if_real: Array
 
 
 class StatedEffect(NamedTuple):
@@ -305,7 +306,7 @@ class View:
     def readings(self) -> BothHypotheses | None:
         """None unless the end is doubted and was fitted both ways."""
         fit, days, other = self._fit, self._days, uncertainty.other_R(self._fit)
-        if other is None or fit.inputs.incomplete_end is None:
+        if other is None or fit.inputs.doubted_end is None:
             return None
         day = days.dates[days.estimated][-1] if self.left_out else self.latest_day
         column = days.dates[fit.rows].get_loc(day)
@@ -313,15 +314,26 @@ class View:
             np.quantile(uncertainty.widened(fit, R)[:, column], [0.5, 0.025, 0.975])
             for R in (fit.draws("R"), other)
         ]
-        since = days.dates[days.has(Flag.INCOMPLETE)][0]
-        return BothHypotheses(
-            since, day, fit.inputs.incomplete_end.probability, *(both if self.left_out else both[::-1])
-        )
+        since = days.dates[days.has(DOUBTED)][0]
+        return BothHypotheses(since, day, fit.inputs.doubted_end, *(both if self.left_out else both[::-1]))
 
     @property
     def read_both_ways(self) -> bool:
         """Whether the answer mixes the two readings of a doubted end."""
         return self.readings is not None and not self.left_out
+
+    @property
+    def returned(self) -> Hashable | None:
+        """The day on which cases came back, if their chain has no R yet."""
+        row = new_chain(self._days) if self.plain else None
+        return None if row is None else self._days.dates[row]
+
+    @property
+    def p_growing(self) -> float:
+        """The latest probability that R exceeds 1, unless it is out of date or rests on too few cases."""
+        recent = self._days.count[-max(SHORTEST_MONTH, round(3 * self.serial_interval.mean)) :]
+        is_sparse = self.plain and np.nansum(recent.clip(0)) < FEWEST_FOR_TREND
+        return np.nan if self.stale or self.returned is not None or is_sparse else self.latest.p_above_1
 
     @property
     def stale(self) -> bool:

@@ -67,7 +67,7 @@ def answer(view: View) -> list[str]:
         change += "; and" if ", but" in change else ", but"
         change += f" the forecast expects them to {expected} around {day_label(turn)}"
     pace, both = [f"At that R, {view.noun} {change}."], view.readings
-    if both and not view.left_out and (both.if_complete[0] > 1) != (both.if_incomplete[0] > 1):
+    if both and not view.left_out and (both.if_real[0] > 1) != (both.if_fault[0] > 1):
         # One reading has the cases grow and the other has them fall.
         pace = []
     owner = "" if len(view.signals) == 1 else f" in {view.label}"
@@ -267,17 +267,22 @@ def readings(view: View) -> list[str]:
     """R under each reading of a doubted end."""
     if (both := view.readings) is None:
         return []
-    short, whole = ("{:.2f} ({:.2f} to {:.2f})".format(*R) for R in (both.if_incomplete, both.if_complete))
-    since, percent = day_label(both.since), round(100 * both.p_incomplete)
+    short, whole = ("{:.2f} ({:.2f} to {:.2f})".format(*R) for R in (both.if_fault, both.if_real))
+    since, percent = day_label(both.since), round(100 * both.end.probability)
     if view.left_out:
         return [
             f"The counts since {since} were left out. If they are complete after all (probability "
             f"{100 - percent}%), R was {whole} on {day_label(both.day)}."
         ]
+    real, fault = {
+        "incomplete": ("they are complete", "they are still filling in"),
+        "backlog": ("the surge is real", "it is a backlog of older cases"),
+        "unreported": ("there were no cases", "they were not reported"),
+    }[both.end.fault]
     return [
         f"The counts since {since} can be read in two ways, and the interval allows for both.",
-        f"If they are complete (probability {100 - percent}%), R was {whole}.",
-        f"If they are still filling in ({percent}%), R was {short}.",
+        f"If {real} (probability {100 - percent}%), R was {whole}.",
+        f"If {fault} ({percent}%), R was {short}.",
     ]
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.data.incomplete import IncompleteEnd
+from pymc_rt.data.ends import DoubtedEnd
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
 
@@ -52,7 +52,7 @@ def test_a_real_fall_that_looks_incomplete_is_inside_the_interval(method, tmp_pa
 
 @pytest.mark.parametrize(("probability", "left_out"), [(0.2, False), (0.8, False), (0.8, True)])
 def test_each_reading_has_its_share_of_R_and_of_the_forecast(probability, left_out, monkeypatch):
-    doubt = IncompleteEnd(7, probability, left_out)
+    doubt = DoubtedEnd(7, probability, left_out)
     monkeypatch.setattr("pymc_rt.data.inputs.find_incomplete_end", lambda *_: doubt)
     counts = rt.simulate(np.r_[np.full(40, 1.6), np.full(7, 0.3)], cases=2000, random_seed=0)["count"]
     fit = estimate(counts)
@@ -136,7 +136,7 @@ def test_weekly_totals_that_are_just_taking_off_get_a_wide_answer(totals):
 
 @pytest.mark.parametrize("method", ["robust", pytest.param("latent", marks=pytest.mark.slow)])
 def test_counts_that_were_doubted_are_a_floor_for_the_forecast(method, monkeypatch):
-    monkeypatch.setattr("pymc_rt.data.inputs.find_incomplete_end", lambda *_: IncompleteEnd(10, 0.65, True))
+    monkeypatch.setattr("pymc_rt.data.inputs.find_incomplete_end", lambda *_: DoubtedEnd(10, 0.65, True))
     counts = rt.simulate(np.r_[np.full(50, 1.0), np.full(10, 2.5)], cases=500, random_seed=0)["count"]
     fit = estimate(counts, method=method)
     assert "looks incomplete" in fit.summary().flag.iloc[-1]

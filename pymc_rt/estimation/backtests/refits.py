@@ -66,7 +66,7 @@ def _kept(fit: Fit, work: Refit) -> Refitted:
     if not work.weeks:
         R = view.summary[["R", "R_lower", "R_upper"]].to_numpy().tolist()
         return Refitted(status, reason, _days_between(view.dates[-1], work.day), R=R)
-    headline = view.latest[["R", "R_lower", "R_upper", "p_above_1"]].astype(float).tolist()
+    headline = [*view.latest[["R", "R_lower", "R_upper"]].astype(float), float(view.p_growing)]
     found = Refitted(status, reason, _days_between(view.latest_day, work.day), headline)
     ends = _days_between(fit.inputs.days.dates[0], work.day) + WEEK * np.arange(1, work.weeks + 1)
     try:

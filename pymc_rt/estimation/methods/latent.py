@@ -10,8 +10,8 @@ import xarray as xr
 from pymc_rt.data import rules
 from pymc_rt.data.chain_ladder import ERROR_DEGREES
 from pymc_rt.data.days import Flag, LatentDays, combined
+from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
-from pymc_rt.data.incomplete import IncompleteEnd
 from pymc_rt.data.latent import arrivals, data_of, latent_days
 from pymc_rt.data.preparation import stretch_of
 from pymc_rt.data.record import Record, Remarks
@@ -63,9 +63,9 @@ class Latent(Method[LatentDays]):
     )
 
     def prepare(
-        self, record: Record, incomplete_end: IncompleteEnd | None, settings: Settings
+        self, record: Record, doubted_end: DoubtedEnd | None, settings: Settings
     ) -> tuple[LatentDays, Remarks]:
-        stretch = stretch_of(record, incomplete_end, settings)
+        stretch = stretch_of(record, doubted_end, settings)
         length = len(stretch.dates)
         seen = Completeness(np.ones(length), np.zeros((length, 0)), np.zeros(length), Remarks())
         if record.truncation is not None:

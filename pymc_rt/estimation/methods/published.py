@@ -10,9 +10,9 @@ import xarray as xr
 
 from pymc_rt.data import rules
 from pymc_rt.data.days import Days, Flag, combined, dates_in_words
+from pymc_rt.data.ends import DoubtedEnd, doubted_days
 from pymc_rt.data.fit import Fit, FitInputs, Future, Method, on_all_days
 from pymc_rt.data.gaps import assign_reports
-from pymc_rt.data.incomplete import IncompleteEnd, doubted_days
 from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
@@ -36,9 +36,11 @@ class Published(Method[Days]):
     default_forecast, joint_variables = 0, ("R", "O")
 
     def prepare(
-        self, record: Record, incomplete_end: IncompleteEnd | None, settings: Settings
+        self, record: Record, doubted_end: DoubtedEnd | None, settings: Settings
     ) -> tuple[Days, Remarks]:
         """The only repair is the papers' own: a negative count is 0."""
+        # Its outliers are for the model alone to find.
+        shortfall = doubted_end if doubted_end and doubted_end.fault == "incomplete" else None
         interval, counts, imported = settings.serial_interval, record.values, record.imported
         data = renewal_data(
             counts.clip(lower=0), serial_interval=interval, start=settings.start, end=settings.end
@@ -72,7 +74,7 @@ class Published(Method[Days]):
                     Flag.NEGATIVE: negative,
                     Flag.MISSING: blank,
                     Flag.NO_INFECTIOUSNESS: ~infectious,
-                    Flag.INCOMPLETE: doubted_days(incomplete_end, len(counts))[used],
+                    Flag.INCOMPLETE: doubted_days(shortfall, len(counts))[used],
                 }
             ),
         )

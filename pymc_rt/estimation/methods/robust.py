@@ -9,8 +9,8 @@ import pymc as pm
 import xarray as xr
 
 from pymc_rt.data.days import Flag, RobustDays, combined
+from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
-from pymc_rt.data.incomplete import IncompleteEnd
 from pymc_rt.data.preparation import robust_days, stretch_of
 from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.rules import FORTNIGHT, WEEK
@@ -49,9 +49,9 @@ class Robust(Method[RobustDays]):
     takes, joint_variables = ("holidays",), ("R",)
 
     def prepare(
-        self, record: Record, incomplete_end: IncompleteEnd | None, settings: Settings
+        self, record: Record, doubted_end: DoubtedEnd | None, settings: Settings
     ) -> tuple[RobustDays, Remarks]:
-        days, notes = robust_days(stretch_of(record, incomplete_end, settings), settings.serial_interval)
+        days, notes = robust_days(stretch_of(record, doubted_end, settings), settings.serial_interval)
         # What a holiday was due is learnt from the daily reports before it.
         weekly = pd.Series(1.0 * days.has(Flag.WEEKLY)).where(days.reported).bfill().to_numpy() == 1
         if (~weekly & (np.arange(len(days)) < FORTNIGHT) & days.has(Flag.HOLIDAY) & days.shown).any():

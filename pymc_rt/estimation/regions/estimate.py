@@ -143,7 +143,9 @@ def estimate_regions(
             fits.put(number, packed(fit))
             outcomes[number] = Outcome.of(fit)
     for number in np.flatnonzero(has_fit).tolist():
-        fits.put(number, packed(informed(fits[number], lessons.get(number))))
+        fits.put(number, packed(fit := informed(fits[number], lessons.get(number))))
+        if fit.inputs.doubted_end is not None:
+            outcomes[number] = Outcome.of(fit)
     estimates = RegionalEstimates(names, outcomes, fits, borders, total, sizes)
     if troubled := int(estimates.status.status.isin((FAILED, NOT_CONVERGED)).sum()):
         message = f"{troubled} of {len(names)} regions failed or did not converge. See their status."
