@@ -47,6 +47,8 @@ class Reports:
     split: Array | bool = False
     # The part of the day's cases that the counts hold so far.
     share: Array | float = 1.0
+    # The part of a burst's surplus that infects others.
+    infecting: Array | float = 0.0
 
     @property
     def observed(self) -> Array:
@@ -72,7 +74,12 @@ class Reports:
     def cases(self) -> Array:
         """Each day's cases without the faults: what infects others."""
         telling = self.observed & (self.spike == 0) & (self.share > rules.TELLING_SHARE)
-        return self.trend * np.where(telling, self.total / self.expected, 1.0)
+        return self.trend * np.where(telling, self.total / self.expected, 1.0) + self.infecting * self.surplus
+
+    @property
+    def surplus(self) -> Array:
+        """Each day's cases beyond the trend, if its report is a burst."""
+        return self.trend * np.where(self.spike > 0, self.total / self.expected - 1, 0.0).clip(0)
 
 
 def _summed(report: Array, daily: Array) -> Array:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pymc_rt.data import rules
 from pymc_rt.data.days import Days, Flag, RobustDays, combined, dates_in_words, fault_notes
@@ -188,7 +189,8 @@ def _day_flags(reports: Reports, phi: Array, infectious: Array, assumed: Array, 
             Flag.CATCH_UP: total & is_report & (reports.span != rules.WEEK),
             Flag.POOLED: reports.joined,
             Flag.SPLIT: reports.joined & reports.split,
-            Flag.DUMP: is_report & (reports.spike > 0),
+            Flag.DUMP: is_report & (reports.spike > 0) & (reports.infecting <= 1 / 2),
+            Flag.OUTLIER: is_report & (reports.infecting > 1 / 2),
             Flag.DIP: is_report & (reports.spike < 0),
             Flag.ASSUMED: infectious & (assumed > rules.ASSUMED_TO_FLAG),
             Flag.NO_INFECTIOUSNESS: ~infectious,
@@ -203,6 +205,8 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
     reports = explain(
         np.round(stretch.values / factors), final=stretch.final, holidays=stretch.holidays, real=stretch.surge
     )
+    bursts = infecting_shares(reports, Infectiousness(stretch, reports, interval).phi, interval)
+    reports = replace(reports, infecting=bursts)
     renewal = Infectiousness(stretch, reports, interval)
     exposure = renewal.phi * reports.weekday
     to_observation = _to_middle(reports, exposure)
@@ -234,12 +238,38 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
             assumed_scale=np.fmax(days.assumed_scale, lowered * np.nan_to_num(expected) * factors * doubts),
         )  # fmt: skip
     notes = fault_notes(days)
+    if (infected := days.has(Flag.OUTLIER) & days.shown).any():
+        notes.append(f"Bursts whose cases went on to infect others: {dates_in_words(days.dates[infected])}.")
     if (shown := (factors < 1 - rules.CLEARED_SHARE) & days.reported & days.shown).any():
         notes.append(
             f"Weekly totals with a holiday are taken to lack up to {1 - factors[shown].min():.0%} of their "
             f"cases: {dates_in_words(days.dates[shown])}."
         )
     return days[max(stretch.first_shown - len(interval), 0) :], notes
+
+
+def infecting_shares(reports: Reports, phi: Array, interval: SerialInterval) -> Array:
+    """By day, the posterior mean of the share of a burst's surplus that infects others.
+
+    A backlog leaves the later counts as they were, and a real burst raises them a serial interval later.
+    Around each burst, log R is taken to be a straight line. `phi` is the infectiousness without any burst.
+    """
+    found, days, shares = np.zeros(len(phi)), np.arange(len(phi)), np.linspace(0, 1, 11)
+    prior = np.where(shares == 0, 1 - rules.INFECTING_BURSTS, rules.INFECTING_BURSTS / (len(shares) - 1))
+    reach = max(round(interval.mean + 3 * interval.sd), rules.WEEK * int(np.nanmax(reports.span) // rules.LONG_TOTAL + 1))
+    is_sound = (reports.report == days) & (reports.spike == 0) & (phi > 0)
+    for day in np.flatnonzero((reports.report == days) & (reports.spike > 0)):
+        near, own = is_sound & (abs(days - day) <= reach), reports.report == day
+        if min(near[:day].sum(), near[day:].sum()) < rules.FEWEST_FOR_MEDIAN:
+            continue
+        added = interval.infectiousness(np.where(own, reports.surplus, 0.0))
+        exposure, more = (reports.summed(values * reports.weekday)[near, None] for values in (phi, added))
+        log_R = np.log((reports.total[near, None] + rules.HALF_CASE) / (exposure + shares * more))
+        misfit = np.polyfit(days[near] - day, log_R, 1, full=True)[1]
+        # Neighbouring days err alike, so they tell as much as half as many.
+        evidence = -(near.sum() - 2) / 4 * np.log(misfit + (1 / (reports.total[near] + 1)).sum() / 4)
+        found[own] = special.softmax(evidence + np.log(prior)) @ shares
+    return found
 
 
 def _to_middle(reports: Reports, exposure: Array) -> Array:

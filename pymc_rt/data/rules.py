@@ -65,6 +65,9 @@ SUDDEN_SHARE = 0.8
 # Below this many cases a day, clusters are real and ratios mean little.
 SPIKE_LEVEL = 2.5
 
+# The prior probability that a burst is of new cases, and not a backlog.
+INFECTING_BURSTS = 0.1
+
 # --- Backlogs: cases held back for days, then released ---
 
 # A release is this many deviations above its due, with the relative noise capped, since backlogs inflate it.

@@ -72,6 +72,7 @@ _FLAGS = {
     Flag.SPLIT: "rest of a total",
     Flag.HOLIDAY: "holiday",
     Flag.UNDETECTED: "not detected",
+    Flag.OUTLIER: "outlier",
     Flag.SURGE: "surge",
     Flag.EMPTY: "empty",
 }
