@@ -2,8 +2,8 @@
 
     python examples/law/ends.py      # Writes pymc_rt/data/ends.json
 
-Each series is cut short where its last report stands out. The change was real if the next reports stayed
-nearer to it than to the level before. The sources are the law's counts and the Johns Hopkins daily cases
+Each series is cut short where its last report stands out. The change was real if the next reports went
+two thirds of its way. The sources are the law's counts and the Johns Hopkins daily cases
 outside Europe. It prints how well each source is foretold by the others.
 """
 
@@ -50,8 +50,10 @@ def cuts_of(days, step, rng):
             continue
         # After a drop, the first week may hold its cases, so the second tells the level.
         first, second = np.nansum(later[:7]) / 7, np.nansum(later[7:]) / 7
-        level = first if end.fault == "backlog" else (first + second) / 2
-        middle = max(np.sqrt(end.due * end.rate), end.due / 4)
+        # After a surge, another batch may follow, so the level is that of the middle day.
+        typical = np.median(np.nan_to_num(later[:7])) if not end.are_totals else first
+        level = typical if end.fault == "backlog" else (first + second) / 2
+        middle = max(end.due ** (1 / 3) * end.rate ** (2 / 3), end.due / 4)
         yield end.traits | {
             "kind": end.kind,
             "real": level > middle if end.fault == "backlog" else level < middle,
@@ -79,7 +81,10 @@ def main():
         for name, (weeks, is_level) in table.sources().items()
         if not (is_level or "invented" in name or name == "covid cases")
     }
-    series["covid cases"] = table.hopkins_days(), 1
+    series["covid cases"] = (daily := table.hopkins_days()), 1
+    # Other weekly series are final ones, from which backlogs have been taken out.
+    for day in ("WED", "SAT"):
+        series[f"covid weeks to {day}"] = as_days(daily.resample(f"W-{day}").sum()), 7
     rows = pd.concat(
         {name: pd.DataFrame(cuts_of(*found, rng)) for name, found in series.items()}, names=["source", None]
     )

@@ -119,6 +119,7 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
         "size": size,
         "size squared": size**2 / 4,
         "cases due": min(np.log(due * span + 1), 8) / 4,
+        "size by cases due": size * min(np.log(due * span + 1), 8) / 8,
         "noise": np.log(np.median(abs(np.diff(logs[-rules.NOISE_REPORTS :]))) + 0.05),
         "earlier faults": min(
             ((reports.spike[sound] == sign).sum() + (~reports.observed[: doubted.start]).any()) / 3, 1

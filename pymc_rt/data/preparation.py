@@ -256,7 +256,10 @@ def infecting_shares(reports: Reports, phi: Array, interval: SerialInterval) -> 
     """
     found, days, shares = np.zeros(len(phi)), np.arange(len(phi)), np.linspace(0, 1, 11)
     prior = np.where(shares == 0, 1 - rules.INFECTING_BURSTS, rules.INFECTING_BURSTS / (len(shares) - 1))
-    reach = max(round(interval.mean + 3 * interval.sd), rules.WEEK * int(np.nanmax(reports.span) // rules.LONG_TOTAL + 1))
+    reach = max(
+        round(interval.mean + 3 * interval.sd),
+        rules.WEEK * int(np.nanmax(reports.span) // rules.LONG_TOTAL + 1),
+    )
     is_sound = (reports.report == days) & (reports.spike == 0) & (phi > 0)
     for day in np.flatnonzero((reports.report == days) & (reports.spike > 0)):
         near, own = is_sound & (abs(days - day) <= reach), reports.report == day

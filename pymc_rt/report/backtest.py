@@ -16,7 +16,7 @@ from pymc_rt.report.latest import FAILED, NO_ESTIMATE, NOT_CONVERGED
 from pymc_rt.report.words import Subject, figures
 from pymc_rt.tools.series import Moment, day_after, day_label
 
-_FEWEST_DATES, _MOST_CHARTS = 5, 12
+_FEWEST_DATES, _MOST_CHARTS, _MOST_NAMED = 5, 12, 5
 # A 95% interval that holds fewer outcomes than this is plainly too narrow.
 _POOR_COVERAGE = 0.85
 
@@ -38,6 +38,8 @@ class BacktestView(NamedTuple):
     later: dict[Hashable, pd.DataFrame]
     truth: dict[Hashable, pd.Series]
     is_level: bool
+    # By place and last day, why a week that was forecast is not scored.
+    unscored: dict[tuple[Hashable, Moment], str]
 
     def scores(self, groups: Sequence[str] = ()) -> pd.DataFrame:
         rows = self.scored.dropna(subset=["wis", "baseline_wis"])
@@ -116,6 +118,16 @@ def _of_fits(test: BacktestView) -> list[str]:
             sentences.append(
                 f"{own.sum()} of them {words}, and so could not be scored. {rows.reason[own].iloc[0]}"
             )
+    for reason in dict.fromkeys(test.unscored.values()):
+        weeks = [key for key, its_reason in test.unscored.items() if its_reason == reason]
+        named = ", ".join(
+            f"{test.labels[place]} " * test.several + day_label(day) for place, day in weeks[:_MOST_NAMED]
+        )
+        sentences.append(
+            f"Weeks that {reason} were not scored: {len(weeks)}, ending on {named}"
+            + " and others" * (len(weeks) > _MOST_NAMED)
+            + "."
+        )
     if unsettled := int((rows.status == NOT_CONVERGED).sum()):
         sentences.append(
             f"{unsettled} did not converge, and {'was' if unsettled == 1 else 'were'} scored all the same."

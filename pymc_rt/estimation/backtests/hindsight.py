@@ -4,16 +4,19 @@ Of later days, a fit may know only the holidays.
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from types import MappingProxyType
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from pymc_rt.data.covariates import periods_dated
+from pymc_rt.data.ends import unreported_days
+from pymc_rt.data.faults import explain
 from pymc_rt.data.record import periods_of, with_source_of
-from pymc_rt.data.rules import WEEK
+from pymc_rt.data.rules import FEWEST_REPORTS, SPIKE_RATIO, WEEK
 from pymc_rt.data.settings import Settings
 from pymc_rt.data.signal import Signal, first_record, signals_in
 from pymc_rt.data.truncation import completeness, reported_by
@@ -35,6 +38,8 @@ Table = TypeVar("Table", pd.Series, pd.DataFrame)
 
 # A count is final enough to be scored once it has this share of its cases.
 _FINAL_SHARE = 0.98
+# Snapshots show that a value is still filling in if those of its age lacked this share, and beyond chance.
+_LACKING = 0.1
 # A week is whole if it has as many reports as is usual among so many days around it.
 _DAYS_FOR_RHYTHM = 63
 
@@ -149,6 +154,8 @@ class Observed(NamedTuple):
 
     daily: pd.Series
     is_level: bool
+    # By the last day of each week that is no outcome to score against, why not.
+    unscored: Mapping[Moment, str] = MappingProxyType({})
 
     @classmethod
     def of(cls, task: Task) -> "Observed":
@@ -164,7 +171,15 @@ class Observed(NamedTuple):
         if (truncation := last.settings.truncation if truncation is None else truncation) is not None:
             recent = daily.index[-365:]
             daily[recent[completeness(truncation, recent, recent[-1]).share < _FINAL_SHARE]] = np.nan
-        return cls(daily, each[0].is_level)
+        reasons = {"were still filling in": _filling_in([own.daily for own in each[:-1]], daily)}
+        if not each[0].is_level and (daily > 0).sum() > FEWEST_REPORTS:
+            reasons = _faults(daily, last.settings.complete) | reasons
+        unscored = {
+            day: reason
+            for reason, days in reasons.items()
+            for day in daily.index[days.rolling(WEEK, min_periods=1).max() > 0]
+        }
+        return cls(daily, each[0].is_level, unscored)
 
     @property
     def by_week(self) -> pd.Series:
@@ -196,3 +211,42 @@ class Observed(NamedTuple):
     def weeks_to(self, day: Moment, number: int) -> Array:
         """So many weeks, of which the last ends on that day."""
         return self.by_week.reindex([day_after(day, -WEEK * back) for back in range(number)][::-1]).to_numpy()
+
+
+def _filling_in(earlier: Sequence[pd.Series], latest: pd.Series) -> pd.Series:
+    """The last days, at whose age the earlier snapshots lacked much of what came later."""
+    last, found = latest.last_valid_index(), pd.Series(False, latest.index)
+    pairs = [
+        pd.DataFrame({"then": values, "later": latest})
+        .loc[: values.last_valid_index()][::-1]
+        .reset_index(drop=True)
+        .dropna()
+        for values in earlier
+        if values.last_valid_index() != last
+    ]
+    if pairs:
+        then, later = pd.concat(pairs).groupby(level=0).sum().T.to_numpy()
+        ages = pd.concat(pairs).index.unique().sort_values()
+        is_short = later - then > _LACKING * later + np.sqrt(later.clip(0)) * (latest.dropna() % 1 == 0).all()
+        # Older values may have been restated once, which is no filling in.
+        for age in ages[np.logical_and.accumulate(is_short)]:
+            found[found.index == day_after(last, -int(age))] = True
+    return found
+
+
+def _faults(daily: pd.Series, is_complete: bool) -> dict[str, pd.Series]:
+    """By the reason, the days whose counts the later ones show to be no real change."""
+    values = daily.to_numpy()
+    reports = explain(values, pool=False, final=is_complete)
+    # No later report has judged the last.
+    is_judged = np.arange(len(values)) < np.flatnonzero(values > 0)[-1]
+    error = np.where(
+        values < 0, values - reports.trend, reports.summed(reports.surplus) * (values > 0) * is_judged
+    )
+    is_large = abs(error) > (SPIKE_RATIO - 1) * WEEK * reports.trend
+    days = {
+        "held a backlog": is_large & (error > 0),
+        "held a negative correction": is_large & (error < 0) | (values < 0) & (np.isnan(np.roll(values, 1))),
+        "had not been reported": unreported_days(reports),
+    }
+    return {reason: pd.Series(marked, daily.index) for reason, marked in days.items()}

@@ -70,7 +70,8 @@ class Backtest:
     forecasts : pandas.DataFrame
         A row for each `as_of` and `horizon`, of which 1 is the seven days after `as_of`. It has what was
         `observed`, the `median` with its 95% interval from `lower` to `upper`, and the weighted interval
-        scores `wis` and `baseline_wis`. A week that is not yet known has no scores.
+        scores `wis` and `baseline_wis`. A week that is not yet known has no scores, and nor has one that
+        was still filling in or that later reports show to be a fault.
     quantiles : pandas.DataFrame
         `as_of`, `horizon`, `quantile` and `value`, at the hubs' 23 levels.
     estimates : pandas.DataFrame
@@ -100,8 +101,14 @@ class Backtest:
         )
         rows = pd.DataFrame([(*key, h) for key in forecast for h in horizons], columns=_FORECASTS[:3])
         weekly = {name: each.by_week.loc[: findings.end].to_dict() for name, each in findings.truth.items()}
+        ends = [(name, day_after(day, WEEK * int(ahead))) for name, day, ahead in rows.to_numpy()]
+        unscored = {
+            (name, end): reason
+            for name, end in ends
+            if end <= findings.end and (reason := findings.truth[name].unscored.get(end))
+        }
         observed = np.array(
-            [weekly[name].get(day_after(day, WEEK * int(h)), np.nan) for name, day, h in rows.to_numpy()]
+            [np.nan if key in unscored else weekly[key[0]].get(key[1], np.nan) for key in ends]
         )
         levels = {"median": 0.5, "lower": 0.025, "upper": 0.975, "inner_lower": 0.25, "inner_upper": 0.75}
         scored = rows.assign(
@@ -125,7 +132,7 @@ class Backtest:
             scored, estimates, several, findings.labels, findings.dates, findings.weeks, findings.end,
             findings.settings.effort, findings.tests_revisions, findings.later,
             {name: truth.by_week[truth.daily.notna()] for name, truth in findings.truth.items()},
-            any(truth.is_level for truth in findings.truth.values()),
+            any(truth.is_level for truth in findings.truth.values()), unscored,
         )  # fmt: skip
 
     def scores(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
