@@ -24,6 +24,8 @@ class Stacked(str):
     header: str
     # Whether the latest counts were running totals. An early snapshot that only rises could not tell.
     cumulative: bool | None = None
+    # Whether the last snapshot leaves out values that earlier ones gave, as an archive of changes does.
+    partial: bool = False
 
     @classmethod
     def under(cls, header: str, text: str) -> "Stacked":

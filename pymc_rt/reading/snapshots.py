@@ -118,7 +118,7 @@ def latest_counts(records: Records, request: Request, notes: list[str]) -> Recor
             f"{remedy}. With dates of report, use {_A_TRIANGLE}."
         )
     notes.append(
-        Stacked.under(
+        stacked := Stacked.under(
             column.name,
             f"{name} stacks {plural(len(column.values), 'snapshot')}: took the latest count of each date, as "
             f"of {reported.max()}; read_triangle (--report-date-column) uses them all",
@@ -128,6 +128,7 @@ def latest_counts(records: Records, request: Request, notes: list[str]) -> Recor
     # A blank stands only where no snapshot has a count.
     ordered = pd.concat([rows[rows.value.isna()], counted])
     kept = np.sort(ordered.drop_duplicates(["series", "day"], keep="last").index)
+    stacked.partial = bool((reported[kept] < reported.max()).any())
     return replace(records, labels=[label for label in records.labels if label is not column]).take(kept)
 
 
@@ -183,7 +184,7 @@ def in_latest(column: Column, cell: np.ndarray, request: Request, notes: list[st
         )
     order = pd.Series(_rank(column, reported))
     notes.append(
-        Stacked.under(
+        stacked := Stacked.under(
             column.name,
             f"{quoted(column.name)} stacks {plural(len(column.values), 'snapshot')}: took the latest value "
             f"of each date, as of {reported.max()}",
@@ -216,8 +217,10 @@ def by_snapshot(
         # Of two snapshots of one day, the later time is kept.
         for code in np.argsort(column.values):
             rows = column.codes == code
+            # A value stands until it is revised.
+            known = take_rows(columns, days <= days[rows][0]) if stacked.partial else take_rows(others, rows)
             try:
-                snapshots[pd.Timestamp(days[rows][0])] = read(take_rows(others, rows), alike, [])
+                snapshots[pd.Timestamp(days[rows][0])] = read(known, alike, [])
             except InputError as error:
                 errors.append(f"that of {column.values[code]}: {error}")
         unread = f"Left out {plural(len(errors), 'snapshot')}, such as {errors[0]}" if errors else ""
