@@ -17,6 +17,8 @@ from scipy import special
 from pymc_rt.data import ends
 
 MOST_CUTS, RIDGE = 400, 1.0
+# Too few large counts leapt over fivefold to learn from, and an epidemic hardly can.
+PRIORS = {"size past fivefold by cases due": -2.0}
 
 
 def as_days(weeks):
@@ -46,7 +48,8 @@ def cuts_of(days, step, rng):
         if day < 28 or (end := ends.odd_end(values[: day + 1], np.zeros(day + 1, dtype=bool))) is None:
             continue
         later = values[day + 1 : day + 15].clip(0)
-        if np.isnan(later[:7]).all():
+        # A fortnight of nothing, where many cases were due, is a longer silence and settles nothing.
+        if np.isnan(later[:7]).all() or (not np.nansum(later) and 7 * end.due > 20):
             continue
         # After a drop, the first week may hold its cases, so the second tells the level.
         first, second = np.nansum(later[:7]) / 7, np.nansum(later[7:]) / 7
@@ -65,12 +68,12 @@ def cuts_of(days, step, rng):
         }
 
 
-def logistic(x, real, offset=0.0):
+def logistic(x, real, offset=0.0, prior=0.0):
     weights = np.zeros(x.shape[1])
     for _ in range(25):
         chance = special.expit(x @ weights + offset)
         curvature = x.T * (chance * (1 - chance)) @ x + RIDGE * np.eye(len(weights))
-        weights += np.linalg.solve(curvature, x.T @ (real - chance) - RIDGE * weights)
+        weights += np.linalg.solve(curvature, x.T @ (real - chance) - RIDGE * (weights - prior))
     return weights
 
 
@@ -89,18 +92,19 @@ def main():
         {name: pd.DataFrame(cuts_of(*found, rng)) for name, found in series.items()}, names=["source", None]
     )
     traits = [name for name in rows if name not in ("kind", "real", "shared", "totals", "caught up")]
+    prior = np.array([PRIORS.get(name, 0.0) for name in traits])
     learnt, rows = {}, rows.assign(odds=0.0, unseen=np.nan)
     for kind in rows["kind"].unique():
         chosen = (rows["kind"] == kind).to_numpy()
         x, real = rows.loc[chosen, traits].to_numpy(float), rows.loc[chosen, "real"].to_numpy(float)
-        weights, sources = logistic(x, real), rows.index.get_level_values("source")[chosen]
+        weights, sources = logistic(x, real, prior=prior), rows.index.get_level_values("source")[chosen]
         learnt[kind], rows.loc[chosen, "odds"] = (
             dict(zip(traits, weights.round(3).tolist(), strict=True)),
             x @ weights,
         )
         # Daily reports have one source, whose halves then stand in for two.
         folds = sources if sources.nunique() > 1 else np.arange(len(x)) % 2
-        unseen = {fold: logistic(x[folds != fold], real[folds != fold]) for fold in set(folds)}
+        unseen = {fold: logistic(x[folds != fold], real[folds != fold], prior=prior) for fold in set(folds)}
         rows.loc[chosen, "unseen"] = special.expit(
             [row @ unseen[fold] for row, fold in zip(x, folds, strict=True)]
         )

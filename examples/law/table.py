@@ -197,7 +197,7 @@ def sources():
     }
 
 
-def rows_of(table, is_level, rng):
+def rows_of(table, is_level, are_related, rng):
     """For weeks drawn at random: their past, the others' recent changes, and their future."""
     table = table.loc[:, table.sum() > 0]
     pasts = [law.windows(column.to_numpy(float)) for _, column in table.items()]
@@ -212,7 +212,7 @@ def rows_of(table, is_level, rng):
         is_peer = known[week] & (np.arange(len(pasts)) != place)
         others = np.flatnonzero(is_peer if disease is None else is_peer & (disease == disease[place]))
         peers = np.full(law.PEER_WEEKS, np.nan)
-        if len(others) and rng.random() > ALONE:
+        if are_related and len(others) and rng.random() > ALONE:
             others = np.array(
                 [pasts[other][week] for other in rng.permutation(others)[: rng.integers(3, PEERS + 5)]]
             )
@@ -224,7 +224,7 @@ def rows_of(table, is_level, rng):
 
 def main(path):
     rng = np.random.default_rng(0)
-    parts = {name: rows_of(*each, rng) for name, each in sources().items()}
+    parts = {name: rows_of(*each, "invented" not in name, rng) for name, each in sources().items()}
     weeks, peers, future, is_level = map(np.concatenate, zip(*parts.values(), strict=True))
     names = np.repeat(list(parts), [len(each[0]) for each in parts.values()])
     np.savez(path, weeks=weeks, peers=peers, future=future, is_level=is_level, source=names)

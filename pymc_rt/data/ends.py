@@ -117,15 +117,15 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     traits = {
         "constant": 1.0,
         "size": size,
-        "size squared": size**2 / 4,
         "cases due": min(np.log(due * span + 1), 8) / 4,
-        "size by cases due": size * min(np.log(due * span + 1), 8) / 8,
+        "size past fivefold by cases due": max(size - np.log(5), 0) * min(np.log(due * span + 1), 8) / 4,
         "noise": np.log(np.median(abs(np.diff(logs[-rules.NOISE_REPORTS :]))) + 0.05),
         "earlier faults": min(
             ((reports.spike[sound] == sign).sum() + (~reports.observed[: doubted.start]).any()) / 3, 1
         ),
         "last change": changes[-1],
         "change before": changes[-2],
+        "change over five": changes[-5:].sum() / 2,
         "length": np.log(max(span / (WEEK if are_totals else 1), 1)),
         "empty": float(cases == 0),
         "cases due if empty": (cases == 0) * np.log(due * span + 1) / 2,

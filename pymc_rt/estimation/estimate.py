@@ -22,7 +22,7 @@ from pymc_rt.data.signal import Data, records_of, signals_in
 from pymc_rt.data.uncertainty import with_other_hypothesis
 from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation.history import Past, informed, lessons_among
+from pymc_rt.estimation.history import PlaceData, informed, lessons_among
 from pymc_rt.estimation.methods import method_for, method_named
 from pymc_rt.estimation.posterior import sample_posterior
 from pymc_rt.estimation.result import Estimate
@@ -111,7 +111,7 @@ def estimate(
     settings = Settings.of(locals())
     by_signals = bool(signals_in(counts)) or covariates is not None
     chosen = method_for(method, delay is not None or truncation is not None, by_signals, holidays is not None)
-    lessons = lessons_among({"": Past(counts, settings, checked(predictors))}, 0).get("")
+    lessons = lessons_among({"": PlaceData(counts, settings, checked(predictors))}, 0).get("")
     fit, groups = fitted(counts, imported, chosen, settings, random_seed, progressbar)
     result = Estimate(informed(fit, lessons), groups)
     for caution in result.warnings:

@@ -22,7 +22,7 @@ from pymc_rt.tools.series import Moment, day_after, moment_of
 Key = TypeVar("Key", bound=Hashable)
 
 
-class Past(NamedTuple):
+class PlaceData(NamedTuple):
     """All that one place brings to a run."""
 
     data: Data
@@ -45,7 +45,7 @@ class _Known(NamedTuple):
     lag: int
 
 
-def _known(place: Past) -> _Known | None:
+def _known(place: PlaceData) -> _Known | None:
     """None if the fit will refuse the data. The further signals of a place serve as its predictors too."""
     try:
         first, *further = records_of(place.data, None, place.settings)
@@ -73,7 +73,7 @@ def _peers(known: Mapping[Key, _Known]) -> dict[Key, Weeks]:
     return {key: peers for key, peers in of_total.items() if key not in places} | peers_of(places)
 
 
-def lessons_among(places: Mapping[Key, Past], seed: int, strict: bool = True) -> dict[Key, Lessons]:
+def lessons_among(places: Mapping[Key, PlaceData], seed: int, strict: bool = True) -> dict[Key, Lessons]:
     """If it is `strict`, a predictor that has no week in common with any place is refused."""
     known = {key: found for key, place in places.items() if (found := _known(place)) is not None}
     if not known:

@@ -184,7 +184,7 @@ def in_latest(column: Column, cell: np.ndarray, request: Request, notes: list[st
         )
     order = pd.Series(_rank(column, reported))
     notes.append(
-        stacked := Stacked.under(
+        Stacked.under(
             column.name,
             f"{quoted(column.name)} stacks {plural(len(column.values), 'snapshot')}: took the latest value "
             f"of each date, as of {reported.max()}",

@@ -23,7 +23,7 @@ from pymc_rt.estimation.backtests.hindsight import Observed
 from pymc_rt.estimation.backtests.refits import Refit, Refitted
 from pymc_rt.estimation.backtests.result import Backtest, Findings
 from pymc_rt.estimation.backtests.schedule import Schedule, Tasks, are_snapshots
-from pymc_rt.estimation.history import Lessons, Past, lessons_among
+from pymc_rt.estimation.history import Lessons, PlaceData, lessons_among
 from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.regions.tasks import (
     Covariates,
@@ -156,7 +156,7 @@ def backtest(
         }
         given = by_region(known, schedule.names) if several else {schedule.names[0]: checked(known)}
         pasts = {
-            number: Past(task.counts, task.settings, given[schedule.names[number]])
+            number: PlaceData(task.counts, task.settings, given[schedule.names[number]])
             for number, task in tasks.items()
         }
         return lessons_among(pasts, seed, strict)

@@ -15,7 +15,7 @@ from pymc_rt.data.predictors import Predictors, by_region
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
 from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation.history import Past, informed, lessons_among
+from pymc_rt.estimation.history import PlaceData, informed, lessons_among
 from pymc_rt.estimation.regions import joint, workers
 from pymc_rt.estimation.regions.packing import FitsOnDisk, packed, unpacked
 from pymc_rt.estimation.regions.result import Outcome, RegionalEstimates
@@ -118,7 +118,7 @@ def estimate_regions(
     sizes = _sizes_of(population, names, total)
     given = by_region(predictors, names)
     pasts = {
-        number: Past(task.counts, task.settings, given[names[number]], names[number] == total)
+        number: PlaceData(task.counts, task.settings, given[names[number]], names[number] == total)
         for number, task in tasks.items()
     }
     lessons = lessons_among(pasts, seed)
