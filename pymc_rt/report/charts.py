@@ -9,7 +9,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from pymc_rt.data.days import Flag
+from pymc_rt.data.days import DOUBTED, Flag
 from pymc_rt.data.gaps import stretches
 from pymc_rt.data.rules import WEEK
 from pymc_rt.report import drawing
@@ -122,7 +122,7 @@ def _draw_R(axes: Axes, view: View) -> None:
     first, days = first_day(view), view.dates
     wide, narrow = view.summary.loc[first:], view.inner_band.loc[first:]
     drawing.band(axes, wide, "R", drawing.R, "R, 50% and 95%")
-    unsure = Flag.UNINFORMED | (Flag.INCOMPLETE if view.plain else Flag(0))
+    unsure = Flag.UNINFORMED | (DOUBTED if view.plain else Flag(0))
     drawing.shade(
         axes,
         days[(view.flags & unsure) != 0],

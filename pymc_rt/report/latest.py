@@ -7,6 +7,7 @@ import pandas as pd
 
 from pymc_rt.report.changes import NOT_ESTIMATED, Answer, trend_of
 from pymc_rt.report.view import View
+from pymc_rt.report.words import no_trend
 from pymc_rt.tools.series import day_label
 
 # How a place's fit ended.
@@ -35,7 +36,7 @@ def row_of(view: View, population: float | None = None) -> dict[str, object]:
         row |= dict(
             zip(_RATES, 1e5 * np.array([view.last_week, view.next_week[0]]) / population, strict=True)
         )
-    return row | {"warnings": " ".join(view.warnings or stale)}
+    return row | {"warnings": " ".join([*no_trend(view), *view.warnings] or stale)}
 
 
 def since_row(summary: pd.DataFrame | None, earlier: Answer | None) -> dict[str, object]:

@@ -17,7 +17,8 @@ from pymc_rt.data.rules import FEWEST_FOR_TREND, FORTNIGHT, SHORTEST_MONTH, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting import season
-from pymc_rt.forecasting.future import future_of
+from pymc_rt.forecasting.delivery import silent_days
+from pymc_rt.forecasting.future import future_of, known_values
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.forecasting.origin import new_chain, observed_days, week_values
 from pymc_rt.models.latent.terms import suffix_of
@@ -212,7 +213,10 @@ class View:
 
     @property
     def last_week(self) -> float:
-        """The value of the last seven days, as reported, or by the nowcast where reports are incomplete."""
+        """The value of the last seven days, as reported, or as it should be once complete."""
+        days = self._days
+        if self.plain and (silent_days(days, observed_days(days)) | days.has(Flag.EMPTY))[-WEEK:].any():
+            return float(np.median(known_values(self._fit)[:, -WEEK:].sum(axis=1)))
         counts, partial = self._days.count[self._shown], (self.flags & Flag.PARTIAL) != 0
         counts = (np.where(partial, self.summary.nowcast, counts) if partial.any() else counts)[-WEEK:]
         return (
@@ -243,7 +247,7 @@ class View:
     @property
     def turn(self) -> Hashable | None:
         """The day on which the forecast's R crosses 1, if it does so within two weeks of a likely trend."""
-        if abs(self.latest.p_above_1 - 1 / 2) < 1 / 4 or self._fortnight is None:
+        if not abs(self.p_growing - 1 / 2) >= 1 / 4 or self._fortnight is None:
             return None
         crossed = (np.median(self._fortnight.R, axis=0) > 1) != (self.latest.R > 1)
         return self._fortnight.dates[crossed][0] if crossed[-1] else None

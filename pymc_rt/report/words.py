@@ -72,8 +72,11 @@ def answer(view: View) -> list[str]:
         pace = []
     owner = "" if len(view.signals) == 1 else f" in {view.label}"
     fault = view.faults[view.dates.get_loc(latest.name)]
+    if no_trend(view):
+        pace = []
     return [
         *ended(view),
+        *no_trend(view),
         f"R was {latest.R:.2f} on {day_label(latest.name)} ({_R(latest)}).",
         f"The probability that R exceeds 1 is {chance_in_words(latest.p_above_1)}.",
         *pace,
@@ -85,6 +88,17 @@ def answer(view: View) -> list[str]:
         + (" For any other disease, give its own." if view.serial_interval.is_default else ""),
         *_dating(view),
     ]
+
+
+def no_trend(view: View) -> list[str]:
+    """Why the latest R says nothing of today, unless that is only because the reports are old."""
+    if (day := view.returned) is not None:
+        cases = view.summary["count"].loc[day:].sum()
+        return [
+            f"Cases have returned: {cases:,.0f} since {day_label(day)}. Their chain has no R yet, and the "
+            "last estimate is of the chain before."
+        ]
+    return ["There are too few cases to show a trend."] * bool(np.isnan(view.p_growing) and not view.stale)
 
 
 def ended(view: View) -> list[str]:
@@ -109,6 +123,10 @@ def headline(view: View) -> str:
     trend = trend_of(view.latest.p_above_1)
     if (view.p_ended or 0) > 3 / 4:
         return "The outbreak has probably ended."
+    if view.returned is not None:
+        return "Cases have returned."
+    if no_trend(view):
+        return no_trend(view)[0]
     if view.stale:
         return f"The trend is not known after {day_label(view.latest_day)}, when it was {IN_WORDS[trend]}."
     return f"{view.noun.capitalize()} {_moving(trend)}."
@@ -140,11 +158,14 @@ def outlook(view: View) -> list[str]:
     way, sure = ("rising", p_growth) if p_growth >= 1 / 2 else ("falling", 1 - p_growth)
     day = day_label(view.latest_day)
     sentences = [f"The probability that {view.noun} were {way} on {day} is {chance_in_words(sure)}."]
+    sentences = [] if no_trend(view) else sentences
     week, rounded = f"week to {day_label(view.dates[-1])}", figures if view.is_level else about
     if view.is_level and not np.isnan(last):
         sentences.append(f"In the {week}, {view.label} averaged {figures(last)}.")
     elif not np.isnan(last):
-        is_nowcast = (view.flags[-WEEK:] & Flag.PARTIAL).any()
+        is_nowcast = (
+            last > view.summary["count"].iloc[-WEEK:].sum() or (view.flags[-WEEK:] & Flag.PARTIAL).any()
+        )
         what = view.noun.removesuffix("s" if last == 1 else "") if view.plain else f"of {view.label}"
         count = (
             f"about {about(last)} {what}, allowing for late reports" if is_nowcast else f"{last:,.0f} {what}"

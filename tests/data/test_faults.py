@@ -101,7 +101,10 @@ def test_an_abrupt_start_is_estimated():
 
 @pytest.mark.parametrize("ending", [[200, 80, 30, 12, 5], [50] * 5, [4000]])
 def test_a_sudden_change_at_the_end_is_followed_or_warned_of(ending):
-    assert any("is real" in warning for warning in estimate(np.r_[steady(500, 60), ending]).warnings)
+    assert any(
+        "The counts since day 6" in text or "The counts since day 5" in text
+        for text in estimate(np.r_[steady(500, 60), ending]).warnings
+    )
 
 
 def test_R_does_not_rebound_within_a_last_low_total():

@@ -159,10 +159,10 @@ def test_R_is_loose_at_a_turn_and_at_the_end_but_not_within_totals():
         np.full(112, 1000.0),
         np.ones(112, dtype=bool),
     )
-    daily = bend_multiplier(explain(counts), phi, shown)
+    daily = bend_multiplier(explain(counts), phi, shown, ~shown)
     assert daily[38:46].max() > 20 * np.median(daily) and daily[-5:].min() >= rules.UNSEEN_DAILY_BEND
     totals = weekly(*counts.reshape(-1, 7).sum(axis=1))
-    assert bend_multiplier(explain(totals), phi, shown).max() == rules.LOOSEST_IN_TOTALS
+    assert bend_multiplier(explain(totals), phi, shown, ~shown).max() == rules.LOOSEST_IN_TOTALS
 
 
 def test_a_series_of_batches_may_open_within_a_gap():

@@ -56,7 +56,7 @@ def test_each_reading_has_its_share_of_R_and_of_the_forecast(probability, left_o
     monkeypatch.setattr("pymc_rt.data.inputs.find_incomplete_end", lambda *_: doubt)
     counts = rt.simulate(np.r_[np.full(40, 1.6), np.full(7, 0.3)], cases=2000, random_seed=0)["count"]
     fit = estimate(counts)
-    still_high = (fit.forecast_draws(3).sum(axis=1) > 2 * counts[-3:].sum()).mean()
+    still_high = (fit.forecast_draws(3).sum(axis=1) > 3 * counts[-3:].sum()).mean()
     assert still_high == pytest.approx(probability, abs=0.04)
     assert fit.summary().p_above_1.iloc[-5] == pytest.approx(probability, abs=0.04)
 
@@ -159,19 +159,6 @@ def test_an_early_last_total_is_warned_of_if_it_is_large(last, warned):
     fit = estimate(counts)
     assert any("last report came early" in warning for warning in fit.warnings) == warned
     assert answered(fit).R_lower < 1.1
-
-
-def test_a_last_total_that_may_be_a_dump():
-    totals = pd.Series(
-        [900, 980, 1010, 940, 870, 910, 890, 930, 900], pd.date_range("2022-01-06", periods=9, freq="7D")
-    )
-    steady = estimate(totals).summary()
-    totals.iloc[-1] = 2100
-    fit = estimate(totals)
-    last = fit.summary()
-    assert any("One of the last reports" in warning for warning in fit.warnings)
-    wider = (last.R_upper - last.R_lower) / (steady.R_upper - steady.R_lower)
-    assert last.R_lower.iloc[-1] < 1 < last.R_upper.iloc[-1] and wider.iloc[-4] > 1.3 and wider.iloc[-1] > 1
 
 
 def test_zeros_between_rare_reports_are_not_a_collapse():

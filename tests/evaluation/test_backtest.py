@@ -132,7 +132,33 @@ def test_each_fit_sees_its_snapshot_and_the_truth_is_the_latest(totals, tmp_path
         early.estimates.R.mean() < final.estimates.R.mean() and early.forecasts.observed[0] == counts.iloc[9]
     )
     pd.concat(low, names=["as_of", "date"]).to_csv(tmp_path / "hub.csv")
-    assert rt.backtest(tmp_path / "hub.csv", **BRIEF).forecasts.equals(early.forecasts)
+    # In a file, the weeks that a later snapshot drops still stand.
+    whole = {day: pd.concat([counts[: rows.index[0]][:-1], rows]) for day, rows in low.items()}
+    assert rt.backtest(tmp_path / "hub.csv", **BRIEF).forecasts.equals(rt.backtest(whole, **BRIEF).forecasts)
+    assert "still filling in were not scored: 1" in repr(early) and "not scored" not in repr(final)
+
+
+def test_an_archive_of_changes_is_read_as_whole_snapshots(totals, tmp_path):
+    counts = totals.a.rename("value").rename_axis("date")
+    whole = {day + pd.Timedelta(days=3): counts[:day] for day in counts.index[8:]}
+    changes = {day: rows if number == 0 else rows[-2:] for number, (day, rows) in enumerate(whole.items())}
+    pd.concat(changes, names=["issue"]).to_csv(tmp_path / "archive.csv")
+    assert rt.backtest(tmp_path / "archive.csv", **BRIEF).forecasts.equals(
+        rt.backtest(whole, **BRIEF).forecasts
+    )
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"), [(30_000, "held a backlog"), (-30_000, "held a negative correction")]
+)
+@pytest.mark.parametrize("weekly", [False, True])
+def test_an_outcome_that_hindsight_shows_to_be_a_fault_is_named_and_not_scored(change, reason, weekly):
+    counts = rt.simulate(1.0, days=98, cases=100, random_seed=0)["count"]
+    counts = counts.resample("W").sum() if weekly else counts
+    counts[DAYS[76]] += change
+    test = rt.backtest(counts, dates=[DAY], **BRIEF)
+    assert test.forecasts.observed.notna().tolist() == [True, False]
+    assert f"{reason} were not scored: 1, ending on {DAYS[76]:%Y-%m-%d}" in repr(test)
 
 
 def test_a_failure_stops_nothing_and_a_second_run_does_only_that(test, totals, tmp_path, monkeypatch):
