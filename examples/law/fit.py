@@ -20,7 +20,9 @@ from pymc_rt.forecasting import law
 LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 SCORES = stats.norm.ppf(LEVELS)
 BODY, TAIL = law.body_and_tail(SCORES)
-HIDDEN, SEEDS, EPOCHS, BATCH, RATE, DECAY = 32, 5, 16, 256, 0.004, 0.3
+HIDDEN, SEEDS, EPOCHS, BATCH, RATE, DECAY = 32, 5, 8, 256, 0.004, 0.3
+# Few weeks tell of the tails, so they are held near Student's.
+TAIL_DECAY = 10.0
 # By knot. Near weeks matter most, and far ones have larger errors.
 BY_WEEK = np.array([1.5, 1.2, 1.0, 0.8, 0.3, 0.15, 0.1, 0.1, 0.1, 0.1])
 # Invented epidemics never run out of people, and so say nothing of later weeks.
@@ -109,6 +111,8 @@ def network(x, change, weight, hidden, seed):
             square += 0.001 * (gradient**2 - square)
             part -= rate * (mean / (1 - 0.9**step) / (np.sqrt(square / (1 - 0.999**step)) + 1e-8))
             part *= 1 - rate * DECAY * (part is not linear)
+        for part in (linear, outward):
+            part[:, 3 * len(law.KNOTS) :] *= 1 - rate * TAIL_DECAY
     return parts
 
 

@@ -117,9 +117,6 @@ def _of_earlier_years(z: Array) -> dict[str, Array]:
     likeness, then = _likeness(z[:, -_YEAR:], z[:, -2 * _YEAR : -_YEAR]), usual(0)
     inputs = {"likeness of years": likeness, "years known": np.isfinite(then).mean(axis=1)}
     inputs["above earlier years"] = z[:, -1] - np.nanmean(then, axis=1)
-    for ahead in (4, 8, 13, 18, 26):
-        gap = np.nanmean(usual(ahead), axis=1) - z[:, -1]
-        inputs |= {f"gap to usual at {ahead}": gap / 1.5, f"like gap to usual at {ahead}": gap * likeness}
     for ahead in (-3, 2, 4, 8):
         change = 3 * np.nanmean(usual(ahead) - then, axis=1) / abs(ahead)
         inputs |= {f"usual change to {ahead}": change, f"like change to {ahead}": change * likeness}
