@@ -62,14 +62,12 @@ def unchanged(reports):
 # Each rule, and what to put in place of the name that makes it.
 OF_BOTH_METHODS = {
     "trickles are gaps": (rules, "TRICKLE_SHARE", 0.0),
-    "the tail of a fall": (rules, "FADING_SHARE", 0.0),
     "habitually empty weekdays": (rules, "HABITUAL_SHARE", -1.0),
     "zeros between batches": (rules, "BATCH_SHARE", 2.0),
     "gaps of a habit are alike": (rules, "HABIT_GAPS", 10**6),
     "skipped totals": (gaps, "_drop_skipped_totals", lambda *_: None),
     "the first total's length": (gaps, "_fit_first_total", lambda *_: None),
     "spikes": (rules, "SPIKE_CASES", np.inf),
-    "a spike is sudden": (rules, "SUDDEN_SHARE", -np.inf),
     "an odd last total": (faults, "_last_total_spike", lambda *_: 0),
     "split totals": (faults, "_join_split_totals", lambda reports: (reports.report, False)),
     "slow backlogs": (faults, "slow_backlogs", lambda *_: []),
@@ -87,7 +85,6 @@ OF_THE_ROBUST_METHOD = {
     "local noise": (rules, "NOISE_DAYS", 1000.0),
     "loose at sharp turns": (rules, "SHARPEST_BEND", 1.0),
     "loose on the last days": (rules, "UNSEEN_DAYS", -(10**6)),
-    "stiff within totals": (rules, "LOOSEST_IN_TOTALS", np.inf),
 }  # fmt: skip
 RULES = OF_BOTH_METHODS | OF_THE_ROBUST_METHOD
 

@@ -1,6 +1,5 @@
 """Reads a job's TOML file. Its keys are the command's options, and a mistake is named by table and key."""
 
-import codecs
 import difflib
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -16,7 +15,7 @@ from pymc_rt.errors import InputError, within
 from pymc_rt.options.kinds import NUMBER, Kind, is_number, one_of
 from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
 from pymc_rt.reading.side_files import is_code
-from pymc_rt.reading.source import fetch
+from pymc_rt.reading.source import decode, fetch
 
 _TOP = {each.name: each.kind for each in RunOptions.declared() if each.in_jobs} | {"method": one_of("latent")}
 _SIGNAL = {each.name: each.kind for each in SignalOptions.declared()}
@@ -94,12 +93,8 @@ def _beside(job: Path, name: str) -> str:
 
 
 def _parsed(job: Path) -> dict[str, Any]:
-    data = fetch(job)[0]
     try:
-        wide = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(data.decode("utf-16" if wide else "utf-8-sig"))
-    except UnicodeError:
-        raise InputError(f"{job.name} is not UTF-8. Save it in that encoding.") from None
+        return tomllib.loads(decode(fetch(job)[0]))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f"{job.name} is not valid TOML: {error}. Text goes in quotes, a path with backslashes in single "

@@ -179,12 +179,7 @@ def _spikes(adjusted: Array, report: Array, exposure: Array, span: Array) -> Arr
         np.maximum(np.log(rules.SPIKE_RATIO), rules.SPIKE_DEVIATIONS * jumps),
     )
     deviation, surplus = np.log(rate / reference), abs(rate - reference) * exposure[days]
-    sudden = np.sign(deviation) * np.array([series.diff().fillna(0), series.diff(-1).fillna(0)])
-    stands_out = (
-        (abs(deviation) > limit)
-        & (sudden.max(axis=0) > rules.SUDDEN_SHARE * limit)
-        & (reference > rules.SPIKE_LEVEL)
-    )
+    stands_out = (abs(deviation) > limit) & (reference > rules.SPIKE_LEVEL)
     stands_out &= surplus > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(reference * exposure[days])
     if (
         long[-1]

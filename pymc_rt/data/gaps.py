@@ -63,7 +63,7 @@ def _implausibly_low(counts: Array, blank: Array, final: bool) -> Array:
     level = np.minimum(mean(days - FORTNIGHT, days), mean(days, days + FORTNIGHT))
     level[np.isinf(level)] = counts.mean()
     trickle = (counts < rules.TRICKLE_SHARE * level) & (level >= rules.TRICKLE_LEVEL) & (days >= WEEK)
-    low = (trickle & ~_tail_of_a_fall(counts, trickle, level)) | (counts == 0)
+    low = trickle | (counts == 0)
     weeks = np.ones(rules.HABITUAL_WEEKS)
     expected = same_weekday_sum(level * ~blank, weeks)
     habitual = (expected >= rules.IMPLAUSIBLE_CASES) & (
@@ -87,20 +87,6 @@ def _implausibly_low(counts: Array, blank: Array, final: bool) -> Array:
             missing >= rules.IMPLAUSIBLE_CASES or usual or _between_batches(counts, blank, start)
         )
     return implausible
-
-
-def _tail_of_a_fall(counts: Array, trickle: Array, level: Array) -> Array:
-    """In the last week no later level can show that low counts are real, but a steady way down does."""
-    tail = np.zeros(len(counts), dtype=bool)
-    for start, stop in stretches(trickle):
-        before = counts[start - rules.FADING_DAYS : start]
-        tail[start:stop] = (
-            stop > len(counts) - WEEK
-            and before.min() > 0
-            and before.mean() < rules.FADING_SHARE * level[start]
-            and counts[start] >= rules.FADING_STEP * before[-1]
-        )
-    return tail
 
 
 def _between_batches(counts: Array, blank: Array, day: int) -> bool:

@@ -309,7 +309,6 @@ def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array, breaks
     in_totals = local_mean(1.0 * ~(reports.span < rules.LONG_TOTAL), ones, rules.BEND_DAYS) > 1 / 2
     least = np.where(in_totals, rules.UNSEEN_BEND, rules.UNSEEN_DAILY_BEND)
     scale[unseen] = np.maximum(scale, np.maximum(least, recent))[unseen]
-    scale = np.where(in_totals, np.minimum(scale, rules.LOOSEST_IN_TOTALS), scale)
     return np.maximum(scale, breaks * rules.SHARPEST_BEND)
 
 

@@ -16,9 +16,6 @@ IMPLAUSIBLE_CASES = 10.0
 TELLING_LAST_ZEROS = 3
 # Nor are they, if this many last days had already run down to almost nothing.
 FADING_DAYS = 3
-# Low counts in the last week are the tail of a fall if those days were under this share of the level, and
-# the first low one keeps this share of the day before.
-FADING_SHARE, FADING_STEP = 0.5, 0.3
 # Cases come in batches if, of this many reports on either side of some zeros, this share follow a zero and
 # their median is at least this. Chance gives lone cases between zeros, not lone handfuls.
 BATCH_REPORTS, BATCH_SHARE, BATCH_CASES = 4, 0.6, 4.0
@@ -60,8 +57,6 @@ LAST_TOTAL_DEVIATIONS, LAST_TOTAL_GROWTH = 4.0, 0.5
 MEDIAN_OF_DAYS, MEDIAN_OF_TOTALS = 7, 3
 # Reports over which the noise is measured: about a month.
 NOISE_REPORTS = 29
-# A spike must come at once, by this part of the limit. Fast growth at either end does not.
-SUDDEN_SHARE = 0.8
 # Below this many cases a day, clusters are real and ratios mean little.
 SPIKE_LEVEL = 2.5
 
@@ -165,5 +160,3 @@ BEND_POWER, SHARPEST_BEND = 1.5, 50.0
 UNSEEN_DAYS, RECENT_DAYS, UNSEEN_BEND = 10, 84, 2.0
 # Daily reports pin the last days so tightly that without more they miss what later reports show.
 UNSEEN_DAILY_BEND = 6.0
-# A total pins R on one day only, and a looser R would swing freely on the others.
-LOOSEST_IN_TOTALS = 8.0

@@ -112,12 +112,6 @@ def test_a_rise_after_a_gap_is_no_backlog_if_it_stays():
     assert (reports.span[33:] == 1).all() and not reports.spike.any()
 
 
-def test_the_tail_of_a_steep_fall_is_no_trickle():
-    counts = np.r_[steady(1000, 21), 600, 330, 180, 100, 55, 30]
-    assert (assign_reports(counts) != UNOBSERVED).all()
-    assert assign_reports(np.r_[steady(1000, 21), 55, 30])[-1] == UNOBSERVED
-
-
 @pytest.mark.parametrize("last", [0, 10, 70])
 def test_final_counts_are_believed_however_low(last):
     doubted, believed = (explain(changed(steady(), -1, last), final=final) for final in (False, True))
@@ -153,7 +147,7 @@ def test_the_noise_is_local():
     assert noise[10] < 0.05 and 0.12 < noise[-10] < 0.3
 
 
-def test_R_is_loose_at_a_turn_and_at_the_end_but_not_within_totals():
+def test_R_is_loose_at_a_turn_and_at_the_end():
     counts, phi, shown = (
         np.r_[steady(2000, 42), steady(800, 70)],
         np.full(112, 1000.0),
@@ -161,8 +155,6 @@ def test_R_is_loose_at_a_turn_and_at_the_end_but_not_within_totals():
     )
     daily = bend_multiplier(explain(counts), phi, shown, ~shown)
     assert daily[38:46].max() > 20 * np.median(daily) and daily[-5:].min() >= rules.UNSEEN_DAILY_BEND
-    totals = weekly(*counts.reshape(-1, 7).sum(axis=1))
-    assert bend_multiplier(explain(totals), phi, shown, ~shown).max() == rules.LOOSEST_IN_TOTALS
 
 
 def test_a_series_of_batches_may_open_within_a_gap():
