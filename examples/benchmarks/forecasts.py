@@ -64,19 +64,6 @@ def quantiles_of(tests):
     return pd.concat(tables).assign(model="pymc-rt")
 
 
-def brier(tests, final):
-    """That of the last `p_above_1`, as a forecast that the next two weeks exceed the last two."""
-    pairs = final.pivot(index="date", columns="region", values="value").rolling(2).sum()
-    rise = (pairs.shift(-2) - pairs).stack().dropna()
-    errors = [
-        (fit.headline[-1] - (rise[day, place or first] > 0)) ** 2
-        for first, test in tests.items()
-        for (place, day), fit in test._findings.fits.items()
-        if (day, place or first) in rise and fit.headline is not None
-    ]
-    print(f"Brier score {np.mean(errors):.3f} on {len(errors)} fits")
-
-
 def compare(quantiles, truth, by=()):
     """Means over the targets and quantiles that every model has. `relative` is to the hub's ensemble."""
     wide = quantiles.round({"quantile": 3}).pivot(index=["model", *KEYS], columns="quantile", values="value")
@@ -107,7 +94,6 @@ def weekly_hub(name, *flags):
     truth = teams[KEYS].drop_duplicates().assign(date=lambda rows: rows.as_of + rows.horizon * WEEK)
     final = read(folder, "final")
     compare(pd.concat([teams, quantiles_of(tests)]), truth.merge(final).rename(columns={"value": "truth"}))
-    brier(tests, final)
 
 
 def europe(*flags):
