@@ -85,6 +85,7 @@ OF_THE_ROBUST_METHOD = {
     "local noise": (rules, "NOISE_DAYS", 1000.0),
     "loose at sharp turns": (rules, "SHARPEST_BEND", 1.0),
     "loose on the last days": (rules, "UNSEEN_DAYS", -(10**6)),
+    "stiff within totals": (rules, "LOOSEST_IN_TOTALS", np.inf),
 }  # fmt: skip
 RULES = OF_BOTH_METHODS | OF_THE_ROBUST_METHOD
 

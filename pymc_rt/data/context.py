@@ -34,7 +34,7 @@ class Correction(NamedTuple):
 
 
 class Context(NamedTuple):
-    # The local cases of the weeks before the first day; and a lone level's means in all its weeks.
+    # The local cases of the weeks before the fit; and a lone level's means in all its weeks.
     earlier: Weeks = ()
     levels: Weeks = ()
     # Nothing says that the last value is final, or how much it lacks.
@@ -47,18 +47,21 @@ class Context(NamedTuple):
     correction: Correction = Correction()
     # The probability that the cases of a report that did not come will be in the next one.
     caught_up: float = 1.0
+    # The fit's first days that fall in the last of the earlier weeks, which end on the last report's weekday.
+    overlap: int = 0
 
 
 def as_saved(weeks: Array) -> Weeks:
     return tuple(None if np.isnan(week) else float(f"{week:.6g}") for week in weeks[-_MOST_WEEKS:])
 
 
-def context_of(local: pd.Series, dates: pd.Index, provisional: bool) -> Context:
-    """`local` has the counts on every day, and `dates` are the days of the fit."""
-    first = int(local.index.get_loc(dates[0]))
-    return Context(
-        as_saved(weekly_totals(spread_out(local.to_numpy(float))[:first])), provisional=provisional
-    )
+def context_of(local: pd.Series, dates: pd.Index, week_end: int, provisional: bool) -> Context:
+    """`local` has the counts on every day. `dates` are the days of the fit, and `week_end` is a row of them."""
+    first, overlap = int(local.index.get_loc(dates[0])), (week_end + 1) % WEEK
+    if first < WEEK:
+        return Context(provisional=provisional)
+    earlier = weekly_totals(spread_out(local.to_numpy(float))[: first + overlap])
+    return Context(as_saved(earlier), provisional=provisional, overlap=overlap)
 
 
 def weekly_means(daily: Array) -> Array:
@@ -90,4 +93,6 @@ def weekly_totals(daily: Array) -> Array:
 
 def weeks_of(context: Context, daily: Array) -> Array:
     """The weekly totals up to the last of the fit's `daily` values, with the earlier ones."""
-    return weekly_totals(np.append(np.repeat(np.array(context.earlier, dtype=float) / WEEK, WEEK), daily))
+    return weekly_totals(
+        np.append(np.repeat(np.array(context.earlier, dtype=float) / WEEK, WEEK), daily[context.overlap :])
+    )

@@ -141,6 +141,18 @@ class Days:
         cut = {name: values[rows] for name, values in self._arrays().items()}
         return replace(self, dates=self.dates[rows], **cut)
 
+    @property
+    def usual_span(self) -> int:
+        """The days from one report to the next, by the last three."""
+        gaps = np.diff(np.flatnonzero(self.reported))[-3:]
+        return round(np.median(gaps)) if len(gaps) else 1
+
+    @property
+    def week_end(self) -> int:
+        """A row on which a week ends: that of the last long total, or else the last."""
+        is_totals = self.usual_span >= rules.LONG_TOTAL
+        return int(np.flatnonzero(self.reported)[-1]) if is_totals else len(self) - 1
+
     def has(self, flag: Flag) -> Array:
         """The days with any of these flags."""
         return (self.flags & flag) != 0
@@ -186,7 +198,7 @@ class LatentDays(Days):
     modelled: Array
     # The days that the model's report ending on this day covers, or 0.
     span: Array
-    # A dump's size over what was expected, else 1.
+    # A dump's size over what was expected. It is 0 for a last report that is to be believed, and else 1.
     excess: Array
     # A rough guess at the day's infections.
     rough: Array

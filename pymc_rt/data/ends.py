@@ -17,7 +17,7 @@ from scipy import special
 from pymc_rt.data import rules
 from pymc_rt.data.days import DOUBTED, Days, Flag
 from pymc_rt.data.faults import Reports, explain
-from pymc_rt.data.rules import HALF_CASE, WEEK
+from pymc_rt.data.rules import FORTNIGHT, HALF_CASE, WEEK
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import day_after, day_label
 
@@ -27,6 +27,8 @@ FLAGS: dict[Fault, Flag] = {"incomplete": Flag.INCOMPLETE, "backlog": Flag.SURGE
 
 # The days that are looked at, and the fewest reports among them from which the last can be judged.
 _DAYS, _FEWEST_REPORTS = 140, 4
+# A backlog is seldom released over more days than this.
+_LONGEST_LEAP = 3
 # A reading that is less likely than this is outside a 95% interval, and is not fitted.
 _LEAST_LIKELY = 0.025
 
@@ -62,6 +64,8 @@ class OddEnd(NamedTuple):
     rate: float
     are_totals: bool
     traits: dict[str, float]
+    # Left alone, a fit would take them as they stand.
+    is_believed: bool = False
 
     @property
     def kind(self) -> str:
@@ -85,6 +89,17 @@ def unreported_days(reports: Reports) -> Array:
     return pending & (values >= 0) & ~habitual(is_empty)
 
 
+def _leaping_days(reports: Reports) -> int:
+    """How many last days are each far above the whole fortnight before. A running median follows them."""
+    counts = np.nan_to_num(reports.values).clip(0)
+    for days in range(min(_LONGEST_LEAP, len(counts) - FORTNIGHT), 0, -1):
+        most, last = counts[-days - FORTNIGHT : -days].max(), counts[-days:]
+        is_far = (last - most).sum() > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(days * most)
+        if is_far and last.min() > rules.SPIKE_RATIO * most > 0 and (reports.span[-days:] == 1).all():
+            return days
+    return 0
+
+
 def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     """The last reports, if they stand out from those before or are too low to be reports at all."""
     values, holidays = values[-_DAYS:], holidays[-_DAYS:]
@@ -92,9 +107,11 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
         return None
     reports = explain(values, holidays=holidays)
     ends = np.unique(reports.report[reports.observed])
-    sign = int(reports.spike[ends[-1]])
+    sign, is_believed = int(reports.spike[ends[-1]]), False
     if unreported_days(reports).any():
         sign, sound = -1, ends
+    elif (leaping := _leaping_days(reports)) and not reports.spike[-leaping:].all():
+        sign, sound, is_believed = 1, ends[:-leaping], True
     else:
         sound = ends[: len(np.trim_zeros(reports.spike[ends] != sign, "b"))] if sign else ends
     if (
@@ -131,7 +148,7 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
         "cases due if empty": (cases == 0) * np.log(due * span + 1) / 2,
     }
     fault: Fault = "backlog" if sign > 0 else "incomplete" if cases else "unreported"
-    return OddEnd(fault, len(values) - doubted.start, due, rate, bool(are_totals), traits)
+    return OddEnd(fault, len(values) - doubted.start, due, rate, bool(are_totals), traits, is_believed)
 
 
 @cache
@@ -149,7 +166,9 @@ def weighed(end: OddEnd | None) -> DoubtedEnd | None:
     if end is None:
         return None
     real = special.expit(sum(weight * end.traits[name] for name, weight in _learnt()[end.kind].items()))
-    return None if real < _LEAST_LIKELY else DoubtedEnd(end.days, float(1 - real), False, end.fault)
+    if real < _LEAST_LIKELY and not end.is_believed:
+        return None
+    return DoubtedEnd(end.days, float(1 - real), False, end.fault)
 
 
 def end_warning(days: Days, end: DoubtedEnd, alone: bool = True) -> str:

@@ -108,6 +108,7 @@ def _of_counts(given: Record, method: Method, settings: Settings, check_end: End
         remarks += Remarks(cautions=list(stray_last_cases(given.values.loc[: days.dates[-1]])))
     # Counts that are cut short by `end` have had their time to be revised.
     provisional = not record.complete and record.truncation is None and days.dates[-1] == record.dates[-1]
+    context = context_of(record.values - record.imported, days.dates, days.week_end, bool(provisional))
     return FitInputs(
         record.title,
         method,
@@ -115,9 +116,7 @@ def _of_counts(given: Record, method: Method, settings: Settings, check_end: End
         settings.serial_interval,
         # `end` may come before the doubted days.
         doubted_end=doubted_end if days.has(DOUBTED).any() else None,
-        context=context_of(record.values - record.imported, days.dates, bool(provisional))._replace(
-            caught_up=_caught_up(record, days)
-        ),
+        context=context._replace(caught_up=_caught_up(record, days)),
     ).with_remarks(record.remarks + remarks)
 
 
@@ -157,7 +156,8 @@ def _of_signals(
         )
     else:
         local = (first.values - first.imported).reindex(first.dates.union(signals[0].days.dates))
-        context = context_of(local, signals[0].days.dates, provisional and first.truncation is None)
+        days = signals[0].days
+        context = context_of(local, days.dates, days.week_end, provisional and first.truncation is None)
     title = first.title if alone else ""
     return FitInputs(title, method, tuple(signals), settings.serial_interval, context=context).with_remarks(
         remarks

@@ -26,8 +26,8 @@ from pymc_rt.tools.series import day_label, interpolated, on_every_day
 _ROUGH_DAYS = 4.0
 # Without a count, the infections peak at about this many, at which their chance variation is negligible.
 UNSCALED_PEAK = 1e5
-# The chance that a day's report is wild.
-WILD_SHARE = 0.01
+# The chance that a day's report is wild, and that of one which is to be believed.
+WILD_SHARE, _NEVER_WILD = 0.01, 1e-30
 # That of a level's reading, and the variance of its logarithm if it is.
 WILD_READINGS, WILD_READING_VARIANCE = 0.02, 2.0
 
@@ -62,11 +62,14 @@ def latent_days(
         {Flag.PARTIAL: partial, Flag.UNINFORMED: ~is_informed, Flag.ASSUMED: from_seed & renewal.infectious}
     )
     days = replace(days, estimated=days.estimated & modelled, flags=flags)
+    is_stated = stretch.final and not stretch.doubts.any()
+    is_last = np.arange(len(ends)) > np.flatnonzero(ends)[-1] - rules.WEEK
+    believed = stretch.surge | (is_stated & is_last & (reports.spike == 0))
     record = LatentDays(
         **vars(days),
         modelled=modelled,
         span=np.where(in_model, reports.span, 0).astype(int),
-        excess=np.where(in_model & (reports.spike > 0), reports.total / reports.expected, 1.0),
+        excess=np.where(in_model & (reports.spike > 0), reports.total / reports.expected, 1.0 - believed),
         rough=earlier_by(reports.trend, lead),
         share=seen.share,
         share_effects=np.pad(seen.factors, ((0, 0), (0, SHARE_EFFECTS - seen.factors.shape[1]))),
@@ -291,6 +294,7 @@ def _signal_data(inputs: FitInputs[LatentDays], signal: PreparedSignal, rows: sl
         choices, value = inputs.choices, days.observation[last]
         spike = (days.spike[last] != 0) & (last >= last[-(choices.unconfirmed_reports or len(last)) :][0])
         wild_share = np.where(spike, 1 / 2, WILD_SHARE * np.sqrt(days.span[last]))
+        wild_share[days.excess[last] == 0] = _NEVER_WILD
         wild_variance = np.maximum(days.excess[last] * spike, choices.wild_variance)
     else:
         last, value = levels.row - rows.start, levels.value

@@ -221,7 +221,8 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
             reports,
             renewal.of(reports.trend),
             stretch.shown & renewal.infectious,
-            _breaks(stretch, renewal.infectious),
+            # After the middle of an empty total, a loose R could only rebound from 0.
+            _breaks(stretch, renewal.infectious) & ((to_observation >= 0) | (reports.total != 0)),
         ),
         ordinary_scale=np.where(used, expected * noise / np.median(noise[used]), 1.0),
         assumed_scale=np.where(
@@ -309,6 +310,7 @@ def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array, breaks
     in_totals = local_mean(1.0 * ~(reports.span < rules.LONG_TOTAL), ones, rules.BEND_DAYS) > 1 / 2
     least = np.where(in_totals, rules.UNSEEN_BEND, rules.UNSEEN_DAILY_BEND)
     scale[unseen] = np.maximum(scale, np.maximum(least, recent))[unseen]
+    scale = np.where(in_totals, np.minimum(scale, rules.LOOSEST_IN_TOTALS), scale)
     return np.maximum(scale, breaks * rules.SHARPEST_BEND)
 
 

@@ -160,3 +160,5 @@ BEND_POWER, SHARPEST_BEND = 1.5, 50.0
 UNSEEN_DAYS, RECENT_DAYS, UNSEEN_BEND = 10, 84, 2.0
 # Daily reports pin the last days so tightly that without more they miss what later reports show.
 UNSEEN_DAILY_BEND = 6.0
+# A total pins R on one day only, and a looser R would swing freely on the others.
+LOOSEST_IN_TOTALS = 8.0

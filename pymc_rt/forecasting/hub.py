@@ -14,7 +14,7 @@ import pandas as pd
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
-from pymc_rt.forecasting import hub_config, law, origin
+from pymc_rt.forecasting import hub_config, law
 from pymc_rt.forecasting.future import LEVELS, weekly_draws
 from pymc_rt.forecasting.hub_config import END_DATES, Config, HubTask
 from pymc_rt.forecasting.season import peak_of
@@ -79,7 +79,7 @@ def last_report(fit: Fit) -> Any:
 
 def _weekday_of(fit: Fit) -> int:
     """That on which its weeks end: Saturday, unless the counts are totals of other weeks."""
-    are_totals = origin.usual_span(fit.inputs.days) == WEEK and fit.inputs.signal.levels is None
+    are_totals = fit.inputs.days.usual_span == WEEK and fit.inputs.signal.levels is None
     return last_report(fit).day_of_week if are_totals else _SATURDAY
 
 
@@ -88,7 +88,7 @@ def next_round(fit: Fit, tasks: Sequence[HubTask] = ()) -> pd.Timestamp:
     _require_dates(fit)
     days, rounds = fit.inputs.days, sorted({day for task in tasks for day in task.round_dates})
     week = pd.offsets.Week(weekday=tasks[-1].weekday(_weekday_of(fit)) if tasks else _weekday_of(fit))
-    if origin.usual_span(days) == WEEK and fit.inputs.signal.levels is not None:
+    if days.usual_span == WEEK and fit.inputs.signal.levels is not None:
         end = week.rollforward(last_report(fit) + pd.Timedelta(weeks=1))
     else:
         end = days.dates[-1] + week
@@ -284,7 +284,7 @@ def _draws_of_weeks(fit: Fit, ends: pd.DatetimeIndex, is_plain: bool = False) ->
             f"The week to {day_label(ends.max())} is over {LONGEST_FORECAST} days after the counts. "
             "Check reference_date."
         )
-    are_totals = origin.usual_span(days) == WEEK and fit.inputs.signal.levels is None
+    are_totals = days.usual_span == WEEK and fit.inputs.signal.levels is None
     if are_totals and not is_plain and ends[0].day_of_week != _weekday_of(fit):
         raise InputError(
             f"The hub's weeks end on a {ends[0].day_name()}, and these totals on a "

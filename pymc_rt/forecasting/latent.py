@@ -66,7 +66,7 @@ class LatentProjection(Projection):
         # The law's level knows nothing of a covariate, or of how much a nowcast may err.
         if not inputs.covariates.empty or inputs.days.has(Flag.PARTIAL).any():
             self.level_weight = 0.0
-        elif origin.usual_span(inputs.days[: self.day + 1]) < LONG_TOTAL and not hypothesis.is_other:
+        elif inputs.days[: self.day + 1].usual_span < LONG_TOTAL and not hypothesis.is_other:
             self.level_weight = _DELAYED_LEVEL_WEIGHT * (self.lead > 0)
         if inputs.covariates.empty and (unlikely := self._unlikely_days()):
             self.day, self.lead, self.past = self.day - unlikely, self.lead - unlikely, self.past[:-unlikely]
@@ -167,7 +167,7 @@ class LatentProjection(Projection):
     def _ahead(self, dates: pd.Index, holidays: bool) -> ForecastDays:
         inputs, observed = self.fit.inputs, self.hypothesis.observed
         known = inputs.days[:observed]
-        span, on = origin.usual_span(known), known.dates.isin(inputs.holidays)
+        span, on = known.usual_span, known.dates.isin(inputs.holidays)
         only_in_totals = on.any() and (known.span[on] != 1).all()
         inputs = inputs if holidays else replace(inputs, holidays=known.dates[on])
         return ForecastDays(

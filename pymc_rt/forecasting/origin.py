@@ -15,8 +15,6 @@ from pymc_rt.forecasting.growth import History
 from pymc_rt.tools.arrays import Array, fixed_generator
 from pymc_rt.tools.series import day_after
 
-# The last reports, whose middle span is taken to go on.
-_REPORTS_FOR_SPAN = 3
 # The sd of log R in a chain that has no estimate yet: anything from a third to three is likely.
 _NEW_CHAIN_SD = 0.55
 
@@ -36,12 +34,6 @@ class EndHypothesis(NamedTuple):
 
 def observed_days(days: Days) -> int:
     return int(np.flatnonzero(days.reported)[-1]) + 1
-
-
-def usual_span(days: Days) -> int:
-    """The days from one report to the next."""
-    gaps = np.diff(np.flatnonzero(days.reported))[-_REPORTS_FOR_SPAN:]
-    return round(np.median(gaps)) if len(gaps) else 1
 
 
 def dates_after(days: Days, horizon: int) -> pd.Index:
@@ -89,7 +81,7 @@ def last_R(fit: Fit, R: Array, day: int) -> Array:
 
 def revision_of(inputs: FitInputs, days: Days) -> tuple[float, float]:
     """Of the last report among `days`. A day's would hardly move its week."""
-    if not inputs.context.provisional or usual_span(days) < LONG_TOTAL:
+    if not inputs.context.provisional or days.usual_span < LONG_TOTAL:
         return 0.0, 0.0
     # A share of visits is revised in both of its parts, and so in either direction.
     return REVISION[0] * (inputs.signal.levels is None), REVISION[1]

@@ -37,7 +37,7 @@ class RegressionProjection(Projection):
         self.day, self.past = observed - 1, hypothesis.cases[:observed, None]
         self.imported = days.imported[:observed][-FORTNIGHT:].mean()
         self.history = origin.history_of_counts(fit.inputs, hypothesis.cases, observed)
-        is_daily = origin.usual_span(days[:observed]) < LONG_TOTAL and not hypothesis.is_other
+        is_daily = days[:observed].usual_span < LONG_TOTAL and not hypothesis.is_other
         # Daily counts tell the fit more of the last level than weekly totals tell the law.
         self.level_weight = 1.0 - is_daily
         self.counted = 1.0
@@ -95,7 +95,7 @@ def with_last_days_by_law(
     line through them. The other places have no say, so that a region's estimate does not depend on them.
     """
     days, observed = inputs.days, origin.observed_days(inputs.days)
-    middle, span = int(np.flatnonzero(~np.isnan(days.observation))[-1]), origin.usual_span(days)
+    middle, span = int(np.flatnonzero(~np.isnan(days.observation))[-1]), days.usual_span
     is_weekly = LONG_TOTAL <= span <= WEEK + 1 and observed - WEEK < middle < observed - 1 < rows.stop
     if not (is_weekly or (span < LONG_TOTAL and rows.start < observed < rows.stop)):
         return R

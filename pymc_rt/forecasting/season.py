@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_rt.data.days import Flag
 from pymc_rt.data.fit import Fit, Future
-from pymc_rt.data.rules import LONG_TOTAL, WEEK
+from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting import law, origin
 from pymc_rt.forecasting.future import future_of, known_values
@@ -45,6 +45,9 @@ def _weeks(fit: Fit, ends: Array, future: Future | None) -> Array:
     is_level, context = inputs.signal.levels is not None, inputs.context
     earlier = np.repeat(np.array(context.levels if is_level else context.earlier, dtype=float), WEEK)
     earlier = earlier[: max(len(earlier) - len(inputs.days), 0)] if is_level else earlier / WEEK
+    if context.overlap:
+        earlier, shared = np.split(earlier, [-context.overlap])
+        daily = np.hstack([np.tile(shared, (len(daily), 1)), daily[:, context.overlap :]])
     lacking = max(WEEK - 1 - int(ends.min()), 0)
     before = np.append(np.full(lacking, np.nan), earlier)[len(earlier) :]
     daily = np.hstack([np.tile(before, (len(daily), 1)), daily])
@@ -62,7 +65,6 @@ def peak_of(fit: Fit, start: Day | None = None, end: Day | None = None) -> Peak:
     """Among the weeks that end from `start` to `end`, on the weekday of the last report."""
     days = fit.inputs.days
     shown, dates = days.dates[days.shown], days.dates
-    last = origin.observed_days(days) - 1 if origin.usual_span(days) >= LONG_TOTAL else len(days) - 1
     first_day = shown[0] if start is None else moment_of(start, dates, "start")
     last_day = day_after(dates[-1], WEEK * law.WEEKS_AHEAD) if end is None else moment_of(end, dates, "end")
     first, final = ((day - dates[0]) // (day_after(dates[0], 1) - dates[0]) for day in (first_day, last_day))
@@ -70,7 +72,7 @@ def peak_of(fit: Fit, start: Day | None = None, end: Day | None = None) -> Peak:
         raise InputError(
             f"end={end} is over {LONGEST_FORECAST} days after the series. Choose an earlier one."
         )
-    ends = np.arange(first + (last - first) % WEEK, final + 1, WEEK)
+    ends = np.arange(first + (days.week_end - first) % WEEK, final + 1, WEEK)
     if not len(ends):
         raise InputError(
             f"No week ends from {day_label(first_day)} to {day_label(last_day)}. Move start or end."

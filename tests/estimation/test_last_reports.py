@@ -58,6 +58,13 @@ def test_what_is_stated_to_be_complete_is_fitted(estimate, weekly):
     assert fit.latest().next_week.item() < 350 and "complete=True" not in repr(fit)
 
 
+def test_R_does_not_rebound_within_an_empty_last_week():
+    counts = level(200, True)
+    counts.iloc[-1] = 0
+    fit = rt.estimate(counts, serial_interval="flu", complete=True, random_seed=0, progressbar=False)
+    assert fit.latest().R.item() < 0.6
+
+
 @pytest.mark.parametrize(("event", "is_caught_up"), [("admission", False), ("report", True)])
 def test_silent_days_are_completed_on_their_own_dates_unless_they_are_dated_by_report(
     estimate, weekly, event, is_caught_up
@@ -86,7 +93,7 @@ def test_cases_after_a_silence_are_a_new_chain(estimate, weekly):
 def test_a_handful_of_cases_show_no_trend(estimate):
     counts = pd.Series(1.0, DAYS[[48, 70, 83]]).asfreq("D", fill_value=0)
     row = estimate(counts, "measles").latest().iloc[0]
-    assert row.trend == "not estimated" and "too few cases to show a trend" in row.warnings
+    assert row.trend == "not estimated" and "too few cases" in row.warnings
 
 
 REGIONS = partial(

@@ -101,9 +101,9 @@ def test_earlier_weeks_come_from_days_or_from_totals():
     daily = pd.Series(10.0, pd.date_range("2024-01-01", periods=70))
     totals = (7 * daily).where(np.arange(70) % 7 == 6)
     for counts in (daily, daily.mask(np.arange(70) == 9), totals):
-        assert context_of(counts, counts.index[56:], False).earlier == (70.0,) * 8
+        assert context_of(counts, counts.index[56:], 13, False).earlier == (70.0,) * 8
     silent = daily.mask((np.arange(70) >= 14) & (np.arange(70) < 28))
-    assert context_of(silent, silent.index[35:], False).earlier == (70.0, 70.0, None, None, 70.0)
+    assert context_of(silent, silent.index[35:], 34, False).earlier == (70.0, 70.0, None, None, 70.0)
 
 
 @pytest.mark.slow

@@ -73,3 +73,12 @@ def test_a_delay_does_not_carry_one_weeks_leap_on_and_on(quick):
     second = quick(counts, delay=rt.Delay.gamma(9, 4)).forecast(14, by="week")["count"].iloc[1]
     # Unchecked, that growth would make it 39 times the last week.
     assert counts[-7:].sum() < second < 15 * counts[-7:].sum()
+
+
+@pytest.mark.parametrize("method", ["robust", "latent"])
+@pytest.mark.parametrize("start", ["2024-07-07", "2024-07-10"])
+def test_a_peak_before_the_fit_is_the_week_as_it_was_reported(quick, method, start):
+    totals = pd.Series(100.0, pd.date_range("2024-01-06", periods=36, freq="7D"))
+    totals.iloc[3:8] = 300, 700, 900, 850, 400
+    peak = quick(totals, method=method, start=start).peak("2024-01-01", "2024-08-01").iloc[0]
+    assert (peak.date, peak["size"], peak.p_passed) == (totals.idxmax(), pytest.approx(900), 1)

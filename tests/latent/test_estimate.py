@@ -147,7 +147,7 @@ def test_regions_each_with_their_own_truncation(truth, tmp_path):
 )
 def test_bad_delays(truth, options, message):
     with pytest.raises(rt.InputError, match=message):
-        rt.estimate(truth["count"], **options)
+        rt.estimate(truth["count"], serial_interval="Covid-19", **options)
 
 
 @pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")

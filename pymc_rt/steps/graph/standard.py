@@ -18,7 +18,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.custom import CustomDistRV
 from pymc.distributions.timeseries import RandomWalkRV
-from pymc.logprob.transforms import IntervalTransform, LogOddsTransform, LogTransform
+from pymc.distributions.transforms import IntervalTransform, LogOddsTransform, LogTransform
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.extra_ops import CumOp
