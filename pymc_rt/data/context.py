@@ -56,7 +56,7 @@ def as_saved(weeks: Array) -> Weeks:
 
 
 def context_of(local: pd.Series, dates: pd.Index, week_end: int, provisional: bool) -> Context:
-    """`local` has the counts on every day. `dates` are the days of the fit, and `week_end` is a row of them."""
+    """`local` has the counts on every day. `dates` are the fit's days, of which `week_end` is a row."""
     first, overlap = int(local.index.get_loc(dates[0])), (week_end + 1) % WEEK
     if first < WEEK:
         return Context(provisional=provisional)

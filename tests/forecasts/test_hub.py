@@ -22,7 +22,7 @@ def weekly():
     """Four places rise together, and the smallest has just had a low week."""
     curve = np.exp(np.cumsum([0, 0.1, -0.2, -0.3, 0, 0.3, 0.5, 0.1, -0.2, 0.1, 0.4, 0.4]))
     frame = pd.DataFrame(np.outer(curve, [900, 700, 500, 12]).round(), SATURDAYS, ["06", "36", "48", "50"])
-    frame.iloc[-1, -1] = frame.iloc[-2, -1]
+    frame.iloc[-1, -1] = frame.iloc[-2, -1] - 4
     return frame
 
 

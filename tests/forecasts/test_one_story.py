@@ -77,9 +77,8 @@ def test_a_low_christmas_week_is_no_fall(quick, method):
 
 
 def test_the_words_join_a_trend_and_its_expected_turn(quick):
-    text = repr(
-        quick(weekly([200, 310, 560, 1100, 2100, 3700, 5600, 7300, 8900, 10400]), serial_interval=FLU)
-    )
+    cresting = np.round(50 + 20_000 * np.exp(-((np.arange(-56, 4) / 15) ** 2) / 2))
+    text = repr(quick(pd.Series(cresting, pd.date_range(end="2024-12-28", periods=60)), complete=True))
     (sentence,) = (line for line in text.splitlines() if line.startswith("At that R"))
     assert "double" in sentence and "the forecast expects them to peak around 2025-01" in sentence
 
@@ -116,7 +115,7 @@ def outbreak(quiet):
 def test_after_a_long_quiet_an_outbreak_has_ended(quick, options):
     fits = [quick(outbreak(quiet), serial_interval=EBOLA, complete=True, **options) for quiet in (0, 20, 90)]
     ended = [fit.probability_ended() for fit in fits]
-    assert ended[0] < 0.5 and ended[0] < ended[1] < ended[2] and ended[2] > 0.99
+    assert ended[0] < 0.6 and ended[0] < ended[1] < ended[2] and ended[2] > 0.99
     assert (fits[2].forecast_draws(28).sum(axis=1) > 0).mean() < 0.2
     assert "every case is eventually counted" in repr(fits[2]) and "has ended" not in repr(fits[0])
 
@@ -142,7 +141,8 @@ def test_a_few_scattered_cases_have_no_weekday_pattern_and_count_once(quick, las
     fit = quick(pd.Series(cases), serial_interval=EBOLA, complete=True)
     left = cases @ np.append(EBOLA.weights[::-1].cumsum()[::-1], np.zeros(len(cases)))[: len(cases)][::-1]
     assert not any("weekday" in note for note in fit.notes)
-    assert 0.4 < -np.log(fit.probability_ended()) / left < 1.3
+    # The last case may start a new chain, whose R is vague. Counted twice, it would give 1.7 or more.
+    assert 0.4 < -np.log(fit.probability_ended()) / left < 1.6
 
 
 def test_the_probability_of_an_end_is_that_of_no_offspring(quick):

@@ -39,7 +39,8 @@ def test_a_holiday_ahead_is_as_those_before_and_is_caught_up(quick, method):
     for day in DATES.get_indexer(holidays):
         factors[day : day + 3] = 0.3, 1.45, 1.2
     ahead = quick(counts(1000 * factors), method=method, holidays=holidays).forecast(7)["count"].to_numpy()
-    assert 200 < ahead[2] < 480 and ahead[3] > 1150 and ahead[[0, 1, 6]] == pytest.approx(1000, rel=0.1)
+    assert 200 < ahead[2] < 480 and ahead[3] > 1.15 * ahead[1]
+    assert ahead[[0, 1, 6]] == pytest.approx(1000, rel=0.1)
 
 
 @pytest.mark.parametrize("method", ["robust", "latent"])
