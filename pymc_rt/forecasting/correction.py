@@ -121,14 +121,20 @@ def _ridge(terms: Array, sds: Sequence[float], past: _Hindcast) -> tuple[Array, 
 
 
 def _correlation(past: _Hindcast, priors: Priors) -> float:
-    """The mean one between two places' normal scores, in the near weeks ahead."""
+    """That of two places' normal scores in the near weeks. Large places and high weeks decide a sum."""
     scores = special.ndtri(special.stdtr(law.DEGREES, past.quantile[..., :_NEAR]))
-    number, squares = np.isfinite(scores).sum(axis=1), np.nansum(scores**2, axis=1)
-    usable = number > 1
-    products = (np.nansum(scores, axis=1) ** 2 - squares)[usable] / (number * (number - 1))[usable]
+    sizes = np.where(np.isfinite(scores), past.last[..., None], 0.0)
+    totals, scores = sizes.sum(axis=1, keepdims=True), np.nan_to_num(scores)
+    shares = np.nan_to_num(sizes / totals)
+    pairs = shares * (1 - shares)
+    weights = np.sqrt(totals[:, 0]) * (pairs.sum(axis=1) > 0)
+    if not weights.any():
+        return priors.correlation
+    weights = np.nan_to_num(weights / weights[weights > 0].mean() / pairs.sum(axis=1), posinf=0.0)
+    products = (shares * scores).sum(axis=1) ** 2 - ((shares * scores) ** 2).sum(axis=1)
     assumed = priors.correlation_weeks * _NEAR
-    variance = (squares[usable] / number[usable]).sum() + assumed
-    return float(np.clip((products.sum() + assumed * priors.correlation) / variance, 0, 0.95))
+    variance = (weights * (pairs * scores**2).sum(axis=1)).sum() + assumed
+    return float(np.clip(((weights * products).sum() + assumed * priors.correlation) / variance, 0, 0.95))
 
 
 def corrections(places: Sequence[Weekly], priors: Priors | None = None) -> list[Correction]:

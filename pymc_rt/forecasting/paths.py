@@ -43,6 +43,9 @@ _LARGEST_SHIFT, _LARGEST_DOUBTED_SHIFT = 0.3, 2.0
 # Introductions stand in for at most this share of the transmission, so that each can still start a chain.
 _MOST_INTRODUCED = 0.7
 
+# Some of a place's growth is always its own.
+_MOST_SHARED = 0.9
+
 
 class Projection(ABC):
     """What a method gives a forecast under one hypothesis about the end. Arrays are by day and then draw."""
@@ -96,16 +99,24 @@ class Paths:
             projection.history, correction if projection.is_reported else None, back
         )
         self.own = np.log(origin.last_R(projection.fit, projection.hypothesis.R, projection.day).clip(0.02))
-        shape, correlation = (WEEKS_AHEAD, len(self.own)), correction.correlation
-        normals = np.sqrt(1 - correlation) * projection.stream("law").standard_normal(shape)
-        normals += np.sqrt(correlation) * np.random.default_rng(correction.seed).standard_normal(shape)
+        self._draw(np.full(WEEKS_AHEAD, correction.correlation))
+        if correction.correlation and projection.is_reported:
+            # The noise is each place's own, so the growth has to carry all of their correlation.
+            self._draw((correction.correlation / self.spread**2).clip(max=_MOST_SHARED))
+
+    def _draw(self, correlation: Array) -> None:
+        """The law's normal scores, which have this correlation with another place's in each week."""
+        projection, shape = self.projection, (WEEKS_AHEAD, len(self.own))
+        shared = np.random.default_rng(self.inputs.context.correction.seed).standard_normal(shape)
+        normals = np.sqrt(1 - correlation[:, None]) * projection.stream("law").standard_normal(shape)
+        normals += np.sqrt(correlation[:, None]) * shared
         self.scores, columns = scores_from(self.own, normals)
         # The places of a run err together, so their draws go in the order of the numbers that they share.
-        self.order = columns.argsort() if correlation else np.arange(len(columns))
+        self.order = columns.argsort() if correlation.any() else np.arange(len(columns))
         self.introduced = introductions(
             self.inputs, projection.hypothesis, len(self.own), projection.stream("introductions")
         )
-        self.spread, self.shift, self.unseen = np.ones(self.scores.shape[1]), 0.0, 0.0
+        self.spread, self.shift, self.unseen = np.ones(WEEKS_AHEAD), 0.0, 0.0
         if projection.is_reported:
             self._calibrate()
 
