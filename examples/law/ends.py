@@ -14,7 +14,7 @@ import pandas as pd
 import table
 from scipy import special
 
-from pymc_rt.data import ends
+from pymc_rt.data import ends, rules
 
 MOST_CUTS, RIDGE = 400, 1.0
 # Too few large counts leapt over fivefold to learn from, and an epidemic hardly can.
@@ -57,6 +57,9 @@ def cuts_of(days, step, rng):
         typical = np.median(np.nan_to_num(later[:7])) if not end.are_totals else first
         level = typical if end.fault == "backlog" else (first + second) / 2
         middle = max(end.due ** (1 / 3) * end.rate ** (2 / 3), end.due / 4)
+        if end.fault == "unreported":
+            # No cases at all were real only if hardly any followed.
+            middle = min(middle, rules.IMPLAUSIBLE_CASES / 7)
         yield end.traits | {
             "kind": end.kind,
             "real": level > middle if end.fault == "backlog" else level < middle,

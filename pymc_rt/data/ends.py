@@ -64,7 +64,7 @@ class OddEnd(NamedTuple):
     rate: float
     are_totals: bool
     traits: dict[str, float]
-    # Left alone, a fit would take them as they stand.
+    # Left alone, a fit might take them as they stand.
     is_believed: bool = False
 
     @property
@@ -89,13 +89,15 @@ def unreported_days(reports: Reports) -> Array:
     return pending & (values >= 0) & ~habitual(is_empty)
 
 
-def _leaping_days(reports: Reports) -> int:
+def _leaping_days(values: Array) -> int:
     """How many last days are each far above the whole fortnight before. A running median follows them."""
-    counts = np.nan_to_num(reports.values).clip(0)
+    counts = np.nan_to_num(values).clip(0)
     for days in range(min(_LONGEST_LEAP, len(counts) - FORTNIGHT), 0, -1):
-        most, last = counts[-days - FORTNIGHT : -days].max(), counts[-days:]
+        before, last = counts[-days - FORTNIGHT : -days], counts[-days:]
+        # One earlier dump is passed over. A busy weekday comes twice.
+        most = max(np.sort(before)[-2], before[-_LONGEST_LEAP:].max())
         is_far = (last - most).sum() > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(days * most)
-        if is_far and last.min() > rules.SPIKE_RATIO * most > 0 and (reports.span[-days:] == 1).all():
+        if is_far and last.min() > rules.SPIKE_RATIO * most and before[-1] > 0:
             return days
     return 0
 
@@ -105,12 +107,14 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     values, holidays = values[-_DAYS:], holidays[-_DAYS:]
     if (values > 0).sum() < _FEWEST_REPORTS:
         return None
-    reports = explain(values, holidays=holidays)
+    # Pooling would hide a leap among the days before it.
+    leaping = _leaping_days(values)
+    reports = explain(values, pool=not leaping, holidays=holidays)
     ends = np.unique(reports.report[reports.observed])
     sign, is_believed = int(reports.spike[ends[-1]]), False
     if unreported_days(reports).any():
         sign, sound = -1, ends
-    elif (leaping := _leaping_days(reports)) and not reports.spike[-leaping:].all():
+    elif leaping and reports.span[-1] == 1:
         sign, sound, is_believed = 1, ends[:-leaping], True
     else:
         sound = ends[: len(np.trim_zeros(reports.spike[ends] != sign, "b"))] if sign else ends
@@ -128,7 +132,9 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     logs = np.log((reports.total[sound] + HALF_CASE) / reports.summed(reports.weekday)[sound])
     are_totals = np.median(reports.span[sound[-3:]]) >= rules.LONG_TOTAL
     recent = reports.cases[: doubted.start][-WEEK:].mean()
-    due, rate = float(recent + HALF_CASE / WEEK), float((cases + HALF_CASE) / reports.weekday[doubted].sum())
+    # If a surge is real, its cases are those of the days that its reports cover.
+    exposure = (reports.weekday * (reports.observed | (sign < 0)))[doubted].sum()
+    due, rate = float(recent + HALF_CASE / WEEK), float((cases + HALF_CASE) / exposure)
     size, step = float(np.clip(sign * np.log(rate / due), 0, 5)), 1 if are_totals else WEEK
     changes = np.append(np.zeros(2), np.diff(logs[::-step][::-1])).clip(-1, 1)
     traits = {

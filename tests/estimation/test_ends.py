@@ -189,7 +189,7 @@ def test_monthly_totals_cover_their_months_and_are_drawn_as_wide():
     assert "missing" not in " ".join(summary.flag)
     corners = fit.plot().axes[0].patches[0].get_xy()
     assert corners[2, 0] - corners[1, 0] == pytest.approx(28, abs=1)
-    assert corners[1, 1] == pytest.approx(daily["count"][:28].mean())
+    assert corners[1, 1] == pytest.approx(7 * daily["count"][:28].mean())
 
 
 def test_the_answer_names_the_serial_interval():

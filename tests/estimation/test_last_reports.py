@@ -128,3 +128,10 @@ def test_later_counts_decide_whether_a_burst_infects(infects):
     fit = rt.estimate(counts, serial_interval=interval, effort="quick", random_seed=0, progressbar=False)
     assert abs(fit.summary().R.iloc[45:70] - 1).max() < 0.1
     assert ("went on to infect" in repr(fit)) == infects
+
+
+def test_an_empty_week_cannot_be_real_where_thousands_were_due():
+    counts = level(6000, True)
+    counts.iloc[-1] = 0
+    fit = rt.estimate(counts, serial_interval="flu", effort="quick", random_seed=0, progressbar=False)
+    assert fit.latest().next_week_lower.item() > 15_000
