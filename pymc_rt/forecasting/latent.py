@@ -26,15 +26,12 @@ from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.growth import GrowthForecast, History, daily_growth
 from pymc_rt.forecasting.law import WEEKS_AHEAD
 from pymc_rt.forecasting.origin import EndHypothesis
-from pymc_rt.forecasting.paths import Projection
+from pymc_rt.forecasting.paths import DAILY_LEVEL_WEIGHT, Projection
 from pymc_rt.models.latent.data import ForecastDays
 from pymc_rt.models.latent.terms import WIDE_SHARE, WIDE_VARIANCE, continued
 from pymc_rt.models.renewal.chance import drawn_infections
 from pymc_rt.tools.arrays import Array
 
-# Daily reports tell the fit more of the last level than weekly values tell the law. Behind a delay, though,
-# the fit has carried its growth on for some days without slowing it, and the law's level gets this weight.
-_DELAYED_LEVEL_WEIGHT = 0.5
 # The weeks of history that are restated as they would have been under today's covariates.
 _WEEKS_RESTATED = 8
 _MOST_CASES = 1e15
@@ -67,7 +64,7 @@ class LatentProjection(Projection):
         if not inputs.covariates.empty or inputs.days.has(Flag.PARTIAL).any():
             self.level_weight = 0.0
         elif inputs.days[: self.day + 1].usual_span < LONG_TOTAL and not hypothesis.is_other:
-            self.level_weight = _DELAYED_LEVEL_WEIGHT * (self.lead > 0)
+            self.level_weight = DAILY_LEVEL_WEIGHT
         if inputs.covariates.empty and (unlikely := self._unlikely_days()):
             self.day, self.lead, self.past = self.day - unlikely, self.lead - unlikely, self.past[:-unlikely]
 

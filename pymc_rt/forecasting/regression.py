@@ -12,7 +12,7 @@ from pymc_rt.forecasting import delivery, origin
 from pymc_rt.forecasting.growth import LEAST_SPREAD, GrowthForecast, from_own, log_R_on, scores_from
 from pymc_rt.forecasting.law import WEEKS_AHEAD
 from pymc_rt.forecasting.origin import EndHypothesis
-from pymc_rt.forecasting.paths import Projection
+from pymc_rt.forecasting.paths import DAILY_LEVEL_WEIGHT, Projection
 from pymc_rt.models.latent.data import with_catch_up
 from pymc_rt.tools.arrays import Array
 
@@ -38,8 +38,7 @@ class RegressionProjection(Projection):
         self.imported = days.imported[:observed][-FORTNIGHT:].mean()
         self.history = origin.history_of_counts(fit.inputs, hypothesis.cases, observed)
         is_daily = days[:observed].usual_span < LONG_TOTAL and not hypothesis.is_other
-        # Daily counts tell the fit more of the last level than weekly totals tell the law.
-        self.level_weight = 1.0 - is_daily
+        self.level_weight = DAILY_LEVEL_WEIGHT if is_daily else 1.0
         self.counted = 1.0
 
     def by_chance(self, expectation: GrowthForecast, rng: np.random.Generator) -> Callable[[Array], Array]:
