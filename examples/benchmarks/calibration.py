@@ -19,7 +19,7 @@ FAULTS = ("clean", "weekday", "dumps", "empty_weekends", "weekly")
 FIRST_SCORED = 28
 
 
-def scored_days(truth, serial_interval=None):
+def scored_days(truth, serial_interval="Covid-19"):
     counts, options = truth["count"], {"start": truth.index[FIRST_SCORED], "serial_interval": serial_interval}
     fits = {
         "robust": quiet_estimate(counts, **options).summary(),
