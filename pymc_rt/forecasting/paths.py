@@ -41,6 +41,8 @@ _TRIAL_WEEKS, _TRIAL_QUANTILES = 4, np.array([0.1, 0.5, 0.9])
 _SDS_IN_TRIAL = 2 * special.ndtri(_TRIAL_QUANTILES[-1])
 # Daily counts tell the fit more of the last level than the law knows, but their last days also mislead it.
 DAILY_LEVEL_WEIGHT = 0.5
+# The most by which the law's spread is multiplied there.
+_WIDEST_DAILY = 1.5
 # The last level moves by at most this much in its logarithm. A fit knows little of a doubted one.
 _LARGEST_SHIFT, _LARGEST_DOUBTED_SHIFT = 0.3, 2.0
 # Introductions stand in for at most this share of the transmission, so that each can still start a chain.
@@ -147,7 +149,9 @@ class Paths:
         left = 1 - np.interp(np.arange(len(variance)), weeks, surplus) * np.minimum(
             variance[weeks[-1]] / variance, 1
         )
-        self.spread = np.sqrt(left.clip((trust * LEAST_SPREAD) ** 2, 1))
+        # Among daily counts the fit's own R holds at first, and takes some of the law's spread away.
+        widest = _WIDEST_DAILY if projection.level_weight == DAILY_LEVEL_WEIGHT else 1.0
+        self.spread = np.sqrt(left.clip((trust * LEAST_SPREAD) ** 2, widest**2))
         by_law = (expectation.last + expectation.offset) * np.exp(wanted[1, :2].mean()) - expectation.offset
         by_fit = np.exp(found[1, :2].mean()) - expectation.offset
         weight = projection.level_weight * trust
