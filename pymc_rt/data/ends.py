@@ -125,12 +125,13 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     ):
         return None
     doubted = slice(int(sound[-1]) + 1, int(np.flatnonzero(values >= 0)[-1]) + 1)
-    # A holiday and its catch-up need no other explanation.
-    if holidays[doubted.start - (WEEK // 2 if sign > 0 else 0) : doubted.stop].any():
+    are_totals = np.median(reports.span[sound[-3:]]) >= rules.LONG_TOTAL
+    # A holiday explains a drop, and a day that catches up. It does not explain a surge in a long total.
+    is_holiday = holidays[doubted.start - (WEEK // 2 if sign > 0 else 0) : doubted.stop].any()
+    if is_holiday and not (sign > 0 and are_totals):
         return None
     span, cases = doubted.stop - doubted.start, np.nansum(values[doubted].clip(0))
     logs = np.log((reports.total[sound] + HALF_CASE) / reports.summed(reports.weekday)[sound])
-    are_totals = np.median(reports.span[sound[-3:]]) >= rules.LONG_TOTAL
     recent = reports.cases[: doubted.start][-WEEK:].mean()
     # If a surge is real, its cases are those of the days that its reports cover.
     exposure = (reports.weekday * (reports.observed | (sign < 0)))[doubted].sum()

@@ -135,3 +135,10 @@ def test_an_empty_week_cannot_be_real_where_thousands_were_due():
     counts.iloc[-1] = 0
     fit = rt.estimate(counts, serial_interval="flu", effort="quick", random_seed=0, progressbar=False)
     assert fit.latest().next_week_lower.item() > 15_000
+
+
+def test_a_surge_in_the_week_of_a_holiday_may_still_be_real(estimate):
+    counts = level(40, True)
+    counts.iloc[-1] *= 3
+    fit = estimate(counts, holidays=DAYS[[-3]])
+    assert "If the surge is real" in repr(fit) and fit.latest().next_week_upper.item() > 800
