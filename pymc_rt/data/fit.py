@@ -19,8 +19,7 @@ from pymc_rt.data.settings import Settings
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
-from pymc_rt.models.latent.data import Choices
-from pymc_rt.models.latent.terms import suffix_of
+from pymc_rt.models.latent.data import Choices, suffix_of
 from pymc_rt.models.published import Dims, Value
 from pymc_rt.reading.places import Place
 from pymc_rt.steps.chains import Budget, RecordedChain

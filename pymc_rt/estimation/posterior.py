@@ -11,7 +11,8 @@ import xarray as xr
 
 from pymc_rt import __version__
 from pymc_rt.data.fit import FitInputs, OwnChains
-from pymc_rt.steps.chains import Budget, PyMCChains, SampleOptions, Seed, ThreadedChains, converge
+from pymc_rt.steps.chains import Budget, SampleOptions, Seed, ThreadedChains, converge
+from pymc_rt.steps.pymc_chains import PyMCChains
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
 from pymc_rt.tools.progress import progress_bar

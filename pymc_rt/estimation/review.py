@@ -11,7 +11,8 @@ from pymc_rt.data.ends import end_warning
 from pymc_rt.data.fit import Fit, FitInputs, coefficients, on_all_days, pooled
 from pymc_rt.forecasting.delivery import silent_days
 from pymc_rt.forecasting.origin import observed_days
-from pymc_rt.models.latent.terms import between, suffix_of
+from pymc_rt.models.latent.data import suffix_of
+from pymc_rt.models.latent.terms import between
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.mixing import Convergence
 from pymc_rt.tools.series import day_after, day_label

@@ -17,7 +17,7 @@ import xarray as xr
 
 from pymc_rt import __version__
 from pymc_rt.errors import InputError
-from pymc_rt.models.latent.terms import suffix_of
+from pymc_rt.models.latent.data import suffix_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import groups_of
 from pymc_rt.tools.files import staging, writing

@@ -21,7 +21,7 @@ from pymc_rt.forecasting.delivery import silent_days
 from pymc_rt.forecasting.future import future_of, known_values
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.forecasting.origin import new_chain, observed_days, week_values
-from pymc_rt.models.latent.terms import suffix_of
+from pymc_rt.models.latent.data import suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.headers import Words, only_uses
 from pymc_rt.tools.limits import LONGEST_FORECAST

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+from scipy import special
 
 from pymc_rt.tools.arrays import Array, in_parts
 
@@ -27,8 +27,9 @@ LIMITS = {"quick": Limits(1.1, 40), "default": Limits(1.01, 400), "thorough": Li
 def autocorrelation_time(draws: Array) -> Array:
     """By Geyer's initial monotone sequence. It is the number of draws for a variable that never moves."""
     length = draws.shape[-1]
-    spectrum = fft.rfft(draws - draws.mean(axis=-1, keepdims=True), 2 * length)
-    covariance = fft.irfft((spectrum.real**2 + spectrum.imag**2).mean(axis=1))[:, : length // 2 * 2] / length
+    spectrum = np.fft.rfft(draws - draws.mean(axis=-1, keepdims=True), 2 * length)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    covariance = np.fft.irfft(power)[:, : length // 2 * 2] / length
     between = draws.mean(axis=-1).var(axis=-1, ddof=1)[:, None] if draws.shape[1] > 1 else 0.0
     variance = covariance[:, :1] + between
     covariance[:, 1:] -= covariance[:, :1] / (length - 1)

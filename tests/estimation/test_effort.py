@@ -5,7 +5,8 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.steps.chains import Budget, watched_draws
+from pymc_rt.steps.chains import Budget
+from pymc_rt.steps.pymc_chains import watched_draws
 from pymc_rt.tools.mixing import Convergence, rhat_and_ess
 from tests.exact import STANDARD_ERRORS
 

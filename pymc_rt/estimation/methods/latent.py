@@ -1,10 +1,10 @@
 """`method="latent"`: infections by their own date, behind delayed and incomplete reports."""
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from pymc_rt.data import rules
@@ -21,14 +21,17 @@ from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.latent import LatentProjection
 from pymc_rt.models.latent import formulas
-from pymc_rt.models.latent.graph import model_of
+from pymc_rt.models.latent.data import suffix_of
 from pymc_rt.models.latent.table import Stream, Table
-from pymc_rt.models.latent.terms import needed_ahead, suffix_of, table_of
+from pymc_rt.models.latent.terms import needed_ahead, table_of
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.steps.chains import Budget
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.chain import LatentChain, record_size, unpack
 from pymc_rt.tools.arrays import Array
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 _KEPT = ("R", "infections", "denoised", "nowcast", "covariate_effect")
 # Draws that are enough for a probability.
@@ -73,7 +76,9 @@ class Latent(Method[LatentDays]):
         days, notes = latent_days(stretch, settings.serial_interval, record.delay or NO_DELAY, seen)
         return days, seen.remarks + Remarks(notes)
 
-    def model(self, inputs: FitInputs[LatentDays]) -> pm.Model:
+    def model(self, inputs: FitInputs[LatentDays]) -> "pm.Model":
+        from pymc_rt.models.latent.graph import model_of  # The own chains do without PyMC.
+
         return model_of(table_of(data_of(inputs)))
 
     def kept_by_a_region(self, inputs: FitInputs[LatentDays]) -> list[str]:

@@ -13,7 +13,8 @@ from pymc_rt.estimation.posterior import budget_for_days, sample_model
 from pymc_rt.estimation.regions.packing import thinned
 from pymc_rt.estimation.review import reviewed
 from pymc_rt.models.spatial import spatial_model
-from pymc_rt.steps.chains import Budget, SampleOptions, watched_draws
+from pymc_rt.steps.chains import Budget, SampleOptions
+from pymc_rt.steps.pymc_chains import watched_draws
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
 

@@ -112,6 +112,11 @@ class LatentData:
         return all(signal.delay_is_spread for signal in self.signals)
 
 
+def suffix_of(number: int) -> str:
+    """The first signal's variables have plain names, the second's end in _2, and so on."""
+    return f"_{number + 1}" if number else ""
+
+
 # A Student law of 2 degrees has shocks whose exponential no count could follow. They stop at this size.
 _LARGEST_SHOCK = 1.5
 

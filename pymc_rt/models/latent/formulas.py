@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from pymc_rt.delays.convolution import Past, lagged, library_of
 from pymc_rt.models.latent.table import Effect, Stream, Table
@@ -108,10 +108,13 @@ def component_log_densities(table: Table, stream: Stream, draws: Mapping[str, Ar
         stream.value[:, None],
     )
     if stream.censored is None:
-        terms = stats.nbinom.logpmf(value, 1 / variance, np.minimum(1 / (1 + variance * mean), 1 - 1e-16))
+        ratio, size = np.maximum(variance * mean, 1e-16), 1 / variance
+        terms = value * np.log(ratio) - (size + value) * np.log1p(ratio)
+        terms -= special.betaln(size, value + 1) + np.log(size + value)
     else:
-        law = stats.norm(np.log(mean), np.sqrt(variance))
-        terms = np.where(stream.censored[:, None], law.logcdf(np.log(value)), law.logpdf(np.log(value)))
+        z = np.log(value / mean) / np.sqrt(variance)
+        exact = -(z**2 + np.log(2 * np.pi * variance)) / 2
+        terms = np.where(stream.censored[:, None], special.log_ndtr(z), exact)
     return terms + np.log(stream.weights)
 
 

@@ -24,7 +24,14 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, ndimage, sparse
 
-from pymc_rt.models.latent.data import ForecastDays, LatentData, SignalData, holiday_columns, with_catch_up
+from pymc_rt.models.latent.data import (
+    ForecastDays,
+    LatentData,
+    SignalData,
+    holiday_columns,
+    suffix_of,
+    with_catch_up,
+)
 from pymc_rt.models.latent.table import Cycle, Effect, Prior, Scalar, Scale, Stream, Table, Unknown, Wide
 from pymc_rt.models.renewal.recursion import history_slopes
 from pymc_rt.tools.arrays import Array
@@ -366,11 +373,6 @@ def trend(data: LatentData) -> Term:
         [Scalar("lambda_R", Prior("Gamma", data.choices.steadiness), 100.0)],
         {"trend_part": pd.Index(["log_R", "slope"], dtype=object)},
     )
-
-
-def suffix_of(number: int) -> str:
-    """The first signal's variables have plain names, the second's end in _2, and so on."""
-    return f"_{number + 1}" if number else ""
 
 
 def _stream(data: LatentData, signal: SignalData, suffix: str, effects: list[Effect]) -> tuple[Stream, Term]:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
-from pytensor.graph.basic import Variable
 from scipy import sparse, special
 
 from pymc_rt.models.latent.table import Effect, Prior, Scale, Stream, Table, Unknown
@@ -39,18 +38,6 @@ _FAMILIES: dict[str, Callable[..., dict[str, float]]] = {
     },
     "fixed": lambda value: {},
 }  # fmt: skip
-# By PyTensor's name for each, from the parameters in a graph.
-_IN_GRAPHS: dict[str, Callable[..., Prior]] = {
-    "gamma": lambda shape, scale: Prior("Gamma", (shape, 1 / scale)),
-    "exponential": lambda scale: Prior("Exponential", (1 / scale,)),
-    "invgamma": lambda *both: Prior("InverseGamma", both),
-    "lognormal": lambda *both: Prior("LogNormal", both),
-    "halfnormal": lambda _, sigma: Prior("HalfNormal", (sigma,)),
-    "halfcauchy": lambda *last: Prior("HalfStudentT", (1.0, last[-1])),
-    "halfstudentt": lambda *both: Prior("HalfStudentT", both),
-    "uniform": lambda *both: Prior("Uniform", both),
-    "truncated_normal": lambda *four: Prior("TruncatedNormal", four),
-}
 
 
 def prior_coefficients(prior: Prior) -> Array:
@@ -64,11 +51,6 @@ def _log_prior_constant(prior: Prior) -> float:
     if prior.family == "Gamma":
         return prior.parameters[0] * math.log(prior.parameters[1]) - math.lgamma(prior.parameters[0])
     return -math.log(prior.parameters[1] * math.sqrt(2 * math.pi)) if prior.family == "LogNormal" else 0.0
-
-
-def prior_reader(variable: Variable) -> Callable[..., Prior] | None:
-    """From the numbers of a random variable's parameters to its prior, if the kernel has that family."""
-    return _IN_GRAPHS.get(str(getattr(variable.owner.op, "name", "")).lower())
 
 
 _LAWS = {"normal": laws.NORMAL, "laplace": laws.LAPLACE, "student": laws.STUDENT}

@@ -1,5 +1,6 @@
 """What `BandedGibbs` becomes for the latent model, whose priors and observations it reads from the graph."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -23,10 +24,28 @@ from pymc_rt.steps.graph.inputs import Evaluator, Point
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Graph, Unsuitable, require_all_terms
 from pymc_rt.steps.guard import Density, Guard, disagreement
-from pymc_rt.steps.latent.arrays import TermArrays, prior_coefficients, prior_reader
+from pymc_rt.steps.latent.arrays import TermArrays, prior_coefficients
 from pymc_rt.steps.latent.chain import LatentChain, unpack
 from pymc_rt.steps.state import outside_support
 from pymc_rt.tools.arrays import Array
+
+# By PyTensor's name for each, from the parameters in a graph.
+_IN_GRAPHS: dict[str, Callable[..., Prior]] = {
+    "gamma": lambda shape, scale: Prior("Gamma", (shape, 1 / scale)),
+    "exponential": lambda scale: Prior("Exponential", (1 / scale,)),
+    "invgamma": lambda *both: Prior("InverseGamma", both),
+    "lognormal": lambda *both: Prior("LogNormal", both),
+    "halfnormal": lambda _, sigma: Prior("HalfNormal", (sigma,)),
+    "halfcauchy": lambda *last: Prior("HalfStudentT", (1.0, last[-1])),
+    "halfstudentt": lambda *both: Prior("HalfStudentT", both),
+    "uniform": lambda *both: Prior("Uniform", both),
+    "truncated_normal": lambda *four: Prior("TruncatedNormal", four),
+}
+
+
+def prior_reader(variable: Variable) -> Callable[..., Prior] | None:
+    """From the numbers of a random variable's parameters to its prior, if the kernel has that family."""
+    return _IN_GRAPHS.get(str(getattr(variable.owner.op, "name", "")).lower())
 
 
 def refusal(reason: str) -> Unsuitable:
