@@ -14,7 +14,8 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-from scipy import optimize, special
+import scipy  # It loads `optimize` on first use, which only a triangle reaches.
+from scipy import special
 
 from pymc_rt.tools.arrays import Array
 
@@ -273,7 +274,7 @@ def _error_sds(cells: Cells, dates: Array, fits: _Fits, half_life: float) -> Arr
 
     centre = np.log([*_PRIOR_SDS, 1.0])
     bounds = np.log([*[_SD_BOUNDS] * len(_PRIOR_SDS), (1.0, _LARGEST_DISPERSION)])
-    return np.exp(optimize.minimize(deviance, centre, bounds=bounds, tol=1e-6).x)
+    return np.exp(scipy.optimize.minimize(deviance, centre, bounds=bounds, tol=1e-6).x)
 
 
 def without_backlogs(cells: Cells) -> tuple[Cells, dict[int, float]]:

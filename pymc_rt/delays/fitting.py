@@ -9,7 +9,8 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, sparse, special, stats
+import scipy  # It loads `optimize` and `sparse` on first use, which most runs never reach.
+from scipy import special
 
 from pymc_rt.delays.diseases import Family
 from pymc_rt.delays.lags import MAX_DAYS, Moments, delay_days, lag_probability, share_between, share_by_lag
@@ -125,7 +126,7 @@ def _allow_for_late_start(
     days, before = (values[before <= _BEFORE_START * cases.sum()] for values in (days, before))
     expected = _ended_by(seen, plain := _likeliest(fits), days - 1) + _UNDERFLOW
     at = (special.kl_div(before, expected) * (before < expected)).argmax()
-    if stats.poisson.cdf(before[at], expected[at]) > _FAULT_CHANCE:
+    if special.pdtr(before[at], expected[at]) > _FAULT_CHANCE:
         return None
     if _ended_by(seen, plain, days[[at]] - 1 - _DAYS_OFF)[0] < 2 * before[at] + 1:
         return None
@@ -170,7 +171,7 @@ def _allow_for_zeros(
     if zeros < _ZERO_EXCESS * expected or zeros - expected < _FAULT_EFFECT * total:
         return None
     gain = _with_free_zeros(seen, best) - _likeliest(fits).log_likelihood
-    if stats.chi2.sf(2 * gain, 1) / 2 > _FAULT_CHANCE:
+    if special.chdtrc(1, 2 * max(gain, 0)) / 2 > _FAULT_CHANCE:
         return None
     words = (
         f"{zeros:,.0f} of {total:,.0f} delays are zero, where the others suggest about {expected:,.0f}. A "
@@ -192,7 +193,10 @@ def _with_free_zeros(seen: SeenDelays, positive: FittedDelay) -> float:
         weight = np.exp(log_weight) * (shortest == 0)
         return -float(seen.cases @ np.log(np.where(zero, weight, later) / (weight + later)))
 
-    return positive.log_likelihood - optimize.minimize_scalar(energy, bounds=(-15, 15), method="bounded").fun
+    return (
+        positive.log_likelihood
+        - scipy.optimize.minimize_scalar(energy, bounds=(-15, 15), method="bounded").fun
+    )
 
 
 def _totals(days: Array, cases: Array) -> tuple[Array, Array]:
@@ -253,7 +257,7 @@ class _Likelihood:
         pairs = ends.merge(starts, on="first")
         pairs = pairs[pairs.end >= pairs.start]
         self.lags, column = np.unique(pairs.end - pairs.start, return_inverse=True)
-        self.mixture = sparse.csr_array(
+        self.mixture = scipy.sparse.csr_array(
             (pairs.chance * pairs.weight, (pairs.row, column)), shape=(len(rows), len(self.lags))
         )
 
@@ -303,7 +307,7 @@ def _maximum(likelihood: _Likelihood, family: Family, mean: float) -> FittedDela
 
     start = np.log([mean, 0.7])
     options = {"initial_simplex": start + 0.3 * np.eye(3, 2), "xatol": 1e-6, "fatol": np.inf, "maxiter": 2000}
-    found = optimize.minimize(energy, start, method="Nelder-Mead", bounds=_BOUNDS, options=options)
+    found = scipy.optimize.minimize(energy, start, method="Nelder-Mead", bounds=_BOUNDS, options=options)
     at, steps = found.x, _STEP * np.eye(2)
     curvature = np.array(
         [

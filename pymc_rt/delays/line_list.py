@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import special
 
 from pymc_rt.delays.lags import MAX_DAYS
 from pymc_rt.errors import InputError
@@ -173,7 +173,7 @@ def _heaped_share(rounding: Rounding, days: Array, cases: Array) -> float:
     # The heap must not rest on a single date.
     rest, *rivals = np.delete(table, table[:, 0].argmax(), axis=0).sum(axis=0)
     usual = np.median(others)
-    if rest <= _HEAP * max(rivals) or stats.poisson.sf(marked - 1, max(usual, 1)) > _HEAP_CHANCE:
+    if rest <= _HEAP * max(rivals) or special.pdtrc(marked - 1, max(usual, 1)) > _HEAP_CHANCE:
         return 0.0
     return float((marked - usual) / (cases.sum() - usual))
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib import ticker
 from matplotlib.figure import Figure
-from scipy import stats
+from scipy import special
 
 from pymc_rt.data.rules import WEEK
 from pymc_rt.forecasting import law
@@ -82,8 +82,8 @@ def _of_forecasts(test: BacktestView) -> list[str]:
         f"Forecasts were {found}",
         f"They did better on {(by_date.relative < 1).sum()} of {len(by_date)} dates.",
     ]
-    gains = by_date.wis / by_date.relative - by_date.wis
-    if gains.std() > 0 and stats.ttest_1samp(gains.dropna(), 0).pvalue > 0.05:
+    gains = (by_date.wis / by_date.relative - by_date.wis).dropna()
+    if abs(gains.mean()) < special.stdtrit(len(gains) - 1, 0.975) * gains.sem():
         sentences.append("The scores vary so much between dates that the difference could be chance.")
     if whole.coverage_95 < _POOR_COVERAGE:
         sentences.append("The intervals were too narrow, so allow for more than they show.")
