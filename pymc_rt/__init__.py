@@ -21,7 +21,8 @@ if TYPE_CHECKING:
     from pymc_rt.models.published import renewal_model
     from pymc_rt.models.renewal.part import Renewal
     from pymc_rt.models.weights import convolve, discretised
-    from pymc_rt.point import cori, map_estimate, mle
+    from pymc_rt.point.penalised import map_estimate
+    from pymc_rt.point.ratios import cori, mle
     from pymc_rt.reading import read_counts, read_triangle
     from pymc_rt.simulation import simulate
     from pymc_rt.steps import RW, BandedGibbs, Mdual, Moreau, PGdec, PGdual, RWdual
@@ -70,7 +71,8 @@ _HOMES = {
     "models.published": ("renewal_model",),
     "models.renewal.part": ("Renewal",),
     "models.weights": ("convolve", "discretised"),
-    "point": ("cori", "map_estimate", "mle"),
+    "point.penalised": ("map_estimate",),
+    "point.ratios": ("cori", "mle"),
     "reading": ("read_counts", "read_triangle"),
     "delays.delay": ("Delay",),
     "delays.serial_interval": ("SerialInterval",),

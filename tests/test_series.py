@@ -9,9 +9,10 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
+from pymc_rt import map_estimate, mle
 from pymc_rt.errors import InputError
 from pymc_rt.models.published_data import daily_counts, renewal_data
-from pymc_rt.point import map_estimate, mle, penalised, ratios
+from pymc_rt.point import penalised, ratios
 from pymc_rt.tools.series import as_series
 
 DAYS = pd.date_range("2024-03-28", periods=5)

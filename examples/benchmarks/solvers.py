@@ -19,9 +19,9 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from pymc_rt import map_estimate
 from pymc_rt.models.published_data import PUBLISHED_LAMBDA_O, checked_anchors, renewal_data
-from pymc_rt.point import map_estimate
-from pymc_rt.point.solvers import find_mode
+from pymc_rt.point.mode import find_mode
 from pymc_rt.tools.neighbours import border_pairs
 
 SOLVERS = ("interior-point", "chambolle-pock")

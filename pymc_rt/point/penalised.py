@@ -23,15 +23,8 @@ from pymc_rt.models.published_data import (
     renewal_data,
     require_identifiable,
 )
-from pymc_rt.point.solvers import (
-    Problem,
-    Solution,
-    border_penalties,
-    chambolle_pock,
-    interior_point,
-    stack,
-    trend_penalties,
-)
+from pymc_rt.point.mode import Problem, Solution, border_penalties, stack, trend_penalties
+from pymc_rt.point.solvers import chambolle_pock, interior_point
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.neighbours import Neighbours, border_pairs
 from pymc_rt.tools.series import Counts, Day, indexed_by_time, positive_number

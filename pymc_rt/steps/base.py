@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from numbers import Integral
-from typing import Any, Protocol, TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -18,7 +18,7 @@ from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.state import ShapeMismatch, State, check_values
-from pymc_rt.steps.tuning import Thinning, Windows
+from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY, Chain, Thinning, Windows
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import (
     StepMethodState,
@@ -28,31 +28,8 @@ from pymc_rt.tools.compat import (
     initial_values,
 )
 
-# PyMC renames these two to `acceptance_rate` and `lp`, and stacks them with those of NUTS.
-ACCEPTANCE, LOG_DENSITY = "mean_tree_accept", "model_logp"
-
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | None
 Variables: TypeAlias = Variable | Sequence[Variable]
-
-
-class Chain(Protocol):
-    """A kernel with its state and its tuning parameters. The constructor draws the start.
-
-    `step` leaves the posterior as it is. The other methods adapt the kernel, and are called only in tuning.
-    A `KernelStep` runs one chain for `pm.sample`, and `ThreadedChains` runs several without it.
-    """
-
-    def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
-        """Make one draw, and return its statistics: at least `ACCEPTANCE` and the kernel's `LOG_DENSITY`."""
-
-    def learn(self) -> None:
-        """Adjust the step sizes after a draw."""
-
-    def observe(self) -> dict[str, Array]:
-        """What is to be averaged over a window of draws."""
-
-    def adapt(self, means: dict[str, Array]) -> None:
-        """Learn from the means of a window."""
 
 
 @dataclass_state

@@ -9,8 +9,7 @@ from typing import Any, ClassVar, Protocol, Self, TypeAlias
 
 import numpy as np
 
-from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY, Chain
-from pymc_rt.steps.tuning import Windows
+from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY, Chain, Windows
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import LIMITS, Convergence, autocorrelation_time
 

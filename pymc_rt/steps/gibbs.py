@@ -1,29 +1,24 @@
-"""BandedGibbs, the series that it claims in a plain `pm.sample()`, and its chain for the robust model."""
+"""BandedGibbs, and the series that it claims in a plain `pm.sample()`."""
 
 from contextlib import suppress
 from functools import cache
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
-import numpy as np
 import pymc as pm
 from pymc.step_methods.compound import BlockedStep, Competence, CompoundStep
 from pytensor.graph.basic import Variable
-from scipy import special
 
 from pymc_rt.models.latent.graph import tables_of
-from pymc_rt.models.published import bend_scale
-from pymc_rt.models.robust import MEAN_LAMBDA_O, MEAN_LAMBDA_R, RobustData
 from pymc_rt.steps import choice
 from pymc_rt.steps.base import (
-    ACCEPTANCE,
-    LOG_DENSITY,
     LaplaceStep,
     Seed,
     Variables,
     checked_inputs,
     listed_variables,
 )
-from pymc_rt.steps.graph.inputs import Inputs, Point, Slice
+from pymc_rt.steps.gibbs_chain import GibbsChain
+from pymc_rt.steps.graph.inputs import Inputs, Point
 from pymc_rt.steps.graph.patterns import TrendBlock, block_of
 from pymc_rt.steps.graph.structure import (
     Graph,
@@ -34,64 +29,10 @@ from pymc_rt.steps.graph.structure import (
     require_all_terms,
 )
 from pymc_rt.steps.guard import Guard, disagreement
-from pymc_rt.steps.kernels.gibbs import NeighbourLists, new_surrogate, run_gibbs
-from pymc_rt.steps.kernels.terms import Scales
 from pymc_rt.steps.latent.step import LatentStep, latent_claims, listed_tables, own_variables
-from pymc_rt.steps.state import State, start_renewal
+from pymc_rt.steps.state import State
 from pymc_rt.steps.typed import claims_typed_models, form_of, takes_typed_models
-from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import get_random_generator
-from pymc_rt.tools.jit.arguments import Arguments
-
-# Sweeps times days in a draw, at most: about a twentieth of a second.
-_MOST_WORK = 400_000
-# Reflections pay where the mean Laplace term is this many times its prior scale.
-_LARGE_TERMS, _REFLECTIONS = 3.0, 4
-# Those of the robust model's two rates.
-_SLOT_R, _SLOT_O = 1, 2
-
-
-class GibbsChain:
-    def __init__(self, state: State, borders: Variable | None, rng: np.random.Generator) -> None:
-        length = len(state.counts)
-        regions = length // state.parts[0].shape[-1]
-        start_renewal(state, regions, rng)
-        state.scales.counted[length:] = state.observed[: len(state.x) - length]
-        self.state, self.borders = state, _borders(regions, borders)
-        self.thin_limits = 1, max(_MOST_WORK // length, 50)
-        self.surrogate, self.terms = new_surrogate(length), np.zeros(len(state.x))
-        self.misfit, self.accepted = np.ones((2, regions))
-        self.reflections, self.arguments = np.zeros(regions, dtype=np.int64), Arguments()
-
-    def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
-        if self.arguments.rng is not rng:
-            self.arguments.set(
-                self.state.days, self.state.scales, self.borders, self.surrogate, self.terms,
-                self.reflections, self.misfit, self.accepted, rng=rng,
-            )  # fmt: skip
-        log_density = run_gibbs(self.arguments.bundle, sweeps)
-        return {ACCEPTANCE: sum(self.accepted.tolist()) / len(self.accepted), LOG_DENSITY: log_density}
-
-    def learn(self) -> None:
-        """It has no step sizes."""
-
-    def observe(self) -> dict[str, Array]:
-        return {"intensity": self.state.intensity(), "accepted": self.accepted}
-
-    def adapt(self, means: dict[str, Array]) -> None:
-        state, regions = self.state, len(self.misfit)
-        state.level[:] = np.maximum(means["intensity"], 0) + 0.5
-        self.misfit[:] = np.maximum((1 - means["accepted"]) ** 2, 0.02)
-        sizes = (state.scales.rate * np.abs(self.terms)).reshape(-1, regions, len(state.level) // regions)
-        self.reflections[:] = _REFLECTIONS * (sizes.mean(axis=(0, 2)) > _LARGE_TERMS)
-
-
-def _borders(regions: int, term: Variable | None) -> NeighbourLists:
-    pairs, rates = (np.empty((0, 2), dtype=np.int64), np.empty(0)) if term is None else term.tag.borders[1:]
-    region, neighbour = np.concatenate([pairs, pairs[:, ::-1]]).T
-    order = np.argsort(region, kind="stable")
-    first = np.searchsorted(region[order], np.arange(regions + 1))
-    return NeighbourLists(first, neighbour[order], np.tile(rates, 2)[order])
 
 
 @takes_typed_models
@@ -187,7 +128,8 @@ class BandedGibbs(LaplaceStep):
 
     def _new_chain(self, state: State, point: Point) -> GibbsChain:
         assert self.inputs.structure.renewal is not None
-        return GibbsChain(state, self.inputs.structure.renewal.borders, self.rng)
+        term = self.inputs.structure.renewal.borders
+        return GibbsChain(state, None if term is None else term.tag.borders[1:], self.rng)
 
     @staticmethod
     def competence(var: Variable, has_grad: bool) -> Competence:
@@ -285,76 +227,3 @@ def claims(model: pm.Model) -> list[Variable]:
         # PyMC would run another step first, while R is still 0. Those that this one hands on run after it.
         return list(dict.fromkeys(claimed + model.free_RVs))
     return claimed
-
-
-class RobustState(State):
-    """What `State` reads from `robust_model` at its initial point. A test compares the two."""
-
-    def __init__(self, data: RobustData) -> None:
-        days, assumed = len(data.observation), data.assumed_scale > 0
-        self.parts = [
-            Slice(name, (days,), slice(at, at + days), False) for name, at in (("R", 0), ("O", days))
-        ]
-        self.observed = ~np.isnan(data.observation)
-        self.counts, self.phi = np.nan_to_num(data.observation), np.array(data.exposure)
-        self.level, self.anchors, self.has_outliers, self.floor = np.zeros(days), np.zeros(2), True, 0.0
-        bends = np.r_[0.0, 0.0, 1 / bend_scale(1.0, data.bend_multiplier[2:])]
-        ordinary = 1 / np.where(assumed, data.assumed_scale, data.ordinary_scale)
-        slots = np.where(bends > 0, _SLOT_R, 0), np.where(assumed, 0, _SLOT_O)
-        self.scales = Scales(
-            rate=np.zeros(2 * days),
-            weight=np.column_stack([np.r_[bends, ordinary], np.r_[bends, 1 / data.outlier_scale]]),
-            slot=np.column_stack([np.r_[slots], np.r_[slots[0], 0 * slots[1]]]),
-            component=np.r_[np.zeros(days), data.outlier_share > 1 / 2].astype(np.int64),
-            lam=np.array([1.0, MEAN_LAMBDA_R, MEAN_LAMBDA_O]),
-            lam_prior=np.array([[1.0, 1.0], [1.0, 1 / MEAN_LAMBDA_R], [1.0, 1 / MEAN_LAMBDA_O]]),
-            lam_posterior=np.ones((3, 2)),
-            omega=np.r_[np.full(days, np.nan), data.outlier_share],
-            omega_prior=np.zeros(2),
-            counted=np.ones(2 * days, dtype=bool),
-        )
-        self.refresh_rates()
-        self.x = np.r_[np.ones(days), 1 / self.scales.rate[days:]]
-
-
-class RobustChain(GibbsChain):
-    """A chain on the robust model's numbers, since building the model would take longer.
-
-    A record holds R, O, B, λ_R and λ_O.
-    """
-
-    pooled: ClassVar[tuple[str, ...]] = ()
-
-    def __init__(self, data: RobustData, rng: np.random.Generator) -> None:
-        super().__init__(RobustState(data), None, rng)
-
-    def position(self) -> Array:
-        state, scales = self.state, self.state.scales
-        return np.concatenate([state.x, scales.component[len(state.counts) :], scales.lam[1:]])
-
-    def rebalance(self, watched: Array, sweeps_to_mix: Array) -> None:
-        """Every sweep makes the same moves."""
-
-    @staticmethod
-    def unpack(data: RobustData, records: Array) -> dict[str, Array]:
-        """The model's free variables, made in place. The log-density gains the terms that it lacks."""
-        R, O, B, rates, _ = np.split(records, np.cumsum([len(data.observation)] * 3 + [2]), axis=-1)
-        scaled = rates / (MEAN_LAMBDA_R, MEAN_LAMBDA_O)
-        records[..., -1] += (np.log(scaled) - scaled).sum(axis=-1) - np.nansum(
-            special.gammaln(data.observation + 1)
-        )
-        lambda_R, lambda_O = np.moveaxis(rates, -1, 0).copy()
-        for chain in B:
-            chain.view(np.int64)[:] = chain
-        return {
-            "R": R,
-            "O": O,
-            "B": B.view(np.int64),
-            "lambda_R": lambda_R,
-            "lambda_O": lambda_O,
-        }
-
-    @staticmethod
-    def positions(days: int) -> dict[str, Array]:
-        """Those of R and of the rates in a record."""
-        return {"R": np.arange(days), "lambda_R": np.array(3 * days), "lambda_O": np.array(3 * days + 1)}

@@ -11,7 +11,7 @@ from pymc_rt.errors import InputError
 from pymc_rt.models.latent.graph import LinearTermsRV
 from pymc_rt.models.published_data import PUBLISHED_LAMBDA_O
 from pymc_rt.models.renewal.chance import RenewalRV
-from pymc_rt.point.solvers import find_mode
+from pymc_rt.point.mode import find_mode
 from pymc_rt.steps.graph.inputs import Inputs, Point, lay_out
 from pymc_rt.steps.graph.patterns import Block, SmoothBlock, TrendBlock, op_of
 from pymc_rt.steps.kernels.terms import PoissonDays, Scales

@@ -1,16 +1,39 @@
-"""What a chain learns while tuning: running means, step sizes, and the iterations to make a draw."""
+"""What a chain is, and what it learns in tuning: running means, step sizes, and the iterations to a draw."""
 
 import math
+from typing import Protocol
 
 import numpy as np
 
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import autocorrelation_time
 
+# PyMC renames these two to `acceptance_rate` and `lp`, and stacks them with those of NUTS.
+ACCEPTANCE, LOG_DENSITY = "mean_tree_accept", "model_logp"
 # Draws to an effective one that thinning aims at. Tuning can afford to move less.
 _TAU_SAMPLING, _TAU_TUNING = 2.0, 10.0
 _FIRST_WINDOW, _LONGEST_WINDOW = 10, 320
 _MOST_WATCHED = 500
+
+
+class Chain(Protocol):
+    """A kernel with its state and its tuning parameters. The constructor draws the start.
+
+    `step` leaves the posterior as it is. The other methods adapt the kernel, and are called only in tuning.
+    A `KernelStep` runs one chain for `pm.sample`, and `ThreadedChains` runs several without it.
+    """
+
+    def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
+        """Make one draw, and return its statistics: at least `ACCEPTANCE` and the kernel's `LOG_DENSITY`."""
+
+    def learn(self) -> None:
+        """Adjust the step sizes after a draw."""
+
+    def observe(self) -> dict[str, Array]:
+        """What is to be averaged over a window of draws."""
+
+    def adapt(self, means: dict[str, Array]) -> None:
+        """Learn from the means of a window."""
 
 
 class Windows:

@@ -19,7 +19,7 @@ from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionProjection, with_last_days_by_law
 from pymc_rt.models.published import Dims, Value, bend_scale
 from pymc_rt.models.robust import RobustData, robust_model, robust_terms
-from pymc_rt.steps.gibbs import RobustChain
+from pymc_rt.steps.gibbs_chain import RobustChain
 from pymc_rt.tools.arrays import Array, fixed_generator
 
 _RATES = ("lambda_R", "lambda_O")

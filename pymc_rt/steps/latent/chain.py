@@ -7,13 +7,13 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import sparse, special
 
-from pymc_rt.steps.base import ACCEPTANCE, LOG_DENSITY
 from pymc_rt.steps.kernels.latent.front import PENDING
 from pymc_rt.steps.kernels.latent.laws import COUNT
 from pymc_rt.steps.kernels.latent.records import Factors, LatentArrays, LatentState, LatentSurrogate, Path
 from pymc_rt.steps.kernels.latent.sweep import run_latent
 from pymc_rt.steps.latent import moves
 from pymc_rt.steps.latent.arrays import TermArrays
+from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.arguments import Arguments
 from pymc_rt.tools.jit.vectors import LANES
