@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pymc_rt.point.ratios import cori, mle
     from pymc_rt.reading import read_counts, read_triangle
     from pymc_rt.simulation import simulate
-    from pymc_rt.steps import RW, BandedGibbs, Mdual, Moreau, PGdec, PGdual, RWdual
+    from pymc_rt.steps.methods import RW, BandedGibbs, Mdual, Moreau, PGdec, PGdual, RWdual
 
 __version__ = "0.4.0"
 
@@ -76,7 +76,7 @@ _HOMES = {
     "reading": ("read_counts", "read_triangle"),
     "delays.delay": ("Delay",),
     "delays.serial_interval": ("SerialInterval",),
-    "steps": ("RW", "BandedGibbs", "Mdual", "Moreau", "PGdec", "PGdual", "RWdual"),
+    "steps.methods": ("RW", "BandedGibbs", "Mdual", "Moreau", "PGdec", "PGdual", "RWdual"),
     "estimation.estimate": ("estimate", "latent_model"),
     "estimation.backtests.backtest": ("backtest",),
     "estimation.backtests.result": ("Backtest",),
@@ -93,9 +93,7 @@ def __getattr__(name: str) -> Any:
         return import_module("pymc_rt.steps.diagnostics")
     for home, names in _HOMES.items():
         if name in names:
-            module = import_module(f"pymc_rt.{home}")
-            registration.register_steps()
-            return getattr(module, name)
+            return getattr(import_module(f"pymc_rt.{home}"), name)
     raise AttributeError(f"module 'pymc_rt' has no attribute {name!r}")
 
 

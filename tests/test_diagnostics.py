@@ -7,7 +7,7 @@ from scipy import signal, special, stats
 
 import pymc_rt as rt
 from pymc_rt.steps.diagnostics import log_poisson_laplace
-from pymc_rt.tools.compat import from_groups
+from pymc_rt.tools.groups import from_groups
 from tests.exact import sample
 
 

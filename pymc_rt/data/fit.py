@@ -20,7 +20,7 @@ from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.models.latent.data import Choices, suffix_of
-from pymc_rt.models.published import Dims, Value
+from pymc_rt.models.published_data import Dims, Value
 from pymc_rt.reading.places import Place
 from pymc_rt.steps.chains import Budget, RecordedChain
 from pymc_rt.tools.arrays import Array

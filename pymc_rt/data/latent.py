@@ -18,7 +18,7 @@ from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.models.latent.data import LatentData, SignalData
-from pymc_rt.models.renewal.chance import shortened
+from pymc_rt.models.renewal.law import shortened
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import day_label, interpolated, on_every_day
 

@@ -21,7 +21,7 @@ from pymc_rt.report import latest
 from pymc_rt.report.changes import Answer, Answers, Change, comparable
 from pymc_rt.report.view import View, forecast_of
 from pymc_rt.report.words import Subject, account
-from pymc_rt.tools.compat import from_groups, groups_of
+from pymc_rt.tools.groups import from_groups, groups_of
 from pymc_rt.tools.series import Day
 
 if TYPE_CHECKING:

@@ -19,8 +19,8 @@ from pymc_rt import __version__
 from pymc_rt.errors import InputError
 from pymc_rt.models.latent.data import suffix_of
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import groups_of
 from pymc_rt.tools.files import staging, writing
+from pymc_rt.tools.groups import groups_of
 
 # What JSON holds.
 Content: TypeAlias = dict[str, Any]

@@ -29,7 +29,7 @@ from pymc_rt.forecasting.origin import EndHypothesis
 from pymc_rt.forecasting.paths import DAILY_LEVEL_WEIGHT, Projection
 from pymc_rt.models.latent.data import ForecastDays
 from pymc_rt.models.latent.terms import WIDE_SHARE, WIDE_VARIANCE, continued
-from pymc_rt.models.renewal.chance import drawn_infections
+from pymc_rt.models.renewal.law import drawn_infections
 from pymc_rt.tools.arrays import Array
 
 # The weeks of history that are restated as they would have been under today's covariates.

@@ -201,12 +201,6 @@ def differences(value: Variable, order: int, init: TensorLike | None = None) -> 
     return pt.diff(value, n=order, axis=-1)
 
 
-def border_prior(name: str, R: Variable, pairs: Array, rates: Array) -> None:
-    """Add Laplace terms on the differences between pairs of rows of R, in a form that BandedGibbs knows."""
-    gaps = pt.abs(R[pairs[:, 0]] - R[pairs[:, 1]]).sum(axis=-1)
-    pm.Potential(name, -(rates * gaps).sum()).tag.borders = (R, pairs, rates)
-
-
 class LinearLaplaceRV(RandomVariable):
     """Laplace terms on `operator @ x - centre`."""
 

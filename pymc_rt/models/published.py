@@ -28,8 +28,12 @@ from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.models.priors import LaplaceTrend, LaplaceTrendRV, Outlier, differences
 from pymc_rt.models.published_data import (
     PUBLISHED_LAMBDA_O,
+    Dims,
     RenewalData,
+    Value,
+    bend_scale,
     checked_anchors,
+    denoised,
     renewal_data,
     require_identifiable,
 )
@@ -40,8 +44,6 @@ from pymc_rt.tools.series import Counts, Day, positive_number
 COMPONENTS = ("ordinary", "outlying")
 
 Tensor: TypeAlias = pt.TensorVariable
-Value: TypeAlias = float | Array | Tensor
-Dims: TypeAlias = tuple[str, ...]
 # A number, a PyMC `.dist()`, or "infer".
 Parameter: TypeAlias = float | Tensor | Literal["infer"] | None
 
@@ -298,11 +300,6 @@ def _observe_data(data: RenewalData, R: Tensor, O: Tensor | None, dims: Dims) ->
     pm.Deterministic("denoised", denoised(daily, phi, R, O, pt.switch), dims=dims)
 
 
-def bend_scale(lambda_R: Value, bend_multiplier: Array | float = 1.0) -> Value:
-    """The Laplace scale of a second difference of R. The papers' rate is λ_R / 4."""
-    return 4 * bend_multiplier / lambda_R
-
-
 def trend(
     lambda_R: Value,
     bend_multiplier: Array | float = 1.0,
@@ -318,28 +315,6 @@ def trend(
 
 def outliers_of_rate(rate: Value, dims: Dims = ("date",)) -> Tensor:
     return cast(Tensor, Outlier("O", 0.0, 1 / rate, dims=dims))
-
-
-def observe_counts(counts: Array, phi: Array, R: Tensor, O: Tensor | None, dims: Dims = ("date",)) -> None:
-    """Add Z ~ Poisson(R Φ + O) for the counts that are not NaN."""
-    intensity = R * phi if O is None else R * phi + O
-    observed = np.flatnonzero(~np.isnan(counts))
-    if observed.size == counts.size:
-        Poisson("Z", intensity, observed=counts.astype("int64"), dims=dims)
-        return
-    if counts.ndim == 1:
-        dates = pm.modelcontext(None).coords["date"]
-        along = dimension("observed_date", [dates[day] for day in observed])
-    else:
-        along, intensity = dimension("observation", observed), intensity.ravel()
-    Poisson("Z", intensity[observed], observed=counts.ravel()[observed].astype("int64"), dims=along)
-
-
-def denoised(
-    counts: Array | Tensor, phi: Value, R: Value, O: Value | None, where: Callable[..., Value]
-) -> Value:
-    """Z − O, or RΦ where Z is NaN. `where` is NumPy's for draws, and PyTensor's in a model."""
-    return where(counts > -np.inf, counts if O is None else counts - O, R * phi)
 
 
 def _or_default(value: object, prior: object) -> Tensor:

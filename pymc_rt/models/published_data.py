@@ -1,6 +1,8 @@
 """The days, counts and penalties of the published model, which its point estimates share. No PyMC."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -19,6 +21,10 @@ from pymc_rt.tools.series import (
     positive_number,
     window,
 )
+
+# A number, an array or a tensor.
+Value: TypeAlias = Any
+Dims: TypeAlias = tuple[str, ...]
 
 PUBLISHED_LAMBDA_O = 0.05
 # By a stretch's days, the most that weekends and holidays leave empty. Two reports a week leave more.
@@ -48,6 +54,16 @@ def published_lambda_R(counts: Array) -> float:
     if spread == 0:
         raise InputError("Every count is the same, so the default lambda_R = 3.5 std is 0. Set lambda_R.")
     return 3.5 * spread
+
+
+def bend_scale(lambda_R: Value, bend_multiplier: Array | float = 1.0) -> Value:
+    """The Laplace scale of a second difference of R. The papers' rate is λ_R / 4."""
+    return 4 * bend_multiplier / lambda_R
+
+
+def denoised(counts: Value, phi: Value, R: Value, O: Value | None, where: Callable[..., Value]) -> Value:
+    """Z − O, or RΦ where Z is NaN. `where` is NumPy's for draws, and PyTensor's in a model."""
+    return where(counts > -np.inf, counts if O is None else counts - O, R * phi)
 
 
 def daily_counts(counts: Counts) -> pd.Series:

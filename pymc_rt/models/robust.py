@@ -12,12 +12,7 @@ Z is a report and E its exposure: the infectiousness Φ times the weekday factor
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-import pymc as pm
-import pytensor.tensor as pt
 
-from pymc_rt.models.priors import Outlier
-from pymc_rt.models.published import Dims, Value, observe_counts, trend
 from pymc_rt.tools.arrays import Array
 
 # Both rates are free of the size of the counts.
@@ -39,21 +34,3 @@ class RobustData(NamedTuple):
     @property
     def outlier_share(self) -> Array:
         return np.where(self.spike != 0, _OUTLIER_SHARE_OF_SPIKES, _OUTLIER_SHARE)
-
-
-def robust_terms(data: RobustData, lambda_R: Value, lambda_O: Value, dims: Dims) -> Value:
-    """Add R, B, O and Z to the open model, and return R."""
-    R = trend(lambda_R, data.bend_multiplier[..., 2:], dims=dims)
-    B = pm.Bernoulli("B", data.outlier_share, dims=dims)
-    ordinary = pt.switch(data.assumed_scale > 0, data.assumed_scale, data.ordinary_scale / lambda_O)
-    O = Outlier("O", 0.0, pt.switch(B, data.outlier_scale, ordinary), dims=dims)
-    observe_counts(data.observation, data.exposure, R, O, dims)
-    return R
-
-
-def robust_model(data: RobustData, dates: pd.Index) -> pm.Model:
-    with pm.Model(model=None, coords={"date": dates}) as model:
-        lambda_R = pm.Exponential("lambda_R", 1 / MEAN_LAMBDA_R)
-        lambda_O = pm.Exponential("lambda_O", 1 / MEAN_LAMBDA_O)
-        robust_terms(data, lambda_R, lambda_O, ("date",))
-    return model

@@ -13,11 +13,12 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_rt.errors import InputError
-from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point, conjugate_inputs
+from pymc_rt.steps.graph.inputs import Evaluator, Inputs, conjugate_inputs
+from pymc_rt.steps.graph.model_state import ModelState, ShapeMismatch
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.steps.guard import Guard, disagreement
-from pymc_rt.steps.state import ShapeMismatch, State, check_values
+from pymc_rt.steps.state import Point, State, check_values
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY, Chain, Thinning, Windows
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import (
@@ -162,7 +163,7 @@ class LaplaceStep(KernelStep):
         raise NotImplementedError
 
     def _start(self, point: Point) -> Chain:
-        state = State(self.inputs, point)
+        state = ModelState(self.inputs, point)
         check_values(state)
         chain = self._new_chain(state, point)
         if self.guard is not None:
@@ -201,7 +202,7 @@ def checked_inputs(structure: Structure, point: Point | None) -> tuple[Inputs, P
     point = default_point(model) if point is None else point
     inputs = conjugate_inputs(structure, point)
     try:
-        state = State(inputs, point)
+        state = ModelState(inputs, point)
     except ShapeMismatch:
         return checked_inputs(replace(structure, renewal=None), point)
     check_values(state)

@@ -21,7 +21,8 @@ from pymc_rt.errors import InputError
 from pymc_rt.steps.graph.patterns import Block
 from pymc_rt.steps.graph.structure import Graph, PoissonTerm
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import autocorrelation, from_groups, groups_of
+from pymc_rt.tools.compat import autocorrelation
+from pymc_rt.tools.groups import from_groups, groups_of
 
 __all__ = [
     "distance_to_map",

@@ -18,7 +18,7 @@ from pymc_rt.steps.base import (
     listed_variables,
 )
 from pymc_rt.steps.gibbs_chain import GibbsChain
-from pymc_rt.steps.graph.inputs import Inputs, Point
+from pymc_rt.steps.graph.inputs import Inputs
 from pymc_rt.steps.graph.patterns import TrendBlock, block_of
 from pymc_rt.steps.graph.structure import (
     Graph,
@@ -30,7 +30,7 @@ from pymc_rt.steps.graph.structure import (
 )
 from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.latent.step import LatentStep, latent_claims, listed_tables, own_variables
-from pymc_rt.steps.state import State
+from pymc_rt.steps.state import Point, State
 from pymc_rt.steps.typed import claims_typed_models, form_of, takes_typed_models
 from pymc_rt.tools.compat import get_random_generator
 

@@ -5,12 +5,11 @@ from typing import ClassVar
 import numpy as np
 from scipy import special
 
-from pymc_rt.models.published import bend_scale
+from pymc_rt.models.published_data import bend_scale
 from pymc_rt.models.robust import MEAN_LAMBDA_O, MEAN_LAMBDA_R, RobustData
-from pymc_rt.steps.graph.inputs import Slice
 from pymc_rt.steps.kernels.gibbs import NeighbourLists, new_surrogate, run_gibbs
 from pymc_rt.steps.kernels.terms import Scales
-from pymc_rt.steps.state import State, start_renewal
+from pymc_rt.steps.state import Slice, State, start_renewal
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.arguments import Arguments

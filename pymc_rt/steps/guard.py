@@ -9,9 +9,10 @@ import pytensor
 from scipy import special
 
 from pymc_rt.errors import InputError
-from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point
+from pymc_rt.steps.graph.inputs import Evaluator, Inputs
+from pymc_rt.steps.graph.model_state import ModelState
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
-from pymc_rt.steps.state import State, check_values
+from pymc_rt.steps.state import Point, State, check_values
 from pymc_rt.tools.arrays import Array
 
 Density = Callable[[Point], float]
@@ -106,7 +107,7 @@ def _reader(inputs: Inputs, smooth: SmoothTerm | None) -> tuple[Reader, list[str
     """That of a step that has these inputs, and the value variables that it moves."""
 
     def read(point: Point) -> tuple[Density, float]:
-        state = State(inputs, point)
+        state = ModelState(inputs, point)
         magnitude = float(np.abs(special.xlogy(state.counts, np.abs(state.counts))).sum())
         # Not finite if the other variables are outside their support.
         return lambda moved: log_density(

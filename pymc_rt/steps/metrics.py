@@ -8,10 +8,9 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 
-from pymc_rt.steps.graph.inputs import Slice
 from pymc_rt.steps.graph.patterns import Block, LinearBlock, TrendBlock
 from pymc_rt.steps.kernels.langevin.metric import Metric
-from pymc_rt.steps.state import State
+from pymc_rt.steps.state import Slice, State
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.vectors import LANES, padded
 

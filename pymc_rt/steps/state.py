@@ -1,98 +1,74 @@
-"""One chain's state as the arrays that the kernels take, kept in step with PyMC's points, and its start."""
+"""One chain's state as the arrays that the kernels take, and its start. It needs no PyMC."""
 
 import math
-from collections.abc import Sequence
-from itertools import pairwise
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import sparse, special
+from scipy import special
 
 from pymc_rt.errors import InputError
-from pymc_rt.models.latent.graph import LinearTermsRV
 from pymc_rt.models.published_data import PUBLISHED_LAMBDA_O
-from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.point.mode import find_mode
-from pymc_rt.steps.graph.inputs import Inputs, Point, lay_out
-from pymc_rt.steps.graph.patterns import Block, SmoothBlock, TrendBlock, op_of
 from pymc_rt.steps.kernels.terms import PoissonDays, Scales
 from pymc_rt.tools.arrays import Array
+
+Point = dict[str, Array]
 
 _RATE_JITTER = 0.3
 
 
+@dataclass(frozen=True)
+class Slice:
+    """Where a value variable sits in a flat array, and whether it is on a transformed scale."""
+
+    name: str
+    shape: tuple[int, ...]
+    at: slice
+    transformed: bool
+
+
 class State:
-    """The vector x, its Laplace terms rate · |operator x + offset|, and a renewal model's days."""
+    """The vector x, its Laplace terms rate · |operator x + offset|, and a renewal model's days.
 
-    def __init__(self, inputs: Inputs, point: Point) -> None:
-        structure, model = inputs.structure, inputs.model
-        blocks, mixture = structure.blocks, structure.mixture
-        self.parts = lay_out(model, [block.variable for block in blocks], point)
-        self.lambdas = inputs.lambdas(point)
-        operators = [block.operator(part.shape) for block, part in zip(blocks, self.parts, strict=True)]
-        edges = np.cumsum([0, *(operator.shape[0] for operator in operators)])
-        self.rows = [slice(*pair) for pair in pairwise(edges)]
-        self.operator = sparse.block_diag(operators, format="csr")
-        self.operator.eliminate_zeros()
-        rows, size = self.operator.shape
-        self.offset, self.x = np.zeros(rows), np.zeros(size)
-        self.positive = np.repeat([block.positive for block in blocks], [each.shape[1] for each in operators])
-        slots, failed = inputs.slots(point)
-        if failed:
-            raise InputError(f"With the new data, {failed[0].name} is not conjugate. Make a new step.")
-        count = self.lambdas[-1].at.stop if self.lambdas else 1
-        self.scales = Scales(
-            rate=np.zeros(rows),
-            weight=np.zeros((rows, 2)),
-            slot=slots,
-            component=np.zeros(rows, dtype=np.int64),
-            lam=np.ones(count),
-            lam_prior=np.ones((count, 2)),
-            lam_posterior=np.ones((count, 2)),
-            omega=np.full(rows, np.nan),
-            omega_prior=np.zeros(2),
-            counted=np.ones(rows, dtype=bool),
-        )
-        self.indicator = self.omega = None
-        if mixture is not None:
-            number = next(number for number, block in enumerate(blocks) if block is mixture.block)
-            (self.indicator,) = lay_out(model, [mixture.variable], point, self.rows[number].start)
-            if self.indicator.shape != self.parts[number].shape:
-                raise InputError(f"{self.indicator.name} must have the shape of {self.parts[number].name}.")
-            if mixture.omega is not None:
-                (self.omega,) = lay_out(model, [mixture.omega], point)
-        self.values = [inputs.evaluate(inputs.probe(point, b)) for b in ((0, 1) if mixture else (0,))]
-        self._lay_out_days(inputs)
-        self._read_values(inputs)
-        self.load(point)
+    A subclass fills it in. `ModelState` does so from a PyMC model.
+    """
 
-    def _lay_out_days(self, inputs: Inputs) -> None:
-        is_renewal, values = inputs.structure.renewal is not None, self.values[0]
-        length = self.parts[0].at.stop if is_renewal else 0
-        self.has_outliers = is_renewal and len(self.parts) == 2
-        self.counts, self.phi, self.level, self._no_outliers = np.zeros((4, length))
-        self.observed, self.anchors = np.zeros(length, dtype=bool), np.zeros(2)
-        self.floor = 0.0 if inputs.structure.blocks[0].positive else -np.inf
-        self._factorials = 0.0
-        if not is_renewal:
-            return
-        index, counts = values.get("index", np.arange(length)), values["counts"].ravel()
-        self.observed[index] = True
-        if (
-            not self.observed.sum() == len(index) == len(counts)
-            or self.parts[-1].shape != self.parts[0].shape
-        ):
-            raise ShapeMismatch("With the new data, a day does not have one count. Make a new step.")
-        self.counts[index] = counts
-        self._factorials = special.gammaln(self.counts + 1).sum()
+    x: Array
+    positive: Array
+    # A sparse matrix, with the `rows` of each variable.
+    operator: Any
+    rows: list[slice]
+    offset: Array
+    scales: Scales
+    # Where x, the λ's, B and ω are in a point.
+    parts: list[Slice]
+    lambdas: list[Slice]
+    indicator: Slice | None = None
+    omega: Slice | None = None
+    # By day. They are empty unless the model is Poisson(R Φ + O), with x = (R, O).
+    counts: Array
+    observed: Array
+    phi: Array
+    level: Array
+    anchors: Array
+    has_outliers: bool
+    floor: float
+    _constant: float
 
     @property
     def days(self) -> PoissonDays:
         length = len(self.counts)
-        O = self.x[length:] if self.has_outliers else self._no_outliers
+        O = self.x[length:] if self.has_outliers else np.zeros(length)
         return PoissonDays(
             self.counts, self.observed, self.phi, self.anchors, self.x[:length], O, self.level,
             self.has_outliers, self.floor,
         )  # fmt: skip
+
+    @property
+    def is_level(self) -> bool:
+        """Whether R and O look like a support point, and so hold no choice of the user's."""
+        return bool(np.ptp(self.days.R) == 0 and self.days.O.min() >= 0)
 
     def intensity(self) -> Array:
         expected = self.x[: len(self.phi)] * self.phi
@@ -100,46 +76,6 @@ class State:
 
     def terms(self) -> Array:
         return self.operator @ self.x + self.offset
-
-    def follow(self, inputs: Inputs, point: Point) -> None:
-        """Take in the current values of the variables that other steps sample."""
-        for component, values in enumerate(self.values):
-            values.update(inputs.varying(inputs.probe(point, component)))
-        self._read_values(inputs)
-
-    def _read_values(self, inputs: Inputs) -> None:
-        structure, scales, values = inputs.structure, self.scales, self.values[0]
-        scales.weight[:] = np.column_stack([inputs.rates(each, self.parts) for each in self.values])
-        for number, (block, part) in enumerate(zip(structure.blocks, self.parts, strict=True)):
-            self.offset[self.rows[number]] = block.offsets(values[f"centre {number}"], part.shape)
-        for number, part in enumerate(self.lambdas):
-            for column, name in enumerate(("shape", "rate")):
-                scales.lam_prior[part.at, column] = np.broadcast_to(
-                    values[f"{name} {number}"], part.shape
-                ).flat
-        if self.omega is not None:
-            scales.omega_prior[:] = values["ones"], values["zeros"]
-        elif self.indicator is not None:
-            scales.omega[self.indicator.at] = np.broadcast_to(
-                values["probability"], self.indicator.shape
-            ).flat
-        if structure.renewal is not None:
-            try:
-                self.phi[:] = np.broadcast_to(values["phi"], self.parts[0].shape).flat
-            except ValueError:
-                raise ShapeMismatch("With the new data, Φ does not have the shape of R.") from None
-            trend = structure.blocks[0]
-            if isinstance(trend, TrendBlock) and trend.anchored:
-                self.anchors[:] = values["centre 0"]
-        shape, rate = scales.lam_prior[1:].T
-        proper = rate > 0
-        self._constant = float(values["unrelated"]) - self._factorials
-        self._constant += (shape[proper] * np.log(rate[proper]) - special.gammaln(shape[proper])).sum()
-        for part, conjugate in zip(self.lambdas, structure.rates, strict=True):
-            for term in conjugate.tilts:
-                scales.lam_prior[part.at] += np.reshape(term.tag.tilt, (2, -1)).T
-        if self.omega is not None:
-            self._constant -= special.betaln(*scales.omega_prior)
 
     def load(self, point: Point) -> None:
         scales = self.scales
@@ -187,10 +123,6 @@ class State:
         return total
 
 
-class ShapeMismatch(InputError):
-    """The Poisson term broadcasts R, O or the counts in a way that the hand-written kernel does not."""
-
-
 def outside_support(cause: str) -> InputError:
     return InputError(f"The start is outside the support: {cause}. Correct initvals, or leave them out.")
 
@@ -212,33 +144,11 @@ def check_values(state: State) -> None:
             raise outside_support(f"{state.indicator.name} must be 0 or 1, with a probability between them")
 
 
-def is_default(state: State, blocks: Sequence[Block] = ()) -> bool:
-    """Whether x looks like a support point, and so holds no choice of the user's."""
-    if len(state.counts):
-        return bool(np.ptp(state.days.R) == 0 and state.days.O.min() >= 0)
-    # The start of a smooth variable may be anything, such as the means of a vector of priors.
-    pairs = [
-        (block, part)
-        for block, part in zip(blocks, state.parts, strict=True)
-        if not isinstance(block, SmoothBlock) or isinstance(op_of(block.variable), RenewalRV)
-    ]
-    return all(_is_support_point(op_of(block.variable), state.x[part.at]) for block, part in pairs)
-
-
-def _is_support_point(op: object, values: Array) -> bool:
-    if isinstance(op, RenewalRV):
-        # That of `Renewal` follows R and the seed, which tell whether the user chose them.
-        return op.table is None or np.allclose(values, op.table.infections.start)
-    if isinstance(op, LinearTermsRV):
-        return np.allclose(values, op.unknown.start.ravel())
-    return bool(np.ptp(values) == 0)
-
-
 def start_renewal(state: State, regions: int, rng: np.random.Generator) -> None:
     days = state.days
     if not (np.isfinite(days.phi) & (days.phi >= 0)).all() or (days.counts < 0).any():
         raise InputError("The counts and the infectiousness must be finite and not negative.")
-    if is_default(state) and (days.has_outliers or (days.phi[days.counts > 0] > 0).all()):
+    if state.is_level and (days.has_outliers or (days.phi[days.counts > 0] > 0).all()):
         _move_near_mode(state, regions, rng)
     intensity = state.intensity()
     impossible = days.observed & ((intensity < 0) | ((intensity == 0) & (days.counts > 0)))

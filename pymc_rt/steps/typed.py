@@ -15,12 +15,12 @@ from scipy import special
 
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.steps.base import LOG_DENSITY, Variables, default_point, listed_variables
-from pymc_rt.steps.graph.inputs import Point
 from pymc_rt.steps.graph.patterns import op_of
 from pymc_rt.steps.graph.probing import OnPoints, substituted
 from pymc_rt.steps.graph.standard import StandardForm, UnhandledKink, may_differ, standard_form, value_of
 from pymc_rt.steps.graph.structure import Graph, require_all_terms
 from pymc_rt.steps.guard import compare, disagreement
+from pymc_rt.steps.state import Point
 
 Draw = tuple[Point, list[dict[str, float]]]
 Claims = Callable[[pm.Model], list[Variable]]

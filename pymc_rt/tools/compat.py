@@ -10,7 +10,6 @@ from typing import Any
 import numba
 import pymc as pm
 import pytensor.tensor as pt
-import xarray as xr
 from pymc.step_methods.compound import BlockedStep
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
@@ -186,15 +185,3 @@ def autocorrelation(draws: Array) -> Array:
     if _PYMC_5:
         return import_module("arviz").autocorr(draws, axis=-1)
     return import_module("arviz_stats.base").array_stats.autocorr(draws, axis=-1)
-
-
-def groups_of(idata: Any) -> dict[str, xr.Dataset]:
-    """The groups of a `DataTree` or an `InferenceData`."""
-    if isinstance(idata, xr.DataTree):
-        return {name: node.to_dataset() for name, node in idata.children.items()}
-    return {name: idata[name] for name in idata.groups()}
-
-
-def from_groups(groups: dict[str, xr.Dataset]) -> Any:
-    """What `pm.sample` would return for these groups."""
-    return import_module("arviz").InferenceData(**groups) if _PYMC_5 else xr.DataTree.from_dict(groups)

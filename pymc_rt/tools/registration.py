@@ -1,49 +1,47 @@
 """Makes the steps known to a plain `pm.sample()`, whichever of PyMC and pymc-rt is imported first.
 
-Importing `pymc_rt.steps` registers them. It also imports PyMC, so it waits until something else has.
+Importing `steps.methods` registers them. It also imports PyMC, so it waits until something else has.
 """
 
 import sys
+from collections.abc import Sequence
 from importlib import import_module
-from importlib.abc import MetaPathFinder
 from importlib.machinery import ModuleSpec
-from importlib.util import find_spec
 from types import ModuleType
 
 
-def register_steps() -> None:
-    """Do so if PyMC is loaded. While a module of ours is being imported, that would be circular."""
-    ours = [module for name, module in list(sys.modules.items()) if name.startswith("pymc_rt.")]
-    if "pymc" in sys.modules and not any(getattr(module.__spec__, "_initializing", False) for module in ours):
-        import_module("pymc_rt.steps")
+def _is_watched(name: str) -> bool:
+    return name == "pymc" or name.startswith("pymc_rt.")
 
 
-class _AfterPyMC(MetaPathFinder):
-    """Leaves the finding of PyMC to the other finders, and registers the steps once it has loaded."""
+def _register(loaded: ModuleType | None = None) -> None:
+    """Not while PyMC or another module of ours is being imported, when that would be circular."""
+    if "pymc" not in sys.modules or "pymc_rt.steps.methods" in sys.modules:
+        return
+    others = [module for name, module in sys.modules.copy().items() if _is_watched(name) and module != loaded]
+    if not any(getattr(module.__spec__, "_initializing", False) for module in others):
+        import_module("pymc_rt.steps.methods")
 
-    finding = False
 
-    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
-        if name != "pymc" or self.finding:
+class _Watcher:
+    """Leaves the finding of a module to the other finders, and tries to register once it has loaded."""
+
+    def find_spec(self, name: str, path: Sequence[str] | None, target: object = None) -> ModuleSpec | None:
+        if not _is_watched(name):
             return None
-        self.finding = True
-        try:
-            spec = find_spec(name)
-        finally:
-            self.finding = False
+        finders = [finder for finder in sys.meta_path if not isinstance(finder, _Watcher)]
+        spec = next(filter(None, (finder.find_spec(name, path) for finder in finders)), None)
         if spec is not None and spec.loader is not None:
             load = spec.loader.exec_module
 
             def load_and_register(module: ModuleType) -> None:
                 load(module)
-                register_steps()
+                _register(module)
 
             vars(spec.loader)["exec_module"] = load_and_register
         return spec
 
 
 def register_steps_with_pymc() -> None:
-    if "pymc" in sys.modules:
-        register_steps()
-    else:
-        sys.meta_path.insert(0, _AfterPyMC())
+    sys.meta_path.insert(0, _Watcher())
+    _register()

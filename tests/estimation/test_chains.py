@@ -13,7 +13,7 @@ from pymc_rt.estimation.result import fit_of
 from pymc_rt.steps.base import default_point
 from pymc_rt.steps.chains import Budget, ThreadedChains, converge
 from pymc_rt.steps.gibbs_chain import RobustState
-from pymc_rt.steps.state import State
+from pymc_rt.steps.graph.model_state import ModelState
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY
 from tests.exact import assert_matches, sample, weighted
 
@@ -25,7 +25,10 @@ def test_the_numbers_are_those_that_the_step_reads_from_the_model():
     case = fit_of(fit).inputs
     data = data_of(case.days[case.days.model_rows])
     assert data.spike.any() and data.assumed_scale.any() and np.isnan(data.observation).any()
-    given, read = RobustState(data), State(rt.BandedGibbs(model=fit.model).inputs, default_point(fit.model))
+    given, read = (
+        RobustState(data),
+        ModelState(rt.BandedGibbs(model=fit.model).inputs, default_point(fit.model)),
+    )
     read.refresh_rates()
     for ours, theirs in zip((*given.scales, *given.days), (*read.scales, *read.days), strict=True):
         np.testing.assert_allclose(ours, theirs, rtol=1e-6)

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import pymc_rt as rt
-from pymc_rt.tools.compat import from_groups, groups_of
+from pymc_rt.tools.groups import from_groups, groups_of
 
 SAVED = Path(__file__).parent / "saved"
 

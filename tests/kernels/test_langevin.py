@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 import pymc_rt as rt
-from pymc_rt.steps.state import State
+from pymc_rt.steps.graph.model_state import ModelState
 
 Z, PHI = np.array([31.0, 0, 44, 52, 38, 61]), np.array([30.0, 32, 35, 37, 41, 44])
 T, LAMBDA_R, LAMBDA_O = len(Z), 40.0, 0.3
@@ -99,7 +99,7 @@ def test_one_iteration_is_the_published_formula(step, augmentation, scheme):
     def check(seed, gamma):
         rng = np.random.default_rng(seed)
         point = {"R": 1.1 + 0.01 * rng.standard_normal(T), "O": rng.standard_normal(T)}
-        sampler = chosen._new_chain(State(chosen.inputs, point), point)
+        sampler = chosen._new_chain(ModelState(chosen.inputs, point), point)
         gammas = [gamma, gamma * (RATE / LAMBDA_O) ** 2 if scheme == "joint" else 0.7]
         sampler.step_sizes.values[:] = gammas[: len(sampler.acceptance)]
         sampler.step(1, np.random.default_rng(seed))

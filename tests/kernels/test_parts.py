@@ -9,12 +9,12 @@ from hypothesis import strategies as st
 from numba import njit
 from scipy import sparse, stats
 
-from pymc_rt.steps.graph.inputs import Slice
 from pymc_rt.steps.kernels.filter import fill_mean, log_mass, new_smoother
 from pymc_rt.steps.kernels.gibbs import mixing_from
 from pymc_rt.steps.kernels.langevin.metric import innovations, solve
 from pymc_rt.steps.kernels.terms import poisson_change
 from pymc_rt.steps.metrics import banded, layout_of
+from pymc_rt.steps.state import Slice
 from pymc_rt.tools.jit.vectors import LANES, add_scaled, add_scaled_to_each, dot, set_scaled
 
 seeds = st.integers(0, 2**32)

@@ -13,8 +13,8 @@ import pytest
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.table import Scale
 from pymc_rt.models.latent.terms import table_of
-from pymc_rt.models.renewal.chance import RenewalRV, fixed_variance
-from pymc_rt.models.renewal.recursion import Transmission
+from pymc_rt.models.renewal.chance import RenewalRV
+from pymc_rt.models.renewal.law import Transmission, fixed_variance
 from pymc_rt.steps.kernels.latent import conditionals, laws, sweep
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.chain import LatentChain

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_rt as rt
-from pymc_rt.models.priors import border_prior
+from pymc_rt.models.graphs import border_prior
 from tests.exact import (
     ANCHORS,
     COUNTS,

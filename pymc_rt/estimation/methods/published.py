@@ -17,9 +17,15 @@ from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionProjection
-from pymc_rt.models import published
-from pymc_rt.models.published import Dims, Value
-from pymc_rt.models.published_data import PUBLISHED_LAMBDA_O, published_lambda_R, renewal_data
+from pymc_rt.models import graphs, published
+from pymc_rt.models.published_data import (
+    PUBLISHED_LAMBDA_O,
+    Dims,
+    Value,
+    denoised,
+    published_lambda_R,
+    renewal_data,
+)
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import interpolated
 
@@ -109,9 +115,7 @@ class Published(Method[Days]):
 
         def terms(dims: Dims) -> Value:
             R = published.trend(np.array([[published_lambda_R(row)] for row in counts]), dims=dims)
-            published.observe_counts(
-                counts, phi, R, published.outliers_of_rate(PUBLISHED_LAMBDA_O, dims), dims
-            )
+            graphs.observe_counts(counts, phi, R, published.outliers_of_rate(PUBLISHED_LAMBDA_O, dims), dims)
             return R
 
         return terms
@@ -123,9 +127,7 @@ class Published(Method[Days]):
         if "denoised" in posterior:
             return posterior
         days, R = inputs.days[inputs.days.rows_of(posterior["date"].values)], posterior["R"]
-        cleaned = published.denoised(
-            days.observation, days.infectiousness, R.values, posterior["O"].values, np.where
-        )
+        cleaned = denoised(days.observation, days.infectiousness, R.values, posterior["O"].values, np.where)
         return posterior.assign(denoised=(R.dims, cleaned))
 
 

@@ -17,8 +17,9 @@ from pymc_rt.data.rules import FORTNIGHT, WEEK
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionProjection, with_last_days_by_law
-from pymc_rt.models.published import Dims, Value, bend_scale
-from pymc_rt.models.robust import RobustData, robust_model, robust_terms
+from pymc_rt.models.graphs import robust_model, robust_terms
+from pymc_rt.models.published_data import Dims, Value, bend_scale
+from pymc_rt.models.robust import RobustData
 from pymc_rt.steps.gibbs_chain import RobustChain
 from pymc_rt.tools.arrays import Array, fixed_generator
 

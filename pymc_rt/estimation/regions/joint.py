@@ -12,7 +12,7 @@ from pymc_rt.data.fit import Fit
 from pymc_rt.estimation.posterior import budget_for_days, sample_model
 from pymc_rt.estimation.regions.packing import thinned
 from pymc_rt.estimation.review import reviewed
-from pymc_rt.models.spatial import spatial_model
+from pymc_rt.models.graphs import spatial_model
 from pymc_rt.steps.chains import Budget, SampleOptions
 from pymc_rt.steps.pymc_chains import watched_draws
 from pymc_rt.tools.arrays import Array

@@ -30,7 +30,7 @@ from pymc_rt.report.latest import NOT_CONVERGED, OK
 from pymc_rt.report.view import View, forecast_of
 from pymc_rt.report.words import Subject
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import from_groups, groups_of
+from pymc_rt.tools.groups import from_groups, groups_of
 from pymc_rt.tools.series import Day
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ from scipy import special
 
 from pymc_rt.delays.convolution import Past, lagged, library_of
 from pymc_rt.models.latent.table import Effect, Stream, Table
-from pymc_rt.models.renewal.recursion import Values, seeded
+from pymc_rt.models.renewal.law import Values, seeded
 from pymc_rt.tools.arrays import Array
 
 Named = Mapping[str, Values]

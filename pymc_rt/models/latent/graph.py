@@ -17,9 +17,9 @@ from pymc_rt.errors import InputError
 from pymc_rt.models.latent import formulas
 from pymc_rt.models.latent.table import Scalar, Scale, Stream, Table, Unknown, entries_of
 from pymc_rt.models.published import dimension, model_with, parameter
-from pymc_rt.models.renewal.chance import Chance, RenewalRV, fixed_variance
+from pymc_rt.models.renewal.chance import RenewalRV
+from pymc_rt.models.renewal.law import Chance, Transmission, Values, fixed_variance
 from pymc_rt.models.renewal.part import add_infections
-from pymc_rt.models.renewal.recursion import Transmission, Values
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import draw_of, register_logp
 

@@ -33,7 +33,7 @@ from pymc_rt.models.latent.data import (
     with_catch_up,
 )
 from pymc_rt.models.latent.table import Cycle, Effect, Prior, Scalar, Scale, Stream, Table, Unknown, Wide
-from pymc_rt.models.renewal.recursion import history_slopes
+from pymc_rt.models.renewal.law import history_slopes
 from pymc_rt.tools.arrays import Array
 
 # The logarithms of the weekday factors are this times standard normals: they sum to 0, with an sd near 0.4.

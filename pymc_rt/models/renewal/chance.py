@@ -1,15 +1,7 @@
-"""Log infections x that vary by chance about the mean m of the renewal equation.
-
-    x_t ~ Normal(log m_t − v_t / 2, v_t)                      v_t = p / (m_t + p) + s² + fixed_t
-
-p is the chance variation of a few infections, and s that of superspreading. `kernels` defines m.
-
-In a population of N, the infections are S_t (1 − exp(−e^x / N)), so that chance cannot infect more than the
-S_t who are left. x is then the log of the exposures, and v_t has the mean infections in place of m_t.
-"""
+"""The law of `renewal.law` as a PyMC distribution."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -17,80 +9,28 @@ from pymc.distributions.distribution import Continuous
 from pymc.distributions.transforms import Transform
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_rt.delays.convolution import joined, lagged, library_of
+from pymc_rt.delays.convolution import joined
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
-from pymc_rt.models.renewal.recursion import Transmission, Values, mean_infections
+from pymc_rt.models.renewal.law import (
+    LEAST_MEAN,
+    Chance,
+    Transmission,
+    Values,
+    daily_exposures,
+    infected_by,
+    law_of_x,
+    mean_exposures,
+)
+from pymc_rt.models.renewal.recursion import mean_infections
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import draw_of, register_logp, rv_size_is_none, to_tuple
 
 if TYPE_CHECKING:
     from pymc_rt.models.latent.table import Table
 
-# The sd of x that no parameter explains; and that which is added where all of Φ comes from a seed.
-_LEAST_SD, _SEED_ERROR = 0.01, 0.2
-# w and a delay are cut where they hold this much, since a sampler's cost grows with their squared length.
-_MASS_KEPT = 0.997
-# x must be finite even where nobody is infectious or susceptible.
-_LEAST_MEAN = 1e-100
-
-
-def shortened(weights: Array) -> Array:
-    """Without the far tail, whose weight goes to the last lag that is kept."""
-    weights = weights / weights.sum()
-    kept = weights[: np.searchsorted(weights.cumsum(), _MASS_KEPT) + 1].copy()
-    kept[-1] += weights[len(kept) :].sum()
-    return kept
-
-
-def fixed_variance(weights: Values, days: int | pt.TensorVariable, is_seeded: bool = True) -> Values:
-    xp = library_of(weights, days)
-    from_seed = joined(float(is_seeded) * weights[..., ::-1].cumsum(axis=-1)[..., ::-1], np.zeros(1))
-    variances = _LEAST_SD**2 + (_SEED_ERROR * from_seed) ** 2
-    return xp.take(variances, xp.minimum(xp.arange(days), weights.shape[-1]), axis=-1)
-
-
-class Chance(NamedTuple):
-    fixed: Values
-    s: Values
-    p: Values
-
-
-def _exposures(given: Transmission, log_R: Values, phi: Values) -> Values:
-    """m on some days, from their infectiousness."""
-    if given.contacts is not None:
-        phi = (given.contacts[..., None] * phi[..., None, :, :]).sum(axis=-2)
-    return library_of(log_R, phi).exp(log_R) * phi + _LEAST_MEAN
-
-
-def _infected(given: Transmission, exposures: Values, earlier_exposures: Values) -> Values:
-    """The infections that they cause, after all the exposures since the first day."""
-    if given.population is None or given.susceptible is None:
-        return exposures
-    xp, size = library_of(exposures), given.population[..., None]
-    left = given.susceptible[..., None] * xp.exp(-earlier_exposures / size)
-    return _LEAST_MEAN - left * xp.expm1(-exposures / size)
-
 
 def log_infections(x: Values, given: Transmission) -> Values:
-    return pt.log(_infected(given, pt.exp(x), pt.exp(x).cumsum(axis=-1) - pt.exp(x)))
-
-
-def _law_of_x(mean: Values, infected: Values, fixed: Values, s: Values, p: Values) -> tuple[Values, Values]:
-    """Its mean and its variance."""
-    variance = p[..., None] / (infected + p[..., None]) + s[..., None] ** 2 + fixed
-    return library_of(mean).log(mean) - variance / 2, variance
-
-
-def _daily_exposures(given: Transmission, infections: Values) -> Values:
-    phi = lagged(joined(given.earlier, infections[..., :-1]), given.weights) + given.imported
-    return _exposures(given, given.log_R, phi)
-
-
-def drawn_infections(mean: Array, s: Array, p: Array, rng: np.random.Generator) -> Array:
-    """One day's, long after any seed."""
-    mean = mean[..., None] + _LEAST_MEAN
-    centre, variance = _law_of_x(mean, mean, np.array(_LEAST_SD**2), s, p)
-    return np.exp(rng.normal(centre, np.sqrt(variance))[..., 0].clip(max=LARGEST_LOG_MEAN))
+    return pt.log(infected_by(given, pt.exp(x), pt.exp(x).cumsum(axis=-1) - pt.exp(x)))
 
 
 class RenewalRV(RandomVariable):
@@ -130,10 +70,10 @@ class RenewalRV(RandomVariable):
         for t in range(shape[-1]):
             day = (..., slice(t, t + 1))
             phi = np.vecdot(infections[..., t : t + lags], oldest_first)[..., None] + given.imported[day]
-            mean = _exposures(given, given.log_R[day], phi)
-            centre, variance = _law_of_x(mean, _infected(given, mean, spent), fixed[day], s, p)
+            mean = mean_exposures(given, given.log_R[day], phi)
+            centre, variance = law_of_x(mean, infected_by(given, mean, spent), fixed[day], s, p)
             x[day] = np.minimum(rng.normal(centre, np.sqrt(variance)), LARGEST_LOG_MEAN)
-            infections[..., lags + t] = _infected(given, np.exp(x[day]), spent)[..., 0]
+            infections[..., lags + t] = infected_by(given, np.exp(x[day]), spent)[..., 0]
             spent += np.exp(x[day])
         return x
 
@@ -141,14 +81,14 @@ class RenewalRV(RandomVariable):
         """The mean and the variance of each day's x, given the earlier days'."""
         (chance, given), exposures = self.named(parameters), pt.exp(x)
         spent = exposures.cumsum(axis=-1) - exposures
-        mean = _daily_exposures(given, _infected(given, exposures, spent))
-        return _law_of_x(mean, _infected(given, mean, spent), *chance)
+        mean = daily_exposures(given, infected_by(given, exposures, spent))
+        return law_of_x(mean, infected_by(given, mean, spent), *chance)
 
     def path(self, *parameters: Values) -> pt.TensorVariable:
         """What x would be without chance variation."""
         infections = mean_infections(given := self.named(parameters)[1])
         return pt.log(
-            infections + _LEAST_MEAN if given.population is None else _daily_exposures(given, infections)
+            infections + LEAST_MEAN if given.population is None else daily_exposures(given, infections)
         )
 
 

@@ -27,8 +27,9 @@ from pymc_rt.delays.convolution import (
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.models.priors import TensorLike
-from pymc_rt.models.renewal.chance import Chance, LogInfections, fixed_variance, log_infections, shortened
-from pymc_rt.models.renewal.recursion import Transmission, Values, mean_infections, seeded, with_origin
+from pymc_rt.models.renewal.chance import LogInfections, log_infections
+from pymc_rt.models.renewal.law import Chance, Transmission, Values, fixed_variance, seeded, shortened
+from pymc_rt.models.renewal.recursion import mean_infections, with_origin
 from pymc_rt.tools.compat import to_tuple
 from pymc_rt.tools.labelled import by_position, days_last, is_labelled, is_time, with_labels
 

@@ -4,7 +4,7 @@ The same recursion is also written with `scan`, which is several times slower an
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 import pytensor
@@ -16,8 +16,9 @@ from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out, node_rewriter
 from pytensor.tensor.rewriting.basic import register_canonicalize, register_useless
 
-from pymc_rt.delays.convolution import Origin, Past, shape_of
+from pymc_rt.delays.convolution import Origin, Past
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN, renew, renew_backward
+from pymc_rt.models.renewal.law import Transmission, Values
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import DifferentiableOp, register_numba_op, register_vectorised
 from pymc_rt.tools.jit import SOURCES
@@ -25,33 +26,6 @@ from pymc_rt.tools.jit import SOURCES
 # A population so large that nothing depletes it.
 _BOUNDLESS = np.float64(1e100)
 _RELATIVE_STEP = 1e-6
-
-Values: TypeAlias = Array | pt.TensorVariable
-
-
-class Transmission(NamedTuple):
-    """The epidemics are on the leading axes. `imported` is the imported cases' part of the infectiousness."""
-
-    log_R: Values
-    imported: Values
-    # The infections before the first day, one for each weight.
-    earlier: Values
-    weights: Values
-    # Each is None where it is not modelled. `susceptible` is the first day's.
-    contacts: Values | None = None
-    population: Values | None = None
-    susceptible: Values | None = None
-
-
-def history_slopes(generation: Array, days: int) -> Array:
-    """On the days before the first, oldest first, x is the log seed plus these times log R_0."""
-    return -np.arange(days)[::-1] / (generation @ np.arange(1, len(generation) + 1))
-
-
-def seeded(seed: Values, first_log_R: Values, weights: Values) -> Past:
-    """An epidemic that grew at the rate that its first R implies."""
-    lags = np.arange(1.0, shape_of(weights)[-1] + 1)
-    return Past(np.zeros(0), seed, first_log_R / (weights * lags).sum(axis=-1))
 
 
 def _plain(inputs: Sequence[Array]) -> list[Array]:

@@ -1,7 +1,7 @@
 """Evaluates the parts of a model's graph that a kernel takes as numbers."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -15,9 +15,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_rt.errors import InputError
 from pymc_rt.steps.graph.patterns import SmoothBlock, parameters
 from pymc_rt.steps.graph.structure import Structure
+from pymc_rt.steps.state import Point, Slice
 from pymc_rt.tools.arrays import Array
-
-Point = dict[str, Array]
 
 
 class Evaluator:
@@ -42,16 +41,6 @@ class Evaluator:
         with np.errstate(all="ignore"):
             values = self.function(*(point[name] for name in self.input_names))
         return dict(zip(self.names, values, strict=True))
-
-
-@dataclass(frozen=True)
-class Slice:
-    """Where a value variable sits in a flat array, and whether it is on a transformed scale."""
-
-    name: str
-    shape: tuple[int, ...]
-    at: slice
-    transformed: bool
 
 
 def lay_out(model: pm.Model, variables: list[Variable], point: Point, start: int = 0) -> list[Slice]:

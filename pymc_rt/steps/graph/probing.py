@@ -21,9 +21,9 @@ from pytensor.tensor.shape import Shape, Shape_i
 from scipy import sparse
 
 from pymc_rt.steps.graph import patterns
-from pymc_rt.steps.graph.inputs import Point
 from pymc_rt.steps.graph.patterns import bare, op_of
 from pymc_rt.steps.guard import nudged
+from pymc_rt.steps.state import Point
 from pymc_rt.tools.arrays import Array
 
 Values = Mapping[Variable, Array]

@@ -24,9 +24,10 @@ from pytensor.tensor.random.type import RandomType
 
 from pymc_rt.models.renewal.chance import Deviation
 from pymc_rt.steps.graph.fisher import Fisher, fisher_of
-from pymc_rt.steps.graph.inputs import Point, Slice, lay_out
+from pymc_rt.steps.graph.inputs import lay_out
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Structure, Unsuitable
+from pymc_rt.steps.state import Point, Slice
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import numba_function, part_of, rewrite_pregrad
 from pymc_rt.tools.labelled import is_labelled, with_labels

@@ -30,7 +30,6 @@ from pymc_rt.models.latent.graph import LinearTermsRV
 from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.steps.graph import patterns
 from pymc_rt.steps.graph.changes import Replacement, direct_change, is_running_sum, summed_change
-from pymc_rt.steps.graph.inputs import Point
 from pymc_rt.steps.graph.patterns import Block, SmoothBlock, bare, block_of, op_of, parameters
 from pymc_rt.steps.graph.penalties import (
     Constraint,
@@ -43,6 +42,7 @@ from pymc_rt.steps.graph.penalties import (
 )
 from pymc_rt.steps.graph.probing import Formula, Probe, substituted
 from pymc_rt.steps.graph.structure import gamma_prior
+from pymc_rt.steps.state import Point
 from pymc_rt.tools.arrays import Array
 
 _KINKS = ps.Abs | ps.Sqrt | ps.Maximum | ps.Minimum | ps.Sign | ps.Switch

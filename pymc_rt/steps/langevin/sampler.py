@@ -10,12 +10,13 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from pymc_rt.steps import metrics
+from pymc_rt.steps.graph.model_state import is_default
 from pymc_rt.steps.graph.patterns import Block
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.kernels.langevin import chain, windows
 from pymc_rt.steps.langevin import curvature
 from pymc_rt.steps.langevin.shrinkage import Trades, shrunk_in
-from pymc_rt.steps.state import State, is_default, start_renewal
+from pymc_rt.steps.state import State, start_renewal
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY, StepSizes
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.arguments import Arguments

@@ -16,8 +16,8 @@ from pytensor.tensor.random.basic import GammaRV
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pymc_rt.steps.graph.inputs import Slice
 from pymc_rt.steps.graph.patterns import Block, op_of, parameters
+from pymc_rt.steps.state import Slice
 from pymc_rt.tools.arrays import Array
 
 # A step in the root of an effect, where its prior is flat, is between these sizes.

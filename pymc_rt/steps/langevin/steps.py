@@ -21,7 +21,7 @@ from pymc_rt.steps.base import (
     default_point,
     listed_variables,
 )
-from pymc_rt.steps.graph.inputs import Evaluator, Inputs, Point
+from pymc_rt.steps.graph.inputs import Evaluator, Inputs
 from pymc_rt.steps.graph.patterns import parameters
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import (
@@ -35,7 +35,7 @@ from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
 from pymc_rt.steps.langevin.sampler import LangevinChain, LangevinOptions, ModelTerms, WindowChain
 from pymc_rt.steps.langevin.shrinkage import shrinking_prior
-from pymc_rt.steps.state import State
+from pymc_rt.steps.state import Point, State
 from pymc_rt.steps.typed import claims_typed_models, laplace_variables, takes_typed_models
 from pymc_rt.tools.compat import part_of
 

@@ -9,8 +9,7 @@ import numpy as np
 from scipy import sparse, special
 
 from pymc_rt.models.latent.table import Effect, Prior, Scale, Stream, Table, Unknown
-from pymc_rt.models.renewal.chance import fixed_variance
-from pymc_rt.models.renewal.recursion import history_slopes
+from pymc_rt.models.renewal.law import fixed_variance, history_slopes
 from pymc_rt.steps.kernels.latent import laws
 from pymc_rt.steps.kernels.latent.laws import PRIOR_COLUMNS
 from pymc_rt.steps.kernels.latent.records import (

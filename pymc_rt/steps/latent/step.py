@@ -20,13 +20,13 @@ from pymc_rt.steps.base import (
     default_point,
     listed_variables,
 )
-from pymc_rt.steps.graph.inputs import Evaluator, Point
+from pymc_rt.steps.graph.inputs import Evaluator
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Graph, Unsuitable, require_all_terms
 from pymc_rt.steps.guard import Density, Guard, disagreement
 from pymc_rt.steps.latent.arrays import TermArrays, prior_coefficients
 from pymc_rt.steps.latent.chain import LatentChain, unpack
-from pymc_rt.steps.state import outside_support
+from pymc_rt.steps.state import Point, outside_support
 from pymc_rt.tools.arrays import Array
 
 # By PyTensor's name for each, from the parameters in a graph.

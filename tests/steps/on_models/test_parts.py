@@ -9,9 +9,9 @@ from scipy import special, stats
 
 import pymc_rt as rt
 from pymc_rt.steps.base import default_point
+from pymc_rt.steps.graph.model_state import ModelState
 from pymc_rt.steps.langevin import claims
 from pymc_rt.steps.langevin.curvature import Curvature
-from pymc_rt.steps.state import State
 from tests.exact import assert_matches, diagnostic, from_draws, sample, weighted
 from tests.score import assert_scores, score_errors
 
@@ -66,7 +66,7 @@ def test_the_curvature_is_gauss_newton_however_bad_the_fit(interpreted):
         pm.Normal("y", slope * pm.math.exp(design @ x), 0.5, observed=np.full(5, 1000.0))
         step = rt.PGdual()
     at, point = np.array([0.1, -0.2, 0.3, 1.5]), default_point(model)
-    found = Curvature(step.smooth, State(step.inputs, point), at, step.smooth.context(point)).matrix
+    found = Curvature(step.smooth, ModelState(step.inputs, point), at, step.smooth.context(point)).matrix
     jacobian = np.exp(design @ at[:3])[:, None] * np.column_stack([at[3] * design, np.ones(5)])
     np.testing.assert_allclose(
         found.toarray(), jacobian.T @ jacobian * 4 + np.diag([0, 0, 0, 0.25]), rtol=1e-4
