@@ -4,11 +4,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import ClassVar, Generic, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from pymc_rt.data.context import Context
@@ -25,6 +24,9 @@ from pymc_rt.reading.places import Place
 from pymc_rt.steps.chains import Budget, RecordedChain
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 # A factor on R from the first day of a forecast, or factors by date.
 Scenario: TypeAlias = float | pd.Series
@@ -184,7 +186,7 @@ class Method(ABC, Generic[OwnDays]):
         """Explain a record of counts, under one hypothesis about its end."""
 
     @abstractmethod
-    def model(self, inputs: FitInputs[OwnDays]) -> pm.Model: ...
+    def model(self, inputs: FitInputs[OwnDays]) -> "pm.Model": ...
 
     @abstractmethod
     def outlier_probability(self, inputs: FitInputs[OwnDays], posterior: xr.Dataset) -> Array:

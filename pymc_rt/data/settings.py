@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from typing import Self, TypeAlias
 
 import pandas as pd
-import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_rt.data.holidays import Holidays, read_holidays
@@ -17,6 +16,8 @@ from pymc_rt.options.table import FitOptions
 from pymc_rt.steps.chains import Budget, SampleOptions
 from pymc_rt.tools.limits import whole_number
 
+# The options of `pm.sample` that a method's own chains also take.
+RUN_OPTIONS = ("draws", "tune", "chains", "cores")
 DelayLike: TypeAlias = Delay | ArrayLike
 Truncation: TypeAlias = Delay | pd.DataFrame | ArrayLike
 
@@ -59,14 +60,22 @@ class Settings(FitOptions):
             )
         if taken := {"step", "model", "return_inferencedata", "var_names"} & set(self.sample_kwargs):
             raise InputError(f"estimate sets {min(taken)} itself. For that, use renewal_model and pm.sample.")
-        if unknown := set(self.sample_kwargs) - set(inspect.signature(pm.sample).parameters):
+        if unknown := _unknown_to_pymc(set(self.sample_kwargs) - set(RUN_OPTIONS)):
             raise InputError(
                 f"{min(unknown)} is not an argument of estimate or of pm.sample. Leave it out. "
                 "A serial interval is set with serial_interval=SerialInterval.gamma(mean, sd)."
             )
-        for name in ("draws", "tune", "chains", "cores"):
+        for name in RUN_OPTIONS:
             if self.sample_kwargs.get(name) is not None:
                 whole_number(self.sample_kwargs[name], name, least=int(name != "tune"))
+
+
+def _unknown_to_pymc(options: set[str]) -> set[str]:
+    if not options:
+        return options
+    import pymc as pm
+
+    return options - set(inspect.signature(pm.sample).parameters)
 
 
 def read_delay(delay: DelayLike | None) -> Delay | None:

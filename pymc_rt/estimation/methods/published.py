@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from pymc_rt.data import rules
@@ -17,7 +17,7 @@ from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionProjection
-from pymc_rt.models import graphs, published
+from pymc_rt.models import graphs
 from pymc_rt.models.published_data import (
     PUBLISHED_LAMBDA_O,
     Dims,
@@ -28,6 +28,9 @@ from pymc_rt.models.published_data import (
 )
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import interpolated
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 # Past these, the intervals missed the true R on most days of simulated outbreaks.
 _MOST_GAPS, _MOST_CASES = 0.1, 1000
@@ -89,7 +92,9 @@ class Published(Method[Days]):
     def kept_by_a_region(self, inputs: FitInputs[Days]) -> list[str]:
         return ["R", "denoised"]
 
-    def model(self, inputs: FitInputs[Days]) -> pm.Model:
+    def model(self, inputs: FitInputs[Days]) -> "pm.Model":
+        from pymc_rt.models import published
+
         days = inputs.days[inputs.days.model_rows]
         return published.renewal_model(
             pd.Series(days.observation, days.dates), infectiousness=days.infectiousness
@@ -107,6 +112,8 @@ class Published(Method[Days]):
         return mixed_future(fit, projection, factors)
 
     def joint_terms(self, fits: list[Fit[Days]], dates: pd.Index) -> Callable[[Dims], Value]:
+        from pymc_rt.models import published
+
         regions = [fit.inputs.days[fit.inputs.days.rows_of(dates)] for fit in fits]
         counts, phi = (
             np.stack([days.observation for days in regions]),
@@ -126,6 +133,7 @@ class Published(Method[Days]):
         """A joint fit keeps only R and O."""
         if "denoised" in posterior:
             return posterior
+
         days, R = inputs.days[inputs.days.rows_of(posterior["date"].values)], posterior["R"]
         cleaned = denoised(days.observation, days.infectiousness, R.values, posterior["O"].values, np.where)
         return posterior.assign(denoised=(R.dims, cleaned))

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-import pymc as pm
 import xarray as xr
 
 from pymc_rt.data.days import Flag, RobustDays, combined
@@ -17,11 +17,13 @@ from pymc_rt.data.rules import FORTNIGHT, WEEK
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionProjection, with_last_days_by_law
-from pymc_rt.models.graphs import robust_model, robust_terms
 from pymc_rt.models.published_data import Dims, Value, bend_scale
 from pymc_rt.models.robust import RobustData
 from pymc_rt.steps.gibbs_chain import RobustChain
 from pymc_rt.tools.arrays import Array, fixed_generator
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 _RATES = ("lambda_R", "lambda_O")
 # The last day's R is the noisiest, so it is only this share of the start. The rest is the last week's mean.
@@ -62,7 +64,9 @@ class Robust(Method[RobustDays]):
             )
         return days, Remarks(notes)
 
-    def model(self, inputs: FitInputs[RobustDays]) -> pm.Model:
+    def model(self, inputs: FitInputs[RobustDays]) -> "pm.Model":
+        from pymc_rt.models.graphs import robust_model
+
         days = inputs.days[inputs.days.model_rows]
         return robust_model(data_of(days), days.dates)
 
@@ -121,6 +125,8 @@ class Robust(Method[RobustDays]):
         return carried_R(fit, bend_scale(fit.draws("lambda_R"), fit.inputs.days.bend_multiplier[-1]))
 
     def joint_terms(self, fits: list[Fit[RobustDays]], dates: pd.Index) -> Callable[[Dims], Value]:
+        from pymc_rt.models.graphs import robust_terms
+
         regions = [data_of(fit.inputs.days[fit.inputs.days.rows_of(dates)]) for fit in fits]
         lambda_R, lambda_O = (
             np.array([[np.median(fit.draws(name))] for fit in fits], dtype=float) for name in _RATES
