@@ -1,31 +1,20 @@
 """The delay from one event in a case's course to a later one, such as from infection to report."""
 
 import datetime
-import warnings
 from functools import reduce
-from typing import NamedTuple, TypedDict
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_rt.delays import lags
 from pymc_rt.delays.convolution import Series, delayed, library_of, warn_of_errors
 from pymc_rt.delays.diseases import INCUBATION_PERIODS, Family, look_up
 from pymc_rt.delays.fitting import fitted
-from pymc_rt.delays.lags import MAX_DAYS, LagWeights, Moments, by_named_lag, delay_days, delay_weights, frozen
+from pymc_rt.delays.lags import MAX_DAYS, LagWeights, Moments, delay_days, delay_weights, frozen
 from pymc_rt.delays.line_list import seen_delays
-from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array
-
-
-class SavedStage(TypedDict):
-    weights: list[float]
-    family: Family | None
-    moments: list[float]
-    label: str
-
-
-class SavedDelay(TypedDict):
-    stages: list[SavedStage]
 
 
 class _Stage(NamedTuple):
@@ -36,8 +25,12 @@ class _Stage(NamedTuple):
     moments: Moments
     label: str
 
+    @property
+    def uncertain(self) -> bool:
+        return self.moments.mean_se > 0 or self.moments.sd_se > 0
+
     def drawn(self, number: int, rng: np.random.Generator) -> Array:
-        if self.family is None or not self.moments.uncertain:
+        if self.family is None or not self.uncertain:
             return np.tile(self.weights, (number, 1))
         means, sds = self.moments.drawn(number, rng)
         days = min(max(delay_days(self.family, means, sds), len(self.weights) - 1), MAX_DAYS)
@@ -78,10 +71,6 @@ class Delay(LagWeights):
         mean_se, sd_se : float
             Their standard errors, which widen the intervals of R.
 
-        Returns
-        -------
-        Delay
-
         Examples
         --------
         >>> round(Delay.gamma(5, 2).mean, 1)
@@ -91,18 +80,7 @@ class Delay(LagWeights):
 
     @classmethod
     def lognormal(cls, mean: float, sd: float, *, mean_se: float = 0, sd_se: float = 0) -> "Delay":
-        """A lognormal delay, counted in whole days.
-
-        Parameters
-        ----------
-        mean, sd : float
-            Of the delay in days, not of its logarithm.
-        mean_se, sd_se : float
-            Their standard errors, which widen the intervals of R.
-
-        Returns
-        -------
-        Delay
+        """A lognormal delay. The arguments are as for `gamma`: of the delay in days, not of its logarithm.
 
         Examples
         --------
@@ -120,10 +98,6 @@ class Delay(LagWeights):
         name : str
             "Covid-19", "influenza", "measles", "SARS", "MERS", "Ebola", "mpox", "chikungunya", "RSV",
             "Omicron", "mpox clade I" or "dengue".
-
-        Returns
-        -------
-        Delay
 
         Examples
         --------
@@ -149,7 +123,8 @@ class Delay(LagWeights):
         It allows for both dates being whole days, and for the delays that had not ended by `as_of`. Cases
         with a blank date, a negative delay or a date after `as_of` are left out, and counted in a
         `ReliabilityWarning`. It also allows for dates rounded to a week or a month, for a list of only the
-        recent second dates, and for an excess of zero delays, and warns when it does.
+        recent second dates, and for an excess of zero delays, and warns when it does. The result has the
+        standard errors of its mean and sd, and its `description` gives them and the family.
 
         Parameters
         ----------
@@ -162,12 +137,6 @@ class Delay(LagWeights):
         family : {"gamma", "lognormal"}, optional
             The default takes the likelier, and widens its standard errors by any doubt between the two.
 
-        Returns
-        -------
-        Delay
-            With the standard errors of its mean and sd, which widen the intervals of R. Its `description`
-            gives them and the family.
-
         Examples
         --------
         >>> import pymc_rt as rt
@@ -177,13 +146,12 @@ class Delay(LagWeights):
         """
         seen, doubts = seen_delays(first_dates, second_dates, counts, as_of)
         # Before the fit, since what was left out may be why it fails.
-        for doubt in doubts:
-            warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
-        family, moments, cases, doubts = fitted(seen, family)
-        for doubt in doubts:
-            warnings.warn(doubt, ReliabilityWarning, stacklevel=2)
-        label = f"a {'Gamma' if family == 'gamma' else family} delay (fitted to {cases:,} cases)"
-        return cls._of_family(family, moments, label)
+        lags.warn_of(doubts)
+        fit, moments, doubts = fitted(seen, family)
+        lags.warn_of(doubts)
+        name = "Gamma" if fit.family == "gamma" else fit.family
+        label = f"a {name} delay (fitted to {fit.seen.cases.sum():,.0f} cases)"
+        return cls._of_family(fit.family, moments, label)
 
     @classmethod
     def _of_family(cls, family: Family, moments: Moments, label: str) -> "Delay":
@@ -209,7 +177,7 @@ class Delay(LagWeights):
         return self._of_stages(self._stages + other._stages)
 
     def convolve(self, x: Series, *, before: Series | None = None) -> Series:
-        """The daily events that follow those of `x` by this delay.
+        """The daily events that follow those of `x` by this delay, in its shape. A Series keeps its index.
 
         Parameters
         ----------
@@ -218,11 +186,6 @@ class Delay(LagWeights):
         before : array_like or tensor, optional
             The days before the first, as for `convolve`. The default is the past that a `Renewal` assumed,
             if `x` is its result. Otherwise those days count as equal to the first.
-
-        Returns
-        -------
-        array or tensor
-            Of the same shape. A Series keeps its index.
 
         Examples
         --------
@@ -241,29 +204,27 @@ class Delay(LagWeights):
 
     @property
     def uncertain(self) -> bool:
-        return any(stage.moments.uncertain for stage in self._stages)
+        return any(stage.uncertain for stage in self._stages)
 
     def drawn(self, number: int, rng: np.random.Generator) -> Array:
         """A row of weights from lag 0 for each drawn mean and sd. Rows may be longer than `weights`."""
         stages = [stage.drawn(number, rng) for stage in self._stages]
         return np.array([reduce(np.convolve, rows) for rows in zip(*stages, strict=True)])
 
-    def to_saved(self) -> SavedDelay:
-        return {
-            "stages": [
-                {"weights": weights.tolist(), "family": family, "moments": list(moments), "label": label}
-                for weights, family, moments, label in self._stages
-            ]
-        }
+    def to_saved(self) -> dict[str, Any]:
+        stages = [
+            {"weights": weights.tolist(), "family": family, "moments": list(moments), "label": label}
+            for weights, family, moments, label in self._stages
+        ]
+        return {"stages": stages}
 
     @classmethod
-    def from_saved(cls, saved: SavedDelay) -> "Delay":
-        return cls._of_stages(
-            [
-                _Stage(frozen(stage["weights"]), stage["family"], Moments(*stage["moments"]), stage["label"])
-                for stage in saved["stages"]
-            ]
-        )
+    def from_saved(cls, saved: dict[str, Any]) -> "Delay":
+        stages = [
+            _Stage(frozen(stage["weights"]), stage["family"], Moments(*stage["moments"]), stage["label"])
+            for stage in saved["stages"]
+        ]
+        return cls._of_stages(stages)
 
 
 def _read(weights: ArrayLike, what: str) -> Array:
@@ -272,7 +233,7 @@ def _read(weights: ArrayLike, what: str) -> Array:
             f"The {what} must be weights for lags 0, 1, ..., not a {type(weights).__name__}. "
             "Use Delay.gamma(mean, sd) or Delay(weights)."
         )
-    named = by_named_lag(weights, what)
+    named = lags.by_named_lag(weights, what)
     return Delay._checked(weights if named is None else named, what)
 
 

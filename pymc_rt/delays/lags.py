@@ -4,6 +4,7 @@ A function that takes arrays of means and sds gives a row of weights for each pa
 """
 
 import math
+import warnings
 from numbers import Real
 from typing import ClassVar, NamedTuple
 
@@ -13,12 +14,21 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_rt.delays.diseases import Family
-from pymc_rt.errors import InputError
+from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.tools.arrays import Array
 
 # Published tables are rounded or cut short, so their sum misses 1 by a little.
 _SUM_TOLERANCE = 0.02
 _LAG_WORDS = ("lag", "day", "delay", "interval")
+MAX_DAYS = 3650
+# This gives the papers' 26 days for their Covid-19 interval.
+_INTERVAL_MASS_KEPT = 0.9997
+# A delay is cut where the tail holds a thousandth of its mean.
+_DELAY_MEAN_KEPT = 0.999
+# Powers of the lag: from weights piled on both ends, to weights on the two days around the mean.
+_LOWEST_POWER, _HIGHEST_POWER_BY_SQUARED_MEAN = -10.0, 40.0
+_BISECTIONS, _NEWTON_STEPS = 18, 100
+_MEAN_ACCURACY, _LARGEST_TILT = 1e-6, 100.0
 
 
 class Moments(NamedTuple):
@@ -28,10 +38,6 @@ class Moments(NamedTuple):
     sd: float
     mean_se: float = 0.0
     sd_se: float = 0.0
-
-    @property
-    def uncertain(self) -> bool:
-        return self.mean_se > 0 or self.sd_se > 0
 
     def checked(self, what: str) -> "Moments":
         if not all(isinstance(value, Real) and 0 < float(value) < math.inf for value in self[:2]):
@@ -113,6 +119,11 @@ class LagWeights:
         return frozen(values)
 
 
+def warn_of(doubts: list[str]) -> None:
+    for doubt in doubts:
+        warnings.warn(doubt, ReliabilityWarning, stacklevel=3)
+
+
 def frozen(values: ArrayLike) -> Array:
     copy = np.array(values, dtype=float)
     copy.flags.writeable = False
@@ -131,35 +142,9 @@ def by_named_lag(weights: ArrayLike, what: str) -> Array | None:
     return np.bincount(lags.to_numpy(int), weights.to_numpy(float, na_value=np.nan))
 
 
-MAX_DAYS = 3650
-# This gives the papers' 26 days for their Covid-19 interval.
-_INTERVAL_MASS_KEPT = 0.9997
-# A delay is cut where the tail holds a thousandth of its mean.
-_DELAY_MEAN_KEPT = 0.999
-# Powers of the lag: from weights piled on both ends, to weights on the two days around the mean.
-_LOWEST_POWER = -10.0
-_HIGHEST_POWER_BY_SQUARED_MEAN = 40.0
-_BISECTIONS = 18
-_NEWTON_STEPS = 100
-_MEAN_ACCURACY = 1e-6
-_LARGEST_TILT = 100.0
-
-
 def gamma_days(mean: Array | float, sd: Array | float) -> int:
     """The day by which nearly all of the longest of these Gamma distributions has passed."""
     return math.ceil(np.max(sd**2 / mean * special.gammaincinv((mean / sd) ** 2, _INTERVAL_MASS_KEPT)))
-
-
-def interval_days(mean: Array | float, sd: Array | float) -> int:
-    """Enough days for an interval that cannot be 0, whose spread must all come from later lags."""
-    return max(gamma_days(mean, sd), 1 + gamma_days(mean - 1, sd))
-
-
-def gamma_density(mean: float, sd: float, days: int) -> Array:
-    """The Gamma density at lags 1 to `days`, scaled to sum to 1."""
-    shape, scale = (mean / sd) ** 2, sd**2 / mean
-    lags = np.arange(1, days + 1)
-    return special.softmax((shape - 1) * np.log(lags) - lags / scale)
 
 
 def interval_weights(mean: Array, sd: Array, days: int) -> Array:
@@ -226,30 +211,14 @@ def delay_weights(family: Family, mean: Array, sd: Array, days: int) -> Array:
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-def lag_probability(family: Family, mean: float, sd: float, lags: Array) -> Array:
-    """One delay's weights at these lags, with no last day, and precise far into the tail."""
-    x = lags + np.array([[-1.0], [0.0], [1.0]])
-    G = np.where(lags > mean + 1, _integral(family, mean, sd, x, tail=True), _integral(family, mean, sd, x))
-    return np.diff(G, n=2, axis=0)[0]
-
-
-def share_by_lag(family: Family, mean: float, sd: float, lags: Array) -> Array:
-    """The sum of those weights up to each of these lags."""
-    return _integral(family, mean, sd, lags + 1) - _integral(family, mean, sd, lags)
-
-
-def share_between(family: Family, mean: float, sd: float, shortest: Array, longest: Array) -> Array:
-    """The sum of those weights over each range of lags, ends included, and precise far into the tail."""
-    shortest, longest = np.broadcast_arrays(shortest, np.maximum(longest, shortest - 1))
-    if not shortest.any():
-        return share_by_lag(family, mean, sd, longest)
-    x = np.array([longest + 1, longest, shortest, shortest - 1])
-    days, at = np.unique(x, return_inverse=True)
-    head, tail = (
-        _integral(family, mean, sd, days, is_tail)[at.reshape(x.shape)] for is_tail in (False, True)
-    )
-    G = np.where(shortest > mean + 1, tail, head)
-    return (G[0] - G[1]) - (G[2] - G[3])
+def share_between(family: Family, mean: float, sd: float, shortest: ArrayLike, longest: ArrayLike) -> Array:
+    """The sum of one delay's weights over each range of lags, ends included. It is precise in the tail."""
+    first = np.clip(shortest, 0, MAX_DAYS).astype(int)
+    after = np.clip(np.add(longest, 1), first, MAX_DAYS + 1).astype(int)
+    days = np.arange(-1.0, after.max() + 1)
+    # The share under each lag, and that less 1.
+    head, tail = (np.diff(_integral(family, mean, sd, days, is_tail)) for is_tail in (False, True))
+    return np.where(first > mean + 1, tail[after] - tail[first], head[after] - head[first])
 
 
 def _integral(family: Family, mean: Array | float, sd: Array | float, x: Array, tail: bool = False) -> Array:

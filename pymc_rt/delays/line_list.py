@@ -6,19 +6,25 @@ It recognises dates that were rounded to their week or month, in all rows or in 
 import calendar
 import datetime
 import re
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_rt.delays.lags import MAX_DAYS
 from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array
 
+FEWEST_CASES = 10
+# Other text, such as 03/04/2021, can be read in two ways.
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
+_EPOCH = datetime.date(1970, 1, 1)
+# Reports this busy do not fall silent for this long, so the few that follow are suspect.
+_BUSY_WEEK, _LONG_SILENCE, _FEW_CASES, _FEW_SHARE = 20, 14, 2, 0.01
 # One or two busy dates may be real events, such as an exposure that many cases shared.
-_FEWEST_WEEKS, _FEWEST_MONTHS = 3, 2
+_FEWEST_PERIODS = {"week": 3, "month": 2}
 # With this share of the cases on the one day of each week or month, the dates need no other evidence.
 _NEARLY_ALL = 0.9
 # Otherwise that day must have so many times the cases of any day near it, beyond this chance.
@@ -28,181 +34,61 @@ _SHIFT_ERRORS = 3.0
 # Negative delays in fewer cases than this, or in a smaller share, may be typing errors.
 _FEW_NEGATIVE, _FEW_NEGATIVE_SHARE = 2, 0.005
 _MIDWEEK, _SATURDAY = (2, 3), 5
+_DAY_IN_WEEK = {"first": 0, "middle": 3, "last": 6}
+_ALLOWED = "The fit allows for that."
+_GIVE_EXACT = "Give the exact dates if you have them."
 
 
 class Rounding(NamedTuple):
     """A `share` of the dates were moved to the first, middle or last day of their week or month."""
 
-    weekday: int | None  # of the rounded dates, or None if they are by month
-    position: str
+    unit: str = "day"
+    position: str = "first"
+    # Of the dates that were moved within their week.
+    weekday: int = 0
     share: float = 1.0
 
     def period(self, days: Array) -> tuple[Array, Array]:
         """The first and last day of the week or month that holds each day."""
-        if self.weekday is None:
+        if self.unit == "month":
             month = days.astype(int).astype("datetime64[D]").astype("datetime64[M]")
-            months = month, month + np.timedelta64(1, "M")
-            first, following = (start.astype("datetime64[D]").astype(float) for start in months)
+            first, following = np.array([month, month + np.timedelta64(1, "M")], "datetime64[D]").astype(
+                float
+            )
             return first, following - 1
-        first = (
-            days - (_weekday(days) - self.weekday + {"first": 0, "middle": 3, "last": 6}[self.position]) % 7
-        )
-        return first, first + 6
+        first = days - (_weekday(days) - self.weekday + _DAY_IN_WEEK[self.position]) % 7
+        return (first, first + 6) if self.unit == "week" else (days, days)
 
     def marks(self, days: Array) -> Array:
         """Whether each day is one to which dates were moved."""
         first, last = self.period(days)
-        middle = first + (14 if self.weekday is None else 3)
+        middle = first + (14 if self.unit == "month" else 3)
         return days == {"first": first, "middle": middle, "last": last}[self.position]
 
+    def span(self, days: Array) -> Array:
+        """The first and last day that each date may stand for."""
+        return np.where(self.marks(days), self.period(days), days)
+
+    def recurs(self, days: Array) -> bool:
+        return len(np.unique(days[self.marks(days)])) >= _FEWEST_PERIODS[self.unit]
+
+    def holds_nearly_all(self, days: Array, cases: Array) -> bool:
+        return self.recurs(days) and cases[self.marks(days)].sum() >= _NEARLY_ALL * cases.sum()
+
     def in_words(self, which: str) -> str:
-        unit = "month" if self.weekday is None else "week"
-        day = "one day of the month" if self.weekday is None else f"a {calendar.day_name[self.weekday]}"
-        words = (
-            f"The {which} dates fall on {day}, so each was"
-            if self.share == 1
-            else f"Too many {which} dates fall on {day}, so about {self.share:.0%} of all were"
-        )
-        words += f" taken to be rounded to the {self.position} day of the {unit}. The fit allows for that."
-        if self.weekday is not None and self.share == 1 and self.position != "middle":
+        day = "one day of the month" if self.unit == "month" else f"a {calendar.day_name[self.weekday]}"
+        words = f"The {which} dates fall on {day}, so each was"
+        if self.share < 1:
+            words = f"Too many {which} dates fall on {day}, so about {self.share:.0%} of all were"
+        words += f" taken to be rounded to the {self.position} day of the {self.unit}. {_ALLOWED}"
+        if self.unit == "week" and self.share == 1 and self.position != "middle":
             other = "last" if self.position == "first" else "first"
             change = "longer" if (self.position == "first") == (which == "first") else "shorter"
             words += f" If that weekday is the {other} of its week, the delay is 6 days {change}."
-        return words + " Give the exact dates if you have them."
+        return f"{words} {_GIVE_EXACT}"
 
 
-def span(rounding: Rounding | None, days: Array) -> tuple[Array, Array]:
-    """The first and last day that each date may stand for."""
-    if rounding is None:
-        return days, days
-    (first, last), marked = rounding.period(days), rounding.marks(days)
-    return np.where(marked, first, days), np.where(marked, last, days)
-
-
-def roundings(
-    first: Array, second: Array, cases: Array
-) -> tuple[Rounding | None, Rounding | None, list[str]]:
-    """How the first and the second dates were rounded, and what the user should be told."""
-    if not len(cases):
-        return None, None, []
-    lag = second - first
-    of_first, of_second = _rounding(first, lag, cases, True), _rounding(second, lag, cases, False)
-    weekday, doubts = _busiest_weekday(second, cases), []
-    if _nearly_all(weekly := Rounding(weekday, "first"), second, cases):
-        if _nearly_all(weekly, first, cases) and not (of_first and of_first.weekday is None):
-            # Wherever the weeks begin, they do so for both dates.
-            both = (
-                f"Both dates fall on a {calendar.day_name[weekday]}, so each was taken to be rounded to its "
-                "week. The fit allows for that. Give the exact dates if you have them."
-            )
-            return weekly, weekly, [both]
-        if of_second is None:
-            doubts.append(
-                f"The second dates fall on a {calendar.day_name[weekday]}, and were taken to be exact, as "
-                "when reports are made once a week. If that weekday only names the week, the delay is 3 days "
-                "longer if it begins the week, and 3 days shorter if it ends it."
-            )
-    told = [
-        rounding.in_words(which)
-        for rounding, which in [(of_first, "first"), (of_second, "second")]
-        if rounding
-    ]
-    return of_first, of_second, told + doubts
-
-
-def _weekday(days: Array) -> Array:
-    """Monday is 0, and day number 0 was a Thursday."""
-    return (days.astype(int) + 3) % 7
-
-
-def _busiest_weekday(days: Array, cases: Array) -> int:
-    return int(np.bincount(_weekday(days), cases, 7).argmax())
-
-
-def _recurs(rounding: Rounding, days: Array) -> bool:
-    fewest = _FEWEST_MONTHS if rounding.weekday is None else _FEWEST_WEEKS
-    return len(np.unique(days[rounding.marks(days)])) >= fewest
-
-
-def _nearly_all(rounding: Rounding, days: Array, cases: Array) -> bool:
-    return _recurs(rounding, days) and cases[rounding.marks(days)].sum() >= _NEARLY_ALL * cases.sum()
-
-
-def _rounding(days: Array, lag: Array, cases: Array, is_first: bool) -> Rounding | None:
-    monthly = [Rounding(None, position) for position in ("first", "middle", "last")]
-    candidates = [*monthly, *filter(None, [_weekly(days, lag, cases, is_first)])]
-    for rounding in candidates:
-        if _nearly_all(rounding, days, cases):
-            return rounding
-    for rounding in candidates:
-        if (share := _heaped_share(rounding, days, cases)) and _delays_moved(
-            rounding, days, lag, cases, is_first
-        ):
-            return rounding._replace(share=share)
-    return None
-
-
-def _negative(lag: Array, cases: Array, days: int) -> bool:
-    """Whether rounding by up to so many days has put second dates before their first."""
-    return cases[(-days <= lag) & (lag < 0)].sum() >= max(_FEW_NEGATIVE, _FEW_NEGATIVE_SHARE * cases.sum())
-
-
-def _weekly(days: Array, lag: Array, cases: Array, is_first: bool) -> Rounding | None:
-    """Where the busiest weekday would lie in its week. Negative delays show that, or else custom decides."""
-    weekday = _busiest_weekday(days, cases)
-    lag, cases = (values[_weekday(days) == weekday] for values in (lag, cases))
-    if _negative(lag, cases, 6):
-        if weekday in _MIDWEEK and not _negative(lag + 3, cases, 3):
-            return Rounding(weekday, "middle")
-        return Rounding(weekday, "last" if is_first else "first")
-    if is_first:
-        return Rounding(weekday, "last" if weekday == _SATURDAY else "first")
-    # Reports may truly be made on one working day of each week.
-    return Rounding(weekday, "last") if weekday >= _SATURDAY else None
-
-
-def _heaped_share(rounding: Rounding, days: Array, cases: Array) -> float:
-    """The share of dates that must have been moved to make the marked days as busy as they are, or 0."""
-    if not _recurs(rounding, days):
-        return 0.0
-    daily = pd.Series(cases).groupby(days).sum()
-    every = np.arange(days.min(), days.max() + 1)
-    around = every[rounding.marks(every)][:, None] + [0, -3, -2, -1, 1, 2, 3]
-    table = daily.reindex(around.ravel(), fill_value=0).to_numpy().reshape(around.shape)
-    marked, *others = table.sum(axis=0)
-    # The heap must not rest on a single date.
-    rest, *rivals = np.delete(table, table[:, 0].argmax(), axis=0).sum(axis=0)
-    usual = np.median(others)
-    if rest <= _HEAP * max(rivals) or special.pdtrc(marked - 1, max(usual, 1)) > _HEAP_CHANCE:
-        return 0.0
-    return float((marked - usual) / (cases.sum() - usual))
-
-
-def _delays_moved(rounding: Rounding, days: Array, lag: Array, cases: Array, is_first: bool) -> bool:
-    """A day can be busy for other reasons, but rounding also changes the delays of its cases."""
-    marked = rounding.marks(days)
-    lengthens = rounding.position == ("first" if is_first else "last")
-    if lengthens and not is_first and rounding.weekday is None:
-        return False  # Reports may truly be made at the end of each month.
-    if lengthens:
-        sign = lag
-    elif rounding.weekday == _SATURDAY or (rounding.weekday is None and rounding.position != "middle"):
-        sign = -lag
-    elif rounding.weekday is None:
-        sign = np.abs(lag - np.average(lag, weights=cases))
-    else:  # Shorter delays prove nothing on a working day, whose cases do not wait for a weekend to end.
-        sign = (lag < 0).astype(float)
-    inside, outside = (np.average(sign[rows], weights=cases[rows]) for rows in (marked, ~marked))
-    variance = np.cov(sign, aweights=cases, ddof=0) * (1 / cases[marked].sum() + 1 / cases[~marked].sum())
-    return bool(inside - outside > _SHIFT_ERRORS * np.sqrt(variance))
-
-
-FEWEST_CASES = 10
-# Other text, such as 03/04/2021, can be read in two ways.
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d($|[T ])")
-_EPOCH = datetime.date(1970, 1, 1)
-# Reports this busy do not fall silent for this long, so the few that follow are suspect.
-_BUSY_WEEK, _LONG_SILENCE, _FEW_CASES, _FEW_SHARE = 20, 14, 2, 0.01
+_EXACT = Rounding(share=0.0)
 
 
 class SeenDelays(NamedTuple):
@@ -215,8 +101,8 @@ class SeenDelays(NamedTuple):
     second: Array
     cases: Array
     last: float
-    first_rounding: Rounding | None = None
-    second_rounding: Rounding | None = None
+    first_rounding: Rounding = _EXACT
+    second_rounding: Rounding = _EXACT
     start: float = -np.inf
     shortest: int = 0
 
@@ -230,8 +116,8 @@ class SeenDelays(NamedTuple):
         return float(self.last - self.first.min())
 
     @property
-    def dates_with_rounding(self) -> list[tuple[Rounding | None, Array]]:
-        return [(self.first_rounding, self.first), (self.second_rounding, self.second)]
+    def is_rounded(self) -> bool:
+        return self.first_rounding.share > 0 or self.second_rounding.share > 0
 
     def limits(self, first: Array) -> tuple[Array, Array]:
         """The shortest and the longest lag with which a case of each first date would be in the list."""
@@ -242,80 +128,76 @@ class SeenDelays(NamedTuple):
 
 
 def seen_delays(
-    first_dates: ArrayLike, second_dates: ArrayLike, counts: ArrayLike | None, as_of: object
+    first_dates: Any, second_dates: Any, counts: Any, as_of: object
 ) -> tuple[SeenDelays, list[str]]:
     """The usable delays, and what the user should be warned of."""
-    (first, first_zones), (second, second_zones) = (
-        _days(first_dates, "first_dates"),
-        _days(second_dates, "second_dates"),
-    )
+    first, first_zones = _days(first_dates, "first_dates")
+    second, second_zones = _days(second_dates, "second_dates")
     cases = np.ones(len(first)) if counts is None else _counts(counts)
     if not len(first) == len(second) == len(cases):
-        lengths = f"{len(first)} first dates, {len(second)} second dates" + f", {len(cases)} counts" * (
-            counts is not None
+        also = "" if counts is None else f", {len(cases)} counts"
+        raise InputError(
+            f"There are {len(first)} first dates, {len(second)} second dates{also}. Give one of each for "
+            "every row."
         )
-        raise InputError(f"There are {lengths}. Give one of each for every row.")
-    indexes = [
-        column.index for column in (first_dates, second_dates, counts) if isinstance(column, pd.Series)
-    ]
-    if not all(index.equals(indexes[0]) for index in indexes):
+    columns = [column for column in (first_dates, second_dates, counts) if isinstance(column, pd.Series)]
+    if not all(column.index.equals(columns[0].index) for column in columns):
         raise InputError(
             "The columns have different indexes, so their rows may not pair up. Take them from one table."
         )
+    if (moment := _moment(as_of)) is None and as_of is not None:
+        raise InputError(f"as_of must be a date, such as '2021-03-04', not {as_of!r}.")
+    last = np.inf if moment is None else (moment.date() - _EPOCH).days
 
-    last = _last_day(as_of)
-    dated = (cases > 0) & (np.abs(second - first) <= MAX_DAYS) & (second <= last)
-    of_first, of_second, rounded = roundings(first[dated], second[dated], cases[dated])
-    reversed_dates = second < first
-    reversed_dates[dated] = span(of_second, second[dated])[1] < span(of_first, first[dated])[0]
-    faults = {
-        "with no first date": np.isnan(first),
-        "with no second date": np.isnan(second),
-        "with the second date before the first": reversed_dates,
-        "with the second date after as_of": second > last,
-    }
-    kept, left_out = cases > 0, []
-    for fault, rows in faults.items():
-        if number := cases[kept & rows].sum():
-            left_out.append(f"{number:,.0f} {fault}")
-        kept &= ~rows
-    doubts = []
-    if left_out:
-        doubts.append(
-            f"Left out {cases[~kept].sum():,.0f} of {cases.sum():,.0f} cases: {', '.join(left_out)}."
-        )
-    first, second, cases = first[kept], second[kept], cases[kept]
-    if cases.sum() < FEWEST_CASES:
-        problem = f"A delay takes at least {FEWEST_CASES} cases to fit, and there are {cases.sum():.0f}."
-        remedy = "Check the dates and their order, or give a published delay with Delay.gamma(mean, sd)."
-        raise InputError(" ".join([problem, *doubts, remedy]))
-    if (lag := second - first).max() > MAX_DAYS:
-        row = lag.argmax()
-        raise InputError(
-            f"A delay runs from {date_of(first[row])} to {date_of(second[row])}. Correct the mistyped date."
-        )
+    seen, rounded, doubts = _usable(SeenDelays(first, second, cases, last))
     if first_zones.isdisjoint(second_zones):
         doubts.append(
             "The two dates are not in one time zone. Each was read on its own clock, which can move a delay "
             "by a day. Put both in local time."
         )
-    if as_of is None:
-        last = second.max()
-        doubts += [] if of_second else _stray_end(second, cases)
-    totals = pd.Series(cases).groupby([first, second]).sum()
-    first, second = (totals.index.get_level_values(level).to_numpy() for level in (0, 1))
-    seen = SeenDelays(first, second, totals.to_numpy(), last, of_first, of_second)
-    if of_second:
-        # The fit ends with the last whole week or month. Without as_of, the latest may be part-filled.
-        last = of_second.period(np.array([last + (as_of is not None)]))[0][0] - 1
-        if (cut := seen.cases[second > last].sum()) > seen.cases.sum() - FEWEST_CASES:
-            raise InputError(" ".join([*rounded, "Too few cases precede the last of them. Give as_of."]))
-        if cut:
-            rounded[-1] += (
-                f" The {cut:,.0f} cases after {date_of(last)} were left out, as more may join them."
-            )
-        seen = seen.only(second <= last)._replace(last=last)
-    return seen, doubts + rounded
+    seen = seen._replace(last=seen.second.max()) if as_of is None else seen
+    if not seen.second_rounding.share:
+        return seen, doubts + (_stray_end(seen.second, seen.cases) if as_of is None else []) + rounded
+    # The fit ends with the last whole week or month. Without as_of, the latest may be part-filled.
+    last = seen.second_rounding.period(np.array([seen.last + (as_of is not None)]))[0][0] - 1
+    if (cut := seen.cases[seen.second > last].sum()) > seen.cases.sum() - FEWEST_CASES:
+        raise InputError(" ".join([*rounded, "Too few cases precede the last of them. Give as_of."]))
+    if cut:
+        rounded[-1] += f" The {cut:,.0f} cases after {date_of(last)} were left out, as more may join them."
+    return seen.only(seen.second <= last)._replace(last=last), doubts + rounded
+
+
+def _usable(rows: SeenDelays) -> tuple[SeenDelays, list[str], list[str]]:
+    """The totals of the sound rows by pair of dates, with words on their rounding and on what is left out."""
+    first, second, cases, last = rows[:4]
+    dated = (cases > 0) & (np.abs(rows.lag) <= MAX_DAYS) & (second <= last)
+    of_first, of_second, rounded = _roundings(rows.only(dated)) if dated.any() else (_EXACT, _EXACT, [])
+    is_reversed = second < first
+    is_reversed[dated] = of_second.span(second[dated])[1] < of_first.span(first[dated])[0]
+    faults = {
+        "with no first date": np.isnan(first),
+        "with no second date": np.isnan(second),
+        "with the second date before the first": is_reversed,
+        "with the second date after as_of": second > last,
+    }
+    kept, left_out = cases > 0, []
+    for fault, has_it in faults.items():
+        if number := cases[kept & has_it].sum():
+            left_out.append(f"{number:,.0f} {fault}")
+        kept &= ~has_it
+    account = f"Left out {cases[~kept].sum():,.0f} of {cases.sum():,.0f} cases: {', '.join(left_out)}."
+    doubts = [account] if left_out else []
+    if (total := cases[kept].sum()) < FEWEST_CASES:
+        problem = f"A delay takes at least {FEWEST_CASES} cases to fit, and there are {total:.0f}."
+        remedy = "Check the dates and their order, or give a published delay with Delay.gamma(mean, sd)."
+        raise InputError(" ".join([problem, *doubts, remedy]))
+    (first, second), pair = np.unique([first[kept], second[kept]], axis=1, return_inverse=True)
+    if (second - first)[row := (second - first).argmax()] > MAX_DAYS:
+        raise InputError(
+            f"A delay runs from {date_of(first[row])} to {date_of(second[row])}. Correct the mistyped date."
+        )
+    totals = np.bincount(pair.ravel(), cases[kept])
+    return SeenDelays(first, second, totals, last, of_first, of_second), rounded, doubts
 
 
 def _days(dates: Any, name: str) -> tuple[Array, set[datetime.timedelta | None]]:
@@ -323,43 +205,25 @@ def _days(dates: Any, name: str) -> tuple[Array, set[datetime.timedelta | None]]
     if np.ndim(dates) != 1:
         raise InputError(f"{name} must be one column of dates, with a row for each case.")
     codes, values = pd.factorize(pd.Series(dates))
-    days, zones = np.full(len(values) + 1, np.nan), set()
-    unread = {}
-    for code, value in enumerate(values):
-        if isinstance(value, str) and not (value := value.strip()):
-            continue
-        if (moment := _moment(value)) is None:
-            unread[code] = value
-        else:
-            days[code] = moment.toordinal() - _EPOCH.toordinal()
-            zones.add(moment.utcoffset())
-    if rows := np.isin(codes, list(unread)).sum():
+    moments = [_moment(value) for value in values]
+    if unread := [code for code, value in enumerate(values) if moments[code] is None and str(value).strip()]:
         raise InputError(
-            f"{name} cannot be read as a date in {rows:,} of {len(codes):,} rows, "
-            f"such as {str(next(iter(unread.values())))!r}. Write dates as 2021-03-04, or convert them with "
+            f"{name} cannot be read as a date in {np.isin(codes, unread).sum():,} of {len(codes):,} rows, "
+            f"such as {str(values[unread[0]])!r}. Write dates as 2021-03-04, or convert them with "
             "pandas.to_datetime and their format."
         )
+    days = [np.nan if moment is None else (moment.date() - _EPOCH).days for moment in moments]
     # A missing value has code -1, which is the spare NaN.
-    return days[codes], zones
+    return np.array([*days, np.nan])[codes], {moment.utcoffset() for moment in moments if moment is not None}
 
 
 def _moment(value: Any) -> pd.Timestamp | None:
-    if isinstance(value, datetime.date | np.datetime64) or (
-        isinstance(value, str) and _ISO_DATE.match(value)
-    ):
-        try:
-            return None if pd.isna(value) else pd.Timestamp(str(value) if isinstance(value, str) else value)
-        except ValueError:
-            pass
+    with suppress(ValueError):
+        if isinstance(value, str) and _ISO_DATE.match(value.strip()):
+            return pd.Timestamp(value.strip())
+        if isinstance(value, datetime.date | np.datetime64) and not pd.isna(value):
+            return pd.Timestamp(value)
     return None
-
-
-def _last_day(as_of: object) -> float:
-    if as_of is None:
-        return np.inf
-    if (moment := _moment(as_of)) is None:
-        raise InputError(f"as_of must be a date, such as '2021-03-04', not {as_of!r}.")
-    return moment.toordinal() - _EPOCH.toordinal()
 
 
 def date_of(day: float) -> datetime.date:
@@ -391,3 +255,91 @@ def _stray_end(second: Array, cases: Array) -> list[str]:
                 "too short. Give as_of."
             ]
     return []
+
+
+def _weekday(days: Array) -> Array:
+    """Monday is 0, and day number 0 was a Thursday."""
+    return (days.astype(int) + 3) % 7
+
+
+def _roundings(seen: SeenDelays) -> tuple[Rounding, Rounding, list[str]]:
+    """How the first and the second dates were rounded, and what the user should be told."""
+    found = {which: _rounding(seen, which) for which in ("first", "second")}
+    told = [rounding.in_words(which) for which, rounding in found.items() if rounding.share]
+    weekly = Rounding("week", "first", int(np.bincount(_weekday(seen.second), seen.cases).argmax()))
+    if weekly.holds_nearly_all(seen.second, seen.cases):
+        day = calendar.day_name[weekly.weekday]
+        if weekly.holds_nearly_all(seen.first, seen.cases) and found["first"].unit != "month":
+            # Wherever the weeks begin, they do so for both dates.
+            both = f"Both dates fall on a {day}, so each was taken to be rounded to its week."
+            return weekly, weekly, [f"{both} {_ALLOWED} {_GIVE_EXACT}"]
+        if not found["second"].share:
+            told.append(
+                f"The second dates fall on a {day}, and were taken to be exact, as when reports are made "
+                "once a week. If that weekday only names the week, the delay is 3 days longer if it begins "
+                "the week, and 3 days shorter if it ends it."
+            )
+    return found["first"], found["second"], told
+
+
+def _rounding(seen: SeenDelays, which: str) -> Rounding:
+    days = seen.first if which == "first" else seen.second
+    weekday = int(np.bincount(_weekday(days), seen.cases).argmax())
+    candidates = [Rounding("month", position) for position in _DAY_IN_WEEK]
+    if position := _position_in_week(seen.only(_weekday(days) == weekday), weekday, which):
+        candidates.append(Rounding("week", position, weekday))
+    for rounding in candidates:
+        if rounding.holds_nearly_all(days, seen.cases):
+            return rounding
+    for rounding in candidates:
+        share = _heaped_share(rounding, days, seen.cases) if rounding.recurs(days) else 0.0
+        if share and _delays_moved(rounding, rounding.marks(days), seen, which):
+            return rounding._replace(share=share)
+    return _EXACT
+
+
+def _position_in_week(seen: SeenDelays, weekday: int, which: str) -> str | None:
+    """Where the weekday of these cases would lie. Negative delays show that, or else custom decides."""
+    few = max(_FEW_NEGATIVE, _FEW_NEGATIVE_SHARE * seen.cases.sum())
+    if seen.cases[(seen.lag >= -6) & (seen.lag < 0)].sum() >= few:
+        if weekday in _MIDWEEK and seen.cases[(seen.lag >= -6) & (seen.lag < -3)].sum() < few:
+            return "middle"
+        return "last" if which == "first" else "first"
+    if which == "first":
+        return "last" if weekday == _SATURDAY else "first"
+    # Reports may truly be made on one working day of each week.
+    return "last" if weekday >= _SATURDAY else None
+
+
+def _heaped_share(rounding: Rounding, days: Array, cases: Array) -> float:
+    """The share of dates that must have been moved to make the marked days as busy as they are, or 0."""
+    daily = pd.Series(cases).groupby(days).sum()
+    every = np.arange(days.min(), days.max() + 1)
+    around = every[rounding.marks(every)][:, None] + [0, -3, -2, -1, 1, 2, 3]
+    table = daily.reindex(around.ravel(), fill_value=0).to_numpy().reshape(around.shape)
+    marked, *others = table.sum(axis=0)
+    # The heap must not rest on a single date.
+    rest, *rivals = np.delete(table, table[:, 0].argmax(), axis=0).sum(axis=0)
+    usual = np.median(others)
+    if rest <= _HEAP * max(rivals) or special.pdtrc(marked - 1, max(usual, 1)) > _HEAP_CHANCE:
+        return 0.0
+    return float((marked - usual) / (cases.sum() - usual))
+
+
+def _delays_moved(rounding: Rounding, marked: Array, seen: SeenDelays, which: str) -> bool:
+    """A day can be busy for other reasons, but rounding also changes the delays of its cases."""
+    lag, cases, by_month = seen.lag, seen.cases, rounding.unit == "month"
+    lengthens = rounding.position == ("first" if which == "first" else "last")
+    if lengthens and which == "second" and by_month:
+        return False  # Reports may truly be made at the end of each month.
+    if lengthens:
+        sign = lag
+    elif by_month and rounding.position == "middle":
+        sign = np.abs(lag - np.average(lag, weights=cases))
+    elif by_month or rounding.weekday == _SATURDAY:
+        sign = -lag
+    else:  # Shorter delays prove nothing on a working day, whose cases do not wait for a weekend to end.
+        sign = (lag < 0).astype(float)
+    inside, outside = (np.average(sign[rows], weights=cases[rows]) for rows in (marked, ~marked))
+    variance = np.cov(sign, aweights=cases, ddof=0) * (1 / cases[marked].sum() + 1 / cases[~marked].sum())
+    return bool(inside - outside > _SHIFT_ERRORS * np.sqrt(variance))

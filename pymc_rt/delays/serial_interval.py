@@ -1,28 +1,18 @@
 """The delay from one case to the cases it causes, and the infectiousness Φ that follows."""
 
-import warnings
 from functools import lru_cache
 from numbers import Real
-from typing import NotRequired, TypeAlias, TypedDict
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
+from pymc_rt.delays import lags
 from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up, no_interval
-from pymc_rt.delays.lags import (
-    MAX_DAYS,
-    LagWeights,
-    Moments,
-    by_named_lag,
-    frozen,
-    gamma_days,
-    gamma_density,
-    interval_days,
-    interval_weights,
-)
-from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.delays.lags import MAX_DAYS, LagWeights, Moments, frozen, gamma_days, interval_weights
+from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array
 
 # The papers take the Gamma density at whole days. That is kept wherever it misses the moments by less.
@@ -32,17 +22,7 @@ _MOST_CUT = 0.05
 # A weight below this beside a zero is a tail that underflowed, not the start of a table.
 _UNDERFLOW = 1e-30
 _GROWTH_RATES = np.linspace(-2.0, 2.0, 4001)
-_AS_WEIGHTS = "a serial interval given as weights"
-_DEFAULT = "the papers' serial interval, which is for Covid-19,"
 _BY_MOMENTS = "SerialInterval.gamma(mean=5, sd=2)"
-
-
-class SavedInterval(TypedDict):
-    weights: list[float]
-    errors: NotRequired[list[float]]
-    label: NotRequired[str]
-    is_default: NotRequired[bool]
-    doubts: NotRequired[list[str]]
 
 
 class SerialInterval(LagWeights):
@@ -64,7 +44,7 @@ class SerialInterval(LagWeights):
     """
 
     _FIRST_LAG = 1
-    _label = _AS_WEIGHTS
+    _label = "a serial interval given as weights"
     _errors = (0.0, 0.0)
     is_default = False
 
@@ -81,7 +61,7 @@ class SerialInterval(LagWeights):
                 f"out: the mean is then {self.mean - 1:.1f} days, and R is nearer 1. If it is lag 1, say so "
                 'with a column or an index named "lag".'
             )
-            warnings.warn(self.doubts[0], ReliabilityWarning, stacklevel=2)
+            lags.warn_of(self.doubts)
 
     @classmethod
     def gamma(
@@ -98,17 +78,13 @@ class SerialInterval(LagWeights):
         mean_se, sd_se : float
             The standard errors of the mean and sd, which widen the intervals of R.
 
-        Returns
-        -------
-        SerialInterval
-
         Examples
         --------
         >>> interval = SerialInterval.gamma(3, 3)
         >>> round(interval.mean, 2), round(interval.sd, 2)
         (3.0, 3.0)
         """
-        mean, sd, *errors = Moments(mean, sd, mean_se, sd_se).checked("serial interval")
+        mean, sd, mean_se, sd_se = Moments(mean, sd, mean_se, sd_se).checked("serial interval")
         if mean <= 1:
             raise InputError(
                 f"The serial interval needs a mean above 1 day, not {mean:g}, because its shortest lag is 1. "
@@ -122,24 +98,27 @@ class SerialInterval(LagWeights):
                 f"A serial interval of at most {days} days cannot have mean {mean:g}. "
                 "Raise days, or leave it out."
             )
-        label = "a Gamma serial interval"
-        interval = cls.from_saved({"weights": [1.0], "errors": errors, "label": label})
-        interval.weights = frozen(gamma_density(mean, sd, int(length)))
+        interval = cls([1.0])
+        interval._label, interval._errors = "a Gamma serial interval", (mean_se, sd_se)
+        shape, scale, whole = (mean / sd) ** 2, sd**2 / mean, np.arange(1, int(length) + 1)
+        interval.weights = frozen(special.softmax((shape - 1) * np.log(whole) - whole / scale))
         if max(abs(interval.mean / mean - 1), abs(interval.sd / sd - 1)) > _MOMENT_TOLERANCE:
-            length = min(interval_days(mean, sd), MAX_DAYS) if days is None else int(days)
-            interval.weights = frozen(interval_weights(np.array([mean]), np.array([sd]), length)[0])
+            # An interval cannot be 0, so its spread must all come from later lags.
+            longest = min(max(len(interval), 1 + gamma_days(mean - 1, sd)), MAX_DAYS)
+            weights = interval_weights(np.array([mean]), np.array([sd]), int(days or longest))
+            interval.weights = frozen(weights[0])
         if abs(interval.mean / mean - 1) > _MOMENT_TOLERANCE:
             raise InputError(
                 f"No serial interval of Gamma shape has mean {mean:g} and sd {sd:g} on whole days. "
                 "Give a smaller sd, or the weights themselves."
             )
-        cut = special.gammaincc((mean / sd) ** 2, (len(interval) + 0.5) * mean / sd**2)
+        cut = special.gammaincc(shape, (len(interval) + 0.5) / scale)
         if days is not None and cut > _MOST_CUT:
             interval.doubts.append(
                 f"days={days} cuts off {cut:.0%} of the serial interval, so its weights were bent out of "
                 "shape to keep the mean and sd. Raise days, or leave it out."
             )
-            warnings.warn(interval.doubts[0], ReliabilityWarning, stacklevel=2)
+            lags.warn_of(interval.doubts)
         return interval
 
     @classmethod
@@ -152,10 +131,6 @@ class SerialInterval(LagWeights):
             "Covid-19", "influenza", "measles", "SARS", "smallpox", "MERS", "Ebola", "mpox", "chikungunya",
             "RSV", "Omicron", "pertussis", "mumps", "rubella", "varicella", "Marburg", "mpox clade I" or
             "dengue".
-
-        Returns
-        -------
-        SerialInterval
 
         Examples
         --------
@@ -175,11 +150,6 @@ class SerialInterval(LagWeights):
         counts : array_like
             One count a day.
 
-        Returns
-        -------
-        numpy.ndarray
-            Φ on the same days.
-
         Examples
         --------
         >>> SerialInterval([0.25, 0.75]).infectiousness([4, 8, 0]).tolist()
@@ -191,7 +161,7 @@ class SerialInterval(LagWeights):
     def with_errors(self, mean_se: float, sd_se: float) -> "SerialInterval":
         """The same weights, with these standard errors."""
         errors = Moments(self.mean, self.sd, mean_se, sd_se).checked("serial interval")[2:]
-        return self.from_saved(self.to_saved() | {"errors": list(errors)})
+        return self.from_saved(self.to_saved() | {"errors": errors})
 
     @property
     def _moments(self) -> Moments:
@@ -211,10 +181,10 @@ class SerialInterval(LagWeights):
         if not self.uncertain:
             return np.tile(self.weights, (number, 1))
         means, sds = self._moments.drawn(number, rng, least_mean=1)
-        # Not `interval_days`: one drawn mean near 1 would then make every row very long.
+        # Not as in `gamma`: one drawn mean near 1 would then make every row very long.
         return interval_weights(means, sds, min(max(gamma_days(means, sds), len(self)), MAX_DAYS))
 
-    def to_saved(self) -> SavedInterval:
+    def to_saved(self) -> dict[str, Any]:
         return {
             "weights": self.weights.tolist(),
             "errors": list(self._errors),
@@ -224,15 +194,12 @@ class SerialInterval(LagWeights):
         }
 
     @classmethod
-    def from_saved(cls, saved: SavedInterval) -> "SerialInterval":
+    def from_saved(cls, saved: dict[str, Any]) -> "SerialInterval":
         """Only the weights are needed. They are from lag 1, and are not doubted again."""
         interval = cls.__new__(cls)
-        interval.weights = frozen(saved["weights"])
-        mean_se, sd_se = saved.get("errors", cls._errors)
-        interval._errors = (mean_se, sd_se)
-        interval._label = saved.get("label", _AS_WEIGHTS)
+        interval.weights, interval.doubts = frozen(saved["weights"]), list(saved.get("doubts", []))
+        interval._label, interval._errors = saved.get("label", cls._label), saved.get("errors", cls._errors)
         interval.is_default = saved.get("is_default", False)
-        interval.doubts = list(saved.get("doubts", []))
         return interval
 
 
@@ -242,7 +209,7 @@ IntervalLike: TypeAlias = SerialInterval | str | ArrayLike
 
 def _said_to_start_at_zero(weights: ArrayLike) -> Array | None:
     """The weights from lag 0, if a Series' index or name tells which lag each is for."""
-    if (named := by_named_lag(weights, "serial interval")) is not None:
+    if (named := lags.by_named_lag(weights, "serial interval")) is not None:
         if named[0] != 0:
             raise InputError(
                 f"The serial interval has weight {named[0]:g} at lag 0, but a case cannot infect on its own "
@@ -263,7 +230,7 @@ def papers_interval_unless(value: IntervalLike | None) -> SerialInterval:
     if value is not None:
         return as_serial_interval(value)
     interval = SerialInterval.of("Covid-19")
-    interval._label, interval.is_default = _DEFAULT, True
+    interval._label, interval.is_default = "the papers' serial interval, which is for Covid-19,", True
     return interval
 
 
@@ -288,11 +255,9 @@ def growth_rate(R: ArrayLike, interval: SerialInterval) -> Array:
 
 def log_R_of_growth(rate: Array, interval: SerialInterval) -> Array:
     """The inverse of `growth_rate`."""
-    table, at = (
-        _log_R(tuple(interval.weights)),
-        (rate.clip(-1, 1) - _GROWTH_RATES[0]) / np.diff(_GROWTH_RATES[:2]),
-    )
+    table = _log_R(tuple(interval.weights))
     # The rates are evenly spaced, so no search is needed.
+    at = (rate.clip(-1, 1) - _GROWTH_RATES[0]) / np.diff(_GROWTH_RATES[:2])
     return table[at.astype(int)] + at % 1 * np.diff(table)[at.astype(int)]
 
 

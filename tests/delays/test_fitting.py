@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, stats
 
 import pymc_rt as rt
-from pymc_rt.delays.lags import Moments, lag_probability, share_by_lag
+from pymc_rt.delays.lags import Moments, share_between
 
 TRUE = {"gamma": stats.gamma(4, scale=1.5), "lognormal": stats.lognorm(0.6, scale=5)}
 DAY = pd.Timedelta(days=1)
@@ -32,9 +32,9 @@ def test_the_likelihood_matches_quadrature_far_into_the_tail(family):
         integrate.quad(lambda u, k=k: (1 - abs(u)) * true.pdf(k + u), -1, 1, points=[0], epsabs=0)[0]
         for k in lags
     ]
-    np.testing.assert_allclose(lag_probability(family, true.mean(), true.std(), lags), exact, rtol=1e-6)
+    np.testing.assert_allclose(share_between(family, true.mean(), true.std(), lags, lags), exact, rtol=1e-6)
     exact = [integrate.quad(true.cdf, k, k + 1)[0] for k in lags]
-    np.testing.assert_allclose(share_by_lag(family, true.mean(), true.std(), lags), exact, rtol=1e-6)
+    np.testing.assert_allclose(share_between(family, true.mean(), true.std(), 0, lags), exact, rtol=1e-6)
 
 
 @pytest.mark.parametrize("family", TRUE)
