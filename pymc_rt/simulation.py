@@ -14,15 +14,16 @@ from numpy.typing import ArrayLike
 
 from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval, growth_rate, papers_interval_unless
-from pymc_rt.errors import InputError
+from pymc_rt.errors import InputError, within
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import positive_number
 
 _MOST_DAYS, _MOST_ROWS, _MOST_CASES = 50_000, 20_000_000, 1e12
-
-# The infections expected on so many days before the first.
-Earlier = Callable[[int], Array]
+_SIGNAL_KEYS = ("kind", "share", "delay", "noise", "every", "limit")
+_SIGNAL_NOISE = {"count": 0.0, "level": 0.3}
+_COLUMNS = ("date", "R", "cases", "count", "complete")
+_WEEKDAYS, _SATURDAY = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun"), 5
 
 
 def simulate(
@@ -107,30 +108,33 @@ def simulate(
     >>> int(outbreak["sewage"].count())
     8
     """
-    rng, interval = np.random.default_rng(random_seed), papers_interval_unless(serial_interval)
     chosen = {faults} if isinstance(faults, str) else set(faults)
-    if unknown := chosen - set(FAULTS):
-        raise InputError(f"Unknown fault {min(map(repr, unknown))}. Choose from {', '.join(FAULTS)}.")
+    _require_known(chosen, FAULTS, "fault")
     noise = _zero_or_more(0.08 * bool(chosen) if noise is None else noise, "noise")
-    superspreading = _zero_or_more(superspreading, "superspreading")
     if line_list and truncation is None:
+        raise InputError("A line list needs a delay from onset to report. Give truncation=Delay.gamma(4, 2).")
+    if line_list and (chosen or signals):
         raise InputError(
-            "A line list needs the delay from onset to report. Give truncation=Delay.gamma(4, 2)."
+            "Faults strike daily counts, and a line list has no column for a signal. Leave them out, or call "
+            "twice with one seed."
         )
-    if line_list and chosen:
-        raise InputError("Faults strike daily counts, not single cases. Leave out faults or line_list.")
-    if line_list and signals:
-        raise InputError("A line list has no column for a signal. Call twice with one seed, once for each.")
-
     require_at_most(length_hint(signals), "signals", "Simulate fewer at a time: one seed gives one outbreak.")
+    signals = {} if signals is None else signals
+    if not (isinstance(signals, Mapping) and all(isinstance(keys, Mapping) for keys in signals.values())):
+        raise InputError('signals must give a dict for each name, as in {"admissions": {"share": 0.02}}.')
 
+    rng = np.random.default_rng(random_seed)
     curve = _curve(R, days, rng)
-    infections, earlier = _outbreak(curve, positive_number(cases, "cases"), interval, superspreading, rng)
     dates = pd.date_range(start, periods=len(curve), name="date")
-    columns = {} if signals is None else _signal_columns(signals, infections, earlier, dates, rng)
-    events = (
-        infections if delay is None else _delayed_cases(infections, earlier, as_delay(delay, "delay"), rng)
-    )
+    outbreak = _Outbreak(curve, cases, papers_interval_unless(serial_interval), superspreading, rng)
+    further = {}
+    for name, keys in signals.items():
+        if not isinstance(name, str) or name in _COLUMNS:
+            raise InputError(f"A signal cannot be named {name!r}. Use text other than {', '.join(_COLUMNS)}.")
+        with within(f"Signal {name!r}"):
+            further[name] = _signal(keys, outbreak, dates, _side_stream(rng, name))
+
+    events = outbreak.infections if delay is None else outbreak.delayed(as_delay(delay, "delay"), rng)
     if testing is not None:
         events = _found(events, _by_day(testing, dates, "testing"), _side_stream(rng, "count"))
     seen = complete = np.round(events * _random_factors(noise, len(curve), rng))
@@ -141,14 +145,10 @@ def simulate(
         seen = triangle.sum(axis=1).astype(float)
     # A copy of the generator lets the same faults strike both columns.
     complete = _with_faults(complete, chosen, dates, copy.deepcopy(rng))
-    table = pd.DataFrame(
-        {"R": curve, "cases": infections, "count": _with_faults(seen, chosen, dates, rng)}, dates
-    )
+    columns = {"R": curve, "cases": outbreak.infections, "count": _with_faults(seen, chosen, dates, rng)}
     if delay is not None or truncation is not None:
-        table["complete"] = complete
-    for name, values in columns.items():
-        table[name] = values
-    return table
+        columns["complete"] = complete
+    return pd.DataFrame(columns | further, dates)
 
 
 def _curve(R: str | ArrayLike, days: int | None, rng: Generator) -> Array:
@@ -174,27 +174,48 @@ def _curve(R: str | ArrayLike, days: int | None, rng: Generator) -> Array:
     raise InputError(f"R must be numbers, 'waves', 'ramp' or 'lockdown', not {R!r}.")
 
 
-def _outbreak(
-    R: Array, typical: float, interval: SerialInterval, superspreading: float, rng: Generator
-) -> tuple[Array, Earlier]:
-    """The infections, and a function that gives those expected on so many days before the first."""
-    past, rate = len(interval), growth_rate(R[0], interval)
+class _Outbreak:
+    """The `infections` of each day. Before the first, they grew steadily at its R."""
 
-    def grow(history: Array, R: Array, draw: Callable[[float], float]) -> Array:
-        cases = np.concatenate([history, np.zeros(len(R))])
-        for day, value in enumerate(R):
-            cases[past + day] = draw(value * cases[day : past + day] @ interval.weights[::-1])
-        return cases[past:]
+    def __init__(
+        self, R: Array, typical: float, interval: SerialInterval, superspreading: float, rng: Generator
+    ) -> None:
+        past, self._rate = len(interval), growth_rate(R[0], interval)
 
-    def steady(days: int) -> Array:
-        return np.exp(rate * np.arange(-days, 0))
+        def grow(scale: float, R: Array, draw: Callable[[float], float]) -> Array:
+            cases = np.concatenate([scale * np.exp(self._rate * np.arange(-past, 0)), np.zeros(len(R))])
+            for day, value in enumerate(R):
+                cases[past + day] = draw(value * cases[day : past + day] @ interval.weights[::-1])
+            return cases[past:]
 
-    with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-        scale = typical / np.exp(np.log(grow(steady(past), R, float)).mean())
-        transmission = R * _random_factors(superspreading, len(R), rng) if superspreading else R
-        if not scale * grow(steady(past), transmission, float).max() < _MOST_CASES:
-            raise InputError("This outbreak grows past a trillion cases a day. Lower R, days or cases.")
-    return grow(scale * steady(past), transmission, rng.poisson), lambda days: scale * steady(days)
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            self._scale = positive_number(typical, "cases") / np.exp(np.log(grow(1, R, float)).mean())
+            if _zero_or_more(superspreading, "superspreading"):
+                R = R * _random_factors(superspreading, len(R), rng)
+            _require_countable(grow(self._scale, R, float), "Lower R, days or cases.")
+        self.infections = grow(self._scale, R, rng.poisson)
+
+    def earlier(self, days: int) -> Array:
+        """The infections that are expected on so many days before the first."""
+        with np.errstate(over="ignore"):
+            expected = self._scale * np.exp(self._rate * np.arange(-days, 0))
+        _require_countable(expected, "That is before its first day. Raise the first R, or shorten the delay.")
+        return expected
+
+    def delayed(self, delay: Delay, rng: Generator) -> Array:
+        dealt = _by_lag(np.r_[rng.poisson(self.earlier(len(delay))), self.infections], delay, rng)
+        arrival = np.arange(len(dealt))[:, None] + delay.lags
+        return np.bincount(arrival.ravel(), dealt.ravel())[len(delay) : len(dealt)]
+
+
+def _require_countable(cases: Array, remedy: str) -> None:
+    if not cases.max() < _MOST_CASES:
+        raise InputError(f"This outbreak passes a trillion cases a day. {remedy}")
+
+
+def _require_known(given: Iterable[str], known: Iterable[str], what: str) -> None:
+    if unknown := set(given) - set(known):
+        raise InputError(f"Unknown {what} {min(map(repr, unknown))}. Choose from {', '.join(known)}.")
 
 
 def _triangle(counts: Array, truncation: Delay, rng: Generator) -> Array:
@@ -214,9 +235,6 @@ def _line_list(triangle: Array, dates: pd.DatetimeIndex) -> pd.DataFrame:
     return pd.DataFrame({"onset": dates[day], "report": dates[day + lag]})
 
 
-# The random steps from infections to what is seen of them.
-
-
 def _random_factors(sd: float, number: int, rng: Generator) -> Array:
     """Lognormal, with mean 1."""
     return rng.lognormal(-(sd**2) / 2, sd, number)
@@ -227,27 +245,9 @@ def _by_lag(counts: Array, delay: Delay, rng: Generator) -> Array:
     return rng.multinomial(counts.astype(np.int64), delay.weights / delay.weights.sum())
 
 
-def _before_first_day(earlier: Earlier, delay: Delay) -> Array:
-    with np.errstate(over="ignore"):
-        expected = earlier(len(delay))
-    if not expected.max() < _MOST_CASES:
-        raise InputError(
-            "Over this delay, so fast a fall would have begun above a trillion cases a day. "
-            "Raise the first R, or shorten the delay."
-        )
-    return expected
-
-
-def _delayed_cases(infections: Array, earlier: Earlier, delay: Delay, rng: Generator) -> Array:
-    dealt = _by_lag(np.r_[rng.poisson(_before_first_day(earlier, delay)), infections], delay, rng)
-    arrival = np.arange(len(dealt))[:, None] + delay.lags
-    return np.bincount(arrival.ravel(), dealt.ravel())[len(delay) : len(dealt)]
-
-
 def _found(cases: Array, factor: Array, rng: Generator) -> Array:
     """Under 1, each case is found with that probability. Above 1, further cases are found besides."""
-    if not (factor * cases).max() < _MOST_CASES:
-        raise InputError("This testing finds over a trillion cases a day. Lower testing or cases.")
+    _require_countable(factor * cases, "Lower testing or cases.")
     kept = rng.binomial(cases.astype(np.int64), factor.clip(max=1))
     return kept + rng.poisson((factor - 1).clip(min=0) * cases)
 
@@ -257,67 +257,23 @@ def _side_stream(rng: Generator, name: str) -> Generator:
     return np.random.default_rng([copy.deepcopy(rng).integers(2**63), *name.encode()])
 
 
-# Further counts and levels that follow an outbreak's infections.
-
-_KEYS = ("kind", "share", "delay", "noise", "every", "limit")
-_DEFAULT_NOISE = {"count": 0.0, "level": 0.3}
-_TAKEN_NAMES = ("date", "R", "cases", "count", "complete")
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-
-
-def _signal_columns(
-    signals: Mapping[str, Mapping[str, Any]],
-    infections: Array,
-    earlier: Earlier,
-    dates: pd.DatetimeIndex,
-    rng: Generator,
-) -> dict[str, Array]:
-    """Each signal by day. `rng` is left as it was."""
-    if not (
-        isinstance(signals, Mapping) and all(isinstance(options, Mapping) for options in signals.values())
-    ):
-        raise InputError('signals must give a dict for each name, as in {"admissions": {"share": 0.02}}.')
-    columns = {}
-    for name, options in signals.items():
-        if not isinstance(name, str) or name in _TAKEN_NAMES:
-            raise InputError(
-                f"A signal cannot be named {name!r}. Use text other than {', '.join(_TAKEN_NAMES)}."
-            )
-        try:
-            columns[name] = _signal(options, infections, earlier, dates, _side_stream(rng, name))
-        except InputError as error:
-            raise InputError(f"Signal {name!r}: {error}") from None
-    return columns
-
-
-def _signal(
-    options: Mapping[str, Any], infections: Array, earlier: Earlier, dates: pd.DatetimeIndex, rng: Generator
-) -> Array:
-    if unknown := set(options) - set(_KEYS):
-        raise InputError(f"Unknown key {min(map(repr, unknown))}. Choose from {', '.join(_KEYS)}.")
-    given = {key: value for key, value in options.items() if value is not None}
-    kind = given.get("kind", "count")
-    if kind not in tuple(_DEFAULT_NOISE):
+def _signal(keys: Mapping[str, Any], outbreak: _Outbreak, dates: pd.DatetimeIndex, rng: Generator) -> Array:
+    _require_known(keys, _SIGNAL_KEYS, "key")
+    given = {key: value for key, value in keys.items() if value is not None}
+    if (kind := given.get("kind", "count")) not in ("count", "level"):
         raise InputError(f"kind must be 'count' or 'level', not {kind!r}.")
     share, delay = _by_day(given.get("share", 1), dates, "share"), as_delay(given.get("delay", [1]), "delay")
-    noise = _random_factors(_zero_or_more(given.get("noise", _DEFAULT_NOISE[kind]), "noise"), len(dates), rng)
+    noise = _random_factors(_zero_or_more(given.get("noise", _SIGNAL_NOISE[kind]), "noise"), len(dates), rng)
     read = _days_read(given.get("every", 1), dates)
-
     if kind == "level":
-        shed = delay.convolve(np.r_[_before_first_day(earlier, delay), infections])[len(delay) :]
-        level = share * shed * noise
+        level = share * delay.convolve(outbreak.infections, before=outbreak.earlier(len(delay))) * noise
         return np.where(read, level * (level >= _zero_or_more(given.get("limit", 0), "limit")), np.nan)
-
     if "limit" in given:
         raise InputError("Only a level has a limit. Leave it out, or give 'kind': 'level'.")
     if share.max() > 1:
-        raise InputError(
-            f"A count's share of infections is at most 1, not {share.max():g}. For 2%, give 0.02."
-        )
-    counts = np.round(_found(_delayed_cases(infections, earlier, delay, rng), share, rng) * noise)
-    totals = np.full(len(dates), np.nan)
-    totals[read] = np.diff(counts.cumsum()[read], prepend=0)
-    return totals
+        raise InputError(f"A count's share of infections is at most 1, not {share.max():g}. 2% is 0.02.")
+    counts = np.round(_found(outbreak.delayed(delay, rng), share, rng) * noise)
+    return np.where(read, _held_back(counts, ~read), np.nan)
 
 
 def _days_read(every: object, dates: pd.DatetimeIndex) -> Array:
@@ -338,29 +294,18 @@ def _days_read(every: object, dates: pd.DatetimeIndex) -> Array:
 
 def _by_day(value: ArrayLike, dates: pd.DatetimeIndex, name: str) -> Array:
     """Read the argument called `name`: one factor, or one a day."""
-    if length_hint(value) > len(dates) or (values := np.asarray(value, dtype=object)).shape not in (
-        (),
-        dates.shape,
-    ):
+    if length_hint(value) > len(dates) or np.asarray(value, dtype=object).shape not in ((), dates.shape):
         raise InputError(f"{name} must be one number, or one for each of the {len(dates)} days.")
-    if (
-        isinstance(value, pd.Series)
-        and isinstance(value.index, pd.DatetimeIndex)
-        and not value.index.equals(dates)
-    ):
+    index = getattr(value, "index", None)
+    if isinstance(index, pd.DatetimeIndex) and not index.equals(dates):
         raise InputError(f"{name} has other dates than the outbreak. Set start, or give its values alone.")
-    return np.array([_zero_or_more(factor, name) for factor in np.broadcast_to(values, dates.shape)])
+    return np.array([_zero_or_more(factor, name) for factor in np.full(dates.shape, value, dtype=object)])
 
 
 def _zero_or_more(value: object, name: str) -> float:
     if not (isinstance(value, Real) and 0 <= float(value) < np.inf):
         raise InputError(f"{name} must be a number of zero or more, not {value!r}.")
     return float(value)
-
-
-# What goes wrong with daily reports.
-
-_SATURDAY = 5
 
 
 def _with_faults(counts: Array, chosen: set[str], dates: pd.DatetimeIndex, rng: Generator) -> Array:
@@ -378,9 +323,8 @@ def _held_back(counts: Array, silent: Array) -> Array:
 
 
 def _weekday_pattern(rng: Generator) -> Array:
-    pattern = np.array([0.8, 1.15, 1.2, 1.15, 1.1, 0.9, 0.6]) ** rng.uniform(0.6, 1.5) * rng.lognormal(
-        0, 0.08, 7
-    )
+    usual = np.array([0.8, 1.15, 1.2, 1.15, 1.1, 0.9, 0.6])
+    pattern = usual ** rng.uniform(0.6, 1.5) * rng.lognormal(0, 0.08, 7)
     return pattern / pattern.mean()
 
 

@@ -105,18 +105,15 @@ def learn(cells: Cells, as_of: int) -> Learnt:
     first = max(cells.first_report + _DAYS_BEFORE_TRIALS // cells.step, as_of - int(_TRIAL_REACH * half_life))
     dates = np.arange(min(first, as_of - 1), as_of + 1)
     fits = _fit(cells, dates, half_life)
-    overall, last_report, long_delays, own_sd, dispersion = _error_sds(
-        cells, dates, fits, _TRIAL_HALF_LIFE * half_life
-    )
+    overall, last_report, long_delays, own_sd, dispersion = _error_sds(cells, dates, fits, half_life)
     recent = range(min(max(_RECENT_DAYS // cells.step, 1), len(dates) - 1))
     # A weekend's report may be tiny, and then its miss does not matter.
     slight = _SLIGHT_REPORT * cells.added[-2 * _RECENT_DAYS :].sum(axis=1).max()
     surprises = [_surprise(cells, as_of - back, fits.share[-2 - back], 1 + slight) for back in recent]
     last_report = max(last_report, _surprise(cells, as_of, fits.share[-2]))
     common, by_date = _error_shapes(fits.unsettled[-1], fits.newest[-1])
-    loadings = np.dstack(
-        [common * [overall, last_report, long_delays], dispersion * np.sqrt(fits.variance[-1])]
-    )
+    estimation = dispersion * np.sqrt(fits.variance[-1])
+    loadings = np.dstack([common * [overall, last_report, long_delays], estimation])
     batches = (dispersion**2 - 1) * common[..., 0]
     return Learnt(fits.share[-1], loadings, by_date * own_sd, batches, max(surprises))
 
@@ -254,15 +251,13 @@ def _error_sds(cells: Cells, dates: Array, fits: _Fits, half_life: float) -> Arr
     shapes = slope[..., None] * np.dstack([common - common_left, estimation])
     by_date = slope**2 * np.maximum(by_date**2 - by_date_left**2, 0)
     # Trials within a week of each other meet much the same errors, so together they count as one.
-    weight = 0.5 ** ((dates[-1] - dates[:-1]) / half_life) * cells.step / 7
+    weight = 0.5 ** ((dates[-1] - dates[:-1]) / (_TRIAL_HALF_LIFE * half_life)) * cells.step / 7
 
     def deviance(log_sds: Array) -> float:
         """Each trial's errors are Student, with the squared scale diag(variance) + loadings loadingsᵀ."""
         *common_sds, own_sd, dispersion = np.exp(log_sds)
-        variance, loadings = (
-            counting * dispersion**2 + by_date * own_sd**2,
-            shapes * [*common_sds, dispersion],
-        )
+        variance = counting * dispersion**2 + by_date * own_sd**2
+        loadings = shapes * [*common_sds, dispersion]
         scaled = (loadings / variance[..., None]).transpose(0, 2, 1)
         precision, pull = np.eye(shapes.shape[-1]) + scaled @ loadings, scaled @ error[..., None]
         explained = (pull * np.linalg.solve(precision, pull)).sum(axis=(1, 2))
@@ -307,10 +302,6 @@ def without_backlogs(cells: Cells) -> tuple[Cells, dict[int, float]]:
     return Cells(cleaned, usable, cells.step), {int(reports[at]): float(excess[at].sum()) for at in found}
 
 
-def _from_delay_on(values: Array) -> Array:
-    return values[:, ::-1].cumsum(axis=1)[:, ::-1]
-
-
 def _busy(values: Array, shown: Array, same_weekday: Array) -> Array:
     """A busy report's value, from those that are `shown`, by report, neighbour and delay."""
 
@@ -325,8 +316,9 @@ def _busy(values: Array, shown: Array, same_weekday: Array) -> Array:
 def _excess(changed: Array, held: Array, nearest: Array, same_weekday: Array, least: Array) -> Array:
     """By report and delay, the cases of a backlog."""
     # The pooled rates only weigh the delays. Their level comes from the neighbours, where a backlog is rare.
-    observed = _from_delay_on(changed)
-    expected = _from_delay_on(held * changed.sum(axis=0) / held.sum(axis=0).clip(1))
+    observed = changed + _after(changed)
+    usual = held * changed.sum(axis=0) / held.sum(axis=0).clip(1)
+    expected = usual + _after(usual)
     shown = (held > 0)[nearest]
     busy = expected * _busy((observed / expected.clip(1e-9))[nearest], shown, same_weekday)
     odd = (shown.sum(axis=1) >= _FEWEST_NEIGHBOURS) & (observed > _TIMES_BUSY * busy + _LEAST_CASES)
@@ -340,13 +332,14 @@ def _excess(changed: Array, held: Array, nearest: Array, same_weekday: Array, le
     return (changed - held * np.median(rates, axis=1)).clip(0) * inside * odd.any(axis=1, keepdims=True)
 
 
-def _report_of(added: Array) -> Array:
+def report_of(added: Array) -> Array:
+    """For each cell, the row number of its report's date."""
     return np.arange(len(added))[:, None] + np.arange(added.shape[1])
 
 
 def absent_cells(added: Array, step: int) -> Array:
     """The blanks, and the zeros of a silence of a week or more between two busy reports."""
-    report = _report_of(added)
+    report = report_of(added)
     changes = np.bincount(report.ravel(), np.abs(np.nan_to_num(added)).ravel())
     absent = np.isnan(added)
     for before, after in itertools.pairwise(np.flatnonzero(changes)):
@@ -358,7 +351,7 @@ def absent_cells(added: Array, step: int) -> Array:
 
 def silent_end(added: Array, step: int) -> Array:
     """The zeros of a silence of a week or more that follows busy reports and has not ended."""
-    report, seen = _report_of(added), ~np.isnan(added)
+    report, seen = report_of(added), ~np.isnan(added)
     changes = np.bincount(report.ravel(), np.abs(np.nan_to_num(added)).ravel())
     last = np.flatnonzero(changes).max(initial=0)
     # A small outbreak may just have ended, so the reports must have been far from that.
@@ -371,7 +364,7 @@ def missed_cells(absent: Array, due: Array, step: int) -> Array:
 
     The report after a missed one shows what several delays added together.
     """
-    weekday, missed = _report_of(absent) % (7 // step), absent & due
+    weekday, missed = report_of(absent) % (7 // step), absent & due
     absences, chances = (np.bincount(weekday.ravel(), cells.ravel()) for cells in (missed, due))
     if step == 1:
         missed &= (absences <= _HABITUALLY * chances)[weekday]

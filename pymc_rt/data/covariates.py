@@ -7,10 +7,7 @@ import pandas as pd
 
 from pymc_rt.data.record import DatedTable, Source, with_source_of
 from pymc_rt.errors import InputError
-from pymc_rt.reading.column import Column
-from pymc_rt.reading.covariates import numbers_of
 from pymc_rt.reading.date_columns import side_named
-from pymc_rt.reading.numbers import NumberStyle
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import MOST, require_at_most
 from pymc_rt.tools.series import day_label, in_given_order, indexed_by_time, on_every_day
@@ -51,7 +48,10 @@ def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> DatedTable:
         frame = frame.set_axis(rows)
     columns = {}
     for label, column in frame.replace([np.inf, -np.inf], np.nan).items():
-        column = _percentages_read(column)
+        text = column.dropna().astype(str).str.strip() if column.dtype.kind == "O" else pd.Series(dtype=str)
+        # Beside a percentage, any bare number but 0 may be a fraction.
+        if len(text) and (text.str.endswith("%") | (text == "0")).all():
+            column = column.astype("string").str.strip("% ").str.replace("−", "-")
         by_day = in_given_order(column, f"The column {label!r} of {name}", repeats=True).groupby(level=0)
         if (uneven := by_day.nunique() > 1).any():
             raise InputError(
@@ -64,13 +64,6 @@ def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> DatedTable:
         raise InputError(f"{has} has dates and {lacks} has none. Index both in the same way.")
     # A table with a row for each of `rows` is dated as they are, whatever it calls its dates.
     return DatedTable(checked, None if rows.isin(checked.index).all() else _side(frame, checked.index))
-
-
-def _percentages_read(column: pd.Series) -> pd.Series:
-    if column.dtype.kind != "O" or not any("%" in str(cell) for cell in column):
-        return column
-    cells = Column.of(str(column.name), ("" if pd.isna(cell) else str(cell).strip() for cell in column))
-    return pd.Series(numbers_of(cells, NumberStyle(), []), column.index)
 
 
 def _side(frame: pd.DataFrame, days: pd.Index) -> str | None:

@@ -5,19 +5,18 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from contextlib import suppress
 from functools import lru_cache
 from numbers import Integral
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import holidays as calendars
 import numpy as np
 import pandas as pd
-from holidays.registry import COUNTRIES, FINANCIAL
+from holidays.registry import COUNTRIES
 
 from pymc_rt.data.record import Remarks
 from pymc_rt.errors import InputError
-from pymc_rt.reading.messages import plural
 from pymc_rt.reading.vocabulary import respelt, says_no, says_yes
 from pymc_rt.tools.series import Day, day_label
 
@@ -27,94 +26,67 @@ _DE_FACTO = "de_facto"
 # Days on which offices may close, though they are not public holidays.
 _CLOSURES = ("government", "bank", "optional")
 # A holiday that comes on more days of a year than this is the weekly day of rest.
-_MOST_DAYS_OF_ONE_NAME = 45
+_MOST_OF_ONE_NAME = 45
 # A holiday of this share of a country's parts shows in the whole country's counts.
 _MOST_PARTS = 2 / 3
 _DAYS_NAMED = 5
 # A holiday this soon after the last count bears on the forecast.
 _DAYS_AHEAD = 14
-
-
-@dataclass(frozen=True)
-class FilledCalendar:
-    """The days of a calendar of the package, which holds only the years that it was asked about."""
-
-    days: tuple[pd.Timestamp, ...]
-    years: tuple[int, ...]
-
-
-HolidaysLike: TypeAlias = str | Iterable[Day]
-# A country's code with its subdivision's, if any; or the days themselves.
-Holidays: TypeAlias = str | tuple[pd.Timestamp | int, ...] | FilledCalendar
-
 # Older versions of the package leave the codes of three letters out of their list of countries.
 _COUNTRY_CODES = {code: codes[0] for _, *codes in COUNTRIES.values() for code in codes}
 
+HolidaysLike: TypeAlias = str | Iterable[Day]
+# A country's code with its subdivision's, if any; or the days themselves.
+Holidays: TypeAlias = str | tuple[pd.Timestamp | int, ...]
 
-class _Year(NamedTuple):
-    days: frozenset[pd.Timestamp]
-    # What the package says that it lacks.
-    gaps: tuple[str, ...]
+
+class FilledCalendar(tuple[pd.Timestamp, ...]):
+    """The days of a calendar of the package, which holds only the years that it was asked about."""
 
 
 def _place(code: str) -> tuple[str, str | None]:
     """The country and its part, as the package spells them."""
     country, part = (*re.split(r"[-_ ]+", code.strip(), maxsplit=1), "")[:2]
-    if (country := _COUNTRY_CODES.get(country.upper(), "")) == "":
-        market = any(code.strip().upper() in codes for codes in FINANCIAL.values())
-        problem = "is a financial market's code, and not a country's" if market else "is not a country's code"
-        raise InputError(f"holidays={code!r} {problem}. {_REMEDY}")
+    if not (country := _COUNTRY_CODES.get(country.upper(), "")):
+        raise InputError(f"holidays={code!r} is not a country's code. {_REMEDY}")
     if not part:
         return country, None
     calendar = calendars.country_holidays(country)
-    former = getattr(calendar, "_deprecated_subdivisions", ())
-    spellings = [
-        *((name, name) for name in calendar.subdivisions),
-        *calendar.subdivisions_aliases.items(),
-        *((name, name) for name in former),
-    ]
-    for name, subdivision in spellings:
+    former, known = getattr(calendar, "_deprecated_subdivisions", ()), calendar.subdivisions
+    spellings = {name: name for name in known} | calendar.subdivisions_aliases
+    for name, subdivision in [*spellings.items(), *zip(former, former, strict=True)]:
         if respelt(name) == respelt(part):
             return country, subdivision
-    known = calendar.subdivisions
     parts = f"Choose from {', '.join(known)}, or leave it out" if known else "Leave it out"
     raise InputError(f"holidays={code!r}: {country} has no part {part!r}. {parts}.")
 
 
-def _days_of(calendar: calendars.HolidayBase) -> list[pd.Timestamp]:
+def _days_of(calendar: calendars.HolidayBase) -> set[pd.Timestamp]:
     """Without ordinary Sundays, which some calendars list."""
     uses = Counter((day.year, name) for day, name in calendar.items())
-    return sorted(
-        pd.Timestamp(day) for day, name in calendar.items() if uses[day.year, name] <= _MOST_DAYS_OF_ONE_NAME
-    )
+    return {pd.Timestamp(day) for day, name in calendar.items() if uses[day.year, name] <= _MOST_OF_ONE_NAME}
 
 
 @lru_cache(maxsize=4096)
-def _year(country: str, part: str | None, year: int, category: str | None = None) -> _Year:
+def _year(country: str, part: str | None, year: int, *kinds: str) -> tuple[set[pd.Timestamp], bool]:
+    """The days off of those kinds, or else the public ones, and whether the package knows of gaps."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         blank = calendars.country_holidays(country)
-        asked = {category} if category else {blank.default_category, _DE_FACTO}
-        categories = tuple(asked & set(blank.supported_categories))
-        if not categories:
-            return _Year(frozenset(), ())
+        asked = set(kinds or (blank.default_category, _DE_FACTO))
+        if not (categories := tuple(asked & set(blank.supported_categories))):
+            return set(), False
         calendar = calendars.country_holidays(country, subdiv=part, years=year, categories=categories)
-    gaps = (
-        str(warning.message) for warning in caught if not issubclass(warning.category, DeprecationWarning)
-    )
-    return _Year(frozenset(_days_of(calendar)), tuple(gaps))
+    return _days_of(calendar), any(not issubclass(found.category, DeprecationWarning) for found in caught)
 
 
 def _day(value: object) -> pd.Timestamp | int:
     if isinstance(value, Integral) and not isinstance(value, bool):
         return int(value)
-    try:
-        if isinstance(value, str):
-            value = pd.to_datetime(value, format="ISO8601")
-        if isinstance(value, datetime.date | np.datetime64) and not pd.isna(value):
-            return pd.Timestamp(value).tz_localize(None).normalize()
-    except ValueError:
-        pass
+    with suppress(ValueError):
+        day = pd.to_datetime(value, format="ISO8601") if isinstance(value, str) else value
+        if isinstance(day, datetime.date | np.datetime64) and not pd.isna(day):
+            return pd.Timestamp(day).tz_localize(None).normalize()
     raise InputError(f"holidays has {value!r}, which is not a date. {_REMEDY}")
 
 
@@ -144,7 +116,7 @@ def read_holidays(given: HolidaysLike | None) -> Holidays | None:
         if not given:
             # It fills itself only when asked about a day.
             raise InputError(f"holidays is a calendar with no years. {_REMEDY}")
-        return FilledCalendar(tuple(_days_of(given)), tuple(sorted(given.years)))
+        return FilledCalendar(sorted(_days_of(given)))
     if isinstance(given, str):
         _place(given)
         return given
@@ -156,16 +128,13 @@ def read_holidays(given: HolidaysLike | None) -> Holidays | None:
 def holidays_among(holidays: Holidays | None, dates: pd.Index) -> pd.Index:
     """Those from the first of `dates` on. A calendar is read to the end of the year after the last."""
     dated = isinstance(dates, pd.DatetimeIndex)
-    days: Iterable[pd.Timestamp | int | str]
-    days = holidays.days if isinstance(holidays, FilledCalendar) else holidays or ()
+    days: Iterable[pd.Timestamp | int | str] = holidays or ()
     if isinstance(holidays, str) and dated:
         years = range(dates[0].year, dates[-1].year + 2)
-        days = {day for year in years for day in _year(*_place(holidays), year).days}
+        days = {day for year in years for day in _year(*_place(holidays), year)[0]}
     elif any(isinstance(day, int) == dated for day in days):
-        kind = "dates" if dated else "no dates"
-        raise InputError(
-            f"The counts have {kind}, so holidays must be {'dates' if dated else 'day numbers'}."
-        )
+        has, needs = ("dates", "dates") if dated else ("no dates", "day numbers")
+        raise InputError(f"The counts have {has}, so holidays must be {needs}.")
     return pd.Index(sorted(day for day in days if day >= dates[0]), dtype=dates.dtype, name="date")
 
 
@@ -178,20 +147,18 @@ def review_holidays(holidays: Holidays | None, dates: pd.Index) -> Remarks:
             f"{found} of the {len(dates)} days are holidays, so few are left to show the usual reporting. "
             "List only the days on which reports are held back, and give a long closure as a covariate."
         )
-    if holidays is None or isinstance(holidays, tuple) or not isinstance(dates, pd.DatetimeIndex):
-        return Remarks(cautions=cautions)
-    years = range(dates[0].year, dates[-1].year + 1)
-    if isinstance(holidays, FilledCalendar):
-        if lacking := [str(year) for year in years if year not in holidays.years]:
-            cautions.append(
-                f"The calendar of holidays does not cover {', '.join(lacking)}. Add that to its years, or "
-                "give its country's code."
-            )
+    years = range(dates[0].year, dates[-1].year + 1) if isinstance(dates, pd.DatetimeIndex) else ()
+    if isinstance(holidays, FilledCalendar) and (absent := set(years) - {day.year for day in holidays}):
+        cautions.append(
+            f"The calendar of holidays does not cover {', '.join(map(str, sorted(absent)))}. Add that to its "
+            "years, or give its country's code."
+        )
+    if not isinstance(holidays, str):
         return Remarks(cautions=cautions)
     country, part = _place(holidays)
     by_year = {year: _year(country, part, year) for year in years}
-    if lacking := [str(year) for year in years if by_year[year].gaps or not by_year[year].days]:
-        extent = "only some" if any(by_year[year].gaps for year in years) else "none"
+    if lacking := [str(year) for year, (days, has_gaps) in by_year.items() if has_gaps or not days]:
+        extent = "only some" if any(has_gaps for _, has_gaps in by_year.values()) else "none"
         cautions.append(
             f"The holidays package has {extent} of the holidays of {holidays!r} in {', '.join(lacking)}. "
             "Give a list of dates instead."
@@ -204,8 +171,8 @@ def _omissions(country: str, part: str | None, dates: pd.DatetimeIndex) -> Remar
     calendar, notes, cautions = calendars.country_holidays(country), list[str](), list[str]()
     days = pd.date_range(dates[0], dates[-1] + pd.Timedelta(days=_DAYS_AHEAD))
 
-    def days_off(part: str | None, category: str | None = None) -> set[pd.Timestamp]:
-        return {day for year in set(days.year) for day in _year(country, part, year, category).days}
+    def days_off(part: str | None, *kinds: str) -> set[pd.Timestamp]:
+        return {day for year in set(days.year) for day in _year(country, part, year, *kinds)[0]}
 
     working = set(days[~days.day_of_week.isin(calendar.weekend)]) - days_off(part)
     by_part = {code: working & days_off(code) for code in (() if part else calendar.subdivisions)}
@@ -217,7 +184,7 @@ def _omissions(country: str, part: str | None, dates: pd.DatetimeIndex) -> Remar
             f"The code {country!r} lacks holidays that {'most' if common else 'some'} of its parts keep: "
             f"{_named(lacking)}. To allow for them, give a list of dates or a part's code: {codes}."
         )
-    if closed := working & {day for kind in _CLOSURES for day in days_off(part, kind)} - lacking:
+    if closed := working & days_off(part, *_CLOSURES) - lacking:
         notes.append(
             f"Banks or offices may also close on {_named(closed)}, which the code of holidays leaves out. "
             "If reports were held back then, give a list of dates."
@@ -228,4 +195,4 @@ def _omissions(country: str, part: str | None, dates: pd.DatetimeIndex) -> Remar
 def _named(days: Iterable[pd.Timestamp]) -> str:
     labels = [day_label(day) for day in sorted(days)]
     earlier = len(labels) - _DAYS_NAMED
-    return ", ".join(labels[-_DAYS_NAMED:]) + f" and {plural(earlier, 'earlier day')}" * (earlier > 0)
+    return ", ".join(labels[-_DAYS_NAMED:]) + (f" and {earlier} earlier" if earlier > 0 else "")

@@ -8,20 +8,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.chain_ladder import (
-    Cells,
-    Learnt,
-    absent_cells,
-    learn,
-    missed_cells,
-    silent_end,
-    spread,
-    without_backlogs,
-)
+from pymc_rt.data import chain_ladder
+from pymc_rt.data.chain_ladder import Cells, Learnt, report_of
 from pymc_rt.data.record import Remarks, Source
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
 from pymc_rt.tools.arrays import Array, fixed_generator
+from pymc_rt.tools.series import day_after, day_label, time_index
 
 _MOST_FACTORS = 3
 # A factor that moves no log share by this much is not worth a parameter.
@@ -55,6 +48,7 @@ _ODD_REPORT = 0.5
 # A backlog gets a warning for so many reports, and a note for as many again. By then it has no weight.
 _BACKLOG_REPORTS = {1: 28, 7: 8}
 _OR_A_DELAY = "or give the delay itself, as truncation=Delay.gamma(mean, sd)."
+_UNITS = {1: "days", 7: "weeks"}
 
 
 @dataclass(frozen=True)
@@ -72,11 +66,6 @@ class _Triangle(NamedTuple):
     first: int  # the day number of the first day that the first row covers
     step: int
     label: int | pd.Timestamp  # of the first row
-
-    def name_of(self, row: int) -> str:
-        if isinstance(self.label, pd.Timestamp):
-            return f"{self.label + pd.Timedelta(days=row * self.step):%Y-%m-%d}"
-        return f"day {self.label + row * self.step}"
 
     def row_of(self, days: Array) -> Array:
         return (days - self.first) // self.step
@@ -104,9 +93,8 @@ def completeness(
     if isinstance(truncation, Delay):
         result = _from_delay(truncation, last - numbers)
     else:
-        result = _from_triangle(
-            _read(truncation, isinstance(days, pd.DatetimeIndex), dated_by), numbers, last
-        )
+        triangle = _read(truncation, isinstance(days, pd.DatetimeIndex), dated_by)
+        result = _from_triangle(triangle, numbers, last)
     if result.share.max() < _LEAST_SEEN:
         raise InputError(
             f"The truncation leaves next to nothing seen: at most {result.share.max():.0%} of any day. "
@@ -117,12 +105,11 @@ def completeness(
 
 def reported_by(frame: pd.DataFrame, day: Hashable, dated_by: str | None = None) -> pd.DataFrame:
     """The triangle as it stood on that day."""
-    frame, dated = frame.astype("Float64").astype(float), isinstance(day, pd.Timestamp)
-    triangle, rows = _read(frame, dated, dated_by), _row_days(frame.index, dated)
+    triangle = _read(frame, isinstance(day, pd.Timestamp), dated_by)
+    rows, today = _day_numbers(time_index(frame.index, "the triangle")), _day_numbers(pd.Index([day]))[0]
     last_days = rows - rows.min() + triangle.first + triangle.step - 1
     reports = np.add.outer(last_days, triangle.step * np.array(_column_delays(frame.columns)))
-    today = _day_numbers(pd.Index([day]))[0]
-    return frame.where(reports <= today)[last_days <= today]
+    return frame.astype("Float64").astype(float).where(reports <= today)[last_days <= today]
 
 
 def _day_numbers(days: pd.Index) -> Array:
@@ -158,18 +145,16 @@ def _leading(loadings: Array, noise: Array) -> tuple[Array, Array]:
 
 
 def _from_triangle(triangle: _Triangle, days: Array, last: int) -> Completeness:
-    as_of, unit = int(triangle.reports.max()), "days" if triangle.step == 1 else "weeks"
-    silent = silent_end(triangle.added, triangle.step)
+    as_of, unit = int(triangle.reports.max()), _UNITS[triangle.step]
+    silent = chain_ladder.silent_end(triangle.added, triangle.step)
     triangle = triangle._replace(added=np.where(silent, np.nan, triangle.added))
     skipped = max(as_of - _MOST_DAYS_LEARNT // triangle.step - triangle.added.shape[1], 0) // 7 * 7
     cells, gaps = _usable(triangle, skipped)
-    cells, backlogs = without_backlogs(cells)
+    cells, backlogs = chain_ladder.without_backlogs(cells)
     cells, cut_short = _long_enough(cells, as_of - skipped)
-    learnt = learn(cells, as_of - skipped)
-    notes = [
-        "The share of each count seen so far was learnt from the triangle, mostly from its latest reports."
-    ]
-    notes += gaps
+    learnt = chain_ladder.learn(cells, as_of - skipped)
+    how = "The share of each count seen so far was learnt from the triangle, mostly from its latest reports."
+    notes = [how, *gaps]
     if cut_short:
         learnt, tail = _with_tail(learnt, unit)
         if tail >= _SHARE_RESOLUTION:
@@ -221,7 +206,9 @@ def _from_triangle(triangle: _Triangle, days: Array, last: int) -> Completeness:
 
 
 def _backlog_words(triangle: _Triangle, report: int, cases: float) -> str:
-    when = "the week of " * (triangle.step > 1) + triangle.name_of(report)
+    when = "the week of " * (triangle.step > 1) + day_label(
+        day_after(triangle.label, int(report) * triangle.step)
+    )
     change, error = ("added a backlog of", "low") if cases > 0 else ("removed", "high")
     return (
         f"The report of {when} {change} about {abs(cases):,.0f} older cases. The counts keep that change, "
@@ -232,19 +219,23 @@ def _backlog_words(triangle: _Triangle, report: int, cases: float) -> str:
 
 def _usable(triangle: _Triangle, skipped: int) -> tuple[Cells, list[str]]:
     """The cells to learn from, after `skipped` rows, and a note if reports were missed."""
-    rows, width = triangle.added.shape
     # The first report holds the backlog.
-    due = np.arange(rows)[:, None] + np.arange(width) > triangle.reports.min()
-    due = (due & (np.arange(width) <= triangle.latest[:, None]))[skipped:]
+    due = report_of(triangle.added) > triangle.reports.min()
+    due = (due & (np.arange(triangle.added.shape[1]) <= triangle.latest[:, None]))[skipped:]
     added = triangle.added[skipped:]
-    absent = absent_cells(added, triangle.step)
-    missed = missed_cells(absent, due, triangle.step)
+    absent = chain_ladder.absent_cells(added, triangle.step)
+    missed = chain_ladder.missed_cells(absent, due, triangle.step)
     # Delay 1 is the first that shows how a count grows.
     if missed.any() and ((missed | absent) & due)[:, 1:2].sum() > _MOST_LEFT_OUT * due[:, 1:2].sum():
         note = "Many reports were missed, so the cases of each were shared among the delays that it covers."
-        return Cells(spread(added, absent), due, triangle.step), [note]
+        return Cells(chain_ladder.spread(added, absent), due, triangle.step), [note]
     note = "Reports that were missed, and those that made up for them, were not learnt from."
     return Cells(np.nan_to_num(added), due & ~missed, triangle.step), [note] if missed.any() else []
+
+
+def _too_short(reason: str) -> InputError:
+    problem = f"The triangle has too little history to learn the delay from: {reason}."
+    return InputError(f"{problem} Give a longer triangle, {_OR_A_DELAY}")
 
 
 def _long_enough(cells: Cells, as_of: int) -> tuple[Cells, bool]:
@@ -254,17 +245,10 @@ def _long_enough(cells: Cells, as_of: int) -> tuple[Cells, bool]:
     shown = int(np.flatnonzero(cases >= _LEAST_CASES).max(initial=-1)) + 1
     cells = Cells(cells.added[:, :shown], cells.usable[:, :shown], cells.step)
     if shown < min(width, 2) or not cells.added[cells.usable].any():
-        raise InputError(
-            f"The triangle has too little history to learn the delay from: fewer than {_LEAST_CASES} cases "
-            f"were followed from one report to the next. Give a longer triangle, {_OR_A_DELAY}"
-        )
+        raise _too_short(f"fewer than {_LEAST_CASES} cases were followed from one report to the next")
     history = as_of - cells.first_report + 2
     if history < (needed := max(_LEAST_DAYS // cells.step, _LEAST_REPORTS)):
-        unit = "days" if cells.step == 1 else "weeks"
-        raise InputError(
-            f"The triangle has too little history to learn the delay from: {history} {unit} of reports, "
-            f"where {needed} are needed. Give a longer triangle, {_OR_A_DELAY}"
-        )
+        raise _too_short(f"{history} {_UNITS[cells.step]} of reports, where {needed} are needed")
     # If few rows have reached the last column, it is only the longest delay that there was time to see.
     return cells, shown < width or bool(cells.usable[:, -1].sum() < needed and width > 1)
 
@@ -278,10 +262,7 @@ def _with_tail(learnt: Learnt, unit: str) -> tuple[Learnt, float]:
     fall = min((late + _TAIL_PRIOR[1]) / (middle + _TAIL_PRIOR[0]), _SLOWEST_FALL)
     tail = late * fall / (1 - fall)
     if tail > _LARGEST_TAIL:
-        raise InputError(
-            f"The triangle has too little history to learn the delay from: cases are still coming in "
-            f"fast after {width - 1} {unit}, the longest it can show. Give a longer triangle, {_OR_A_DELAY}"
-        )
+        raise _too_short(f"cases are still coming in fast after {width - 1} {unit}, the longest it can show")
     more = int(third * np.log(_NEGLIGIBLE) / np.log(fall))
     unseen = tail / (1 + tail) * np.r_[np.ones(width), fall ** (np.arange(1, more + 1) / third)]
     unseen[-1] = 0
@@ -297,15 +278,16 @@ def _read(frame: pd.DataFrame, dated: bool, dated_by: str | None) -> _Triangle:
         raise InputError(
             f"The truncation must be a triangle with a row a date and a column a delay, {_OR_A_DELAY}"
         )
-    days, delays = _row_days(frame.index, dated), _column_delays(frame.columns)
+    index, delays = time_index(frame.index, "the triangle"), _column_delays(frame.columns)
+    if isinstance(index, pd.DatetimeIndex) != dated:
+        wanted = "dates" if dated else "day numbers"
+        raise InputError(f"The counts are indexed by {wanted}, so the triangle must be too. Set its index.")
+    days = _day_numbers(index)
     try:
-        added = frame.astype("Float64").to_numpy(float, na_value=np.nan)[np.argsort(days)][
-            :, np.argsort(delays)
-        ]
+        cells = frame.astype("Float64").to_numpy(float, na_value=np.nan)
     except (TypeError, ValueError):
-        raise InputError(
-            "The triangle's cells must be numbers of cases, or NaN where not yet seen."
-        ) from None
+        raise InputError("The triangle's cells must be numbers of cases, or NaN if not yet seen.") from None
+    added = cells[np.argsort(days)][:, np.argsort(delays)]
     if np.isinf(added).any() or np.isnan(added).all():
         raise InputError("The triangle's cells must be finite numbers of cases, and not all NaN.")
     steps = set(np.diff(np.sort(days)).tolist()) or {1}
@@ -317,27 +299,7 @@ def _read(frame: pd.DataFrame, dated: bool, dated_by: str | None) -> _Triangle:
     _check_increments(added)
     step = steps.pop()
     first = days.min() - (0 if (dated_by or Source.of(frame).dated_by) == "start" else step - 1)
-    return _Triangle(added, first, step, pd.Timestamp(days.min(), unit="D") if dated else int(days.min()))
-
-
-def _row_days(index: pd.Index, dated: bool) -> Array:
-    numbered = pd.api.types.is_numeric_dtype(index)
-    if numbered == dated:
-        wanted = "dates" if dated else "day numbers"
-        raise InputError(
-            f"The counts are indexed by {wanted}, so the triangle's rows must be too. Set its index."
-        )
-    try:
-        # Only ISO dates, because the order of day and month is never guessed.
-        days = index if numbered else pd.to_datetime(index, format="ISO8601")
-        if not days.hasnans and not (numbered and (days.to_numpy(float) % 1).any()):
-            return _day_numbers(days)
-    except (TypeError, ValueError):
-        pass
-    raise InputError(
-        "The triangle's index must be dates, such as 2023-01-31, or whole day numbers, with none missing. "
-        "Convert it with pandas.to_datetime, or read the file with read_triangle."
-    )
+    return _Triangle(added, first, step, index.min())
 
 
 def _column_delays(columns: pd.Index) -> list[int]:
@@ -354,10 +316,8 @@ def _column_delays(columns: pd.Index) -> list[int]:
 
 def _check_increments(added: Array) -> None:
     """Refuse the two usual slips, both of which would give a wrong share without a sign."""
-    rows, width = added.shape
-    future = np.arange(rows)[:, None] + np.arange(width) >= rows
-    gained = np.nan_to_num(added).clip(0)
-    mean_delay = gained.sum(axis=0) @ np.arange(width) / max(gained.sum(), 1)
+    future, gained = report_of(added) >= len(added), np.nan_to_num(added).clip(0)
+    mean_delay = gained.sum(axis=0) @ np.arange(added.shape[1]) / max(gained.sum(), 1)
     if (added[future] == 0).all() and gained[-7:].sum(axis=1).mean() * mean_delay >= _IMPLAUSIBLY_ABSENT:
         raise InputError(
             "The triangle has only zeros for reports after its last row's date. If those days have not come, "

@@ -131,7 +131,7 @@ def test_years_that_a_calendar_lacks_are_named():
 
 
 def test_a_market_is_no_country():
-    with pytest.raises(InputError, match="financial market"):
+    with pytest.raises(InputError, match="not a country's code"):
         read_holidays("NYSE")
 
 

@@ -173,7 +173,7 @@ def test_the_errors_hold_on_small_line_lists_and_are_less_than_twice_too_wide():
         (lambda t: t.drop(columns=2), "columns must be the delays"),
         (lambda t: t.assign(place="North"), "columns must be the delays"),
         (lambda t: t.reset_index(drop=True), "indexed by dates"),
-        (lambda t: t.set_axis(t.index.strftime("%d/%m/%Y")), "index must be dates"),
+        (lambda t: t.set_axis(t.index.strftime("%d/%m/%Y")), "Convert it with pandas.to_datetime"),
         (lambda t: t.astype(object).fillna("none"), "must be numbers"),
         (lambda t: t.fillna(np.inf), "finite"),
         (lambda t: t[:0], "must be a triangle"),
