@@ -184,6 +184,8 @@ class RobustDays(Days):
     outlier_scale: Array
     # Days from this one to that on which its report's observation stands, or NaN.
     to_observation: Array
+    # The sd of what a lasting error in the reports may have added to log R.
+    lasting_sd: Array
 
     @property
     def model_rows(self) -> slice:

@@ -15,6 +15,7 @@ from pymc_rt.data.ends import FLAGS, DoubtedEnd, doubted_days
 from pymc_rt.data.faults import Reports, explain, local_mean
 from pymc_rt.data.gaps import UNOBSERVED, assign_reports
 from pymc_rt.data.holidays import holidays_among
+from pymc_rt.data.lasting import lasting_sd
 from pymc_rt.data.record import Record
 from pymc_rt.data.settings import Settings
 from pymc_rt.delays.serial_interval import SerialInterval
@@ -214,6 +215,10 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
     expected, noise = reports.expected + 1, reports.noise + rules.LEAST_NOISE
     assumed = renewal.assumed_share
     surplus = np.abs(reports.total - reports.expected) * (reports.spike != 0)
+    local = reports.total - reports.summed(stretch.imported) + rules.HALF_CASE
+    is_sound = used & (reports.spike == 0)
+    log_ratio = np.log(np.where(is_sound, local / (reports.summed(exposure) + rules.LOWEST_TREND), np.nan))
+    variance = 1 / expected + reports.noise**2 + (rules.ASSUMED_ERROR * assumed) ** 2
     days = RobustDays(
         **vars(explained_days(stretch, reports, renewal, used)),
         exposure=np.where(used, reports.summed(exposure), 0.0),
@@ -232,6 +237,7 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
         ),
         outlier_scale=np.where(used, np.maximum(expected, surplus), 1.0),
         to_observation=to_observation,
+        lasting_sd=lasting_sd(log_ratio, variance, reports.weekday, interval.weights),
     )
     if (lowered := used & (doubts > 0)).any():
         days = replace(

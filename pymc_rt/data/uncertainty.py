@@ -4,14 +4,15 @@ A doubted end has two hypotheses: that the counts are real, and that they are a 
 of one. Its posterior also holds draws of the other, and whatever is shown mixes them by their probabilities.
 
 For the standard errors of the serial interval and the delay, the infections are taken to be known, and each
-draw of R is changed to what explains them under drawn weights. That needs no more sampling.
+draw of R is changed to what explains them under drawn weights. That needs no more sampling. Nor
+does the robust method's lasting error, whose size `lasting` has found.
 """
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage
+from scipy import ndimage, special
 
-from pymc_rt.data.days import Flag
+from pymc_rt.data.days import Flag, RobustDays
 from pymc_rt.data.ends import FLAGS, DoubtedEnd
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.preparation import assumed_history
@@ -91,7 +92,12 @@ def widened(fit: Fit, R: Array) -> Array:
     delay = min((signal.lag for signal in fit.inputs.signals), key=lambda lag: lag.mean)
     if fit.inputs.interval.uncertain:
         R = R * _interval_factors(fit, len(R), rng)
-    return _redated(R, delay, rng) if delay.uncertain else R
+    if delay.uncertain:
+        R = _redated(R, delay, rng)
+    if isinstance(days := fit.inputs.days, RobustDays) and days.lasting_sd.any():
+        scores = special.ndtri((rng.permutation(len(R)) + 1 / 2) / len(R))
+        R = R * np.exp(np.outer(scores, days.lasting_sd[fit.rows]))
+    return R
 
 
 def _interval_factors(fit: Fit, draws: int, rng: np.random.Generator) -> Array:

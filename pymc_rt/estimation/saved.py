@@ -45,6 +45,7 @@ _COLUMNS = {
     "assumed_scale": "assumed_scale",
     "outlier_scale": "outlier_scale",
     "to_observation": "to_observation",
+    "lasting_sd": "lasting_sd",
     "modelled": "modelled",
     "span": "span",
     "excess": "excess",
@@ -205,6 +206,9 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
         account = _from_format_2(table, account)
     if "effort" not in account:
         account = _from_format_3(account, posterior)
+    if "lasting_sd" not in table:
+        # Up to format 4, the robust method did not allow for a lasting error.
+        table = table.assign(lasting_sd=0.0)
     method = method_named(account["method"])
     days = _days_of(table, method.days_type, dates_of(table, unit))
     interval = SerialInterval.from_saved(account["interval"])

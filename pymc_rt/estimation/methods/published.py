@@ -17,7 +17,6 @@ from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionProjection
-from pymc_rt.models import graphs
 from pymc_rt.models.published_data import (
     PUBLISHED_LAMBDA_O,
     Dims,
@@ -112,7 +111,7 @@ class Published(Method[Days]):
         return mixed_future(fit, projection, factors)
 
     def joint_terms(self, fits: list[Fit[Days]], dates: pd.Index) -> Callable[[Dims], Value]:
-        from pymc_rt.models import published
+        from pymc_rt.models import graphs, published
 
         regions = [fit.inputs.days[fit.inputs.days.rows_of(dates)] for fit in fits]
         counts, phi = (
