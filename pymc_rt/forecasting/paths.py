@@ -18,7 +18,7 @@ from scipy import special
 
 from pymc_rt.data import uncertainty
 from pymc_rt.data.fit import Fit, Future
-from pymc_rt.data.rules import WEEK
+from pymc_rt.data.rules import LONG_TOTAL, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.forecasting import origin
 from pymc_rt.forecasting.growth import (
@@ -43,7 +43,7 @@ _SDS_IN_TRIAL = 2 * special.ndtri(_TRIAL_QUANTILES[-1])
 DAILY_LEVEL_WEIGHT = 0.5
 # The most by which the law's spread is multiplied there.
 _WIDEST_DAILY = 1.5
-# The last level moves by at most this much in its logarithm. A fit knows little of a doubted one.
+# The last level moves by at most this much in its logarithm. A fit knows little of a doubted total.
 _LARGEST_SHIFT, _LARGEST_DOUBTED_SHIFT = 0.3, 2.0
 # Introductions stand in for at most this share of the transmission, so that each can still start a chain.
 _MOST_INTRODUCED = 0.7
@@ -155,7 +155,8 @@ class Paths:
         by_law = (expectation.last + expectation.offset) * np.exp(wanted[1, :2].mean()) - expectation.offset
         by_fit = np.exp(found[1, :2].mean()) - expectation.offset
         weight = projection.level_weight * trust
-        largest = _LARGEST_SHIFT if self.inputs.doubted_end is None else _LARGEST_DOUBTED_SHIFT
+        is_doubted = self.inputs.doubted_end is not None and days.usual_span >= LONG_TOTAL
+        largest = _LARGEST_DOUBTED_SHIFT if is_doubted else _LARGEST_SHIFT
         largest += 0 if projection.history.is_level else 1 / np.sqrt(expectation.last + 1)
         gap = np.log((max(by_law, 0) + expectation.offset / 4) / (by_fit + expectation.offset / 4))
         # Where the fit and the law share the level, the spread that only the law has comes with its part.
