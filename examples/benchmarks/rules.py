@@ -70,12 +70,10 @@ OF_BOTH_METHODS = {
     "spikes": (rules, "SPIKE_CASES", np.inf),
     "an odd last total": (faults, "_last_total_spike", lambda *_: 0),
     "split totals": (faults, "_join_split_totals", lambda reports: (reports.report, False)),
-    "slow backlogs": (faults, "slow_backlogs", lambda *_: []),
     "backlogs": (faults, "_join_backlogs", unchanged),
     "weekday factors": (faults, "weekday_factors", lambda ratio, _: np.ones(len(ratio))),
 }
 OF_THE_ROBUST_METHOD = {
-    "backlogs of given holidays": (faults, "announced_backlogs", lambda *_: []),
     "holidays lower a total": (
         preparation, "holiday_factors", lambda values, *_: (np.ones(len(values)), np.zeros(len(values))),
     ),

@@ -97,7 +97,7 @@ def _leaping_days(values: Array) -> int:
         # One earlier dump is passed over. A busy weekday comes twice.
         most = max(np.sort(before)[-2], before[-_LONGEST_LEAP:].max())
         is_far = (last - most).sum() > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(days * most)
-        if is_far and last.min() > rules.SPIKE_RATIO * most and before[-1] > 0:
+        if is_far and last.min() > rules.SPIKE_RATIO * most and (days > 1 or before[-1] > 0):
             return days
     return 0
 

@@ -12,11 +12,9 @@ from scipy import linalg, ndimage
 from pymc_rt.data import rules
 from pymc_rt.data.gaps import (
     UNOBSERVED,
-    announced_backlogs,
     assign_reports,
     same_weekday_median,
     same_weekday_sum,
-    slow_backlogs,
 )
 from pymc_rt.data.rules import HALF_CASE, WEEK
 from pymc_rt.tools.arrays import Array
@@ -101,34 +99,27 @@ def explain(
     `final`, they are not a gap or a dip for being low. `holidays` marks the days known to be such,
     and `real` those that are no spike.
     """
-    odd = np.zeros(len(values), dtype=int)
+    holidays = np.zeros(len(values), dtype=bool) if holidays is None else holidays
 
     def regrouped(reports: Reports, report: Array) -> Reports:
-        if not (changed := report != reports.report).any() and (reports.spike == odd)[odd != 0].all():
+        if not (changed := report != reports.report).any():
             return reports
-        joined = (reports.joined | np.isin(report, report[changed])) & (odd == 0) & (report != UNOBSERVED)
-        return _fit(values, report, joined, odd, final, real)
+        return _fit(values, report, reports.joined | np.isin(report, report[changed]), holidays, final, real)
 
-    reports = _fit(values, assign_reports(values, final), odd != 0, odd, final, real)
+    reports = _fit(values, assign_reports(values, final), np.zeros_like(holidays), holidays, final, real)
     report, split = _join_split_totals(reports)
     reports = regrouped(reports, report)
-    report, odd = _join_slow_backlogs(
-        reports, np.zeros(len(values), dtype=bool) if holidays is None else holidays
-    )
-    reports = regrouped(reports, report)
-    for regroup in (_join_backlogs, *([_pool_erratic_days] if pool else [])):
-        report = regroup(reports)
-        # A spike that a later rule joins to other days is no longer one.
-        odd = odd * (_summed(report, np.ones(len(values))) == 1)
-        reports = regrouped(reports, report)
-    return replace(reports, split=split)
+    reports = regrouped(reports, _join_backlogs(reports))
+    return replace(regrouped(reports, _pool_erratic_days(reports)) if pool else reports, split=split)
 
 
-def _fit(values: Array, report: Array, joined: Array, odd: Array, final: bool, real: Array | bool) -> Reports:
-    """`odd` marks the reports that are already known to be spikes."""
+def _fit(
+    values: Array, report: Array, joined: Array, holidays: Array, final: bool, real: Array | bool
+) -> Reports:
     observed, ones = report != UNOBSERVED, np.ones(len(values))
     total, span = _summed(report, np.fmax(values, 0)), _summed(report, ones)
     daily = span < rules.LONG_TOTAL
+    is_holiday = daily & ~joined & (_summed(report, holidays) > 0)
     rate = interpolated(total / span)
     trend = pd.Series(rate).rolling(WEEK, center=True, min_periods=1).mean().to_numpy() + rules.LOWEST_TREND
     # A first guess, so that a busy weekday is not taken for a dump.
@@ -138,11 +129,14 @@ def _fit(values: Array, report: Array, joined: Array, odd: Array, final: bool, r
         spike = _spikes(adjusted, report, _summed(report, weekday), span)
         if final:
             spike[(spike < 0) & (np.cumsum((spike >= 0)[::-1] & observed[::-1])[::-1] == 0)] = 0
-        spike = np.where(odd != 0, odd, spike) * np.logical_not(real)
+        # A holiday that is low at all is a dip, and the trend must not sag to meet it.
+        due = _summed(report, trend * weekday)
+        spike[is_holiday & (total < (1 - rules.HELD_SHARE) * due - np.sqrt(due))] = -1
+        spike *= np.logical_not(real)
         # Two reports can each stand out from the other.
         spike *= bool((observed & (spike == 0)).any())
         usable = observed & (spike == 0)
-        trend = smooth_trend(adjusted, usable, trend)
+        trend = smooth_trend(adjusted, usable & ~(is_holiday & (usable & ~is_holiday).any()), trend)
         ratio = total / _summed(report, trend * weekday)
         weight = np.where(usable & daily & (trend > rules.LEVEL_FOR_PATTERN), information(trend), 0.0)
         weekday = np.where(span >= WEEK, 1.0, weekday_factors(ratio * weekday, weight))
@@ -220,73 +214,66 @@ def _join_split_totals(reports: Reports) -> tuple[Array, Array]:
     return report, split
 
 
-def _join_slow_backlogs(reports: Reports, holidays: Array) -> tuple[Array, Array]:
-    """Join a holiday to the days that clear its backlog. If they have not, mark them all as spikes."""
-    positions, seen = np.arange(len(reports.report)), np.fmax(reports.values, 0)
-    report, odd = reports.report.copy(), np.zeros(len(positions), dtype=int)
-    # A weekend that is always empty needs no guess, even if no report was found to hold its cases.
-    filled = np.where(reports.observed | (np.roll(reports.values, WEEK) == 0), seen, reports.cases)
-    announced = list(announced_backlogs(seen, filled, report == positions, holidays))
-    found = [
-        backlog
-        for backlog in slow_backlogs(seen, filled, report == positions)
-        if not any(backlog.first < other.stop and other.first < backlog.stop for other in announced)
-    ]
-    for first, release, stop, cleared in (*announced, *found):
-        inside = (positions >= first) & (positions < stop)
-        if cleared:
-            report[inside | np.isin(report, positions[inside])] = stop - 1
-        else:
-            report[np.isin(report, positions[inside])] = UNOBSERVED
-            with_cases = inside & (seen > 0)
-            report[with_cases], odd[with_cases] = (
-                positions[with_cases],
-                np.where(positions[with_cases] < release, -1, 1),
-            )
-    return report, odd
-
-
 def _join_backlogs(reports: Reports) -> Array:
-    """Join a high report to the low days before it, when it makes up for what they lack."""
-    report, total, expected = reports.report.copy(), reports.total, reports.expected
-    spread = np.sqrt(expected + (np.minimum(reports.noise, rules.RELEASE_NOISE) * expected) ** 2)
-    high = (reports.spike > 0) | (
-        (total > rules.SPIKE_RATIO * expected)
-        & (total - expected > np.maximum(rules.RELEASE_DEVIATIONS * spread, rules.IMPLAUSIBLE_CASES))
+    """Join low days to the next few reports, where those make up for what they lack."""
+    report, days = reports.report.copy(), np.arange(len(reports.report))
+    # The trend sags where cases were held back, so what was due comes from the week on either side.
+    levels = np.log(
+        pd.Series(reports.cases * reports.weekday).rolling(WEEK, min_periods=1).mean() + HALF_CASE
     )
-    for day in map(int, np.flatnonzero(high & (report == np.arange(len(report))))):
-        last = day - int(reports.span[day]) + 1
-        best, least_misfit = last, np.inf
-        for first in range(last - 1, max(last - WEEK - 1, rules.SIDE_DISTANCE), -1):
-            # The trend sags where cases were held back, so the level comes from either side.
-            sides = [
-                reports.cases[max(first - rules.SIDE_DAYS, 0) : first],
-                reports.cases[day + 1 : day + 1 + rules.SIDE_DAYS],
-            ]
-            levels = np.log([side.mean() + HALF_CASE for side in sides if len(side)])
-            level = np.exp(
-                np.interp(
-                    np.arange(first, day + 1),
-                    [first - rules.SIDE_DISTANCE, day + rules.SIDE_DISTANCE],
-                    levels[[0, -1]],
-                )
-            )
-            due = level * reports.weekday[first : day + 1]
-            seen = np.fmax(reports.values[first : day + 1], 0)
-            held = last - first
-            if report[first] == UNOBSERVED or reports.spike[first] > 0:
-                break
-            lacking, surplus = (due - seen)[:held].sum(), (seen - due)[held:].sum()
-            starts_report = report[first - 1] != report[first]
-            is_low = (
-                total[first] < (1 - rules.HELD_SHARE) * due[0] * reports.span[first]
-                and lacking > rules.HELD_SHARE * due[:held].sum()
-            )
-            misfit = abs(lacking - surplus)
-            if starts_report and is_low and misfit < min(least_misfit, rules.BACKLOG_MISFIT * surplus):
-                best, least_misfit = first, misfit
-        report[best:last] = day
+    before, growth = levels.shift(1).to_numpy(), levels.diff(WEEK).shift(1).fillna(0).to_numpy() / WEEK
+    after = levels.to_numpy()[np.minimum(days + WEEK, days[-1])]
+    # A backlog also bends the weekday factors, so its first day must be low beside last week's too.
+    last_week = pd.Series(reports.cases * reports.weekday).shift(WEEK).to_numpy()
+    due = np.fmin(reports.summed(reports.weekday) * np.exp(before), reports.summed(last_week))
+    is_low = (report != np.roll(report, 1)) & ~(reports.total > (1 - rules.HELD_SHARE) * due)
+    done = WEEK // 2 + 1
+    for first in np.flatnonzero(is_low & (reports.observed | (reports.values == 0))).tolist():
+        ends = first + np.flatnonzero((reports.report == days)[first : first + rules.LONGEST_BACKLOG])
+        if first < done or len(ends) < 2:
+            continue
+        # The last days of a series have no week after them, so the growth before them goes on.
+        carried = before[first] + growth[first] * (ends - first + WEEK + 1)
+        later = np.where(ends + WEEK <= days[-1], after[ends], carried)
+        if (last := _end_of_backlog(reports, first, ends, before[first], later)) is not None:
+            report[first:last], done = last, last + 1
     return report
+
+
+def _end_of_backlog(reports: Reports, first: int, ends: Array, before: float, after: Array) -> int | None:
+    """Of the reports that end on `ends`, the last of those that make up for the days since `first`.
+
+    `before` and `after` are the logarithms of the level, and the second has one value for each of `ends`.
+    """
+    days, side = np.arange(first, ends[-1] + 1), (WEEK + 1) / 2
+    # By the report that may be the last, and by day or report.
+    along = (days - first + side) / (ends - first + 2 * side)[:, None]
+    # A day is left out of its own weekday factor, so only the first week's are free of the backlog.
+    weekday = np.resize(reports.weekday[days[:WEEK]], len(days))
+    due = (weekday * np.exp(before + along * (after - before)[:, None])).cumsum(axis=1)
+    due, rows = due[:, ends - first], np.arange(len(ends))
+    lacking = due - np.fmax(reports.values[days], 0).cumsum()[ends - first]
+    held = np.where(rows < rows[:, None], lacking, -np.inf).argmax(axis=1)
+    lack, released, releases = lacking[rows, held], due[rows, rows] - due[rows, held], rows - held
+    surplus, noise = lack - lacking[rows, rows], min(reports.noise[first], rules.RELEASE_NOISE)
+    spread = np.sqrt(released + (noise * released) ** 2 / releases.clip(1))
+    by_weekday = weekday.cumsum()[ends - first]
+    # If the days after are as high as the release, it was a new level.
+    has_passed = surplus + released > (1 + rules.HELD_SHARE) * np.exp(after) * (by_weekday - by_weekday[held])
+    is_backlog = (
+        has_passed
+        & (releases > 0)
+        & (releases <= rules.LONGEST_RELEASE)
+        & (lack > rules.HELD_SHARE * due[rows, held])
+        & (surplus > np.maximum(rules.RELEASE_DEVIATIONS * spread, rules.IMPLAUSIBLE_CASES))
+        & (surplus > np.maximum((rules.SPIKE_RATIO - 1) / releases.clip(1), rules.HELD_SHARE) * released)
+        & (abs(lack - surplus) < rules.BACKLOG_MISFIT * surplus)
+    )
+    return (
+        int(ends[np.argmax(is_backlog * (surplus - rules.HELD_SHARE * released))])
+        if is_backlog.any()
+        else None
+    )
 
 
 def _pool_erratic_days(reports: Reports) -> Array:

@@ -247,7 +247,7 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
     notes = fault_notes(days)
     if (infected := days.has(Flag.OUTLIER) & days.shown).any():
         notes.append(f"Bursts whose cases went on to infect others: {dates_in_words(days.dates[infected])}.")
-    if (shown := (factors < 1 - rules.CLEARED_SHARE) & days.reported & days.shown).any():
+    if (shown := (factors < 1 - rules.VISIBLE_PATTERN) & days.reported & days.shown).any():
         notes.append(
             f"Weekly totals with a holiday are taken to lack up to {1 - factors[shown].min():.0%} of their "
             f"cases: {dates_in_words(days.dates[shown])}."
@@ -323,7 +323,7 @@ def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array, breaks
 def holiday_factors(values: Array, holidays: Array, final: bool) -> tuple[Array, Array]:
     """By day, the factor on its report and the sd of that factor's logarithm.
 
-    The prior is updated by how far the total falls under the line that its neighbours give.
+    Only a total that is under the line of its neighbours has lost any: admissions may surge over Christmas.
     """
     factors, sds = np.ones(len(values)), np.zeros(len(values))
     if not holidays.any():
@@ -345,10 +345,9 @@ def holiday_factors(values: Array, holidays: Array, final: bool) -> tuple[Array,
                 logs[at - 1] + rules.LAST_TOTAL_GROWTH * (logs[at - 1] - logs[max(at - 2, 0)]),
                 1.5 * usual,
             )
-        mean, sd = min(number[at], 3) * np.array([-rules.HOLIDAY_LOSS, rules.HOLIDAY_LOSS_SD])
-        variance = error**2 + 1 / (total[at] + 1)
+        sd, variance = min(number[at], 3) * rules.HOLIDAY_LOSS_SD, error**2 + 1 / (total[at] + 1)
         gain = sd**2 / (sd**2 + variance)
-        loss = min(mean + gain * (logs[at] - expected - mean), 0.0)
+        loss = min(gain * (logs[at] - expected), 0.0)
         logs[at] -= loss
         factors[report == ends[at]], sds[report == ends[at]] = np.exp(loss), np.sqrt(gain * variance)
     return factors, sds

@@ -67,19 +67,13 @@ INFECTING_BURSTS = 0.1
 
 # A release is this many deviations above its due, with the relative noise capped, since backlogs inflate it.
 RELEASE_DEVIATIONS, RELEASE_NOISE = 3.0, 0.15
-# The level that was due comes from this many days on either side, whose middle is this far away.
-SIDE_DAYS, SIDE_DISTANCE = 5, 3
 # The held days lack at least this share of their due, and the release matches the lack within this share.
 HELD_SHARE, BACKLOG_MISFIT = 0.2, 0.5
-# A holiday lacks at least this many days' cases, and lasts at most from Christmas Eve to the New Year.
-HOLIDAY_LACK, LONGEST_HOLIDAY = 0.5, 10
-# Its backlog has cleared once holiday and release together lack under this share, which hardly moves R.
-CLEARED_SHARE = 0.05
-# One that has not cleared is a backlog only if the held days lack this share of their due.
-EMPTY_SHARE = 0.4
+# A release takes at most so many reports, and all is over in so many days, as from Christmas Eve on.
+LONGEST_RELEASE, LONGEST_BACKLOG = 4, 14
 
-# What each holiday takes from the logarithm of its weekly total, and the sd of that: Christmas can halve one.
-HOLIDAY_LOSS, HOLIDAY_LOSS_SD = 0.1, 0.12
+# The sd of what each holiday takes from the logarithm of its weekly total. Christmas can halve one.
+HOLIDAY_LOSS_SD = 0.12
 # The second difference of log totals that a short series is taken to have.
 USUAL_TOTAL_BEND = 0.1
 

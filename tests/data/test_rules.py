@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from pymc_rt.data import rules
+from pymc_rt.data.ends import odd_end
 from pymc_rt.data.faults import explain
 from pymc_rt.data.gaps import UNOBSERVED, assign_reports
 from pymc_rt.data.preparation import assumed_history, bend_multiplier
@@ -102,9 +103,15 @@ def test_a_holiday_is_joined_to_the_days_that_clear_it(first, parts, kept, pool)
     assert np.abs(reports.cases[first : first + 7] / 9000 - 1).max() < 0.1
 
 
-def test_a_backlog_that_is_still_clearing_is_no_growth():
-    reports = explain(with_holiday(steady(900), 50, 4, 0, [0.3, 0.3]))
-    assert (reports.spike[-2:] == 1).all() and np.abs(reports.cases[-6:] / 900 - 1).max() < 0.1
+def test_a_backlog_that_is_still_clearing_is_doubted():
+    counts = with_holiday(steady(900), 50, 4, 0, [0.3, 0.3])
+    assert odd_end(counts, np.zeros(56, dtype=bool)).fault == "backlog"
+
+
+def test_a_known_holiday_that_is_low_is_a_dip():
+    counts, holidays = changed(steady(900), [40, 41], 650), np.isin(np.arange(56), [20, 40, 41])
+    assert not explain(counts).spike.any()
+    assert np.flatnonzero(explain(counts, holidays=holidays).spike).tolist() == [40, 41]
 
 
 def test_a_rise_after_a_gap_is_no_backlog_if_it_stays():

@@ -142,3 +142,10 @@ def test_a_surge_in_the_week_of_a_holiday_may_still_be_real(estimate):
     counts.iloc[-1] *= 3
     fit = estimate(counts, holidays=DAYS[[-3]])
     assert "If the surge is real" in repr(fit) and fit.latest().next_week_upper.item() > 800
+
+
+def test_a_holiday_does_not_turn_fast_growth_into_an_outlier(estimate):
+    totals = np.r_[np.resize([1.0, 0, 2], 9), 4, 7, 6, 29, 55, 120, 390]
+    counts = pd.Series(totals, pd.date_range(end="2023-11-25", periods=len(totals), freq="7D"))
+    plain, told = (estimate(counts, holidays=code).latest().iloc[0] for code in (None, "US"))
+    assert told.next_week == pytest.approx(plain.next_week, rel=0.25) and told.next_week > 390

@@ -179,15 +179,11 @@ def test_holidays_at_the_end_are_no_fall_and_their_catch_up_no_surge(method, mad
     assert (summary.R[-3:] - 1).abs().max() < 0.3 and summary.R_upper.iloc[-1] > 1
 
 
-def test_robust_says_which_holidays_it_cannot_allow_for():
+def test_robust_allows_for_a_holiday_in_the_first_days():
     counts = rt.simulate(1.0, days=70, cases=1000, start="2021-10-18", random_seed=1)["count"]
-
-    def told(series, day):
-        notes = rt.estimate(series, holidays=[day], **BRIEF | {"draws": 10}).notes
-        return any("does not allow for a holiday" in note for note in notes)
-
-    assert told(counts, "2021-10-25")
-    assert not told(counts, "2021-11-25") and not told(counts.resample("W").sum(), "2021-11-25")
+    counts["2021-10-25"] = round(0.72 * counts["2021-10-25"])
+    day = rt.estimate(counts, holidays=["2021-10-25"], **BRIEF).summary().loc["2021-10-25"]
+    assert day.p_outlier > 0.5 and day.denoised > 1.25 * day["count"]
 
 
 def test_a_calendar_reaches_past_the_series():

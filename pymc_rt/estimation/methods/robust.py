@@ -13,7 +13,7 @@ from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
 from pymc_rt.data.preparation import robust_days, stretch_of
 from pymc_rt.data.record import Record, Remarks
-from pymc_rt.data.rules import FORTNIGHT, WEEK
+from pymc_rt.data.rules import WEEK
 from pymc_rt.data.settings import Settings
 from pymc_rt.forecasting.future import mixed_future
 from pymc_rt.forecasting.regression import RegressionProjection, with_last_days_by_law
@@ -55,13 +55,6 @@ class Robust(Method[RobustDays]):
         self, record: Record, doubted_end: DoubtedEnd | None, settings: Settings
     ) -> tuple[RobustDays, Remarks]:
         days, notes = robust_days(stretch_of(record, doubted_end, settings), settings.serial_interval)
-        # What a holiday was due is learnt from the daily reports before it.
-        weekly = pd.Series(1.0 * days.has(Flag.WEEKLY)).where(days.reported).bfill().to_numpy() == 1
-        if (~weekly & (np.arange(len(days)) < FORTNIGHT) & days.has(Flag.HOLIDAY) & days.shown).any():
-            notes.append(
-                "method='robust' does not allow for a holiday in the first two weeks of daily counts. "
-                "method='latent' (--method latent) does."
-            )
         return days, Remarks(notes)
 
     def model(self, inputs: FitInputs[RobustDays]) -> "pm.Model":
