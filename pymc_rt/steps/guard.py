@@ -15,7 +15,7 @@ from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.state import Point, State, check_values
 from pymc_rt.tools.arrays import Array
 
-Density = Callable[[Point], float]
+Density = Callable[[Point], float | Array]
 # What a step reads from the model at a point: its log-density, and the size of any terms that cancel in it.
 Reader = Callable[[Point], tuple[Density, float]]
 
@@ -76,7 +76,7 @@ class Guard:
 def compare(
     model: pm.Model,
     own: Density,
-    exact: Callable[[Point], Array],
+    exact: Density,
     point: Point,
     names: list[str],
     magnitude: float,
@@ -108,13 +108,18 @@ def _reader(inputs: Inputs, smooth: SmoothTerm | None) -> tuple[Reader, list[str
 
     def read(point: Point) -> tuple[Density, float]:
         state = ModelState(inputs, point)
-        magnitude = float(np.abs(special.xlogy(state.counts, np.abs(state.counts))).sum())
+        magnitude = magnitude_of(state.counts)
         # Not finite if the other variables are outside their support.
         return lambda moved: log_density(
             inputs, state, smooth, moved
         ), magnitude + 0 * state.other_log_terms()
 
     return read, [inputs.model.rvs_to_values[variable].name for variable in inputs.structure.variables]
+
+
+def magnitude_of(counts: Array) -> float:
+    """That of the terms which cancel in a Poisson log-density."""
+    return float(np.abs(special.xlogy(counts, np.abs(counts))).sum())
 
 
 def disagreement(fault: str) -> str:

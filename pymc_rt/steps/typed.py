@@ -11,15 +11,14 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
-from scipy import special
 
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.steps.base import LOG_DENSITY, Variables, default_point, listed_variables
 from pymc_rt.steps.graph.patterns import op_of
-from pymc_rt.steps.graph.probing import OnPoints, substituted
+from pymc_rt.steps.graph.probing import Formula, substituted
 from pymc_rt.steps.graph.standard import StandardForm, UnhandledKink, may_differ, standard_form, value_of
 from pymc_rt.steps.graph.structure import Graph, require_all_terms
-from pymc_rt.steps.guard import compare, disagreement
+from pymc_rt.steps.guard import compare, disagreement, magnitude_of
 from pymc_rt.steps.state import Point
 
 Draw = tuple[Point, list[dict[str, float]]]
@@ -130,52 +129,48 @@ class Translation:
     """Between a chain's points in a given model and in its standard form, for a step on the `own` values."""
 
     def __init__(self, form: StandardForm, own: list[Variable]) -> None:
-        self.form, given, values = form, form.given, form.given.rvs_to_values
-        meanings = {new.name: graph for change in form.changes for new, graph in change.meanings.items()}
-        self.names, self._meanings = list(meanings), self._on_points(list(meanings.values()))
-        self.changes = [change for change in form.changes if values[change.old[0]] in own]
-        self.old = [variable for change in self.changes for variable in change.old]
-        self.unchanged = [value.name for value in own if given.values_to_rvs[value] not in self.old]
-        self._settings = [self._on_points(change.settings) for change in self.changes]
+        self.form, given = form, form.given
+        self.meanings = {new: graph for change in form.changes for new, graph in change.meanings.items()}
+        self._inward = self._formula(list(self.meanings.values()))
+        moved = {given.values_to_rvs[value] for value in own}
+        changes = [change for change in form.changes if moved.issuperset(change.inverse)]
+        inverse = {old: graph for change in changes for old, graph in change.inverse.items()}
+        self.replaced = [given.rvs_to_values[old] for old in inverse]
+        self.unchanged = [value.name for value in own if value not in self.replaced]
         # A spare variable that no term uses is integrated out of the standard form, and drawn afterwards.
-        self.drawn = [
-            new for change in self.changes for new in change.meanings if new not in form.model.free_RVs
-        ]
-        self.transformed = [
-            variable for variable in self.old if given.rvs_to_transforms[variable] is not None
-        ]
-        natural = {variable: variable.type(variable.name) for variable in self.old}
-        forward = [value_of(given, variable) for variable in self.transformed]
-        jacobians = [
-            given.rvs_to_transforms[variable].log_jac_det(value, *variable.owner.inputs)
-            for variable, value in zip(self.transformed, forward, strict=True)
-        ]
-        self._transform = self._on_points(substituted([*forward, *jacobians], natural), *natural.values())
+        self.drawn = [new for change in changes for new in change.meanings if new not in form.model.free_RVs]
+        graphs = [value_of(given, old) for old in inverse]
+        for old, value in zip(inverse, graphs.copy(), strict=True):
+            if (transform := given.rvs_to_transforms[old]) is not None:
+                graphs.append(transform.log_jac_det(value, *old.owner.inputs))
+        graphs += [graph for change in changes for graph in change.log_jacobians]
+        self._outward = self._formula(substituted(graphs, inverse, given.free_RVs))
         self.constant = 0.0
         # What the latest draw was in the given model, and in the standard form.
         self.seen: list[bytes] = []
         self.latest: Point = {}
 
-    def _on_points(self, graphs: list[Variable], *inputs: Variable) -> OnPoints:
-        return OnPoints(substituted(graphs, self.form.natural), [*self.form.given.value_vars, *inputs])
+    def _formula(self, graphs: list[Variable]) -> Formula:
+        graphs = substituted(graphs, self.form.natural, self.meanings)
+        return Formula(graphs, {*self.form.given.value_vars, *self.meanings})
 
     def _translated(self, point: Point) -> Point:
-        return point | dict(zip(self.names, self._meanings(point), strict=True))
+        return point | {new.name: x for new, x in zip(self.meanings, self._inward.at(point), strict=True)}
 
     def start(self, point: Point) -> Point:
         """Where the user has chosen no start, a trend gets a level one, from which a step seeks the mode."""
         inner, given = self._translated(point), self.form.given
         for change in self.form.changes:
-            names = [given.rvs_to_values[variable].name for variable in change.old]
+            names = [given.rvs_to_values[old].name for old in change.inverse]
             is_default = all(np.array_equal(point[name], self.form.start[name]) for name in names)
-            if is_default and all(given.rvs_to_initial_values[variable] is None for variable in change.old):
+            if is_default and all(given.rvs_to_initial_values[old] is None for old in change.inverse):
                 level = np.mean(values := inner[change.new.name])
                 must_rise = level <= 0 and getattr(op_of(change.new), "positive", False)
                 inner[change.new.name] = np.full(np.shape(values), 1.0 if must_rise else level)
         return inner
 
     def _fingerprint(self, point: Point) -> list[bytes]:
-        return [point[name].tobytes() for name in self._meanings.values]
+        return [point[value.name].tobytes() for value in self._inward.inputs]
 
     def inward(self, point: Point) -> Point:
         # Unless another step has moved them, the chain goes on from its own values, with all their digits.
@@ -183,43 +178,28 @@ class Translation:
 
     def outward(self, point: Point, inner: Point, rng: np.random.Generator) -> tuple[Point, float]:
         """The given model's point, and by how much its log-density exceeds the standard form's."""
-        natural: Point = {}
         excess = 0.0
         for spare in self.drawn:
             inner[spare.name] = rng.laplace(size=spare.type.shape)
             excess -= abs(inner[spare.name]).sum() + len(inner[spare.name]) * np.log(2)
-        for change, settings_at in zip(self.changes, self._settings, strict=True):
-            settings = settings_at(inner) if change.settings else []
-            values = change.undo([inner[new.name] for new in change.meanings], *settings)
-            natural.update(zip((variable.name for variable in change.old), values, strict=True))
-            excess += change.log_jacobian(*settings)
-        if self.transformed:
-            values = self._transform(inner | natural)
-            natural.update(zip((variable.name for variable in self.transformed), values, strict=False))
-            excess += sum(jacobian.sum() for jacobian in values[len(self.transformed) :])
-        point = point | {name: inner[name] for name in self.unchanged}
-        for variable in self.old:
-            value = self.form.given.rvs_to_values[variable]
-            point[value.name] = np.asarray(natural[variable.name], dtype=value.dtype)
-        self.seen, self.latest = self._fingerprint(point), {name: inner[name] for name in self.names}
-        return point, excess
+        point, outputs = point | {name: inner[name] for name in self.unchanged}, self._outward.at(inner)
+        for value, output in zip(self.replaced, outputs, strict=False):
+            point[value.name] = np.asarray(output, dtype=value.dtype)
+        self.seen, self.latest = (
+            self._fingerprint(point),
+            {new.name: inner[new.name] for new in self.meanings},
+        )
+        return point, excess + sum(jacobian.sum() for jacobian in outputs[len(self.replaced) :])
 
     def check(self, point: Point) -> str | None:
         """How the two forms' densities differ about the latest point, if they do by more than a constant."""
-        form, differing = self.form, self._on_points(self.form.differing)
-        for name, values in zip(self.names, self._meanings(point), strict=True):
-            if not np.allclose(values, self.latest[name], rtol=1e-4, atol=1e-4):
+        model, translated = self.form.model, self._translated(point)
+        for name, values in self.latest.items():
+            if not np.allclose(translated[name], values, rtol=1e-4, atol=1e-4):
                 return f"it misreads {name}"
-        settings = [(change, self._on_points(change.settings)) for change in form.changes]
-
-        def standard(moved: Point) -> float:
-            return float(differing(moved)[1]) + sum(
-                change.log_jacobian(*at(moved)) for change, at in settings
-            )
-
-        self.constant = float(differing(point)[0]) - standard(point)
-        counts = OnPoints([form.model.rvs_to_values[term] for term in form.model.observed_RVs], [])({})
-        magnitude = sum(float(abs(special.xlogy(values, abs(values))).sum()) for values in counts)
-        return compare(
-            form.given, standard, lambda moved: differing(moved)[0], point, list(differing.values), magnitude
-        )[1]
+        given, standard = (self._formula([graph]) for graph in self.form.differing)
+        self.constant = float(given.at(point)[0] - standard.at(point)[0])
+        counts = Formula([model.rvs_to_values[term] for term in model.observed_RVs], [])({})
+        names = list(dict.fromkeys(value.name for value in [*given.inputs, *standard.inputs]))
+        densities = (lambda moved: standard.at(moved)[0]), (lambda moved: given.at(moved)[0])
+        return compare(self.form.given, *densities, point, names, sum(map(magnitude_of, counts)))[1]

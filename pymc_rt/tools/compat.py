@@ -101,21 +101,23 @@ class DifferentiableOp(Op):
         L_op = pullback
 
 
-def part_of(model: pm.Model, terms: Sequence[Variable] | None = None) -> pm.Model:
-    """A model of another's variables and potentials, or these alone, with the same value variables."""
+def part_of(
+    model: pm.Model, terms: Sequence[Variable] | None = None, copies: dict[Variable, Variable] | None = None
+) -> pm.Model:
+    """A model of another's terms, or of these alone or their `copies`, with the same value variables."""
     part = pm.Model(model=None, check_bounds=model.check_bounds)
     for term in dict.fromkeys(model.basic_RVs + model.potentials) if terms is None else terms:
-        part.named_vars[term.name] = term
+        copy = part.named_vars[term.name] = term if copies is None else copies[term]
         if term not in model.rvs_to_values:
-            part.potentials.append(term)
+            part.potentials.append(copy)
             continue
-        value = part.rvs_to_values[term] = model.rvs_to_values[term]
-        part.values_to_rvs[value], part.rvs_to_transforms[term] = term, model.rvs_to_transforms[term]
+        value = part.rvs_to_values[copy] = model.rvs_to_values[term]
+        part.values_to_rvs[value], part.rvs_to_transforms[copy] = copy, model.rvs_to_transforms[term]
         if term in model.observed_RVs:
-            part.observed_RVs.append(term)
+            part.observed_RVs.append(copy)
         else:
-            part.free_RVs.append(term)
-            part.rvs_to_initial_values[term] = model.rvs_to_initial_values[term]
+            part.free_RVs.append(copy)
+            part.rvs_to_initial_values[copy] = model.rvs_to_initial_values[term] if copy is term else None
     return part
 
 

@@ -30,6 +30,12 @@ def with_labels(tensor: pt.TensorVariable, dims: Sequence[str]) -> Any:
     return as_xtensor(tensor, dims=dims)
 
 
+def in_place_of(old: Any, new: pt.TensorVariable) -> Any:
+    """`new` with the type of `old`, which may be labelled."""
+    new = new.astype(old.dtype)
+    return old.type.filter_variable(with_labels(new, old.type.dims) if is_labelled(old) else new)
+
+
 def _source(value: Any) -> pt.TensorVariable | None:
     """The tensor that it labels, if it is only that. It may carry the past of a `Renewal`."""
     is_cast = value.owner is not None and type(value.owner.op).__name__ == "XTensorFromTensor"

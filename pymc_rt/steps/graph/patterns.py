@@ -16,7 +16,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Sum
+from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.random.basic import LaplaceRV
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
@@ -84,11 +84,11 @@ def factors(graph: Variable) -> list[Variable]:
     return found
 
 
-def is_zero(graph: Variable) -> bool:
+def is_constant(graph: Variable, value: float) -> bool:
     graph = bare(graph)
     if isinstance(op_of(graph), Alloc):
-        return is_zero(graph.owner.inputs[0])
-    return isinstance(graph, Constant) and not np.any(graph.data)
+        return is_constant(graph.owner.inputs[0], value)
+    return isinstance(graph, Constant) and bool(np.all(graph.data == value))
 
 
 def selection(graph: Variable) -> tuple[Variable, Variable | None]:
@@ -115,7 +115,7 @@ def is_monomial(
     if graph.owner is None:
         return False
     op, inputs = op_of(graph), graph.owner.inputs
-    if isinstance(op, ps.Add | ps.Sub | Sum) or hasattr(op, "set_instead_of_inc"):
+    if isinstance(op, ps.Add | ps.Sub | Sum | Dot) or hasattr(op, "set_instead_of_inc"):
         # As in (1 - B) λ0 + B λ1. A summand with a bound in it could be 0 wherever the numbers look.
         used = parents(inputs, model_variables) - steering
         return all(is_monomial(child, name, model_variables, steering) for child in inputs for name in used)
@@ -125,8 +125,8 @@ def is_monomial(
         fixed, carried = inputs[1:], inputs[:1]
     elif isinstance(op, ps.Mul | ps.TrueDiv | ps.Reciprocal | ps.Neg | DimShuffle | MakeVector):
         fixed, carried = [], inputs
-    elif bare(graph) is not graph:
-        fixed, carried = [], [bare(graph)]
+    elif isinstance(op, ViewOp | ps.Identity | ps.Cast) and "float" in graph.dtype:
+        fixed, carried = [], inputs
     else:
         return False
     return parents(fixed, model_variables) <= steering and all(
@@ -192,7 +192,7 @@ class TrendBlock(Block):
     """`LaplaceTrend`. A is square: without anchors, the first rows complete it and have rate 0."""
 
     order: int
-    anchored: bool
+    anchored: bool = False
     positive: bool = False
 
     @property

@@ -1,8 +1,9 @@
 """Evaluates a model's graphs on numbers without compiling them, to learn what they are."""
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial, reduce
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -20,59 +21,80 @@ from pytensor.tensor.math import Max, Min
 from pytensor.tensor.shape import Shape, Shape_i
 from scipy import sparse
 
-from pymc_rt.steps.graph import patterns
-from pymc_rt.steps.graph.patterns import bare, op_of
+from pymc_rt.steps.graph.patterns import bare, is_constant, op_of, parents
 from pymc_rt.steps.guard import nudged
 from pymc_rt.steps.state import Point
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.labelled import in_place_of, is_labelled
 
 Values = Mapping[Variable, Array]
+# From a node and its rewritten inputs to what replaces it, or to None.
+Rule = Callable[[Variable, list[Variable]], Variable | None]
 
 # NumPy's own functions take a tenth of the time of PyTensor's wrappers, which counts at every draw.
 _UFUNCS: dict[type, np.ufunc] = {
     ps.Add: np.add, ps.Sub: np.subtract, ps.Mul: np.multiply, ps.TrueDiv: np.divide,
     ps.Log: np.log, ps.Exp: np.exp, ps.Neg: np.negative, ps.Abs: np.abs,
 }  # fmt: skip
+_COMPARISONS = ps.LT | ps.LE | ps.GT | ps.GE
+_BRANCHES = _COMPARISONS | ps.Maximum | ps.Minimum | ps.Clip | ps.Sign | ps.Floor | ps.Ceil | Max | Min
+
+
+def substituted(
+    graphs: Sequence[Variable],
+    replacements: Mapping[Variable, Variable],
+    kept: Iterable[Variable] = (),
+    rule: Rule | None = None,
+) -> list[Variable]:
+    """The graphs with some nodes replaced. The `kept` nodes, and those that use none, are not copied."""
+    copies = dict(replacements)
+    for node in toposort(graphs, blockers=[*replacements, *kept]):
+        inputs = [copies.get(child, child) for child in node.inputs]
+        if rule is not None and (new := rule(node.outputs[0], inputs)) is not None:
+            copies[node.outputs[0]] = new
+        elif not copies.keys().isdisjoint(node.inputs):
+            copy = node.clone_with_new_inputs(inputs, strict=False)
+            for old, new in zip(node.outputs, copy.outputs, strict=True):
+                new.name, copies[old] = old.name, new
+    return [copies.get(graph, graph) for graph in graphs]
 
 
 class Formula:
     """Graphs as a function of any of their nodes. It reads `pm.Data` once, and checks no parameter."""
 
-    def __init__(self, graphs: Sequence[Variable], inputs: Iterable[Variable]) -> None:
-        varying, self.blanks = set(inputs), {}
-        if any(hasattr(node.type, "dims") for node in ancestors(graphs, varying)):
+    def __init__(self, graphs: Sequence[Variable], inputs: Collection[Variable]) -> None:
+        nodes = list(ancestors(graphs, inputs))
+        self.inputs = {node: node for node in nodes if node in inputs}
+        if any(map(is_labelled, nodes)):
             # The operations of `pymc.dims` cannot be run until they are rewritten as plain ones.
-            self.blanks = {node: node.type() for node in varying}
-            graphs = rewrite_graph(substituted(graphs, self.blanks), include=("lower_xtensor",), clone=True)
-            varying = set(self.blanks.values())
-        self.graphs = list(graphs)
+            self.inputs = {node: node.type() for node in self.inputs}
+            graphs = rewrite_graph(substituted(graphs, self.inputs), include=("lower_xtensor",), clone=True)
+        self.graphs, self.steps, varying = list(graphs), [], set(self.inputs.values())
         self.fixed = {
             node: node.data if isinstance(node, Constant) else node.get_value()
             for node in ancestors(graphs, varying)
             if node.owner is None and node not in varying
         }
-        self.steps = []
         for node in list(toposort(graphs, blockers=varying)):
             if varying.isdisjoint(node.inputs):
-                self.fixed = _run([(node, _operation(node))], self.fixed)
+                _run([(node, _operation(node))], self.fixed)
             else:
                 varying.update(node.outputs)
                 self.steps.append((node, _operation(node)))
 
     def __call__(self, values: Values) -> list[Array]:
-        if self.blanks:
-            values = {self.blanks[node]: value for node, value in values.items()}
-        known = _run(self.steps, {**self.fixed, **values})
+        known = self.fixed | {place: values[node] for node, place in self.inputs.items()}
+        _run(self.steps, known)
         return [known[graph] for graph in self.graphs]
+
+    def at(self, point: Point) -> list[Array]:
+        return self({node: point[node.name] for node in self.inputs})
 
 
 @np.errstate(all="ignore")
-def _run(
-    steps: list[tuple[Apply, Callable[..., list[Array]]]], known: dict[Variable, Array]
-) -> dict[Variable, Array]:
+def _run(steps: list[tuple[Apply, Callable[..., list[Array]]]], known: dict[Variable, Array]) -> None:
     for node, operation in steps:
         known.update(zip(node.outputs, operation(*map(known.get, node.inputs)), strict=True))
-    return known
 
 
 def _operation(node: Apply) -> Callable[..., list[Array]]:
@@ -92,43 +114,32 @@ def _operation(node: Apply) -> Callable[..., list[Array]]:
     return perform
 
 
-class OnPoints:
-    """Graphs of value variables, at a point."""
-
-    def __init__(self, graphs: list[Variable], values: Iterable[Variable]) -> None:
-        used = set(ancestors(graphs))
-        self.values = {value.name: value for value in values if value in used}
-        self.formula = Formula(graphs, self.values.values())
-
-    def __call__(self, point: Point) -> list[Array]:
-        return self.formula({value: point[name] for name, value in self.values.items()})
-
-
 def _has_positive_prior(model: pm.Model, variable: Variable) -> bool:
     transforms = model.rvs_to_transforms[variable], _default_transform(op_of(variable), variable)
     return any(isinstance(transform, LogTransform) for transform in transforms)
 
 
 class Probe:
-    """Numbers for a model's graphs. `points` are values of its free variables: the start, then three others.
+    """Numbers for a model's graphs. `points` are three values of its free variables, about the start.
 
-    The second has every variable above its start, which keeps a Poisson mean positive.
+    The first has every variable above its start, which keeps a Poisson mean positive. It has each 0 or 1
+    turned over, and the last has them as they start.
     """
 
     def __init__(self, model: pm.Model, start: Point) -> None:
         self.names, rng = {variable: variable for variable in model.free_RVs}, np.random.default_rng(0)
         self.positive = {variable for variable in self.names if _has_positive_prior(model, variable)}
         self.natural = dict(zip(self.names, model.replace_rvs_by_values(model.free_RVs), strict=True))
-        natural = OnPoints(list(self.natural.values()), model.value_vars)
-        self.points = [dict(zip(self.names, natural(start), strict=True))]
-        for size, upward in ((0.3, True), (1.0, False), (1.0, False)):
-            moved = {name: nudged(value, size, upward, rng) for name, value in start.items()}
-            point = dict(zip(self.names, natural(moved), strict=True))
+        natural, self.points = Formula(list(self.natural.values()), set(model.value_vars)), []
+        real = {name: value for name, value in start.items() if value.dtype.kind == "f"}
+        for moving, size, upward in ((start, 0.3, True), (start, 1.0, False), (real, 1.0, False)):
+            moved = start | {name: nudged(value, size, upward, rng) for name, value in moving.items()}
+            point = dict(zip(self.names, natural.at(moved), strict=True))
             self.points.append(point | {variable: abs(point[variable]) for variable in self.positive})
         self._shapes: dict[Variable, tuple[int, ...]] = {}
 
     def parents(self, *graphs: Variable) -> set[Variable]:
-        return patterns.parents(graphs, self.names)
+        return parents(graphs, self.names)
 
     def is_positive(self, graph: Variable) -> bool:
         """Whether it is a product of variables that are above 0 by their priors, or of their reciprocals."""
@@ -139,95 +150,91 @@ class Probe:
             return all(map(self.is_positive, graph.owner.inputs))
         return graph in self.positive
 
-    def has_branch(self, graph: Variable) -> bool:
-        """Whether it compares continuous variables, so that a few points cannot tell its form."""
-        branches = ps.LogicalComparison | ps.Maximum | ps.Minimum | ps.Clip | ps.Sign | Max | Min
-        nodes = [node for node in ancestors([graph], self.names) if isinstance(op_of(node), branches)]
-        return any("float" in variable.dtype for variable in self.parents(*nodes))
-
-    def size(self, graph: Variable) -> int:
-        return math.prod(self.shape(graph))
+    def branches_on(self, graph: Variable, nodes: Collection[Variable]) -> bool:
+        """Whether it compares something continuous in these nodes, so that no few points show its form."""
+        branches = [node for node in ancestors([graph], self.names) if isinstance(op_of(node), _BRANCHES)]
+        compared = ancestors([child for node in branches for child in node.owner.inputs], self.names)
+        return any(node in nodes and "float" in node.dtype for node in compared)
 
     def values(self, graph: Variable) -> Array:
         """One row for each point."""
-        formula = Formula([graph], list(self.names))
+        formula = Formula([graph], self.names)
         return np.array([formula(point)[0] for point in self.points])
 
     def shape(self, graph: Variable) -> tuple[int, ...]:
         if None not in graph.type.shape:
             return graph.type.shape
         if graph not in self._shapes:
-            nodes = list(ancestors([graph], blockers=self.names))
-            nodes = [node for node in nodes if hasattr(node.type, "shape")]
-            values = Formula(nodes, list(self.names))(self.points[0])
+            nodes = [node for node in ancestors([graph], self.names) if hasattr(node.type, "shape")]
+            values = Formula(nodes, self.names)(self.points[0])
             self._shapes.update(zip(nodes, map(np.shape, values), strict=True))
         return self._shapes[graph]
 
-    def with_fixed_shapes(self, graph: Variable) -> Variable:
-        """So that a term which only takes the length of a variable is not seen to use it."""
-        nodes = [node for node in ancestors([graph], self.names) if isinstance(op_of(node), Shape | Shape_i)]
-        values = Formula(nodes, list(self.names))(self.points[0])
-        return substituted([graph], dict(zip(nodes, map(pt.constant, values), strict=True)), self.names)[0]
+    def size(self, graph: Variable) -> int:
+        return math.prod(self.shape(graph))
+
+    def rewritten(self, graph: Variable, rule: Rule) -> Variable:
+        return substituted([graph], {}, self.names, rule)[0]
+
+    def plain(self, graph: Variable) -> Variable:
+        """So that a term which only takes the shape of a variable is not seen to use it."""
+
+        def rule(node: Variable, inputs: list[Variable]) -> Variable | None:
+            if isinstance(op := op_of(node), Shape | Shape_i):
+                shape = np.array(self.shape(node.owner.inputs[0]), "int64")
+                return pt.constant(shape if isinstance(op, Shape) else shape[op.i])
+            if isinstance(op, ps.Second):
+                return inputs[1] * np.ones(self.shape(node), node.dtype)
+            return inputs[0] if isinstance(op, ps.Pow) and is_constant(inputs[1], 1) else None
+
+        return self.rewritten(graph, rule)
 
     def folded(self, graph: Variable) -> Variable:
         """With each part that uses no variable and no data as a constant. PyMC then builds on it sooner."""
-        nodes = list(toposort([graph], blockers=self.names))
-        fixed = {child for node in nodes for child in node.inputs if isinstance(child, Constant)}
-        for node in nodes:
-            fixed.update(node.outputs if fixed.issuperset(node.inputs) else [])
-        parts = [node for node in fixed if node.owner and isinstance(node.type, pt.TensorType)]
-        constants = [
-            pt.constant(np.asarray(value, part.dtype))
-            for part, value in zip(parts, Formula(parts, [])({}), strict=True)
-        ]
-        return substituted([graph], dict(zip(parts, constants, strict=True)), self.names)[0]
 
-    def at_zero(self, graph: Variable, variables: Sequence[Variable]) -> Variable:
-        zeros = {node: pt.constant(np.zeros(self.shape(node), node.dtype)) for node in variables}
-        return substituted([graph], zeros, self.names)[0]
+        def rule(node: Variable, inputs: list[Variable]) -> Variable | None:
+            is_fixed = all(isinstance(child, Constant) for child in inputs)
+            if not (is_fixed and isinstance(node.type, pt.TensorType) and len(node.owner.outputs) == 1):
+                return None
+            return pt.constant(np.asarray(Formula([node], [])({})[0], node.dtype))
+
+        return self.rewritten(graph, rule)
+
+    def fixed(self, graph: Variable, nodes: Iterable[Variable], value: float | None = None) -> Variable:
+        """The graph with these nodes at one value, or with these variables as at the first point."""
+        constants = {}
+        for node in nodes:
+            values = self.points[0][node] if value is None else np.full(self.shape(node), value)
+            constants[node] = in_place_of(node, pt.constant(np.asarray(values, node.dtype)))
+        return substituted([graph], constants, self.names)[0]
 
     def matrix(self, graph: Variable, variables: Sequence[Variable]) -> sparse.csr_matrix | None:
         """A, if the graph is A x + offset for these nodes end to end, whatever the other variables are."""
-        formula, rng = Formula([graph], [*self.names, *variables]), np.random.default_rng(0)
+        formula, rng = Formula([graph], {*self.names, *variables}), np.random.default_rng(0)
         shapes = [self.shape(variable) for variable in variables]
-        edges = np.cumsum([0, *map(math.prod, shapes)])
+        size = sum(map(math.prod, shapes))
 
-        def at(x: Array, point: Values) -> Array:
-            parts = zip(variables, np.split(x, edges[1:-1]), shapes, strict=True)
-            return np.ravel(
-                formula({**point, **{node: part.reshape(shape) for node, part, shape in parts}})[0]
-            )
+        def at(x: Array, point: Values = self.points[0]) -> Array:
+            return np.ravel(formula({**point, **dict(zip(variables, split(x, shapes), strict=True))})[0])
 
-        origin = at(np.zeros(edges[-1]), self.points[1])
         # A long step keeps the digits of a coefficient that is added to a large offset.
-        step = 2.0**20
-        units = (step * np.eye(1, edges[-1], place)[0] for place in range(edges[-1]))
+        origin, step, entries, rows = at(np.zeros(size)), 2.0**20, [], []
         with np.errstate(all="ignore"):
-            columns = ((at(unit, self.points[1]) - origin) / step for unit in units)
-            entries, rows = zip(
-                *((column[column != 0], np.flatnonzero(column)) for column in columns), strict=True
-            )
+            for place in range(size):
+                column = (at(step * np.eye(1, size, place)[0]) - origin) / step
+                rows.append(np.flatnonzero(column))
+                entries.append(column[rows[-1]])
             layout = np.concatenate(entries), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
-            matrix = sparse.csc_matrix(layout, shape=(len(origin), edges[-1])).tocsr()
-            for size, point in zip((1e-3, 1.0, 1e6), self.points[1:], strict=False):
-                x = size * rng.standard_normal(edges[-1])
-                offset = at(0 * x, point)
+            matrix = sparse.csc_matrix(layout, shape=(len(origin), size)).tocsr()
+            for scale, point in zip((1e-3, 1.0, 1e6), self.points, strict=True):
+                x, offset = scale * rng.standard_normal(size), at(np.zeros(size), point)
                 error = abs(at(x, point) - offset - matrix @ x)
                 if not (error <= 1e-6 * (abs(matrix) @ abs(x) + abs(offset))).all():
                     return None
         return matrix
 
 
-def substituted(
-    graphs: Sequence[Variable], replacements: Mapping[Variable, Variable], kept: Iterable[Variable] = ()
-) -> list[Variable]:
-    """The graphs with some nodes replaced. The `kept` nodes, and those that use none, are not copied."""
-    copies = dict(replacements)
-    for node in toposort(graphs, blockers=[*replacements, *kept]):
-        if not copies.keys().isdisjoint(node.inputs):
-            copy = node.clone_with_new_inputs(
-                [copies.get(child, child) for child in node.inputs], strict=False
-            )
-            for old, new in zip(node.outputs, copy.outputs, strict=True):
-                new.name, copies[old] = old.name, new
-    return [copies.get(graph, graph) for graph in graphs]
+def split(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
+    """An array or a tensor that holds several end to end, as those."""
+    edges = pairwise(np.cumsum([0, *map(math.prod, shapes)]))
+    return [flat[start:stop].reshape(shape) for (start, stop), shape in zip(edges, shapes, strict=True)]

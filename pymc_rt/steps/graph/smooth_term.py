@@ -30,7 +30,7 @@ from pymc_rt.steps.graph.structure import Structure, Unsuitable
 from pymc_rt.steps.state import Point, Slice
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import numba_function, part_of, rewrite_pregrad
-from pymc_rt.tools.labelled import is_labelled, with_labels
+from pymc_rt.tools.labelled import in_place_of
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _POINTER, _POINTER)
@@ -118,7 +118,7 @@ class SmoothTerm:
             replacements[model.rvs_to_values[variable]] = piece.reshape(part.shape)
         for node, value in data.items():
             replacements[node] = context[start : (start := start + value.size)].reshape(value.shape)
-        replacements = {old: _in_place_of(old, new) for old, new in replacements.items()}
+        replacements = {old: in_place_of(old, new) for old, new in replacements.items()}
         known_terms, other_terms, guide, *watched = graph_replace(graphs, replacements, strict=False)
         energy = (context[1] - 1) * (known_terms + context[0] * guide) - other_terms
         self._key, self._compiled = key, self._compile(x, context, energy, watched)
@@ -261,11 +261,6 @@ def _graphs(
     watched = plain.replace_rvs_by_values([graph for fisher in known.values() for graph in fisher.graphs])
     shifts = zip(map(model.rvs_to_values.get, shifted), model.replace_rvs_by_values(shifted), strict=True)
     return graph_replace([*logps, pt.sum(guides), *watched], dict(shifts), strict=False)
-
-
-def _in_place_of(old: Variable, new: Variable) -> Variable:
-    new = new.astype(old.dtype)
-    return old.type.filter_variable(with_labels(new, old.type.dims) if is_labelled(old) else new)
 
 
 def _is_whole_number(value: Array) -> bool:

@@ -187,7 +187,7 @@ class Graph:
         product = next(term for term in summands if type(self.blocks.get(term)) is not Block)
         factors = patterns.factors(product)
         trend = next((block for block in map(self.blocks.get, factors) if _is_R(block, counts)), None)
-        if trend is None or not all(patterns.is_zero(block.centre) for block in outliers):
+        if trend is None or not all(patterns.is_constant(block.centre, 0) for block in outliers):
             return None
         factors.remove(trend.variable)
         phi = pt.mul(pt.ones(()), *factors, 1.0)
