@@ -10,32 +10,16 @@ a conjugate law. All are given.
 
 from collections.abc import Callable
 
-import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
 from pymc_rt.models.priors import Outlier
-from pymc_rt.models.published import Poisson, Tensor, dimension, trend
+from pymc_rt.models.published import observe_counts, trend
 from pymc_rt.models.published_data import Dims, Value
 from pymc_rt.models.robust import MEAN_LAMBDA_O, MEAN_LAMBDA_R, RobustData
 from pymc_rt.tools.arrays import Array
-
-
-def observe_counts(counts: Array, phi: Array, R: Tensor, O: Tensor | None, dims: Dims = ("date",)) -> None:
-    """Add Z ~ Poisson(R Φ + O) for the counts that are not NaN."""
-    intensity = R * phi if O is None else R * phi + O
-    observed = np.flatnonzero(~np.isnan(counts))
-    if observed.size == counts.size:
-        Poisson("Z", intensity, observed=counts.astype("int64"), dims=dims)
-        return
-    if counts.ndim == 1:
-        dates = pm.modelcontext(None).coords["date"]
-        along = dimension("observed_date", [dates[day] for day in observed])
-    else:
-        along, intensity = dimension("observation", observed), intensity.ravel()
-    Poisson("Z", intensity[observed], observed=counts.ravel()[observed].astype("int64"), dims=along)
 
 
 def robust_terms(data: RobustData, lambda_R: Value, lambda_O: Value, dims: Dims) -> Value:

@@ -2,30 +2,27 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pymc.distributions.distribution import Continuous
-from pytensor.graph.basic import Variable
+from pytensor.compile.mode import optdb
+from pytensor.graph import Apply, FunctionGraph, Op, Variable, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
 from pytensor.tensor.random.basic import LaplaceRV
 from pytensor.tensor.random.op import RandomVariable
 from scipy import sparse
 
 from pymc_rt.errors import InputError
+from pymc_rt.tools import compat
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import (
-    check_parameters,
-    draw_of,
-    prediction_under_way,
-    register_logp,
-    rv_size_is_none,
-    to_tuple,
-)
 
 _MAX_REJECTIONS = 10_000
+# So large an R keeps R Φ + O positive, and nobody would take it for a draw.
+_NO_DRAW = 1e6
 
 # Numbers, or a graph of them.
 TensorLike: TypeAlias = ArrayLike | Variable
@@ -42,12 +39,13 @@ def _lengths(shape: Any) -> tuple[Length, ...]:
     return tuple(shape) if isinstance(shape, tuple | list) or np.ndim(shape) else (shape,)
 
 
-def _laplace_logp(terms: Variable, b: Variable) -> Variable:
-    return check_parameters(-(pt.abs(terms) / b + pt.log(2 * b)).sum(axis=-1), b > 0, msg="b > 0")
+def _laplace_logp(value: Variable, terms: Variable, b: Variable, positive: bool) -> Variable:
+    logp = compat.check_parameters(-(pt.abs(terms) / b + pt.log(2 * b)).sum(axis=-1), b > 0, msg="b > 0")
+    return pt.switch(pt.all(value > 0, axis=-1), logp, -np.inf) if positive else logp
 
 
 def _filled(value: TensorLike, size: Variable, batch_shape: tuple[Length, ...], length: Length) -> Variable:
-    return pt.full((*(batch_shape if rv_size_is_none(size) else size), length), value)
+    return pt.full((*(batch_shape if compat.rv_size_is_none(size) else size), length), value)
 
 
 _checked = weakref.WeakSet[Callable[..., object]]()
@@ -55,7 +53,7 @@ _checked = weakref.WeakSet[Callable[..., object]]()
 
 def _require_fitted_days() -> None:
     """For the draws of a `LaplaceTrend`. PyMC redraws a variable whose shape has changed."""
-    if (call := prediction_under_way()) is None:
+    if (call := compat.prediction_under_way()) is None:
         return
     model, draw, sampler = call
     if draw is None or sampler in _checked:
@@ -89,9 +87,10 @@ class LaplaceTrendRV(RandomVariable):
         self, rng: np.random.Generator, b: Array, init: Array, template: Array, size: tuple[int, ...] | None
     ) -> Array:
         _require_fitted_days()
-        if init.shape[-1] == 0:
-            raise NotImplementedError("A LaplaceTrend without init is improper: give init to draw from it.")
         batch = np.broadcast_shapes(b.shape[:-1], init.shape[:-1]) if size is None else tuple(size)
+        if init.shape[-1] == 0:
+            # Only `pm.model_to_graphviz` gets here, which runs a graph as it stands and looks at its shapes.
+            return np.full((*batch, template.shape[-1]), _NO_DRAW * self.positive)
         b, init = (np.broadcast_to(value, (*batch, value.shape[-1])) for value in (b, init))
         paths, pending = np.empty(b.shape), np.ones(batch, dtype=bool)
         for _ in range(_MAX_REJECTIONS):
@@ -103,6 +102,33 @@ class LaplaceTrendRV(RandomVariable):
             if not pending.any():
                 return paths
         raise InputError("Almost no path of this LaplaceTrend stays positive. Lower b or raise init.")
+
+
+class _NoDraws(Op):
+    """It fails as it is linked, which spares the wait for the rest of the graph to compile."""
+
+    __props__ = ()
+
+    def make_node(self, rng: Variable, draw: Variable) -> Apply:
+        return Apply(self, [rng], [rng.type(), draw.type()])
+
+    def make_thunk(self, *arguments: object, **options: object) -> NoReturn:
+        raise InputError(
+            "A trend that is flat on its first days is improper, and has no prior draws. Give LaplaceTrend "
+            "init, which is its values before the first. Give renewal_model r_init, such as r_init=(1, 1)."
+        )
+
+    perform = make_thunk
+
+
+@node_rewriter([LaplaceTrendRV])
+def _refuse_draws(fgraph: FunctionGraph, node: Apply) -> list[Variable] | None:
+    rng, _, _, anchors, _ = node.inputs
+    return _NoDraws()(rng, node.outputs[1]) if anchors.type.shape[-1] == 0 else None
+
+
+optdb.register("pymc_rt_no_draws", in2out(_refuse_draws), "fast_run", "fast_compile", position=49)
+compat.register_numba_linking(_NoDraws)(_NoDraws.make_thunk)
 
 
 class LaplaceTrend(Continuous):
@@ -137,14 +163,6 @@ class LaplaceTrend(Continuous):
 
     rv_type = LaplaceTrendRV
 
-    def __new__(cls, name: str, b: TensorLike, **kwargs: Any) -> Variable:
-        dims = to_tuple(kwargs.get("dims"))
-        if kwargs.get("shape") is None and dims:
-            lengths = pm.modelcontext(None).dim_lengths
-            if all(dim in lengths for dim in dims):
-                kwargs["shape"] = tuple(lengths[dim] for dim in dims)
-        return super().__new__(cls, name, b, **kwargs)
-
     @classmethod
     def dist(
         cls,
@@ -173,24 +191,20 @@ class LaplaceTrend(Continuous):
             raise InputError(f"b has {b.type.shape[-1]} values for {known_terms} differences. Give 1 or all.")
         anchors = pt.specify_shape(anchors, (*anchors.type.shape[:-1], 0 if init is None else order))
         op = LaplaceTrendRV(order=int(order), positive=bool(positive))
-        return draw_of(op, b * pt.ones(terms), anchors, pt.zeros(length), size=batch or None, **kwargs)
+        return compat.draw_of(op, b * pt.ones(terms), anchors, pt.zeros(length), size=batch or None, **kwargs)
 
-    def support_point(
-        rv: Variable, size: Variable, b: Variable, init: Variable, template: Variable
-    ) -> Variable:
+    def support_point(rv: Variable, size: Variable, b: Variable, init: Variable, days: Variable) -> Variable:
         level = init[..., -1:] if init.type.shape[-1] else pt.zeros(1)
         if rv.owner.op.positive:
             level = pt.switch(level > 0, level, 1.0)
-        return _filled(level, size, tuple((b[..., 0] + level[..., 0]).shape), template.shape[-1])
+        return _filled(level, size, tuple((b[..., 0] + level[..., 0]).shape), days.shape[-1])
 
 
-@register_logp(LaplaceTrendRV)
-def _trend_logp(
-    op: LaplaceTrendRV, values: Sequence[Variable], *inputs: Variable, **kwargs: object
-) -> Variable:
-    (value,), (b, init, _) = values, inputs[2:]
-    logp = _laplace_logp(differences(value, op.order, init if init.type.shape[-1] else None), b)
-    return pt.switch(pt.all(value > 0, axis=-1), logp, -np.inf) if op.positive else logp
+@compat.register_logp(LaplaceTrendRV)
+def _trend_logp(op: LaplaceTrendRV, values: Sequence[Variable], *inputs: Variable, **_: object) -> Variable:
+    (value,), (b, init) = values, inputs[2:4]
+    terms = differences(value, op.order, init if init.type.shape[-1] else None)
+    return _laplace_logp(value, terms, b, op.positive)
 
 
 def differences(value: Variable, order: int, init: TensorLike | None = None) -> Variable:
@@ -224,21 +238,19 @@ class LinearLaplaceRV(RandomVariable):
 
 
 class LinearLaplace(Continuous):
-    r"""A vector x such that the elements of `operator @ x` are independent and Laplace, of scale `b`.
-
-    `operator` is a fixed matrix of full row rank, and `b` one value or one for each row. The prior is flat
-    along the operator's null space. Its log-density is that of `operator @ x`, with no Jacobian.
+    r"""A vector x such that the elements of $A x$ are independent and Laplace, of scale `b`.
 
     $$p(x) \propto \exp(-\sum_i |(A x)_i| / b_i)$$
 
-    is the prior of the generalised lasso, in the form that Abry et al. (2022) sample.
+    is the prior of the generalised lasso, as Abry et al. (2022) sample it. It is flat along the null space of
+    $A$, and its log-density is that of $A x$, with no Jacobian.
 
     Parameters
     ----------
     operator : array_like or sparse matrix
-        The matrix $A$.
+        The fixed matrix $A$, of full row rank.
     b : float or tensor_like
-        The scale.
+        The scale: one value, or one for each row.
 
     Returns
     -------
@@ -254,14 +266,10 @@ class LinearLaplace(Continuous):
     rv_op = LinearLaplaceRV()
 
     @classmethod
-    def dist(
-        cls, operator: ArrayLike | sparse.sparray | sparse.spmatrix, b: TensorLike, **kwargs: Any
-    ) -> Variable:
+    def dist(cls, operator: Any, b: TensorLike, **kwargs: Any) -> Variable:
         if isinstance(operator, pt.Variable):
             raise InputError("operator must be a fixed NumPy or SciPy matrix, not a PyTensor variable.")
-        if sparse.issparse(operator):
-            operator = sparse.csr_matrix(operator).toarray()
-        matrix = np.asarray(operator, dtype=float)
+        matrix = np.asarray(operator.toarray() if sparse.issparse(operator) else operator, dtype=float)
         if matrix.ndim != 2 or matrix.size == 0 or not np.isfinite(matrix).all():
             raise InputError("operator must be a matrix of finite numbers.")
         if (rank := np.linalg.matrix_rank(matrix)) < len(matrix):
@@ -275,19 +283,14 @@ class LinearLaplace(Continuous):
             raise InputError(f"b must be one value, or one for each of the {len(matrix)} rows.")
         return super().dist([matrix, b * pt.ones(len(matrix)), np.zeros(len(matrix))], **kwargs)
 
-    def support_point(
-        rv: Variable, size: Variable, operator: Variable, b: Variable, centre: Variable
-    ) -> Variable:
+    def support_point(rv: Variable, size: Variable, operator: Variable, *_: Variable) -> Variable:
         return _filled(float(rv.owner.op.positive), size, (), operator.shape[-1])
 
 
-@register_logp(LinearLaplaceRV)
-def _linear_logp(
-    op: LinearLaplaceRV, values: Sequence[Variable], *inputs: Variable, **kwargs: object
-) -> Variable:
+@compat.register_logp(LinearLaplaceRV)
+def _linear_logp(op: LinearLaplaceRV, values: Sequence[Variable], *inputs: Variable, **_: object) -> Variable:
     (value,), (operator, b, centre) = values, inputs[2:]
-    logp = _laplace_logp((operator * value[..., None, :]).sum(axis=-1) - centre, b)
-    return pt.switch(pt.all(value > 0, axis=-1), logp, -np.inf) if op.positive else logp
+    return _laplace_logp(value, (operator * value[..., None, :]).sum(axis=-1) - centre, b, op.positive)
 
 
 class _OutlierRV(LaplaceRV):

@@ -9,23 +9,20 @@ Z is the count, w the serial interval, Φ the infectiousness and O the outlier. 
 
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, ClassVar, Literal, NoReturn, Self, TypeAlias, cast
+from typing import Any, Literal, TypeAlias
 
 import numba
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
-from pytensor.compile.mode import optdb
-from pytensor.graph import Apply, FunctionGraph, Op, Variable, node_rewriter
-from pytensor.graph.rewriting.basic import in2out
 from pytensor.tensor.random.basic import PoissonRV
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.models.priors import LaplaceTrend, LaplaceTrendRV, Outlier, differences
+from pymc_rt.models.priors import LaplaceTrend, Outlier, differences
 from pymc_rt.models.published_data import (
     PUBLISHED_LAMBDA_O,
     Dims,
@@ -38,10 +35,15 @@ from pymc_rt.models.published_data import (
     require_identifiable,
 )
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import draw_of, register_numba_draw, register_numba_linking
+from pymc_rt.tools.compat import draw_of, register_numba_draw
 from pymc_rt.tools.series import Counts, Day, positive_number
 
 COMPONENTS = ("ordinary", "outlying")
+# For the counts and for the infectiousness.
+_RULES = {
+    "int64": "whole numbers from 0, one for each observed day. To leave out other days, build a new model.",
+    "float64": "finite and not negative on every day.",
+}
 
 Tensor: TypeAlias = pt.TensorVariable
 # A number, a PyMC `.dist()`, or "infer".
@@ -63,31 +65,18 @@ def dimension(name: str, labels: Iterable[object]) -> str:
 class _CheckedData(TensorSharedVariable):
     """What `pm.Data` makes, but it refuses values that the model would misread."""
 
-    stored_as: ClassVar[str]
-    rule: ClassVar[str]
-
-    @classmethod
-    def add(cls, name: str, values: Array, dims: tuple[str, ...]) -> Self:
-        model, kind = pm.modelcontext(None), pt.TensorType(cls.stored_as, shape=(None,))
-        data = cls(name=model.name_for(name), type=kind, value=values.astype(cls.stored_as), strict=False)
-        model.register_data_var(data, dims=dims)
-        return data
-
     def set_value(self, new_value: ArrayLike, borrow: bool = False) -> None:
         values: Array = np.ma.filled(np.ma.asarray(new_value, dtype=float), np.nan)
-        if not (np.isfinite(values) & (values >= 0)).all() or (values.astype(self.stored_as) != values).any():
-            raise InputError(f"{self.name} must be {self.rule}")
-        super().set_value(values.astype(self.stored_as))
+        if not (np.isfinite(values) & (values >= 0)).all() or (values.astype(self.dtype) != values).any():
+            raise InputError(f"{self.name} must be {_RULES[self.dtype]}")
+        super().set_value(values.astype(self.dtype))
 
 
-class CountData(_CheckedData):
-    stored_as = "int64"
-    rule = "whole numbers from 0, one for each observed day. To leave out other days, build a new model."
-
-
-class InfectiousnessData(_CheckedData):
-    stored_as = "float64"
-    rule = "finite and not negative on every day."
+def _add_data(name: str, values: Array, dims: Dims) -> Tensor:
+    model, kind = pm.modelcontext(None), pt.TensorType(values.dtype.name, shape=(None,))
+    data = _CheckedData(name=model.name_for(name), type=kind, value=values.copy(), strict=False)
+    model.register_data_var(data, dims=dims)
+    return data
 
 
 def _warn_of_negative_mean() -> None:
@@ -124,49 +113,6 @@ class Poisson(pm.Poisson):
     """
 
     rv_op = _PoissonRV()
-
-
-class _FreeTrendRV(LaplaceTrendRV):
-    """R without anchors, which has no draws. Every graph that is compiled for drawing gets a `_NoDraws`."""
-
-    def rng_fn(self, rng: np.random.Generator, b: Array, init: Array, template: Array, size: object) -> Array:
-        # `pm.model_to_graphviz` runs the graph as it stands, and looks only at shapes. So large an R
-        # keeps R Φ + O positive, and nobody would take it for a draw.
-        return np.full(template.shape, 1e6)
-
-
-class _FreeTrend(LaplaceTrend):
-    @classmethod
-    def dist(cls, b: Value, **options: Any) -> Tensor:
-        drawing = {name: options.pop(name) for name in options.keys() & {"rng", "return_next_rng"}}
-        _, _, *parameters = super().dist(b, **options).owner.inputs
-        return draw_of(_FreeTrendRV(order=2, positive=True), *parameters, **drawing)
-
-
-class _NoDraws(Op):
-    """It fails as it is linked, which spares the wait for the rest of the graph to compile."""
-
-    __props__ = ()
-
-    def make_node(self, rng: Variable, template: Tensor) -> Apply:
-        return Apply(self, [rng, template], [rng.type(), template.type()])
-
-    def make_thunk(self, *arguments: object, **options: object) -> NoReturn:
-        raise InputError(
-            "R is flat on its first two days, so this model has no prior draws. Give renewal_model r_init, "
-            "which is R on the two days before the first, such as r_init=(1, 1)."
-        )
-
-    perform = make_thunk
-
-
-@node_rewriter([_FreeTrendRV])
-def _refuse_draws(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
-    return _NoDraws()(node.inputs[0], node.inputs[-1])
-
-
-optdb.register("pymc_rt_no_draws", in2out(_refuse_draws), "fast_run", "fast_compile", position=49)
-register_numba_linking(_NoDraws)(_NoDraws.make_thunk)
 
 
 def renewal_model(
@@ -280,41 +226,39 @@ def _add_terms(
         O = outliers_of_rate(rates[pm.Bernoulli("B", share, dims=dims)], dims)
     if O is not None:
         pm.Deterministic("outlier_total", pt.abs(O).sum())
-    _observe_data(data, R, O, dims)
-
-
-def _observe_data(data: RenewalData, R: Tensor, O: Tensor | None, dims: Dims) -> None:
-    """As `observe_counts`, but from data that can be replaced; and add `denoised`."""
-    phi = InfectiousnessData.add("infectiousness", data.infectiousness, dims)
-    intensity = R * phi if O is None else R * phi + O
-    if data.observed.all():
-        counts = CountData.add("counts", data.counts, dims)
-        Poisson("Z", intensity, observed=counts, dims=dims)
-        daily = counts.astype("float64")
-    else:
-        days = np.flatnonzero(data.observed)
-        observed_dims = (dimension("observed_date", data.dates[days]),)
-        counts = CountData.add("counts", data.counts[days], observed_dims)
-        Poisson("Z", intensity[days], observed=counts, dims=observed_dims)
-        daily = pt.full(phi.shape, np.nan, "float64")[days].set(counts)
+    phi = _add_data("infectiousness", data.infectiousness, dims)
+    daily = observe_counts(data.counts, phi, R, O, dims, replaceable=True).astype("float64")
+    if not data.observed.all():
+        daily = pt.full(phi.shape, np.nan, "float64")[np.flatnonzero(data.observed)].set(daily)
     pm.Deterministic("denoised", denoised(daily, phi, R, O, pt.switch), dims=dims)
 
 
 def trend(
-    lambda_R: Value,
-    bend_multiplier: Array | float = 1.0,
-    anchors: Array | None = None,
-    dims: Dims = ("date",),
+    lambda_R: Value, bend_multiplier: Value = 1.0, anchors: Array | None = None, *, dims: Dims
 ) -> Tensor:
     """Add R, whose bends are `bend_multiplier` times as large as λ_R alone would have them."""
-    law = LaplaceTrend if anchors is not None else _FreeTrend
-    return cast(
-        Tensor, law("R", b=bend_scale(lambda_R, bend_multiplier), init=anchors, positive=True, dims=dims)
-    )
+    return LaplaceTrend("R", b=bend_scale(lambda_R, bend_multiplier), init=anchors, positive=True, dims=dims)
 
 
-def outliers_of_rate(rate: Value, dims: Dims = ("date",)) -> Tensor:
-    return cast(Tensor, Outlier("O", 0.0, 1 / rate, dims=dims))
+def outliers_of_rate(rate: Value, dims: Dims) -> Tensor:
+    return Outlier("O", 0.0, 1 / rate, dims=dims)
+
+
+def observe_counts(
+    counts: Array, phi: Value, R: Tensor, O: Tensor | None, dims: Dims, replaceable: bool = False
+) -> Value:
+    """Add Z ~ Poisson(R Φ + O) for the counts that are not NaN, and return those."""
+    intensity, known = R * phi if O is None else R * phi + O, np.flatnonzero(~np.isnan(counts))
+    if known.size < counts.size:
+        if counts.ndim == 1:
+            dates = pm.modelcontext(None).coords[dims[0]]
+            dims = (dimension("observed_date", [dates[day] for day in known]),)
+        else:
+            dims, intensity = (dimension("observation", known),), intensity.ravel()
+        counts, intensity = counts.ravel()[known], intensity[known]
+    observed = _add_data("counts", counts.astype("int64"), dims) if replaceable else counts.astype("int64")
+    Poisson("Z", intensity, observed=observed, dims=dims)
+    return observed
 
 
 def _or_default(value: object, prior: object) -> Tensor:

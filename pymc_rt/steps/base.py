@@ -13,12 +13,18 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_rt.errors import InputError
-from pymc_rt.steps.graph.inputs import Evaluator, Inputs, conjugate_inputs
-from pymc_rt.steps.graph.model_state import ModelState, ShapeMismatch
+from pymc_rt.steps.graph.inputs import (
+    Evaluator,
+    Inputs,
+    ModelState,
+    ShapeMismatch,
+    check_values,
+    conjugate_inputs,
+)
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.steps.guard import Guard, disagreement
-from pymc_rt.steps.state import Point, State, check_values
+from pymc_rt.steps.state import Point, State
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY, Chain, Thinning, Windows
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import (

@@ -7,7 +7,6 @@ offers it those that it won. Only then is the step made and checked, so it may s
 import inspect
 import logging
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from itertools import takewhile
 from typing import Any, TypeVar
 
 import pymc as pm
@@ -20,6 +19,7 @@ from pymc_rt.tools import compat
 
 Function = TypeVar("Function", bound=Callable[..., object])
 
+_LOG = logging.getLogger("pymc_rt")
 _CLAIMS: dict[type[BlockedStep], Callable[[pm.Model], Iterable[Variable]]] = {}
 # The latest round of choosing, and each class's claims in it. PyMC asks once for every variable.
 _round: tuple[object, dict[type[BlockedStep], set[Variable]]] = (None, {})
@@ -35,33 +35,27 @@ def register(step_class: type[BlockedStep], claims: Callable[[pm.Model], Iterabl
 def competence(step_class: type[BlockedStep], variable: Variable) -> Competence:
     """A registered class's answer to PyMC. It is asked about every model, so it never raises."""
     global _round
-    model, candidates = compat.choice_under_way() or (pm.Model.get_context(error_if_none=False), [])
+    call: Any = compat.choice_under_way()
+    model, candidates = call or (pm.Model.get_context(error_if_none=False), [])
     if model is None:
         return Competence.INCOMPATIBLE
     if candidates is not _round[0]:
         _round = candidates, {}
     # One of our classes that comes earlier wins the variable, which spares this one reading the model.
-    earlier = [
-        other for other in takewhile(lambda other: other is not step_class, candidates) if other in _CLAIMS
-    ]
-    if any(variable in _claimed(other, model) for other in earlier):
-        return Competence.INCOMPATIBLE
-    is_ours = variable in _claimed(step_class, model) and not _asked_for_nuts(model)
+    earlier = candidates[: candidates.index(step_class)] if step_class in candidates else []
+    is_won = any(variable in _claimed(other, model) for other in earlier if other in _CLAIMS)
+    is_ours = not is_won and variable in _claimed(step_class, model) and not _asked_for_nuts(model)
     return Competence.IDEAL if is_ours else Competence.INCOMPATIBLE
 
 
 def _claimed(step_class: type[BlockedStep], model: pm.Model) -> set[Variable]:
     if step_class not in (claimed := _round[1]):
-        claimed[step_class] = _read_claims(step_class, model)
+        try:
+            claimed[step_class] = set(_CLAIMS[step_class](model))
+        except Exception:
+            _LOG.debug("%s passes on this model.", step_class.__name__, exc_info=True)
+            claimed[step_class] = set()
     return claimed[step_class]
-
-
-def _read_claims(step_class: type[BlockedStep], model: pm.Model) -> set[Variable]:
-    try:
-        return set(_CLAIMS[step_class](model))
-    except Exception:
-        logging.getLogger("pymc_rt").debug("%s passes on this model.", step_class.__name__, exc_info=True)
-        return set()
 
 
 def _asked_for_nuts(model: pm.Model) -> bool:
@@ -116,7 +110,7 @@ def take_offer(
             part = model if model_for is None else model_for([model.values_to_rvs[value] for value in values])
             steps.append(step_class(values, **options | {"model": part}))
         except Unsuitable as reason:
-            logging.getLogger("pymc_rt").debug("%s", reason)
+            _LOG.debug("%s", reason)
         else:
             left = [value for value in left if value not in values]
     if left:
@@ -129,11 +123,6 @@ def next_best_steps(step_class: type[BlockedStep], offer: Mapping[str, Any]) -> 
     later = STEP_METHODS[STEP_METHODS.index(step_class) + 1 :] if step_class in STEP_METHODS else STEP_METHODS
     _, chosen = compat.assign_step_methods(offer["model"], methods=later)
     chosen = {kind: [value for value in won if value in offer["vars"]] for kind, won in chosen.items()}
-    steps = compat.instantiate_steppers(
-        offer["model"],
-        [],
-        chosen,
-        initial_point=offer["initial_point"],
-        compile_kwargs=offer["compile_kwargs"],
-    )
+    options = {name: offer[name] for name in ("initial_point", "compile_kwargs")}
+    steps = compat.instantiate_steppers(offer["model"], [], chosen, **options)
     return flatten_steps(CompoundStep(steps) if isinstance(steps, list) else steps)

@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Callable, Iterator
+from functools import partial
 
 import numpy as np
 import pymc as pm
 import pytensor
 from scipy import special
 
-from pymc_rt.errors import InputError
-from pymc_rt.steps.graph.inputs import Evaluator, Inputs
-from pymc_rt.steps.graph.model_state import ModelState
+from pymc_rt.steps.graph.inputs import Evaluator, Inputs, ModelState, check_values
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
-from pymc_rt.steps.state import Point, State, check_values
+from pymc_rt.steps.state import Point
 from pymc_rt.tools.arrays import Array
 
 Density = Callable[[Point], float | Array]
@@ -33,27 +32,16 @@ class Guard:
         self.model, self.logp = model, model.logp(list(dict.fromkeys(model.basic_RVs)) + model.potentials)
         self.interpreted = Evaluator(model, {"logp": self.logp}, compiled=False)
 
-    def mismatch(self, own: Density, point: Point, names: list[str], magnitude: float = 0.0) -> str | None:
-        """How `own` departs from the model as the named value variables move about a point, if it does.
-
-        `magnitude` is the size of any terms that cancel in the log-density, which sets its rounding error.
-        """
-        compared, fault = compare(
-            self.model, own, lambda moved: self.interpreted(moved)["logp"], point, names, magnitude
-        )
+    def look(self, read: Reader, names: list[str], point: Point) -> str | None:
+        """How a step's density departs from the model's as these value variables move, if it does."""
+        own, magnitude = read(point)
+        against = partial(compare, self.model, own, point=point, names=names, magnitude=magnitude)
+        compared, fault = against(lambda moved: self.interpreted(moved)["logp"])
         if compared and fault is None:
             return None
         # Without PyTensor's rewrites a log-density can lose its digits, so the compiled one decides.
         compiled = pm.compile(self.model.value_vars, self.logp, on_unused_input="ignore")
-        order = [value.name for value in self.model.value_vars]
-        return compare(
-            self.model, own, lambda moved: compiled(*map(moved.get, order)), point, names, magnitude
-        )[1]
-
-    def look(self, read: Reader, names: list[str], point: Point) -> str | None:
-        """The `mismatch` of a step that moves these value variables, at the point's values of the others."""
-        density, magnitude = read(point)
-        return self.mismatch(density, point, names, magnitude)
+        return against(lambda moved: compiled(*(moved[value.name] for value in self.model.value_vars)))[1]
 
     def first_look(self, read: Reader, names: list[str], point: Point) -> str | None:
         """A `look` at a point, and with the other variables moved: one that starts at 0 can hide a term."""
@@ -74,12 +62,7 @@ class Guard:
 
 
 def compare(
-    model: pm.Model,
-    own: Density,
-    exact: Density,
-    point: Point,
-    names: list[str],
-    magnitude: float,
+    model: pm.Model, own: Density, exact: Density, point: Point, names: list[str], magnitude: float
 ) -> tuple[int, str | None]:
     """How many changes in two log-densities were compared about a point, and the first fault."""
     single = "float32" in {pytensor.config.floatX, *(value.dtype for value in model.value_vars)}
@@ -108,11 +91,9 @@ def _reader(inputs: Inputs, smooth: SmoothTerm | None) -> tuple[Reader, list[str
 
     def read(point: Point) -> tuple[Density, float]:
         state = ModelState(inputs, point)
-        magnitude = magnitude_of(state.counts)
         # Not finite if the other variables are outside their support.
-        return lambda moved: log_density(
-            inputs, state, smooth, moved
-        ), magnitude + 0 * state.other_log_terms()
+        magnitude = magnitude_of(state.counts) + 0 * state.other_log_terms()
+        return partial(log_density, inputs, state, smooth), magnitude
 
     return read, [inputs.model.rvs_to_values[variable].name for variable in inputs.structure.variables]
 
@@ -126,7 +107,7 @@ def disagreement(fault: str) -> str:
     return f"has a log-density that is not the model's: {fault}"
 
 
-def _finite_or_none(density: Callable[[Point], float | Array], point: Point) -> float | None:
+def _finite_or_none(density: Density, point: Point) -> float | None:
     """Outside the support a term may raise anything, and so may a user's own operation."""
     try:
         with np.errstate(all="ignore"):
@@ -154,13 +135,10 @@ def nudged(values: Array, size: float, upward: bool, rng: np.random.Generator) -
     return np.asarray(values + size * (np.abs(noise) if upward else noise), dtype=values.dtype)
 
 
-def log_density(inputs: Inputs, state: State, smooth: SmoothTerm | None, point: Point) -> float:
-    """The log-density that the kernels sample, from the arrays that they are given. It loads the point."""
+def log_density(inputs: Inputs, state: ModelState, smooth: SmoothTerm | None, point: Point) -> float:
+    """The log-density that the kernels sample, from the arrays that they are given. It may raise."""
     state.load(point)
-    try:
-        check_values(state)
-    except InputError:
-        return -math.inf
+    check_values(state)
     state.refresh_rates()
     scales, renewal = state.scales, inputs.structure.renewal
     active, mixed = scales.rate > 0, ~np.isnan(scales.omega)

@@ -1,11 +1,9 @@
 """One chain's state as the arrays that the kernels take, and its start. It needs no PyMC."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from pymc_rt.errors import InputError
 from pymc_rt.models.published_data import PUBLISHED_LAMBDA_O
@@ -20,7 +18,7 @@ _RATE_JITTER = 0.3
 
 @dataclass(frozen=True)
 class Slice:
-    """Where a value variable sits in a flat array, and whether it is on a transformed scale."""
+    """Where a value variable sits in x or another flat array, and whether it is on a transformed scale."""
 
     name: str
     shape: tuple[int, ...]
@@ -41,11 +39,7 @@ class State:
     rows: list[slice]
     offset: Array
     scales: Scales
-    # Where x, the λ's, B and ω are in a point.
     parts: list[Slice]
-    lambdas: list[Slice]
-    indicator: Slice | None = None
-    omega: Slice | None = None
     # By day. They are empty unless the model is Poisson(R Φ + O), with x = (R, O).
     counts: Array
     observed: Array
@@ -54,7 +48,6 @@ class State:
     anchors: Array
     has_outliers: bool
     floor: float
-    _constant: float
 
     @property
     def days(self) -> PoissonDays:
@@ -77,71 +70,14 @@ class State:
     def terms(self) -> Array:
         return self.operator @ self.x + self.offset
 
-    def load(self, point: Point) -> None:
-        scales = self.scales
-        for part in self.parts:
-            self.x[part.at] = point[part.name].ravel()
-        for part in self.lambdas:
-            value = np.asarray(point[part.name], dtype=float)
-            scales.lam[part.at] = (np.exp(value) if part.transformed else value).ravel()
-        if self.indicator is not None:
-            scales.component[self.indicator.at] = point[self.indicator.name].ravel()
-            if self.omega is not None:
-                value = np.asarray(point[self.omega.name], dtype=float)
-                scales.omega[self.indicator.at] = special.expit(value) if self.omega.transformed else value
-
     def refresh_rates(self) -> None:
         scales = self.scales
         chosen = np.arange(len(scales.rate)), scales.component
         scales.rate[:] = scales.weight[chosen] * scales.lam[scales.slot[chosen]]
 
-    def store(self, point: Point) -> Point:
-        scales, values = self.scales, [(part, self.x[part.at]) for part in self.parts]
-        for part in self.lambdas:
-            values.append((part, np.log(scales.lam[part.at]) if part.transformed else scales.lam[part.at]))
-        if self.indicator is not None:
-            values.append((self.indicator, scales.component[self.indicator.at]))
-            if self.omega is not None:
-                omega = scales.omega[self.indicator.at][:1]
-                values.append((self.omega, special.logit(omega) if self.omega.transformed else omega))
-        # Copies, in the types that PyMC's other steps expect.
-        return point | {
-            part.name: value.reshape(part.shape).astype(point[part.name].dtype) for part, value in values
-        }
-
-    def other_log_terms(self) -> float:
-        """What a kernel's log-density lacks of the model's, on the scale of the value variables."""
-        total, scales = self._constant, self.scales
-        for part in self.lambdas:
-            for slot in range(part.at.start, part.at.stop):
-                value, (shape, rate) = scales.lam[slot], scales.lam_prior[slot].tolist()
-                total += (shape - 1 + part.transformed) * math.log(value) - rate * value
-        if self.omega is not None and self.indicator is not None:
-            omega = scales.omega[self.indicator.at.start]
-            ones, zeros = (scales.omega_prior - 1 + self.omega.transformed).tolist()
-            total += ones * math.log(omega) + zeros * math.log1p(-omega)
-        return total
-
 
 def outside_support(cause: str) -> InputError:
     return InputError(f"The start is outside the support: {cause}. Correct initvals, or leave them out.")
-
-
-def check_values(state: State) -> None:
-    scales = state.scales
-    for part in state.parts:
-        values = state.x[part.at]
-        if not np.isfinite(values).all():
-            raise outside_support(f"{part.name} is not finite")
-        if (values[state.positive[part.at]] <= 0).any():
-            raise outside_support(f"{part.name} must be above 0")
-    for part in state.lambdas:
-        if not (np.isfinite(scales.lam[part.at]) & (scales.lam[part.at] > 0)).all():
-            raise outside_support(f"{part.name} does not give a positive rate")
-    if state.indicator is not None:
-        omega = scales.omega[state.indicator.at]
-        if not (np.isin(scales.component, (0, 1)).all() and ((omega >= 0) & (omega <= 1)).all()):
-            raise outside_support(f"{state.indicator.name} must be 0 or 1, with a probability between them")
 
 
 def start_renewal(state: State, regions: int, rng: np.random.Generator) -> None:

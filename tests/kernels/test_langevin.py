@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import linalg
 
 import pymc_rt as rt
-from pymc_rt.steps.graph.model_state import ModelState
+from pymc_rt.steps.graph.inputs import ModelState
 
 Z, PHI = np.array([31.0, 0, 44, 52, 38, 61]), np.array([30.0, 32, 35, 37, 41, 44])
 T, LAMBDA_R, LAMBDA_O = len(Z), 40.0, 0.3

@@ -41,7 +41,7 @@ def test_an_anchored_trend_has_draws():
 
 
 def test_a_free_trend_has_no_draws():
-    with pytest.raises(NotImplementedError, match="improper"):
+    with pytest.raises(rt.InputError, match="improper"):
         rt.LaplaceTrend.dist(1.0, shape=5).eval(mode="FAST_COMPILE")
 
 

@@ -121,7 +121,9 @@ class Published(Method[Days]):
 
         def terms(dims: Dims) -> Value:
             R = published.trend(np.array([[published_lambda_R(row)] for row in counts]), dims=dims)
-            graphs.observe_counts(counts, phi, R, published.outliers_of_rate(PUBLISHED_LAMBDA_O, dims), dims)
+            published.observe_counts(
+                counts, phi, R, published.outliers_of_rate(PUBLISHED_LAMBDA_O, dims), dims
+            )
             return R
 
         return terms

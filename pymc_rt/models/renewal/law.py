@@ -105,4 +105,4 @@ def drawn_infections(mean: Array, s: Array, p: Array, rng: np.random.Generator) 
     """One day's, long after any seed."""
     mean = mean[..., None] + LEAST_MEAN
     centre, variance = law_of_x(mean, mean, np.array(_LEAST_SD**2), s, p)
-    return np.exp(rng.normal(centre, np.sqrt(variance))[..., 0].clip(max=LARGEST_LOG_MEAN))
+    return np.exp(np.minimum(rng.normal(centre, np.sqrt(variance)), LARGEST_LOG_MEAN)[..., 0])

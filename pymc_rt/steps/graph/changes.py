@@ -156,9 +156,8 @@ def _solved(
     new.name, meanings, jacobians = f"{bends.name} summed", {new: trend}, [pt.log(abs(factor))]
     known = new - origin
     if extra:
-        noise = pm.Laplace.dist(0.0, 1.0, shape=extra)
-        noise.name, meanings[noise] = f"{bends.name} spare", (rate * (factor * bends + offset))[spare]
-        known = pt.concatenate([known, noise / rate[spare] - offset[spare]])
-        jacobians.append(pt.log(rate[spare]))
+        noise, rate, offset = pm.Laplace.dist(0.0, 1.0, shape=extra), rate[spare], offset[spare]
+        noise.name, meanings[noise] = f"{bends.name} spare", rate * ((factor * bends)[spare] + offset)
+        known, jacobians = pt.concatenate([known, noise / rate - offset]), [*jacobians, pt.log(rate)]
     *starts, scaled = split(pt.dot(solved, known), list(map(probe.shape, old)))
     return Change(new, trend, meanings, dict(zip(old, [*starts, scaled / factor], strict=True)), jacobians)

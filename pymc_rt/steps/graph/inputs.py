@@ -1,22 +1,29 @@
-"""Evaluates the parts of a model's graph that a kernel takes as numbers."""
+"""Evaluates the parts of a model's graph that a kernel takes, and holds them as a chain's arrays."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.rewriting.db import RewriteDatabaseQuery
 from pytensor.graph.traversal import ancestors
+from scipy import sparse, special
 
 from pymc_rt.errors import InputError
-from pymc_rt.steps.graph.patterns import SmoothBlock, parameters
+from pymc_rt.models.latent.graph import LinearTermsRV
+from pymc_rt.models.renewal.chance import RenewalRV
+from pymc_rt.steps.graph.patterns import Block, SmoothBlock, TrendBlock, op_of, parameters
 from pymc_rt.steps.graph.structure import Structure
-from pymc_rt.steps.state import Point, Slice
+from pymc_rt.steps.kernels.terms import Scales
+from pymc_rt.steps.state import Point, Slice, State, outside_support
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.labelled import is_labelled
 
 
 class Evaluator:
@@ -30,8 +37,7 @@ class Evaluator:
         self.input_names = [value.name for value in inputs]
         # Compiling takes longer than interpreting a graph that is evaluated a few times a chain.
         # The operations of `pymc.dims` cannot be run until they are rewritten as plain ones.
-        labelled = any(hasattr(node.type, "dims") for node in used)
-        rewrites = RewriteDatabaseQuery(include=["lower_xtensor"]) if labelled else None
+        rewrites = RewriteDatabaseQuery(include=["lower_xtensor"]) if any(map(is_labelled, used)) else None
         mode = None if compiled else Mode(linker="py", optimizer=rewrites)
         self.function = pytensor.function(
             inputs, outputs, mode=mode, on_unused_input="ignore", allow_input_downcast=True
@@ -60,8 +66,7 @@ class Inputs:
         self.structure, self.model = structure, structure.graph.model
         graphs: dict[str, Variable] = {}
         for number, block in enumerate(structure.blocks):
-            graphs[f"scale {number}"] = pt.ones(()) if block.scale is None else block.scale
-            graphs[f"centre {number}"] = pt.zeros(()) if block.centre is None else block.centre
+            graphs[f"scale {number}"], graphs[f"centre {number}"] = block.scale, block.centre
         for number, rate in enumerate(structure.rates):
             graphs[f"shape {number}"], graphs[f"rate {number}"] = rate.shape, rate.rate
         if (mixture := structure.mixture) is not None:
@@ -73,25 +78,17 @@ class Inputs:
             graphs["phi"], graphs["counts"] = renewal.phi, self.model.rvs_to_values[renewal.counts]
             if renewal.index is not None:
                 graphs["index"] = renewal.index
-        graphs = dict(zip(graphs, self.model.replace_rvs_by_values(list(graphs.values())), strict=True))
+        self.graphs = dict(zip(graphs, self.model.replace_rvs_by_values(list(graphs.values())), strict=True))
         unrelated = structure.unrelated_terms
-        graphs["unrelated"] = self.model.logp(unrelated) if unrelated else pt.zeros(())
-        self.graphs = graphs
-        self.evaluate = Evaluator(self.model, graphs, compiled=False)
-        self._varying: Evaluator | None = None
+        self.graphs["unrelated"] = self.model.logp(unrelated) if unrelated else pt.zeros(())
+        self.evaluate = Evaluator(self.model, self.graphs, compiled=False)
+        self.varying: Evaluator | None = None
 
     def compile(self) -> None:
         """Prepare `varying`, for a model in which other steps change these numbers at every draw."""
         others = {self.model.rvs_to_values[variable] for variable in self.structure.others}
-        graphs = {
-            name: graph
-            for name, graph in self.graphs.items()
-            if not isinstance(graph, Constant) and others & set(ancestors([graph]))
-        }
-        self._varying = Evaluator(self.model, graphs, compiled=True) if graphs else None
-
-    def varying(self, point: Point) -> dict[str, Array]:
-        return {} if self._varying is None else self._varying(point)
+        graphs = {name: graph for name, graph in self.graphs.items() if others & set(ancestors([graph]))}
+        self.varying = Evaluator(self.model, graphs, compiled=True) if graphs else None
 
     def probe(self, point: Point, component: int, doubled: int = 0) -> Point:
         """The point with B = `component` and every λ at 1, but for the one in slot `doubled`, at 2."""
@@ -111,7 +108,7 @@ class Inputs:
         rates = []
         for number, (block, part) in enumerate(zip(self.structure.blocks, parts, strict=True)):
             scale = np.asarray(values[f"scale {number}"], dtype=float)
-            if not (isinstance(block, SmoothBlock) or 0 < scale.min() <= scale.max() < np.inf):
+            if not 0 < scale.min() <= scale.max() < np.inf:
                 raise InputError(f"The scale of {block.variable.name} must be positive and finite.")
             rates.append(block.rates(scale, part.shape))
         return np.concatenate(rates)
@@ -144,3 +141,178 @@ def conjugate_inputs(structure: Structure, point: Point) -> Inputs:
         rates = [rate for rate in inputs.structure.rates if rate.variable is not failed[0]]
         inputs = Inputs(replace(inputs.structure, rates=rates))
     return inputs
+
+
+class ShapeMismatch(InputError):
+    """The Poisson term broadcasts R, O or the counts in a way that the hand-written kernel does not."""
+
+
+class ModelState(State):
+    """A model's arrays, kept in step with PyMC's points. `indicator` is the mixture's B."""
+
+    def __init__(self, inputs: Inputs, point: Point) -> None:
+        model, blocks, mixture = inputs.model, inputs.structure.blocks, inputs.structure.mixture
+        self.parts = lay_out(model, [block.variable for block in blocks], point)
+        operators = [block.operator(part.shape) for block, part in zip(blocks, self.parts, strict=True)]
+        terms, elements = np.transpose([operator.shape for operator in operators])
+        self.rows = [slice(*pair) for pair in pairwise(np.cumsum([0, *terms]))]
+        self.operator = sparse.block_diag(operators, format="csr")
+        self.operator.eliminate_zeros()
+        self.positive = np.repeat([block.positive for block in blocks], elements)
+        rows, size = self.operator.shape
+        self.offset, self.x = np.zeros(rows), np.zeros(size)
+        slots, failed = inputs.slots(point)
+        if failed:
+            raise InputError(f"With the new data, {failed[0].name} is not conjugate. Make a new step.")
+        self.lambdas = inputs.lambdas(point)
+        count = self.lambdas[-1].at.stop if self.lambdas else 1
+        self.scales = Scales(
+            rate=np.zeros(rows),
+            weight=np.zeros((rows, 2)),
+            slot=slots,
+            component=np.zeros(rows, dtype=np.int64),
+            lam=np.ones(count),
+            lam_prior=np.ones((count, 2)),
+            lam_posterior=np.ones((count, 2)),
+            omega=np.full(rows, np.nan),
+            omega_prior=np.zeros(2),
+            counted=np.ones(rows, dtype=bool),
+        )
+        self.indicator = self.omega = None
+        if mixture is not None:
+            number = blocks.index(mixture.block)
+            (self.indicator,) = lay_out(model, [mixture.variable], point, self.rows[number].start)
+            if self.indicator.shape != self.parts[number].shape:
+                raise InputError(f"{self.indicator.name} must have the shape of {self.parts[number].name}.")
+            if mixture.omega is not None:
+                (self.omega,) = lay_out(model, [mixture.omega], point, self.indicator.at.start)
+        self.values = [inputs.evaluate(inputs.probe(point, b)) for b in ((0, 1) if mixture else (0,))]
+        self._lay_out_days(inputs.structure)
+        self._read_values(inputs)
+        self.load(point)
+
+    def _lay_out_days(self, structure: Structure) -> None:
+        length = 0 if structure.renewal is None else self.parts[0].at.stop
+        self.has_outliers = bool(length) and len(self.parts) == 2
+        self.counts, self.phi, self.level = np.zeros((3, length))
+        self.observed, self.anchors = np.zeros(length, dtype=bool), np.zeros(2)
+        self.floor = 0.0 if structure.blocks[0].positive else -np.inf
+        if length:
+            index, counts = self.values[0].get("index", np.arange(length)), self.values[0]["counts"].ravel()
+            self.observed[index] = True
+            is_daily = self.observed.sum() == len(index) == len(counts)
+            if not is_daily or self.parts[-1].shape != self.parts[0].shape:
+                raise ShapeMismatch("With the new data, a day does not have one count. Make a new step.")
+            self.counts[index] = counts
+        self._factorials = special.gammaln(self.counts + 1).sum()
+
+    def follow(self, inputs: Inputs, point: Point) -> None:
+        """Take in the current values of the variables that other steps sample."""
+        if inputs.varying is not None:
+            for component, values in enumerate(self.values):
+                values.update(inputs.varying(inputs.probe(point, component)))
+            self._read_values(inputs)
+
+    def _read_values(self, inputs: Inputs) -> None:
+        structure, scales, values = inputs.structure, self.scales, self.values[0]
+
+        def spread(name: str, part: Slice) -> Array:
+            return np.broadcast_to(values[name], part.shape).ravel()
+
+        scales.weight[:] = np.column_stack([inputs.rates(probed, self.parts) for probed in self.values])
+        for number, (block, part) in enumerate(zip(structure.blocks, self.parts, strict=True)):
+            self.offset[self.rows[number]] = block.offsets(values[f"centre {number}"], part.shape)
+        if structure.renewal is not None:
+            try:
+                self.phi[:] = spread("phi", self.parts[0])
+            except ValueError:
+                raise ShapeMismatch("With the new data, Φ does not have the shape of R.") from None
+            if isinstance(trend := structure.blocks[0], TrendBlock) and trend.anchored:
+                self.anchors[:] = values["centre 0"]
+        self._constant = float(values["unrelated"]) - self._factorials
+        for number, (part, conjugate) in enumerate(zip(self.lambdas, structure.rates, strict=True)):
+            prior = scales.lam_prior[part.at].T
+            prior[:] = spread(f"shape {number}", part), spread(f"rate {number}", part)
+            shape, rate = prior[:, prior[1] > 0]
+            self._constant += (shape * np.log(rate) - special.gammaln(shape)).sum()
+            prior += sum(np.reshape(term.tag.tilt, (2, -1)) for term in conjugate.tilts)
+        if self.omega is not None:
+            scales.omega_prior[:] = values["ones"], values["zeros"]
+            self._constant -= special.betaln(*scales.omega_prior)
+        elif self.indicator is not None:
+            scales.omega[self.indicator.at] = spread("probability", self.indicator)
+
+    def load(self, point: Point) -> None:
+        scales = self.scales
+        for part in self.parts:
+            self.x[part.at] = point[part.name].ravel()
+        for part in self.lambdas:
+            value = np.asarray(point[part.name], dtype=float)
+            scales.lam[part.at] = (np.exp(value) if part.transformed else value).ravel()
+        if self.indicator is not None:
+            scales.component[self.indicator.at] = point[self.indicator.name].ravel()
+            if self.omega is not None:
+                value = np.asarray(point[self.omega.name], dtype=float)
+                scales.omega[self.indicator.at] = special.expit(value) if self.omega.transformed else value
+
+    def store(self, point: Point) -> Point:
+        scales, values = self.scales, [(part, self.x[part.at]) for part in self.parts]
+        for part in self.lambdas:
+            values.append((part, np.log(scales.lam[part.at]) if part.transformed else scales.lam[part.at]))
+        if self.indicator is not None:
+            values.append((self.indicator, scales.component[self.indicator.at]))
+        if self.omega is not None:
+            omega = scales.omega[self.omega.at]
+            values.append((self.omega, special.logit(omega) if self.omega.transformed else omega))
+        # Copies, in the types that PyMC's other steps expect.
+        return point | {
+            part.name: value.reshape(part.shape).astype(point[part.name].dtype) for part, value in values
+        }
+
+    def other_log_terms(self) -> float:
+        """What a kernel's log-density lacks of the model's, on the scale of the value variables."""
+        total, scales = self._constant, self.scales
+        for part in self.lambdas:
+            for slot in range(part.at.start, part.at.stop):
+                value, (shape, rate) = scales.lam[slot], scales.lam_prior[slot].tolist()
+                total += (shape - 1 + part.transformed) * math.log(value) - rate * value
+        if self.omega is not None:
+            omega = scales.omega[self.omega.at.start]
+            ones, zeros = (scales.omega_prior - 1 + self.omega.transformed).tolist()
+            total += ones * math.log(omega) + zeros * math.log1p(-omega)
+        return total
+
+
+def check_values(state: ModelState) -> None:
+    scales = state.scales
+    for part in state.parts:
+        if not np.isfinite(values := state.x[part.at]).all():
+            raise outside_support(f"{part.name} is not finite")
+        if (values[state.positive[part.at]] <= 0).any():
+            raise outside_support(f"{part.name} must be above 0")
+    for part in state.lambdas:
+        if not (np.isfinite(scales.lam[part.at]) & (scales.lam[part.at] > 0)).all():
+            raise outside_support(f"{part.name} does not give a positive rate")
+    if state.indicator is not None:
+        omega = scales.omega[state.indicator.at]
+        if not (np.isin(scales.component, (0, 1)).all() and ((omega >= 0) & (omega <= 1)).all()):
+            raise outside_support(f"{state.indicator.name} must be 0 or 1, with a probability between them")
+
+
+def is_default(state: State, blocks: Sequence[Block]) -> bool:
+    """Whether x looks like a support point, and so holds no choice of the user's."""
+    if len(state.counts):
+        return state.is_level
+    return all(map(_is_support_point, blocks, (state.x[part.at] for part in state.parts)))
+
+
+def _is_support_point(block: Block, values: Array) -> bool:
+    if isinstance(op := op_of(block.variable), RenewalRV):
+        # That of `Renewal` follows R and the seed, which tell whether the user chose them.
+        return op.table is None or np.allclose(values, op.table.infections.start)
+    if isinstance(block, SmoothBlock):
+        # Its start may be anything, such as the means of a vector of priors.
+        return True
+    return (
+        np.allclose(values, op.unknown.start.ravel()) if isinstance(op, LinearTermsRV) else not np.ptp(values)
+    )

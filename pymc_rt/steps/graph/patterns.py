@@ -5,11 +5,13 @@ Whatever is not recognised for certain counts as no match.
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.op import Op
@@ -21,12 +23,33 @@ from pytensor.tensor.random.basic import LaplaceRV
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
 from pytensor.tensor.subtensor import Subtensor
-from scipy import sparse, special
+from scipy import sparse
 
 from pymc_rt.models.latent.graph import LinearTermsRV
 from pymc_rt.models.priors import LaplaceTrendRV, LinearLaplaceRV
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import ARRAY_INDEXING
+
+# From each name of a random variable in a graph, which may be its value variable, to that random variable.
+Names = Mapping[Variable, Variable]
+
+_ZERO, _ONE = pt.constant(np.array(0.0)), pt.constant(np.array(1.0))
+_CARRYING = (
+    ps.Mul
+    | ps.TrueDiv
+    | ps.Reciprocal
+    | ps.Neg
+    | ps.Cast
+    | ps.Identity
+    | ViewOp
+    | DimShuffle
+    | MakeVector
+    | Join
+)
+
+
+def inputs_of(graph: Variable) -> list[Variable]:
+    return graph.owner.inputs if graph.owner else []
 
 
 def op_of(graph: Variable) -> Op | None:
@@ -39,16 +62,16 @@ def parameters(variable: Variable) -> list[Variable]:
     return list(variable.owner.op.dist_params(variable.owner))
 
 
-def parents(graphs: Iterable[Variable], variables: Mapping[Variable, Variable]) -> set[Variable]:
-    """The random variables that the graphs use directly. `variables` maps each name for one to it."""
-    return {variables[node] for node in ancestors(graphs, blockers=variables) if node in variables}
+def parents(graphs: Iterable[Variable], names: Names) -> set[Variable]:
+    """The random variables that the graphs use directly."""
+    return {names[node] for node in ancestors(graphs, blockers=names) if node in names}
 
 
 def is_random(graph: Variable) -> bool:
     """Whether the graph's value takes a random draw. The shape of a draw does not count."""
 
     def sources(node: Variable) -> list[Variable]:
-        return [] if node.owner is None or isinstance(node.owner.op, Shape | Shape_i) else node.owner.inputs
+        return [] if isinstance(op_of(node), Shape | Shape_i) else inputs_of(node)
 
     return any(isinstance(node.type, RandomType) for node in walk([graph], sources))
 
@@ -102,165 +125,125 @@ def selection(graph: Variable) -> tuple[Variable, Variable | None]:
     return graph, None
 
 
-def is_monomial(
-    graph: Variable, variable: Variable, model_variables: Mapping[Variable, Variable], steering: set[Variable]
-) -> bool:
+def is_monomial(graph: Variable, variable: Variable, names: Names, steering: set[Variable]) -> bool:
     """Whether the graph is made of the variable's elements by arithmetic alone, with no branch or bound.
 
     A few numbers then show whether each element is a product of powers of them. Which powers may depend on
     the `steering` variables, and on no other random variable.
     """
-    if graph is variable or variable not in parents([graph], model_variables):
+    if graph is variable or variable not in parents([graph], names):
         return True
-    if graph.owner is None:
-        return False
-    op, inputs = op_of(graph), graph.owner.inputs
+    op, inputs = op_of(graph), inputs_of(graph)
     if isinstance(op, ps.Add | ps.Sub | Sum | Dot) or hasattr(op, "set_instead_of_inc"):
         # As in (1 - B) λ0 + B λ1. A summand with a bound in it could be 0 wherever the numbers look.
-        used = parents(inputs, model_variables) - steering
-        return all(is_monomial(child, name, model_variables, steering) for child in inputs for name in used)
-    if isinstance(op, ps.Switch | Join):
-        fixed, carried = ([], inputs) if isinstance(op, Join) else (inputs[:1], inputs[1:])
+        used = parents(inputs, names) - steering
+        return all(is_monomial(child, name, names, steering) for child in inputs for name in used)
+    if isinstance(op, ps.Switch):
+        fixed = inputs[:1]
     elif isinstance(op, (*ARRAY_INDEXING, Subtensor, Alloc, Reshape, SpecifyShape, ps.Pow)):
-        fixed, carried = inputs[1:], inputs[:1]
-    elif isinstance(op, ps.Mul | ps.TrueDiv | ps.Reciprocal | ps.Neg | DimShuffle | MakeVector):
-        fixed, carried = [], inputs
-    elif isinstance(op, ViewOp | ps.Identity | ps.Cast) and "float" in graph.dtype:
-        fixed, carried = [], inputs
+        fixed = inputs[1:]
+    elif isinstance(op, _CARRYING) and "float" in graph.dtype:
+        fixed = []
     else:
         return False
-    return parents(fixed, model_variables) <= steering and all(
-        is_monomial(child, variable, model_variables, steering) for child in carried
-    )
+    is_steered = parents(fixed, names) <= steering
+    return is_steered and all(is_monomial(child, variable, names, steering) for child in inputs)
 
 
-def is_elementwise(graph: Variable, variable: Variable, model_variables: Mapping[Variable, Variable]) -> bool:
+def is_elementwise(graph: Variable, variable: Variable, names: Names) -> bool:
     """Whether each element of the graph uses only the variable's element at the same position."""
-    if graph is variable or variable not in parents([graph], model_variables):
+    if graph is variable or variable not in parents([graph], names):
         return True
-    if graph.owner is None:
-        return False
-    inputs = graph.owner.inputs
-    if isinstance(graph.owner.op, ARRAY_INDEXING):
+    op, inputs = graph.owner and graph.owner.op, inputs_of(graph)
+    if isinstance(op, ARRAY_INDEXING):
         looks_up = len(inputs) == 2 and inputs[0].ndim == 1 and "int" in getattr(inputs[1], "dtype", "")
-        if not looks_up or variable in parents(inputs[:1], model_variables):
-            return False
-    elif isinstance(op := graph.owner.op, DimShuffle):
-        if list(op.shuffle) != sorted(op.shuffle):
-            return False
-    elif not isinstance(op, Elemwise | ViewOp | Reshape):
-        return False
-    return all(is_elementwise(child, variable, model_variables) for child in inputs)
+        keeps_places = looks_up and variable not in parents(inputs[:1], names)
+    elif isinstance(op, DimShuffle):
+        keeps_places = list(op.shuffle) == sorted(op.shuffle)
+    else:
+        keeps_places = isinstance(op, Elemwise | ViewOp | Reshape)
+    return keeps_places and all(is_elementwise(child, variable, names) for child in inputs)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Block:
-    """`pm.Laplace`, with one term for each element. `centre` is the graph that the offsets come from."""
+    """The terms |A x - centre| / scale of a variable, where A applies `matrix` to each run of its elements.
+
+    This class itself is `pm.Laplace`, with one term for each element.
+    """
 
     variable: Variable
-    scale: Variable | None
-    centre: Variable | None
-
-    positive = False
+    scale: Variable
+    centre: Variable
+    matrix: Any = field(default_factory=lambda: np.eye(1))
+    positive: bool = False
 
     def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
-        return sparse.identity(math.prod(shape), format="csr")
-
-    def offsets(self, centre: Array, shape: tuple[int, ...]) -> Array:
-        return -np.broadcast_to(centre, shape).ravel()
+        runs = sparse.identity(math.prod(shape) // self.matrix.shape[1])
+        return sparse.kron(runs, sparse.csr_matrix(self.matrix), format="csr")
 
     def rates(self, scale: Array, shape: tuple[int, ...]) -> Array:
-        return np.broadcast_to(1 / scale, shape).ravel()
+        return self._by_term(1 / scale, shape)
+
+    def offsets(self, centre: Array, shape: tuple[int, ...]) -> Array:
+        return -self._by_term(centre, shape)
+
+    def _by_term(self, values: Array, shape: tuple[int, ...]) -> Array:
+        terms, elements = self.matrix.shape
+        return np.broadcast_to(values, shape if terms == elements else (*shape[:-1], terms)).ravel()
 
 
-@dataclass(frozen=True)
 class SmoothBlock(Block):
     """A variable with no Laplace terms, whose prior is part of the smooth term."""
 
-    def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
-        return sparse.csr_matrix((0, math.prod(shape)))
 
-    def offsets(self, centre: Array, shape: tuple[int, ...]) -> Array:
-        return np.empty(0)
-
-    def rates(self, scale: Array, shape: tuple[int, ...]) -> Array:
-        return np.empty(0)
+class LinearBlock(Block):
+    """`LinearLaplace`."""
 
 
-@dataclass(frozen=True)
+class LatentTrendBlock(Block):
+    """The latent model's trend, with one term for each element: a step of log R, or a bend of its slope."""
+
+
+@dataclass(frozen=True, eq=False)
 class TrendBlock(Block):
-    """`LaplaceTrend`. A is square: without anchors, the first rows complete it and have rate 0."""
+    """`LaplaceTrend`, whose anchors are `centre`. Without them, the first rows of A have rate 0."""
 
-    order: int
+    order: int = 2
     anchored: bool = False
-    positive: bool = False
 
     @property
     def stencil(self) -> Array:
         """The weights of an element and of those before it in a difference."""
-        lags = np.arange(self.order + 1)
-        return (-1.0) ** lags * special.comb(self.order, lags)
+        return np.diff(np.eye(self.order + 1), self.order)[::-1, 0]
 
     def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
         lags = np.arange(min(self.order + 1, shape[-1]))
         path = sparse.diags(self.stencil[lags], -lags, shape=(shape[-1], shape[-1]))
         return sparse.kron(sparse.identity(math.prod(shape[:-1])), path, format="csr")
 
-    def offsets(self, centre: Array, shape: tuple[int, ...]) -> Array:
-        if not self.anchored:
-            return np.zeros(math.prod(shape))
-        anchors = np.broadcast_to(centre, (*shape[:-1], self.order))
-        return np.diff(np.concatenate([anchors, np.zeros(shape)], axis=-1), self.order).ravel()
-
     def rates(self, scale: Array, shape: tuple[int, ...]) -> Array:
         rates = np.zeros(shape)
         rates[..., 0 if self.anchored else self.order :] = 1 / scale
         return rates.ravel()
 
-
-@dataclass(frozen=True, eq=False)
-class LinearBlock(Block):
-    """`LinearLaplace`."""
-
-    matrix: Array
-    positive: bool = False
-
-    def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
-        return sparse.kron(
-            sparse.identity(math.prod(shape[:-1])), sparse.csr_matrix(self.matrix), format="csr"
-        )
-
     def offsets(self, centre: Array, shape: tuple[int, ...]) -> Array:
-        return -np.broadcast_to(centre, (*shape[:-1], len(self.matrix))).ravel()
-
-    def rates(self, scale: Array, shape: tuple[int, ...]) -> Array:
-        return np.broadcast_to(1 / scale, (*shape[:-1], len(self.matrix))).ravel()
-
-
-@dataclass(frozen=True, eq=False)
-class LatentTrendBlock(Block):
-    """The latent model's trend, with one term for each element: a step of log R, or a bend of its slope."""
-
-    matrix: sparse.csr_array
-
-    def operator(self, shape: tuple[int, ...]) -> sparse.csr_matrix:
-        return sparse.csr_matrix(self.matrix)
+        anchors = np.broadcast_to(centre if self.anchored else 0.0, (*shape[:-1], self.order))
+        return np.diff(np.concatenate([anchors, np.zeros(shape)], axis=-1), self.order).ravel()
 
 
 def block_of(variable: Variable, model: pm.Model) -> Block:
-    op = op_of(variable)
-    if model.rvs_to_transforms.get(variable) is None:
-        if isinstance(op, LaplaceRV):
-            centre, scale = parameters(variable)
-            return Block(variable, scale, centre)
-        if isinstance(op, LaplaceTrendRV):
-            scale, anchors, _ = parameters(variable)
-            return TrendBlock(variable, scale, anchors, op.order, anchors.type.shape[-1] != 0, op.positive)
-        if isinstance(op, LinearTermsRV) and op.unknown.law == "laplace" and not np.any(op.unknown.centre):
-            return LatentTrendBlock(variable, parameters(variable)[0], None, op.unknown.matrix)
-        if isinstance(op, LinearLaplaceRV):
-            matrix, scale, centre = parameters(variable)
-            while matrix.owner:
-                matrix = matrix.owner.inputs[0]
-            return LinearBlock(variable, scale, centre, matrix.data, op.positive)
-    return SmoothBlock(variable, None, None)
+    op = op_of(variable) if model.rvs_to_transforms.get(variable) is None else None
+    if isinstance(op, LaplaceRV):
+        centre, scale = parameters(variable)
+        return Block(variable, scale, centre)
+    if isinstance(op, LaplaceTrendRV):
+        scale, anchors, _ = parameters(variable)
+        anchored = anchors.type.shape[-1] != 0
+        return TrendBlock(variable, scale, anchors, positive=op.positive, order=op.order, anchored=anchored)
+    if isinstance(op, LinearTermsRV) and op.unknown.law == "laplace" and not np.any(op.unknown.centre):
+        return LatentTrendBlock(variable, parameters(variable)[0], _ZERO, op.unknown.matrix)
+    if isinstance(op, LinearLaplaceRV):
+        matrix, scale, centre = parameters(variable)
+        return LinearBlock(variable, scale, centre, bare(matrix).data, op.positive)
+    return SmoothBlock(variable, _ONE, _ZERO, np.zeros((0, 1)))

@@ -17,14 +17,14 @@ from pytensor.tensor.basic import MakeVector
 from pytensor.tensor.math import All, Any, Max
 from scipy import sparse
 
-from pymc_rt.steps.graph.patterns import bare, factors, is_constant, op_of
+from pymc_rt.steps.graph.patterns import bare, factors, inputs_of, is_constant, op_of
 from pymc_rt.steps.graph.probing import Probe, split
 
 
 def _positive_parts(conditions: Sequence[Variable], negated: bool = False) -> Iterator[Variable]:
     """What the conditions, or their negations, keep above 0. One that says anything else is given whole."""
     for condition in map(bare, conditions):
-        op, inputs = op_of(condition), condition.owner.inputs if condition.owner else []
+        op, inputs = op_of(condition), inputs_of(condition)
         if isinstance(op, MakeVector | (Any | ps.OR if negated else All | ps.AND)):
             yield from _positive_parts(inputs, negated)
         elif isinstance(op, ps.LT | ps.LE if negated else ps.GT | ps.GE) and is_constant(inputs[1], 0):
@@ -74,7 +74,7 @@ def without_walls(graph: Variable, probe: Probe, positive: Sequence[Variable] | 
 
 def keeps_positive(graph: Variable, node: Variable, probe: Probe) -> bool:
     """Whether a wall of this log-density keeps every element of the node above 0."""
-    walls = [_wall(wall, wall.owner.inputs) for wall in ancestors([graph], probe.names) if wall.owner]
+    walls = [_wall(wall, inputs_of(wall)) for wall in ancestors([graph], probe.names)]
     if not any(bare(node) in parts for parts, _ in filter(None, walls)):
         return False
     # A wall may be that of one component of a mixture.
@@ -83,7 +83,7 @@ def keeps_positive(graph: Variable, node: Variable, probe: Probe) -> bool:
 
 def _inside_absolute(graph: Variable) -> Variable | None:
     """d, if the graph is abs(d), sqrt(d ** 2), maximum(d, -d) or switch(d > 0, d, -d)."""
-    op, inputs = op_of(graph), graph.owner.inputs if graph.owner else []
+    op, inputs = op_of(graph), inputs_of(graph)
     if isinstance(op, ps.Abs):
         return inputs[0]
     if isinstance(op, ps.Sqrt) and isinstance(inner := op_of(inputs[0]), ps.Sqr | ps.Pow):
@@ -148,7 +148,7 @@ def merged(penalties: Sequence[Penalty], probe: Probe) -> Penalty:
     offset = pt.concatenate([penalty.offset for penalty in penalties])
     offsets, pivots, keys = probe.values(offset), np.ones(matrix.shape[0]), {}
     is_used = np.concatenate([probe.values(penalty.rate).any(axis=0) for penalty in penalties])
-    for row in np.flatnonzero(is_used):
+    for row in np.flatnonzero(is_used).tolist():
         span = slice(*matrix.indptr[row : row + 2])
         columns, weights = matrix.indices[span], matrix.data[span]
         pivots[row] = weights[-1] if len(weights) else 1.0

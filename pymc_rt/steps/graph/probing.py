@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import partial, reduce
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -236,5 +235,9 @@ class Probe:
 
 def split(flat: Any, shapes: Sequence[tuple[int, ...]]) -> list[Any]:
     """An array or a tensor that holds several end to end, as those."""
-    edges = pairwise(np.cumsum([0, *map(math.prod, shapes)]))
-    return [flat[start:stop].reshape(shape) for (start, stop), shape in zip(edges, shapes, strict=True)]
+    parts, start = [], 0
+    for shape in shapes:
+        part = flat[start : start + math.prod(shape)] if shape else flat[start, ...]
+        parts.append(part.reshape(shape) if len(shape) > 1 else part)
+        start += math.prod(shape)
+    return parts

@@ -45,6 +45,8 @@ class Compiled(NamedTuple):
     outputs: Callable[..., list[Array]]
     keeps: object
     has_gradient: bool
+    # What a function in Python has raised, which cannot cross the compiled loop.
+    failures: list[BaseException]
 
 
 # By model, so that another `pm.sample` after `pm.set_data` need not compile again.
@@ -60,9 +62,7 @@ class SmoothTerm:
 
     def __init__(self, structure: Structure, needs_gradient: bool) -> None:
         self.structure, self.needs_gradient = structure, needs_gradient
-        self._key: object = None
-        self._compiled: Compiled
-        self._failure: BaseException | None = None
+        self._kept: dict[object, Compiled] = {}
 
     def __reduce__(self) -> tuple[type["SmoothTerm"], tuple[Structure, bool]]:
         return SmoothTerm, (self.structure, self.needs_gradient)
@@ -89,7 +89,7 @@ class SmoothTerm:
         shared = [node for node in ancestors(graphs) if isinstance(node, SharedVariable)]
         data = {node: node.get_value() for node in shared if not isinstance(node.type, RandomType)}
         # A whole number may be a length, so it is compiled in.
-        lengths = {node: value.item() for node, value in data.items() if _is_whole_number(value)}
+        lengths = {node: data[node].item() for node in data if not node.ndim and "float" not in node.dtype}
         data = {node: value for node, value in data.items() if node not in lengths}
         self._data = np.concatenate([[], *map(np.ravel, data.values())])
         self.operations = sum(node.owner is not None for node in ancestors(graphs[:2]))
@@ -103,15 +103,16 @@ class SmoothTerm:
             tuple((node, value.shape) for node, value in data.items()),
             tuple((rv, part.shape, type(model.rvs_to_transforms[rv])) for rv, part in slices.items()),
         )  # fmt: skip
-        kept = {} if home is None else _COMPILED.setdefault(home, {})
-        if key == self._key or key in kept:
-            self._key, self._compiled = key, kept.get(key) or self._compiled
+        if home is not None:
+            self._kept = _COMPILED.setdefault(home, {})
+        if key in self._kept:
+            self._compiled = self._kept[key]
             return
         start = self.others[-1].at.stop if self.others else 2
         x = pt.dvector("x", shape=(parts[-1].at.stop,))
         context = pt.dvector("context", shape=(start + len(self._data),))
         replacements = {node: pt.constant(value, dtype=node.dtype) for node, value in lengths.items()}
-        # The gradient of a split is one operation, where that of slices is two for rv.
+        # The gradient of a split is one operation, where that of slices is two for each.
         pieces = pt.split(x, [part.at.stop - part.at.start for part in parts]) if len(parts) > 1 else [x]
         pieces = [*pieces, *(context[part.at] for part in self.others)]
         for (variable, part), piece in zip(slices.items(), pieces, strict=True):
@@ -121,10 +122,7 @@ class SmoothTerm:
         replacements = {old: in_place_of(old, new) for old, new in replacements.items()}
         known_terms, other_terms, guide, *watched = graph_replace(graphs, replacements, strict=False)
         energy = (context[1] - 1) * (known_terms + context[0] * guide) - other_terms
-        self._key, self._compiled = key, self._compile(x, context, energy, watched)
-        # A function that calls back into Python reports its failures to this term alone.
-        if self._compiled.keeps is not None:
-            kept[key] = self._compiled
+        self._compiled = self._kept[key] = self._compile(x, context, energy, watched)
 
     def _compile(self, x: Variable, context: Variable, energy: Variable, watched: list[Variable]) -> Compiled:
         # The operations of `pymc.dims` have no gradient until they are rewritten as plain ones.
@@ -148,11 +146,10 @@ class SmoothTerm:
         logging.getLogger("pymc").info(
             "Compiling the model's terms for pymc-rt. The first time, this takes about a minute."
         )
-        sizes = x.type.shape[0], context.type.shape[0]
         try:
-            return Compiled(*_native([x, context], outputs, *sizes), has_gradient)
+            return Compiled(*_native([x, context], outputs), has_gradient, [])
         except (numba.NumbaError, NotImplementedError):
-            return Compiled(*self._calling_python([x, context], outputs, *sizes), None, has_gradient)
+            return _calling_python([x, context], outputs, has_gradient)
 
     def _find_scales(self, parts: dict[Variable, Slice], known: dict[Variable, Fisher]) -> None:
         """The coordinates of the smooth scalars that may set the spread of many values."""
@@ -172,29 +169,9 @@ class SmoothTerm:
         self.scales_of_priors = coordinates(of_term.keys() & parts.keys())
         self.scales_of_unknown_terms = coordinates(of_term.keys() - known.keys())
 
-    def _calling_python(
-        self, inputs: list[Variable], outputs: list[Variable], size: int, context_size: int
-    ) -> tuple[Callable[..., float], Callable[..., list[Array]]]:
-        function = pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
-        view = np.ctypeslib.as_array
-
-        def call(x: Any, context: Any, gradient: Any) -> float:
-            try:
-                if self._failure is None:
-                    value, slope = function(view(x, (size,)), view(context, (context_size,)))[:2]
-                    view(gradient, (size,))[:] = slope
-                    return float(value)
-            except BaseException as failure:
-                # It cannot cross the compiled loop, so it waits for `raise_failure`.
-                self._failure = failure
-            return math.inf
-
-        return _C_FUNCTION(call), function
-
     def raise_failure(self) -> None:
-        failure, self._failure = self._failure, None
-        if failure is not None:
-            raise failure
+        if self._compiled.failures:
+            raise self._compiled.failures.pop()
 
     def context(self, point: Point) -> Array:
         return np.concatenate([[0.0, 0.0], *(np.ravel(point[part.name]) for part in self.others), self._data])
@@ -263,14 +240,27 @@ def _graphs(
     return graph_replace([*logps, pt.sum(guides), *watched], dict(shifts), strict=False)
 
 
-def _is_whole_number(value: Array) -> bool:
-    return value.ndim == 0 and value.dtype.kind != "f"
+def _calling_python(inputs: list[Variable], outputs: list[Variable], has_gradient: bool) -> Compiled:
+    function = pm.compile(inputs, outputs, mode="FAST_COMPILE", on_unused_input="ignore")
+    (shape, context_shape), view = (vector.type.shape for vector in inputs), np.ctypeslib.as_array
+    failures: list[BaseException] = []
+
+    def call(x: Any, context: Any, gradient: Any) -> float:
+        try:
+            if not failures:
+                value, view(gradient, shape)[:] = function(view(x, shape), view(context, context_shape))[:2]
+                return float(value)
+        except BaseException as failure:
+            failures.append(failure)
+        return math.inf
+
+    return Compiled(_C_FUNCTION(call), function, None, has_gradient, failures)
 
 
 def _native(
-    inputs: list[Variable], outputs: list[Variable], size: int, context_size: int
-) -> tuple[Callable[..., float], Callable[..., list[Array]], object]:
-    function = numba_function(inputs, outputs)
+    inputs: list[Variable], outputs: list[Variable]
+) -> tuple[Any, Callable[..., list[Array]], object]:
+    function, (size, context_size) = numba_function(inputs, outputs), (x.type.shape[0] for x in inputs)
 
     def call(x: Any, context: Any, gradient: Any) -> float:
         try:

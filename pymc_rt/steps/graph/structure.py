@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import pymc as pm
 import pytensor.scalar as ps
@@ -74,11 +75,9 @@ class Graph:
 
     def __init__(self, model: pm.Model, skim: bool = False) -> None:
         self.model = model
-        self.variables = list(dict.fromkeys(model.basic_RVs))
-        # A graph may name a free variable by its value variable.
-        self.names = {variable: variable for variable in self.variables}
+        self.names = {variable: variable for variable in model.basic_RVs}
         self.names |= {model.rvs_to_values[variable]: variable for variable in model.free_RVs}
-        self.uses = {term: self.parents(*term.owner.inputs) for term in self.variables}
+        self.uses = {term: self.parents(*term.owner.inputs) for term in model.basic_RVs}
         self.uses |= {term: self.parents(term) for term in model.potentials}
         self.blocks = {variable: block_of(variable, model) for variable in model.free_RVs}
         if not skim:
@@ -110,6 +109,10 @@ class Graph:
                 waiting += self.uses[term]
         return part_of(self.model, [term for term in self.uses if term in needed])
 
+    def _of_kind(self, kind: Any) -> list[Variable]:
+        """The continuous free variables whose blocks are of this class."""
+        return [rv for rv, block in self.blocks.items() if isinstance(block, kind) and "float" in rv.dtype]
+
     def laplace_variables(self) -> list[Variable]:
         return [variable for variable, block in self.blocks.items() if not isinstance(block, SmoothBlock)]
 
@@ -120,17 +123,13 @@ class Graph:
     def drivers(self) -> list[Variable]:
         """The smooth continuous variables behind each `Renewal` without chance variation."""
         used = self.parents(*recursions_in(self.model))
-        smooth = [each for each, block in self.blocks.items() if isinstance(block, SmoothBlock)]
-        return [each for each in smooth if each in used and "float" in each.dtype]
+        return [variable for variable in self._of_kind(SmoothBlock) if variable in used]
 
     def behind_counts(self) -> list[Variable]:
         """The Laplace variables tied to a `Renewal`, or behind counts that a `LaplaceTrend` drives."""
-        used = self._tied(self.renewals(), [each for each in self.blocks if "float" in each.dtype])
-        for term in self.model.observed_RVs:
-            driven = any(
-                isinstance(self.blocks.get(each), TrendBlock | LinearBlock) for each in self.uses[term]
-            )
-            if driven and isinstance(op_of(term), PoissonRV | NegBinomialRV):
+        used = self._tied(self.renewals(), self._of_kind(Block))
+        for term in self.children(*self._of_kind(TrendBlock | LinearBlock)):
+            if term in self.model.observed_RVs and isinstance(op_of(term), PoissonRV | NegBinomialRV):
                 used |= self.uses[term]
         return [variable for variable in self.laplace_variables() if variable in used]
 
@@ -142,24 +141,13 @@ class Graph:
         kernel can take has none, since that kernel is the greater gain.
         """
         priors = set().union(*(self.uses[variable] for variable in variables))
-        free = [
-            variable
-            for variable, block in self.blocks.items()
-            if isinstance(block, SmoothBlock) and "float" in variable.dtype and variable not in priors
-        ]
-        own = [blocks[0] for blocks, term in self.poisson_terms if not self.foreign_terms(blocks, term)]
-        trends = [
-            variable
-            for variable in variables
-            if isinstance(self.blocks[variable], TrendBlock | LinearBlock | LatentTrendBlock)
-            if not any(block.variable is variable for block in own)
-        ]
+        free = [variable for variable in self._of_kind(SmoothBlock) if variable not in priors]
+        trends = set(variables).intersection(self._of_kind(TrendBlock | LinearBlock | LatentTrendBlock))
+        trends -= {match[0][0].variable for match in self.poisson_terms if not self.foreign_terms(*match)}
         counts = [term for term in self.children(*variables) if isinstance(op_of(term), NegBinomialRV)]
-        dispersions = {
-            each for each in self.parents(*(parameters(term)[0] for term in counts)) if not each.ndim
-        }
-        tied = self._tied([*trends, *self.renewals(), *self.drivers()], free) | dispersions
-        return [variable for variable in free if variable in tied]
+        dispersions = self.parents(*(parameters(term)[0] for term in counts))
+        tied = self._tied([*trends, *self.renewals(), *self.drivers()], free)
+        return [rv for rv in free if rv in tied or (rv in dispersions and not rv.ndim)]
 
     def _tied(self, variables: list[Variable], links: list[Variable]) -> set[Variable]:
         """The variables, and those of `links` that share a term with one of them, and so on."""
@@ -173,12 +161,12 @@ class Graph:
     @cached_property
     def poisson_terms(self) -> list[tuple[list[Block], PoissonTerm]]:
         """Each term of the form Poisson(R Φ + O), with R and O, whatever other terms they are in."""
-        matches = [self._match(term) for term in self.variables if term in self.model.observed_RVs]
-        return [match for match in matches if match is not None]
+        counts = [
+            term for term in dict.fromkeys(self.model.observed_RVs) if isinstance(op_of(term), PoissonRV)
+        ]
+        return list(filter(None, map(self._match, counts)))
 
     def _match(self, counts: Variable) -> tuple[list[Block], PoissonTerm] | None:
-        if not isinstance(op_of(counts), PoissonRV):
-            return None
         intensity, index = patterns.selection(parameters(counts)[0])
         summands = patterns.operands(intensity, ps.Add)
         outliers = [self.blocks[term] for term in summands if type(self.blocks.get(term)) is Block]
@@ -206,21 +194,15 @@ class Graph:
 
     def rates(self, block: Block, steering: set[Variable]) -> list[Rate]:
         """The variables that may be conjugate for a block's rates. Their powers are checked on numbers."""
-        found = []
-        for variable in self._private_to(block):
-            prior = gamma_prior(variable)
-            if (
-                prior is not None
-                and self._is_plain_or(log, variable)
-                and patterns.is_monomial(block.scale, variable, self.names, steering)
-            ):
-                found.append(Rate(variable, *prior, self._tilts(variable)))
-        return found
+        return [
+            Rate(variable, *prior, self._tilts(variable))
+            for variable in self._private_to(block)
+            if (prior := gamma_prior(variable)) is not None and self._is_plain_or(log, variable)
+            if patterns.is_monomial(block.scale, variable, self.names, steering)
+        ]
 
     def mixture(self, block: Block, allowed: list[Variable]) -> Mixture | None:
-        if type(block) not in (Block, LatentTrendBlock):
-            return None
-        for variable in self._private_to(block):
+        for variable in self._private_to(block) if type(block) in (Block, LatentTrendBlock) else []:
             if (
                 variable in allowed
                 and isinstance(op_of(variable), BernoulliRV)
@@ -229,12 +211,9 @@ class Graph:
             ):
                 (probability,) = parameters(variable)
                 omega = bare(probability)
+                is_beta = omega in allowed and isinstance(op_of(omega), BetaRV) and omega.ndim == 0
                 conjugate = (
-                    omega in allowed
-                    and isinstance(op_of(omega), BetaRV)
-                    and omega.ndim == 0
-                    and self.children(omega) == [variable]
-                    and self._is_plain_or(logodds, omega)
+                    is_beta and self.children(omega) == [variable] and self._is_plain_or(logodds, omega)
                 )
                 return Mixture(variable, block, probability, omega if conjugate else None)
         return None
@@ -245,14 +224,9 @@ class Graph:
 
     def _private_to(self, block: Block) -> list[Variable]:
         """The free variables that are in a block's scale and nowhere else."""
-        if block.scale is None:
-            return []
-        used = self.parents(block.scale) - (set() if block.centre is None else self.parents(block.centre))
-        return [
-            variable
-            for variable in self.blocks
-            if variable in used and {*self.children(variable)} == {block.variable, *self._tilts(variable)}
-        ]
+        used = self.parents(block.scale) - self.parents(block.centre)
+        candidates = [variable for variable in self.blocks if variable in used]
+        return [rv for rv in candidates if {*self.children(rv)} == {block.variable, *self._tilts(rv)}]
 
     def _tilts(self, variable: Variable) -> list[Variable]:
         """The Potentials a log λ - b λ, which a standard form marks with (a, b)."""
@@ -261,24 +235,16 @@ class Graph:
 
 def require_all_terms(model: pm.Model) -> None:
     """A step made in a submodel sees only that, though it may then be used to sample the whole."""
-    if model.parent is None:
-        return
-    whole = Graph(model.root)
-    if outside := [term for term in whole.children(*model.free_RVs) if term.name not in model.named_vars]:
-        raise InputError(
-            f"The term {outside[0].name!r} uses variables of the submodel {model.name!r} from outside it. "
-            "Make the step in the enclosing model."
-        )
-    if outside := sorted(
-        variable.name
-        for term in model.basic_RVs + model.potentials
-        for variable in whole.uses[term]
-        if variable.name not in model.named_vars
-    ):
-        raise InputError(
-            f"The submodel {model.name!r} uses {outside[0]!r} from outside it. "
-            "Make the step in the enclosing model."
-        )
+    for term, used in Graph(model.root).uses.items() if model.parent is not None else []:
+        is_inside = term.name in model.named_vars
+        for variable in sorted(used, key=str):
+            if is_inside and variable.name not in model.named_vars:
+                fault = f"The submodel {model.name!r} uses {variable.name!r}"
+            elif not is_inside and variable in model.free_RVs:
+                fault = f"The term {term.name!r} uses variables of the submodel {model.name!r}"
+            else:
+                continue
+            raise InputError(f"{fault} from outside it. Make the step in the enclosing model.")
 
 
 def recursions_in(model: pm.Model) -> list[Variable]:
@@ -326,7 +292,7 @@ class Structure:
     @property
     def hyperparameters(self) -> list[Variable]:
         mixed = [] if self.mixture is None else [self.mixture.variable, self.mixture.omega]
-        return [rate.variable for rate in self.rates] + [each for each in mixed if each is not None]
+        return [rate.variable for rate in self.rates] + [rv for rv in mixed if rv is not None]
 
     @property
     def variables(self) -> list[Variable]:

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import ndimage, sparse
 
 from pymc_rt.steps import metrics
-from pymc_rt.steps.graph.model_state import is_default
+from pymc_rt.steps.graph.inputs import is_default
 from pymc_rt.steps.graph.patterns import Block
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.kernels.langevin import chain, windows
