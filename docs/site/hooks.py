@@ -10,13 +10,14 @@ from mkdocs.structure.files import File, Files
 import pymc_rt
 
 README = Path(__file__).parents[2] / "README.md"
+OF_A_RESULT = ["summary", "latest", "forecast", "peak", "hub_table", "report", "save"]
 # The other attributes of these classes are not public.
 MEMBERS = {
     "Delay": ["gamma", "lognormal", "incubation", "convolve"],
     "SerialInterval": ["gamma", "of", "infectiousness"],
-    "Estimate": ["summary", "latest", "forecast", "forecast_draws", "probability_ended", "plot", "save"],
-    "Backtest": ["scores", "plot"],
-    "RegionalEstimates": ["summary", "latest", "save"],
+    "Estimate": [*OF_A_RESULT, "effects", "forecast_draws", "probability_ended", "plot"],
+    "Backtest": ["scores", "plot", "report"],
+    "RegionalEstimates": [*OF_A_RESULT, "plot"],
     "diagnostics": [
         "log_density_gap",
         "distance_to_map",

@@ -23,6 +23,7 @@ plugins:
             docstring_style: numpy
             docstring_section_style: list
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            inherited_members: true
             merge_init_into_class: true
             separate_signature: true
             show_bases: false

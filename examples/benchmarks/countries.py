@@ -13,7 +13,6 @@ import pandas as pd
 from common import hopkins_file, quiet_estimate
 
 import pymc_rt as rt
-from pymc_rt.estimation.regions.result import fits_of
 from pymc_rt.report.view import View
 
 LENGTH, LATER = pd.Timedelta(days=69), pd.Timedelta(days=28)
@@ -34,7 +33,7 @@ def compared(frame, end):
         .R.dropna()
     )
     rows = {}
-    for name, fit in fits_of(result):
+    for name, fit in result._fits.items():
         latest = View(fit).latest
         if (R := later.get((name, latest.name))) is not None:
             rows[name] = {

@@ -3,7 +3,6 @@
 import shlex
 import warnings
 from collections.abc import Callable, Collection
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,38 +12,36 @@ from click.core import ParameterSource
 from pymc_rt import __version__
 from pymc_rt.cli.outputs import protect_inputs, say
 from pymc_rt.errors import InputError
-from pymc_rt.options.kinds import CONDITIONS, SWITCH, Option, Options, conditions
+from pymc_rt.options.kinds import SWITCH, TEXTS, Option, Options, whole
 from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
 from pymc_rt.tools.files import shown_source
 from pymc_rt.tools.limits import MOST, whole_number
 
 if TYPE_CHECKING:
-    from pymc_rt.cli.run import Run
-    from pymc_rt.cli.sources import SignalFile
+    from pymc_rt.cli.plan import Plan
 
-_PATHS = {"out", *(name for name, option in OPTIONS.items() if option.is_path)}
-# The options that a backtest has no use for, and by command those that a job has no say in.
+_PATHS = {"file", "out", *(name for name, option in OPTIONS.items() if option.is_path)}
+# The options that a backtest has no use for.
 _OF_ONE_DATE = ("forecast", "transmission", "previous", "total", "population")
 _OF_A_HUB = tuple(name for name in OPTIONS if name.startswith("hub_"))
-_OF_THE_COMMAND = {"estimate": ("file", "out"), "backtest": ("file", "out", "dates", "weeks")}
+_WEEKS_HELP = (
+    "The weeks to forecast, 4 by default; or the calendar of numbered weeks. Repeat it to give both."
+)
 _FOLDER = click.Path(file_okay=False, path_type=Path)
-
 
 Command = Callable[..., None]
 
 
 def _flag(option: Option) -> Callable[[Command], Command]:
-    kind, callback = option.kind, None
+    kind = option.kind
     parsed_as: type | click.ParamType = kind.parsed_as
     if kind.choices:
         parsed_as = click.Choice(kind.choices, case_sensitive=False)
     elif kind.bounds:
         parsed_as = click.IntRange(*kind.bounds)
-    elif kind is CONDITIONS:
-        callback = lambda context, parameter, texts: conditions(texts)  # noqa: E731
     return click.option(
         str(option.flag), option.name, type=parsed_as, is_flag=kind is SWITCH, multiple=kind.repeated,
-        default=() if kind.repeated else option.default, callback=callback, metavar=option.metavar,
+        default=() if kind.repeated else option.default, metavar=option.metavar,
         help=option.help, show_default=kind is not SWITCH and option.default not in (None, ()),
     )  # fmt: skip
 
@@ -53,7 +50,7 @@ def with_flags(*records: type[Options], without: Collection[str] = ()) -> Callab
     """Gives a command its argument FILE, and a flag for each option of these records."""
 
     def decorate(command: Command) -> Command:
-        for option in reversed([each for record in records for each in record.declared() if each.flag]):
+        for option in reversed([own for record in records for own in record.declared() if own.flag]):
             command = command if option.name in without else _flag(option)(command)
         return click.argument("file")(command)
 
@@ -84,30 +81,28 @@ def commands() -> None:
     """
 
 
+def _given_flags() -> list[click.Parameter]:
+    context = click.get_current_context()
+    sources = {flag: context.get_parameter_source(str(flag.name)) for flag in context.command.params}
+    return [flag for flag, source in sources.items() if source is not ParameterSource.DEFAULT]
+
+
 def _command_line() -> str:
     """The running command, without folders or the secrets of a URL, since reports get forwarded."""
-    context = click.get_current_context()
+    context, given = click.get_current_context(), _given_flags()
     words = ["pymc-rt", str(context.info_name)]
-    for parameter in context.command.params:
-        value = context.params[str(parameter.name)]
-        if isinstance(parameter, click.Argument):
-            words.append(_name(value))
-        elif context.get_parameter_source(str(parameter.name)) is ParameterSource.DEFAULT and (
-            parameter.name not in ("seed", "out") or _is_job(context.params.get("file", ""))
-        ):
+    always = () if _is_job(context.params.get("file", "")) else ("seed", "out")
+    for flag in context.command.params:
+        value = context.params[str(flag.name)]
+        if flag not in given and flag.name not in always:
             continue
-        elif isinstance(value, dict):
-            words += [word for pair in value.items() for word in (parameter.opts[0], "=".join(pair))]
-        elif value is True or (value is False and parameter.secondary_opts):
-            words += parameter.opts if value else parameter.secondary_opts
-        elif value is not None and value is not False:
-            for each in value if parameter.multiple else [value]:
-                words += [parameter.opts[0], _name(str(each)) if parameter.name in _PATHS else str(each)]
+        if isinstance(value, bool):
+            words += flag.opts if value else flag.secondary_opts
+            continue
+        for text in map(str, value if flag.multiple else [value]):
+            shown = (Path(text).name or ".") if flag.name in _PATHS and "://" not in text else text
+            words += [shown] if isinstance(flag, click.Argument) else [flag.opts[0], shown]
     return shlex.join(map(shown_source, words))
-
-
-def _name(source: str) -> str:
-    return source if "://" in source else Path(source).name or "."
 
 
 def _is_job(file: str) -> bool:
@@ -135,13 +130,9 @@ def counts(file: str, **options: object) -> None:
 @click.option("--out", type=_FOLDER, default="pymc-rt-demo", show_default=True, help="The folder to write.")
 def demo(out: Path) -> None:
     """Estimate R for a simulated wave of influenza with faulty reports, offline."""
-    from pymc_rt.cli import runs
-    from pymc_rt.cli.plan import demonstration
-    from pymc_rt.cli.run import Run
+    from pymc_rt.cli import plan, runs
 
-    plan = demonstration()
-    say(plan.reading, error=True)
-    runs.one_place(plan, Run(), out, _command_line())
+    runs.estimate(plan.demonstration(), out, _command_line())
 
 
 @commands.command()
@@ -156,26 +147,18 @@ def estimate(file: str, out: Path, **options: Any) -> None:
     The folder receives report.html, rt.csv, latest.csv, rt.png and posterior.nc, with forecast.csv,
     effects.csv, hub.csv, status.csv and each further signal's tables where there are any.
     """
-    from pymc_rt.cli.plan import planned
-
-    run, sources = _run_and_sources(file, out, options)
-    plan = planned(run, sources)
+    plan = _planned(file, out, options)
 
     from pymc_rt.cli import runs
 
-    (runs.all_regions if run.several else runs.one_place)(plan, run, out, _command_line())
+    runs.estimate(plan, out, _command_line())
 
 
 @commands.command()
 @with_flags(SignalOptions, RunOptions, without=("weeks", "effort", *_OF_ONE_DATE, *_OF_A_HUB))
-@click.option("--effort", type=click.Choice(OPTIONS["effort"].kind.choices), help="The default is quick.")
-@click.option(
-    "--dates", type=click.IntRange(1, MOST["dates"]), metavar="N", help="How many. The default is 20."
-)
-@click.option(
-    "--weeks", multiple=True, metavar="N|iso|mmwr",
-    help="The weeks to forecast, 4 by default; or the calendar of numbered weeks. Repeat it to give both.",
-)  # fmt: skip
+@_flag(OPTIONS["effort"]._replace(default="quick"))
+@_flag(Option("dates", None, whole(1, MOST["dates"]), "How many. The default is 20.", "N", "--dates"))
+@_flag(Option("weeks", (), TEXTS, _WEEKS_HELP, "N|iso|mmwr", "--weeks"))
 @click.option("--out", type=_FOLDER, required=True, help="The folder to write.")
 def backtest(file: str, out: Path, dates: int | None, weeks: tuple[str, ...], **options: Any) -> None:
     """Fit FILE as it stood on past dates, and score the forecasts against what happened.
@@ -184,68 +167,27 @@ def backtest(file: str, out: Path, dates: int | None, weeks: tuple[str, ...], **
 
     The folder receives report.html, forecasts.csv, quantiles.csv, estimates.csv and scores.csv.
     """
-    from pymc_rt.cli.plan import planned
-
-    ahead = [whole_number(int(each), "weeks") for each in weeks if each.isdecimal()]
-    calendar = next((each.casefold() for each in weeks if not each.isdecimal()), None)
+    ahead = [whole_number(int(text), "weeks") for text in weeks if text.isdecimal()]
+    calendar = next((text.casefold() for text in weeks if not text.isdecimal()), None)
     if calendar not in (None, *OPTIONS["weeks"].kind.choices) or (calendar and _is_job(file)):
         raise InputError(
-            f"--weeks takes the number of weeks to forecast, or for a file iso or mmwr, not {calendar!r}."
+            f"--weeks takes the number of weeks ahead, or for a file iso or mmwr, not {calendar!r}."
         )
-    run, sources = _run_and_sources(
-        file, out, options | {"weeks": calendar, "effort": options["effort"] or "quick"}
-    )
-    run = run if options["effort"] or "effort" in run.origins else replace(run, effort="quick")
-    plan = planned(run, sources, is_backtest=True)
+    plan = _planned(file, out, options | ({"weeks": calendar} if calendar else {}), is_backtest=True)
 
     from pymc_rt.cli import runs
 
-    runs.past_dates(plan, run, out, _command_line(), dates, ahead[-1] if ahead else 4)
+    runs.backtest(plan, out, _command_line(), dates, ahead[-1] if ahead else 4)
 
 
-def _run_and_sources(file: str, out: Path, options: dict[str, Any]) -> "tuple[Run, list[SignalFile]]":
+def _planned(file: str, out: Path, options: dict[str, Any], is_backtest: bool = False) -> "Plan":
     # Before the slow imports, so that the commonest mistake is answered at once.
     if not _is_job(file):
         RunOptions.of(options).require_serial_interval()
 
-    from pymc_rt.cli.job import read_job
-    from pymc_rt.cli.run import Run, whole_delay
-    from pymc_rt.cli.sources import SignalFile
+    from pymc_rt.cli import job, plan
 
-    if _is_job(file):
-        run, sources = read_job(file, _flags_beside_job())
-    else:
-        run, truncation = Run.of(options), options["truncation"]
-        delays = {
-            "delay": whole_delay(options["delay"], "--delay", run.disease),
-            "truncation": whole_delay([] if truncation is None else [truncation], "--truncation"),
-        }
-        sources = [SignalFile.of(options | delays | {"file": file})]
-    side_files = (
-        run.neighbours,
-        run.si_file,
-        run.covariates,
-        run.holiday_file,
-        run.population,
-        *run.predictors,
-    )
-    protect_inputs(out, *(each.file for each in (*sources, *run.predictor_files)), *side_files)
-    chosen = (sources[0].where or {}).values()
-    return replace(run, selected=[str(value) for value in chosen]), sources
-
-
-def _flags_beside_job() -> dict[str, object]:
-    context, flags = click.get_current_context(), {}
-    for parameter in context.command.params:
-        name = str(parameter.name)
-        if (
-            name in _OF_THE_COMMAND[str(context.command.name)]
-            or context.get_parameter_source(name) is ParameterSource.DEFAULT
-        ):
-            continue
-        if not RunOptions.among({name: None}):
-            raise InputError(
-                f"{parameter.opts[0]} describes one signal. Put it in a [[signal]] table, as {name!r}."
-            )
-        flags[name] = context.params[name]
-    return flags
+    given = [str(flag.name) for flag in _given_flags() if flag.name in options]
+    run = job.read_job(Path(file), options, given) if _is_job(file) else job.of_flags(file, options)
+    protect_inputs(out, run.files)
+    return plan.Plan(run, is_backtest)

@@ -1,14 +1,14 @@
-"""Reads a job's TOML file. Its keys are the command's options, and a mistake is named by table and key."""
+"""What a command was asked for, by its flags or by a job's TOML file, whose keys are the same options."""
 
 import difflib
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from operator import add
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
-from pymc_rt.cli.run import Run, whole_delay
 from pymc_rt.cli.sources import SignalFile
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError, within
@@ -17,21 +17,109 @@ from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOption
 from pymc_rt.reading.side_files import is_code
 from pymc_rt.reading.source import decode, fetch
 
-_TOP = {each.name: each.kind for each in RunOptions.declared() if each.in_jobs} | {"method": one_of("latent")}
-_SIGNAL = {each.name: each.kind for each in SignalOptions.declared()}
-_PREDICTOR = {
-    name: _SIGNAL[name] for name in ("file", "name", *(each.name for each in FileOptions.declared()))
-}
+_TOP = {key.name: key.kind for key in RunOptions.declared() if key.in_jobs} | {"method": one_of("latent")}
+_SIGNAL = {key.name: key.kind for key in SignalOptions.declared()}
+_PREDICTOR = {name: _SIGNAL[name] for name in ("file", "name", *FileOptions.among(_SIGNAL))}
 _DELAY = dict.fromkeys(("mean", "sd", "mean_se", "sd_se"), NUMBER) | {"family": one_of("gamma", "lognormal")}
 # Where the command and Python differ, either name will do.
 _SAME = {"random_seed": "seed"} | {
     flag: name
-    for name, each in OPTIONS.items()
-    if (flag := str(each.flag)[2:].replace("-", "_")).endswith("_column") and flag != name
+    for name, option in OPTIONS.items()
+    if (flag := str(option.flag)[2:].replace("-", "_")).endswith("_column") and flag != name
 }
 # Natural guesses that no spelling would lead from.
 _MEANT = {"serial_interval": "si_mean", "generation_time": "si_mean", "path": "file", "lod": "limit"}
 _MEANT |= {"type": "kind", "column": "count", "value": "count", "values": "count", "site": "region"}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Run(RunOptions):
+    signals: Sequence[SignalFile]
+    predictor_files: Sequence[SignalFile] = ()
+    # For errors: where in a job each option was given.
+    origins: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def several(self) -> bool:
+        return self.all_regions or self.neighbours is not None
+
+    @property
+    def files(self) -> list[str]:
+        """All that it may read."""
+        values = [value for name, value in vars(self).items() if name in OPTIONS and OPTIONS[name].is_path]
+        sides = [value for value in values if isinstance(value, str)]
+        return [*(source.file for source in (*self.signals, *self.predictor_files)), *sides]
+
+    def where_given(self, name: str) -> str:
+        return self.origins.get(name, str(OPTIONS[name].flag))
+
+
+def _flagged_predictors(flags: Mapping[str, Any]) -> list[SignalFile]:
+    return [SignalFile(file=file, kind="level", origin="--predictor") for file in flags["predictors"]]
+
+
+def of_flags(file: str, flags: Mapping[str, Any]) -> Run:
+    delay = _delay(list(flags["delay"]), "--delay", flags["disease"]) if flags["delay"] else None
+    truncation = flags["truncation"] and _delay(flags["truncation"], "--truncation", None)
+    source = SignalFile.of({**flags, "file": file, "delay": delay, "truncation": truncation})
+    return Run.of({**flags, "signals": [source], "predictor_files": _flagged_predictors(flags)})
+
+
+def read_job(job: Path, flags: Mapping[str, Any], given: Collection[str]) -> Run:
+    """The flags that were `given` replace the job's keys, which replace the other flags' defaults."""
+    if name := next((name for name in given if name in _SIGNAL), None):
+        raise InputError(
+            f"{OPTIONS[name].flag} describes one signal. Put it in a [[signal]] table, as {name!r}."
+        )
+    try:
+        content, top = tomllib.loads(decode(fetch(job)[0])), f"{job.name}, top level"
+    except tomllib.TOMLDecodeError as error:
+        raise InputError(
+            f"{job.name} is not valid TOML: {error}. Text goes in quotes, a path with backslashes in single "
+            "quotes, and each signal under its own [[signal]]."
+        ) from None
+    signals, predictors = content.pop("signal", None), content.pop("predictor", [])
+    options = {key: value for key, value in _checked(content, _TOP, top).items() if key not in given}
+    for key, name in options.items():
+        if (
+            OPTIONS[key].is_path
+            and isinstance(name, str)
+            and not (key == "holidays" and is_code(name, job.parent))
+        ):
+            options[key] = _beside(job, name)
+    origins = {key: f"{top}, key {key!r}" for key in options}
+    run = Run.of({**flags, **options, "signals": [], "origins": origins})
+    with within(origins.get("disease", top)):
+        run.require_serial_interval()
+    sources: list[SignalFile] = []
+    for table in _tables(job, "signal", signals or None, _SIGNAL):
+        origin = table["origin"]
+        if any(source.name == table.get("name", "") for source in sources):
+            raise InputError(f"{origin}, key 'name': An earlier signal has that name. Give each its own.")
+        if sources and "imported" in table:
+            raise InputError(f"{origin}, key 'imported': Only the first signal has it. Put this one first.")
+        for key in table.keys() & {"delay", "truncation"}:
+            with within(f"{origin}, key {key!r}"):
+                table[key] = _delay(table[key], key, run.disease)
+        sources.append(SignalFile.of(table))
+    listed = [
+        SignalFile.of({"kind": "level"} | table)
+        for table in _tables(job, "predictor", predictors, _PREDICTOR)
+    ]
+    return replace(run, signals=sources, predictor_files=listed + _flagged_predictors(flags))
+
+
+def _tables(job: Path, kind: str, tables: object, keys: Mapping[str, Kind]) -> Iterator[dict[str, Any]]:
+    """Each of the job's tables of that kind, checked, and with its `origin`."""
+    if not (isinstance(tables, list) and all(isinstance(table, dict) for table in tables)):
+        raise InputError(f"{job.name}: Give each {kind} a table headed [[{kind}]], in two brackets.")
+    for number, table in enumerate(tables, 1):
+        name = table.get("name")
+        origin = f"{job.name}, [[{kind}]] {number}" + (f" ({name!r})" if isinstance(name, str) else "")
+        options = _checked(table, keys, origin)
+        if "file" not in options:
+            raise InputError(f"{origin}, key 'file': It is missing. Name the file that holds the {kind}.")
+        yield options | {"file": _beside(job, options["file"]), "origin": origin}
 
 
 def _unknown(key: str, keys: Mapping[str, Kind]) -> str:
@@ -43,13 +131,12 @@ def _unknown(key: str, keys: Mapping[str, Kind]) -> str:
         return "Give the folder on the command line, with --out."
     known = [
         *keys,
-        *(name for name, same in _SAME.items() if same in keys),
+        *(name for name in _SAME if _SAME[name] in keys),
         *["signal", "predictor"] * (keys is _TOP),
     ]
     near = [_MEANT[key]] if _MEANT.get(key) in keys else difflib.get_close_matches(key.lower(), known, 1)
-    return "There is no such key. " + (
-        f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(keys)}."
-    )
+    remedy = f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(keys)}."
+    return f"There is no such key. {remedy}"
 
 
 def _checked(table: Mapping[str, object], keys: Mapping[str, Kind], where: str) -> dict[str, Any]:
@@ -65,88 +152,40 @@ def _checked(table: Mapping[str, object], keys: Mapping[str, Kind], where: str) 
     return found
 
 
-def _must(holds: object, expected: str, value: object) -> None:
-    Kind(expected, lambda value: holds).checked(value)
-
-
 def _delay(value: Any, key: str, disease: str | None) -> Delay:
-    """A table of mean and sd, the command's text, weights from lag 0, or a list of these that add."""
+    """A text, a table of mean and sd, weights from lag 0, or a list of these that add. `key` gave it."""
     if isinstance(value, str):
-        return cast(Delay, whole_delay([value], key, disease))
-    if isinstance(value, dict):
-        given = _checked(value, _DELAY, "")
-        _must({"mean", "sd"} <= set(given), "a table such as { mean = 8, sd = 5 }", value)
-        return (Delay.lognormal if given.pop("family", None) == "lognormal" else Delay.gamma)(**given)
-    forms = 'a table such as { mean = 8, sd = 5 }, "incubation", weights from lag 0, or a list of these'
-    _must(isinstance(value, list) and value, forms, value)
-    if all(map(is_number, value)):
-        _must(
-            len(value) != 2 or sum(value) < 1.5, "weights that sum to 1, or { mean = ..., sd = ... }", value
+        return _delay_in_words(value.strip().casefold(), key, disease)
+    if isinstance(value, dict) and {"mean", "sd"} <= set(moments := _checked(value, _DELAY, "")):
+        return (Delay.lognormal if moments.pop("family", None) == "lognormal" else Delay.gamma)(**moments)
+    if not (isinstance(value, list) and value):
+        raise InputError(
+            'It must be { mean = 8, sd = 5 }, "incubation", weights from lag 0, or a list of these.'
         )
+    if all(map(is_number, value)):
+        if len(value) == 2 and sum(value) >= 1.5:
+            raise InputError(f"It must be weights that sum to 1, or {{ mean = ..., sd = ... }}, not {value}.")
         return Delay(value)
-    _must(value.count("incubation") < 2, 'a list with one "incubation" at most', value)
+    if sum(str(stage).strip().casefold() == "incubation" for stage in value) > 1:
+        raise InputError(f"{key} incubation is given twice, and a case incubates once. Give it once.")
     return reduce(add, (_delay(stage, key, disease) for stage in value))
+
+
+def _delay_in_words(text: str, key: str, disease: str | None) -> Delay:
+    if text == "incubation" and "delay" in key:
+        if disease is None:
+            raise InputError(
+                f"{key} incubation needs {key.replace('delay', 'disease')}, to know whose it is."
+            )
+        return Delay.incubation(disease)
+    try:
+        mean, sd = map(float, text.split(","))
+    except ValueError:
+        raise InputError(
+            f"{key} takes a mean and a standard deviation in days, as in 4.5,2, not {text!r}."
+        ) from None
+    return Delay.gamma(mean, sd)
 
 
 def _beside(job: Path, name: str) -> str:
     return name if "://" in name else str(job.parent / Path(name).expanduser())
-
-
-def _parsed(job: Path) -> dict[str, Any]:
-    try:
-        return tomllib.loads(decode(fetch(job)[0]))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(
-            f"{job.name} is not valid TOML: {error}. Text goes in quotes, a path with backslashes in single "
-            "quotes, and each signal under its own [[signal]]."
-        ) from None
-
-
-def read_job(file: str, flags: Mapping[str, object]) -> tuple[Run, list[SignalFile]]:
-    """The options of the whole run, in which `flags` replace the file's, and the signals."""
-    job = Path(file)
-    content, top = _parsed(job), f"{job.name}, top level"
-    tables, predictors = content.pop("signal", None), content.pop("predictor", [])
-    options = _checked(content, _TOP, top)
-    if not (isinstance(tables, list) and tables and all(isinstance(each, dict) for each in tables)):
-        raise InputError(f"{top}, key 'signal': Give each signal a table headed [[signal]], in two brackets.")
-    for key, name in options.items():
-        if (
-            OPTIONS[key].is_path
-            and isinstance(name, str)
-            and not (key == "holidays" and is_code(name, job.parent))
-        ):
-            options[key] = _beside(job, name)
-    options["origins"] = {key: f"{top}, key {key!r}" for key in options if key not in flags}
-    options |= flags
-    with within(options["origins"].get("disease", top)):
-        Run.of(options).require_serial_interval()
-    sources: list[SignalFile] = []
-    for number, table in enumerate(tables, 1):
-        name = table.get("name")
-        origin = f"{job.name}, [[signal]] {number}" + (f" ({name!r})" if isinstance(name, str) else "")
-        own = _checked(table, _SIGNAL, origin)
-        if "file" not in own:
-            raise InputError(f"{origin}, key 'file': It is missing. Name the file that holds the signal.")
-        if name is not None and any(each.name == name for each in sources):
-            raise InputError(f"{origin}, key 'name': An earlier signal has that name. Give each its own.")
-        if number > 1 and "imported" in own:
-            raise InputError(f"{origin}, key 'imported': Only the first signal has it. Put this one first.")
-        for key in ("delay", "truncation"):
-            if key in own:
-                with within(f"{origin}, key {key!r}"):
-                    own[key] = _delay(own[key], key, options.get("disease"))
-        sources.append(SignalFile.of(own | {"file": _beside(job, own["file"]), "origin": origin}))
-    return Run.of(options | {"predictor_files": list(_predictors(job, predictors))}), sources
-
-
-def _predictors(job: Path, tables: object) -> Iterator[SignalFile]:
-    if not (isinstance(tables, list) and all(isinstance(table, dict) for table in tables)):
-        raise InputError(f"{job.name}: Give each predictor a table headed [[predictor]], in two brackets.")
-    for number, table in enumerate(tables, 1):
-        given = _checked(table, _PREDICTOR, origin := f"{job.name}, [[predictor]] {number}")
-        if "file" not in given:
-            raise InputError(f"{origin}, key 'file': It is missing. Name the file that holds the predictor.")
-        yield SignalFile.of(
-            {"kind": "level"} | given | {"file": _beside(job, given["file"]), "origin": origin}
-        )

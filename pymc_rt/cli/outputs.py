@@ -3,9 +3,9 @@
 import re
 import shutil
 import sys
-import unicodedata
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from itertools import product
 from pathlib import Path
 
 import click
@@ -25,6 +25,8 @@ _RESULT = re.compile(
     rf"|(hub|\d{{4}}-\d\d-\d\d-{MODEL_ID})\.csv"
 )
 _LONGEST_NAME = 40
+# All control characters but the line feed.
+_CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 def file_of(table: str, number: int, name: str) -> str:
@@ -38,12 +40,11 @@ def _results_in(folder: Path) -> list[Path]:
     return [file for file in files if _RESULT.fullmatch(file.name)]
 
 
-def protect_inputs(folder: Path, *sources: str | None) -> None:
-    for source in filter(None, sources):
-        for file in _results_in(folder):
-            with suppress(OSError):
-                if file.samefile(source):
-                    raise InputError(f"The results would replace the input {source!r}. Choose another --out.")
+def protect_inputs(folder: Path, sources: Iterable[str]) -> None:
+    for source, file in product(sources, _results_in(folder)):
+        with suppress(OSError):
+            if file.samefile(source):
+                raise InputError(f"The results would replace the input {source!r}. Choose another --out.")
 
 
 @contextmanager
@@ -59,9 +60,7 @@ def prepared(folder: Path) -> Iterator[None]:
             f"Another run is writing in {str(folder)!r}. Wait until it ends, or choose another --out."
         ) from None
     except OSError as error:
-        raise InputError(
-            f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another --out."
-        ) from error
+        raise InputError(f"Cannot write in {str(folder)!r}: {error.strerror}. Change --out.") from error
     try:
         for place in (folder, folder / CHECKPOINTS):
             for leftover in place.glob(f"{SCRATCH_PREFIX}*"):
@@ -82,7 +81,7 @@ def write(folder: Path, files: dict[str, str | bytes], save: Callable[[Path], No
         for name, content in files.items():
             with writing(name):
                 (scratch / name).write_bytes(
-                    content if isinstance(content, bytes) else content.encode(errors="replace")
+                    content.encode(errors="replace") if isinstance(content, str) else content
                 )
         if save is not None:
             save(scratch / "posterior.nc")
@@ -97,9 +96,6 @@ def write(folder: Path, files: dict[str, str | bytes], save: Callable[[Path], No
 
 def say(text: object, error: bool = False) -> None:
     """Control characters from a file are shown as escapes, so that they cannot steer the terminal."""
-    shown = "".join(
-        ascii(letter)[1:-1] if unicodedata.category(letter) == "Cc" and letter != "\n" else letter
-        for letter in str(text)
-    )
+    shown = _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], str(text))
     encoding = getattr(sys.stderr if error else sys.stdout, "encoding", None) or "utf-8"
     click.echo(shown.encode(encoding, "backslashreplace").decode(encoding), err=error)

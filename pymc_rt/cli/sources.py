@@ -10,7 +10,9 @@ from typing import NamedTuple, Self
 
 import pandas as pd
 
+from pymc_rt.data.record import Source, with_source_of
 from pymc_rt.errors import InputError, within
+from pymc_rt.options.kinds import conditions
 from pymc_rt.options.table import ReadingOptions, SignalOptions
 from pymc_rt.reading import read_triangle
 from pymc_rt.reading.column import Column
@@ -22,7 +24,7 @@ from pymc_rt.reading.places import UNNAMED, aliases
 from pymc_rt.reading.reports import find_reports
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import by_snapshot
-from pymc_rt.reading.source import Source, fetch
+from pymc_rt.reading.source import fetch
 from pymc_rt.reading.tables import read_grid, read_table
 from pymc_rt.reading.vocabulary import names_place
 from pymc_rt.tools.arrays import Array
@@ -51,17 +53,21 @@ class Contents(NamedTuple):
     # If they were asked for, and the file stacks some: the contents of each snapshot, by its date.
     snapshots: "Mapping[pd.Timestamp, Contents]" = MappingProxyType({})
 
+    def labels(self, place: str) -> list[str]:
+        """Its names and its code."""
+        return [place, *(Source.of(self.places[place].values).place or ())]
+
+    def published_by(self, day: pd.Timestamp) -> "Contents":
+        """A file without snapshots is left for the backtest to cut. One whose first is later has nothing."""
+        earlier = [snapshot for published, snapshot in self.snapshots.items() if published <= day]
+        return earlier[-1] if earlier else self._replace(places={}) if self.snapshots else self
+
     def table(self) -> pd.DataFrame:
         """In long form, by date, and by region if there are several."""
-        if self.counts is None:
-            tables = {
-                name: own.values.to_frame("level").assign(
-                    limit=float("nan") if own.limit is None else own.limit
-                )
-                for name, own in self.places.items()
-            }
-        else:
-            tables = {name: own.values.to_frame("count") for name, own in self.places.items()}
+        tables = {}
+        for name, (values, limit, *_) in self.places.items():
+            columns = {"level": values, "limit": limit} if self.counts is None else {"count": values}
+            tables[name] = pd.DataFrame(columns, dtype=float)
         table = pd.concat(tables, names=["region", "date"]).swaplevel()
         return table if len(tables) > 1 else table.droplevel("region")
 
@@ -75,7 +81,7 @@ class SignalFile(SignalOptions):
 
     @classmethod
     def of(cls, values: Mapping[str, object]) -> Self:
-        given = cls.among(values)
+        given = cls.among(values) | {"where": conditions(values.get("where", ()))}
         if isinstance(headers := given.get("count"), tuple):
             several = len(headers := tuple(dict.fromkeys(headers))) > 1
             given |= {"count": None, "strata": headers} if several else {"count": next(iter(headers), None)}
@@ -109,74 +115,62 @@ class SignalFile(SignalOptions):
             used = f"\nEach fit sees one snapshot, and is scored against the latest. {unread}".rstrip()
             return latest._replace(snapshots=snapshots, reading=latest.reading + used * bool(snapshots))
 
+    def given(self, *names: str) -> list[str]:
+        """Those of these options that are set, as an error spells them."""
+        return [option(name) for name in names if getattr(self, name) not in (None, (), [])]
+
     def _check(self) -> None:
-        def given(*names: str) -> list[str]:
-            return [option(name) for name in names if getattr(self, name) not in (None, (), [])]
-
-        if self.kind != "level" and (found := given("limit", "flow", "log", "maximum")):
+        if self.kind != "level" and (found := self.given("limit", "flow", "log", "maximum")):
             raise InputError(f'{found[0]} is for a level. Set kind="level" (--kind level), or leave it out.')
-        if self.kind == "level" and (found := given("truncation", "imported", "report_date", "as_of")):
+        if self.kind == "level" and (found := self.given("truncation", "imported", "report_date", "as_of")):
             raise InputError(f"{found[0]} is for counts: a level is a reading on its own day. Leave it out.")
-        if self.strata and (found := given("imported")):
+        if self.strata and (found := self.given("imported")):
+            raise InputError(f"{found[0]} is for one column of counts. Give one {option('count')}.")
+        if self.learns_truncation and (found := self.given("truncation", "imported", "effects")):
             raise InputError(
-                f"{found[0]} is for one column of counts. Give one {option('count')}, or leave it out."
-            )
-        if self.learns_truncation and (found := given("truncation", "imported", "effects")):
-            raise InputError(
-                f"{given('report_date', 'as_of')[0]} learns the truncation from a file of reports, so it "
-                f"cannot go with {found[0]}. Drop one."
+                f"{self.given('report_date', 'as_of')[0]} learns the truncation from a file of reports, so "
+                f"it cannot go with {found[0]}. Drop one."
             )
 
-    def _triangle(self, source: Source, **choice: str | None) -> pd.DataFrame:
+    def _triangle(self, source: str | io.BytesIO, **choice: str | None) -> pd.DataFrame:
         options = ReadingOptions.among(vars(self) | choice)
         return read_triangle(source, report_date=self.report_date, as_of=self.as_of, **options)
 
     def _one_triangle(self) -> Contents:
         triangle = self._triangle(self.file)
         counts = triangle.sum(axis=1).rename(self.region)
-        return Contents(
-            {self.region or "": PlaceSeries(counts, triangle=triangle)}, triangle.attrs["reading"], counts
-        )
+        places = {self.region or "": PlaceSeries(counts, triangle=triangle)}
+        return Contents(places, Source.of(triangle).reading, counts)
 
     def _triangles(self) -> Contents:
         """Each place and stratum as it would be read alone, and named as in `_strata`."""
-        content, request = (
-            fetch(self.file)[0],
-            replace(self.request, count=next(iter(self.strata), self.count)),
-        )
+        content, headers = fetch(self.file)[0], self.strata or [self.count]
         grid = read_grid(io.BytesIO(content), [], self.encoding, self.sheet)
-        column, attrs = read_table(grid, request, [], self._places_reporting)
+        column, codes = read_table(grid, replace(self.request, count=headers[0]), [], self._places_reporting)
         region_column, regions = (None, [None]) if column is None else (column.name, list(column.values))
-        triangles, problems = {}, {}
-        for region, header in product(regions, self.strata or [self.count]):
-            name = region or ""
-            if self.strata:
-                name = f"{region}: {header}" if len(regions) > 1 else str(header)
+        places, problems = {}, {}
+        for region, header in product(regions, headers):
+            name = _stratum(region, header, len(regions)) if self.strata else region or ""
             try:
-                triangles[name] = self._triangle(
+                triangle = self._triangle(
                     io.BytesIO(content), region=region, region_column=region_column, count=header
                 )
             except InputError as error:
                 problems[name] = error
-        if not triangles:
+            else:
+                values = with_source_of(triangle, triangle.sum(axis=1).rename(name or UNNAMED), **codes)
+                places[name] = PlaceSeries(values, triangle=triangle)
+        if not places:
             raise next(iter(problems.values()))
-        places = {}
-        for name, triangle in triangles.items():
-            values = triangle.sum(axis=1).rename(name or UNNAMED)
-            values.attrs = triangle.attrs | attrs
-            places[name] = PlaceSeries(values, triangle=triangle)
-        counts = pd.concat([place.values for place in places.values()], axis=1).sort_index()
-        first = next(iter(places.values())).values
-        # What is amiss with one place's reports is said in the reading, and is no warning about the others.
-        counts.attrs = {key: value for key, value in first.attrs.items() if key != "warnings"}
-        lines = [triangle.attrs["reading"] for triangle in triangles.values()]
+        lines = [Source.of(series.triangle).reading for series in places.values()]
         lines += [f"Left out {quoted(name)}: {error}" for name, error in problems.items()]
-        return Contents(places, "\n".join(lines), counts)
+        # What is amiss with one place's reports is said in the reading, and is no warning about the others.
+        return Contents(places, "\n".join(lines), _side_by_side(places, warnings=()))
 
     def _places_reporting(
         self, columns: list[Column], request: Request, notes: list[str]
     ) -> tuple[Column | None, dict[str, str]]:
-        """The column of places in a file of reports, and the `attrs` that hold their codes."""
+        """The column of places in a file of reports, and what gives a Series its code."""
         records = find_reports(columns, request, self.report_date, notes).layout.records
         summed = {stratum.name for stratum in strata_of(records, request)}
         labels = [label for label in records.labels if label.name not in summed]
@@ -189,9 +183,8 @@ class SignalFile(SignalOptions):
         options = LevelOptions(_number_or_header(self.limit), self.flow, self.log, self.effects)
         levels, places = levels_of(columns, request, notes, options), {}
         for place in levels.table["place"].unique():
-            table, effects = (each[levels.table["place"].eq(place).to_numpy()] for each in levels[:2])
-            values = table["level"].rename(place or levels.header)
-            values.attrs |= levels.attrs
+            table, effects = (part[levels.table["place"].eq(place).to_numpy()] for part in levels[:2])
+            values = with_source_of(table, table["level"].rename(place or levels.header), **levels.attrs)
             limits = table["limit"].to_numpy() if table["limit"].notna().any() else None
             places[place] = PlaceSeries(values, limits, effects if self.effects else None)
         if self.maximum is not None or not levels.is_percentage:
@@ -200,38 +193,41 @@ class SignalFile(SignalOptions):
         return Contents(places, reading, header=levels.header, maximum=100.0)
 
     def _counts(self, columns: list[Column], request: Request, notes: list[str]) -> Contents:
-        own = replace(request, reserved=[effect_column(columns, name)[0].name for name in self.effects])
+        rest = replace(request, reserved=[effect_column(columns, name)[0].name for name in self.effects])
         if self.imported is None:
-            counts, imported = counts_of(columns, own, notes), None
+            counts, imported = counts_of(columns, rest, notes), None
         else:
-            counts, imported = with_imported(columns, own, notes, self.imported)
+            counts, imported = with_imported(columns, rest, notes, self.imported)
         table = counts if counts.ndim == 2 else counts.to_frame()
         effects = effects_by_place(columns, request, self.effects, table) if self.effects else {}
         places = {
             "" if name == UNNAMED else name: PlaceSeries(table[name], effects=effects.get(name))
             for name in table.columns
         }
-        return Contents(
-            places, counts.attrs["reading"], counts, imported, header=counts.attrs.get("header", "")
-        )
+        return Contents(places, Source.of(counts).reading, counts, imported, Source.of(counts).header)
 
     def _strata(self, columns: list[Column], request: Request, notes: list[str]) -> Contents:
-        """Each is named by its header, after its place if the file has several."""
         read, places, first = self._levels if self.kind == "level" else self._counts, {}, list(notes)
         parts = [
             read(columns, replace(request, count=header), list(first) if number else notes)
             for number, header in enumerate(self.strata)
         ]
         for header, part in zip(self.strata, parts, strict=True):
-            for place, own in part.places.items():
-                name = f"{place}: {header}" if len(part.places) > 1 else header
-                places[name] = own._replace(values=own.values.rename(name))
-        counts = None
-        if parts[0].counts is not None:
-            counts = pd.concat([own.values for own in places.values()], axis=1).sort_index()
-            counts.attrs = parts[0].counts.attrs
+            for place, series in part.places.items():
+                name = _stratum(place, header, len(part.places))
+                places[name] = series._replace(values=series.values.rename(name))
+        counts = None if self.kind == "level" else _side_by_side(places)
         reading = "\n".join(part.reading for part in parts)
         return Contents(places, reading, counts, header=", ".join(self.strata), maximum=parts[0].maximum)
+
+
+def _stratum(place: str | None, header: str | None, places: int) -> str:
+    return f"{place}: {header}" if places > 1 else str(header)
+
+
+def _side_by_side(places: Mapping[str, PlaceSeries], **changes: object) -> pd.DataFrame:
+    columns = [series.values for series in places.values()]
+    return with_source_of(columns[0], pd.concat(columns, axis=1).sort_index(), **changes)
 
 
 def _number_or_header(limit: float | str | None) -> float | str | None:

@@ -2,13 +2,14 @@
 
 import json
 import re
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
 
+from pymc_rt.cli.job import Run
 from pymc_rt.cli.outputs import MODEL_ID, say
-from pymc_rt.cli.run import Run
 from pymc_rt.cli.sources import Contents
 from pymc_rt.data.fit import Fit
 from pymc_rt.errors import InputError
@@ -23,29 +24,22 @@ _NAMES_SCHEMA, _LONGEST_NAME = "model-metadata-schema.json", 16
 def check_hub_options(run: Run) -> None:
     if not all(target.strip() for target in run.hub_target):
         raise InputError('--hub-target is empty. Give the name of the target, such as "wk inc flu hosp".')
-    if run.hub_model is not None and not (run.hub_target and re.fullmatch(MODEL_ID, run.hub_model)):
+    if run.hub_model is None:
+        return
+    if not re.fullmatch(MODEL_ID, run.hub_model):
         raise InputError(
-            "--hub-model goes with --hub-target, and is the team and the model joined by one hyphen, as in "
-            "MyTeam-pymc_rt. Each may have letters, digits and underscores."
+            "--hub-model is the team and the model joined by one hyphen, as in MyTeam-pymc_rt. Each may have "
+            "letters, digits and underscores."
         )
-    if run.hub_date is not None and not (run.hub_target or run.hub_config):
-        raise InputError("--hub-date goes with --hub-target. Name the target, or leave it out.")
-    if run.hub_current_horizon is not None and run.hub_config is None:
-        raise InputError("--hub-current-horizon goes with --hub-config. Give the hub's tasks.json.")
-    for part, name in zip(("team", "model"), (run.hub_model or "-").split("-"), strict=True):
-        if name and len(name) > (longest := _longest_name(run, part)):
+    for part, name in zip(("team", "model"), run.hub_model.split("-"), strict=True):
+        longest = _LONGEST_NAME
+        with suppress(OSError, KeyError, TypeError, ValueError):
+            schema = json.loads(Path(run.hub_config or "").with_name(_NAMES_SCHEMA).read_bytes())
+            longest = int(schema["properties"][f"{part}_abbr"]["maxLength"])
+        if len(name) > longest:
             raise InputError(
                 f"--hub-model: A hub allows {longest} characters for a {part}. Shorten {name!r}."
             )
-
-
-def _longest_name(run: Run, part: str) -> int:
-    if run.hub_config is None or not (file := Path(run.hub_config).with_name(_NAMES_SCHEMA)).is_file():
-        return _LONGEST_NAME
-    try:
-        return int(json.loads(file.read_bytes())["properties"][f"{part}_abbr"]["maxLength"])
-    except (KeyError, TypeError, ValueError):
-        return _LONGEST_NAME
 
 
 def check_hub_targets(run: Run, contents: Contents) -> None:
@@ -71,7 +65,7 @@ def _submission(run: Run, day: pd.Timestamp) -> hub.Submission:
     return hub.Submission.of(day, run.hub_target, None, run.hub_config, run.hub_current_horizon)
 
 
-def hub_file(fits: Callable[[], Iterable[tuple[Hashable, Fit]]], run: Run) -> dict[str, str]:
+def hub_file(fits: Mapping[Hashable, Fit], run: Run) -> dict[str, str]:
     """With a configuration, a table that the hub would reject stops the run."""
     try:
         return _file(fits, run) if run.hub_target else {}
@@ -82,17 +76,19 @@ def hub_file(fits: Callable[[], Iterable[tuple[Hashable, Fit]]], run: Run) -> di
         return {}
 
 
-def _file(fits: Callable[[], Iterable[tuple[Hashable, Fit]]], run: Run) -> dict[str, str]:
+def _file(fits: Mapping[Hashable, Fit], run: Run) -> dict[str, str]:
     if run.hub_date is None:
         # All places share the round of the one whose counts go on the longest.
-        latest = max((fit for _, fit in fits()), key=hub.last_report)
+        latest = max(fits.values(), key=hub.last_report)
         day = hub.next_round(latest, _tasks(run) if run.hub_config else ())
     else:
         day = hub.checked_day(run.hub_date)
     submission, parts, problems = _submission(run, day), [], {}
-    for name, fit in fits():
+    # One of the values that pick the first signal's rows may be a hub's age group.
+    selected = list(map(str, (run.signals[0].where or {}).values()))
+    for name, fit in fits.items():
         try:
-            parts.append(submission.rows(fit, [*hub.labels_of(fit, name), *run.selected]))
+            parts.append(submission.rows(fit, [*hub.labels_of(fit, name), *selected]))
         except InputError as error:
             problems[name] = error
         if name == "" and run.hub_config is None:

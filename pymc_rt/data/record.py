@@ -80,6 +80,8 @@ class Source:
     place: Place | None = None
     # Over the values, which may say what they count.
     header: str = ""
+    # The reader's account of the file, for the user.
+    reading: str = field(default="", repr=False, compare=False)
 
     @classmethod
     def of(cls, given: object) -> Self:
@@ -94,6 +96,7 @@ class Source:
             warnings=tuple(attrs.get("warnings", ())),
             place=place_of(given),
             header=str(attrs.get("header", "")),
+            reading=str(attrs.get("reading", "")),
         )
 
 

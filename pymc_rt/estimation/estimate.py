@@ -1,37 +1,29 @@
 """`estimate`: from one place's reported counts to its R."""
 
 import warnings
-from collections.abc import Mapping, Sequence
-from contextlib import suppress
-from dataclasses import replace
-from typing import Any, Literal
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 import pandas as pd
-import pymc as pm
-import xarray as xr
 
-from pymc_rt.data.fit import Fit, FitInputs, Method
 from pymc_rt.data.holidays import HolidaysLike
 from pymc_rt.data.inputs import prepared
 from pymc_rt.data.latent import data_of
 from pymc_rt.data.predictors import Predictors, checked
-from pymc_rt.data.record import Record, Remarks
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
-from pymc_rt.data.signal import Data, records_of, signals_in
-from pymc_rt.data.uncertainty import with_other_hypothesis
+from pymc_rt.data.signal import Data, records_of
 from pymc_rt.delays.serial_interval import IntervalLike
-from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation.history import PlaceData, informed, lessons_among
-from pymc_rt.estimation.methods import method_for, method_named
-from pymc_rt.estimation.posterior import sample_posterior
+from pymc_rt.errors import ReliabilityWarning
+from pymc_rt.estimation.history import informed, lessons_among
+from pymc_rt.estimation.methods import method_named
 from pymc_rt.estimation.result import Estimate
-from pymc_rt.estimation.review import awkward_units, moved_shares, reviewed, unclear_effects
-from pymc_rt.forecasting.law import shipped_law
-from pymc_rt.models.latent.graph import model_of
+from pymc_rt.estimation.task import Task
 from pymc_rt.models.latent.terms import table_of
 from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.series import Counts, Day
+
+if TYPE_CHECKING:
+    import pymc as pm
 
 
 def estimate(
@@ -108,11 +100,9 @@ def estimate(
     >>> print(round(fit.summary().R.iloc[-7], 1))
     1.3
     """
-    settings = Settings.of(locals())
-    by_signals = bool(signals_in(counts)) or covariates is not None
-    chosen = method_for(method, delay is not None or truncation is not None, by_signals, holidays is not None)
-    lessons = lessons_among({"": PlaceData(counts, settings, checked(predictors))}, 0).get("")
-    fit, groups = fitted(counts, imported, chosen, settings, random_seed, progressbar)
+    task = Task.of(counts, imported, Settings.of(locals()), random_seed)
+    lessons = lessons_among({"": task}, {"": checked(predictors)}, 0).get("")
+    fit, groups = task.fitted(progressbar)
     result = Estimate(informed(fit, lessons), groups)
     for caution in result.warnings:
         warnings.warn(caution, ReliabilityWarning, stacklevel=2)
@@ -134,7 +124,7 @@ def latent_model(
     dated_by: Literal["start", "end"] | None = None,
     priors: Mapping[str, object] | None = None,
     name: str | None = None,
-) -> pm.Model:
+) -> "pm.Model":
     r"""The latent renewal model, in which R is dated by infection. A plain `pm.sample()` has a step for it.
 
     $$\log I_t \sim \mathrm{Normal}\left(\log\left(R_t \sum_u w_u I_{t-u}\right) - v_t / 2,\ v_t\right)$$
@@ -168,53 +158,15 @@ def latent_model(
     >>> len(model.coords["date"]), [variable.name for variable in model.observed_RVs]
     (40, ['Z'])
     """
+    from pymc_rt.models.latent.graph import model_of
+
     settings = Settings.of(locals())
+    records = records_of(counts, imported, settings)
     # A modeller gets every count that was given, even if the last ones look incomplete.
-    inputs = prepared(
-        records_of(counts, imported, settings), method_named("latent"), settings, lambda *_: None
-    )
+    inputs = prepared(records, method_named("latent"), settings, lambda *_: None)
     cautions = list(inputs.cautions)
     if inputs.interval.uncertain or any(signal.lag.uncertain for signal in inputs.signals):
         cautions.append("latent_model leaves out the standard errors of the delays. estimate uses them.")
     for caution in cautions:
         warnings.warn(caution, ReliabilityWarning, stacklevel=2)
     return model_of(table_of(data_of(inputs)), priors, name)
-
-
-def fitted(
-    counts: Data, imported: Counts | None, method: Method, settings: Settings, seed: Seed, progressbar: bool
-) -> tuple[Fit, dict[str, xr.Dataset]]:
-    """The fit, and all the groups that `pm.sample` returns."""
-    records = records_of(counts, imported, settings)
-    inputs, rng = prepared(records, method, settings), np.random.default_rng(seed)
-    budget = settings.budget_among(method.budgets)
-    groups, convergence = sample_posterior(inputs, budget, rng, progressbar, settings.sample_kwargs)
-    outliers = tuple(
-        np.where(shown.days.count < 0, 1.0, method.outlier_probability(shown, groups["posterior"]))
-        for shown in map(inputs.showing, range(len(inputs.signals)))
-    )
-    posterior = method.completed(inputs, groups["posterior"], rng)
-    if inputs.doubted_end is not None and (other := _other_hypothesis(inputs, records, settings)) is not None:
-        others, diagnosis = sample_posterior(other, budget, rng, progressbar, settings.sample_kwargs)
-        other_fit = reviewed(
-            other, method.completed(other, others["posterior"], rng), diagnosis, np.zeros(len(other.days))
-        )
-        posterior = with_other_hypothesis(posterior, other_fit, inputs.doubted_end)
-        convergence = diagnosis if convergence.reached and not diagnosis.reached else convergence
-    notes = [*moved_shares(inputs, posterior), *awkward_units(inputs, posterior)]
-    inputs = inputs.with_remarks(Remarks(notes, list(unclear_effects(inputs, posterior))))
-    context = inputs.context._replace(seed=int(rng.integers(2**63)), law=shipped_law().name)
-    fit = reviewed(replace(inputs, context=context), posterior, convergence, outliers[0])
-    return replace(fit, outliers_by_signal=outliers if len(outliers) > 1 else ()), groups
-
-
-def _other_hypothesis(inputs: FitInputs, records: Sequence[Record], settings: Settings) -> FitInputs | None:
-    """A real change can look just like a fault, so doubted counts are both fitted and left out."""
-    assert inputs.doubted_end is not None
-    reverse = inputs.doubted_end._replace(left_out=not inputs.left_out)
-    # Too little may be left for a fit, and the published method leaves nothing out.
-    with suppress(InputError):
-        other = prepared(records, inputs.method, settings, lambda *_: reverse)
-        if not np.array_equal(inputs.days.observation, other.days.observation, equal_nan=True):
-            return other
-    return None

@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,24 +11,14 @@ from pymc_rt.data.context import Correction, Weeks
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.predictors import weeks_of_predictor, weeks_of_record
 from pymc_rt.data.rules import WEEK
-from pymc_rt.data.settings import Settings
-from pymc_rt.data.signal import Data, records_of
+from pymc_rt.data.signal import records_of
 from pymc_rt.errors import InputError
+from pymc_rt.estimation.saved import days_between
+from pymc_rt.estimation.task import Task
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.correction import Weekly, corrections
 from pymc_rt.forecasting.peers import Recent, peers_of
-from pymc_rt.tools.series import Moment, day_after, moment_of
-
-Key = TypeVar("Key", bound=Hashable)
-
-
-class PlaceData(NamedTuple):
-    """All that one place brings to a run."""
-
-    data: Data
-    settings: Settings
-    predictors: Mapping[str, pd.Series]
-    is_total: bool = False
+from pymc_rt.tools.series import Moment, moment_of
 
 
 class Lessons(NamedTuple):
@@ -45,24 +35,24 @@ class _Known(NamedTuple):
     lag: int
 
 
-def _known(place: PlaceData) -> _Known | None:
+def _known(task: Task, given: Mapping[str, pd.Series], is_total: bool) -> _Known | None:
     """None if the fit will refuse the data. The further signals of a place serve as its predictors too."""
     try:
-        first, *further = records_of(place.data, None, place.settings)
-        last_day, values = weeks_of_record(first, place.settings.end)
+        first, *further = records_of(task.counts, None, task.settings)
+        last_day, values = weeks_of_record(first, task.settings.end)
     except InputError:
         return None
-    others = {f"signal {record.name}": record.values for record in further} | dict(place.predictors)
+    others = {f"signal {record.name}": record.values for record in further} | dict(given)
     predictors = {
         name: weeks_of_predictor(name, series, last_day, len(values)) for name, series in others.items()
     }
-    end = first.dates[-1] if place.settings.end is None else moment_of(place.settings.end, first.dates, "end")
-    lag = int((end - last_day) // (day_after(end, 1) - end))
-    weekly = Weekly(values, first.is_level, predictors, 0, place.is_total)
+    end = first.dates[-1] if task.settings.end is None else moment_of(task.settings.end, first.dates, "end")
+    lag = days_between(last_day, end)
+    weekly = Weekly(values, first.is_level, predictors, 0, is_total)
     return _Known(last_day, weekly, first.truncation is None, lag) if np.isfinite(values).any() else None
 
 
-def _peers(known: Mapping[Key, _Known]) -> dict[Key, Weeks]:
+def _peers(known: Mapping[Hashable, _Known]) -> dict[Hashable, Weeks]:
     recent = {
         key: Recent(last_day, law.recent_changes(law.laid_out(weekly.values), weekly.is_level))
         for key, (last_day, weekly, is_complete, _) in known.items()
@@ -73,12 +63,20 @@ def _peers(known: Mapping[Key, _Known]) -> dict[Key, Weeks]:
     return {key: peers for key, peers in of_total.items() if key not in places} | peers_of(places)
 
 
-def lessons_among(places: Mapping[Key, PlaceData], seed: int, strict: bool = True) -> dict[Key, Lessons]:
-    """If it is `strict`, a predictor that has no week in common with any place is refused."""
-    known = {key: found for key, place in places.items() if (found := _known(place)) is not None}
+def lessons_among(
+    tasks: Mapping[Hashable, Task],
+    predictors: Mapping[Hashable, Mapping[str, pd.Series]],
+    seed: int,
+    total: Hashable | None = None,
+    strict: bool = True,
+) -> dict[Hashable, Lessons]:
+    """All are by place. If it is `strict`, a predictor that has no week in common with any is refused."""
+    known = {
+        key: past for key, task in tasks.items() if (past := _known(task, predictors[key], key == total))
+    }
     if not known:
         return {}
-    for name in dict.fromkeys(name for key in known for name in places[key].predictors) if strict else ():
+    for name in dict.fromkeys(name for key in known for name in predictors[key]) if strict else ():
         if not any(np.isfinite(found.weekly.predictors.get(name, [])).any() for found in known.values()):
             raise InputError(
                 f"The predictor {name!r} has no values in the weeks of the counts. Check its dates, or leave "
@@ -86,7 +84,7 @@ def lessons_among(places: Mapping[Key, PlaceData], seed: int, strict: bool = Tru
             )
     latest, peers = max(found.last_day for found in known.values()), _peers(known)
     weekly = [
-        found.weekly._replace(behind=round((latest - found.last_day) / (day_after(latest, WEEK) - latest)))
+        found.weekly._replace(behind=round(days_between(found.last_day, latest) / WEEK))
         for found in known.values()
     ]
     return {

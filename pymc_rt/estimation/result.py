@@ -1,85 +1,80 @@
-"""`Estimate`: one place's R, as a table, a forecast, a picture and a file."""
+"""`Estimate`, and what it has in common with the result of many regions."""
 
-from collections.abc import Iterable, Sequence
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from io import IOBase
 from os import PathLike
-from typing import TYPE_CHECKING, Literal
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pandas as pd
-import pymc as pm
-import xarray as xr
 
 from pymc_rt.data.fit import Fit, Scenario
-from pymc_rt.errors import InputError
-from pymc_rt.estimation import previous, saved
+from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.estimation import saved, storage
+from pymc_rt.estimation.task import Groups
 from pymc_rt.forecasting import hub
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.hub_config import Config
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.report import latest
-from pymc_rt.report.changes import Answer, Answers, Change, comparable
+from pymc_rt.report.changes import NOT_ESTIMATED, Answer, Answers, Change, comparable
 from pymc_rt.report.view import View, forecast_of
 from pymc_rt.report.words import Subject, account
+from pymc_rt.tools.files import replacing, shown_source
 from pymc_rt.tools.groups import from_groups, groups_of
 from pymc_rt.tools.series import Day
 
 if TYPE_CHECKING:
+    import pymc as pm
     from matplotlib.figure import Figure
 
+Since: TypeAlias = "Result | str | PathLike[str]"
+Location: TypeAlias = str | Sequence[str]
 
-class Estimate:
-    """The result of `estimate`.
+_MOST_REASONS = 3
 
-    Attributes
-    ----------
-    idata : InferenceData or DataTree
-        The posterior draws, for ArviZ.
-    model : pymc.Model
-        The model behind them.
-    converged : bool
-        Whether R-hat and the bulk effective sample size are within the effort's limits on every day: 1.01
-        and 400 by default, 1.1 and 40 for "quick", and 1.005 and 1,600 for "thorough".
-    effort : str
-        The one that was used.
-    notes, warnings : list of str
-        What was repaired or assumed, and the reasons not to trust the result.
-    serial_interval : SerialInterval
-        The one that was used.
 
-    Examples
-    --------
-    >>> counts = rt.simulate(1.3, days=50, random_seed=0)["count"]
-    >>> fit = rt.estimate(counts, serial_interval="Covid-19", random_seed=0, progressbar=False)
-    >>> fit.converged, len(fit.summary()), len(fit.forecast(14))
-    (True, 50, 14)
-    >>> second_week = fit.forecast_draws(14).iloc[:, 7:].sum(axis=1)
-    >>> lower, upper = second_week.quantile([0.025, 0.975])
-    """
+class Result(ABC):
+    """The tables, the page and the file of one place or of many."""
 
-    def __init__(self, fit: Fit, groups: dict[str, xr.Dataset] | None = None) -> None:
-        self._sampled, self.idata = fit, from_groups((groups or {}) | {"posterior": fit.posterior})
-        self.notes, self.warnings = fit.inputs.notes, fit.warnings
-        self.converged, self.serial_interval = fit.convergence.reached, fit.inputs.interval
-        self.effort = fit.convergence.effort
+    # Every place, with the reason if it has no estimate; their sizes; and those that neighbours informed.
+    _reasons: Mapping[Hashable, str]
+    _sizes: Mapping[Hashable, float]
+    _joined: Collection[Hashable] = ()
+
+    @property
+    @abstractmethod
+    def _fits(self) -> Mapping[Hashable, Fit]:
+        """Those of the places that have an estimate."""
+
+    @abstractmethod
+    def _stacked(self, tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
+        """One table from each place's table by date."""
+
+    @abstractmethod
+    def _page(self, days: int, transmission: Scenario | None, earlier: Answers | None) -> str: ...
+
+    @abstractmethod
+    def _write(self, file: IOBase) -> None: ...
 
     def __getstate__(self) -> dict[str, object]:
         # A PyMC model cannot be pickled, and is rebuilt when next asked for.
         return {name: value for name, value in vars(self).items() if name != "model"}
 
-    @cached_property
-    def model(self) -> pm.Model:
-        return self._sampled.inputs.method.model(self._sampled.inputs)
-
     def summary(self, prob: float = 0.95, *, signal: str | None = None) -> pd.DataFrame:
-        """One row a day.
+        """One row a day, or for regions one for each region and day.
 
         Parameters
         ----------
         prob : float
             The probability in each interval, which is equal-tailed.
         signal : str, optional
-            The signal whose values, outliers and flags are given. The default is the first.
+            The signal whose values, outliers and flags are given. The default is the first. Regions that lack
+            it are left out.
 
         Returns
         -------
@@ -89,23 +84,11 @@ class Estimate:
             `infections` and `nowcast`, with their intervals. For a level, `count` is the geometric mean of
             the day's detections, or 0 if it has none.
         """
-        return View(fit_of(self).showing(signal)).summary_at(prob)
-
-    def effects(self, prob: float = 0.95) -> pd.DataFrame:
-        """What one unit more of each covariate multiplies R by, and of each effect its signal.
-
-        Parameters
-        ----------
-        prob : float
-            The probability in each interval.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `median`, `lower` and `upper`, with a row for each by its label. The latent method also has rows
-            for holidays.
-        """
-        return View(fit_of(self)).effects_at(prob)
+        fits = self._fits
+        having = [name for name in fits if signal in [own.name for own in fits[name].inputs.signals]]
+        # If no place has the signal, the first says which there are.
+        views = ((name, View(fits[name].showing(signal))) for name in having or fits)
+        return self._stacked({name: view.summary_at(prob) for name, view in views})
 
     def forecast(
         self,
@@ -138,7 +121,11 @@ class Estimate:
             `R`, the `count` that will be reported, and its `cumulative` total, each with its interval.
             With a truncation, counts are as they will be once complete. A level has no cumulative.
         """
-        return forecast_of(fit_of(self).showing(signal), days, prob, transmission, by)
+
+        def table(name: Hashable, fit: Fit) -> pd.DataFrame:
+            return forecast_of(fit.showing(signal), days, prob, transmission, by)
+
+        return self._stacked(self._by_place(table, "The forecast"))
 
     def peak(self, start: Day | None = None, end: Day | None = None, prob: float = 0.95) -> pd.DataFrame:
         """The highest week, among those that are counted and those that are forecast.
@@ -154,11 +141,221 @@ class Estimate:
         Returns
         -------
         pandas.DataFrame
-            One row: the week's last `date` and its `size`, each with `_lower` and `_upper`, and `p_passed`,
-            the probability that the week is over.
+            A row for each place: the week's last `date` and its `size`, each with `_lower` and `_upper`, and
+            `p_passed`, the probability that the week is over.
         """
-        view = View(fit_of(self))
-        return pd.DataFrame([view.peak(start, end, prob)], pd.Index([view.name], name="region"))
+        rows = self._by_place(lambda name, fit: View(fit).peak(start, end, prob), "The table of peaks")
+        return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="region", tupleize_cols=False))
+
+    def latest(self, since: "Since | None" = None) -> pd.DataFrame:
+        """One row for each place, for the day that the printed answer is about.
+
+        Parameters
+        ----------
+        since : Estimate, RegionalEstimates, str or path, optional
+            An earlier result, the file that it was saved in, or the command's folder. It must be of the
+            same series, with the same settings.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `date`, `R` with its interval, `p_above_1`, `growth_rate`, `doubling_time`, `trend`, `last_week`,
+            `next_week` with its interval, `p_rise` and `warnings`. With `since`, also the earlier answer's
+            `previous_date`, `previous_R` and `previous_trend`, and `revised_R`, this fit's R for that date.
+            With a `population`, counts also have `last_week_per_100k` and `next_week_per_100k`.
+        """
+        earlier = None if since is None else self._compared_with(answers_in(since))
+        rows = {name: latest.row_of(View(fit), self._sizes.get(name)) for name, fit in self._fits.items()}
+        return self._latest(rows, earlier)
+
+    def hub_table(
+        self,
+        reference_date: Day,
+        *,
+        target: str | Sequence[str],
+        horizons: Iterable[int] | None = None,
+        location: Location | Mapping[Hashable, Location] | None = None,
+        config: Config | None = None,
+        current_horizon: int | None = None,
+    ) -> pd.DataFrame:
+        """Forecasts of weekly totals or levels, and of their peak, as the table that a hubverse hub takes.
+
+        Parameters
+        ----------
+        reference_date : str or date
+            The date of the round. For FluSight, the Saturday after the submission.
+        target : str or list of str
+            The hub's name for what is forecast, such as "wk inc flu hosp".
+        horizons : iterable of int, optional
+            The default is all that `config` allows, or else 0 to 3. Days already counted are part of a week.
+        location : str, list of str or dict, optional
+            The hub's code for the place, such as "06". The default is the file's, or else its name. A list
+            also gives the values of other task ids, such as an age group. For regions, give a dict by name.
+        config : path or dict, optional
+            The hub's `tasks.json`, from which the table is built and against which it is checked.
+        current_horizon : int, optional
+            The horizon of the latest week that ends on or before `reference_date`. It is needed unless the
+            hub dates its rounds on the last day of a week, in which case the default is 0.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The hub's task ids, `output_type`, `output_type_id` and `value`. Without `config`, the task ids
+            and the 23 quantiles are FluSight's. Sample i of one region goes with sample i of another.
+        """
+        submission = hub.Submission.of(reference_date, target, horizons, config, current_horizon)
+        fits = self._fits
+        is_one = location is None or isinstance(self, Estimate)
+        codes: Any = dict.fromkeys(fits, location) if is_one else location
+        if not isinstance(codes, Mapping) or any(name not in codes for name in fits):
+            raise InputError("location must be a dict that gives each region its own code, by its name.")
+        if config is None and "" in fits and not hub.labels_of(fits[""], "", codes[""])[0]:
+            raise InputError("location must be the hub's own text for it, such as '06', not None.")
+        parts = self._by_place(
+            lambda name, fit: submission.rows(fit, hub.labels_of(fit, name, codes[name])), "The hub's table"
+        )
+        return submission.table(parts.values())
+
+    def report(
+        self,
+        path: str | PathLike[str],
+        forecast: int = 28,
+        *,
+        transmission: Scenario | None = None,
+        since: "Since | None" = None,
+    ) -> None:
+        """Write the page that the command writes: the trend, the next weeks, the peak and the assumptions.
+
+        The page of regions has their total, a ranking of the places, and a chart of each.
+
+        Parameters
+        ----------
+        path : str or path
+            An HTML file, which needs nothing outside itself. An existing one is replaced only on success.
+        forecast : int
+            The days of forecast. With 0, the page has no table of weeks and no peak.
+        transmission : float or Series, optional
+            A scenario, as for `forecast`. It is shown beside the forecast, with the cases that it averts.
+        since : Estimate, RegionalEstimates, str or path, optional
+            An earlier result to compare with, as for `latest`.
+        """
+        earlier = None if since is None else self._compared_with(answers_in(since))
+        page = self._page(forecast, transmission, earlier)
+        with replacing(path) as file:
+            file.write(page.encode(errors="replace"))
+
+    def save(self, path: str | PathLike[str]) -> None:
+        """Write a netCDF file that `load` and ArviZ open.
+
+        Parameters
+        ----------
+        path : str or path
+            An existing file is replaced only on success.
+        """
+        with replacing(path) as file:
+            self._write(file)
+
+    def _by_place(self, make: Callable[[Hashable, Fit], Any], what: str) -> dict[Hashable, Any]:
+        """Each place's part of a table that needs a forecast. A warning calls that table `what`."""
+        parts, lacking = {}, {}
+        for name, fit in self._fits.items():
+            try:
+                parts[name] = make(name, fit)
+            except InputError as error:
+                if len(self._reasons) == 1:
+                    raise
+                lacking[name] = str(error)
+        lacking |= {name: lacking.get(name, why) for name, why in self._reasons.items() if name not in parts}
+        reasons = " ".join(f"{name}: {reason}" for name, reason in list(lacking.items())[:_MOST_REASONS])
+        if not parts:
+            raise InputError(f"No region has a forecast. {reasons}")
+        if lacking:
+            message = f"{what} lacks {len(lacking)} of {len(self._reasons)} regions. {reasons}"
+            warnings.warn(message, ReliabilityWarning, stacklevel=3)
+        return parts
+
+    def _latest(self, rows: Mapping[Hashable, dict[str, object]], earlier: Answers | None) -> pd.DataFrame:
+        """`rows` are those of the places that have an estimate."""
+        table = {}
+        for name, reason in self._reasons.items():
+            table[name] = rows.get(name, {"trend": NOT_ESTIMATED, "warnings": reason})
+            if earlier is not None:
+                summary = View(self._fits[name]).summary if name in rows else None
+                table[name] = table[name] | latest.since_row(summary, earlier.get(str(name)))
+        return latest.latest_table(table, earlier is not None, bool(self._sizes))
+
+    def _compared_with(self, earlier: Answers) -> Answers:
+        """Those that can be set beside ours, under our names. A lone place may have none on one side."""
+        now = _answers_of(self._reasons, self._fits.items(), self._joined)
+        if len(earlier) == len(now) == 1 and "" in (*earlier, *now):
+            earlier = dict(zip(now, earlier.values(), strict=True))
+        if earlier.keys().isdisjoint(now):
+            raise InputError(
+                f"The earlier result is for {next(iter(earlier))!r} and has none of these places, such as "
+                f"{next(iter(now))!r}. Give a result for the same places, under the same names."
+            )
+        return comparable(earlier, now)
+
+
+class Estimate(Result):
+    """The result of `estimate`.
+
+    Attributes
+    ----------
+    idata : InferenceData or DataTree
+        The posterior draws, for ArviZ.
+    model : pymc.Model
+        The model behind them.
+    converged : bool
+        Whether R-hat and the bulk effective sample size are within the effort's limits on every day: 1.01
+        and 400 by default, 1.1 and 40 for "quick", and 1.005 and 1,600 for "thorough".
+    effort : str
+        The one that was used.
+    notes, warnings : list of str
+        What was repaired or assumed, and the reasons not to trust the result.
+    serial_interval : SerialInterval
+        The one that was used.
+
+    Examples
+    --------
+    >>> counts = rt.simulate(1.3, days=50, random_seed=0)["count"]
+    >>> fit = rt.estimate(counts, serial_interval="Covid-19", random_seed=0, progressbar=False)
+    >>> fit.converged, len(fit.summary()), len(fit.forecast(14))
+    (True, 50, 14)
+    >>> second_week = fit.forecast_draws(14).iloc[:, 7:].sum(axis=1)
+    >>> lower, upper = second_week.quantile([0.025, 0.975])
+    """
+
+    def __init__(self, fit: Fit, groups: Groups | None = None) -> None:
+        self._sampled, self._sampled_groups = fit, (groups or {}) | {"posterior": fit.posterior}
+        self._name, self._reasons, self._sizes = fit.inputs.name, {fit.inputs.name: ""}, {}
+        self.notes, self.warnings = fit.inputs.notes, fit.warnings
+        self.converged, self.effort = fit.convergence.reached, fit.convergence.effort
+        self.serial_interval = fit.inputs.interval
+
+    @cached_property
+    def idata(self) -> Any:
+        return from_groups(self._sampled_groups)
+
+    @cached_property
+    def model(self) -> "pm.Model":
+        return self._sampled.inputs.method.model(self._sampled.inputs)
+
+    def effects(self, prob: float = 0.95) -> pd.DataFrame:
+        """What one unit more of each covariate multiplies R by, and of each effect its signal.
+
+        Parameters
+        ----------
+        prob : float
+            The probability in each interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `median`, `lower` and `upper`, with a row for each by its label. The latent method also has rows
+            for holidays.
+        """
+        return View(fit_of(self)).effects_at(prob)
 
     def forecast_draws(
         self, days: int = 7, *, signal: str | None = None, transmission: Scenario | None = None
@@ -195,77 +392,6 @@ class Estimate:
         """
         return probability_ended(fit_of(self))
 
-    def latest(self, since: previous.Since | None = None) -> pd.DataFrame:
-        """One row, for the day that the printed answer is about.
-
-        Parameters
-        ----------
-        since : Estimate, RegionalEstimates, str or path, optional
-            An earlier result, the file that it was saved in, or the command's folder. It must be of the
-            same series, with the same settings.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `date`, `R` with its interval, `p_above_1`, `growth_rate`, `doubling_time`, `trend`, `last_week`,
-            `next_week` with its interval, `p_rise` and `warnings`. With `since`, also the earlier answer's
-            `previous_date`, `previous_R` and `previous_trend`, and `revised_R`, this fit's R for that date.
-        """
-        view = View(fit_of(self))
-        row = latest.row_of(view)
-        if since is not None:
-            row |= latest.since_row(view.summary, self._earlier(since))
-        return latest.latest_table({view.name: row}, since is not None)
-
-    def _earlier(self, since: previous.Since) -> Answer | None:
-        name = self._sampled.inputs.name
-        return comparable(previous.earlier_answers(since, [name]), self._answers()).get(name)
-
-    def _answers(self) -> Answers:
-        return previous.by_name([self._sampled.inputs.name], {0: Answer.of(View(fit_of(self)))}, [])
-
-    def hub_table(
-        self,
-        reference_date: Day,
-        *,
-        target: str | Sequence[str],
-        horizons: Iterable[int] | None = None,
-        location: str | Sequence[str] | None = None,
-        config: Config | None = None,
-        current_horizon: int | None = None,
-    ) -> pd.DataFrame:
-        """Forecasts of weekly totals or levels, and of their peak, as the table that a hubverse hub takes.
-
-        Parameters
-        ----------
-        reference_date : str or date
-            The date of the round. For FluSight, the Saturday after the submission.
-        target : str or list of str
-            The hub's name for what is forecast, such as "wk inc flu hosp".
-        horizons : iterable of int, optional
-            The default is all that `config` allows, or else 0 to 3. Days already counted are part of a week.
-        location : str or list of str, optional
-            The hub's code for the place, such as "06". The default is the file's, or else its name. A list
-            also gives the values of other task ids, such as an age group.
-        config : path or dict, optional
-            The hub's `tasks.json`, from which the table is built and against which it is checked.
-        current_horizon : int, optional
-            The horizon of the latest week that ends on or before `reference_date`. It is needed unless the
-            hub dates its rounds on the last day of a week, in which case the default is 0.
-
-        Returns
-        -------
-        pandas.DataFrame
-            The hub's task ids, `output_type`, `output_type_id` and `value`. Without `config`, the task ids
-            and the 23 quantiles are FluSight's.
-        """
-        fit = fit_of(self)
-        submission = hub.Submission.of(reference_date, target, horizons, config, current_horizon)
-        labels = hub.labels_of(fit, fit.inputs.name, location)
-        if config is None and not labels[0]:
-            raise InputError("location must be the hub's own text for it, such as '06', not None.")
-        return submission.table([submission.rows(fit, labels)])
-
     def plot(self, forecast: int = 0, *, transmission: Scenario | None = None) -> "Figure":
         """Draw the counts above and R below.
 
@@ -284,49 +410,66 @@ class Estimate:
 
         return on_screen(View(fit_of(self), forecast, transmission))
 
-    def report(
-        self,
-        path: str | PathLike[str],
-        forecast: int = 28,
-        *,
-        transmission: Scenario | None = None,
-        since: previous.Since | None = None,
-    ) -> None:
-        """Write the page that the command writes: the trend, the next weeks, the peak and the assumptions.
-
-        Parameters
-        ----------
-        path : str or path
-            An HTML file, which needs nothing outside itself. An existing one is replaced only on success.
-        forecast : int
-            The days of forecast. With 0, the page has no table of weeks and no peak.
-        transmission : float or Series, optional
-            A scenario, as for `forecast`. It is shown beside the forecast, with the cases that it averts.
-        since : Estimate, RegionalEstimates, str or path, optional
-            An earlier result to compare with, as for `latest`.
-        """
-        from pymc_rt.report import charts, pages
-
-        view = View.for_a_page(fit_of(self), forecast, transmission)
-        change = None if since is None else Change.of(view, self._earlier(since))
-        pages.write(path, pages.estimate_page(view, charts.estimate_pngs(view), change, Subject()))
-
-    def save(self, path: str | PathLike[str]) -> None:
-        """Write a netCDF file that `load` and ArviZ open.
-
-        Parameters
-        ----------
-        path : str or path
-            An existing file is replaced only on success.
-        """
-        saved.save(path, fit_of(self), groups_of(self.idata))
-
     def __repr__(self) -> str:
         return account(View(fit_of(self)))
 
+    @property
+    def _groups(self) -> Groups:
+        """As `idata` holds them now, if it was asked for: the user may have thinned the draws."""
+        return groups_of(self.idata) if "idata" in vars(self) else self._sampled_groups
+
+    @property
+    def _fits(self) -> Mapping[Hashable, Fit]:
+        return {self._name: fit_of(self)}
+
+    def _stacked(self, tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
+        return tables[self._name]
+
+    def _page(self, days: int, transmission: Scenario | None, earlier: Answers | None) -> str:
+        from pymc_rt.report import charts, pages
+
+        view = View.for_a_page(fit_of(self), days, transmission)
+        change = Change.of(view, (earlier or {}).get(self._name))
+        return pages.estimate_page(view, charts.estimate_pngs(view), change, Subject())
+
+    def _write(self, file: IOBase) -> None:
+        storage.write(file, saved.stored(fit_of(self), self._groups))
+
 
 def fit_of(estimate: Estimate) -> Fit:
-    """The fit behind a result, with the draws that its `idata` holds now: the user may have thinned them."""
-    fit, posterior = estimate._sampled, groups_of(estimate.idata)["posterior"]
+    """The fit behind a result. A saved summary stands only while the draws are those that were saved."""
+    fit, posterior = estimate._sampled, estimate._groups["posterior"]
     is_as_saved = fit.saved_summaries and posterior["R"].equals(fit.posterior["R"])
     return replace(fit, posterior=posterior, saved_summaries=fit.saved_summaries if is_as_saved else ())
+
+
+def _answers_of(
+    names: Iterable[Hashable], fits: Iterable[tuple[Hashable, Fit]], joined: Collection[Hashable]
+) -> Answers:
+    answers: dict[str, Answer | None] = dict.fromkeys(map(str, names))
+    for name, fit in fits:
+        answer = Answer.of(View(fit))
+        answers[str(name)] = answer._replace(settings=answer.settings | {"use of neighbours": name in joined})
+    return answers
+
+
+def file_of(path: str | PathLike[str]) -> Path:
+    """A saved result, or the one in a folder that the command wrote."""
+    file = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
+    if not file.is_file():
+        raise InputError(
+            f"There is no earlier result at {shown_source(str(file))!r}. Give the folder of an earlier run "
+            "or its posterior.nc. On the first run, leave out --previous."
+        )
+    return file
+
+
+def answers_in(since: Since) -> Answers:
+    if isinstance(since, Result):
+        return _answers_of(since._reasons, since._fits.items(), since._joined)
+    if not isinstance(since, str | PathLike):
+        raise InputError("since must be an earlier result, the file that it was saved in, or its folder.")
+    stored = storage.read(file_of(since))
+    names = saved.names_in(stored)
+    joined = {names[number] for pair in stored.content.get("borders", []) for number in pair}
+    return _answers_of(names, saved.fits_in(stored), joined)

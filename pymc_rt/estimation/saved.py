@@ -1,9 +1,8 @@
 """A fit under the names of the saved format. They are fixed: a rename in the code changes only this file."""
 
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import asdict, fields, replace
-from os import PathLike
 from typing import Any
 
 import numpy as np
@@ -16,43 +15,17 @@ from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
-from pymc_rt.estimation import storage
 from pymc_rt.estimation.methods import method_named
-from pymc_rt.estimation.storage import Content
+from pymc_rt.estimation.storage import Content, Stored
 from pymc_rt.models.latent.data import Choices
 from pymc_rt.reading.places import Place
 from pymc_rt.report.view import View
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
-from pymc_rt.tools.series import day_after
+from pymc_rt.tools.series import Moment, day_after
 
-# Each saved column, and the field of `Days` that it holds.
-_COLUMNS = {
-    "count": "count",
-    "cases": "cases",
-    "imported": "imported",
-    "infectiousness": "infectiousness",
-    "weekday": "weekday",
-    "shown": "shown",
-    "estimated": "estimated",
-    "reported": "reported",
-    "held": "held",
-    "observation": "observation",
-    "spike": "spike",
-    "exposure": "exposure",
-    "bend_scale": "bend_multiplier",
-    "ordinary_scale": "ordinary_scale",
-    "assumed_scale": "assumed_scale",
-    "outlier_scale": "outlier_scale",
-    "to_observation": "to_observation",
-    "lasting_sd": "lasting_sd",
-    "modelled": "modelled",
-    "span": "span",
-    "excess": "excess",
-    "rough": "rough",
-    "share": "share",
-    "share_noise": "share_noise",
-}
+# The saved name of each field of `Days` whose name is another. Its dates and flags are saved apart.
+_COLUMNS = {"bend_multiplier": "bend_scale"}
 _SHARE_EFFECTS = ["share_effect_0", "share_effect_1", "share_effect_2"]
 _FLAGS = {
     Flag.NEGATIVE: "negative correction",
@@ -77,6 +50,7 @@ _FLAGS = {
     Flag.SURGE: "surge",
     Flag.EMPTY: "empty",
 }
+_PLAIN = {"days": None, "levels": None, "unit": 1.0, "sets_scale": True, "drifts": False, "effects": {}}
 # Before format 3 every doubted end was left out, and had this probability of being incomplete.
 _FORMAT_2_PROBABILITY = 0.65
 # And this was the only latent model.
@@ -89,17 +63,24 @@ _FORMAT_2_CHOICES = {
 }  # fmt: skip
 
 
+def _plain_fields(days_type: type[Days]) -> dict[str, str]:
+    """Those that are saved as they are, each with its column."""
+    names = [
+        field.name for field in fields(days_type) if field.name not in ("dates", "flags", "share_effects")
+    ]
+    return {name: _COLUMNS.get(name, name) for name in names}
+
+
 def _columns_of(days: Days, p_outlier: Array) -> dict[str, Array]:
-    columns = {name: getattr(days, field) for name, field in _COLUMNS.items() if hasattr(days, field)}
+    columns = {column: getattr(days, name) for name, column in _plain_fields(type(days)).items()}
     if isinstance(days, LatentDays):
         columns |= dict(zip(_SHARE_EFFECTS, days.share_effects.T, strict=True))
     return columns | {"flag": np.array(in_words(days.flags, _FLAGS), dtype=object), "p_outlier": p_outlier}
 
 
 def _days_of(table: pd.DataFrame, days_type: type[Days], dates: pd.Index) -> Any:
-    wanted = {field.name for field in fields(days_type)}
-    columns = {field: table[name].to_numpy() for name, field in _COLUMNS.items() if field in wanted}
-    if "share_effects" in wanted:
+    columns = {name: table[column].to_numpy() for name, column in _plain_fields(days_type).items()}
+    if days_type is LatentDays:
         columns["share_effects"] = table[_SHARE_EFFECTS].to_numpy()
     known = {name: int(flag) for flag, name in _FLAGS.items()} | {"": 0}
     flags = np.array([sum(known[name] for name in day.split("; ")) for day in table["flag"]])
@@ -119,6 +100,10 @@ def _later(dates: pd.Index, steps: Iterable[int]) -> pd.Index:
     return pd.Index([day_after(dates[0], step) for step in steps], dtype=dates.dtype, name="date")
 
 
+def days_between(first: Moment, last: Moment) -> int:
+    return int((last - first) // (day_after(last, 1) - last))
+
+
 def _signal_account(fit: Fit, number: int) -> Content:
     """The first signal's days are the table's."""
     signal = fit.inputs.signals[number]
@@ -126,7 +111,7 @@ def _signal_account(fit: Fit, number: int) -> Content:
         "name": signal.name,
         "days": _lists(_columns_of(signal.days, fit.outliers_by_signal[number])) if number else None,
         "delay": None if signal.delay is None else signal.delay.to_saved(),
-        "levels": None if signal.levels is None else [each.tolist() for each in signal.levels],
+        "levels": None if signal.levels is None else [column.tolist() for column in signal.levels],
         "unit": signal.unit,
         "sets_scale": signal.sets_scale,
         "drifts": signal.drifts,
@@ -156,7 +141,7 @@ def table_of(fit: Fit) -> pd.DataFrame:
 
 
 def account_of(fit: Fit) -> Content:
-    inputs, first = fit.inputs, fit.inputs.days.dates[0]
+    inputs, first, end = fit.inputs, fit.inputs.days.dates[0], fit.inputs.doubted_end
     return {
         "name": inputs.name,
         "method": inputs.method.name,
@@ -164,18 +149,9 @@ def account_of(fit: Fit) -> Content:
         "delay": None if inputs.delay is None else inputs.delay.to_saved(),
         "notes": inputs.notes,
         "data_warnings": inputs.cautions,
-        "doubt": None
-        if inputs.doubted_end is None
-        else {
-            "days": inputs.doubted_end.days,
-            "probability": inputs.doubted_end.probability,
-            "left_out": inputs.doubted_end.left_out,
-            "fault": inputs.doubted_end.fault,
-        },
+        "doubt": None if end is None else end._asdict(),
         # Days are counted from the table's first.
-        "holidays": ((inputs.holidays - first) // (day_after(first, 1) - first)).tolist()
-        if len(inputs.holidays)
-        else [],
+        "holidays": [days_between(first, day) for day in inputs.holidays],
         "signals": [_signal_account(fit, number) for number in range(len(inputs.signals))],
         "covariates": _lists(inputs.covariates),
         "forecast_context": inputs.context._asdict(),
@@ -194,11 +170,6 @@ def unit_of(fit: Fit) -> str | None:
     return getattr(fit.inputs.days.dates, "unit", None)
 
 
-def dates_of(table: pd.DataFrame, unit: str | None) -> pd.Index:
-    dates = pd.Index(table["date"])
-    return dates if unit is None else pd.DatetimeIndex(dates, freq="D").as_unit(unit)
-
-
 def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior: xr.Dataset) -> Fit:
     if "interval" not in account:
         table, account = _from_format_1(table, account)
@@ -210,43 +181,40 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
         # Up to format 4, the robust method did not allow for a lasting error.
         table = table.assign(lasting_sd=0.0)
     method = method_named(account["method"])
-    days = _days_of(table, method.days_type, dates_of(table, unit))
-    interval = SerialInterval.from_saved(account["interval"])
-    delay = None if account["delay"] is None else Delay.from_saved(account["delay"])
-    saved = account["doubt"]
-    doubted_end = None if saved is None else DoubtedEnd(**saved)
-    tables = [pd.DataFrame(each["days"]) if each["days"] else table for each in account["signals"]]
+    dates = pd.Index(table["date"])
+    dates = dates if unit is None else pd.DatetimeIndex(dates, freq="D").as_unit(unit)
+    # Up to format 4, plain counts listed no signal.
+    described = account["signals"] or [
+        _PLAIN | {"name": account["name"] or "cases", "delay": account["delay"]}
+    ]
+    tables = [pd.DataFrame(signal["days"]) if signal["days"] else table for signal in described]
     signals = tuple(
-        _signal_from(signal, _days_of(columns, method.days_type, days.dates))
-        for signal, columns in zip(account["signals"], tables, strict=True)
+        _signal_from(signal, _days_of(columns, method.days_type, dates))
+        for signal, columns in zip(described, tables, strict=True)
     )
+    context = account["forecast_context"]
     choices: Content = {
         name: tuple(value) if isinstance(value, list) else value for name, value in account["choices"].items()
     }
     inputs = FitInputs(
         account["name"],
         method,
-        # Up to format 4, plain counts listed no signal.
-        signals or (PreparedSignal(account["name"] or "cases", days, delay),),
-        interval,
+        signals,
+        SerialInterval.from_saved(account["interval"]),
         account["notes"],
         account["data_warnings"],
-        doubted_end,
-        holidays=_later(days.dates, account["holidays"]),
-        covariates=_frame_from(account["covariates"], days.dates),
+        account["doubt"] and DoubtedEnd(**account["doubt"]),
+        holidays=_later(dates, account["holidays"]),
+        covariates=_frame_from(account["covariates"], dates),
         choices=Choices(**choices),
-        context=_context_from(account["forecast_context"]),
+        context=Context(**context)._replace(correction=Correction(*context.get("correction", ()))),
         place=account["place"] and Place(*account["place"]),
         header=account.get("header", ""),
     )
-    outliers = tuple(each["p_outlier"].to_numpy() for each in tables) if len(tables) > 1 else ()
+    outliers = tuple(columns["p_outlier"].to_numpy() for columns in tables) if len(tables) > 1 else ()
     convergence = Convergence(account["rhat"], account["ess"], account["effort"])
     found = table["p_outlier"].to_numpy(), table["extreme"].to_numpy()
     return Fit(inputs, posterior, convergence, *found, account["warnings"], outliers)
-
-
-def _context_from(saved: Content) -> Context:
-    return Context(**saved)._replace(correction=Correction(*saved.get("correction", ())))
 
 
 def _from_format_1(table: pd.DataFrame, account: Content) -> tuple[pd.DataFrame, Content]:
@@ -274,18 +242,10 @@ def _from_format_3(account: Content, posterior: xr.Dataset) -> Content:
     return account | {"effort": "default", "place": None, "forecast_context": context, "choices": choices}
 
 
-def with_summaries(fit: Fit, summaries: Iterable[pd.DataFrame]) -> Fit:
-    """The tables may have other regions' days too, and have lost the types of their index and flags."""
-    dates = fit.inputs.days.dates[fit.inputs.days.shown]
-    tables = [table.reindex(dates).astype({"flag": str}) for table in summaries]
-    return replace(fit, saved_summaries=tuple(tables[: len(fit.inputs.signals)]))
-
-
-def save(path: str | PathLike[str], fit: Fit, groups: dict[str, xr.Dataset]) -> None:
+def stored(fit: Fit, groups: dict[str, xr.Dataset]) -> Stored:
     content = {"kind": "estimate", "account": account_of(fit), "unit": unit_of(fit)}
     summaries = [as_dataset(view.summary) for view in View(fit).signals]
-    with storage.replacing(path) as file:
-        storage.write(file, storage.Stored(groups, {"day": table_of(fit)}, content, summaries))
+    return Stored(groups, {"day": table_of(fit)}, content, summaries)
 
 
 def as_dataset(summary: pd.DataFrame, regions: xr.DataArray | None = None) -> xr.Dataset:
@@ -294,23 +254,35 @@ def as_dataset(summary: pd.DataFrame, regions: xr.DataArray | None = None) -> xr
     return dataset.assign(flag=dataset["flag"].fillna(""))
 
 
-def own_dims(posterior: xr.Dataset) -> dict[str, str]:
-    """Of each variable that has a dimension besides its chain and draw."""
-    return {str(name): str(draws.dims[2]) for name, draws in posterior.items() if draws.ndim > 2}
+def _with_summaries(fit: Fit, summaries: list[xr.Dataset]) -> Fit:
+    """They may have other regions' days too, and have lost the types of their index and flags."""
+    dates = fit.inputs.days.dates[fit.inputs.days.shown]
+    tables = [summary.to_dataframe().reindex(dates).astype({"flag": str}) for summary in summaries]
+    return replace(fit, saved_summaries=tuple(tables[: len(fit.inputs.signals)]))
 
 
-def fits_in(stored: storage.Stored) -> Iterator[tuple[int, Fit]]:
-    """Each with the position of its region among all, which is 0 for a lone place."""
-    content, table, posterior = stored.content, stored.tables["day"], stored.groups["posterior"]
+def names_in(file: Stored) -> list[Hashable]:
+    return list(file.content.get("names") or [file.content["account"]["name"]])
+
+
+def fits_in(file: Stored) -> Iterator[tuple[Hashable, Fit]]:
+    """Those of the places that have an estimate, each with its name."""
+    content, names, table, posterior = (
+        file.content,
+        names_in(file),
+        file.tables["day"],
+        file.groups["posterior"],
+    )
     if content["kind"] != "regions":
         fit = restored(table, content["account"], content["unit"], posterior)
-        yield 0, with_summaries(fit, [summary.to_dataframe() for summary in stored.summaries])
+        yield names[0], _with_summaries(fit, file.summaries)
         return
     for row, (number, days) in enumerate(table.groupby("region")):
+        # A region's draws are NaN for the variables and the labels that only others have.
         draws = posterior.isel(region=row, drop=True)
         draws = draws[[name for name, variable in draws.items() if variable.count()]].astype(float)
-        for dim in set(own_dims(draws).values()):
+        for dim in set(draws.dims) - {"chain", "draw"}:
             draws = draws.dropna(dim, how="all", subset=[name for name in draws if dim in draws[name].dims])
         fit = restored(days, content["accounts"][row], content["unit"], draws)
-        summaries = [summary.isel(region=row, drop=True).to_dataframe() for summary in stored.summaries]
-        yield number, with_summaries(fit, summaries)
+        summaries = [summary.isel(region=row, drop=True) for summary in file.summaries]
+        yield names[number], _with_summaries(fit, summaries)

@@ -2,13 +2,9 @@
 
 import json
 import re
-import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
 from io import IOBase
 from os import PathLike
 from pathlib import Path
-from tempfile import SpooledTemporaryFile
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -19,7 +15,6 @@ from pymc_rt import __version__
 from pymc_rt.errors import InputError
 from pymc_rt.models.latent.data import suffix_of
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.files import staging, writing
 from pymc_rt.tools.groups import groups_of
 
 # What JSON holds.
@@ -35,8 +30,6 @@ _DISPLACED = "model_"
 COMPRESSION = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
 # A compressed variable has an index, which is not worth its room for fewer numbers.
 _LEAST_COMPRESSED = 2_000
-# HDF5 can crash when a write of its own fails, so a file of up to so many bytes is made in memory.
-_MOST_IN_MEMORY = 200_000_000
 
 
 class Stored(NamedTuple):
@@ -103,18 +96,3 @@ def read(path: str | PathLike[str]) -> Stored:
         tables.setdefault(table, {})[str(name).removeprefix(f"{table}_")] = variable.values
     frames = {name: pd.DataFrame(columns) for name, columns in tables.items()}
     return Stored(groups, frames, json.loads(own.attrs["content"]), summaries)
-
-
-@contextmanager
-def replacing(path: str | PathLike[str]) -> Iterator[IOBase]:
-    """A file to write, which then takes the place of `path`."""
-    name = Path(path).name
-    with (
-        staging(Path(path).parent) as scratch,
-        writing(name),
-        SpooledTemporaryFile(_MOST_IN_MEMORY, dir=str(scratch.parent)) as content,
-        (scratch / name).open("wb") as file,
-    ):
-        yield content
-        content.seek(0)
-        shutil.copyfileobj(content, file)

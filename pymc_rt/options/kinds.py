@@ -127,9 +127,9 @@ class Option(NamedTuple):
     metavar: str | None
     # As the command spells it, or None if only a job has it.
     flag: str | None
-    in_jobs: bool
+    in_jobs: bool = True
     # It may name a file, which a job names from its own folder.
-    is_path: bool
+    is_path: bool = False
 
     @property
     def spelt(self) -> str:

@@ -8,11 +8,14 @@ import tempfile
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
+from io import IOBase
 from pathlib import Path
 
 from pymc_rt.errors import InputError
 
 SCRATCH_PREFIX = ".writing-"
+# HDF5 can crash when a write of its own fails, so a file of up to so many bytes is made in memory.
+_MOST_IN_MEMORY = 200_000_000
 
 
 def shown_source(source: str) -> str:
@@ -74,10 +77,24 @@ def writing(name: str) -> Iterator[None]:
     except InputError:
         raise
     except (OSError, RuntimeError, ValueError) as error:
-        reason = (
-            os.strerror(number) if (number := getattr(error, "errno", None)) else str(error).split("\n")[0]
-        )
+        number = getattr(error, "errno", None)
+        reason = os.strerror(number) if number else str(error).split("\n")[0]
         raise OSError(f"Cannot write {name} ({reason}), so nothing was changed. Is the disk full?") from error
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[IOBase]:
+    """A file to write, which then takes the place of `path`."""
+    name = Path(path).name
+    with (
+        staging(Path(path).parent) as scratch,
+        writing(name),
+        tempfile.SpooledTemporaryFile(_MOST_IN_MEMORY, dir=str(scratch.parent)) as content,
+        (scratch / name).open("wb") as file,
+    ):
+        yield content
+        content.seek(0)
+        shutil.copyfileobj(content, file)
 
 
 @contextmanager

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.estimation.regions.tasks import Task
+from pymc_rt.estimation import workers
+from pymc_rt.estimation.task import Task
 from pymc_rt.steps.chains import Budget
 
 BRIEF = {
@@ -183,7 +184,8 @@ def test_a_failure_stops_nothing_and_a_second_run_does_only_that(test, totals, t
 
 @pytest.mark.slow
 @pytest.mark.own_seed
-def test_processes_and_a_cluster_give_the_same(test, totals):
+def test_processes_and_a_cluster_give_the_same(test, totals, monkeypatch):
+    monkeypatch.setattr(workers, "_WORTH_WORKERS", -np.inf)
     distributed = pytest.importorskip("distributed")
     assert rt.backtest(totals, dates=5, **BRIEF | {"jobs": 2}).forecasts.equals(test.forecasts)
     with distributed.Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:

@@ -1,6 +1,8 @@
 import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
@@ -8,7 +10,8 @@ import pandas as pd
 import pytest
 
 import pymc_rt as rt
-from pymc_rt.estimation.regions import tasks, workers
+from pymc_rt.estimation import workers
+from pymc_rt.estimation.task import Task
 
 QUIET = {"serial_interval": "Covid-19", "random_seed": 0, "progressbar": False}
 CURVE = np.interp(np.arange(56), [0, 20, 40], [1.3, 1.3, 0.8])
@@ -35,15 +38,15 @@ def joined(frame):
 @pytest.fixture
 def fitted(monkeypatch):
     """The names of the regions that get fitted. That of "Port" is interrupted the first time."""
-    names, fit = [], tasks.fitted
+    names, fit = [], Task.fitted
 
-    def watched(counts, *arguments, **options):
-        names.append(counts.name)
-        if counts.name == "Port" and names.count("Port") == 1:
+    def watched(task):
+        names.append(task.counts.name)
+        if task.counts.name == "Port" and names.count("Port") == 1:
             raise KeyboardInterrupt
-        return fit(counts, *arguments, **options)
+        return fit(task)
 
-    monkeypatch.setattr(tasks, "fitted", watched)
+    monkeypatch.setattr(Task, "fitted", watched)
     return names
 
 
@@ -62,7 +65,8 @@ def test_a_region_without_an_estimate_stops_no_other(separate):
 
 @pytest.mark.slow
 @pytest.mark.own_seed
-def test_results_depend_on_the_seed_and_the_region_alone(frame, separate):
+def test_results_depend_on_the_seed_and_the_region_alone(frame, separate, monkeypatch):
+    monkeypatch.setattr(workers, "_WORTH_WORKERS", -np.inf)
     in_processes = rt.estimate_regions(frame.iloc[:, ::-1], jobs=2, **QUIET).summary()
     pd.testing.assert_frame_equal(
         in_processes.sort_index(), separate.summary().sort_index(), check_exact=True
@@ -78,10 +82,8 @@ def test_a_place_may_have_the_name_of_a_week(frame):
 
 
 def test_an_unexpected_error_and_a_short_run_are_reported(frame, monkeypatch):
-    fit = tasks.fitted
-    monkeypatch.setattr(
-        tasks, "fitted", lambda z, *rest, **more: fit(z, *rest, **more) if z.name == "Town" else 1 / 0
-    )
+    fit = Task.fitted
+    monkeypatch.setattr(Task, "fitted", lambda task: fit(task) if task.counts.name == "Town" else 1 / 0)
     with pytest.warns(rt.ReliabilityWarning, match="2 of 2 regions"):
         status = rt.estimate_regions(frame[["Town", "City"]], draws=20, tune=20, **QUIET).status
     assert status.status.tolist() == ["not converged", "failed"]
@@ -90,10 +92,16 @@ def test_an_unexpected_error_and_a_short_run_are_reported(frame, monkeypatch):
 
 @pytest.mark.slow
 def test_a_process_that_dies_takes_only_its_own_task():
-    results = dict(
-        workers.in_processes(lambda task: os._exit(1) if task == 3 else task**2, dict(enumerate(range(6))), 2)
-    )
+    tasks = {number: SimpleNamespace(run=partial(pow, number, 2)) for number in range(6)}
+    results = dict(workers.in_processes(tasks | {3: SimpleNamespace(run=partial(os._exit, 1))}, 2))
     assert isinstance(results.pop(3), Exception) and results == {0: 0, 1: 1, 2: 4, 4: 16, 5: 25}
+
+
+@pytest.mark.slow
+def test_workers_are_kept_for_the_next_call():
+    tasks = dict.fromkeys(range(4), SimpleNamespace(run=os.getpid))
+    processes = {process for _ in range(3) for _, process in workers.in_processes(tasks, 2)}
+    assert len(processes) <= 2 and os.getpid() not in processes
 
 
 def test_an_interrupted_run_resumes(frame, separate, fitted, tmp_path):

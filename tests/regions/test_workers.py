@@ -6,30 +6,24 @@ import sys
 
 import pytest
 
-import pymc_rt.estimation.regions.workers
-
-# It leaves out the package's own import, which each process would take seconds over.
 PARENT = """
-import os, sys, time
-from pathlib import Path
-from unittest import mock
-
-for name in ("errors", "tools.limits", "estimation.regions.checkpoints"):
-    sys.modules[f"pymc_rt.{name}"] = mock.Mock()
-exec(Path(sys.argv[1]).read_text(encoding="utf-8"))
+import os, time
+from types import SimpleNamespace
+from pymc_rt.estimation.workers import in_processes
 
 def task(seconds):
     os.write(1, b"%d\\n" % os.getpid())
     time.sleep(seconds)
 
-list(in_processes(task, {0: 600, 1: 0}, 2))
+list(in_processes(task, {0: SimpleNamespace(run=lambda: task(600)), 1: SimpleNamespace(run=lambda: task(0))}, 2))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="It waits on a pipe")
 @pytest.mark.parametrize("ending", ["terminate", "kill"])
 def test_busy_and_idle_workers_end_with_their_parent(ending):
-    command = [sys.executable, "-c", PARENT, pymc_rt.estimation.regions.workers.__file__]
+    command = [sys.executable, "-c", PARENT]
     with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, bufsize=0) as parent:
         workers = [int(parent.stdout.readline()) for _ in range(2)]
         getattr(parent, ending)()

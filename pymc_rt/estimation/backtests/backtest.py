@@ -1,8 +1,7 @@
 """`backtest`: fits at past dates, scored against what happened."""
 
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from concurrent.futures import Executor
-from contextlib import closing
 from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal, TypeAlias
@@ -11,36 +10,30 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.holidays import HolidaysLike
-from pymc_rt.data.predictors import by_region, checked, named
-from pymc_rt.data.record import Source
-from pymc_rt.data.rules import WEEK
-from pymc_rt.data.settings import DelayLike, Settings, read_truncation
-from pymc_rt.data.signal import Data, signals_in
+from pymc_rt.data.settings import DelayLike, read_truncation
+from pymc_rt.data.signal import Data
 from pymc_rt.delays.serial_interval import IntervalLike
-from pymc_rt.errors import InputError
-from pymc_rt.estimation.backtests import refits, scores
-from pymc_rt.estimation.backtests.hindsight import Observed
+from pymc_rt.estimation.backtests import refits
 from pymc_rt.estimation.backtests.refits import Refit, Refitted
-from pymc_rt.estimation.backtests.result import Backtest, Findings
+from pymc_rt.estimation.backtests.result import Backtest
 from pymc_rt.estimation.backtests.schedule import Schedule, Tasks, are_snapshots
-from pymc_rt.estimation.history import Lessons, PlaceData, lessons_among
-from pymc_rt.estimation.methods import method_for
-from pymc_rt.estimation.regions.tasks import (
+from pymc_rt.estimation.history import lessons_among
+from pymc_rt.estimation.regions.estimate import (
     Covariates,
     Regions,
-    Task,
     Truncations,
-    checked_borders,
     require_sizes,
+    shared_settings,
     tasks_of,
 )
-from pymc_rt.estimation.regions.workers import Client, Workers
+from pymc_rt.estimation.regions.joint import checked_borders
+from pymc_rt.estimation.task import Task
+from pymc_rt.estimation.workers import Client, Workers
 from pymc_rt.reading.counts import has_snapshots, read_snapshots
-from pymc_rt.report.latest import NO_ESTIMATE
 from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.limits import whole_number
-from pymc_rt.tools.progress import progress_bar
-from pymc_rt.tools.series import Counts, Day, Moment, day_after, indexed_by_time
+from pymc_rt.tools.neighbours import Neighbours
+from pymc_rt.tools.series import Counts, Day, Moment, indexed_by_time
 
 Given: TypeAlias = Data | Regions
 
@@ -51,7 +44,7 @@ def backtest(
     dates: int | Iterable[Day] | None = None,
     weeks: int = 4,
     window: int | None = None,
-    neighbours: pd.DataFrame | Iterable[tuple[Hashable, Hashable]] | None = None,
+    neighbours: Neighbours | None = None,
     lambda_space: float | None = None,
     executor: Executor | Client | None = None,
     jobs: int | None = None,
@@ -115,124 +108,50 @@ def backtest(
     >>> test.forecasts.horizon.tolist(), int(test.scores().n.iloc[0])
     ([1, 1], 2)
     """
-    shared = {"sample_kwargs": {"cores": 1} | sample_kwargs, "truncation": None, "covariates": None}
-    settings, pool, weeks = (
-        Settings.of(locals() | shared),
-        Workers.of(executor, jobs),
-        whole_number(weeks, "weeks"),
-    )
+    settings, weeks = shared_settings(locals()), whole_number(weeks, "weeks")
+    workers = Workers(executor, jobs, checkpoint, random_seed is not None, progressbar)
     seed = int(np.random.default_rng(random_seed).integers(2**63))
     data = read_snapshots(data) if isinstance(data, str | PathLike) or has_snapshots(data) else data
     snapshots: Mapping[Any, Any] = data if isinstance(data, Mapping) and are_snapshots(data) else {None: data}
     several = neighbours is not None or any(map(_has_regions, snapshots.values()))
 
-    def tasks(given: Any) -> Tasks:
+    def tasks_in(given: Any) -> Tasks:
         if several:
             given = given.to_frame() if isinstance(given, pd.Series) else given
-            unbounded = replace(settings, start=None, end=None)
-            found = tasks_of(given, imported, truncation, covariates, unbounded, seed)
-            return {
-                name: replace(task, settings=replace(task.settings, start=start, end=end))
-                for name, task in found.items()
-            }
-        delays, by_signals = (
-            delay is not None or truncation is not None,
-            bool(signals_in(given)) or covariates is not None,
+            return tasks_of(given, imported, truncation, covariates, settings, seed)
+        its_settings = replace(settings, truncation=read_truncation(truncation), covariates=covariates)
+        return {"": Task.of(given, imported, its_settings, seed)}
+
+    schedule = Schedule({key: tasks_in(given) for key, given in snapshots.items()}, window, several)
+    borders = checked_borders(neighbours, lambda_space, schedule.names, schedule.method)
+    days = schedule.dates(dates, weeks)
+    work: list[Refit] = []
+    found: dict[tuple[Hashable, Moment | None], Refitted] = {}
+    # The last fits, with no day, are those in hindsight.
+    for day in [*days, None]:
+        tasks, errors = (
+            schedule.tasks_in_hindsight(min(days)) if day is None else schedule.tasks_on(day, days[day])
         )
-        own = replace(settings, truncation=read_truncation(truncation), covariates=covariates)
-        return {
-            "": Task(given, imported, method_for(method, delays, by_signals, holidays is not None), own, seed)
-        }
-
-    schedule = Schedule({key: tasks(given) for key, given in snapshots.items()}, window)
-    chosen = next(iter(schedule.latest.values())).method
-    pairs, rate = checked_borders(neighbours, lambda_space, schedule.names, chosen)
-
-    def lessons_on(day: Moment, tasks: dict[int, Task], strict: bool) -> dict[int, Lessons]:
-        known = {
-            name: found
-            for name, values in named(predictors)
-            if (found := schedule.as_known_on(day, values)) is not None
-        }
-        given = by_region(known, schedule.names) if several else {schedule.names[0]: checked(known)}
-        pasts = {
-            number: PlaceData(task.counts, task.settings, given[schedule.names[number]])
-            for number, task in tasks.items()
-        }
-        return lessons_among(pasts, seed, strict)
-
-    findings, work = _planned(schedule, schedule.dates(dates, weeks), weeks, pairs.tolist(), rate, lessons_on)
-    require_sizes(task for refit in work[::-1] if refit.weeks for task in refit.tasks.values())
-    results = pool.resumed(
-        refits.refit, dict(enumerate(work)), refits.restored, checkpoint, random_seed is not None
-    )
-    with progress_bar("Fits", len(work), progressbar) as advance, closing(results):
-        for number, result in results:
-            each = work[number]
-            found = refits.lost(each, result) if isinstance(result, Exception) else result[0]
-            findings.add(
-                each.day if each.weeks else None, {schedule.names[place]: found[place] for place in found}
+        found |= {(name, day): Refitted.failed(error) for name, error in errors.items()}
+        lessons = {}
+        if day is not None:
+            known = schedule.predictors_on(days[day] or day, predictors)
+            # A predictor may begin after the first dates, but not after the last.
+            lessons = lessons_among(tasks, known, seed, strict=day == max(days))
+        for names in [list(tasks)] if borders and tasks else [[name] for name in tasks]:
+            places = {name: (tasks[name], lessons.get(name)) for name in names}
+            work.append(
+                Refit(schedule.end if day is None else day, 0 if day is None else weeks, places, borders)
             )
-            advance()
-    return Backtest(findings, several)
+    require_sizes(task for refit in work[::-1] if refit.weeks for task, _ in refit.places.values())
+    for number, outcome in workers.outcomes("Fits", dict(enumerate(work)), refits.packed, refits.unpacked):
+        refit = work[number]
+        fits = [Refitted.failed(outcome)] * len(refit.places) if isinstance(outcome, Exception) else outcome
+        for name, fit in zip(refit.places, fits, strict=True):
+            found[name, refit.day if refit.weeks else None] = fit
+    return Backtest(schedule, list(days), weeks, found)
 
 
 def _has_regions(data: object) -> bool:
-    return isinstance(data, Mapping) or (
-        isinstance(data, pd.DataFrame) and indexed_by_time(data).shape[1] > 1
-    )
-
-
-def _planned(
-    schedule: Schedule,
-    dates: dict[Moment, Moment | None],
-    weeks: int,
-    pairs: list[list[int]],
-    lambda_space: float | None,
-    lessons_on: Callable[[Moment, dict[int, Task], bool], dict[int, Lessons]],
-) -> tuple[Findings, list[Refit]]:
-    """What is known before any fit, and the fits. The last are those of the latest data."""
-    labels = {name: _label(name, task) for name, task in schedule.latest.items()}
-    findings = Findings(
-        labels, list(dates), weeks, schedule.end, schedule.truth,
-        schedule.tests_revisions, schedule.settings,
-    )  # fmt: skip
-    positions, work = {name: number for number, name in enumerate(schedule.names)}, []
-    earliest = day_after(min(dates), 1 - schedule.window)
-    for day, key, first in [
-        *((day, key, None) for day, key in dates.items()),
-        (schedule.end, None, earliest),
-    ]:
-        tasks, ahead = {}, weeks if first is None else 0
-        for name, task in schedule.tasks_on(day, key, first):
-            if isinstance(task, InputError):
-                findings.add(day if ahead else None, {name: Refitted(NO_ESTIMATE, str(task))})
-                continue
-            tasks[positions[name]] = task
-            if ahead:
-                observed = Observed.of(task)
-                findings.baselines[name, day] = scores.baseline(
-                    observed.weeks_to(day, len(observed.daily) // WEEK + 1), weeks
-                )
-        # A predictor may begin after the first dates, but not after the last.
-        lessons = lessons_on(key or day, tasks, day == max(dates)) if ahead else {}
-        for own in [tasks] if pairs and tasks else [{number: task} for number, task in tasks.items()]:
-            work.append(
-                Refit(
-                    day,
-                    own,
-                    {number: lessons[number] for number in own.keys() & lessons.keys()},
-                    ahead,
-                    pairs,
-                    lambda_space,
-                )
-            )
-    return findings, work
-
-
-def _label(name: Hashable, task: Task) -> str:
-    values = next((signal.values for signal in signals_in(task.counts)), task.counts)
-    if (place := Source.of(values).place) is not None:
-        return place.name
-    own = getattr(values, "name", None) if name == "" else name
-    return "" if own in (None, "count") else str(own)
+    is_wide = isinstance(data, pd.DataFrame) and indexed_by_time(data).shape[1] > 1
+    return is_wide or isinstance(data, Mapping)

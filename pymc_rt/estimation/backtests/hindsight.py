@@ -7,7 +7,7 @@ import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from types import MappingProxyType
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -17,12 +17,11 @@ from pymc_rt.data.ends import unreported_days
 from pymc_rt.data.faults import explain
 from pymc_rt.data.record import periods_of, with_source_of
 from pymc_rt.data.rules import FEWEST_REPORTS, SPIKE_RATIO, WEEK
-from pymc_rt.data.settings import Settings
 from pymc_rt.data.signal import Signal, first_record, signals_in
 from pymc_rt.data.truncation import completeness, reported_by
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.regions.tasks import Task
+from pymc_rt.estimation.task import Task
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import (
     Counts,
@@ -34,8 +33,6 @@ from pymc_rt.tools.series import (
     time_index,
 )
 
-Table = TypeVar("Table", pd.Series, pd.DataFrame)
-
 # A count is final enough to be scored once it has this share of its cases.
 _FINAL_SHARE = 0.98
 # Snapshots show that a value is still filling in if those of its age lacked this share, and beyond chance.
@@ -44,59 +41,58 @@ _LACKING = 0.1
 _DAYS_FOR_RHYTHM = 63
 
 
-def _kept(counts: Counts, day: Moment, dated_by: str | None) -> tuple[pd.Series, pd.Series]:
-    """The counts in their given order, and whether each one's period was over by that day."""
-    series = in_given_order(counts)
-    dates = series.index.sort_values()
-    ends = periods_of(dates, counts, dated_by).last_days
-    # Whatever showed which day dates a total must outlive the cut.
-    series = with_source_of(counts, series, **({"dated_by": "start"} if (ends != dates).any() else {}))
-    return series, pd.Series(ends <= day, dates).reindex(series.index)
+def first_signal(task: Task) -> tuple[Counts, Delay | pd.DataFrame | None]:
+    """Its values and its truncation."""
+    if not (signals := signals_in(task.counts)):
+        return task.counts, task.settings.truncation
+    truncation = signals[0].truncation
+    return signals[0].values, task.settings.truncation if truncation is None else truncation
+
+
+def _totals(triangle: pd.DataFrame) -> pd.Series:
+    return triangle.sum(axis=1).set_axis(time_index(triangle.index, "truncation"))
 
 
 def is_own_triangle(counts: Counts, truncation: object) -> bool:
     """Whether it adds up to these counts, and so can say what they were earlier."""
     if not isinstance(truncation, pd.DataFrame):
         return False
-    totals = truncation.sum(axis=1).set_axis(time_index(truncation.index, "truncation"))
-    both = pd.concat([in_given_order(counts), totals], axis=1, join="inner")
+    both = pd.concat([in_given_order(counts), _totals(truncation)], axis=1, join="inner")
     return bool(len(both) and np.isclose(*both.T.to_numpy()).mean() > 1 / 2)
 
 
 def _counts_by(
-    counts: Counts,
-    truncation: Delay | pd.DataFrame | None,
-    day: Moment,
-    dated_by: str | None,
-    is_snapshot: bool,
+    counts: Counts, truncation: Any, day: Moment, dated_by: str | None, is_snapshot: bool
 ) -> tuple[pd.Series, Delay | pd.DataFrame | None]:
-    """Counts that have filled in since need no truncation, unless it can take them back."""
-    series, kept = _kept(counts, day, dated_by)
-    series = series[kept.to_numpy()]
-    if not isinstance(truncation, pd.DataFrame):
-        return series, truncation if is_snapshot else None
-    known = reported_by(truncation, day, dated_by)
-    if not is_snapshot and is_own_triangle(counts, truncation):
-        totals = known.sum(axis=1).set_axis(time_index(known.index, "truncation"))
-        series[series.index.isin(totals.index)] = totals
+    """Those whose period was over. Once filled in they need no truncation, unless it can take them back."""
+    series = in_given_order(counts)
+    dates = series.index.sort_values()
+    ends = periods_of(dates, counts, dated_by).last_days
+    # Whatever showed which day dates a total must outlive the cut.
+    series = with_source_of(counts, series, **({"dated_by": "start"} if (ends != dates).any() else {}))
+    series = series[series.index.isin(dates[ends <= day])]
+    known = reported_by(truncation, day, dated_by) if isinstance(truncation, pd.DataFrame) else truncation
+    if is_snapshot:
         return series, known
-    return series, known if is_snapshot else None
+    if not is_own_triangle(counts, truncation):
+        return series, None
+    totals = _totals(known)
+    series[series.index.isin(totals.index)] = totals
+    return series, known
 
 
 def _columns_by(table: pd.DataFrame | None, day: Moment, first: Moment) -> pd.DataFrame | None:
     """Without any column that has not changed since the day `first`, whose effect cannot be estimated."""
     if table is None:
         return None
-    table = indexed_by_time(
-        table.to_frame() if isinstance(table, pd.Series) else periods_dated(table, 0.0, "table")
-    )
+    table = table.to_frame() if isinstance(table, pd.Series) else periods_dated(table, 0.0, "table")
+    table = indexed_by_time(table)
     if isinstance(table.index, pd.RangeIndex) and isinstance(day, pd.Timestamp):
         raise InputError("A backtest must know the dates of the covariates. Index them by date.")
     dates = time_index(table.index, "covariates")
     known, dates = table[dates <= day], dates[dates <= day]
-    recent = known[
-        dates >= min(dates[dates <= first].max(), first) if (dates <= first).any() else slice(None)
-    ]
+    # A value holds until the next, so the last one before `first` counts.
+    recent = known[dates >= max(dates[dates <= first], default=first)]
     changing = known.loc[:, recent.nunique() > 1]
     return None if changing.empty else changing
 
@@ -111,12 +107,10 @@ def _signal_by(
     else:
         values = with_source_of(signal.values, in_given_order(signal.values, "values", repeats=True))
         kept = values.index <= day
-        if np.asarray(signal.limit).ndim and not isinstance(
-            getattr(signal.limit, "index", None), pd.DatetimeIndex
-        ):
-            earlier.limit = np.asarray(signal.limit)[kept]
-        elif isinstance(signal.limit, pd.Series):
+        if isinstance(signal.limit, pd.Series) and isinstance(signal.limit.index, pd.DatetimeIndex):
             earlier.limit = signal.limit[time_index(signal.limit.index, "limit") <= day]
+        elif np.ndim(signal.limit):
+            earlier.limit = np.asarray(signal.limit)[kept]
         values = values[kept]
     earlier.values, earlier.effects = values, _columns_by(signal.effects, day, first)
     return earlier if (values[values.index >= first] > 0).any() else None
@@ -124,12 +118,11 @@ def _signal_by(
 
 def as_it_stood(task: Task, day: Moment, first: Moment, is_snapshot: bool) -> Task:
     """`first` is the first day to estimate. A snapshot is as it was published, and may lack late reports."""
-    settings: Settings = replace(task.settings, covariates=_columns_by(task.settings.covariates, day, first))
+    settings = replace(task.settings, covariates=_columns_by(task.settings.covariates, day, first))
     given, imported = signals_in(task.counts), task.imported
     if imported is not None:
-        counts = in_given_order(given[0].values if given else task.counts)
-        own = in_given_order(imported, "imported")
-        imported = own if isinstance(imported, pd.Series | pd.DataFrame) else own.set_axis(counts.index)
+        series, rows = in_given_order(imported, "imported"), in_given_order(first_signal(task)[0]).index
+        imported = series if isinstance(imported, pd.Series | pd.DataFrame) else series.set_axis(rows)
     if not given:
         values, truncation = _counts_by(task.counts, settings.truncation, day, settings.dated_by, is_snapshot)
         data: pd.Series | list[Signal] = values
@@ -137,16 +130,15 @@ def as_it_stood(task: Task, day: Moment, first: Moment, is_snapshot: bool) -> Ta
         if len(given) == 1 and settings.truncation is not None and given[0].truncation is None:
             given = [copy.copy(given[0])]
             given[0].truncation, settings = settings.truncation, replace(settings, truncation=None)
-        signals = [_signal_by(each, day, first, settings.dated_by, is_snapshot) for each in given]
+        signals = [_signal_by(signal, day, first, settings.dated_by, is_snapshot) for signal in given]
         if signals[0] is None:
             raise InputError("The first signal has no values above 0 on these days.")
-        data, truncation, values = [each for each in signals if each], settings.truncation, signals[0].values
+        data, truncation, values = list(filter(None, signals)), settings.truncation, signals[0].values
     if imported is not None:
         # Cases that were reported later are not there to have been imported.
         imported = np.minimum(imported.reindex(values.index).fillna(0), values.fillna(0).clip(lower=0))
-    return replace(
-        task, counts=data, imported=imported, settings=replace(settings, truncation=truncation, end=None)
-    )
+    settings = replace(settings, truncation=truncation, end=None)
+    return replace(task, counts=data, imported=imported, settings=settings)
 
 
 class Observed(NamedTuple):
@@ -163,23 +155,22 @@ class Observed(NamedTuple):
         return cls(record.values, record.is_level)
 
     @classmethod
-    def latest(cls, tasks: Sequence[Task]) -> "Observed":
+    def latest(cls, snapshots: Sequence["Observed"], last: Task) -> "Observed":
         """Each day's value in the last of these snapshots that has one, if it is final."""
-        each, last = [cls.of(task) for task in tasks], tasks[-1]
-        daily = on_every_day(pd.concat([own.daily for own in each]).groupby(level=0).last())
-        truncation = next((own.truncation for own in signals_in(last.counts)[:1]), None)
-        if (truncation := last.settings.truncation if truncation is None else truncation) is not None:
+        versions, is_level = [snapshot.daily for snapshot in snapshots], snapshots[0].is_level
+        daily = on_every_day(pd.concat(versions).groupby(level=0).last())
+        if (truncation := first_signal(last)[1]) is not None:
             recent = daily.index[-365:]
             daily[recent[completeness(truncation, recent, recent[-1]).share < _FINAL_SHARE]] = np.nan
-        reasons = {"were still filling in": _filling_in([own.daily for own in each[:-1]], daily)}
-        if not each[0].is_level and (daily > 0).sum() > FEWEST_REPORTS:
+        reasons = {"were still filling in": _filling_in(versions[:-1], daily)}
+        if not is_level and (daily > 0).sum() > FEWEST_REPORTS:
             reasons = _faults(daily, last.settings.complete) | reasons
         unscored = {
             day: reason
             for reason, days in reasons.items()
             for day in daily.index[days.rolling(WEEK, min_periods=1).max() > 0]
         }
-        return cls(daily, each[0].is_level, unscored)
+        return cls(daily, is_level, unscored)
 
     @property
     def by_week(self) -> pd.Series:
@@ -200,36 +191,31 @@ class Observed(NamedTuple):
     def last_report_by(self, day: Moment) -> Moment | None:
         """A week's total is known only once its week is over. Daily counts can be cut on any day."""
         known = self.daily.loc[:day]
-        return (
-            None
-            if known.empty
-            else known.index[-1]
-            if self.days_between < WEEK - 2
-            else known.last_valid_index()
-        )
+        if known.empty:
+            return None
+        return known.index[-1] if self.days_between < WEEK - 2 else known.last_valid_index()
 
-    def weeks_to(self, day: Moment, number: int) -> Array:
-        """So many weeks, of which the last ends on that day."""
-        return self.by_week.reindex([day_after(day, -WEEK * back) for back in range(number)][::-1]).to_numpy()
+    def weeks_to(self, day: Moment) -> Array:
+        """All the weeks, of which the last ends on that day."""
+        ends = [day_after(day, -WEEK * back) for back in range(len(self.daily) // WEEK + 1)]
+        return self.by_week.reindex(ends[::-1]).to_numpy()
 
 
 def _filling_in(earlier: Sequence[pd.Series], latest: pd.Series) -> pd.Series:
     """The last days, at whose age the earlier snapshots lacked much of what came later."""
     last, found = latest.last_valid_index(), pd.Series(False, latest.index)
+    # Each is by age: the days before its last value.
     pairs = [
-        pd.DataFrame({"then": values, "later": latest})
-        .loc[: values.last_valid_index()][::-1]
-        .reset_index(drop=True)
-        .dropna()
+        pd.DataFrame({"then": values, "later": latest}).loc[:end][::-1].reset_index(drop=True).dropna()
         for values in earlier
-        if values.last_valid_index() != last
+        if (end := values.last_valid_index()) != last
     ]
     if pairs:
-        then, later = pd.concat(pairs).groupby(level=0).sum().T.to_numpy()
-        ages = pd.concat(pairs).index.unique().sort_values()
+        by_age = pd.concat(pairs).groupby(level=0).sum()
+        then, later = by_age.T.to_numpy()
         is_short = later - then > _LACKING * later + np.sqrt(later.clip(0)) * (latest.dropna() % 1 == 0).all()
         # Older values may have been restated once, which is no filling in.
-        for age in ages[np.logical_and.accumulate(is_short)]:
+        for age in by_age.index[np.logical_and.accumulate(is_short)]:
             found[found.index == day_after(last, -int(age))] = True
     return found
 
@@ -240,9 +226,8 @@ def _faults(daily: pd.Series, is_complete: bool) -> dict[str, pd.Series]:
     reports = explain(values, pool=False, final=is_complete)
     # No later report has judged the last.
     is_judged = np.arange(len(values)) < np.flatnonzero(values > 0)[-1]
-    error = np.where(
-        values < 0, values - reports.trend, reports.summed(reports.surplus) * (values > 0) * is_judged
-    )
+    surplus = reports.summed(reports.surplus) * (values > 0) * is_judged
+    error = np.where(values < 0, values - reports.trend, surplus)
     is_large = abs(error) > (SPIKE_RATIO - 1) * WEEK * reports.trend
     days = {
         "held a backlog": is_large & (error > 0),

@@ -1,7 +1,6 @@
 """`Backtest`: the tables of a backtest, and their scores."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -9,57 +8,23 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.rules import WEEK
-from pymc_rt.data.settings import Settings
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import scores
-from pymc_rt.estimation.backtests.hindsight import Observed
-from pymc_rt.estimation.backtests.refits import Refitted
+from pymc_rt.estimation.backtests.refits import BAND, Refitted
+from pymc_rt.estimation.backtests.schedule import Schedule
 from pymc_rt.forecasting.future import LEVELS
 from pymc_rt.report import backtest as report
-from pymc_rt.report import pages
 from pymc_rt.report.changes import trend_of
 from pymc_rt.report.words import Subject
-from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.files import replacing
 from pymc_rt.tools.series import Moment, day_after
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_R = ["R", "R_lower", "R_upper"]
 _FORECASTS = ["region", "as_of", "horizon", "observed", "median", "lower", "upper", "wis", "baseline_wis"]
-_ESTIMATES = ["region", "as_of", "date", *_R, "trend", "R_later", "status", "reason"]
-
-
-@dataclass
-class Findings:
-    """Everything by the key of its place, which is "" for a lone series."""
-
-    # What to call each place.
-    labels: dict[Hashable, str]
-    dates: list[Moment]
-    weeks: int
-    # The last day of the latest data.
-    end: Moment
-    truth: dict[Hashable, Observed]
-    tests_revisions: bool
-    settings: Settings
-    baselines: dict[tuple[Hashable, Moment], Array] = field(default_factory=dict)
-    fits: dict[tuple[Hashable, Moment], Refitted] = field(default_factory=dict)
-    # By day, R with its interval from the latest data.
-    later: dict[Hashable, pd.DataFrame] = field(default_factory=dict)
-
-    def add(self, day: Moment | None, fits: Mapping[Hashable, Refitted]) -> None:
-        """A day of None is the fit in hindsight."""
-        for name, fit in fits.items():
-            if day is not None:
-                self.fits[name, day] = (
-                    fit
-                    if fit.quantiles is None
-                    else fit._replace(quantiles=np.array(fit.quantiles, dtype=float))
-                )
-            elif fit.R is not None:
-                days = [day_after(self.end, -fit.back - back) for back in range(len(fit.R))]
-                self.later[name] = pd.DataFrame(fit.R, days[::-1], _R)
+_ESTIMATES = ["region", "as_of", "date", *BAND, "trend", "R_later", "status", "reason"]
+_LEVELS = {"median": 0.5, "lower": 0.025, "upper": 0.975, "inner_lower": 0.25, "inner_upper": 0.75}
 
 
 class Backtest:
@@ -86,53 +51,50 @@ class Backtest:
     ([2, 2], 92, 2)
     """
 
-    def __init__(self, findings: Findings, several: bool) -> None:
-        horizons = np.arange(1, findings.weeks + 1)
-        keys = [
-            (name, day) for name in findings.labels for day in findings.dates if (name, day) in findings.fits
-        ]
-        forecast = [key for key in keys if findings.fits[key].quantiles is not None]
-        values, baselines = (
-            np.array(each).reshape(-1, len(LEVELS))
-            for each in (
-                [findings.fits[key].quantiles for key in forecast],
-                [findings.baselines[key] for key in forecast],
-            )
-        )
-        rows = pd.DataFrame([(*key, h) for key in forecast for h in horizons], columns=_FORECASTS[:3])
-        weekly = {name: each.by_week.loc[: findings.end].to_dict() for name, each in findings.truth.items()}
-        ends = [(name, day_after(day, WEEK * int(ahead))) for name, day, ahead in rows.to_numpy()]
-        unscored = {
-            (name, end): reason
-            for name, end in ends
-            if end <= findings.end and (reason := findings.truth[name].unscored.get(end))
+    def __init__(
+        self,
+        schedule: Schedule,
+        dates: list[Moment],
+        weeks: int,
+        found: Mapping[tuple[Hashable, Moment], Refitted],
+    ) -> None:
+        """`found` is by place and date, which is None for the fit in hindsight."""
+        fits = {
+            (name, day): found[name, day] for name in schedule.names for day in dates if (name, day) in found
         }
-        observed = np.array(
-            [np.nan if key in unscored else weekly[key[0]].get(key[1], np.nan) for key in ends]
+        later = {
+            name: _by_day(fit, schedule.end) for (name, day), fit in found.items() if day is None and fit.R
+        }
+        forecast = {key: fit for key, fit in fits.items() if fit.quantiles}
+        values = np.array([fit.quantiles for fit in forecast.values()], float).reshape(-1, len(LEVELS))
+        baselines = np.array([fit.baseline for fit in forecast.values()], float).reshape(values.shape)
+        horizons = [(name, day, ahead) for name, day in forecast for ahead in range(1, weeks + 1)]
+        rows = pd.DataFrame(horizons, columns=_FORECASTS[:3])
+        observed, unscored = schedule.outcomes(
+            [(name, day_after(day, WEEK * ahead)) for name, day, ahead in horizons]
         )
-        levels = {"median": 0.5, "lower": 0.025, "upper": 0.975, "inner_lower": 0.25, "inner_upper": 0.75}
         scored = rows.assign(
             observed=observed,
-            **{name: values[:, np.isclose(LEVELS, level)][:, 0] for name, level in levels.items()},
+            **{name: values[:, np.isclose(LEVELS, level)][:, 0] for name, level in _LEVELS.items()},
             wis=scores.weighted_interval_score(observed, values),
             baseline_wis=scores.weighted_interval_score(observed, baselines),
             bias=scores.bias(observed, values),
             coverage_50=scores.covers(observed, values, 0.5),
             coverage_95=scores.covers(observed, values, 0.95),
         )
-        estimates = pd.DataFrame([_estimate_row(findings, *key) for key in keys], columns=_ESTIMATES)
-        quantiles = rows.loc[rows.index.repeat(len(LEVELS))].assign(
-            quantile=np.tile(LEVELS, len(rows)), value=values.ravel()
-        )
+        answers = [_answer(name, day, fit, later.get(name)) for (name, day), fit in fits.items()]
+        estimates = pd.DataFrame(answers, columns=_ESTIMATES)
+        quantiles = rows.loc[rows.index.repeat(len(LEVELS))]
+        quantiles = quantiles.assign(quantile=np.tile(LEVELS, len(rows)), value=values.ravel())
         self.forecasts, self.quantiles, self.estimates = (
-            each.drop(columns=[] if several else "region").reset_index(drop=True)
-            for each in (scored[_FORECASTS], quantiles, estimates)
+            table.drop(columns=[] if schedule.several else "region").reset_index(drop=True)
+            for table in (scored[_FORECASTS], quantiles, estimates)
         )
         self._view = report.BacktestView(
-            scored, estimates, several, findings.labels, findings.dates, findings.weeks, findings.end,
-            findings.settings.effort, findings.tests_revisions, findings.later,
-            {name: truth.by_week[truth.daily.notna()] for name, truth in findings.truth.items()},
-            any(truth.is_level for truth in findings.truth.values()), unscored,
+            scored, estimates, schedule.several, schedule.labels, dates, weeks, schedule.end,
+            schedule.settings.effort, schedule.tests_revisions, later,
+            {name: truth.by_week[truth.daily.notna()] for name, truth in schedule.truth.items()},
+            any(truth.is_level for truth in schedule.truth.values()), unscored,
         )  # fmt: skip
 
     def scores(self, by: str | Sequence[str] | None = None) -> pd.DataFrame:
@@ -149,10 +111,8 @@ class Backtest:
             Their number `n`; `wis`; `relative`, which is that over the baseline's; `bias`, from -1 for always
             too low to 1 for always too high; and the shares `coverage_50` and `coverage_95`.
         """
-        groups, known = (
-            [by] if isinstance(by, str) else list(by or []),
-            _FORECASTS[1 - self._view.several : 3],
-        )
+        groups = [by] if isinstance(by, str) else list(by or [])
+        known = [name for name in _FORECASTS[:3] if name in self.forecasts]
         if not set(groups) <= set(known):
             raise InputError(f"by must be among {', '.join(map(repr, known))}, not {by!r}.")
         return self._view.scores(groups)
@@ -181,23 +141,22 @@ class Backtest:
         path : str or path
             An HTML file, which needs nothing outside itself. An existing one is replaced only on success.
         """
-        pages.write(path, report.backtest_page(self._view, Subject()))
+        with replacing(path) as file:
+            file.write(report.backtest_page(self._view, Subject()).encode(errors="replace"))
 
     def __repr__(self) -> str:
         return "\n".join(report.verdict(self._view))
 
 
-def _estimate_row(findings: Findings, name: Hashable, day: Moment) -> dict[str, object]:
-    fit, later = findings.fits[name, day], findings.later.get(name)
-    row = {
-        "region": name,
-        "as_of": day,
-        "trend": trend_of(np.nan),
-        "status": fit.status,
-        "reason": fit.reason,
-    }
-    if fit.headline is None:
-        return row
-    date = day_after(day, -fit.back)
-    row |= dict(zip(_R, fit.headline, strict=False)) | {"date": date, "trend": trend_of(fit.headline[-1])}
-    return row | {"R_later": np.nan if later is None else later["R"].get(date, np.nan)}
+def _by_day(fit: Refitted, day: Moment) -> pd.DataFrame:
+    days = [day_after(day, -fit.back - back) for back in range(len(fit.R or []))]
+    return pd.DataFrame(fit.R, days[::-1], BAND)
+
+
+def _answer(name: Hashable, day: Moment, fit: Refitted, later: pd.DataFrame | None) -> dict[str, object]:
+    row = {"region": name, "as_of": day, "status": fit.status, "reason": fit.reason}
+    if fit.R is not None:
+        date = day_after(day, -fit.back)
+        row |= dict(zip(BAND, fit.R[0], strict=True))
+        row |= {"date": date, "R_later": np.nan if later is None else later["R"].get(date, np.nan)}
+    return row | {"trend": trend_of(fit.p_growing)}

@@ -1,1 +1,1 @@
-"""Many fits: workers, checkpoints and the joint fit."""
+"""Many places: their tasks, their joint fit, and their result."""

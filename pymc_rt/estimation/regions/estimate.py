@@ -1,48 +1,55 @@
 """`estimate_regions`: every column of a table, in parallel, and then jointly where regions share borders."""
 
+import difflib
 import warnings
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
-from contextlib import closing
+from dataclasses import replace
 from os import PathLike
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
+from pymc_rt.data.covariates import few_enough
+from pymc_rt.data.fit import Fit
 from pymc_rt.data.holidays import HolidaysLike
+from pymc_rt.data.inputs import require_size
 from pymc_rt.data.predictors import Predictors, by_region
-from pymc_rt.data.settings import DelayLike, Settings, Truncation
+from pymc_rt.data.record import count_record, with_source_of
+from pymc_rt.data.settings import DelayLike, Settings, Truncation, read_truncation
+from pymc_rt.data.signal import Signal, first_record, signals_in
 from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation.history import PlaceData, informed, lessons_among
-from pymc_rt.estimation.regions import joint, workers
-from pymc_rt.estimation.regions.packing import FitsOnDisk, packed, unpacked
-from pymc_rt.estimation.regions.result import Outcome, RegionalEstimates
-from pymc_rt.estimation.regions.tasks import (
-    Regions,
-    Task,
-    checked_borders,
-    failure,
-    require_sizes,
-    tasks_of,
-    with_total,
-)
-from pymc_rt.estimation.regions.workers import Workers
+from pymc_rt.estimation.history import informed, lessons_among
+from pymc_rt.estimation.methods import method_for
+from pymc_rt.estimation.regions import joint
+from pymc_rt.estimation.regions.result import RegionalEstimates
+from pymc_rt.estimation.regions.saved import FitsOnDisk, packed, unpacked
+from pymc_rt.estimation.task import Status, Task, seed_of
+from pymc_rt.estimation.workers import Client, Workers
 from pymc_rt.report.latest import FAILED, NOT_CONVERGED
 from pymc_rt.steps.chains import Seed
-from pymc_rt.tools.progress import progress_bar
-from pymc_rt.tools.series import Day, positive_number
+from pymc_rt.tools.limits import require_at_most
+from pymc_rt.tools.neighbours import Neighbours
+from pymc_rt.tools.series import Day, indexed_by_time, positive_number, window
+
+Regions: TypeAlias = pd.DataFrame | Mapping[Hashable, Signal | Sequence[Signal]]
+Truncations: TypeAlias = Truncation | Mapping[Hashable, Truncation | None]
+Covariates: TypeAlias = pd.DataFrame | Mapping[Hashable, pd.DataFrame | None]
+
+# A total is not known on a day when regions with over this share of the cases have no reports.
+_MOST_ABSENT = 0.02
 
 
 def estimate_regions(
     frame: Regions,
     *,
-    neighbours: pd.DataFrame | Iterable[tuple[Hashable, Hashable]] | None = None,
+    neighbours: Neighbours | None = None,
     lambda_space: float | None = None,
     total: Hashable | None = None,
     population: Mapping[Hashable, float] | pd.Series | None = None,
-    executor: Executor | workers.Client | None = None,
+    executor: Executor | Client | None = None,
     jobs: int | None = None,
     checkpoint: str | PathLike[str] | None = None,
     serial_interval: IntervalLike | None = None,
@@ -50,8 +57,8 @@ def estimate_regions(
     end: Day | None = None,
     imported: pd.DataFrame | None = None,
     delay: DelayLike | None = None,
-    truncation: Truncation | Mapping[Hashable, Truncation | None] | None = None,
-    covariates: pd.DataFrame | Mapping[Hashable, pd.DataFrame | None] | None = None,
+    truncation: Truncations | None = None,
+    covariates: Covariates | None = None,
     predictors: Predictors | None = None,
     holidays: HolidaysLike | None = None,
     complete: bool = False,
@@ -78,7 +85,7 @@ def estimate_regions(
     population : mapping, optional
         Each region's size, by its name, for rates per 100,000. A total that lacks one has the sum.
     executor : concurrent.futures.Executor or Dask Client, optional
-        The default is local processes.
+        The default is local processes, unless the fits would be done before those could help.
     jobs : int, optional
         How many local processes. The default is one for each core.
     checkpoint : str or path, optional
@@ -105,48 +112,38 @@ def estimate_regions(
     >>> rt.estimate_regions(frame, serial_interval="Covid-19", random_seed=0).status.status.tolist()
     ['ok', 'no estimate']
     """
-    # The regions share out the cores, and each has its own truncation and covariates.
-    shared = {"sample_kwargs": {"cores": 1} | sample_kwargs, "truncation": None, "covariates": None}
-    settings = Settings.of(locals() | shared)
+    settings = shared_settings(locals())
     seed = int(np.random.default_rng(random_seed).integers(2**63))
-    frame, imported = with_total(frame, imported, total)
-    by_name = tasks_of(frame, imported, truncation, covariates, settings, seed)
-    names, tasks = list(by_name), dict(enumerate(by_name.values()))
-    chosen = tasks[0].method
+    frame, imported = _with_total(frame, imported, total)
+    tasks = tasks_of(frame, imported, truncation, covariates, settings, seed)
+    names, first = list(tasks), next(iter(tasks.values()))
+    if isinstance(frame, pd.DataFrame):
+        _require_days(frame, settings)
     require_sizes(tasks.values())
-    pairs, lambda_space = checked_borders(neighbours, lambda_space, names, chosen)
+    borders = joint.checked_borders(neighbours, lambda_space, names, first.method)
     sizes = _sizes_of(population, names, total)
-    given = by_region(predictors, names)
-    pasts = {
-        number: PlaceData(task.counts, task.settings, given[names[number]], names[number] == total)
-        for number, task in tasks.items()
-    }
-    lessons = lessons_among(pasts, seed)
-    pool, fits, outcomes = Workers.of(executor, jobs), FitsOnDisk(), [Outcome(FAILED, "")] * len(names)
-    results = pool.resumed(fit_region, tasks, _restored, checkpoint, random_seed is not None)
-    with progress_bar("Regions", len(names), progressbar) as advance, closing(results):
-        for number, result in results:
-            outcomes[number], package = (failure(result), b"") if isinstance(result, Exception) else result
-            if package:
-                fits.put(number, package)
-            advance()
+    lessons = lessons_among(tasks, by_region(predictors, names), seed, total)
+    workers = Workers(executor, jobs, checkpoint, random_seed is not None, progressbar)
+    fits, statuses, bordering, separate = FitsOnDisk(names), {}, joint.regions_of(borders), {}
 
-    has_fit = np.array([outcome.summary is not None for outcome in outcomes])
-    pairs = pairs[has_fit[pairs].all(axis=1)]
-    borders = joint.Borders(pairs, np.empty(0))
-    if len(pairs):
-        separate = {int(number): fits[number] for number in np.unique(pairs)}
-        borders = joint.coupling(separate, pairs, lambda_space)
-        budget = settings.budget_among(chosen.budgets)
-        options = {"cores": min(pool.jobs, budget.chains)} | sample_kwargs
-        for number, fit in joint.refit(separate, borders, budget, seed, progressbar, options):
-            fits.put(number, packed(fit))
-            outcomes[number] = Outcome.of(fit)
-    for number in np.flatnonzero(has_fit).tolist():
-        fits.put(number, packed(fit := informed(fits[number], lessons.get(number))))
-        if fit.inputs.doubted_end is not None:
-            outcomes[number] = Outcome.of(fit)
-    estimates = RegionalEstimates(names, outcomes, fits, borders, total, sizes)
+    def keep(name: Hashable, outcome: Fit | Exception) -> None:
+        statuses[name] = Status.of(outcome)
+        if isinstance(outcome, Fit):
+            fits[name] = informed(outcome, lessons.get(name))
+
+    for name, outcome in workers.outcomes("Regions", tasks, packed, unpacked):
+        if name in bordering and isinstance(outcome, Fit):
+            separate[name] = outcome
+        else:
+            keep(name, outcome)
+    separate = {name: separate[name] for name in names if name in separate}
+    borders = joint.with_rates(borders, separate)
+    # The joint fit has all the cores to itself.
+    options = {"cores": min(workers.jobs, first.budget.chains)} | sample_kwargs
+    together = replace(first, settings=replace(settings, sample_kwargs=options), seed=seed)
+    for name, fit in joint.refitted(separate, borders, together, progressbar).items():
+        keep(name, fit)
+    estimates = RegionalEstimates({name: statuses[name] for name in names}, fits, borders, total, sizes)
     if troubled := int(estimates.status.status.isin((FAILED, NOT_CONVERGED)).sum()):
         message = f"{troubled} of {len(names)} regions failed or did not converge. See their status."
         warnings.warn(message, ReliabilityWarning, stacklevel=2)
@@ -181,13 +178,102 @@ def _sizes_of(
     return sizes
 
 
-def fit_region(task: Task) -> tuple[Outcome, bytes]:
-    try:
-        fit = task.fitted()
-        return Outcome.of(fit), packed(fit)
-    except Exception as error:
-        return failure(error), b""
+def _with_total(
+    frame: Regions, imported: pd.DataFrame | None, total: Hashable | None
+) -> tuple[Regions, pd.DataFrame | None]:
+    """With the sum of the regions under that name, unless they have it."""
+    if total is None or not isinstance(frame, pd.DataFrame | Mapping) or total in frame:
+        return frame, imported
+    if isinstance(frame, Mapping):
+        raise InputError(f"Signals cannot be added up, so total={total!r} must be among the regions. Add it.")
+    counts = indexed_by_time(frame, "frame")
+    spellings = [str(name).casefold() for name in counts]
+    if near := difflib.get_close_matches(str(total).casefold(), spellings, 1, 0.9):
+        raise InputError(
+            f"total={total!r} is nearly the region {near[0]!r}. Spell it alike, or name the sum otherwise."
+        )
+    numbers = counts.apply(pd.to_numeric, errors="coerce").sort_index()
+    # A blank between two reports may be counted later, but one before or after them all is lost.
+    is_absent = numbers.ffill().isna() | numbers.bfill().isna()
+    absent, summed = numbers.ffill().bfill().where(is_absent).sum(axis=1), numbers.sum(axis=1, min_count=1)
+    whole = counts.copy()
+    whole[total] = summed.where(absent <= _MOST_ABSENT * (summed + absent))
+    if isinstance(imported, pd.DataFrame):
+        imported = imported.copy()
+        imported[total] = imported.sum(axis=1).where(whole[total].notna())
+    return with_source_of(frame, whole), imported
 
 
-def _restored(package: bytes) -> Outcome:
-    return Outcome.of(unpacked(package))
+def shared_settings(arguments: Mapping[str, Any]) -> Settings:
+    """The fits share out the cores, and each has its own truncation and covariates."""
+    options = {"cores": 1} | arguments["sample_kwargs"]
+    return Settings.of({**arguments, "sample_kwargs": options, "truncation": None, "covariates": None})
+
+
+def tasks_of(
+    frame: Regions,
+    imported: pd.DataFrame | None,
+    truncation: Truncations | None,
+    covariates: Covariates | None,
+    settings: Settings,
+    seed: int,
+) -> dict[Hashable, Task]:
+    """What would fail in every region is refused at once."""
+    by_signals = isinstance(frame, Mapping) and bool(frame) and all(map(signals_in, frame.values()))
+    if not by_signals and (not isinstance(frame, pd.DataFrame) or frame.empty or frame.columns.nlevels > 1):
+        raise InputError(
+            "frame must be a DataFrame with a row for each date and one column for each region, or a dict "
+            "of each region's signals."
+        )
+    require_at_most(len(frame.keys()), "regions", "Fit them in several runs.")
+    delays, signals = (
+        settings.delay is not None or truncation is not None,
+        by_signals or covariates is not None,
+    )
+    method = method_for(settings.method, delays, signals, settings.holidays is not None)
+    frame = frame if by_signals else indexed_by_time(frame, "frame")
+    names = pd.Index(list(frame), tupleize_cols=False)
+    if len(repeated := names[names.astype(str).duplicated()]):
+        raise InputError(f"Several regions are named {repeated[0]!r}. Give each its own name.")
+    imported = pd.DataFrame() if imported is None else imported
+    if not (isinstance(imported, pd.DataFrame) and imported.columns.isin(names).all()):
+        raise InputError("imported must be a DataFrame whose columns are regions of frame.")
+    truncations = _by_region(truncation, "truncation", names)
+    tables, tasks = _by_region(covariates, "covariates", names), {}
+    for name in names.tolist():
+        if isinstance(tables[name], pd.DataFrame):
+            few_enough(tables[name], "covariates")
+        its_settings = replace(
+            settings, truncation=read_truncation(truncations[name]), covariates=tables[name]
+        )
+        tasks[name] = Task(frame[name], imported.get(name), method, its_settings, seed_of(name, seed))
+    return tasks
+
+
+def _by_region(given: Any, what: str, names: pd.Index) -> dict[Hashable, Any]:
+    if not isinstance(given, Mapping):
+        return dict.fromkeys(names, given)
+    if strangers := [name for name in given if name not in names]:
+        raise InputError(f"{what} names {strangers[0]!r}, which is not a region. Correct the name.")
+    if missing := [name for name in names if name not in given]:
+        raise InputError(f"{what} has nothing for {missing[0]!r}. Give it one, or None if it needs none.")
+    return dict(given)
+
+
+def _require_days(frame: pd.DataFrame, settings: Settings) -> None:
+    """Refuse at once dates, a `start` or an `end` that no region could use."""
+    ones = with_source_of(frame, pd.Series(1.0, indexed_by_time(frame, "frame").index))
+    calendar = replace(count_record(ones, None, settings.dated_by), complete=settings.complete)
+    window(calendar.with_zeros_to(settings.end).dates, settings.start, settings.end)
+
+
+def require_sizes(tasks: Iterable[Task]) -> None:
+    """Refuse at once a size that every fit would refuse. The first task that has data stands for all."""
+    for task in tasks:
+        try:
+            record = replace(first_record(task.counts, task.settings.dated_by), complete=True)
+            dates = record.with_zeros_to(task.settings.end).dates
+            window(dates, task.settings.start, task.settings.end)
+        except InputError:
+            continue
+        return require_size(dates, len(signals_in(task.counts)) or 1, task.method, task.settings)
