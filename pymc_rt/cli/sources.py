@@ -81,7 +81,7 @@ class SignalFile(SignalOptions):
 
     @classmethod
     def of(cls, values: Mapping[str, object]) -> Self:
-        given = cls.among(values) | {"where": conditions(values.get("where", ()))}
+        given = cls.among({**values, "where": conditions(values.get("where", ()))})
         if isinstance(headers := given.get("count"), tuple):
             several = len(headers := tuple(dict.fromkeys(headers))) > 1
             given |= {"count": None, "strata": headers} if several else {"count": next(iter(headers), None)}

@@ -50,7 +50,8 @@ _FLAGS = {
     Flag.SURGE: "surge",
     Flag.EMPTY: "empty",
 }
-_PLAIN = {"days": None, "levels": None, "unit": 1.0, "sets_scale": True, "drifts": False, "effects": {}}
+# Up to format 4, plain counts listed no signal.
+_PLAIN = {"days": None, "levels": None, "unit": 1.0, "sets_scale": True, "drifts": False, "effects": None}
 # Before format 3 every doubted end was left out, and had this probability of being incomplete.
 _FORMAT_2_PROBABILITY = 0.65
 # And this was the only latent model.
@@ -183,10 +184,8 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
     method = method_named(account["method"])
     dates = pd.Index(table["date"])
     dates = dates if unit is None else pd.DatetimeIndex(dates, freq="D").as_unit(unit)
-    # Up to format 4, plain counts listed no signal.
-    described = account["signals"] or [
-        _PLAIN | {"name": account["name"] or "cases", "delay": account["delay"]}
-    ]
+    plain = _PLAIN | {"name": account["name"] or "cases", "delay": account["delay"]}
+    described = account["signals"] or [plain]
     tables = [pd.DataFrame(signal["days"]) if signal["days"] else table for signal in described]
     signals = tuple(
         _signal_from(signal, _days_of(columns, method.days_type, dates))

@@ -70,6 +70,26 @@ def test_help_and_counts_do_not_import_pymc(run, words):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(
+    "words",
+    [
+        "estimate --region North",
+        "estimate --region North --delay 3,2",
+        "estimate --all-regions --previous out",
+        "backtest --region North --dates 1",
+    ],
+)
+def test_an_ordinary_run_imports_no_slow_library(run, words):
+    words = [*words.split(), "cases.csv", "--disease=flu", "--effort=quick", "--out=out"]
+    # This compiles the kernels if need be, and leaves an earlier result.
+    assert run(*(word for word in words if word not in ("--previous", "out"))).exit_code == 0
+    command = [sys.executable, "-X", "importtime", "-m", "pymc_rt", *words]
+    imports = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    loaded = {line.split()[-1] for line in imports.splitlines() if line.startswith("import time")}
+    assert "numba" in loaded and not loaded & {"pymc", "pytensor", "arviz", "scipy.stats", "scipy.signal"}
+
+
+@pytest.mark.slow
 def test_an_ascii_terminal(run):
     Path("places.csv").write_text(
         "date,region,cases\n2021-03-01,東京都,5\n2021-03-02,東京都,7\n", encoding="utf-8"

@@ -15,7 +15,8 @@ def task(seconds):
     os.write(1, b"%d\\n" % os.getpid())
     time.sleep(seconds)
 
-list(in_processes(task, {0: SimpleNamespace(run=lambda: task(600)), 1: SimpleNamespace(run=lambda: task(0))}, 2))
+busy, idle = SimpleNamespace(run=lambda: task(600)), SimpleNamespace(run=lambda: task(1))
+list(in_processes({0: busy, 1: idle}, 2))
 """
 
 

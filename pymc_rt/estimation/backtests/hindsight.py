@@ -109,7 +109,7 @@ def _signal_by(
         kept = values.index <= day
         if isinstance(signal.limit, pd.Series) and isinstance(signal.limit.index, pd.DatetimeIndex):
             earlier.limit = signal.limit[time_index(signal.limit.index, "limit") <= day]
-        elif np.ndim(signal.limit):
+        elif np.asarray(signal.limit).ndim:
             earlier.limit = np.asarray(signal.limit)[kept]
         values = values[kept]
     earlier.values, earlier.effects = values, _columns_by(signal.effects, day, first)

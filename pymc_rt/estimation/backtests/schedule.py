@@ -51,9 +51,10 @@ class Schedule:
         if not usable:
             raise next(iter(errors.values()))
         self.settings, self.method, self.calendar = first.settings, first.method, _calendar(usable)
-        days = {key: None if key is None else self._moment(key, "A snapshot's date") for key in snapshots}
+        days: dict[Any, Moment] = {None: None}
+        days |= {key: self._moment(key, "A snapshot's date") for key in snapshots if key is not None}
         keys = sorted(snapshots, key=days.__getitem__)
-        self.snapshots = {days[key]: snapshots[key] for key in keys}
+        self.snapshots: dict[Moment, Tasks] = {days[key]: snapshots[key] for key in keys}
         self.calendars = {days[key]: _calendar(observed[key][0]) for key in keys if observed[key][0]}
         self.latest = {name: task for key in keys for name, task in snapshots[key].items()}
         self.names, self.truth = list(self.latest), {}

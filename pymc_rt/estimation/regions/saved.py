@@ -11,6 +11,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import h5netcdf
 import numpy as np
@@ -65,10 +66,8 @@ def packed(fit: Fit) -> bytes:
     days = {f"day {name}": ("day", column.to_numpy()) for name, column in saved.table_of(fit).items()}
     variables, buffer = fit.posterior.astype("float32").assign(days).variables, io.BytesIO()
     dims = {name: variable.dims for name, variable in variables.items()}
-    arrays = {
-        str(name): own.values.astype(str if own.dtype == object else own.dtype)
-        for name, own in variables.items()
-    }
+    arrays: dict[Any, Any] = {name: variable.values for name, variable in variables.items()}
+    arrays |= {name: values.astype(str) for name, values in arrays.items() if values.dtype == object}
     np.savez(buffer, json.dumps([dims, saved.account_of(fit), saved.unit_of(fit)]), **arrays)
     return buffer.getvalue()
 
