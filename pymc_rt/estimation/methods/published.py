@@ -111,7 +111,7 @@ class Published(Method[Days]):
         return mixed_future(fit, projection, factors)
 
     def joint_terms(self, fits: list[Fit[Days]], dates: pd.Index) -> Callable[[Dims], Value]:
-        from pymc_rt.models import graphs, published
+        from pymc_rt.models import published
 
         regions = [fit.inputs.days[fit.inputs.days.rows_of(dates)] for fit in fits]
         counts, phi = (
