@@ -15,6 +15,9 @@ from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import LONGEST_FORECAST
 from pymc_rt.tools.series import Day, day_after, day_label, moment_of
 
+# How far ahead a peak is looked for.
+DAYS_AHEAD = WEEK * law.WEEKS_AHEAD
+
 
 class Peak(NamedTuple):
     # The last days of the weeks that were looked at. By draw, the position of the highest and its value.
@@ -61,24 +64,26 @@ def probability_of_rise(fit: Fit, fortnight: Future) -> float:
     return np.nan if np.isnan(weeks).any() else float((weeks[2:].sum(axis=0) > weeks[:2].sum(axis=0)).mean())
 
 
-def peak_of(fit: Fit, start: Day | None = None, end: Day | None = None) -> Peak:
-    """Among the weeks that end from `start` to `end`, on the weekday of the last report."""
+def peak_of(fit: Fit, start: Day | None = None, end: Day | None = None, future: Future | None = None) -> Peak:
+    """Among the weeks that end from `start` to `end`, on the weekday of the last report.
+
+    `future` is a forecast that is already at hand, and serves if it is long enough.
+    """
     days = fit.inputs.days
     shown, dates = days.dates[days.shown], days.dates
     first_day = shown[0] if start is None else moment_of(start, dates, "start")
-    last_day = day_after(dates[-1], WEEK * law.WEEKS_AHEAD) if end is None else moment_of(end, dates, "end")
+    last_day = day_after(dates[-1], DAYS_AHEAD) if end is None else moment_of(end, dates, "end")
     first, final = ((day - dates[0]) // (day_after(dates[0], 1) - dates[0]) for day in (first_day, last_day))
     if final - len(days) >= LONGEST_FORECAST:
-        raise InputError(
-            f"end={end} is over {LONGEST_FORECAST} days after the series. Choose an earlier one."
-        )
+        raise InputError(f"end={end} is over {LONGEST_FORECAST} days after the series. Move it earlier.")
     ends = np.arange(first + (days.week_end - first) % WEEK, final + 1, WEEK)
     if not len(ends):
         raise InputError(
             f"No week ends from {day_label(first_day)} to {day_label(last_day)}. Move start or end."
         )
-    ahead = int(ends[-1]) + 1 - len(days)
-    values = np.nan_to_num(_weeks(fit, ends, future_of(fit, ahead) if ahead > 0 else None), nan=-np.inf)
+    if (ahead := int(ends[-1]) + 1 - len(days)) > (0 if future is None else len(future.dates)):
+        future = future_of(fit, ahead)
+    values = np.nan_to_num(_weeks(fit, ends, future), nan=-np.inf)
     if np.isinf(values).all():
         raise InputError(f"The series has no week up to {day_label(last_day)}. Choose a later end.")
     week, weeks = values.argmax(axis=0), pd.Index([day_after(dates[0], int(row)) for row in ends])

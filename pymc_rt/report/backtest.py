@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib import ticker
 from matplotlib.figure import Figure
 from scipy import special
 
@@ -45,11 +44,8 @@ class BacktestView(NamedTuple):
         rows = self.scored.dropna(subset=["wis", "baseline_wis"])
         columns = ["wis", "baseline_wis", "bias", "coverage_50", "coverage_95"]
         if groups:
-            table = (
-                rows.groupby(groups, sort="region" not in groups)[columns]
-                .mean()
-                .assign(n=rows.groupby(groups, sort=False).size())
-            )
+            grouped = rows.groupby(groups, sort="region" not in groups)
+            table = grouped[columns].mean().assign(n=grouped.size())
         else:
             table = rows[columns].mean().to_frame("all").T.assign(n=len(rows))
         return table.assign(relative=table.wis / table.baseline_wis)[["n", "wis", "relative", *columns[2:]]]
@@ -64,12 +60,8 @@ def _of_forecasts(test: BacktestView) -> list[str]:
     if not whole.n:
         return ["No forecast could be scored, so this says nothing of how good they are."]
     change = abs(1 - whole.relative)
-    how = (
-        f"{change:.0%} {'better' if whole.relative < 1 else 'worse'} than"
-        if change >= 0.005
-        else "as good as"
-    )
-    how = "worse than" if np.isinf(change) else how
+    how = f"{change:.0%} {'better' if whole.relative < 1 else 'worse'} than"
+    how = "worse than" if np.isinf(change) else how if change >= 0.005 else "as good as"
     covered = f"{whole.coverage_95:.0%} of outcomes fell in their 95% intervals"
     found = f"{how} carrying last week forward, and {covered}."
     if len(by_date) < _FEWEST_DATES:
@@ -107,31 +99,22 @@ def _of_fits(test: BacktestView) -> list[str]:
         f"This rests on {_counted(len(rows), 'fit')} with {test.effort} effort{where}, "
         f"from {day_label(dates[0])} to {day_label(dates[-1])}."
     ]
-    lacking = rows.reason.str.startswith("There is no forecast")
     kinds = {
         "failed": rows.status == FAILED,
         "gave no estimate": rows.status == NO_ESTIMATE,
-        "gave no forecast": lacking,
+        "gave no forecast": rows.reason.str.startswith("There is no forecast"),
     }
-    for words, own in kinds.items():
-        if own.any():
-            sentences.append(
-                f"{own.sum()} of them {words}, and so could not be scored. {rows.reason[own].iloc[0]}"
-            )
+    for what, had_it in kinds.items():
+        if len(reasons := rows.reason[had_it]):
+            sentences.append(f"{len(reasons)} of them {what}, and so could not be scored. {reasons.iloc[0]}")
     for reason in dict.fromkeys(test.unscored.values()):
         weeks = [key for key, its_reason in test.unscored.items() if its_reason == reason]
-        named = ", ".join(
-            f"{test.labels[place]} " * test.several + day_label(day) for place, day in weeks[:_MOST_NAMED]
-        )
-        sentences.append(
-            f"Weeks that {reason} were not scored: {len(weeks)}, ending on {named}"
-            + " and others" * (len(weeks) > _MOST_NAMED)
-            + "."
-        )
+        names = [f"{test.labels[place]} " * test.several + day_label(day) for place, day in weeks]
+        named = ", ".join(names[:_MOST_NAMED]) + " and others" * (len(weeks) > _MOST_NAMED)
+        sentences.append(f"Weeks that {reason} were not scored: {len(weeks)}, ending on {named}.")
     if unsettled := int((rows.status == NOT_CONVERGED).sum()):
-        sentences.append(
-            f"{unsettled} did not converge, and {'was' if unsettled == 1 else 'were'} scored all the same."
-        )
+        verb = "was" if unsettled == 1 else "were"
+        sentences.append(f"{unsettled} did not converge, and {verb} scored all the same.")
     if not test.tests_revisions:
         sentences.append(
             "Revisions are not tested for the counts, since there are no snapshots or dates of report. "
@@ -150,83 +133,47 @@ def verdict(test: BacktestView) -> list[str]:
 
 
 def largest_first(test: BacktestView) -> list[Hashable]:
-    truth = test.truth
-    return sorted(truth, key=lambda name: -np.nan_to_num(truth[name].mean()))
+    return sorted(test.truth, key=lambda name: -np.nan_to_num(test.truth[name].mean()))
 
 
 def on_screen(test: BacktestView, region: Hashable | None) -> Figure:
-    from matplotlib import pyplot as plt
-
-    figure = plt.figure(figsize=(9, 6), layout="constrained")
-    draw(figure, test, largest_first(test)[0] if region is None else region)
-    return figure
+    return _draw(drawing.on_screen(), test, largest_first(test)[0] if region is None else region)
 
 
-def draw(figure: Figure, test: BacktestView, region: Hashable) -> None:
-    top, bottom = figure.subplots(2, sharex=True)
-    truth, first = test.truth[region], day_after(test.dates[0], -4 * WEEK)
+def _draw(figure: Figure, test: BacktestView, region: Hashable) -> Figure:
+    top, bottom = drawing.panels(figure)
+    first = day_after(test.dates[0], -4 * WEEK)
     last = min(day_after(test.dates[-1], WEEK * (test.weeks + 1)), test.end)
-    weeks = truth.loc[first:last].dropna()
-    top.plot(
-        weeks.index,
-        weeks,
-        ".-" if len(weeks) < 120 else "-",
-        color=drawing.DARK,
-        linewidth=1,
-        zorder=3,
-        label="What happened",
-    )
-    forecasts, estimates = (
-        each[[name == region for name in each.region]] for each in (test.scored, test.estimates)
-    )
-    for number, (day, own) in enumerate(forecasts.groupby("as_of")):
-        ends = pd.Index([day_after(day, WEEK * int(ahead)) for ahead in own.horizon])
-        for lower, upper, alpha in ((own.lower, own.upper, 0.1), (own.inner_lower, own.inner_upper, 0.2)):
+    weeks = test.truth[region].loc[first:last].dropna()
+    style = ".-" if len(weeks) < 120 else "-"
+    top.plot(weeks.index, weeks, style, color=drawing.DARK, linewidth=1, zorder=3, label="What happened")
+    forecasts = test.scored[[name == region for name in test.scored.region]]
+    for day, made in forecasts.groupby("as_of"):
+        ends = pd.Index([day_after(day, WEEK * int(ahead)) for ahead in made.horizon])
+        for lower, upper, alpha in ((made.lower, made.upper, 0.1), (made.inner_lower, made.inner_upper, 0.2)):
             top.fill_between(ends, lower, upper, color=drawing.FORECAST, alpha=alpha, linewidth=0)
-        label = None if number else "Forecasts, 50% and 95%"
-        top.plot(ends, own["median"], ".-", color=drawing.FORECAST, linewidth=1.2, markersize=3, label=label)
+        label = "Forecasts, 50% and 95%"
+        top.plot(ends, made["median"], ".-", color=drawing.FORECAST, linewidth=1.2, markersize=3, label=label)
     top.set_ylim(0, 1.3 * np.nanmax([1e-9, *weeks, *forecasts["median"]]))
     top.set_ylabel("Level in the week" if test.is_level else "Count in the week")
-    top.yaxis.set_major_formatter(ticker.FuncFormatter(lambda value, position: figures(value)))
+    top.yaxis.set_major_formatter(lambda value, _: figures(value))
     if (later := test.later.get(region)) is not None:
         drawing.band(bottom, later.loc[first:last], "R", drawing.R, "R in hindsight, 95%")
-    if not (estimates := estimates.dropna(subset="R")).empty:
-        bottom.vlines(estimates.date, estimates.R_lower, estimates.R_upper, color=drawing.FLAG, linewidth=1.2)
-        bottom.plot(
-            estimates.date, estimates.R, "o", color=drawing.FLAG, markersize=4, label="R as it stood, 95%"
-        )
-    bottom.axhline(1, color="black", linewidth=0.8, linestyle="--")
-    bottom.set_ylim(
-        max(bottom.get_ylim()[0], 0), min(bottom.get_ylim()[1], np.nanmax([2, *(1.6 * estimates.R)]))
-    )
-    bottom.set_ylabel("Reproduction number R")
-    drawing.label_days(bottom, truth.index)
-    for axes in figure.axes:
-        drawing.tidy(axes)
-        if axes.get_legend_handles_labels()[0]:
-            axes.legend(
-                loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False, fontsize=9, borderaxespad=0.1
-            )
-    if label := test.labels[region]:
-        figure.suptitle(**drawing.as_text(label, "t"))
-
-
-def _png(test: BacktestView, region: Hashable) -> bytes:
-    figure = Figure(figsize=(9, 5.5), layout="constrained")
-    draw(figure, test, region)
-    return drawing.as_png(figure, 110)
+    stood = test.estimates[[name == region for name in test.estimates.region]].dropna(subset="R")
+    if len(stood):
+        bottom.vlines(stood.date, stood.R_lower, stood.R_upper, color=drawing.FLAG, linewidth=1.2)
+        bottom.plot(stood.date, stood.R, "o", color=drawing.FLAG, markersize=4, label="R as it stood, 95%")
+    drawing.finish_R(bottom, stood.R.max())
+    return drawing.lay_out(figure, weeks.index, test.labels[region])
 
 
 def backtest_page(test: BacktestView, subject: Subject, reading: str = "", command: str = "") -> str:
-    labels, several = test.labels, test.several
-    return pages.render(
-        "backtest.html",
-        title=subject.heading("Backtest", f"{len(labels)} regions" if several else labels[""]),
-        subject=subject,
-        verdict=verdict(test),
-        by_horizon=test.scores(["horizon"]),
-        by_place=test.scores(["region"]).rename(labels) if several else None,
-        charts=[(labels[name], _png(test, name)) for name in largest_first(test)[:_MOST_CHARTS]],
-        reading=reading,
-        command=command,
-    )
+    labels, charted = test.labels, largest_first(test)[:_MOST_CHARTS]
+    shown = {
+        "verdict": verdict(test),
+        "by_horizon": test.scores(["horizon"]),
+        "by_place": test.scores(["region"]).rename(labels) if test.several else None,
+        "charts": [(labels[name], drawing.as_png(_draw(Figure(), test, name), 110)) for name in charted],
+    }
+    title = subject.heading("Backtest", f"{len(labels)} regions" if test.several else labels[""])
+    return pages.render("backtest.html", title, subject, reading, command, **shown)

@@ -16,13 +16,8 @@ from pymc_rt.tools.series import day_label
 TRENDS = ("growing", "likely growing", "not changing", "likely declining", "declining", "not estimated")
 NOT_ESTIMATED = TRENDS[-1]
 # As sentences and pages give them. The middle one also holds the places of which too little is known.
-IN_WORDS = dict(
-    zip(
-        TRENDS,
-        ("rising", "probably rising", "unclear", "probably falling", "falling", NOT_ESTIMATED),
-        strict=True,
-    )
-)
+_PLAINLY = ("rising", "probably rising", "unclear", "probably falling", "falling", NOT_ESTIMATED)
+IN_WORDS = dict(zip(TRENDS, _PLAINLY, strict=True))
 # A delay that is fitted anew each week moves by less than this share, and R then by under 0.03.
 _SAME_DELAY = 0.05
 # Late reports and corrections change less than this share of the values that are over a fortnight old.
@@ -36,9 +31,7 @@ PlainDay: TypeAlias = Any
 def trend_of(p_above_1: float) -> str:
     if np.isnan(p_above_1):
         return NOT_ESTIMATED
-    return TRENDS[
-        2 - int(p_above_1 > 0.75) - int(p_above_1 > 0.9) + int(p_above_1 < 0.25) + int(p_above_1 < 0.1)
-    ]
+    return TRENDS[sum([p_above_1 <= 0.9, p_above_1 <= 0.75, p_above_1 < 0.25, p_above_1 < 0.1])]
 
 
 def _plain(day: Any) -> PlainDay:
@@ -63,7 +56,7 @@ class Answer(NamedTuple):
         inputs, latest = view.inputs, view.latest
         settings: dict[str, object] = {
             "kind of date": isinstance(latest.name, pd.Timestamp),
-            "method": view.method,
+            "method": inputs.method.name,
             "list of signals": [signal.levels is None for signal in inputs.signals],
             "list of effects": [sorted(map(str, signal.effects)) for signal in inputs.signals],
             "list of covariates": sorted(map(str, inputs.covariates)),
@@ -101,9 +94,8 @@ def _obstacle(earlier: Answer, now: Answer) -> str | None:
         return f"has another {changed[0]}"
     if earlier.last_day > now.last_day:
         return f"goes on to {earlier.last_day}, and these data only to {now.last_day}"
-    before, after = (
-        pd.DataFrame(answer.values, columns=["day", "value", "holiday"]) for answer in (earlier, now)
-    )
+    columns = ["day", "value", "holiday"]
+    before, after = pd.DataFrame(earlier.values, columns=columns), pd.DataFrame(now.values, columns=columns)
     both = before.merge(after, on="day", suffixes=("_before", ""))
     if (both.holiday_before != both.holiday).any():
         return "has other holidays"
@@ -145,30 +137,17 @@ class Change(NamedTuple):
 
     @classmethod
     def of(cls, view: View, earlier: Answer | None) -> "Change | None":
-        return (
-            None
-            if earlier is None
-            else cls(earlier, Answer.of(view), view.summary.R.get(earlier.day, np.nan))
-        )
+        return earlier and cls(earlier, Answer.of(view), view.summary.R.get(earlier.day, np.nan))
 
     @property
     def trends(self) -> tuple[str, str]:
         return self.earlier.trend, self.now.trend
 
     @property
-    def real(self) -> float:
-        return float(self.now.R - self.revised)
-
-    @property
-    def revision(self) -> float:
-        return float(self.revised - self.earlier.R)
-
-    @property
     def steps(self) -> int:
         """By how many categories the trend has moved."""
-        return (
-            0 if NOT_ESTIMATED in self.trends else int(np.ptp([TRENDS.index(name) for name in self.trends]))
-        )
+        before, after = map(TRENDS.index, self.trends)
+        return 0 if NOT_ESTIMATED in self.trends else abs(after - before)
 
     @property
     def cause(self) -> str:
@@ -176,7 +155,7 @@ class Change(NamedTuple):
         if np.isnan(self.revised) or NOT_ESTIMATED in self.trends:
             return ""
         direction = np.sign(self.now.p_above_1 - self.earlier.p_above_1)
-        real, revision = direction * self.real, direction * self.revision
+        real, revision = direction * (self.now.R - self.revised), direction * (self.revised - self.earlier.R)
         if real + revision <= 0:
             return "a change in the uncertainty"
         if min(real, revision) > (real + revision) / 3:
@@ -185,19 +164,13 @@ class Change(NamedTuple):
 
     def __str__(self) -> str:
         before, after = map(IN_WORDS.get, self.trends)
-        day, trend = (
-            day_label(self.earlier.day),
-            f"is still {after}" if before == after else f"went from {before} to {after}",
-        )
+        trend = f"is still {after}" if before == after else f"went from {before} to {after}"
+        day, real = day_label(self.earlier.day), self.now.R - self.revised
         opening = f"The trend {trend}. The earlier answer for {day} was {self.earlier.R:.2f}"
         if np.isnan(self.revised):
             return f"{opening}, and this fit has no R for that day."
         opening += f", which today's data revise to {self.revised:.2f}."
         if self.now.day == self.earlier.day:
             return opening
-        moved = (
-            f"has {'risen' if self.real > 0 else 'fallen'} by {abs(self.real):.2f}"
-            if abs(self.real) >= 0.005
-            else "has not changed"
-        )
-        return f"{opening} Since that day R {moved}."
+        moved = f"{'risen' if real > 0 else 'fallen'} by {abs(real):.2f}"
+        return f"{opening} Since that day R has {moved if abs(real) >= 0.005 else 'not changed'}."

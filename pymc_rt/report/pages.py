@@ -8,7 +8,6 @@ import jinja2
 import pandas as pd
 
 from pymc_rt import __version__
-from pymc_rt.data.days import Flag
 from pymc_rt.report import charts, words
 from pymc_rt.report.changes import IN_WORDS, Change
 from pymc_rt.report.view import View
@@ -21,9 +20,8 @@ def _flagged(view: View) -> pd.DataFrame:
     """A row for each run of days with the same faults, by its first. Only a lone day has its count."""
     days = view.summary.assign(flag=view.faults, until=view.dates)
     runs = days.groupby((days.flag != days.flag.shift()).cumsum())
-    days = days.assign(
-        until=runs.until.transform("last"), count=days["count"].where(runs.flag.transform("size") == 1)
-    )
+    is_lone = runs.flag.transform("size") == 1
+    days = days.assign(until=runs.until.transform("last"), count=days["count"].where(is_lone))
     return days[(runs.cumcount() == 0) & (days.flag != "")]
 
 
@@ -34,18 +32,11 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-_TEMPLATES.globals.update(version=__version__)
+_TEMPLATES.globals.update(version=__version__, words=words, first_day=charts.first_day, flagged=_flagged)
 _TEMPLATES.filters.update(
     day=day_label,
     about=words.about,
     figures=words.figures,
-    forecast=words.forecast,
-    partial=lambda view: view.summary[(view.flags & Flag.PARTIAL) != 0],
-    flagged=_flagged,
-    scenario=words.scenario,
-    averted=words.averted,
-    first_day=charts.first_day,
-    listed=words.listed,
     trend=IN_WORDS.get,
     chance=lambda value: "" if pd.isna(value) else words.chance_in_words(value),
     number=lambda value, digits=0: "" if pd.isna(value) else f"{value:z,.{digits}f}".replace("-", "−"),
@@ -53,8 +44,10 @@ _TEMPLATES.filters.update(
 )
 
 
-def render(template: str, **values: object) -> str:
-    return _TEMPLATES.get_template(template).render(values)
+def render(template: str, title: str, subject: Subject, reading: str, command: str, **values: object) -> str:
+    """`reading` is the reader's account of the data, and `command` would make the page again."""
+    frame = {"title": title, "subject": subject, "reading": reading, "command": command}
+    return _TEMPLATES.get_template(template).render(frame | values)
 
 
 def write(path: str | PathLike[str], page: str) -> None:
@@ -72,18 +65,5 @@ def estimate_page(
     reading: str = "",
     command: str = "",
 ) -> str:
-    return render(
-        "estimate.html",
-        title=subject.heading("Reproduction number", view.place),
-        subject=subject,
-        change=change,
-        view=view,
-        headline=words.headline(view),
-        outlook=words.outlook(view),
-        peak=words.peak(view),
-        answer=words.answer(view)[len(words.ended(view)) :],
-        effects=words.effects(view),
-        pictures=pictures,
-        reading=reading,
-        command=command,
-    )
+    title, shown = subject.heading("Reproduction number", view.place), {"view": view, "pictures": pictures}
+    return render("estimate.html", title, subject, reading, command, change=change, **shown)

@@ -21,7 +21,6 @@ from pymc_rt.forecasting.delivery import silent_days
 from pymc_rt.forecasting.future import future_of, known_values
 from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.forecasting.origin import new_chain, observed_days, week_values
-from pymc_rt.models.latent.data import suffix_of
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.headers import Words, only_uses
 from pymc_rt.tools.limits import LONGEST_FORECAST
@@ -44,6 +43,7 @@ _PLAINER = {
     "lasting error: reports ran low": "reports ran low for a time",
     "almost no infectiousness": "too few earlier cases to give an R",
 }
+_FOR_LEVELS = {"cases": "infections", "reports": "readings", "reporting": "sampling"}
 
 
 class BothHypotheses(NamedTuple):
@@ -56,49 +56,42 @@ class BothHypotheses(NamedTuple):
     if_real: Array
 
 
-class StatedEffect(NamedTuple):
-    """A rise of `change` in a column multiplies its target by `ratio`: the median, and its 95% interval."""
-
-    label: str
-    # "R", the name of a signal, or None for a holiday's.
-    target: str | None
-    change: float
-    ratio: Array
-
-
 class View:
-    """A fit on the days shown, with a forecast of `horizon` days if that is not 0."""
+    """A fit on the days shown, with a forecast of `horizon` days if that is not 0.
 
-    def __init__(self, fit: Fit, horizon: int = 0, transmission: Scenario | None = None) -> None:
-        self.inputs = inputs = fit.inputs
-        self._fit, self._days, self._shown = fit, inputs.days, inputs.days.shown
-        self.name, self.method, self.assumption = inputs.name, inputs.method.name, inputs.method.assumption
-        self.serial_interval, self.convergence = inputs.interval, fit.convergence
-        self.delay, self.left_out = inputs.delay, inputs.left_out
-        self.notes, self.warnings = inputs.notes, fit.warnings
+    `long` is a forecast with no scenario that is already at hand. Its first days serve for shorter ones.
+    """
+
+    def __init__(
+        self, fit: Fit, horizon: int = 0, transmission: Scenario | None = None, long: Future | None = None
+    ) -> None:
+        self.fit, self.inputs, self.transmission, self._long = fit, fit.inputs, transmission, long
+        inputs, signal = fit.inputs, fit.inputs.signal
+        self._days, self._shown = inputs.days, inputs.days.shown
         self.dates: pd.Index = inputs.days.dates[self._shown]
-        self.future, self.transmission = (
-            future_of(fit, horizon, transmission) if horizon else None,
-            transmission,
-        )
-        self.place = inputs.name if inputs.place is None else inputs.place.name
-        signal = inputs.signal
+        self.name, self.place = inputs.name, inputs.name if inputs.place is None else inputs.place.name
+        self.serial_interval, self.delay, self.left_out = inputs.interval, inputs.delay, inputs.left_out
+        self.notes, self.warnings, self.convergence = inputs.notes, fit.warnings, fit.convergence
         # Of the signal that is shown.
-        self.label, self.is_level, self.drifts = signal.name, signal.levels is not None, signal.drifts
-        self.gives_scale = signal.sets_scale and not self.is_level
+        self.label, self.is_level = signal.name, signal.levels is not None
         # Whether the fit is of a lone count, and so may speak of cases.
         self.plain = len(inputs.signals) == 1 and not self.is_level
+        self.future = self._forecast(horizon, transmission) if horizon else None
 
     @classmethod
     def for_a_page(cls, fit: Fit, horizon: int, transmission: Scenario | None) -> "View":
         """Weekly data get whole weeks, and a series that has no forecast goes without."""
-        bare = cls(fit)
         try:
-            return cls(fit, whole_weeks(horizon) if bare.is_weekly else horizon, transmission)
+            long = future_of(fit, season.DAYS_AHEAD) if horizon else None
         except InputError:
-            if bare._fortnight is not None:
-                raise
-            return bare
+            return cls(fit)
+        return cls(fit, _whole_weeks(horizon) if cls(fit).is_weekly else horizon, transmission, long)
+
+    def _forecast(self, days: int, transmission: Scenario | None = None) -> Future:
+        is_within = isinstance(days, int) and FORTNIGHT <= days <= season.DAYS_AHEAD
+        if self._long is None or transmission is not None or not is_within:
+            return future_of(self.fit, days, transmission)
+        return Future(self._long.dates[:days], *(draws[:, :days] for draws in self._long[1:]))
 
     @cached_property
     def noun(self) -> str:
@@ -116,21 +109,21 @@ class View:
         return not self.is_level and bool(self.spans[self.spans >= WEEK].sum() > len(self.dates) / 2)
 
     @cached_property
-    def baseline(self) -> "View | None":
+    def baseline(self) -> Future | None:
         """Beside a scenario, the forecast without it. Both have the same random numbers."""
         if self.future is None or self.transmission is None:
             return None
-        return View(self._fit, len(self.future.dates))
+        return self._forecast(len(self.future.dates))
 
     @cached_property
     def signals(self) -> list["View"]:
         """This view, then one of each other signal, with the forecast if it has one."""
         views, horizon = [self], 0 if self.future is None else len(self.future.dates)
-        for name in (each.name for each in self.inputs.signals if each.name != self.label):
+        for name in (signal.name for signal in self.inputs.signals if signal.name != self.label):
             try:
-                views.append(View(self._fit.showing(name), horizon, self.transmission))
+                views.append(View(self.fit.showing(name), horizon, self.transmission))
             except InputError:
-                views.append(View(self._fit.showing(name)))
+                views.append(View(self.fit.showing(name)))
         return views
 
     @cached_property
@@ -138,10 +131,8 @@ class View:
         """A level's readings by date: the `value`, or if it is `censored` the limit that it is under."""
         levels = self.inputs.signal.levels
         assert levels is not None
-        table = pd.DataFrame(
-            {"value": levels.value, "censored": levels.censored}, self._days.dates[levels.row]
-        )
-        return table[self._shown[levels.row]]
+        readings = {"value": levels.value, "censored": levels.censored}
+        return pd.DataFrame(readings, self._days.dates[levels.row])[self._shown[levels.row]]
 
     @cached_property
     def reported(self) -> pd.Index:
@@ -157,11 +148,10 @@ class View:
     @cached_property
     def lasting_error(self) -> Array:
         """By day, the factor by which the reports ran off where that is flagged, and 1 elsewhere."""
-        factor = self._fit.lasting_error[self._shown]
-        running = (self.flags & (Flag.RUNNING_HIGH | Flag.RUNNING_LOW)) != 0
+        running = self.has(Flag.RUNNING_HIGH | Flag.RUNNING_LOW)
         # The days within a total go with its report.
         by_report = pd.Series(1.0 * running).where(self.spans > 0).bfill()
-        return np.where(by_report == 1, factor, 1.0)
+        return np.where(by_report == 1, self.fit.lasting_error[self._shown], 1.0)
 
     @cached_property
     def effects(self) -> pd.DataFrame:
@@ -169,32 +159,29 @@ class View:
         return self.effects_at(0.95)
 
     @cached_property
-    def stated_effects(self) -> list[StatedEffect]:
-        inputs, stated = self.inputs, []
-        names = {f"denoised{suffix_of(number)}": each.name for number, each in enumerate(inputs.signals)}
-        for each in coefficients(inputs, self._fit.posterior):
-            ratio = np.exp(each.change * np.quantile(each.draws, [0.5, 0.025, 0.975]))
-            stated.append(StatedEffect(each.label, (names | {"R": "R"}).get(each.target), each.change, ratio))
-        return stated
-
-    @cached_property
     def flags(self) -> Array:
         """Each day's `Flag`s, as an integer."""
-        fit = self._fit
-        return (fit.inputs.method.flags(fit) | combined({Flag.EXTREME: fit.extreme}))[self._shown]
+        return (self.inputs.method.flags(self.fit) | combined({Flag.EXTREME: self.fit.extreme}))[self._shown]
+
+    def has(self, flags: int) -> Array:
+        return (self.flags & flags) != 0
+
+    @cached_property
+    def partial(self) -> pd.DataFrame:
+        """The summary's rows whose counts are nowcast."""
+        return self.summary[self.has(Flag.PARTIAL)]
 
     @cached_property
     def faults(self) -> list[str]:
         """By day, in words, those of its flags that need a reader's attention."""
-        plainer = pd.Series(in_words(self.flags & ~int(ROUTINE))).replace(_PLAINER, regex=True)
-        return [_for_levels(text) if self.is_level else text for text in plainer]
+        return self._in_words(self.flags & ~int(ROUTINE), _PLAINER)
 
     @cached_property
     def marked(self) -> Array:
         """The days with a fault in their reports that is recent enough to bear on the answer."""
         reach = FORTNIGHT + self.serial_interval.mean + (0 if self.delay is None else self.delay.mean)
         is_recent = np.arange(len(self.dates)) > self.dates.get_loc(self.latest_day) - reach
-        return is_recent & ((self.flags & ~int(_NOT_OF_REPORTS)) != 0)
+        return is_recent & self.has(~int(_NOT_OF_REPORTS))
 
     @cached_property
     def wave_began(self) -> Moment:
@@ -207,23 +194,20 @@ class View:
     def _fortnight(self) -> Future | None:
         """The forecast with no scenario, if there is one."""
         try:
-            return future_of(self._fit, FORTNIGHT)
+            return self._forecast(FORTNIGHT)
         except InputError:
             return None
 
-    @property
+    @cached_property
     def last_week(self) -> float:
         """The value of the last seven days, as reported, or as it should be once complete."""
         days = self._days
         if self.plain and (silent_days(days, observed_days(days)) | days.has(Flag.EMPTY))[-WEEK:].any():
-            return float(np.median(known_values(self._fit)[:, -WEEK:].sum(axis=1)))
-        counts, partial = self._days.count[self._shown], (self.flags & Flag.PARTIAL) != 0
-        counts = (np.where(partial, self.summary.nowcast, counts) if partial.any() else counts)[-WEEK:]
-        return (
-            np.nan if np.isnan(counts).all() else float((np.nanmean if self.is_level else np.nansum)(counts))
-        )
+            return float(np.median(known_values(self.fit)[:, -WEEK:].sum(axis=1)))
+        week = self.summary["count"].mask(self.has(Flag.PARTIAL), self.summary.get("nowcast")).iloc[-WEEK:]
+        return float(week.mean() if self.is_level else week.sum(min_count=1))
 
-    @property
+    @cached_property
     def next_week(self) -> Array:
         """The median and the 95% interval of the value of the next seven days."""
         if self._fortnight is None:
@@ -231,17 +215,16 @@ class View:
         values = week_values(self.inputs, self._fortnight.reported, np.array([WEEK - 1]), len(self._days))
         return np.quantile(values, [0.5, 0.025, 0.975])
 
-    @property
+    @cached_property
     def p_rise(self) -> float:
-        return np.nan if self._fortnight is None else season.probability_of_rise(self._fit, self._fortnight)
+        return np.nan if self._fortnight is None else season.probability_of_rise(self.fit, self._fortnight)
 
     def peak(self, start: Day | None = None, end: Day | None = None, prob: float = 0.95) -> dict[str, object]:
         """The row of `Estimate.peak`."""
-        peak = season.peak_of(self._fit, start, end)
-        dates = {
-            name: peak.weeks[round(week[0])] for name, week in band("date", peak.week[:, None], prob).items()
-        }
-        sizes = {name: size[0] for name, size in band("size", peak.size[:, None], prob).items()}
+        peak = season.peak_of(self.fit, start, end, self._long)
+        weeks, sizes = band("date", peak.week[:, None], prob), band("size", peak.size[:, None], prob)
+        dates = {name: peak.weeks[round(week[0])] for name, week in weeks.items()}
+        sizes = {name: size[0] for name, size in sizes.items()}
         return dates | sizes | {"p_passed": peak.is_past.mean()}
 
     @property
@@ -258,7 +241,7 @@ class View:
         days = self._days[: observed_days(self._days)]
         quiet = len(days) - np.flatnonzero(np.append(1.0, days.count) > 0)[-1]
         is_long = self.plain and quiet >= max(FORTNIGHT, self.serial_interval.mean)
-        return probability_ended(self._fit) if is_long else None
+        return probability_ended(self.fit) if is_long else None
 
     @cached_property
     def spans(self) -> Array:
@@ -275,10 +258,8 @@ class View:
         """As `Estimate.summary()`."""
         return self.summary_at(0.95)
 
-    @cached_property
-    def inner_band(self) -> pd.DataFrame:
-        """R with its 50% interval."""
-        return pd.DataFrame(self._band("R", self._R, 0.5), self.dates)
+    def R_at(self, prob: float) -> pd.DataFrame:
+        return pd.DataFrame(self._band("R", self._R, prob), self.dates)
 
     @cached_property
     def latest(self) -> pd.Series:
@@ -286,30 +267,21 @@ class View:
         return self.summary.loc[self.latest_day]
 
     @cached_property
-    def today(self) -> pd.Series | None:
-        """The summary's last row with an R, if that is after the answer's day and its counts were fitted."""
-        last = self.summary[self.summary.R.notna()].iloc[-1]
-        return None if self.left_out or last.name == self.latest.name else last
-
-    @property
     def latest_day(self) -> Hashable:
         """The last day that has an R and a report, and that the counts can be trusted to inform."""
-        days = self._days
-        signals = self.inputs.signals
-        known = days.estimated & np.any([each.days.reported for each in signals], axis=0)
-        delayed = any(each.delay is not None for each in signals)
+        days, signals = self._days, self.inputs.signals
+        known = days.estimated & np.any([signal.days.reported for signal in signals], axis=0)
+        unsure = Flag.UNINFORMED | (Flag.NOT_YET if len(signals) == 1 else Flag(0))
+        unsure |= Flag.INCOMPLETE if self.left_out else Flag(0)
         # With a delay, the last day that is informed need not be one with a report.
-        trusted = (days.estimated if delayed else known) & ~days.has(
-            Flag.UNINFORMED | (Flag.NOT_YET if len(signals) == 1 else Flag(0))
-        )
-        if self.left_out:
-            trusted &= ~days.has(Flag.INCOMPLETE)
-        return days.dates[next(each for each in (trusted, known, days.estimated) if each.any())][-1]
+        is_delayed = any(signal.delay is not None for signal in signals)
+        trusted = (days.estimated if is_delayed else known) & ~days.has(unsure)
+        return days.dates[next(chosen for chosen in (trusted, known, days.estimated) if chosen.any())][-1]
 
     @cached_property
     def readings(self) -> BothHypotheses | None:
         """None unless the end is doubted and was fitted both ways."""
-        fit, days, other = self._fit, self._days, uncertainty.other_R(self._fit)
+        fit, days, other = self.fit, self._days, uncertainty.other_R(self.fit)
         if other is None or fit.inputs.doubted_end is None:
             return None
         day = days.dates[days.estimated][-1] if self.left_out else self.latest_day
@@ -332,7 +304,7 @@ class View:
         row = new_chain(self._days) if self.plain else None
         return None if row is None else self._days.dates[row]
 
-    @property
+    @cached_property
     def p_growing(self) -> float:
         """The latest probability that R exceeds 1, unless it is out of date or rests on too few cases."""
         recent = self._days.count[-max(SHORTEST_MONTH, round(3 * self.serial_interval.mean)) :]
@@ -348,31 +320,24 @@ class View:
     @cached_property
     def forecast(self) -> pd.DataFrame | None:
         """As `Estimate.forecast(horizon)`."""
-        return None if self.future is None else forecast_table(self.future, 0.95, self.is_level)
+        return None if self.future is None else self.table(self.future, "day")
 
-    @cached_property
-    def weeks(self) -> pd.DataFrame | None:
-        """The forecast's whole weeks, if it has any."""
-        if self.future is None or len(self.future.dates) < WEEK:
-            return None
-        return forecast_table(_by_week(self._fit, self.future), 0.95, self.is_level)
-
-    @cached_property
-    def ahead(self) -> pd.DataFrame | None:
-        """The summary's R, denoised counts and infections, carried on through the forecast."""
-        if (future := self.future) is None:
-            return None
-        return pd.DataFrame(
-            band("R", future.R, 0.95)
-            | band("denoised", future.cases, 0.95)
-            | band("infections", future.infections, 0.95),
-            future.dates,
-        )
+    def table(self, future: Future, by: str, prob: float = 0.95) -> pd.DataFrame:
+        """A forecast by "day", or by "week" with each whole week's last day, mean R and reports."""
+        dates, R, reported = future.dates, future.R, future.reported
+        if by == "week":
+            ends = np.arange(WEEK - 1, len(dates), WEEK)
+            dates, reported = dates[ends], week_values(self.inputs, reported, ends, len(self._days)).T
+            R = R[:, : ends[-1] + 1].reshape(len(R), -1, WEEK).mean(axis=-1)
+        # Readings do not add up.
+        totals = np.full((1, len(dates)), np.nan) if self.is_level else reported.cumsum(axis=1)
+        columns = band("R", R, prob) | band("count", reported, prob) | band("cumulative", totals, prob)
+        return pd.DataFrame(columns, dates)
 
     def summary_at(self, prob: float) -> pd.DataFrame:
-        if self._fit.saved_summaries and prob == 0.95:
-            return self._fit.saved_summaries[self.inputs.shown_signal].copy()
-        fit, days, R = self._fit, self._days, self._R
+        if self.fit.saved_summaries and prob == 0.95:
+            return self.fit.saved_summaries[self.inputs.shown_signal].copy()
+        fit, days, R = self.fit, self._days, self._R
         columns = self._band("R", R, prob)
         columns["p_above_1"] = self._daily((R > 1).mean(axis=0))
         columns["growth_rate"] = growth_rate(columns["R"], self.serial_interval)
@@ -382,76 +347,54 @@ class View:
         local = self._band("denoised", uncertainty.mixed_denoised(fit), prob)
         columns |= {column: values + days.imported[self._shown] for column, values in local.items()}
         columns["p_outlier"] = fit.p_outlier[self._shown]
-        table = pd.DataFrame(columns | {"flag": self._in_words(self.flags)}, self.dates)
+        table = pd.DataFrame(columns | {"flag": self._in_words(self.flags, {})}, self.dates)
         for name, (draws, elsewhere) in fit.inputs.method.more_columns(fit).items():
             for column, values in band(name, draws, prob).items():
-                table[column] = np.r_[elsewhere[: fit.rows.start], values, elsewhere[fit.rows.stop :]][
-                    self._shown
-                ]
+                padded = np.r_[elsewhere[: fit.rows.start], values, elsewhere[fit.rows.stop :]]
+                table[column] = padded[self._shown]
         return table
 
     def effects_at(self, prob: float) -> pd.DataFrame:
-        found = coefficients(self.inputs, self._fit.posterior)
-        draws = np.column_stack([each.draws for each in found]) if found else np.zeros((1, 0))
+        found = coefficients(self.inputs, self.fit.posterior)
+        draws = np.column_stack([effect.draws for effect in found]) if found else np.zeros((1, 0))
         columns = zip(("median", "lower", "upper"), band("", draws, prob).values(), strict=True)
-        labels = pd.Index([each.label for each in found], name="effect")
+        labels = pd.Index([effect.label for effect in found], name="effect")
         with np.errstate(over="ignore"):
             return pd.DataFrame({name: np.exp(values) for name, values in columns}, labels)
 
     @cached_property
     def _R(self) -> Array:
-        return uncertainty.widened(self._fit, uncertainty.mixed_R(self._fit))
+        return uncertainty.widened(self.fit, uncertainty.mixed_R(self.fit))
 
-    def _in_words(self, flags: Array) -> list[str]:
-        return [_for_levels(text) if self.is_level else text for text in in_words(flags)]
+    def _in_words(self, flags: Array, changes: dict[str, str]) -> list[str]:
+        texts = pd.Series(in_words(flags)).replace(changes, regex=True)
+        return texts.replace(_FOR_LEVELS if self.is_level else {}, regex=True).tolist()
 
     def _daily(self, values: Array) -> Array:
         """Values for the posterior's days on the days shown, NaN where no R is given."""
-        padded = on_all_days(self._days, self._fit.rows, values, np.nan)
+        padded = on_all_days(self._days, self.fit.rows, values, np.nan)
         return np.where(self._days.estimated, padded, np.nan)[self._shown]
 
     def _band(self, name: str, draws: Array, prob: float) -> dict[str, Array]:
         return {column: self._daily(values) for column, values in band(name, draws, prob).items()}
 
 
-def _for_levels(flags: str) -> str:
-    return (
-        flags.replace("cases", "infections").replace("reports", "readings").replace("reporting", "sampling")
-    )
-
-
-def forecast_table(future: Future, prob: float, is_level: bool) -> pd.DataFrame:
-    columns = band("R", future.R, prob) | band("count", future.reported, prob)
-    # Readings do not add up.
-    totals = np.full((1, len(future.dates)), np.nan) if is_level else future.reported.cumsum(axis=1)
-    return pd.DataFrame(columns | band("cumulative", totals, prob), future.dates)
-
-
 def forecast_of(fit: Fit, days: int, prob: float, transmission: Scenario | None, by: str) -> pd.DataFrame:
     """As `Estimate.forecast`."""
     if by not in ("day", "week"):
         raise InputError(f"by must be 'day' or 'week', not {by!r}.")
-    future = future_of(fit, whole_weeks(days) if by == "week" else days, transmission)
-    is_level = fit.inputs.signal.levels is not None
-    return forecast_table(_by_week(fit, future) if by == "week" else future, prob, is_level)
+    future = future_of(fit, _whole_weeks(days) if by == "week" else days, transmission)
+    return View(fit).table(future, by, prob)
 
 
-def whole_weeks(days: int) -> int:
+def _whole_weeks(days: int) -> int:
     """Rounded up. What is no length for a forecast is left for the forecast to refuse."""
     if isinstance(days, Integral) and 0 < int(days) <= LONGEST_FORECAST:
         return min(math.ceil(days / WEEK), LONGEST_FORECAST // WEEK) * WEEK
     return days
 
 
-def _by_week(fit: Fit, future: Future) -> Future:
-    """With each whole week's last day, mean R and reports."""
-    ends = np.arange(WEEK - 1, len(future.dates), WEEK)
-    totals = week_values(fit.inputs, future.reported, ends, len(fit.inputs.days)).T
-    R = future.R[:, : ends[-1] + 1].reshape(len(future.R), -1, WEEK).mean(axis=-1)
-    return future._replace(dates=future.dates[ends], R=R, reported=totals)
-
-
-def band(name: str, draws: Array, prob: float) -> dict[str, Array]:
+def band(name: str, draws: Array, prob: float = 0.95) -> dict[str, Array]:
     """The median and an equal-tailed interval of each column."""
     if not (isinstance(prob, Real) and 0 < float(prob) < 1):
         raise InputError(f"prob must lie between 0 and 1, as in 0.95, not {prob!r}.")

@@ -1,16 +1,19 @@
 """A result in sentences."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_rt.data.days import Flag
+from pymc_rt.data.fit import coefficients
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError
+from pymc_rt.models.latent.data import suffix_of
 from pymc_rt.report.changes import IN_WORDS, TRENDS, trend_of
 from pymc_rt.report.view import View
+from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import day_after, day_label
 
 # Under so many a week, chance decides which week is highest, and a rate says little.
@@ -49,45 +52,52 @@ def figures(level: float) -> str:
     return f"{float(mantissa):g}e{int(exponent)}"
 
 
-def _R(row: pd.Series) -> str:
-    return f"95% interval {row.R_lower:.2f} to {row.R_upper:.2f}"
+def _interval(lower: float, upper: float, rounded: Callable[[float], str] = "{:.2f}".format) -> str:
+    return f"(95% interval {rounded(lower)} to {rounded(upper)})"
 
 
 def answer(view: View) -> list[str]:
     """The latest R that is well informed, then the last day's, and what they rest on."""
-    latest = view.latest
-    time = abs(latest.doubling_time)
+    latest, last = view.latest, view.summary.dropna(subset="R").iloc[-1]
+    sentences = [
+        *ended(view),
+        *no_trend(view),
+        f"R was {latest.R:.2f} on {day_label(latest.name)} {_interval(latest.R_lower, latest.R_upper)}.",
+        f"The probability that R exceeds 1 is {chance_in_words(latest.p_above_1)}.",
+        *_pace(view),
+    ]
+    if fault := view.faults[view.dates.get_loc(latest.name)]:
+        owner = "" if len(view.signals) == 1 else f" in {view.label}"
+        sentences.append(f"A caution about that day{owner}: {fault}.")
+    if last.name != latest.name and not view.left_out:
+        day = day_label(last.name) + (", the last day," if last.name == view.dates[-1] else ",")
+        sentences.append(
+            f"On {day} R is put at {last.R:.2f} {_interval(last.R_lower, last.R_upper)}. The data say little "
+            "of that day yet, so this mostly carries on the trend."
+        )
+    sentences += [_nowcast(signal) for signal in view.signals if len(signal.partial)] + _readings(view)
+    advice = " For any other disease, give its own." if view.serial_interval.is_default else ""
+    sentences.append(f"This uses {view.serial_interval.description}.{advice}")
+    delays = [signal.delay for signal in view.signals if signal.delay is not None]
+    if len(view.signals) == 1:
+        return sentences + [f"R is dated by infection, through {delay.description}." for delay in delays]
+    dated = "infection, through their delays" if delays else "them, since none has a delay"
+    return [*sentences, f"R comes from {len(view.signals)} signals, and is dated by {dated}."]
+
+
+def _pace(view: View) -> list[str]:
+    """There is none without a trend, nor if one reading has the cases grow and the other has them fall."""
+    latest, both, time = view.latest, view.readings, abs(view.latest.doubling_time)
+    if no_trend(view) or (both and not view.left_out and (both.if_real[0] > 1) != (both.if_fault[0] > 1)):
+        return []
     change = f"{'double' if latest.doubling_time > 0 else 'halve'} every {time:.{int(time < 10)}f} days"
     if time > 365:
         change = "stay about level, with a doubling or halving time of over a year"
-    if latest.R_lower < 1 < latest.R_upper:
-        change += ", but the interval allows both growth and decline"
+    buts = ["the interval allows both growth and decline"] if latest.R_lower < 1 < latest.R_upper else []
     if (turn := view.turn) is not None:
         expected = "peak" if latest.R > 1 else "stop falling"
-        change += "; and" if ", but" in change else ", but"
-        change += f" the forecast expects them to {expected} around {day_label(turn)}"
-    pace, both = [f"At that R, {view.noun} {change}."], view.readings
-    if both and not view.left_out and (both.if_real[0] > 1) != (both.if_fault[0] > 1):
-        # One reading has the cases grow and the other has them fall.
-        pace = []
-    owner = "" if len(view.signals) == 1 else f" in {view.label}"
-    fault = view.faults[view.dates.get_loc(latest.name)]
-    if no_trend(view):
-        pace = []
-    return [
-        *ended(view),
-        *no_trend(view),
-        f"R was {latest.R:.2f} on {day_label(latest.name)} ({_R(latest)}).",
-        f"The probability that R exceeds 1 is {chance_in_words(latest.p_above_1)}.",
-        *pace,
-        *([f"A caution about that day{owner}: {fault}."] if fault else []),
-        *today(view),
-        *filter(None, map(nowcast, view.signals)),
-        *readings(view),
-        f"This uses {view.serial_interval.description}."
-        + (" For any other disease, give its own." if view.serial_interval.is_default else ""),
-        *_dating(view),
-    ]
+        buts.append(f"the forecast expects them to {expected} around {day_label(turn)}")
+    return [f"At that R, {view.noun} {change}{', but ' if buts else ''}{'; and '.join(buts)}."]
 
 
 def no_trend(view: View) -> list[str]:
@@ -163,23 +173,17 @@ def outlook(view: View) -> list[str]:
     if view.is_level and not np.isnan(last):
         sentences.append(f"In the {week}, {view.label} averaged {figures(last)}.")
     elif not np.isnan(last):
-        is_nowcast = (
-            last > view.summary["count"].iloc[-WEEK:].sum() or (view.flags[-WEEK:] & Flag.PARTIAL).any()
-        )
         what = view.noun.removesuffix("s" if last == 1 else "") if view.plain else f"of {view.label}"
-        count = (
-            f"about {about(last)} {what}, allowing for late reports" if is_nowcast else f"{last:,.0f} {what}"
-        )
-        sentences.append(f"The {week} had {count}.")
+        if last > view.summary["count"].iloc[-WEEK:].sum() or view.has(Flag.PARTIAL)[-WEEK:].any():
+            sentences.append(f"The {week} had about {about(last)} {what}, allowing for late reports.")
+        else:
+            sentences.append(f"The {week} had {last:,.0f} {what}.")
     if not np.isnan(middle):
-        sentences.append(
-            f"The next week should {'average' if view.is_level else 'bring'} about {rounded(middle)} "
-            f"(95% interval {rounded(lower)} to {rounded(upper)})."
-        )
-    if not np.isnan(p_rise := view.p_rise):
-        sentences.append(
-            f"The chance that the next two weeks exceed the last two is {chance_in_words(p_rise)}."
-        )
+        verb, interval = "average" if view.is_level else "bring", _interval(lower, upper, rounded)
+        sentences.append(f"The next week should {verb} about {rounded(middle)} {interval}.")
+    if not np.isnan(view.p_rise):
+        chance = chance_in_words(view.p_rise)
+        sentences.append(f"The chance that the next two weeks exceed the last two is {chance}.")
     return sentences + ended(view)
 
 
@@ -213,7 +217,7 @@ def peak(view: View) -> PeakInWords | None:
         opening = f"It is too early to say whether this wave has peaked: the chance is {passed}."
         sure = (1 + _PEAK_PROB) / 2
         by = f" There is a {sure:.0%} chance that it will have by {day_label(found.date_upper)}."
-        return PeakInWords(f"may have passed ({passed})", opening + by * is_placed)
+        return PeakInWords(f"may have passed ({passed})", opening + (by if is_placed else ""))
     opening = f"The chance that the peak is still to come is {ahead}"
     if not is_placed:
         return PeakInWords(f"to come ({ahead})", f"{opening}, but the forecast cannot say when.")
@@ -227,15 +231,12 @@ def peak(view: View) -> PeakInWords | None:
 
 def averted(view: View) -> list[str]:
     """What a scenario changes, from the difference between each draw and its own baseline."""
-    if view.future is None or view.baseline is None or view.baseline.future is None:
+    if view.future is None or view.baseline is None:
         return []
-    without, within = view.baseline.future.cases, view.future.cases
+    without, within = view.baseline.cases, view.future.cases
     opening, day = f"If {scenario(view)}, that", day_label(view.future.dates[-1])
     if view.is_level:
-        ratios = map(figures, np.quantile(within[:, -1] / without[:, -1], [0.5, 0.025, 0.975]))
-        return [
-            f"{opening} multiplies {view.label} on {day} by " + "{} (95% interval {} to {}).".format(*ratios)
-        ]
+        return [f"{opening} multiplies {view.label} on {day} by {_ratio(within[:, -1] / without[:, -1])}."]
     fewer = (without - within).sum(axis=1)
     verb, sign = ("averts", 1) if np.median(fewer) >= 0 else ("adds", -1)
     middle, lower, upper = map(about, np.quantile(sign * fewer, [0.5, 0.025, 0.975]))
@@ -251,40 +252,26 @@ def scenario(view: View) -> str:
     return f"R is multiplied by {factor}"
 
 
-def today(view: View) -> list[str]:
-    if (last := view.today) is None:
-        return []
-    which = ", the last day," if last.name == view.dates[-1] else ","
-    return [
-        f"On {day_label(last.name)}{which} R is put at {last.R:.2f} ({_R(last)}). The data say little of "
-        "that day yet, so this mostly carries on the trend."
-    ]
-
-
-def _dating(view: View) -> list[str]:
-    delays = [each.delay for each in view.signals if each.delay is not None]
-    if len(view.signals) > 1:
-        dated = (
-            "dated by infection, through their delays" if delays else "dated by them, since none has a delay"
-        )
-        return [f"R comes from {len(view.signals)} signals, and is {dated}."]
-    return [f"R is dated by infection, through {delay.description}." for delay in delays]
+def _ratio(draws: Array) -> str:
+    middle, lower, upper = np.quantile(draws, [0.5, 0.025, 0.975])
+    return f"{figures(middle)} {_interval(lower, upper, figures)}"
 
 
 def effects(view: View) -> list[str]:
-    sentences = []
-    for label, target, change, ratios in view.stated_effects:
-        ratio = "{} (95% interval {} to {})".format(*map(figures, ratios))
-        if target is None:
-            sentences.append(f"Effect of a {label}: reports are multiplied by {ratio}.")
+    sentences, targets = [], {"R": "R"}
+    for number, signal in enumerate(view.inputs.signals):
+        targets[f"denoised{suffix_of(number)}"] = "the counts" if view.plain else signal.name
+    for effect in coefficients(view.inputs, view.fit.posterior):
+        ratio = _ratio(np.exp(effect.change * effect.draws))
+        if target := targets.get(effect.target):
+            more = "one unit more" if effect.change == 1 else f"a rise of {figures(effect.change)}"
+            sentences.append(f"Effect of {effect.label}: {more} multiplies {target} by {ratio}.")
         else:
-            what = "the counts" if view.plain and target != "R" else target
-            more = "one unit more" if change == 1 else f"a rise of {figures(change)}"
-            sentences.append(f"Effect of {label}: {more} multiplies {what} by {ratio}.")
+            sentences.append(f"Effect of a {effect.label}: reports are multiplied by {ratio}.")
     return sentences
 
 
-def readings(view: View) -> list[str]:
+def _readings(view: View) -> list[str]:
     """R under each reading of a doubted end."""
     if (both := view.readings) is None:
         return []
@@ -307,17 +294,14 @@ def readings(view: View) -> list[str]:
     ]
 
 
-def nowcast(view: View) -> str | None:
-    """What the last count will be, if it is incomplete."""
-    partial = view.summary[(view.flags & Flag.PARTIAL) != 0]
-    if partial.empty:
-        return None
-    last = partial.iloc[-1]
+def _nowcast(view: View) -> str:
+    """What the last count will be."""
+    partial, last = view.partial, view.partial.iloc[-1]
     counts = "The counts" if view.plain else f"The counts of {view.label}"
     return (
         f"{counts} since {day_label(partial.index[0])} are incomplete. That of {day_label(last.name)}, "
         f"{last['count']:,.0f} so far, should come to about {about(last.nowcast)} "
-        f"(95% interval {about(last.nowcast_lower)} to {about(last.nowcast_upper)})."
+        f"{_interval(last.nowcast_lower, last.nowcast_upper, about)}."
     )
 
 
@@ -329,15 +313,11 @@ def forecast(view: View) -> str:
     should = "should" if view.transmission is None else "would"
     closing = "" if view.transmission is None else f", in the scenario that {scenario(view)}"
     if view.is_level:
-        return (
-            f"A reading of {view.label} on {day} {should} be about {figures(last['count'])} "
-            f"(95% interval {figures(last.count_lower)} to {figures(last.count_upper)}){closing}."
-        )
+        reading = f"{figures(last['count'])} {_interval(last.count_lower, last.count_upper, figures)}"
+        return f"A reading of {view.label} on {day} {should} be about {reading}{closing}."
     opening, what = ("About", f" {view.noun}") if view.plain else (f"{view.label}: about", "")
-    return (
-        f"{opening} {about(last.cumulative)} more{what} {should} be reported by {day} "
-        f"(95% interval {about(last.cumulative_lower)} to {about(last.cumulative_upper)}){closing}."
-    )
+    interval = _interval(last.cumulative_lower, last.cumulative_upper, about)
+    return f"{opening} {about(last.cumulative)} more{what} {should} be reported by {day} {interval}{closing}."
 
 
 def account(view: View) -> str:
@@ -348,14 +328,8 @@ def account(view: View) -> str:
         state = f"{effort} effort, {state}"
     span = f"{day_label(view.dates[0])} to {day_label(view.dates[-1])}"
     remarks = [f"Warning: {text}" for text in view.warnings] + [f"Note: {text}" for text in view.notes]
-    return "\n".join(
-        [
-            f"Estimate of R{place}, {span} ({view.method}, {state})",
-            *answer(view),
-            *effects(view),
-            *remarks,
-        ]
-    )
+    title = f"Estimate of R{place}, {span} ({view.inputs.method.name}, {state})"
+    return "\n".join([title, *answer(view), *effects(view), *remarks])
 
 
 class Subject(NamedTuple):

@@ -124,6 +124,12 @@ def test_a_peak_has_a_date_only_if_it_can_be_placed(
     assert said in sentence and unsaid not in sentence
 
 
+def test_a_peak_that_may_have_passed_needs_no_dates(monkeypatch):
+    found = {"date": np.int64(40), "date_lower": np.int64(33), "date_upper": np.int64(47), "p_passed": 0.5}
+    monkeypatch.setattr(View, "peak", lambda *days, **options: found | {"size": 900})
+    assert "will have by day 47" in page_of(rt.estimate(np.full(40, 100), **QUICK))
+
+
 def test_last_seasons_peak_is_not_this_waves():
     totals = np.r_[200_000 * 0.6 ** np.arange(16), 100 * 1.35 ** np.arange(1, 8)].round()
     fit = rt.estimate(pd.Series(totals, pd.date_range("2024-07-06", periods=23, freq="7D")), **QUICK)

@@ -84,4 +84,4 @@ def test_a_doubted_end_has_both_readings_unless_it_is_complete(run):
 
 def test_a_letter_without_a_font_is_announced():
     with pytest.warns(UserWarning, match="No installed font"):
-        assert drawing.as_text("A\U000e0fff", "t")["t"] == "A[U+E0FFF]"
+        assert drawing.printable("A\U000e0fff") == "A[U+E0FFF]"

@@ -70,7 +70,7 @@ def test_a_job_gives_each_signal_its_tables_and_panel(run, outbreak):
     html = Path("out/report.html").read_text(encoding="utf-8")
     assert AWKWARD in page_text() and AWKWARD not in html and "estimate job.toml --out out" in html
     figure = rt.load("out/posterior.nc").plot()
-    assert [axes.get_title("left") for axes in figure.axes] == ["", "count", AWKWARD]
+    assert [axes.get_title("left") for axes in figure.axes] == ["count", AWKWARD, ""]
     assert len(drawn(figure, "R, 50% and 95%")) == 1 and len(drawn(figure, "Denoised, 95%")) == 2
 
 
