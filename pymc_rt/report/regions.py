@@ -117,7 +117,7 @@ class Overview:
         labelled = np.arange(0, len(R), math.ceil(len(R) / _MOST_LABELS))
         names = [drawing.printable(name, _LONGEST_LABEL) for name in R.index[labelled]]
         height = 1.6 + 0.14 * max(len(names), 8)
-        figure.set(layout_engine="none", size_inches=(drawing.DESK, height))
+        figure.set_size_inches(drawing.DESK, height)
         axes = figure.subplots()
         days = dates.date2num(R.columns) if isinstance(R.columns, pd.DatetimeIndex) else R.columns
         extent = (days[0] - 0.5, days[-1] + 0.5, len(R) - 0.5, -0.5)
@@ -126,8 +126,8 @@ class Overview:
         for label, name in zip(axes.get_yticklabels(), names, strict=True):
             drawing.set_text(label, name)
         # Margins in inches, since Matplotlib's own layout draws the figure twice.
-        widest = max(label.get_window_extent().width for label in axes.get_yticklabels()) / figure.dpi
-        figure.subplots_adjust((0.25 + widest) / drawing.DESK, 0.5 / height, 0.98, 1 - 1.1 / height)
+        left = 0.25 + axes.yaxis.get_tightbbox().width / figure.dpi
+        figure.subplots_adjust(left / drawing.DESK, 0.5 / height, 0.98, 1 - 1.1 / height)
         if self.total:
             axes.axhline(0.5, color="black", linewidth=0.8)
         drawing.label_days(axes, R.columns)

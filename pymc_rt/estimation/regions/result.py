@@ -110,7 +110,7 @@ class RegionalEstimates(Result):
         """
         from matplotlib import pyplot as plt
 
-        return self._overview(0, None, None).draw_heat_map(plt.figure(layout="constrained"))
+        return self._overview(0, None, None).draw_heat_map(plt.figure())
 
     def __repr__(self) -> str:
         places, total = self.status.status, ""
