@@ -12,8 +12,17 @@ from click.core import ParameterSource
 from pymc_rt import __version__
 from pymc_rt.cli.outputs import protect_inputs, say
 from pymc_rt.errors import InputError
-from pymc_rt.options.kinds import SWITCH, TEXTS, Option, Options, whole
-from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
+from pymc_rt.options import (
+    OPTIONS,
+    SWITCH,
+    TEXTS,
+    FileOptions,
+    Option,
+    Options,
+    RunOptions,
+    SignalOptions,
+    whole,
+)
 from pymc_rt.tools.files import shown_source
 from pymc_rt.tools.limits import MOST, whole_number
 
@@ -41,7 +50,7 @@ def _flag(option: Option) -> Callable[[Command], Command]:
         parsed_as = click.IntRange(*kind.bounds)
     return click.option(
         str(option.flag), option.name, type=parsed_as, is_flag=kind is SWITCH, multiple=kind.repeated,
-        default=() if kind.repeated else option.default, metavar=option.metavar,
+        default=() if kind.repeated else option.default, metavar=option.metavar or None,
         help=option.help, show_default=kind is not SWITCH and option.default not in (None, ()),
     )  # fmt: skip
 

@@ -12,12 +12,13 @@ from typing import Any
 from pymc_rt.cli.sources import SignalFile
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError, within
-from pymc_rt.options.kinds import NUMBER, Kind, is_number, one_of
-from pymc_rt.options.table import OPTIONS, FileOptions, RunOptions, SignalOptions
+from pymc_rt.options import NUMBER, OPTIONS, FileOptions, Kind, RunOptions, SignalOptions, is_number, one_of
 from pymc_rt.reading.side_files import is_code
 from pymc_rt.reading.source import decode, fetch
 
-_TOP = {key.name: key.kind for key in RunOptions.declared() if key.in_jobs} | {"method": one_of("latent")}
+_FLAGS_ONLY = ("predictors", "neighbours", "scheduler")
+_TOP = {key.name: key.kind for key in RunOptions.declared() if key.name not in _FLAGS_ONLY}
+_TOP["method"] = one_of("latent")
 _SIGNAL = {key.name: key.kind for key in SignalOptions.declared()}
 _PREDICTOR = {name: _SIGNAL[name] for name in ("file", "name", *FileOptions.among(_SIGNAL))}
 _DELAY = dict.fromkeys(("mean", "sd", "mean_se", "sd_se"), NUMBER) | {"family": one_of("gamma", "lognormal")}

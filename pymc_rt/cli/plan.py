@@ -19,7 +19,7 @@ from pymc_rt.data.signal import Signal
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval, papers_interval_unless
 from pymc_rt.errors import InputError, within
-from pymc_rt.options.table import OPTIONS, FitOptions
+from pymc_rt.options import OPTIONS, FitOptions
 from pymc_rt.reading import read_pairs, read_weights
 from pymc_rt.reading.column import Column
 from pymc_rt.reading.covariates import read_covariates

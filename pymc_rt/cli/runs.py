@@ -20,7 +20,7 @@ from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
 from pymc_rt.estimation.regions.result import RegionalEstimates
-from pymc_rt.estimation.result import Result, answers_in, file_of
+from pymc_rt.estimation.result import Result, answers_in
 from pymc_rt.estimation.workers import SUFFIX, Client
 from pymc_rt.report import latest, pages, words
 from pymc_rt.report.backtest import backtest_page
@@ -90,7 +90,7 @@ def _days_ahead(run: Run, usual: int) -> int:
 def _unless_a_rerun(earlier: Answers, result: Result, previous: str, out: Path) -> Answers:
     """A rerun would compare this week with itself, so it takes what the first run was compared with."""
     kept = out / outputs.COMPARED_WITH
-    if kept.exists() and file_of(previous).resolve() == (out / "posterior.nc").resolve():
+    if kept.exists() and Path(previous).resolve() in (out.resolve(), (out / "posterior.nc").resolve()):
         before, now = (
             max(answer.last_day for answer in answers.values() if answer)
             for answers in (earlier, answers_in(result))

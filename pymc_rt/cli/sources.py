@@ -12,8 +12,7 @@ import pandas as pd
 
 from pymc_rt.data.record import Source, with_source_of
 from pymc_rt.errors import InputError, within
-from pymc_rt.options.kinds import conditions
-from pymc_rt.options.table import ReadingOptions, SignalOptions
+from pymc_rt.options import ReadingOptions, SignalOptions, conditions
 from pymc_rt.reading import read_triangle
 from pymc_rt.reading.column import Column
 from pymc_rt.reading.counts import counts_of, select_places, strata_of

@@ -43,13 +43,10 @@ def _known(task: Task, given: Mapping[str, pd.Series], is_total: bool) -> _Known
     except InputError:
         return None
     others = {f"signal {record.name}": record.values for record in further} | dict(given)
-    predictors = {
-        name: weeks_of_predictor(name, series, last_day, len(values)) for name, series in others.items()
-    }
+    weekly = {name: weeks_of_predictor(name, others[name], last_day, len(values)) for name in others}
     end = first.dates[-1] if task.settings.end is None else moment_of(task.settings.end, first.dates, "end")
-    lag = days_between(last_day, end)
-    weekly = Weekly(values, first.is_level, predictors, 0, is_total)
-    return _Known(last_day, weekly, first.truncation is None, lag) if np.isfinite(values).any() else None
+    past, lag = Weekly(values, first.is_level, weekly, 0, is_total), days_between(last_day, end)
+    return _Known(last_day, past, first.truncation is None, lag) if np.isfinite(values).any() else None
 
 
 def _peers(known: Mapping[Hashable, _Known]) -> dict[Hashable, Weeks]:
@@ -71,22 +68,16 @@ def lessons_among(
     strict: bool = True,
 ) -> dict[Hashable, Lessons]:
     """All are by place. If it is `strict`, a predictor that has no week in common with any is refused."""
-    known = {
-        key: past for key, task in tasks.items() if (past := _known(task, predictors[key], key == total))
-    }
+    pasts = {key: _known(task, predictors[key], key == total) for key, task in tasks.items()}
+    known = {key: past for key, past in pasts.items() if past is not None}
     if not known:
         return {}
     for name in dict.fromkeys(name for key in known for name in predictors[key]) if strict else ():
         if not any(np.isfinite(found.weekly.predictors.get(name, [])).any() for found in known.values()):
-            raise InputError(
-                f"The predictor {name!r} has no values in the weeks of the counts. Check its dates, or leave "
-                "it out."
-            )
+            raise InputError(f"The predictor {name!r} has no values in the weeks fitted. Check its dates.")
     latest, peers = max(found.last_day for found in known.values()), _peers(known)
-    weekly = [
-        found.weekly._replace(behind=round(days_between(found.last_day, latest) / WEEK))
-        for found in known.values()
-    ]
+    behind = {key: round(days_between(past.last_day, latest) / WEEK) for key, past in known.items()}
+    weekly = [past.weekly._replace(behind=behind[key]) for key, past in known.items()]
     return {
         key: Lessons(peers.get(key, ()), correction._replace(seed=seed, lag=known[key].lag))
         for key, correction in zip(known, corrections(weekly), strict=True)
@@ -101,4 +92,4 @@ def informed(fit: Fit, lessons: Lessons | None) -> Fit:
     end = fit.inputs.doubted_end
     if end is not None and lessons.peers and lessons.peers[-1] is not None:
         end = end.among(lessons.peers[-1])
-    return replace(fit, inputs=replace(fit.inputs, context=context, doubted_end=end))
+    return replace(fit, inputs=replace(fit.inputs, context=context, doubted_end=end), saved_summaries=())

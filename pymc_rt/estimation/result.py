@@ -8,13 +8,14 @@ from functools import cached_property
 from io import IOBase
 from os import PathLike
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any, Literal, TypeAlias
 
 import pandas as pd
 
 from pymc_rt.data.fit import Fit, Scenario
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.estimation import saved, storage
+from pymc_rt.estimation import saved
 from pymc_rt.estimation.task import Groups
 from pymc_rt.forecasting import hub
 from pymc_rt.forecasting.future import future_of
@@ -41,15 +42,12 @@ _MOST_REASONS = 3
 class Result(ABC):
     """The tables, the page and the file of one place or of many."""
 
-    # Every place, with the reason if it has no estimate; their sizes; and those that neighbours informed.
+    # The fits of the places that have an estimate. Every place, with the reason if it has none.
+    _fits: Mapping[Hashable, Fit]
     _reasons: Mapping[Hashable, str]
-    _sizes: Mapping[Hashable, float]
+    # The places' populations, and those places that neighbours informed.
+    _sizes: Mapping[Hashable, float] = MappingProxyType({})
     _joined: Collection[Hashable] = ()
-
-    @property
-    @abstractmethod
-    def _fits(self) -> Mapping[Hashable, Fit]:
-        """Those of the places that have an estimate."""
 
     @abstractmethod
     def _stacked(self, tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
@@ -73,8 +71,7 @@ class Result(ABC):
         prob : float
             The probability in each interval, which is equal-tailed.
         signal : str, optional
-            The signal whose values, outliers and flags are given. The default is the first. Regions that lack
-            it are left out.
+            The name of the signal to give, by default the first. Regions that lack it are left out.
 
         Returns
         -------
@@ -105,10 +102,8 @@ class Result(ABC):
         ----------
         days : int
             How many, up to 365.
-        prob : float
-            The probability in each interval.
-        signal : str, optional
-            The signal to forecast. The default is the first.
+        prob, signal
+            As for `summary`.
         transmission : float or Series, optional
             A scenario: a factor on R from the first day of the forecast, or factors by date, of which each
             holds until the next.
@@ -234,10 +229,8 @@ class Result(ABC):
             An HTML file, which needs nothing outside itself. An existing one is replaced only on success.
         forecast : int
             The days of forecast. With 0, the page has no table of weeks and no peak.
-        transmission : float or Series, optional
-            A scenario, as for `forecast`. It is shown beside the forecast, with the cases that it averts.
-        since : Estimate, RegionalEstimates, str or path, optional
-            An earlier result to compare with, as for `latest`.
+        transmission, since : optional
+            As for `forecast` and `latest`. A scenario is shown beside the forecast, with the cases it averts.
         """
         earlier = None if since is None else self._compared_with(answers_in(since))
         page = self._page(forecast, transmission, earlier)
@@ -286,7 +279,7 @@ class Result(ABC):
 
     def _compared_with(self, earlier: Answers) -> Answers:
         """Those that can be set beside ours, under our names. A lone place may have none on one side."""
-        now = _answers_of(self._reasons, self._fits.items(), self._joined)
+        now = answers_in(self)
         if len(earlier) == len(now) == 1 and "" in (*earlier, *now):
             earlier = dict(zip(now, earlier.values(), strict=True))
         if earlier.keys().isdisjoint(now):
@@ -309,12 +302,10 @@ class Estimate(Result):
     converged : bool
         Whether R-hat and the bulk effective sample size are within the effort's limits on every day: 1.01
         and 400 by default, 1.1 and 40 for "quick", and 1.005 and 1,600 for "thorough".
-    effort : str
-        The one that was used.
     notes, warnings : list of str
         What was repaired or assumed, and the reasons not to trust the result.
-    serial_interval : SerialInterval
-        The one that was used.
+    effort, serial_interval
+        Those that were used.
 
     Examples
     --------
@@ -328,7 +319,7 @@ class Estimate(Result):
 
     def __init__(self, fit: Fit, groups: Groups | None = None) -> None:
         self._sampled, self._sampled_groups = fit, (groups or {}) | {"posterior": fit.posterior}
-        self._name, self._reasons, self._sizes = fit.inputs.name, {fit.inputs.name: ""}, {}
+        self._name, self._reasons = fit.inputs.name, {fit.inputs.name: ""}
         self.notes, self.warnings = fit.inputs.notes, fit.warnings
         self.converged, self.effort = fit.convergence.reached, fit.convergence.effort
         self.serial_interval = fit.inputs.interval
@@ -342,39 +333,24 @@ class Estimate(Result):
         return self._sampled.inputs.method.model(self._sampled.inputs)
 
     def effects(self, prob: float = 0.95) -> pd.DataFrame:
-        """What one unit more of each covariate multiplies R by, and of each effect its signal.
+        """What one unit more of each covariate multiplies R by, and of each effect or holiday its signal.
 
         Parameters
         ----------
         prob : float
-            The probability in each interval.
-
-        Returns
-        -------
-        pandas.DataFrame
-            `median`, `lower` and `upper`, with a row for each by its label. The latent method also has rows
-            for holidays.
+            The probability in each interval, which is from `lower` to `upper` about the `median`.
         """
         return View(fit_of(self)).effects_at(prob)
 
     def forecast_draws(
         self, days: int = 7, *, signal: str | None = None, transmission: Scenario | None = None
     ) -> pd.DataFrame:
-        """The draws behind the `count` of `forecast`, from which any total has its own interval.
+        """The draws behind the `count` of `forecast`, a row a draw and a column a date, to sum as you need.
 
         Parameters
         ----------
-        days : int
-            How many, up to 365.
-        signal : str, optional
-            The signal to forecast. The default is the first.
-        transmission : float or Series, optional
+        days, signal, transmission
             As for `forecast`.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Reported counts, with a row for each draw and a column for each date.
         """
         future = future_of(fit_of(self).showing(signal), days, transmission)
         return pd.DataFrame(future.reported, columns=future.dates).rename_axis("draw")
@@ -385,10 +361,6 @@ class Estimate(Result):
         To ask about a later day, fit with `end` and `complete=True`, which say that there has been no case
         since the last row. It allows for infections that are not yet reported, and assumes that every case is
         eventually counted. New introductions are left aside.
-
-        Returns
-        -------
-        float
         """
         return probability_ended(fit_of(self))
 
@@ -401,10 +373,6 @@ class Estimate(Result):
             The days of forecast to add.
         transmission : float or Series, optional
             A scenario, as for `forecast`. It is drawn beside the forecast.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
         """
         from pymc_rt.report.charts import on_screen
 
@@ -419,7 +387,7 @@ class Estimate(Result):
         return groups_of(self.idata) if "idata" in vars(self) else self._sampled_groups
 
     @property
-    def _fits(self) -> Mapping[Hashable, Fit]:
+    def _fits(self) -> Mapping[Hashable, Fit]:  # type: ignore[override]
         return {self._name: fit_of(self)}
 
     def _stacked(self, tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
@@ -433,7 +401,7 @@ class Estimate(Result):
         return pages.estimate_page(view, charts.estimate_pngs(view), change, Subject())
 
     def _write(self, file: IOBase) -> None:
-        storage.write(file, saved.stored(fit_of(self), self._groups))
+        saved.write_one(file, fit_of(self), self._groups)
 
 
 def fit_of(estimate: Estimate) -> Fit:
@@ -453,23 +421,18 @@ def _answers_of(
     return answers
 
 
-def file_of(path: str | PathLike[str]) -> Path:
-    """A saved result, or the one in a folder that the command wrote."""
-    file = Path(path) / "posterior.nc" if Path(path).is_dir() else Path(path)
-    if not file.is_file():
-        raise InputError(
-            f"There is no earlier result at {shown_source(str(file))!r}. Give the folder of an earlier run "
-            "or its posterior.nc. On the first run, leave out --previous."
-        )
-    return file
-
-
 def answers_in(since: Since) -> Answers:
     if isinstance(since, Result):
         return _answers_of(since._reasons, since._fits.items(), since._joined)
     if not isinstance(since, str | PathLike):
         raise InputError("since must be an earlier result, the file that it was saved in, or its folder.")
-    stored = storage.read(file_of(since))
+    file = Path(since, "posterior.nc") if Path(since).is_dir() else Path(since)
+    if not file.is_file():
+        raise InputError(
+            f"There is no earlier result at {shown_source(str(file))!r}. Give the folder of an earlier run "
+            "or its posterior.nc. On the first run, leave out --previous."
+        )
+    stored = saved.read(file)
     names = saved.names_in(stored)
     joined = {names[number] for pair in stored.content.get("borders", []) for number in pair}
     return _answers_of(names, saved.fits_in(stored), joined)

@@ -1,59 +1,61 @@
-"""A fit under the names of the saved format. They are fixed: a rename in the code changes only this file."""
+"""The saved format: netCDF with ArviZ's groups, the table of days in `constant_data`, and JSON beside it.
 
+Most fields are saved under their names, so a rename needs a line here for the files of earlier releases.
+"""
+
+import json
+import re
 import zlib
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import asdict, fields, replace
-from typing import Any
+from dataclasses import asdict, replace
+from io import IOBase
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pymc_rt import __version__
 from pymc_rt.data.context import Context, Correction
 from pymc_rt.data.days import Days, Flag, LatentDays, Levels, PreparedSignal, in_words
 from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
+from pymc_rt.errors import InputError
 from pymc_rt.estimation.methods import method_named
-from pymc_rt.estimation.storage import Content, Stored
-from pymc_rt.models.latent.data import Choices
+from pymc_rt.models.latent.data import Choices, suffix_of
 from pymc_rt.reading.places import Place
 from pymc_rt.report.view import View
 from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.groups import groups_of
 from pymc_rt.tools.mixing import Convergence
 from pymc_rt.tools.series import Moment, day_after
+
+# What JSON holds.
+Content: TypeAlias = dict[str, Any]
+
+FORMAT_VERSION = 5
+_TABLES = "constant_data"
+# The summary of the first signal, and of each further one.
+_SUMMARY = re.compile(r"summary(_\d+)?")
+# Begins the name of a result's own group, where that is one of those.
+_DISPLACED = "model_"
+# A higher level takes twice as long, for a file that is a few percent smaller.
+COMPRESSION = {"compression": "gzip", "compression_opts": 1, "shuffle": True}
+# A compressed variable has an index, which is not worth its room for fewer numbers.
+_LARGE = 2_000
 
 # The saved name of each field of `Days` whose name is another. Its dates and flags are saved apart.
 _COLUMNS = {"bend_multiplier": "bend_scale"}
 _SHARE_EFFECTS = ["share_effect_0", "share_effect_1", "share_effect_2"]
-_FLAGS = {
-    Flag.NEGATIVE: "negative correction",
-    Flag.MISSING: "missing",
-    Flag.NOT_YET: "not yet reported",
-    Flag.GAP: "no report (counted later)",
-    Flag.WEEKLY: "weekly total",
-    Flag.CATCH_UP: "catch-up total",
-    Flag.POOLED: "pooled with nearby days",
-    Flag.DUMP: "backlog dump",
-    Flag.DIP: "far below nearby days",
-    Flag.ASSUMED: "earlier cases assumed",
-    Flag.NO_INFECTIOUSNESS: "almost no infectiousness",
-    Flag.FEW_CASES: "few cases",
-    Flag.INCOMPLETE: "looks incomplete",
-    Flag.PARTIAL: "partial",
-    Flag.UNINFORMED: "uninformed",
-    Flag.SPLIT: "rest of a total",
-    Flag.HOLIDAY: "holiday",
-    Flag.UNDETECTED: "not detected",
-    Flag.OUTLIER: "outlier",
-    Flag.SURGE: "surge",
-    Flag.EMPTY: "empty",
-}
-# Up to format 4, plain counts listed no signal.
-_PLAIN = {"days": None, "levels": None, "unit": 1.0, "sets_scale": True, "drifts": False, "effects": None}
+# A flag is saved in the summary's words. Up to format 4, three had others.
+_FLAGS = {in_words(np.array([flag]))[0]: flag for flag in [Flag(0), *Flag]}
+_FLAGS |= {"partial": Flag.PARTIAL, "uninformed": Flag.UNINFORMED, "rest of a total": Flag.SPLIT}
 # Before format 3 every doubted end was left out, and had this probability of being incomplete.
-_FORMAT_2_PROBABILITY = 0.65
+_FORMAT_2_DOUBT = 0.65
 # And this was the only latent model.
 _FORMAT_2_CHOICES = {
     "damping": 0.9, "turn_shares": (0.01, 0.04), "jump_scale": 0.25, "turn_scale": 10.0,
@@ -64,27 +66,78 @@ _FORMAT_2_CHOICES = {
 }  # fmt: skip
 
 
+class Stored(NamedTuple):
+    groups: dict[str, xr.Dataset]
+    days: pd.DataFrame
+    content: Content
+    # By signal. Those of regions have the dimension `region`.
+    summaries: list[xr.Dataset]
+
+
+def write(file: IOBase, stored: Stored) -> None:
+    variables = {f"day_{name}": ("day", _storable(column)) for name, column in stored.days.items()}
+    attrs = {"format_version": FORMAT_VERSION, "pymc_rt_version": __version__}
+    groups = {_DISPLACED * _is_ours(name) + name: group for name, group in stored.groups.items()}
+    groups |= {f"summary{suffix_of(number)}": summary for number, summary in enumerate(stored.summaries)}
+    groups[_TABLES] = xr.Dataset(variables, attrs=attrs | {"content": json.dumps(stored.content)})
+    encoding = {f"/{name}": dict.fromkeys(_large(group), COMPRESSION) for name, group in groups.items()}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups)
+    tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+
+
+def _is_ours(name: str) -> bool:
+    return name == _TABLES or bool(_SUMMARY.fullmatch(name))
+
+
+def _large(group: xr.Dataset) -> list[Hashable]:
+    return [name for name, values in group.items() if values.dtype.kind in "biuf" and values.size >= _LARGE]
+
+
+def _storable(column: pd.Series) -> Array:
+    return column.to_numpy() if column.dtype.kind in "biufM" else np.array(column.tolist(), dtype=object)
+
+
+def read(path: str | PathLike[str]) -> Stored:
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {str(path)!r}. Give the path of a saved result.")
+    try:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            groups = groups_of(tree.load())
+    except (OSError, ValueError) as error:
+        raise InputError(f"{str(path)!r} is not a whole netCDF file. Give one that pymc-rt saved.") from error
+    own = groups.pop(_TABLES, xr.Dataset())
+    if "format_version" not in own.attrs:
+        raise InputError(f"{str(path)!r} was not saved by pymc-rt. Open it with arviz.from_netcdf.")
+    if (version := max(own.attrs["format_version"], tree.attrs.get("format_version", 0))) > FORMAT_VERSION:
+        raise InputError(f"{str(path)!r} has format {version}, newer than this release. Upgrade pymc-rt.")
+    signals = sum(bool(_SUMMARY.fullmatch(name)) for name in groups) if version >= 5 else 0
+    summaries = [groups.pop(f"summary{suffix_of(number)}") for number in range(signals)]
+    groups = {
+        original if _is_ours(original := name.removeprefix(_DISPLACED)) else name: group
+        for name, group in groups.items()
+    }
+    days = pd.DataFrame({str(name).removeprefix("day_"): column.values for name, column in own.items()})
+    return Stored(groups, days, json.loads(own.attrs["content"]), summaries)
+
+
 def _plain_fields(days_type: type[Days]) -> dict[str, str]:
     """Those that are saved as they are, each with its column."""
-    names = [
-        field.name for field in fields(days_type) if field.name not in ("dates", "flags", "share_effects")
-    ]
-    return {name: _COLUMNS.get(name, name) for name in names}
+    apart = ("dates", "flags", "share_effects")
+    return {name: _COLUMNS.get(name, name) for name in days_type.__dataclass_fields__ if name not in apart}
 
 
 def _columns_of(days: Days, p_outlier: Array) -> dict[str, Array]:
     columns = {column: getattr(days, name) for name, column in _plain_fields(type(days)).items()}
     if isinstance(days, LatentDays):
         columns |= dict(zip(_SHARE_EFFECTS, days.share_effects.T, strict=True))
-    return columns | {"flag": np.array(in_words(days.flags, _FLAGS), dtype=object), "p_outlier": p_outlier}
+    return columns | {"flag": np.array(in_words(days.flags), dtype=object), "p_outlier": p_outlier}
 
 
 def _days_of(table: pd.DataFrame, days_type: type[Days], dates: pd.Index) -> Any:
     columns = {name: table[column].to_numpy() for name, column in _plain_fields(days_type).items()}
     if days_type is LatentDays:
         columns["share_effects"] = table[_SHARE_EFFECTS].to_numpy()
-    known = {name: int(flag) for flag, name in _FLAGS.items()} | {"": 0}
-    flags = np.array([sum(known[name] for name in day.split("; ")) for day in table["flag"]])
+    flags = np.array([sum(_FLAGS[words] for words in day.split("; ")) for day in table["flag"]])
     return days_type(dates=dates, flags=flags, **columns)
 
 
@@ -108,31 +161,22 @@ def days_between(first: Moment, last: Moment) -> int:
 def _signal_account(fit: Fit, number: int) -> Content:
     """The first signal's days are the table's."""
     signal = fit.inputs.signals[number]
-    return {
-        "name": signal.name,
+    return {name: getattr(signal, name) for name in PreparedSignal.__dataclass_fields__} | {
         "days": _lists(_columns_of(signal.days, fit.outliers_by_signal[number])) if number else None,
         "delay": None if signal.delay is None else signal.delay.to_saved(),
         "levels": None if signal.levels is None else [column.tolist() for column in signal.levels],
-        "unit": signal.unit,
-        "sets_scale": signal.sets_scale,
-        "drifts": signal.drifts,
         "effects": _lists(signal.effects),
-        "maximum": signal.maximum,
     }
 
 
 def _signal_from(account: Content, days: Days) -> PreparedSignal:
-    return PreparedSignal(
-        account["name"],
-        days,
-        None if account["delay"] is None else Delay.from_saved(account["delay"]),
-        None if account["levels"] is None else Levels(*map(np.array, account["levels"])),
-        account["unit"],
-        account["sets_scale"],
-        account["drifts"],
-        _frame_from(account["effects"], days.dates),
-        account.get("maximum"),
-    )
+    read: Content = {
+        "delay": account["delay"] and Delay.from_saved(account["delay"]),
+        "levels": account.get("levels") and Levels(*map(np.array, account["levels"])),
+        "effects": _frame_from(account.get("effects", {}), days.dates),
+        "days": days,
+    }
+    return PreparedSignal(**account | read)
 
 
 def table_of(fit: Fit) -> pd.DataFrame:
@@ -147,7 +191,6 @@ def account_of(fit: Fit) -> Content:
         "name": inputs.name,
         "method": inputs.method.name,
         "interval": inputs.interval.to_saved(),
-        "delay": None if inputs.delay is None else inputs.delay.to_saved(),
         "notes": inputs.notes,
         "data_warnings": inputs.cautions,
         "doubt": None if end is None else end._asdict(),
@@ -163,33 +206,20 @@ def account_of(fit: Fit) -> Content:
         "effort": fit.convergence.effort,
         "place": inputs.place,
         "header": inputs.header,
+        # That of the dates, which netCDF does not keep.
+        "unit": getattr(inputs.days.dates, "unit", None),
     }
 
 
-def unit_of(fit: Fit) -> str | None:
-    """The dates' time unit, which netCDF does not keep."""
-    return getattr(fit.inputs.days.dates, "unit", None)
-
-
-def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior: xr.Dataset) -> Fit:
-    if "interval" not in account:
-        table, account = _from_format_1(table, account)
-    if "doubt" not in account:
-        account = _from_format_2(table, account)
-    if "effort" not in account:
-        account = _from_format_3(account, posterior)
-    if "lasting_sd" not in table:
-        # Up to format 4, the robust method did not allow for a lasting error.
-        table = table.assign(lasting_sd=0.0)
+def restored(table: pd.DataFrame, account: Content, posterior: xr.Dataset) -> Fit:
+    table, account = _up_to_date(table, account, posterior)
     method = method_named(account["method"])
     dates = pd.Index(table["date"])
-    dates = dates if unit is None else pd.DatetimeIndex(dates, freq="D").as_unit(unit)
-    plain = _PLAIN | {"name": account["name"] or "cases", "delay": account["delay"]}
-    described = account["signals"] or [plain]
-    tables = [pd.DataFrame(signal["days"]) if signal["days"] else table for signal in described]
+    dates = pd.DatetimeIndex(dates, freq="D").as_unit(account["unit"]) if account["unit"] else dates
+    tables = [pd.DataFrame(signal["days"]) if signal["days"] else table for signal in account["signals"]]
     signals = tuple(
         _signal_from(signal, _days_of(columns, method.days_type, dates))
-        for signal, columns in zip(described, tables, strict=True)
+        for signal, columns in zip(account["signals"], tables, strict=True)
     )
     context = account["forecast_context"]
     choices: Content = {
@@ -216,35 +246,35 @@ def restored(table: pd.DataFrame, account: Content, unit: str | None, posterior:
     return Fit(inputs, posterior, convergence, *found, account["warnings"], outliers)
 
 
-def _from_format_1(table: pd.DataFrame, account: Content) -> tuple[pd.DataFrame, Content]:
-    """It had no delays, kept only the weights of a serial interval, and dropped what only sampling uses."""
-    interval = {"weights": account["serial_interval"], "label": "a serial interval"}
-    own_day = np.where(table["observation"].notna(), 0.0, np.nan)
-    return table.assign(to_observation=own_day), account | {"interval": interval, "delay": None}
+def _up_to_date(table: pd.DataFrame, account: Content, posterior: xr.Dataset) -> tuple[pd.DataFrame, Content]:
+    """With all that the earlier formats lacked."""
+    account = dict(account)
+    if "interval" not in account:
+        # Format 1 had no delays, kept only the weights of a serial interval, and dropped what sampling uses.
+        interval = {"weights": account["serial_interval"], "label": "a serial interval"}
+        account |= {"interval": interval, "delay": None}
+        table = table.assign(to_observation=np.where(table["observation"].notna(), 0.0, np.nan))
+    if "doubt" not in account:
+        # Format 2 had one series of counts, and only the flags told of a doubted end.
+        days = sum("looks incomplete" in flag for flag in table["flag"])
+        account["doubt"] = {"days": days, "probability": _FORMAT_2_DOUBT, "left_out": True} if days else None
+        account |= {"holidays": [], "signals": [], "covariates": {}, "choices": _FORMAT_2_CHOICES}
+    if "effort" not in account:
+        # Format 3 had one effort, and its forecasts no law or seed. The draws give each place its own seed.
+        context = {key: old for key, old in account.get("forecast_context", {}).items() if "peer" not in key}
+        context["seed"] = zlib.crc32(posterior["R"].values[0, 0].astype("float32").tobytes())
+        choices = account["choices"] | {"holiday_loss": None}
+        account |= {"effort": "default", "place": None, "forecast_context": context, "choices": choices}
+    # In format 4 plain counts listed no signal, and the robust method did not allow for a lasting error.
+    if not account["signals"]:
+        account["signals"] = [{"name": account["name"] or "cases", "days": None, "delay": account["delay"]}]
+    return table if "lasting_sd" in table else table.assign(lasting_sd=0.0), account
 
 
-def _from_format_2(table: pd.DataFrame, account: Content) -> Content:
-    """It had one series of counts, and only the flags told of a doubted end."""
-    days = sum(_FLAGS[Flag.INCOMPLETE] in flag for flag in table["flag"])
-    doubted_end = {"days": days, "probability": _FORMAT_2_PROBABILITY, "left_out": True}
-    added = {"holidays": [], "signals": [], "covariates": {}, "choices": _FORMAT_2_CHOICES}
-    return account | added | {"doubt": doubted_end if days else None}
-
-
-def _from_format_3(account: Content, posterior: xr.Dataset) -> Content:
-    """It had one effort, and its forecasts had no law or seed. The draws give each place its own seed."""
-    context = {
-        name: value for name, value in account.get("forecast_context", {}).items() if "peer" not in name
-    }
-    context["seed"] = zlib.crc32(posterior["R"].values[0, 0].astype("float32").tobytes())
-    choices = account["choices"] | {"holiday_loss": None}
-    return account | {"effort": "default", "place": None, "forecast_context": context, "choices": choices}
-
-
-def stored(fit: Fit, groups: dict[str, xr.Dataset]) -> Stored:
-    content = {"kind": "estimate", "account": account_of(fit), "unit": unit_of(fit)}
+def write_one(file: IOBase, fit: Fit, groups: dict[str, xr.Dataset]) -> None:
+    content = {"kind": "estimate", "account": account_of(fit)}
     summaries = [as_dataset(view.summary) for view in View(fit).signals]
-    return Stored(groups, {"day": table_of(fit)}, content, summaries)
+    write(file, Stored(groups, table_of(fit), content, summaries))
 
 
 def as_dataset(summary: pd.DataFrame, regions: xr.DataArray | None = None) -> xr.Dataset:
@@ -266,22 +296,19 @@ def names_in(file: Stored) -> list[Hashable]:
 
 def fits_in(file: Stored) -> Iterator[tuple[Hashable, Fit]]:
     """Those of the places that have an estimate, each with its name."""
-    content, names, table, posterior = (
-        file.content,
-        names_in(file),
-        file.tables["day"],
-        file.groups["posterior"],
-    )
+    content, names, posterior = file.content, names_in(file), file.groups["posterior"]
+    # Up to format 4, the places had one unit.
+    unit = {"unit": content.get("unit")}
     if content["kind"] != "regions":
-        fit = restored(table, content["account"], content["unit"], posterior)
+        fit = restored(file.days, unit | content["account"], posterior)
         yield names[0], _with_summaries(fit, file.summaries)
         return
-    for row, (number, days) in enumerate(table.groupby("region")):
+    for row, (number, days) in enumerate(file.days.groupby("region")):
         # A region's draws are NaN for the variables and the labels that only others have.
         draws = posterior.isel(region=row, drop=True)
         draws = draws[[name for name, variable in draws.items() if variable.count()]].astype(float)
         for dim in set(draws.dims) - {"chain", "draw"}:
             draws = draws.dropna(dim, how="all", subset=[name for name in draws if dim in draws[name].dims])
-        fit = restored(days, content["accounts"][row], content["unit"], draws)
+        fit = restored(days, unit | content["accounts"][row], draws)
         summaries = [summary.isel(region=row, drop=True) for summary in file.summaries]
         yield names[number], _with_summaries(fit, summaries)

@@ -18,7 +18,7 @@ from pymc_rt.data import uncertainty
 from pymc_rt.data.fit import Fit, FitInputs, Method, OwnChains
 from pymc_rt.data.inputs import prepared
 from pymc_rt.data.record import Record, Remarks
-from pymc_rt.data.settings import RUN_OPTIONS, Settings
+from pymc_rt.data.settings import RUN_OPTIONS, Settings, Truncation
 from pymc_rt.data.signal import Data, records_of, signals_in
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.methods import method_for
@@ -67,6 +67,14 @@ class Task:
     @property
     def budget(self) -> Budget:
         return self.settings.budget_among(self.method.budgets)
+
+    @property
+    def first_signal(self) -> tuple[Counts, Truncation | None]:
+        """Its values and its truncation."""
+        if not (signals := signals_in(self.counts)):
+            return self.counts, self.settings.truncation
+        truncation = signals[0].truncation
+        return signals[0].values, self.settings.truncation if truncation is None else truncation
 
     def described(self, seeded: bool) -> object:
         """For a checkpoint. A seed that the user did not give is new in every run, and is left out."""

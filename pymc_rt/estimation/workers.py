@@ -28,7 +28,7 @@ from pymc_rt.data.signal import Signal
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.storage import FORMAT_VERSION
+from pymc_rt.estimation.saved import FORMAT_VERSION
 from pymc_rt.forecasting.law import shipped_law
 from pymc_rt.tools.files import writing
 from pymc_rt.tools.limits import whole_number

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable
 
 from pymc_rt.errors import InputError
-from pymc_rt.options.table import OPTIONS
+from pymc_rt.options import OPTIONS
 
 _LONGEST_NAME = 1000
 

@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from pymc_rt.errors import InputError
-from pymc_rt.options.table import ReadingOptions
+from pymc_rt.options import ReadingOptions
 from pymc_rt.reading import vocabulary as words
 from pymc_rt.reading.column import Column, find_column, selected
 from pymc_rt.reading.dates import DateStyle

@@ -25,7 +25,10 @@ def border_pairs(neighbours: Neighbours, regions: Iterable[Hashable]) -> Array:
         raise InputError(f"Several regions are named {repeated!r}. Give each its own name.")
     borders = set()
     for pair in _listed_pairs(neighbours):
-        first, second = sorted(_position(name, positions) for name in pair)
+        for name in pair:
+            if not isinstance(name, Hashable) or name not in positions:
+                raise InputError(f"neighbours names {name!r}, which is not a region. {_remedy(name, names)}")
+        first, second = sorted(positions[name] for name in pair)
         if first == second:
             raise InputError(f"neighbours makes {names[first]!r} border itself. Remove that pair.")
         borders.add((first, second))
@@ -48,15 +51,6 @@ def _listed_pairs(neighbours: Neighbours) -> list[Collection[Hashable]]:
     return pairs
 
 
-def _position(name: Hashable, positions: dict[Hashable, int]) -> int:
-    try:
-        return positions[name]
-    except (KeyError, TypeError):
-        raise InputError(
-            f"neighbours names {name!r}, which is not a region of the counts. {_remedy(name, positions)}"
-        ) from None
-
-
 def _remedy(name: Hashable, regions: Iterable[Hashable]) -> str:
     if pd.isna(name) is True:
         return "Fill the blank, or read a code such as NA with keep_default_na=False."
@@ -64,10 +58,7 @@ def _remedy(name: Hashable, regions: Iterable[Hashable]) -> str:
     nearest = difflib.get_close_matches(_spelling(name), by_spelling, n=1, cutoff=0.5)
     if not nearest:
         return "Correct the name or remove its pairs."
-    region = by_spelling[nearest[0]]
-    if isinstance(region, str) != isinstance(name, str):
-        return f"Did you mean {region!r}? Read the codes of both tables as text, with dtype=str."
-    return f"Did you mean {region!r}? Correct the name or remove its pairs."
+    return f"Did you mean {by_spelling[nearest[0]]!r}? Read codes as text, with dtype=str."
 
 
 def _spelling(name: Hashable) -> str:

@@ -10,7 +10,7 @@ import pytest
 import pymc_rt as rt
 from pymc_rt.cli.commands import commands
 from pymc_rt.data.settings import Settings
-from pymc_rt.options.table import OPTIONS, ReadingOptions
+from pymc_rt.options import OPTIONS, ReadingOptions
 
 SHARED = {each.name for each in fields(Settings)} - {"budget"}
 OF_A_FIT = {"imported", "predictors", "random_seed", "progressbar"}

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import pymc_rt as rt
+from pymc_rt.estimation import saved
 from pymc_rt.tools.groups import from_groups, groups_of
 
 SAVED = Path(__file__).parent / "saved"
@@ -107,6 +108,16 @@ def test_files_of_every_released_format_open(name):
     pd.testing.assert_frame_equal(
         summary.reset_index(drop=True), expected[summary.columns], check_dtype=False
     )
+
+
+def test_the_words_of_every_flag_that_a_release_saved_are_still_known():
+    released = (
+        "negative correction; missing; not yet reported; no report (counted later); weekly total; "
+        "catch-up total; pooled with nearby days; backlog dump; far below nearby days; "
+        "earlier cases assumed; almost no infectiousness; few cases; looks incomplete; partial; uninformed; "
+        "rest of a total; holiday; not detected; outlier"
+    )
+    assert len({saved._FLAGS[words] for words in released.split("; ")}) == 19
 
 
 @pytest.mark.parametrize("name", ["format-2-latent", "format-3-signals"])

@@ -10,7 +10,6 @@ from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import scores
-from pymc_rt.estimation.backtests.hindsight import Observed
 from pymc_rt.estimation.history import Lessons, informed
 from pymc_rt.estimation.regions import joint
 from pymc_rt.estimation.saved import days_between
@@ -81,7 +80,7 @@ class Refit(NamedTuple):
             quantiles = weekly_quantiles(fit, ends)
         except InputError as error:
             return found._replace(reason=f"There is no forecast. {error}")
-        baseline = scores.baseline(Observed.of(task).weeks_to(self.day), self.weeks)
+        baseline = scores.baseline(scores.Observed.of(task).weeks_to(self.day), self.weeks)
         return found._replace(quantiles=quantiles.tolist(), baseline=baseline.tolist())
 
 

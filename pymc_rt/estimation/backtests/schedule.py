@@ -1,5 +1,9 @@
-"""Which fits a backtest makes: its dates, and each place's data on each."""
+"""Which fits a backtest makes: its dates, and each place's data as they stood on each.
 
+Of later days, a fit may know only the holidays.
+"""
+
+import copy
 import math
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
@@ -9,17 +13,31 @@ from numbers import Integral
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from pymc_rt.data.covariates import periods_dated
 from pymc_rt.data.predictors import by_region, checked, named
-from pymc_rt.data.record import Source
+from pymc_rt.data.record import Source, periods_of, with_source_of
 from pymc_rt.data.rules import WEEK
-from pymc_rt.data.signal import signals_in
+from pymc_rt.data.signal import Signal, signals_in
+from pymc_rt.data.truncation import reported_by
+from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.backtests.hindsight import Observed, as_it_stood, first_signal, is_own_triangle
+from pymc_rt.estimation.backtests.scores import Observed
 from pymc_rt.estimation.task import Task, seed_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_at_most, whole_number
-from pymc_rt.tools.series import Day, Moment, day_after, day_label, moment_of
+from pymc_rt.tools.series import (
+    Counts,
+    Day,
+    Moment,
+    day_after,
+    day_label,
+    in_given_order,
+    indexed_by_time,
+    moment_of,
+    time_index,
+)
 
 Tasks = dict[Hashable, Task]
 Errors = dict[Hashable, InputError]
@@ -31,19 +49,24 @@ _WEEKS_TESTED = 60
 _FEWEST_DAYS, _USUAL_DAYS, _GENERATIONS = 28, 70, 8
 
 
-def are_snapshots(data: object) -> bool:
+def are_snapshots(data: Mapping[Any, object]) -> bool:
     """Whether a dict is by date, and not by region."""
-    if not isinstance(data, Mapping) or not data:
-        return False
     if all(isinstance(key, Integral) for key in data):
-        return not any(map(signals_in, data.values()))
+        return bool(data) and not any(map(signals_in, data.values()))
     return all(re.match(r"\d{4}-\d\d-\d\d", str(key)) for key in data)
 
 
 class Schedule:
     """`snapshots` has each place's task by the date of the snapshot, or under None if there is just one."""
 
-    def __init__(self, snapshots: Mapping[Day | None, Tasks], window: int | None, several: bool) -> None:
+    def __init__(
+        self,
+        snapshots: Mapping[Any, Tasks],
+        start: Day | None,
+        end: Day | None,
+        window: int | None,
+        several: bool,
+    ) -> None:
         self.has_snapshots, self.several = None not in snapshots, several
         observed = {key: _for_each(tasks, Observed.of) for key, tasks in snapshots.items()}
         first_key = next(iter(snapshots))
@@ -51,8 +74,7 @@ class Schedule:
         if not usable:
             raise next(iter(errors.values()))
         self.settings, self.method, self.calendar = first.settings, first.method, _calendar(usable)
-        days: dict[Any, Moment] = {None: None}
-        days |= {key: self._moment(key, "A snapshot's date") for key in snapshots if key is not None}
+        days = {key: self._moment(key, "A snapshot's date") for key in snapshots}
         keys = sorted(snapshots, key=days.__getitem__)
         self.snapshots: dict[Moment, Tasks] = {days[key]: snapshots[key] for key in keys}
         self.calendars = {days[key]: _calendar(observed[key][0]) for key in keys if observed[key][0]}
@@ -64,15 +86,14 @@ class Schedule:
                 versions = [observed[key][0][name] for key in having]
                 with suppress(InputError):
                     self.truth[name] = Observed.latest(versions, snapshots[having[-1]][name])
-        self.end = max(truth.daily.index[-1] for truth in self.truth.values())
-        if self.settings.end is not None:
-            self.end = min(self.end, self._moment(self.settings.end, "end"))
-        self.start = None if self.settings.start is None else self._moment(self.settings.start, "start")
+        last = max(truth.daily.index[-1] for truth in self.truth.values())
+        self.start, self._has_end = self._moment(start, "start"), end is not None
+        self.end = min(last, self._moment(end, "end")) if self._has_end else last
         usual = WEEK * math.ceil(_GENERATIONS * self.settings.serial_interval.mean / WEEK)
         self.window = max(_USUAL_DAYS, usual) if window is None else whole_number(window, "window", WEEK)
 
-    def _moment(self, day: Day, name: str) -> Moment:
-        return moment_of(day, self.calendar.daily.index, name)
+    def _moment(self, day: Day | None, name: str) -> Moment:
+        return None if day is None else moment_of(day, self.calendar.daily.index, name)
 
     def predictors_on(self, day: Moment, predictors: object) -> dict[Hashable, Any]:
         """By place, each one's latest snapshot by that day. Later days are left out where they are used."""
@@ -88,15 +109,14 @@ class Schedule:
 
     @property
     def tests_revisions(self) -> bool:
-        return self.has_snapshots or any(
-            is_own_triangle(*first_signal(task)) for task in self.latest.values()
-        )
+        return self.has_snapshots or any(is_own_triangle(*task.first_signal) for task in self.latest.values())
 
-    def outcomes(self, weeks: Sequence[tuple[Hashable, Moment]]) -> tuple[Array, dict[Any, str]]:
-        """What happened in these weeks, each by its place and last day, and why some are not to be scored."""
+    def outcomes(self, weeks: Sequence[tuple[Hashable, Moment, int]]) -> tuple[Array, dict[Any, str]]:
+        """What happened in these weeks, by place, date and horizon, and why some are not to be scored."""
         weekly = {name: truth.by_week.loc[: self.end].to_dict() for name, truth in self.truth.items()}
         observed, unscored = [], {}
-        for name, end in weeks:
+        for name, day, ahead in weeks:
+            end = day_after(day, WEEK * ahead)
             if reason := self.truth[name].unscored.get(end) if end <= self.end else None:
                 unscored[name, end] = reason
             observed.append(np.nan if reason else weekly[name].get(end, np.nan))
@@ -163,7 +183,7 @@ class Schedule:
 
     def tasks_in_hindsight(self, first_date: Moment) -> tuple[Tasks, Errors]:
         """Each place's latest data, on the days of all the other fits."""
-        as_published = self.has_snapshots or self.settings.end is None
+        as_published = self.has_snapshots or not self._has_end
         return _for_each(self.latest, lambda task: self._cut(task, first_date, self.end, as_published))
 
     def _cut(self, task: Task, window_end: Moment, day: Moment, as_published: bool) -> Task:
@@ -171,9 +191,8 @@ class Schedule:
         first = first if self.start is None else max(first, self.start)
         cut = as_it_stood(task, day, first, as_published)
         start = first if first > Observed.of(cut).daily.first_valid_index() else None
-        return replace(
-            cut, settings=replace(cut.settings, start=start), seed=seed_of(day_label(day), task.seed)
-        )
+        settings = replace(cut.settings, start=start)
+        return replace(cut, settings=settings, seed=seed_of(day_label(day), task.seed))
 
 
 def _for_each(tasks: Tasks, make: Callable[[Task], Any]) -> tuple[dict[Hashable, Any], Errors]:
@@ -190,15 +209,104 @@ def _calendar(places: Mapping[Hashable, Observed]) -> Observed:
     """The place with the latest report."""
     calendar = max(places.values(), key=lambda place: (place.daily.last_valid_index(), place.daily.count()))
     if not calendar.is_level and calendar.days_between > WEEK + 1:
-        raise InputError(
-            "A backtest scores weeks, and these totals are of longer periods. Give weekly counts."
-        )
+        raise InputError("A backtest scores weeks, and these totals are longer. Give weekly counts.")
     return calendar
 
 
 def _label(name: Hashable, task: Task) -> str:
-    values, _ = first_signal(task)
+    values, _ = task.first_signal
     if (place := Source.of(values).place) is not None:
         return place.name
     label = getattr(values, "name", None) if name == "" else name
     return "" if label in (None, "count") else str(label)
+
+
+def _totals(triangle: pd.DataFrame) -> pd.Series:
+    return triangle.sum(axis=1).set_axis(time_index(triangle.index, "truncation"))
+
+
+def is_own_triangle(counts: Counts, truncation: object) -> bool:
+    """Whether it adds up to these counts, and so can say what they were earlier."""
+    if not isinstance(truncation, pd.DataFrame):
+        return False
+    both = pd.concat([in_given_order(counts), _totals(truncation)], axis=1, join="inner")
+    return bool(len(both) and np.isclose(*both.T.to_numpy()).mean() > 1 / 2)
+
+
+def _counts_by(
+    counts: Counts, truncation: Any, day: Moment, dated_by: str | None, is_snapshot: bool
+) -> tuple[pd.Series, Delay | pd.DataFrame | None]:
+    """Those whose period was over. Once filled in they need no truncation, unless it can take them back."""
+    series = in_given_order(counts)
+    dates = series.index.sort_values()
+    ends = periods_of(dates, counts, dated_by).last_days
+    # Whatever showed which day dates a total must outlive the cut.
+    series = with_source_of(counts, series, **({"dated_by": "start"} if (ends != dates).any() else {}))
+    series = series[series.index.isin(dates[ends <= day])]
+    known = reported_by(truncation, day, dated_by) if isinstance(truncation, pd.DataFrame) else truncation
+    if is_snapshot:
+        return series, known
+    if not is_own_triangle(counts, truncation):
+        return series, None
+    totals = _totals(known)
+    series[series.index.isin(totals.index)] = totals
+    return series, known
+
+
+def _columns_by(table: pd.DataFrame | None, day: Moment, first: Moment) -> pd.DataFrame | None:
+    """Without any column that has not changed since the day `first`, whose effect cannot be estimated."""
+    if table is None:
+        return None
+    table = table.to_frame() if isinstance(table, pd.Series) else periods_dated(table, 0.0, "table")
+    table = indexed_by_time(table)
+    if isinstance(table.index, pd.RangeIndex) and isinstance(day, pd.Timestamp):
+        raise InputError("A backtest must know the dates of the covariates. Index them by date.")
+    dates = time_index(table.index, "covariates")
+    known, dates = table[dates <= day], dates[dates <= day]
+    # A value holds until the next, so the last one before `first` counts.
+    recent = known[dates >= max(dates[dates <= first], default=first)]
+    changing = known.loc[:, recent.nunique() > 1]
+    return None if changing.empty else changing
+
+
+def _signal_by(
+    signal: Signal, day: Moment, first: Moment, dated_by: str | None, is_snapshot: bool
+) -> Signal | None:
+    earlier = copy.copy(signal)
+    if signal.kind == "count":
+        given = signal.values, signal.truncation, day, signal.dated_by or dated_by
+        values, earlier.truncation = _counts_by(*given, is_snapshot)
+    else:
+        values = with_source_of(signal.values, in_given_order(signal.values, "values", repeats=True))
+        kept = values.index <= day
+        if isinstance(signal.limit, pd.Series) and isinstance(signal.limit.index, pd.DatetimeIndex):
+            earlier.limit = signal.limit[time_index(signal.limit.index, "limit") <= day]
+        elif np.asarray(signal.limit).ndim:
+            earlier.limit = np.asarray(signal.limit)[kept]
+        values = values[kept]
+    earlier.values, earlier.effects = values, _columns_by(signal.effects, day, first)
+    return earlier if (values[values.index >= first] > 0).any() else None
+
+
+def as_it_stood(task: Task, day: Moment, first: Moment, is_snapshot: bool) -> Task:
+    """`first` is the first day to estimate. A snapshot is as it was published, and may lack late reports."""
+    settings = replace(task.settings, covariates=_columns_by(task.settings.covariates, day, first))
+    given, imported = signals_in(task.counts), task.imported
+    if imported is not None:
+        series, rows = in_given_order(imported, "imported"), in_given_order(task.first_signal[0]).index
+        imported = series if isinstance(imported, pd.Series | pd.DataFrame) else series.set_axis(rows)
+    if not given:
+        values, truncation = _counts_by(task.counts, settings.truncation, day, settings.dated_by, is_snapshot)
+        data: pd.Series | list[Signal] = values
+    else:
+        if len(given) == 1 and settings.truncation is not None and given[0].truncation is None:
+            given = [copy.copy(given[0])]
+            given[0].truncation, settings = settings.truncation, replace(settings, truncation=None)
+        signals = [_signal_by(signal, day, first, settings.dated_by, is_snapshot) for signal in given]
+        if signals[0] is None:
+            raise InputError("The first signal has no values above 0 on these days.")
+        data, truncation, values = list(filter(None, signals)), settings.truncation, signals[0].values
+    if imported is not None:
+        # Cases that were reported later are not there to have been imported.
+        imported = np.minimum(imported.reindex(values.index).fillna(0), values.fillna(0).clip(lower=0))
+    return replace(task, counts=data, imported=imported, settings=replace(settings, truncation=truncation))

@@ -117,14 +117,13 @@ def estimate_regions(
     frame, imported = _with_total(frame, imported, total)
     tasks = tasks_of(frame, imported, truncation, covariates, settings, seed)
     names, first = list(tasks), next(iter(tasks.values()))
-    if isinstance(frame, pd.DataFrame):
-        _require_days(frame, settings)
     require_sizes(tasks.values())
     borders = joint.checked_borders(neighbours, lambda_space, names, first.method)
     sizes = _sizes_of(population, names, total)
     lessons = lessons_among(tasks, by_region(predictors, names), seed, total)
     workers = Workers(executor, jobs, checkpoint, random_seed is not None, progressbar)
-    fits, statuses, bordering, separate = FitsOnDisk(names), {}, joint.regions_of(borders), {}
+    fits, separate = FitsOnDisk(names), FitsOnDisk(names)
+    statuses, bordering = {}, joint.regions_of(borders)
 
     def keep(name: Hashable, outcome: Fit | Exception) -> None:
         statuses[name] = Status.of(outcome)
@@ -136,7 +135,6 @@ def estimate_regions(
             separate[name] = outcome
         else:
             keep(name, outcome)
-    separate = {name: separate[name] for name in names if name in separate}
     borders = joint.with_rates(borders, separate)
     # The joint fit has all the cores to itself.
     options = {"cores": min(workers.jobs, first.budget.chains)} | sample_kwargs
@@ -158,21 +156,14 @@ def _sizes_of(
         return {}
     if not isinstance(population, Mapping | pd.Series):
         raise InputError("population must be a dict from each region's name to its size.")
-    sizes = {
-        name: positive_number(population[name], f"The population of {name!r}")
-        for name in names
-        if name in population
-    }
+    listed = [name for name in names if name in population]
+    sizes = {name: positive_number(population[name], f"The population of {name!r}") for name in listed}
     if not sizes:
         raise InputError(f"population has none of the regions, such as {names[0]!r}. Use the same names.")
     if lacking := [name for name in names if name not in sizes and name != total]:
         unsummed = f", nor has {total!r}" * (total is not None and total not in sizes)
-        warnings.warn(
-            f"population lacks {len(lacking)} of the regions, such as {lacking[0]!r}. They have no "
-            f"rates{unsummed}.",
-            ReliabilityWarning,
-            stacklevel=3,
-        )
+        message = f"population lacks {len(lacking)} of the regions, such as {lacking[0]!r}."
+        warnings.warn(f"{message} They have no rates{unsummed}.", ReliabilityWarning, stacklevel=3)
     elif total is not None:
         sizes.setdefault(total, sum(sizes.values()))
     return sizes
@@ -189,9 +180,7 @@ def _with_total(
     counts = indexed_by_time(frame, "frame")
     spellings = [str(name).casefold() for name in counts]
     if near := difflib.get_close_matches(str(total).casefold(), spellings, 1, 0.9):
-        raise InputError(
-            f"total={total!r} is nearly the region {near[0]!r}. Spell it alike, or name the sum otherwise."
-        )
+        raise InputError(f"total={total!r} is nearly the region {near[0]!r}. Spell it alike, or change it.")
     numbers = counts.apply(pd.to_numeric, errors="coerce").sort_index()
     # A blank between two reports may be counted later, but one before or after them all is lost.
     is_absent = numbers.ffill().isna() | numbers.bfill().isna()
@@ -226,12 +215,13 @@ def tasks_of(
             "of each region's signals."
         )
     require_at_most(len(frame.keys()), "regions", "Fit them in several runs.")
-    delays, signals = (
-        settings.delay is not None or truncation is not None,
-        by_signals or covariates is not None,
-    )
-    method = method_for(settings.method, delays, signals, settings.holidays is not None)
-    frame = frame if by_signals else indexed_by_time(frame, "frame")
+    delays, holidays = settings.delay is not None or truncation is not None, settings.holidays is not None
+    method = method_for(settings.method, delays, by_signals or covariates is not None, holidays)
+    if isinstance(frame, pd.DataFrame):
+        frame = indexed_by_time(frame, "frame")
+        calendar = count_record(with_source_of(frame, pd.Series(1.0, frame.index)), None, settings.dated_by)
+        dates = replace(calendar, complete=settings.complete).with_zeros_to(settings.end).dates
+        window(dates, settings.start, settings.end)
     names = pd.Index(list(frame), tupleize_cols=False)
     if len(repeated := names[names.astype(str).duplicated()]):
         raise InputError(f"Several regions are named {repeated[0]!r}. Give each its own name.")
@@ -241,11 +231,9 @@ def tasks_of(
     truncations = _by_region(truncation, "truncation", names)
     tables, tasks = _by_region(covariates, "covariates", names), {}
     for name in names.tolist():
-        if isinstance(tables[name], pd.DataFrame):
-            few_enough(tables[name], "covariates")
-        its_settings = replace(
-            settings, truncation=read_truncation(truncations[name]), covariates=tables[name]
-        )
+        if isinstance(table := tables[name], pd.DataFrame):
+            few_enough(table, "covariates")
+        its_settings = replace(settings, truncation=read_truncation(truncations[name]), covariates=table)
         tasks[name] = Task(frame[name], imported.get(name), method, its_settings, seed_of(name, seed))
     return tasks
 
@@ -258,13 +246,6 @@ def _by_region(given: Any, what: str, names: pd.Index) -> dict[Hashable, Any]:
     if missing := [name for name in names if name not in given]:
         raise InputError(f"{what} has nothing for {missing[0]!r}. Give it one, or None if it needs none.")
     return dict(given)
-
-
-def _require_days(frame: pd.DataFrame, settings: Settings) -> None:
-    """Refuse at once dates, a `start` or an `end` that no region could use."""
-    ones = with_source_of(frame, pd.Series(1.0, indexed_by_time(frame, "frame").index))
-    calendar = replace(count_record(ones, None, settings.dated_by), complete=settings.complete)
-    window(calendar.with_zeros_to(settings.end).dates, settings.start, settings.end)
 
 
 def require_sizes(tasks: Iterable[Task]) -> None:

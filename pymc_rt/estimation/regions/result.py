@@ -11,7 +11,7 @@ import pandas as pd
 
 from pymc_rt.data.fit import Fit, Scenario
 from pymc_rt.errors import InputError
-from pymc_rt.estimation import saved, storage
+from pymc_rt.estimation import saved
 from pymc_rt.estimation.regions.joint import Border, joint_model, regions_of
 from pymc_rt.estimation.regions.saved import FitsOnDisk, posterior_of, write
 from pymc_rt.estimation.result import Estimate, Result
@@ -41,12 +41,8 @@ class RegionalEstimates(Result):
         "failed", with the `reason`; then `converged`, `warnings`, `r_hat` and `ess`.
     borders : pandas.DataFrame
         The pairs of regions that informed each other, with the `rate` of the prior on their difference.
-    total : str or None
-        The region that holds all the others.
-    population : dict
-        The size of each region that has one.
-    effort : str or None
-        The one that was used, or None if no region has an estimate.
+    total, population, effort
+        Those that were used. `population` is a dict of the regions that have a size.
     idata : InferenceData or DataTree
         The draws of all regions together, read into memory on first use.
     model : pymc.Model or None
@@ -70,7 +66,7 @@ class RegionalEstimates(Result):
         population: dict[Hashable, float],
         groups: Groups | None = None,
     ) -> None:
-        self._on_disk, self._borders, self._other_groups = fits, borders, groups or {}
+        self._fits, self._borders, self._other_groups = fits, borders, groups or {}
         self._reasons = {name: status.reason for name, status in statuses.items()}
         self._sizes, self._joined = population, regions_of(borders)
         self.total, self.population = total, population
@@ -80,7 +76,7 @@ class RegionalEstimates(Result):
 
     @cached_property
     def idata(self) -> Any:
-        return from_groups(self._other_groups | {"posterior": posterior_of(self._some_fits("draws"))})
+        return from_groups(self._other_groups | {"posterior": posterior_of(self._some_fits())})
 
     @cached_property
     def model(self) -> "pm.Model | None":
@@ -102,12 +98,7 @@ class RegionalEstimates(Result):
         return len(self._fits)
 
     def plot(self) -> "Figure":
-        """Draw a heat map of R, with the total first and then the places in the order of `report`.
-
-        Returns
-        -------
-        matplotlib.figure.Figure
-        """
+        """Draw a heat map of R, with the total first and then the places in the order of `report`."""
         from matplotlib import pyplot as plt
 
         return self._overview(0, None, None).draw_heat_map(plt.figure())
@@ -121,15 +112,9 @@ class RegionalEstimates(Result):
         effort = f", with {self.effort} effort" if self.effort not in (None, "default") else ""
         return f"Estimates of R for {len(places)} regions{joined}{effort}: {counts}.{total}"
 
-    @property
-    def _fits(self) -> Mapping[Hashable, Fit]:
-        return self._on_disk
-
-    def _some_fits(self, wanted: str) -> Mapping[Hashable, Fit]:
+    def _some_fits(self) -> Mapping[Hashable, Fit]:
         if not self._fits:
-            raise InputError(
-                f"No region has an estimate, so there are no {wanted}. See status for the reasons."
-            )
+            raise InputError("No region has an estimate. See status for the reasons.")
         return self._fits
 
     def _stacked(self, tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
@@ -140,8 +125,7 @@ class RegionalEstimates(Result):
     def _overview(self, days: int, transmission: Scenario | None, earlier: Answers | None) -> "Overview":
         from pymc_rt.report.regions import Overview
 
-        fits = self._some_fits("charts")
-        views = ((name, View.for_a_page(fit, days, transmission)) for name, fit in fits.items())
+        views = ((name, View.for_a_page(fit, days, transmission)) for name, fit in self._some_fits().items())
         return Overview(views, self.status, self.total, self.population, earlier)
 
     def _page(self, days: int, transmission: Scenario | None, earlier: Answers | None) -> str:
@@ -152,14 +136,12 @@ class RegionalEstimates(Result):
         content = {
             "names": [name if isinstance(name, int) else str(name) for name in names],
             "statuses": self.status[["status", "reason"]].to_numpy().tolist(),
-            "borders": [
-                [names.index(region), names.index(neighbour)] for region, neighbour, _ in self._borders
-            ],
+            "borders": [[names.index(name) for name in border[:2]] for border in self._borders],
             "rates": self.borders.rate.tolist(),
             "total": None if self.total is None else names.index(self.total),
             "population": [self.population.get(name) for name in names],
         }
-        write(file, self._some_fits("draws"), names, content)
+        write(file, self._some_fits(), names, content)
 
 
 def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
@@ -182,7 +164,7 @@ def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
     >>> len(rt.load("fit.nc").summary())
     30
     """
-    stored = storage.read(path)
+    stored = saved.read(path)
     content, names = stored.content, saved.names_in(stored)
     if content["kind"] != "regions":
         return Estimate(next(saved.fits_in(stored))[1], stored.groups)
@@ -193,8 +175,6 @@ def load(path: str | PathLike[str]) -> Estimate | RegionalEstimates:
     rated = zip(content["borders"], content["rates"], strict=True)
     borders = [Border(names[first], names[second], rate) for (first, second), rate in rated]
     total = None if content.get("total") is None else names[content["total"]]
-    population = {
-        name: size for name, size in zip(names, content.get("population", ()), strict=False) if size
-    }
+    sizes = {name: size for name, size in zip(names, content.get("population", ()), strict=False) if size}
     others = {name: group for name, group in stored.groups.items() if name != "posterior"}
-    return RegionalEstimates(statuses, fits, borders, total, population, others)
+    return RegionalEstimates(statuses, fits, borders, total, sizes, others)

@@ -19,7 +19,8 @@ import pandas as pd
 import xarray as xr
 
 from pymc_rt.data.fit import Fit
-from pymc_rt.estimation import saved, storage
+from pymc_rt.estimation import saved
+from pymc_rt.estimation.saved import COMPRESSION, Content, Stored, account_of, as_dataset, restored, table_of
 from pymc_rt.report.view import View
 
 
@@ -63,21 +64,21 @@ def _remove(folder: Path, owner: int) -> None:
 
 def packed(fit: Fit) -> bytes:
     """For a checkpoint, which others may be able to write to, and so is no pickle."""
-    days = {f"day {name}": ("day", column.to_numpy()) for name, column in saved.table_of(fit).items()}
+    days = {f"day {name}": ("day", column.to_numpy()) for name, column in table_of(fit).items()}
     variables, buffer = fit.posterior.astype("float32").assign(days).variables, io.BytesIO()
     dims = {name: variable.dims for name, variable in variables.items()}
     arrays: dict[Any, Any] = {name: variable.values for name, variable in variables.items()}
     arrays |= {name: values.astype(str) for name, values in arrays.items() if values.dtype == object}
-    np.savez(buffer, json.dumps([dims, saved.account_of(fit), saved.unit_of(fit)]), **arrays)
+    np.savez(buffer, json.dumps([dims, account_of(fit)]), **arrays)
     return buffer.getvalue()
 
 
 def unpacked(package: bytes) -> Fit:
     with np.load(io.BytesIO(package)) as arrays:
-        dims, account, unit = json.loads(arrays["arr_0"].item())
+        dims, account = json.loads(arrays["arr_0"].item())
         data = xr.Dataset({name: (dims[name], arrays[name]) for name in dims})
     days = {name.removeprefix("day "): data[name].values for name in dims if dims[name] == ["day"]}
-    return saved.restored(pd.DataFrame(days), account, unit, data.drop_dims("day").astype(float))
+    return restored(pd.DataFrame(days), account, data.drop_dims("day").astype(float))
 
 
 def _common_coords(fits: Mapping[Hashable, Fit]) -> xr.Dataset:
@@ -85,9 +86,8 @@ def _common_coords(fits: Mapping[Hashable, Fit]) -> xr.Dataset:
     labels: dict[Hashable, pd.Index] = {}
     for fit in fits.values():
         for dim, index in {**fit.posterior.indexes, "date": View(fit).dates}.items():
-            labels[dim] = labels.get(dim, index).union(
-                index, sort=None if index.dtype.kind in "Mi" else False
-            )
+            is_ordered = index.dtype.kind in "Mi"
+            labels[dim] = labels.get(dim, index).union(index, sort=None if is_ordered else False)
     labels["region"] = pd.Index(list(map(str, fits)), dtype=object)
     return xr.Dataset(coords={dim: index.to_numpy() for dim, index in labels.items()})
 
@@ -103,24 +103,19 @@ def posterior_of(fits: Mapping[Hashable, Fit]) -> xr.Dataset:
     return xr.concat(regions, common["region"], data_vars="all").transpose("chain", "draw", "region", ...)
 
 
-def write(
-    file: io.IOBase, fits: Mapping[Hashable, Fit], names: list[Hashable], content: storage.Content
-) -> None:
+def write(file: io.IOBase, fits: Mapping[Hashable, Fit], names: list[Hashable], content: Content) -> None:
     """The draws are written a region at a time, so that those of all are never in memory."""
     common, tables, accounts = _common_coords(fits), [], []
     by_signal = defaultdict[int, dict[str, pd.DataFrame]](dict)
     for name, fit in fits.items():
-        tables.append(saved.table_of(fit).assign(region=names.index(name)))
-        accounts.append(saved.account_of(fit))
+        tables.append(table_of(fit).assign(region=names.index(name)))
+        accounts.append(account_of(fit))
         for signal, summary in enumerate(fit.saved_summaries):
             by_signal[signal][str(name)] = summary
-    summaries = [
-        saved.as_dataset(pd.concat(regions, names=["region"]), common["region"])
-        for regions in by_signal.values()
-    ]
-    content = content | {"kind": "regions", "accounts": accounts, "unit": saved.unit_of(fit)}
-    days = pd.concat(tables, ignore_index=True)
-    storage.write(file, storage.Stored({"posterior": common}, {"day": days}, content, summaries))
+    stacked = [pd.concat(regions, names=["region"]) for regions in by_signal.values()]
+    summaries = [as_dataset(summary, common["region"]) for summary in stacked]
+    content = content | {"kind": "regions", "accounts": accounts}
+    saved.write(file, Stored({"posterior": common}, pd.concat(tables, ignore_index=True), content, summaries))
     with h5netcdf.File(file, "a") as opened:
         group = opened["posterior"]
         for row, fit in enumerate(fits.values()):
@@ -128,9 +123,6 @@ def write(
                 if name not in group:
                     # A chunk holds one region, and takes no room if that region lacks the variable.
                     dims = (*draws.dims[:2], "region", *draws.dims[2:])
-                    layout = {
-                        "chunks": (*draws.shape[:2], 1, *draws.shape[2:]),
-                        "fillvalue": np.float32("nan"),
-                    }
-                    group.create_variable(name, dims, "float32", **layout, **storage.COMPRESSION)
+                    chunks = (*draws.shape[:2], 1, *draws.shape[2:])
+                    group.create_variable(name, dims, "f4", chunks=chunks, fillvalue=np.nan, **COMPRESSION)
                 group[name][:, :, row] = draws.values

@@ -1,1 +1,0 @@
-"""Each option once. The flags, a job's keys and the records that carry options all follow from `table`."""
