@@ -26,6 +26,7 @@ _NO_DRAW = 1e6
 
 # Numbers, or a graph of them.
 TensorLike: TypeAlias = ArrayLike | Variable
+Matrix: TypeAlias = ArrayLike | sparse.sparray | sparse.spmatrix
 Length: TypeAlias = int | Variable
 
 
@@ -266,10 +267,12 @@ class LinearLaplace(Continuous):
     rv_op = LinearLaplaceRV()
 
     @classmethod
-    def dist(cls, operator: Any, b: TensorLike, **kwargs: Any) -> Variable:
+    def dist(cls, operator: Matrix, b: TensorLike, **kwargs: Any) -> Variable:
         if isinstance(operator, pt.Variable):
             raise InputError("operator must be a fixed NumPy or SciPy matrix, not a PyTensor variable.")
-        matrix = np.asarray(operator.toarray() if sparse.issparse(operator) else operator, dtype=float)
+        matrix = np.asarray(
+            sparse.csr_array(operator).toarray() if sparse.issparse(operator) else operator, dtype=float
+        )
         if matrix.ndim != 2 or matrix.size == 0 or not np.isfinite(matrix).all():
             raise InputError("operator must be a matrix of finite numbers.")
         if (rank := np.linalg.matrix_rank(matrix)) < len(matrix):

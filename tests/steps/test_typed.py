@@ -81,6 +81,34 @@ def test_a_spelling_gets_the_same_kernel(name):
         assert step.smooth is None and set(step.vars) == set(typed.value_vars)
 
 
+@pytest.mark.parametrize(
+    "density",
+    [
+        lambda bends, mean, rate: (
+            -rate * (np.ones(2) @ abs(bends)) + pm.logp(pm.Poisson.dist(mean), COUNTS).sum()
+        ),
+        lambda bends, mean, rate: (
+            -rate * pt.maximum(bends, -bends).sum() + (COUNTS * pt.log(mean) - mean).sum()
+        ),
+    ],
+)
+def test_other_spellings_keep_the_kernel_and_a_conjugate_rate(density):
+    with pm.Model() as model:
+        R = pm.Flat("R", shape=4)
+        mean = R * PHI + pm.Laplace("O", 0, 2.5, shape=4)
+        pm.Potential("density", density(pt.diff(R, 2), mean, pm.Gamma("rate", 6, 1)))
+        pm.Potential("positive", pt.log(R > 0))
+        step = rt.BandedGibbs(thin=2)
+    points, reported = zip(*draws(step, model), strict=True)
+    assert set(step.vars) == set(model.value_vars) and step.chain.state.floor == 0
+    np.testing.assert_allclose(reported, list(map(model.compile_logp(), points)), atol=1e-5)
+
+
+def test_a_wall_in_one_component_of_a_mixture_leaves_a_trend_free():
+    model = typed(lambda bends, R: pt.logaddexp(pt.switch(R > 0, 0, -np.inf), -1.0) - 6 * abs(bends), pm.Flat)
+    assert not rt.PGdual(model=model).inputs.structure.blocks[0].positive
+
+
 @pytest.mark.parametrize("name", ["hyperpriors", "running_sums"])
 def test_so_does_one_in_single_precision(name):
     with pytensor.config.change_flags(floatX="float32"):
@@ -185,6 +213,7 @@ def test_a_smooth_prior_is_part_of_the_posterior():
         lambda: typed(lambda bends, R: -6 * pt.minimum(abs(bends), 100)),
         lambda: typed(lambda bends, R: -6 * abs(pt.clip(bends, -100, 100))),
         lambda: typed(lambda bends, R: -6 * pt.maximum(bends, 0)),
+        lambda: typed(lambda bends, R: -6 * (size := abs(bends)) - (size > 100)),
         lambda: typed(prior=pm.Flat, transform=pm.distributions.transforms.ordered, initval=[1, 2, 3, 4]),
     ],
 )
@@ -243,7 +272,7 @@ def test_a_start_that_the_user_gives_is_kept():
     assert np.exp(point["R_log__"]).min() > 25
 
 
-@pytest.mark.parametrize("imports", ["pymc_rt, pymc", "pymc, pymc_rt"])
+@pytest.mark.parametrize("imports", ["pymc_rt, pymc", "pymc, pymc_rt", "pymc_rt.models.published, pymc"])
 def test_importing_is_enough_in_either_order(imports):
     program = f"import {imports}; print(pymc.step_methods.STEP_METHODS[0].__name__)"
     assert subprocess.check_output([sys.executable, "-c", program], text=True).split() == ["BandedGibbs"]

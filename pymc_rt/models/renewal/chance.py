@@ -1,7 +1,7 @@
 """The law of `renewal.law` as a PyMC distribution."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -10,6 +10,7 @@ from pymc.distributions.transforms import Transform
 from pytensor.tensor.random.op import RandomVariable
 
 from pymc_rt.delays.convolution import joined
+from pymc_rt.models.latent.table import Table
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.models.renewal.law import (
     LEAST_MEAN,
@@ -24,9 +25,6 @@ from pymc_rt.models.renewal.law import (
 from pymc_rt.models.renewal.recursion import mean_infections
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import draw_of, register_logp, rv_size_is_none, to_tuple
-
-if TYPE_CHECKING:
-    from pymc_rt.models.latent.table import Table
 
 
 def log_infections(x: Values, given: Transmission) -> Values:
@@ -44,7 +42,7 @@ class RenewalRV(RandomVariable):
     _print_name = ("Renewal", "\\operatorname{Renewal}")
 
     def __init__(
-        self, *args: object, fields: tuple[str, ...], table: "Table | None" = None, **kwargs: Any
+        self, *args: object, fields: tuple[str, ...], table: Table | None = None, **kwargs: Any
     ) -> None:
         self.fields, self.table = fields, table
         last_axes = {"log_R": "t", "imported": "t", "earlier": "h", "weights": "h", "contacts": "j"}
@@ -115,7 +113,7 @@ class LogInfections(Continuous):
 
     @classmethod
     def dist(
-        cls, chance: Chance, given: Transmission, table: "Table | None" = None, **kwargs: Any
+        cls, chance: Chance, given: Transmission, table: Table | None = None, **kwargs: Any
     ) -> pt.TensorVariable:
         fields = {name: value for name, value in given._asdict().items() if value is not None}
         fields["imported"] = given.imported + pt.zeros(given.log_R.shape[-1])

@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import zip_longest
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from itertools import chain, zip_longest
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,44 +12,35 @@ import pytensor.tensor as pt
 import xarray as xr
 from pytensor.graph.traversal import explicit_graph_inputs
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor import TensorVariable
 
-from pymc_rt.delays.convolution import (
-    Origin,
-    Past,
-    fixed_length,
-    joined,
-    lagged,
-    numbers,
-    origin_of,
-    past_in,
-    warn_of_errors,
-)
+from pymc_rt.delays import convolution
+from pymc_rt.delays.convolution import Origin, Past, joined, lagged, library_of, shape_of
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval
 from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.models.latent.table import Table
 from pymc_rt.models.priors import TensorLike
 from pymc_rt.models.renewal.chance import LogInfections, log_infections
 from pymc_rt.models.renewal.law import Chance, Transmission, Values, fixed_variance, seeded, shortened
-from pymc_rt.models.renewal.recursion import mean_infections, with_origin
+from pymc_rt.models.renewal.recursion import WithOrigin, mean_infections
 from pymc_rt.tools.compat import to_tuple
 from pymc_rt.tools.labelled import by_position, days_last, is_labelled, is_time, with_labels
-
-if TYPE_CHECKING:
-    from pymc_rt.models.latent.table import Table
 
 # Generations after which groups in contact all grow at about one rate.
 _GENERATIONS = 6
 # None is a length that is not known before the model runs.
 Shape: TypeAlias = tuple[int | None, ...]
 
-_TRANSPOSE = (
-    "The days must be on the last axis, after the epidemics. Transpose R, and put dims in that order."
-)
+# The arguments that have no axis of their own, after those of the epidemics.
+_SCALARS = ("seed", "superspreading", "population")
+_TRANSPOSE = "The days must be on the last axis, after the epidemics. Transpose R, and order dims so."
+_SEED = "A seed is one day's infections for each epidemic, and earlier days' go in history."
 
 
 def add_infections(
     name: str, given: Transmission, chance: Chance | None, origin: Origin, dims: str | Sequence[str] | None,
-    table: "Table | None" = None,
-) -> pt.TensorVariable:  # fmt: skip
+    table: Table | None = None,
+) -> TensorVariable:  # fmt: skip
     """Add `name`, and with chance variation `log_<name>`."""
     if chance is not None and given.population is None:
         infections = pt.exp(LogInfections(f"log_{name}", chance, given, table=table, dims=dims))
@@ -60,14 +51,15 @@ def add_infections(
         infections, lengths = mean_infections(given), pm.modelcontext(None).dim_lengths
         if len(named := to_tuple(dims)) > infections.ndim and all(dim in lengths for dim in named[:-1]):
             infections = infections + pt.zeros([*(lengths[dim] for dim in named[:-1]), 1])
-    return pm.Deterministic(name, with_origin(infections, origin), dims=dims)
+    infections = WithOrigin()(infections, *origin.local, *origin.imported, origin.total)
+    return pm.Deterministic(name, infections, dims=dims)
 
 
-def _tensor(value: TensorLike, name: str, least: Literal["above 0", "not negative"]) -> pt.TensorVariable:
-    return pt.as_tensor_variable(numbers(value, name, least)).astype("float64")
+def _tensor(value: TensorLike, name: str, least: Literal["above 0", "not negative"]) -> TensorVariable:
+    return pt.as_tensor_variable(convolution.numbers(value, name, least)).astype("float64")
 
 
-def _with_fixed_days(R: pt.TensorVariable) -> pt.TensorVariable:
+def _with_fixed_days(R: TensorVariable) -> TensorVariable:
     """A dimension's length may change, so it is not in R's type. JAX needs it there."""
     if R.type.shape[-1] is not None or list(explicit_graph_inputs([R])):
         return R
@@ -80,7 +72,7 @@ def _with_fixed_days(R: pt.TensorVariable) -> pt.TensorVariable:
     return pt.specify_shape(R, (*R.type.shape[:-1], days))
 
 
-def _first_log_R(R: pt.TensorVariable, contacts: pt.TensorVariable | None) -> pt.TensorVariable:
+def _first_log_R(R: TensorVariable, contacts: TensorVariable | None) -> TensorVariable:
     """The log of what a generation multiplies infections by, at the first day's R."""
     if contacts is None:
         return pt.log(R[..., 0])
@@ -91,80 +83,47 @@ def _first_log_R(R: pt.TensorVariable, contacts: pt.TensorVariable | None) -> pt
     return pt.log(generations[-1] / generations[-3]) / 2
 
 
-def _contacts(given: TensorLike) -> pt.TensorVariable:
-    contacts = _tensor(given, "contacts", "not negative")
-    if contacts.ndim < 2 or len(set(contacts.type.shape[-2:]) - {None}) > 1:
-        raise InputError("contacts must be a square matrix, with a row and a column for each group.")
-    return contacts
-
-
-def _require_susceptibles(population: TensorLike, history: TensorLike | None) -> None:
-    if history is None or isinstance(history, pt.Variable) or isinstance(population, pt.Variable):
-        return
-    if (np.asarray(history).sum(axis=-1) > np.asarray(population)).any():
-        raise InputError("history has more infections than there are people in population. Correct one.")
-
-
 def _clash(*shapes: Shape) -> bool:
     return any(len(set(lengths) - {None, 1}) > 1 for lengths in zip_longest(*map(reversed, shapes)))
 
 
 def _check_axes(
-    R: pt.TensorVariable, epidemics: Mapping[str, Shape], dims: Sequence[str | None], lags: int
+    R: TensorVariable, epidemics: Mapping[str, Shape], dims: Sequence[str | None], lags: int
 ) -> None:
     """`epidemics` has the leading axes of each other argument that was given."""
     model, shape = pm.modelcontext(None), R.type.shape
     for named in (dims, model.named_vars_to_dims.get(R.name, ())):
         if named and not is_time(named[-1]) and any(map(is_time, named)):
             raise InputError(f"The dimensions {tuple(named)} have the days first. {_TRANSPOSE}")
-    for name in epidemics.keys() & {"seed", "superspreading", "population"}:
-        leading = epidemics[name]
-        if len(leading) >= max(R.ndim, 2) or (R.ndim == 1 and leading == shape != (None,)):
-            raise InputError(
-                f"{name} is one number for each epidemic, so it has no axis of days. Drop that axis."
-                + " Earlier days' infections go in history." * (name == "seed")
-            )
+    for name, leading in epidemics.items():
+        if name in _SCALARS and (len(leading) >= max(R.ndim, 2) or leading == shape != (None,)):
+            hint = _SEED if name == "seed" else "Drop that axis."
+            raise InputError(f"{name} is one number for each epidemic, so it has no axis of days. {hint}")
     lengths = tuple(None if model.coords.get(dim) is None else len(model.coords[dim]) for dim in dims)
-    if _clash(shape[:-1], *epidemics.values()) or _clash(shape, lengths):
-        if R.ndim > 1 and not (_clash(shape[:0:-1], *epidemics.values()) or _clash(shape[::-1], lengths)):
-            raise InputError(f"R has the shape {shape}, so its days seem to come first. {_TRANSPOSE}")
-        if _clash(shape[:-1], *epidemics.values()):
-            given = ", ".join(f"{key} {axes}" for key, axes in {"R": shape[:-1], **epidemics}.items() if axes)
-            raise InputError(
-                f"The arguments are for different numbers of epidemics: {given}. Give each one value, or one "
-                "for each epidemic."
-            )
-        raise InputError(f"R has the shape {shape}, but dims {tuple(dims)} have {lengths}. Correct either.")
+
+    def fits(axes: Shape) -> bool:
+        return not (_clash(axes[:-1], *epidemics.values()) or _clash(axes, lengths))
+
+    if not fits(shape) and fits(shape[::-1]):
+        raise InputError(f"R has the shape {shape}, so its days seem to come first. {_TRANSPOSE}")
+    if not fits(shape):
+        given = {"R": shape, **epidemics, "dims": lengths}
+        raise InputError(
+            "The arguments are for different numbers of epidemics or days: "
+            + ", ".join(f"{name} {axes}" for name, axes in given.items() if axes)
+            + ". Give each one value, or one for each epidemic."
+        )
     by_epidemic = [name for name, leading in epidemics.items() if set(leading) - {1}]
     if dims and len(dims) <= (axes := max(R.ndim - 1, *map(len, epidemics.values()))):
-        raise InputError(
-            f"dims needs {axes + 1} names, the epidemics' and then the days'."
-            + " A seed is one day's infections for each epidemic, and earlier days' go in history."
-            * ("seed" in by_epidemic)
-        )
+        hint = _SEED if "seed" in by_epidemic else ""
+        raise InputError(f"dims needs {axes + 1} names, the epidemics' and then the days'. {hint}".strip())
     if not dims and R.ndim == 1 and by_epidemic == ["seed"]:
-        _warn(
-            "seed has several values, so each starts an epidemic of its own. If they are the infections of "
-            "earlier days, give them as history. If they are epidemics, name that axis in dims."
-        )
-    if not (dims or by_epidemic) and R.ndim == 2 and (shape[1] or lags) < min(lags, shape[0] or 0):
-        _warn(
-            f"R is read as {shape[0]} epidemics of {shape[1]} days. If its days come first, transpose it. "
-            "If not, name its axes in dims."
-        )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, ReliabilityWarning, stacklevel=4)
-
-
-def _dims_of(R: Any, by_epidemic: Sequence[Any]) -> tuple[str, ...]:
-    """Those of a labelled R, with any others of the arguments that have a value for each epidemic."""
-    dims = days_last(R, "R")
-    others = [
-        dim for value in by_epidemic if is_labelled(value) for dim in value.type.dims if dim not in dims
-    ]
-    return (*dict.fromkeys(others), *dims)
+        doubt = "seed starts several epidemics. If its values are earlier days', give them as history."
+    elif not (dims or by_epidemic) and R.ndim == 2 and (shape[1] or lags) < min(lags, shape[0] or 0):
+        doubt = f"R is read as {shape[0]} epidemics of {shape[1]} days. If its days come first, transpose it."
+    else:
+        return
+    warnings.warn(f"{doubt} If not, name the axes in dims.", ReliabilityWarning, stacklevel=3)
 
 
 def _is_named(index: pd.Index) -> bool:
@@ -189,7 +148,7 @@ def _by_position(dims: Sequence[str], **arguments: Any) -> Iterator[Any]:
     """The arguments, with the epidemics of each in the model's order, or else in that of the first table."""
     labels = pm.modelcontext(None).coords.get(dims[-2]) if len(dims) > 1 else None
     for name, value in arguments.items():
-        has_row = name not in ("seed", "superspreading", "population")
+        has_row = name not in _SCALARS
         value = by_position(value, name, dims[:-1], has_row)
         if isinstance(value, xr.DataArray) and value.ndim <= 2:
             value = value.to_pandas()
@@ -245,7 +204,7 @@ def Renewal(
     population: TensorLike | None = None,
     contacts: TensorLike | None = None,
     dims: str | Sequence[str] | None = None,
-) -> pt.TensorVariable:
+) -> TensorVariable:
     r"""Add infections to a PyMC model: each day's are R times those before it, with their chance variation.
 
     $$m_t = R_t \sum_u w_u (I_{t-u} + \text{imported}_{t-u}), \qquad
@@ -303,7 +262,8 @@ def Renewal(
         raise InputError("chance must be True or False. The size of the variation is set by superspreading.")
     labelled, dims = is_labelled(R), to_tuple(dims)
     if labelled and not dims:
-        dims = _dims_of(R, [seed, superspreading, population])
+        scalars = [value.type.dims for value in (seed, superspreading, population) if is_labelled(value)]
+        dims = (*dict.fromkeys(dim for dim in chain(*scalars) if dim not in R.type.dims), *days_last(R, "R"))
     named = dims or pm.modelcontext(None).named_vars_to_dims.get(str(getattr(R, "name", "")), ())
     R, contacts, history, imported, serial_interval, seed, superspreading, population = _by_position(
         named, R=R, contacts=contacts, history=history, imported=imported, serial_interval=serial_interval,
@@ -311,10 +271,10 @@ def Renewal(
     )  # fmt: skip
     history = _by_date(history, R, named)
     if isinstance(serial_interval, pt.Variable):
-        weights: Values = fixed_length(serial_interval, "serial_interval")
+        weights: Values = convolution.fixed_length(serial_interval, "serial_interval")
     else:
         interval = as_serial_interval(serial_interval)
-        warn_of_errors(interval.uncertain, "serial interval")
+        convolution.warn_of_errors(interval.uncertain, "serial interval")
         weights = shortened(interval.weights) if chance else np.array(interval.weights)
     R, flow = _tensor(R, "R", "above 0"), _tensor(imported, "imported", "not negative")
     if labelled and R.ndim:
@@ -324,19 +284,32 @@ def Renewal(
     is_steady = flow.ndim == 0 or flow.type.shape[-1] == 1
     if not is_steady and len({flow.type.shape[-1], R.type.shape[-1]} - {None}) > 1:
         raise InputError("imported must have a value for each day of R, on its last axis, or be one number.")
-    s, lags = _tensor(superspreading, "superspreading", "not negative"), pt.as_tensor(weights).type.shape[-1]
+    s, lags = _tensor(superspreading, "superspreading", "not negative"), shape_of(weights)[-1]
     size = None if population is None else _tensor(population, "population", "above 0")
-    matrix = None if contacts is None else _contacts(contacts)
-    first = _tensor(seed, "seed", "above 0") if history is None else None
-    local = None if history is None else Past(*map(pt.as_tensor_variable, past_in(history, "history")))
-    scalars = {"seed": first, "superspreading": s, "population": size}
-    rows = {"imported": flow, "serial_interval": pt.as_tensor(weights), "contacts": matrix}
-    rows["history"] = None if local is None else local.known
-    epidemics = {key: value.type.shape for key, value in scalars.items() if value is not None}
-    epidemics |= {key: value.type.shape[:-1] for key, value in rows.items() if value is not None}
+    first = None if seed is None else _tensor(seed, "seed", "above 0")
+    matrix = None if contacts is None else _tensor(contacts, "contacts", "not negative")
+    if matrix is not None and (matrix.ndim < 2 or len(set(matrix.type.shape[-2:]) - {None}) > 1):
+        raise InputError("contacts must be a square matrix, with a row and a column for each group.")
+    local = (
+        None
+        if history is None
+        else Past(*map(pt.as_tensor_variable, convolution.past_in(history, "history")))
+    )
+    rows = {
+        "imported": flow,
+        "serial_interval": weights,
+        "contacts": matrix,
+        "history": local and local.known,
+    }
+    epidemics = {
+        key: shape_of(value) if key in _SCALARS else shape_of(value)[:-1]
+        for key, value in {"seed": first, "superspreading": s, "population": size, **rows}.items()
+        if value is not None
+    }
     _check_axes(R, epidemics, dims, lags)
-    if population is not None:
-        _require_susceptibles(population, history)
+    is_known = history is not None and population is not None and library_of(history, population) is np
+    if is_known and (np.asarray(history).sum(axis=-1) > np.asarray(population)).any():
+        raise InputError("history has more infections than there are people in population. Correct one.")
 
     R = _with_fixed_days(R)
     days = R.type.shape[-1] or R.shape[-1]
@@ -344,7 +317,7 @@ def Renewal(
     if local is None:
         local = seeded(first, _first_log_R(R, matrix), weights)
         total = local.last(lags).sum(axis=-1)
-    elif (before := origin_of(history)) is None:
+    elif (before := convolution.origin_of(history)) is None:
         total = local.known.sum(axis=-1)
     else:
         earlier_imports, total = before.imported, before.total + pt.sum(history, axis=-1)

@@ -3,7 +3,7 @@
 The same recursion is also written with `scan`, which is several times slower and serves JAX alone.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,41 +28,36 @@ _BOUNDLESS = np.float64(1e100)
 _RELATIVE_STEP = 1e-6
 
 
-def _plain(inputs: Sequence[Array]) -> list[Array]:
-    """Numba would compile the kernel again for each layout of its arrays."""
-    return [np.array(value, order="C") for value in inputs]
+class _ShapedAsInputs(DifferentiableOp):
+    """Its outputs have the types and the shapes of the inputs that `like` picks."""
 
-
-class Recursion(DifferentiableOp):
     __props__ = ()
+    like = slice(1)
 
-    def make_node(self, *inputs: Variable) -> Apply:
-        return Apply(self, list(inputs), [inputs[0].type()])
-
-    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
-        outputs[0][0] = renew(*_plain(inputs))
+    def make_node(self, *inputs: Values) -> Apply:
+        tensors = [pt.as_tensor_variable(values) for values in inputs]
+        return Apply(self, tensors, [tensor.type() for tensor in tensors[self.like]])
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        return arguments[-1][:1]
+        return arguments[-1][self.like]
+
+
+class Recursion(_ShapedAsInputs):
+    def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
+        outputs[0][0] = _renew(*inputs)
 
     def gradients(self, inputs: Sequence[Variable], *gradients: Variable) -> list[Variable]:
         return RecursionGradient()(*inputs, *gradients)
 
 
-class RecursionGradient(DifferentiableOp):
+class RecursionGradient(_ShapedAsInputs):
     """Its last input is the gradient in the infections."""
 
-    __props__ = ()
-
-    def make_node(self, *inputs: Variable) -> Apply:
-        return Apply(self, list(inputs), [value.type() for value in inputs[:-1]])
+    like = slice(-1)
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
-        for output, value in zip(outputs, renew_backward(*_plain(inputs)), strict=True):
+        for output, value in zip(outputs, _renew_backward(*inputs), strict=True):
             output[0] = value
-
-    def infer_shape(self, *arguments: Any) -> list[Any]:
-        return arguments[-1][:-1]
 
     def gradients(self, inputs: Sequence[Variable], *gradients: Variable) -> list[Variable]:
         """A Hessian is symmetric, so this is the change along `gradients`, here by central differences.
@@ -105,6 +100,7 @@ def _as_more_epidemics(op: DifferentiableOp, node: Apply, *inputs: Variable) -> 
     ]
 
 
+# The copies have one layout. Numba would compile the kernel again for each other.
 def _renew(R: Array, imported: Array, earlier: Array, w: Array, C: Array, N: Array, S: Array) -> Array:
     return renew(R.copy(), imported.copy(), earlier.copy(), w.copy(), C.copy(), N.copy(), S.copy())
 
@@ -153,10 +149,7 @@ def _as_scan(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
 optdb.register("pymc_rt_recursion_as_scan", in2out(_as_scan), "jax", position=0.05)
 
 
-def mean_infections(
-    given: Transmission,
-    recursion: Callable[..., Variable] = Recursion(),  # noqa: B008
-) -> pt.TensorVariable:
+def mean_infections(given: Transmission) -> pt.TensorVariable:
     mixed = given.contacts is not None
     contacts = given.contacts if mixed else np.ones(1)
     population = _BOUNDLESS if given.population is None else given.population
@@ -169,27 +162,19 @@ def mean_infections(
     *rows, population, susceptible = (
         (values + epidemics[..., None]).reshape((-1, groups, values.shape[-1])) for values in rows
     )
-    infections = recursion(*rows, population[..., 0], susceptible[..., 0])
+    infections = Recursion()(*rows, population[..., 0], susceptible[..., 0])
     days = pt.as_tensor_variable(given.log_R)
     infections = infections.reshape((*epidemics.shape, days.shape[-1]))
     return pt.specify_shape(infections, (*epidemics.type.shape, days.type.shape[-1]))
 
 
-class WithOrigin(DifferentiableOp):
+class WithOrigin(_ShapedAsInputs):
     """Its first input, unchanged. The others keep an `Origin` in the graph, where `pm.do` reaches it."""
 
-    __props__ = ()
     view_map = {0: [0]}  # noqa: RUF012
-
-    def make_node(self, *inputs: Values) -> Apply:
-        tensors = [pt.as_tensor_variable(values) for values in inputs]
-        return Apply(self, tensors, [tensors[0].type()])
 
     def perform(self, node: Apply, inputs: Sequence[Array], outputs: list[list[Any]]) -> None:
         outputs[0][0] = inputs[0]
-
-    def infer_shape(self, *arguments: Any) -> list[Any]:
-        return arguments[-1][:1]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[number == 0] for number in range(len(node.inputs))]
@@ -202,10 +187,6 @@ class WithOrigin(DifferentiableOp):
         return Origin(Past(*node.inputs[1:4]), Past(*node.inputs[4:7]), node.inputs[7])
 
 
-def with_origin(infections: pt.TensorVariable, origin: Origin) -> pt.TensorVariable:
-    return WithOrigin()(infections, *origin.local, *origin.imported, origin.total)
-
-
 @register_useless
 @register_canonicalize("fast_compile")
 @node_rewriter([WithOrigin])
@@ -213,6 +194,4 @@ def _drop_origin(fgraph: FunctionGraph, node: Apply) -> list[Variable]:
     return [node.inputs[0]]
 
 
-@register_vectorised(WithOrigin)
-def _without_origin(op: WithOrigin, node: Apply, *inputs: Variable) -> list[Variable]:
-    return [inputs[0]]
+register_vectorised(WithOrigin)(lambda op, node, infections, *origin: [infections])

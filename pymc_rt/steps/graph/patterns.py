@@ -18,7 +18,7 @@ from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.basic import Alloc, Join, MakeVector
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
-from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.math import Sum
 from pytensor.tensor.random.basic import LaplaceRV
 from pytensor.tensor.random.type import RandomType
 from pytensor.tensor.shape import Reshape, Shape, Shape_i, SpecifyShape
@@ -134,7 +134,7 @@ def is_monomial(graph: Variable, variable: Variable, names: Names, steering: set
     if graph is variable or variable not in parents([graph], names):
         return True
     op, inputs = op_of(graph), inputs_of(graph)
-    if isinstance(op, ps.Add | ps.Sub | Sum | Dot) or hasattr(op, "set_instead_of_inc"):
+    if isinstance(op, ps.Add | ps.Sub | Sum) or hasattr(op, "set_instead_of_inc"):
         # As in (1 - B) λ0 + B λ1. A summand with a bound in it could be 0 wherever the numbers look.
         used = parents(inputs, names) - steering
         return all(is_monomial(child, name, names, steering) for child in inputs for name in used)
@@ -159,7 +159,8 @@ def is_elementwise(graph: Variable, variable: Variable, names: Names) -> bool:
         looks_up = len(inputs) == 2 and inputs[0].ndim == 1 and "int" in getattr(inputs[1], "dtype", "")
         keeps_places = looks_up and variable not in parents(inputs[:1], names)
     elif isinstance(op, DimShuffle):
-        keeps_places = list(op.shuffle) == sorted(op.shuffle)
+        axes = [axis for axis in op.shuffle if not inputs[0].broadcastable[axis]]
+        keeps_places = axes == sorted(axes)
     else:
         keeps_places = isinstance(op, Elemwise | ViewOp | Reshape)
     return keeps_places and all(is_elementwise(child, variable, names) for child in inputs)

@@ -13,7 +13,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Variable, equal_computations
 from pytensor.graph.traversal import ancestors
 from pytensor.raise_op import CheckAndRaise
-from pytensor.tensor.basic import MakeVector
+from pytensor.tensor.basic import MakeVector, ScalarFromTensor
 from pytensor.tensor.math import All, Any, Max
 from scipy import sparse
 
@@ -25,7 +25,7 @@ def _positive_parts(conditions: Sequence[Variable], negated: bool = False) -> It
     """What the conditions, or their negations, keep above 0. One that says anything else is given whole."""
     for condition in map(bare, conditions):
         op, inputs = op_of(condition), inputs_of(condition)
-        if isinstance(op, MakeVector | (Any | ps.OR if negated else All | ps.AND)):
+        if isinstance(op, ScalarFromTensor | MakeVector | (Any | ps.OR if negated else All | ps.AND)):
             yield from _positive_parts(inputs, negated)
         elif isinstance(op, ps.LT | ps.LE if negated else ps.GT | ps.GE) and is_constant(inputs[1], 0):
             yield _inside_minimum(bare(inputs[0]))
@@ -64,7 +64,7 @@ def without_walls(graph: Variable, probe: Probe, positive: Sequence[Variable] | 
         if (wall := _wall(node, inputs)) is None:
             return None
         parts, inner = wall
-        for part in filter(probe.parents, [] if positive is None else parts):
+        for part in [] if positive is None else parts:
             if not any(equal_computations([part], [known]) for known in positive or []):
                 return None
         return inner if isinstance(op_of(node), CheckAndRaise) else inner * np.ones(probe.shape(node))

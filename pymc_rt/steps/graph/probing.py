@@ -16,7 +16,7 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.math import Max, Min
+from pytensor.tensor.math import Dot, Max, Min
 from pytensor.tensor.shape import Shape, Shape_i
 from scipy import sparse
 
@@ -176,7 +176,7 @@ class Probe:
         return substituted([graph], {}, self.names, rule)[0]
 
     def plain(self, graph: Variable) -> Variable:
-        """So that a term which only takes the shape of a variable is not seen to use it."""
+        """With shapes as constants, which use no variable, and without powers of 1 or outer products."""
 
         def rule(node: Variable, inputs: list[Variable]) -> Variable | None:
             if isinstance(op := op_of(node), Shape | Shape_i):
@@ -184,6 +184,8 @@ class Probe:
                 return pt.constant(shape if isinstance(op, Shape) else shape[op.i])
             if isinstance(op, ps.Second):
                 return inputs[1] * np.ones(self.shape(node), node.dtype)
+            if isinstance(getattr(op, "core_op", op), Dot) and self.shape(node.owner.inputs[0])[-1] == 1:
+                return inputs[0] * inputs[1]
             return inputs[0] if isinstance(op, ps.Pow) and is_constant(inputs[1], 1) else None
 
         return self.rewritten(graph, rule)

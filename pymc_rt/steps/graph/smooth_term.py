@@ -6,6 +6,7 @@ import math
 import warnings
 import weakref
 from collections.abc import Callable, Iterable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
@@ -177,11 +178,11 @@ class SmoothTerm:
         return np.concatenate([[0.0, 0.0], *(np.ravel(point[part.name]) for part in self.others), self._data])
 
     def energy(self, x: Array, context: Array) -> float:
-        return self._evaluate(x, context, 0.0)[0]
+        return self._evaluate(context, 0.0, 1.0, x)[0]
 
     def __call__(self, x: Array, context: Array, extra_cases: float = 0.0) -> tuple[float, Array]:
         """f and its gradient. Where PyTensor has none, differences stand in: it only guides the start."""
-        value, gradient = self._evaluate(x, context, extra_cases)
+        value, gradient = self._evaluate(context, extra_cases, 1.0, x)
         if not self.has_gradient and math.isfinite(value):
             gradient = self.differences(x, context, extra_cases)[0]
         return value, gradient
@@ -199,20 +200,14 @@ class SmoothTerm:
         self, x: Array, context: Array, extra_cases: float, known: float = 1.0
     ) -> tuple[Array, Array]:
         """Central first and second differences of f along each coordinate, or 0 at an edge of the support."""
-        steps, sides, moved = _DIFFERENCE * (1 + np.abs(x)), np.zeros((2, len(x))), x.copy()
-        for i, step in enumerate(steps):
-            for side, sign in enumerate((-1, 1)):
-                moved[i] = x[i] + sign * step
-                sides[side, i] = self._evaluate(moved, context, extra_cases, known)[0]
-            moved[i] = x[i]
+        steps, value = _DIFFERENCE * (1 + np.abs(x)), partial(self._evaluate, context, extra_cases, known)
         with np.errstate(invalid="ignore"):
-            rises = sides - self._evaluate(x, context, extra_cases, known)[0]
+            sides = [[value(moved)[0] for moved in x + sign * np.diag(steps)] for sign in (-1, 1)]
+            rises = np.array(sides) - value(x)[0]
         below, above = np.where(np.isfinite(rises).all(axis=0), rises, 0.0)
         return (above - below) / (2 * steps), (above + below) / steps**2
 
-    def _evaluate(
-        self, x: Array, context: Array, extra_cases: float, known: float = 1.0
-    ) -> tuple[float, Array]:
+    def _evaluate(self, context: Array, extra_cases: float, known: float, x: Array) -> tuple[float, Array]:
         gradient = np.zeros(len(x))
         arrays = np.ascontiguousarray(x), np.concatenate([[extra_cases, 1 - known], context[2:]]), gradient
         value = self._compiled.function(*(array.ctypes.data_as(_POINTER) for array in arrays))

@@ -130,8 +130,11 @@ def standard_form(model: pm.Model, allowed: Collection[Variable], start: Point) 
     for term in list(restating.left):
         restating.take_counts(term)
     restating.take_walls()
+    # A new Poisson term brings -mean, and a new prior log(rate), which should cancel what was written out.
+    for counts in restating.counts:
+        restating.cancel(parameters(counts)[0])
     for penalty in penalties.values():
-        restating.take_normalisers(penalty.rate)
+        restating.cancel(-pt.log(penalty.rate))
     restating.refuse_other_kinks()
     restating.refuse_other_sums()
     return restating.form(start) if restating.changes else None
@@ -222,20 +225,19 @@ class _Restating:
             self.left[variable] = _total(self.left[variable], *walls)
 
     def take_counts(self, term: Variable) -> None:
-        """A Poisson term that is written out, as Σ z log(mean) - mean or with `pm.logp`."""
+        """Σ z log(mean) for whole z, as in a Poisson term that is written out or made by `pm.logp`."""
         probe = self.probe
         for node in list(ancestors([self.left[term]], probe.names)):
             if not isinstance(op_of(node), ps.Log) or (mean := bare(node.owner.inputs[0])) in probe.names:
                 continue
-            if mean.ndim != 1 or probe.parents(mean).isdisjoint(self.replaced):
+            if mean.ndim != 1 or mean.dtype == "bool" or probe.parents(mean).isdisjoint(self.replaced):
                 continue
-            total = _total(without_walls(self.left[term], probe, [mean]), mean)
-            if (matrix := probe.matrix(total, [node])) is None:
+            if (matrix := probe.matrix(_total(self.left[term]), [node])) is None:
                 continue
             (counts,) = matrix.toarray()
             if counts.any() and np.allclose(counts, abs(counts).round(), rtol=0, atol=1e-6):
                 self.counts[pm.Poisson.dist(mean)] = counts.round().astype("int64")
-                self.left[term] = self._without(probe.parents(mean), probe.fixed(total, [node], 0.0))
+                self.left[term] = probe.fixed(self.left[term], [node], 0.0)
 
     def _poisson_means(self) -> list[Variable]:
         terms = [*self.model.observed_RVs, *self.counts]
@@ -247,26 +249,20 @@ class _Restating:
         for term, graph in self.left.items():
             self.left[term] = without_walls(graph, self.probe, known + self._poisson_means())
 
-    def take_normalisers(self, rate: Variable) -> None:
-        """A new prior brings Σ log(rate), which cancels them if they were written out exactly.
+    def cancel(self, added: Variable) -> None:
+        """Add a term to those in its variables, and take those variables out if the sum is constant in them.
 
-        With n log λ for n - 2 differences, or with no logarithm at all, a tilt of λ's prior is left.
+        With n log λ for n - 2 differences, or with no logarithm at all, a tilt of λ's Gamma prior is left.
         """
-        if scales := self.probe.parents(rate):
-            terms = [term for term, graph in self.left.items() if self.probe.parents(graph) & scales]
-            excess = _total(*map(self.left.pop, terms), -pt.log(rate))
-            self.left[terms[0] if terms else rate.copy("the normalising terms")] = self._without(
-                scales, excess
-            )
-
-    def _without(self, variables: set[Variable], graph: Variable) -> Variable:
-        """The graph without these variables, if it is constant in them but for tilts of Gamma priors."""
-        probe, rest = self.probe, self.probe.fixed(graph, variables)
-        lambdas = [variable for variable in probe.names if variable in variables and gamma_prior(variable)]
-        if probe.branches_on(graph, variables) or (tilts := _tilts(graph - rest, lambdas, probe)) is None:
-            return graph
-        self.tilts += tilts
-        return rest
+        probe, left = self.probe, self.left
+        if not (variables := probe.parents(added)):
+            return
+        terms = [term for term, graph in left.items() if probe.parents(graph) & variables]
+        total = _total(*map(left.pop, terms), added)
+        rest = probe.fixed(total, variables)
+        tilts = None if probe.branches_on(total, variables) else _tilts(total - rest, variables, probe)
+        left[terms[0] if terms else added.copy("the normalising terms")] = total if tilts is None else rest
+        self.tilts += tilts or []
 
     def refuse_other_kinks(self) -> None:
         """Those in the differences of a vector that has no Laplace prior. A level vector lies on them."""
@@ -338,8 +334,9 @@ class _Restating:
         return StandardForm(model, start, probe.natural, standard, self.changes, counterparts, differing)
 
 
-def _tilts(graph: Variable, lambdas: list[Variable], probe: Probe) -> list[Variable] | None:
+def _tilts(graph: Variable, variables: set[Variable], probe: Probe) -> list[Variable] | None:
     """If the graph is Σ a log λ - b λ plus a constant, those terms for each λ, marked with (a, b)."""
+    lambdas = [variable for variable in probe.names if variable in variables and gamma_prior(variable)]
     size, shapes = sum(map(probe.size, lambdas)), list(map(probe.shape, lambdas))
     draws = np.exp(2 * np.random.default_rng(0).standard_normal((2 * size + 9, size)))
     formula, values = Formula([graph], probe.names), []
