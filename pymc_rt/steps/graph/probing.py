@@ -11,7 +11,7 @@ import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions.transforms import LogTransform, _default_transform
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors, toposort
 from pytensor.raise_op import CheckAndRaise
@@ -27,6 +27,7 @@ from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.labelled import in_place_of, is_labelled
 
 Values = Mapping[Variable, Array]
+Operation = Callable[..., Array]
 # From a node and its rewritten inputs to what replaces it, or to None.
 Rule = Callable[[Variable, list[Variable]], Variable | None]
 
@@ -74,12 +75,13 @@ class Formula:
             for node in ancestors(graphs, varying)
             if node.owner is None and node not in varying
         }
-        for node in list(toposort(graphs, blockers=varying)):
-            if varying.isdisjoint(node.inputs):
-                _run([(node, _operation(node))], self.fixed)
+        for node in [output for apply in toposort(graphs, blockers=varying) for output in apply.outputs]:
+            step = node, _operation(node), node.owner.inputs
+            if varying.isdisjoint(node.owner.inputs):
+                _run([step], self.fixed)
             else:
-                varying.update(node.outputs)
-                self.steps.append((node, _operation(node)))
+                varying.add(node)
+                self.steps.append(step)
 
     def __call__(self, values: Values) -> list[Array]:
         known = self.fixed | {place: values[node] for node, place in self.inputs.items()}
@@ -91,24 +93,24 @@ class Formula:
 
 
 @np.errstate(all="ignore")
-def _run(steps: list[tuple[Apply, Callable[..., list[Array]]]], known: dict[Variable, Array]) -> None:
-    for node, operation in steps:
-        known.update(zip(node.outputs, operation(*map(known.get, node.inputs)), strict=True))
+def _run(steps: Iterable[tuple[Variable, Operation, list[Variable]]], known: dict[Variable, Array]) -> None:
+    for node, operation, inputs in steps:
+        known[node] = operation(*map(known.get, inputs))
 
 
-def _operation(node: Apply) -> Callable[..., list[Array]]:
-    op = op_of(node.outputs[0])
+def _operation(node: Variable) -> Operation:
+    op, apply = op_of(node), node.owner
     is_labelling = type(op).__name__ in ("TensorFromXTensor", "XTensorFromTensor")
     if is_labelling or isinstance(op, CheckAndRaise | ViewOp | ps.Identity):
-        return lambda value, *conditions: [value]
-    if type(op) in _UFUNCS and len(node.inputs) >= _UFUNCS[type(op)].nin and "float" in node.outputs[0].dtype:
+        return lambda value, *conditions: value
+    if type(op) in _UFUNCS and len(apply.inputs) >= _UFUNCS[type(op)].nin and "float" in node.dtype:
         ufunc = partial(_UFUNCS[type(op)], dtype=float)
-        return lambda *values: [np.asarray(reduce(ufunc, values) if len(values) > 1 else ufunc(*values))]
+        return lambda *values: np.asarray(reduce(ufunc, values) if len(values) > 2 else ufunc(*values))
 
-    def perform(*values: Array) -> list[Array]:
-        outputs: list[list[Any]] = [[None] for _ in node.outputs]
-        node.op.perform(node, list(values), outputs)
-        return [output for (output,) in outputs]
+    def perform(*values: Array) -> Array:
+        outputs: list[list[Any]] = [[None] for _ in apply.outputs]
+        apply.op.perform(apply, list(values), outputs)
+        return outputs[node.index][0]
 
     return perform
 
