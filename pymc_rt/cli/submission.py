@@ -62,7 +62,7 @@ def _tasks(run: Run) -> list[HubTask]:
 
 
 def _submission(run: Run, day: pd.Timestamp) -> hub.Submission:
-    return hub.Submission.of(day, run.hub_target, None, run.hub_config, run.hub_current_horizon)
+    return hub.Submission(day, run.hub_target, None, run.hub_config, run.hub_current_horizon)
 
 
 def hub_file(fits: Mapping[Hashable, Fit], run: Run) -> dict[str, str]:

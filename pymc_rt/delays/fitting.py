@@ -257,7 +257,8 @@ def _maximum(seen: SeenDelays, family: Family, chances: Callable[[Shares], Array
         return float(seen.cases @ (np.log(listed) - np.log(chance.clip(min=_UNDERFLOW))))
 
     lags = np.subtract(seen.second_rounding.span(seen.second), seen.first_rounding.span(seen.first))
-    start = np.log([np.average(lags.mean(axis=0), weights=seen.cases).clip(0.01, MAX_DAYS / 2), 0.7])
+    mean = float(np.average(lags.mean(axis=0), weights=seen.cases))
+    start = np.log([min(max(mean, 0.01), MAX_DAYS / 2), 0.7])
     options = {"initial_simplex": start + 0.3 * np.eye(3, 2), "xatol": 1e-6, "fatol": np.inf, "maxiter": 2000}
     found = scipy.optimize.minimize(energy, start, method="Nelder-Mead", bounds=_BOUNDS, options=options)
     at, steps = found.x, _STEP * np.eye(2)

@@ -198,7 +198,7 @@ class Result(ABC):
             The hub's task ids, `output_type`, `output_type_id` and `value`. Without `config`, the task ids
             and the 23 quantiles are FluSight's. Sample i of one region goes with sample i of another.
         """
-        submission = hub.Submission.of(reference_date, target, horizons, config, current_horizon)
+        submission = hub.Submission(reference_date, target, horizons, config, current_horizon)
         fits = self._fits
         is_one = location is None or isinstance(self, Estimate)
         codes: Any = dict.fromkeys(fits, location) if is_one else location

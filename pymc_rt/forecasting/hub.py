@@ -3,10 +3,9 @@
 import datetime
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from itertools import islice
 from numbers import Integral
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,48 +20,38 @@ from pymc_rt.forecasting.season import peak_of
 from pymc_rt.reading.messages import listing
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import LONGEST_FORECAST, MOST
-from pymc_rt.tools.series import Day, day_label
+from pymc_rt.tools.series import Day, day_after, day_label
 
 _USUAL_HORIZONS, _USUAL_SAMPLES, _SATURDAY = range(4), 100, 5
-_OUTPUT_COLUMNS = ["output_type", "output_type_id", "value"]
 _DECIMALS = 6
 
 
-def _checked_text(text: object, name: str, example: str) -> str:
-    if not isinstance(text, str) or not text.strip():
-        raise InputError(f"{name} must be the hub's own text for it, such as {example!r}, not {text!r}.")
-    return text
-
-
 def _texts(given: object, name: str, example: str) -> list[str]:
-    several = given if isinstance(given, list | tuple) and given else [given]
-    return list(dict.fromkeys(_checked_text(text, name, example) for text in several))
+    texts = given if isinstance(given, list | tuple) and given else [given]
+    if not all(isinstance(text, str) and text.strip() for text in texts):
+        raise InputError(f"{name} must be the hub's own text for it, such as {example!r}, not {given!r}.")
+    return list(dict.fromkeys(map(str, texts)))
+
+
+def _is_whole(number: object) -> bool:
+    return isinstance(number, Integral) and not isinstance(number, bool)
 
 
 def _checked_horizons(horizons: Iterable[int]) -> list[int]:
     weeks = list(islice(horizons, MOST["horizons"] + 1)) if isinstance(horizons, Iterable) else []
     if len(weeks) > MOST["horizons"]:
         raise InputError(f"horizons has over {MOST['horizons']} weeks, which is the limit. Give fewer.")
-    whole = all(isinstance(week, Integral) and not isinstance(week, bool) for week in weeks)
-    if not (weeks and whole and len(set(weeks)) == len(weeks) and max(map(abs, weeks)) <= LONGEST_FORECAST):
+    are_weeks = weeks and all(_is_whole(week) and abs(week) <= LONGEST_FORECAST for week in weeks)
+    if not are_weeks or len(set(weeks)) < len(weeks):
         raise InputError(f"horizons must be different whole weeks, such as range(4), not {horizons!r}.")
     return list(map(int, weeks))
 
 
 def checked_day(reference_date: Day) -> pd.Timestamp:
-    day = pd.NaT
-    if isinstance(reference_date, str | datetime.date | np.datetime64):
-        day = pd.to_datetime(reference_date, format="ISO8601", errors="coerce")
-    if pd.isna(day):
-        raise InputError(
-            f"reference_date (--hub-date) must be a date, written as YYYY-MM-DD, not {reference_date!r}."
-        )
+    is_date = isinstance(reference_date, str | datetime.date | np.datetime64)
+    if not is_date or pd.isna(day := pd.to_datetime(reference_date, format="ISO8601", errors="coerce")):
+        raise InputError(f"reference_date (--hub-date) must be written YYYY-MM-DD, not {reference_date!r}.")
     return day.tz_localize(None).normalize()
-
-
-def _require_dates(fit: Fit) -> None:
-    if not isinstance(fit.inputs.days.dates, pd.DatetimeIndex):
-        raise InputError("A hub's table has dates, and these counts have none. Index them by date.")
 
 
 def labels_of(fit: Fit, name: Hashable, location: object = None) -> list[str]:
@@ -73,47 +62,42 @@ def labels_of(fit: Fit, name: Hashable, location: object = None) -> list[str]:
     return [str(name)] if place is None else [place.code, place.name]
 
 
-def last_report(fit: Fit) -> Any:
-    return fit.inputs.days.dates[fit.inputs.days.reported][-1]
+def last_report(fit: Fit) -> pd.Timestamp:
+    if not isinstance(dates := fit.inputs.days.dates, pd.DatetimeIndex):
+        raise InputError("A hub's table has dates, and these counts have none. Index them by date.")
+    return dates[fit.inputs.days.reported][-1]
 
 
-def _weekday_of(fit: Fit) -> int:
-    """That on which its weeks end: Saturday, unless the counts are totals of other weeks."""
-    are_totals = fit.inputs.days.usual_span == WEEK and fit.inputs.signal.levels is None
-    return last_report(fit).day_of_week if are_totals else _SATURDAY
+def _weekday_of_totals(fit: Fit, otherwise: int) -> int:
+    """That on which its weeks end, if it has weekly totals."""
+    last, is_count = last_report(fit), fit.inputs.signal.levels is None
+    return last.day_of_week if is_count and fit.inputs.days.usual_span == WEEK else otherwise
 
 
 def next_round(fit: Fit, tasks: Sequence[HubTask] = ()) -> pd.Timestamp:
     """The round whose current week is the first that is not over. Without tasks, that week's last day."""
-    _require_dates(fit)
-    days, rounds = fit.inputs.days, sorted({day for task in tasks for day in task.round_dates})
-    week = pd.offsets.Week(weekday=tasks[-1].weekday(_weekday_of(fit)) if tasks else _weekday_of(fit))
-    if days.usual_span == WEEK and fit.inputs.signal.levels is not None:
-        end = week.rollforward(last_report(fit) + pd.Timedelta(weeks=1))
-    else:
-        end = days.dates[-1] + week
-    return next((day for day in rounds if 0 <= (day - end).days < WEEK), end)
+    days, weekday = fit.inputs.days, _weekday_of_totals(fit, _SATURDAY)
+    week = tasks[-1].week(weekday) if tasks else pd.offsets.Week(weekday=weekday)
+    is_weekly_level = days.usual_span == WEEK and fit.inputs.signal.levels is not None
+    end = week.rollforward(day_after(last_report(fit), WEEK)) if is_weekly_level else days.dates[-1] + week
+    rounds = [day for task in tasks for day in task.round_dates if 0 <= (day - end).days < WEEK]
+    return min(rounds, default=end)
 
 
 def plain_config(day: pd.Timestamp, targets: Sequence[str], horizons: Sequence[int]) -> dict[str, Any]:
-    """For a hub whose own is not given: FluSight's columns and quantiles, with no list of locations."""
-    ends = [f"{day + pd.Timedelta(weeks=horizon):%Y-%m-%d}" for horizon in horizons]
+    """For a hub whose own is not given: FluSight's columns and quantiles, with no list of weeks or places."""
     ids = {"reference_date": [f"{day:%Y-%m-%d}"], "target": targets, "horizon": horizons}
-    ids |= {"target_end_date": ends, "location": []}
+    ids |= {"target_end_date": [], "location": []}
     model_task = {
         "task_ids": {name: {"optional": values} for name, values in ids.items()},
-        "output_type": {"quantile": {"output_type_id": {"required": LEVELS.tolist()}, "value": {}}},
+        "output_type": {"quantile": {"output_type_id": {"required": LEVELS.tolist()}}},
         "target_metadata": [{"target_id": target, "target_keys": {"target": target}} for target in targets],
     }
-    return {
-        "rounds": [
-            {"round_id_from_variable": True, "round_id": "reference_date", "model_tasks": [model_task]}
-        ]
-    }
+    return {"rounds": [{"round_id": "reference_date", "model_tasks": [model_task]}]}
 
 
 def require_current_horizon(task: HubTask, day: pd.Timestamp, current_horizon: int | None) -> None:
-    end = task.current_week(day, day.day_of_week)
+    end = task.week(day.day_of_week).rollback(day)
     if current_horizon is None and end != day and task.allowed("horizon") and not task.is_peak:
         raise InputError(
             f"The hub's rounds are on a {day.day_name()} and its weeks end on a {end.day_name()}, so its "
@@ -123,35 +107,30 @@ def require_current_horizon(task: HubTask, day: pd.Timestamp, current_horizon: i
         )
 
 
-@dataclass(frozen=True)
 class Submission:
     """One round's table. `rows` gives a place's part of it, and `table` joins and checks the parts."""
 
-    day: pd.Timestamp
-    tasks: list[HubTask]
-    # None is all that the hub takes.
-    horizons: list[int] | None
-    current_horizon: int | None
-    is_plain: bool
-
-    @classmethod
-    def of(
-        cls, reference_date: Day, target: str | Sequence[str], horizons: Iterable[int] | None = None,
-        config: Config | None = None, current_horizon: int | None = None,
-    ) -> Self:  # fmt: skip
-        targets = _texts(target, "target (--hub-target)", "wk inc flu hosp")
-        weeks, day = None if horizons is None else _checked_horizons(horizons), checked_day(reference_date)
-        if current_horizon is not None and (
-            config is None or isinstance(current_horizon, bool) or not isinstance(current_horizon, Integral)
-        ):
+    def __init__(
+        self,
+        reference_date: Day,
+        target: str | Sequence[str],
+        horizons: Iterable[int] | None,
+        config: Config | None,
+        current_horizon: int | None,
+    ) -> None:
+        targets, day = _texts(target, "target (--hub-target)", "wk inc flu hosp"), checked_day(reference_date)
+        # None is all that the hub takes.
+        self.horizons = None if horizons is None else _checked_horizons(horizons)
+        if current_horizon is not None and (config is None or not _is_whole(current_horizon)):
             raise InputError("current_horizon must be a whole number, and goes with config, a tasks.json.")
-        asked = plain_config(day, targets, weeks or _USUAL_HORIZONS) if config is None else config
-        tasks = hub_config.in_round(hub_config.read_tasks(asked, targets), day)
-        for task in tasks:
+        self.day, self.current_horizon, self.takes_any_place = day, current_horizon, config is None
+        config = plain_config(day, targets, self.horizons or _USUAL_HORIZONS) if config is None else config
+        self.tasks = hub_config.in_round(hub_config.read_tasks(config, targets), day)
+        for task in self.tasks:
             require_current_horizon(task, day, current_horizon)
-        if unknown := [week for week in weeks or () if all(week not in t.allowed("horizon") for t in tasks)]:
-            raise InputError(f"The hub has no horizon {unknown[0]} for this target. Leave it out.")
-        return cls(day, tasks, weeks, current_horizon, config is None)
+        for week in self.horizons or ():
+            if not any(week in task.allowed("horizon") for task in self.tasks):
+                raise InputError(f"The hub has no horizon {week} for this target. Leave it out.")
 
     @property
     def round_id(self) -> str:
@@ -162,19 +141,16 @@ class Submission:
 
     def rows(self, fit: Fit, labels: Sequence[str]) -> pd.DataFrame:
         """`labels` are the names and codes by which the hub may know the series."""
-        _require_dates(fit)
-        parts: list[pd.DataFrame] = []
-        strangers = []
+        parts, strangers = list[pd.DataFrame](), []
         for task in self.tasks:
             try:
-                ids = {"location": labels[0]} if self.is_plain else _ids_of_series(task, labels)
+                ids = {"location": labels[0]} if self.takes_any_place else _ids_of_series(task, labels)
             except InputError as error:
                 # Another model task may have this place.
                 strangers.append(error)
                 continue
             ids |= task.keys | ({task.date_id: self.day} if task.date_id else {})
-            number = task.round["model_tasks"].index(task.model_task)
-            parts += [part.assign(**ids, model_task=number) for part in self._outputs(task, fit)]
+            parts += [part.assign(**ids, model_task=task.number) for part in self._outputs(task, fit)]
         if not parts:
             raise strangers[0]
         return pd.concat(parts, ignore_index=True)
@@ -189,7 +165,7 @@ class Submission:
             cells, draws = pd.DataFrame(index=[0]), size[None]
         else:
             cells = self._weeks(task, fit)
-            draws = _draws_of_weeks(fit, pd.DatetimeIndex(cells[END_DATES[0]]), self.is_plain)
+            draws = _draws_of_weeks(fit, pd.DatetimeIndex(cells[END_DATES[0]]), len(task.end_dates) > 0)
         draws = draws * factor if is_level else np.round(draws).clip(0).astype("int64")
         for kind, output in task.outputs.items():
             if task.is_peak_week:
@@ -202,11 +178,11 @@ class Submission:
 
     def _weeks(self, task: HubTask, fit: Fit) -> pd.DataFrame:
         """The horizon of each and its last day, under both of the hubverse's names."""
-        weekday = self.day.day_of_week if self.current_horizon is None else _weekday_of(fit)
+        usual = _weekday_of_totals(fit, _SATURDAY)
+        week = task.week(self.day.day_of_week if self.current_horizon is None else usual)
         offered = task.allowed("horizon") or _USUAL_HORIZONS
-        horizons = np.array([week for week in self.horizons or sorted(offered) if week in offered], dtype=int)
-        ahead = pd.to_timedelta(WEEK * (horizons - (self.current_horizon or 0)), "D")
-        ends = task.current_week(self.day, weekday) + ahead
+        horizons = np.array([step for step in self.horizons or sorted(offered) if step in offered], dtype=int)
+        ends = week.rollback(self.day) + pd.to_timedelta(WEEK * (horizons - (self.current_horizon or 0)), "D")
         weeks = pd.DataFrame({"horizon": pd.array(horizons, "Int64")} | dict.fromkeys(END_DATES, ends))
         weeks = weeks[ends.isin(task.end_dates)] if len(task.end_dates) else weeks
         if weeks.empty:
@@ -217,19 +193,15 @@ class Submission:
         return weeks
 
     def table(self, parts: Iterable[pd.DataFrame]) -> pd.DataFrame:
-        columns = self.tasks[0].columns
-        table = pd.concat(parts, ignore_index=True).reindex(
-            columns=[*columns, *_OUTPUT_COLUMNS, "model_task"]
-        )
-        if table.duplicated([*columns, "output_type", "output_type_id", "model_task"]).any():
-            raise InputError(
-                "Two regions are the same place to the hub. Give each its own code, or drop one."
-            )
+        ids = [*self.tasks[0].columns, "output_type", "output_type_id"]
+        table = pd.concat(parts, ignore_index=True).reindex(columns=[*ids, "value", "model_task"])
+        if table.duplicated([*ids, "model_task"]).any():
+            raise InputError("Two regions are one place to the hub. Give each its own code, or drop one.")
         # Two model tasks may ask for the same row.
-        table = table.drop_duplicates([*columns, "output_type", "output_type_id"], ignore_index=True)
-        if not self.is_plain:
-            self._require_complete(table)
-            _number_samples(table, self.tasks)
+        table = table.drop_duplicates(ids, ignore_index=True)
+        self._require_complete(table)
+        if (table.output_type == "sample").any():
+            table["output_type_id"] = _numbered_samples(table, self.tasks)
         return table.drop(columns="model_task")
 
     def _require_complete(self, table: pd.DataFrame) -> None:
@@ -237,7 +209,7 @@ class Submission:
             rows = table[(table[list(task.keys)] == pd.Series(task.keys)).all(axis=1)]
             if rows.empty:
                 raise InputError(f"The hub takes {task.target!r} for none of these places. Leave it out.")
-            rows = rows[rows.model_task == task.round["model_tasks"].index(task.model_task)]
+            rows = rows[rows.model_task == task.number]
             for name in set(task.columns) - {task.date_id, *END_DATES, *task.keys} if len(rows) else ():
                 if lacking := [str(value) for value in task.required(name) if value not in set(rows[name])]:
                     raise InputError(
@@ -277,15 +249,14 @@ def _ids_of_series(task: HubTask, labels: Sequence[str]) -> dict[str, Any]:
     return {name: ids.get(name, values[0]) for name, values in choices.items()}
 
 
-def _draws_of_weeks(fit: Fit, ends: pd.DatetimeIndex, is_plain: bool = False) -> Array:
+def _draws_of_weeks(fit: Fit, ends: pd.DatetimeIndex, are_the_hubs: bool = True) -> Array:
     days = fit.inputs.days
     if (ends.max() - days.dates[-1]).days > LONGEST_FORECAST:
         raise InputError(
             f"The week to {day_label(ends.max())} is over {LONGEST_FORECAST} days after the counts. "
             "Check reference_date."
         )
-    are_totals = days.usual_span == WEEK and fit.inputs.signal.levels is None
-    if are_totals and not is_plain and ends[0].day_of_week != _weekday_of(fit):
+    if are_the_hubs and _weekday_of_totals(fit, ends[0].day_of_week) != ends[0].day_of_week:
         raise InputError(
             f"The hub's weeks end on a {ends[0].day_name()}, and these totals on a "
             f"{last_report(fit).day_name()}. Give totals of the hub's weeks, or check dated_by (--dated-by)."
@@ -312,9 +283,7 @@ def _peak(fit: Fit, season: pd.DatetimeIndex, day: pd.Timestamp) -> tuple[Array,
     return peak.week, peak.size
 
 
-def _peak_week(
-    kind: str, season: pd.DatetimeIndex, week: Array, last: pd.Timestamp
-) -> tuple[list[Any], Array]:
+def _peak_week(kind: str, season: pd.Index, week: Array, last: pd.Timestamp) -> tuple[list[Any], Array]:
     # The weeks to come share one more draw, since none is impossible for want of having been drawn.
     is_ahead = season > last
     weights = np.bincount(week, minlength=len(season)) + is_ahead / max(is_ahead.sum(), 1)
@@ -332,9 +301,7 @@ def _summaries(kind: str, output: Mapping[str, Any], draws: Array) -> tuple[list
         limits = output["output_type_id_params"]
         number = max(limits["min_samples_per_task"], min(limits["max_samples_per_task"], _USUAL_SAMPLES))
         if number > draws.shape[1]:
-            raise InputError(
-                f"The hub wants {number} samples, and the fit has {draws.shape[1]}. Raise draws."
-            )
+            raise InputError(f"The hub wants {number} samples, and there are {draws.shape[1]}. Raise draws.")
         # The same draws for every place, which keeps the places' paths together.
         return list(range(number)), draws[:, np.random.default_rng(0).permutation(draws.shape[1])[:number]]
     ids = [0.5] if kind == "median" else sorted(hub_config.listed(output["output_type_id"]))
@@ -351,12 +318,10 @@ def _bounded(values: Array, output: Mapping[str, Any]) -> Array:
     return bounded.round().astype("int64") if is_whole else bounded
 
 
-def _number_samples(table: pd.DataFrame, tasks: Sequence[HubTask]) -> None:
+def _numbered_samples(table: pd.DataFrame, tasks: Sequence[HubTask]) -> pd.Series:
     """Rows share an id if they are of one draw and agree in the hub's compound task ids."""
-    if not (is_sample := table.output_type == "sample").any():
-        return
     ids, taken = table.output_type_id.astype(object), 0
-    for number, rows in table[is_sample].groupby("model_task"):
+    for number, rows in table[table.output_type == "sample"].groupby("model_task"):
         limits = tasks[0].round["model_tasks"][number]["output_type"]["sample"]["output_type_id_params"]
         compound = limits.get("compound_taskid_set") or tasks[0].columns
         numbers = taken + 1 + rows.groupby([*compound, "output_type_id"], dropna=False, sort=False).ngroup()
@@ -364,4 +329,4 @@ def _number_samples(table: pd.DataFrame, tasks: Sequence[HubTask]) -> None:
         if limits["type"] == "character" and len(str(taken)) > limits.get("max_length", np.inf):
             raise InputError(f"The hub's ids of samples are too short to number {taken}. Send fewer places.")
         ids[rows.index] = numbers.astype(str if limits["type"] == "character" else int).astype(object)
-    table["output_type_id"] = ids
+    return ids

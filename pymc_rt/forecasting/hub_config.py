@@ -3,7 +3,7 @@
 import json
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from functools import cached_property
 from os import PathLike
 from typing import Any, TypeAlias
 
@@ -59,27 +59,23 @@ def _dates(values: Sequence[object]) -> pd.DatetimeIndex:
     return pd.DatetimeIndex(list(values) if are_dates else []).sort_values()
 
 
-@dataclass(frozen=True, eq=False)
 class HubTask:
-    """One target of one model task. The mappings are those of the configuration."""
+    """One target of the model task with this `number` in its round. The mappings are the configuration's."""
 
-    round: Mapping[str, Any]
-    model_task: Mapping[str, Any]
-    metadata: Mapping[str, Any]
-
-    @property
-    def target(self) -> str:
-        return str(self.metadata["target_id"])
-
-    @property
-    def keys(self) -> dict[str, str]:
-        """The task ids that name the target. Early schemas put each value in a list."""
-        keys = self.metadata.get("target_keys") or {}
-        return {name: value[0] if isinstance(value, list) else value for name, value in keys.items()}
-
-    @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys(name for task in self.round["model_tasks"] for name in task["task_ids"]))
+    def __init__(self, round_: Mapping[str, Any], number: int, metadata: Mapping[str, Any]) -> None:
+        self.round, self.number, self.metadata = round_, number, metadata
+        self.model_task, self.target = round_["model_tasks"][number], str(metadata["target_id"])
+        self.columns = list({name: None for task in round_["model_tasks"] for name in task["task_ids"]})
+        # The task ids that name the target. Early schemas put each value in a list.
+        keys = metadata.get("target_keys") or {}
+        self.keys = {name: value[0] if isinstance(value, list) else value for name, value in keys.items()}
+        dated = (name for name in (round_["round_id"], *_ROUND_DATES) if len(_dates(self.allowed(name))))
+        self.date_id = next(dated, None)
+        self.round_dates = _dates(self.allowed(self.date_id) or [round_["round_id"]])
+        self.end_dates = _dates([day for name in END_DATES for day in self.allowed(name)])
+        self.is_peak = bool(re.search(r"\bpeak\b", _words(f"{self.target} {metadata.get('target_name')}")))
+        is_a_week = metadata.get("target_type") == "date" or re.search(_PEAK_WEEK, _words(self.target))
+        self.is_peak_week = self.is_peak and bool(is_a_week)
 
     def allowed(self, task_id: str | None) -> list[Any]:
         return listed(self.model_task["task_ids"].get(task_id))
@@ -87,29 +83,7 @@ class HubTask:
     def required(self, task_id: str) -> list[Any]:
         return self.model_task["task_ids"].get(task_id, {}).get("required") or []
 
-    @property
-    def date_id(self) -> str | None:
-        names = (self.round["round_id"], *_ROUND_DATES)
-        return next((name for name in names if len(_dates(self.allowed(name)))), None)
-
-    @property
-    def round_dates(self) -> pd.DatetimeIndex:
-        return _dates(self.allowed(self.date_id) or [self.round["round_id"]])
-
-    @property
-    def end_dates(self) -> pd.DatetimeIndex:
-        return _dates([day for name in END_DATES for day in self.allowed(name)])
-
-    @property
-    def is_peak(self) -> bool:
-        return bool(re.search(r"\bpeak\b", _words(f"{self.target} {self.metadata.get('target_name')}")))
-
-    @property
-    def is_peak_week(self) -> bool:
-        is_date = self.metadata.get("target_type") == "date"
-        return self.is_peak and (is_date or bool(re.search(_PEAK_WEEK, _words(self.target))))
-
-    @property
+    @cached_property
     def season(self) -> pd.DatetimeIndex:
         """The last days of the weeks in which the peak may fall, which only a target for its week lists."""
         for task in (self, *_tasks_in(self.round)):
@@ -141,9 +115,8 @@ class HubTask:
             return "its rounds have no dates"
         if self.is_peak and not len(self.season):
             return "a peak needs a configuration (--hub-config) that lists the weeks of the season"
-        is_weekly = (
-            self.metadata.get("is_step_ahead", True) and self.metadata.get("time_unit", "week") == "week"
-        )
+        about = self.metadata
+        is_weekly = about.get("is_step_ahead", True) and about.get("time_unit", "week") == "week"
         if re.search(_OTHER_QUANTITY, _words(self.target)) or not (is_weekly or self.is_peak):
             return "it is neither the value of a week nor the season's peak"
         for kind, output in self.model_task["output_type"].items():
@@ -170,23 +143,18 @@ class HubTask:
         if unit is None or wanted == "rate":
             return 1.0
         if wanted not in _SHARES:
-            raise InputError(
-                f"{self.target!r} is a {wanted}, and the level is a {unit}. Choose another target."
-            )
+            raise InputError(f"{self.target!r} is a {wanted}, and the level is a {unit}. Choose another.")
         return _SHARES[wanted] / _SHARES[unit]
 
-    def current_week(self, day: pd.Timestamp, weekday: int) -> pd.Timestamp:
-        """The last day of the latest week to end by `day`. `weekday` serves if the hub lists no weeks."""
-        return pd.offsets.Week(weekday=self.weekday(weekday)).rollback(day)
-
-    def weekday(self, otherwise: int) -> int:
+    def week(self, weekday: int) -> pd.offsets.Week:
+        """The step from one of its weeks' last days to the next. `weekday` serves if it lists no weeks."""
         ends = self.season if self.is_peak else self.end_dates
-        return ends[-1].day_of_week if len(ends) else otherwise
+        return pd.offsets.Week(weekday=ends[-1].day_of_week if len(ends) else weekday)
 
 
 def _tasks_in(round_: Mapping[str, Any]) -> Iterator[HubTask]:
-    for model_task in round_["model_tasks"]:
-        yield from (HubTask(round_, model_task, metadata) for metadata in model_task["target_metadata"])
+    for number, model_task in enumerate(round_["model_tasks"]):
+        yield from (HubTask(round_, number, metadata) for metadata in model_task["target_metadata"])
 
 
 def read_tasks(config: Config, targets: Sequence[str]) -> list[HubTask]:

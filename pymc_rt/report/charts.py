@@ -41,7 +41,7 @@ class Panel:
         self.curves = view.summary[view.begun].loc[first:].filter(regex="denoised|infections") * self.unit
         self.shows_infections = view.delay is not None and view.inputs.signal.sets_scale and not view.is_level
         # Each with its colour and label.
-        self.forecasts = [(self._joined(future), *style) for future, *style in _futures(view)]
+        self.forecasts = [(self._joined(future), colour, label) for future, colour, label in _futures(view)]
         # For each report, on its last day: the days that it covers, and its height.
         counts, ends = view.summary["count"].clip(lower=0), view.spans > 0
         totals = counts.groupby(np.cumsum(ends[::-1])[::-1]).transform("sum")

@@ -6,14 +6,16 @@ import unicodedata
 import warnings
 from contextlib import suppress
 from functools import cache
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import dates, font_manager
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
-from matplotlib.transforms import offset_copy
+from matplotlib.transforms import ScaledTranslation
 
 COUNT, DENOISED, R, FORECAST, FLAG = "#9aa3ab", "#b4432f", "#1f5fa8", "#7a5ea8", "#d98600"
 INFECTIONS, SCENARIO, DARK, SHADE = "#2e8565", "#0b8fa3", "#333c44", "#f3e7c9"
@@ -21,7 +23,6 @@ INFECTIONS, SCENARIO, DARK, SHADE = "#2e8565", "#0b8fa3", "#333c44", "#f3e7c9"
 DESK, PHONE, _GAP, _LINE, _FIGURE = 9.0, 4.5, 0.5, 0.17, 0.085
 # Up to so many panels each have the whole width, and so line up with R.
 _MOST_STACKED = 4
-_LEGEND = {"frameon": False, "fontsize": 9, "columnspacing": 1, "handlelength": 1.2, "labelspacing": 0.2}
 
 
 def panels(figure: Figure, number: int = 1) -> list[Axes]:
@@ -53,14 +54,11 @@ def finish_R(axes: Axes, highest: float) -> None:
 def lay_out(figure: Figure, days: pd.Index, title: str, width: float = DESK) -> Figure:
     """Sizes a figure of `panels`, and adds its dates and legends. Matplotlib's own layout draws it twice."""
     *above, below = figure.axes
-    grid = figure.axes[0].get_gridspec()
+    grid: Any = below.get_gridspec()
     entries = {handle.get_label(): handle for axes in above for handle in axes.get_legend_handles_labels()[0]}
     per_line, has_names = 5 if width == DESK else 2, len(above) > 1
-    for axes, handles, points in ((above[0], [*entries.values()], 17 * has_names), (below, None, 0)):
-        if handles or axes.get_legend_handles_labels()[0]:
-            corner = offset_copy(axes.transAxes, figure, y=points, units="points")
-            where = {"loc": "lower left", "bbox_to_anchor": (0, 1), "bbox_transform": corner}
-            axes.legend(handles=handles, ncols=per_line, borderaxespad=0.1, **where, **_LEGEND)
+    _legend(above[0], list(entries.values()), per_line, raised=17 * has_names)
+    _legend(below, below.get_legend_handles_labels()[0], per_line, raised=0)
     top = 0.15 + _LINE * math.ceil(len(entries) / per_line) + 0.25 * has_names + 0.33 * bool(title)
     figures = [len(tick.get_text()) for axes in above for tick in axes.get_yticklabels()]
     left, inches = 0.42 + _FIGURE * max(4, *figures), grid.get_height_ratios()
@@ -75,6 +73,15 @@ def lay_out(figure: Figure, days: pd.Index, title: str, width: float = DESK) -> 
         axes.set(xlim=below.get_xlim(), ylabel="")
         axes.tick_params(labelsize=8)
     return figure
+
+
+def _legend(axes: Axes, entries: list[Artist], per_line: int, raised: int) -> None:
+    """So many points above the panel."""
+    corner = axes.transAxes + ScaledTranslation(0, raised / 72, axes.figure.dpi_scale_trans)
+    place: dict[str, Any] = {"loc": "lower left", "bbox_to_anchor": (0, 1), "bbox_transform": corner}
+    place |= {"borderaxespad": 0.1, "columnspacing": 1, "handlelength": 1.2, "labelspacing": 0.2}
+    if entries:
+        axes.legend(handles=entries, ncols=per_line, frameon=False, fontsize=9, **place)
 
 
 def band(axes: Axes, table: pd.DataFrame, name: str, colour: str, label: str | None) -> None:

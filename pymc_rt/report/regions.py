@@ -3,12 +3,13 @@
 import math
 from collections.abc import Hashable, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from matplotlib import colormaps, colors, dates
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 from pymc_rt.data.gaps import stretches
 from pymc_rt.data.rules import WEEK
@@ -44,7 +45,7 @@ class Region:
         self.notes, self.warnings, self.convergence = view.notes, view.warnings, view.convergence
         # Its row of `latest()`, and today's trend, which an old estimate does not give.
         self.row: dict[str, Any] = row_of(view, population)
-        self.stale, self.trend = view.stale, NOT_ESTIMATED if view.stale else self.row["trend"]
+        self.stale, self.trend = view.stale, NOT_ESTIMATED if view.stale else str(self.row["trend"])
         most = np.nanmax([view.last_week, view.next_week[0], 0])
         self.has_few = not view.is_level and bool(most < FEW_A_WEEK)
 
@@ -123,10 +124,10 @@ class Overview:
         extent = (days[0] - 0.5, days[-1] + 0.5, len(R) - 0.5, -0.5)
         image = axes.imshow(R, _SHADES, _SCALE, aspect="auto", extent=extent, interpolation="nearest")
         axes.set_yticks(labelled, names, fontsize=8)
-        for label, name in zip(axes.get_yticklabels(), names, strict=True):
-            drawing.set_text(label, name)
+        for tick, name in zip(axes.get_yticklabels(), names, strict=True):
+            drawing.set_text(tick, name)
         # Margins in inches, since Matplotlib's own layout draws the figure twice.
-        left = 0.25 + axes.yaxis.get_tightbbox().width / figure.dpi
+        left = 0.25 + cast(Bbox, axes.yaxis.get_tightbbox()).width / figure.dpi
         figure.subplots_adjust(left / drawing.DESK, 0.5 / height, 0.98, 1 - 1.1 / height)
         if self.total:
             axes.axhline(0.5, color="black", linewidth=0.8)
@@ -139,7 +140,7 @@ class Overview:
         return figure
 
 
-def _sketch(view: View) -> dict[str, str | float]:
+def _sketch(view: View) -> dict[str, object]:
     """The geometry of an SVG chart. Matplotlib would take longer to draw one than to fit it."""
     first = max(charts.first_day(view), day_after(view.dates[-1], -_DAYS_SKETCHED))
     panel, R = charts.Panel(view, first), view.summary.loc[first:].filter(regex="^R")

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, TypeAlias
 
@@ -102,9 +103,7 @@ def in_given_order(counts: Counts, name: str = "counts", repeats: bool = False) 
 def time_index(index: pd.Index, name: str, irregular: bool = True) -> pd.Index:
     """As dates or day numbers."""
     if index.nlevels > 1:
-        raise InputError(
-            f"The index of {name} has {index.nlevels} levels, {list(index.names)}. {_GIVE_DATES}"
-        )
+        raise InputError(f"{name} is indexed by {index.nlevels} levels, {list(index.names)}. {_GIVE_DATES}")
     index = index.get_level_values(0)
     if index.hasnans:
         raise InputError(f"A row of {name} has no date. Date it or drop it.")
@@ -119,7 +118,11 @@ def time_index(index: pd.Index, name: str, irregular: bool = True) -> pd.Index:
         if not 18000101 <= index.min() <= index.max() <= 21001231:
             return _day_numbers(index, name, irregular)
         index = index.astype(int).astype(str)
-    return _dates(index if isinstance(index, pd.DatetimeIndex) else _parsed(index, name), name)
+    days = (index if isinstance(index, pd.DatetimeIndex) else _parsed(index, name)).tz_localize(None)
+    if (days.max() - days.min()).days > MAX_DAYS:
+        span = f"{day_label(days.min())} to {day_label(days.max())}"
+        raise InputError(f"{name} runs from {span}, over a century. Correct the mistyped date.")
+    return days.normalize().rename("date")
 
 
 def _parsed(index: pd.Index, name: str) -> pd.DatetimeIndex:
@@ -128,12 +131,10 @@ def _parsed(index: pd.Index, name: str) -> pd.DatetimeIndex:
         raise InputError(f"The index of {name} holds neither dates nor day numbers. {_GIVE_DATES}")
     # Under the name "week", 2023-01 is no month.
     pattern = _ISO_DATE if str(index.name) in headers.WEEK else _ISO_DATE_OR_MONTH
-    try:
+    with suppress(ValueError):
         if kind != "string" or all(map(pattern.match, index)):
             # One at a time, since the offset from UTC changes with summer time.
             return pd.DatetimeIndex([pd.Timestamp(day).tz_localize(None) for day in index])
-    except ValueError:
-        pass
     raise InputError(f"The index of {name} is text. Convert it with pandas.to_datetime.")
 
 
@@ -160,14 +161,6 @@ def _day_numbers(index: pd.Index, name: str, irregular: bool) -> pd.Index:
     return pd.Index(index.to_numpy().astype(np.int64), name="date")
 
 
-def _dates(index: pd.DatetimeIndex, name: str) -> pd.DatetimeIndex:
-    days = pd.DatetimeIndex(index.tz_localize(None).normalize(), name="date")
-    if (days.max() - days.min()).days > MAX_DAYS:
-        span = f"{day_label(days.min())} to {day_label(days.max())}"
-        raise InputError(f"{name} runs from {span}, over a century. Correct the mistyped date.")
-    return days
-
-
 def on_every_day(series: pd.Series) -> pd.Series:
     """The series with NaN on its absent days."""
     if isinstance(series.index, pd.DatetimeIndex):
@@ -192,8 +185,8 @@ def days_beyond(days: pd.Index, end: object) -> int:
 
 def moment_of(day: object, days: pd.Index, name: str) -> Moment:
     """A day that a user gave, as a date or a number like those of `days`."""
-    steps = _days_from_first(days, day, name)
-    return days[0] + pd.Timedelta(days=steps) if isinstance(days, pd.DatetimeIndex) else int(days[0]) + steps
+    first = days[0] if isinstance(days, pd.DatetimeIndex) else int(days[0])
+    return day_after(first, _days_from_first(days, day, name))
 
 
 def _position(days: pd.Index, day: object, name: str) -> int:
