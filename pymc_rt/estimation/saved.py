@@ -13,6 +13,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+import h5netcdf
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -80,17 +81,17 @@ def write(file: IOBase, stored: Stored) -> None:
     groups = {_DISPLACED * _is_ours(name) + name: group for name, group in stored.groups.items()}
     groups |= {f"summary{suffix_of(number)}": summary for number, summary in enumerate(stored.summaries)}
     groups[_TABLES] = xr.Dataset(variables, attrs=attrs | {"content": json.dumps(stored.content)})
-    encoding = {f"/{name}": dict.fromkeys(_large(group), COMPRESSION) for name, group in groups.items()}
-    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attrs)} | groups)
-    tree.to_netcdf(file, engine="h5netcdf", encoding=encoding)
+    # Group by group, since `to_netcdf` imports Dask wherever that is installed.
+    with h5netcdf.File(file, "w") as opened:
+        opened.attrs.update(attrs)
+        for name, group in groups.items():
+            large = [key for key in group if group[key].dtype.kind in "biuf" and group[key].size >= _LARGE]
+            store = xr.backends.H5NetCDFStore(opened.create_group(name), mode="w")
+            group.dump_to_store(store, encoding=dict.fromkeys(large, COMPRESSION))
 
 
 def _is_ours(name: str) -> bool:
     return name == _TABLES or bool(_SUMMARY.fullmatch(name))
-
-
-def _large(group: xr.Dataset) -> list[Hashable]:
-    return [name for name, values in group.items() if values.dtype.kind in "biuf" and values.size >= _LARGE]
 
 
 def _storable(column: pd.Series) -> Array:

@@ -138,13 +138,13 @@ def test_a_latent_result_rebuilds_the_model_that_it_was_sampled_from(name):
 
 def test_a_failed_save_leaves_the_earlier_file(fit, tmp_path, monkeypatch):
     (tmp_path / "fit.nc").write_text("earlier")
-    write = xr.DataTree.to_netcdf
+    write = xr.Dataset.dump_to_store
 
     def fill_the_disk(self, *arguments, **options):
         write(self, *arguments, **options)
         raise OSError("No space left on device")
 
-    monkeypatch.setattr(xr.DataTree, "to_netcdf", fill_the_disk)
+    monkeypatch.setattr(xr.Dataset, "dump_to_store", fill_the_disk)
     with pytest.raises(OSError, match="No space"):
         fit.save(tmp_path / "fit.nc")
     assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
