@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from pymc_rt.point.penalised import map_estimate as map_estimate
     from pymc_rt.point.ratios import cori as cori
     from pymc_rt.point.ratios import mle as mle
-    from pymc_rt.reading import read_counts as read_counts
-    from pymc_rt.reading import read_triangle as read_triangle
+    from pymc_rt.reading.counts import read_counts as read_counts
+    from pymc_rt.reading.triangle import read_triangle as read_triangle
     from pymc_rt.simulation import simulate as simulate
     from pymc_rt.steps import diagnostics as diagnostics
     from pymc_rt.steps.methods import RW as RW
@@ -50,7 +50,8 @@ _HOMES = {
     "models.weights": ("convolve", "discretised"),
     "point.penalised": ("map_estimate",),
     "point.ratios": ("cori", "mle"),
-    "reading": ("read_counts", "read_triangle"),
+    "reading.counts": ("read_counts",),
+    "reading.triangle": ("read_triangle",),
     "delays.delay": ("Delay",),
     "delays.serial_interval": ("SerialInterval",),
     "steps.methods": ("RW", "BandedGibbs", "Mdual", "Moreau", "PGdec", "PGdual", "RWdual"),

@@ -20,13 +20,11 @@ from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval, papers_interval_unless
 from pymc_rt.errors import InputError, within
 from pymc_rt.options import OPTIONS, FitOptions
-from pymc_rt.reading import read_pairs, read_weights
-from pymc_rt.reading.column import Column
-from pymc_rt.reading.covariates import read_covariates
+from pymc_rt.reading.column import Column, NumberStyle, parse_numbers
 from pymc_rt.reading.messages import listing, option, quoted
-from pymc_rt.reading.numbers import NumberStyle, is_numeric, parse_numbers
-from pymc_rt.reading.places import UNNAMED
-from pymc_rt.reading.side_files import is_code, read_holiday_file
+from pymc_rt.reading.records import UNNAMED
+from pymc_rt.reading.request import Request
+from pymc_rt.reading.side_files import is_code, read_covariates, read_holiday_file, read_pairs, read_weights
 from pymc_rt.reading.tables import find_table, read_grid
 from pymc_rt.report.words import Subject
 from pymc_rt.simulation import simulate
@@ -239,7 +237,7 @@ def _described(source: SignalFile, content: Contents) -> str:
 def _populations(file: str, contents: Contents) -> dict[str, float]:
     """The places are looked for in the column that has the most of their names or codes."""
     grid = read_grid(file, [])
-    columns = find_table(grid, None, [])
+    columns = find_table(grid, Request(), [])
     labels = {place: contents.labels(place) for place in contents.places}
 
     def rows_in(column: Column) -> dict[str, Array]:
@@ -254,7 +252,7 @@ def _populations(file: str, contents: Contents) -> dict[str, float]:
         raise InputError(f"It has none of the places, such as {listing(labels, 3)}. Use names or codes.")
     if repeated := [place for place, found in rows.items() if len(found) > 1]:
         raise InputError(f"It has several rows for {listing(repeated, 3)}. Keep one for each place.")
-    numeric = [column for column in columns if column is not key and is_numeric(column)]
+    numeric = [column for column in columns if column is not key and column.is_numeric]
     named = [column for column in numeric if column.name.casefold() == "population"]
     if len(choices := named or (numeric if len(columns) == 2 else [])) != 1:
         raise InputError("It needs one column of numbers that is headed 'population'. Head the sizes so.")

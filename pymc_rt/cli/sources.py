@@ -13,19 +13,18 @@ import pandas as pd
 from pymc_rt.data.record import Source, with_source_of
 from pymc_rt.errors import InputError, within
 from pymc_rt.options import ReadingOptions, SignalOptions, conditions
-from pymc_rt.reading import read_triangle
 from pymc_rt.reading.column import Column
-from pymc_rt.reading.counts import counts_of, select_places, strata_of
-from pymc_rt.reading.covariates import effect_column, effects_by_place, with_imported
+from pymc_rt.reading.counts import counts_of
 from pymc_rt.reading.levels import LevelOptions, levels_of
 from pymc_rt.reading.messages import option, quoted
-from pymc_rt.reading.places import UNNAMED, aliases
-from pymc_rt.reading.reports import find_reports
+from pymc_rt.reading.places import aliases, in_region
+from pymc_rt.reading.records import UNNAMED
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.snapshots import by_snapshot
+from pymc_rt.reading.side_files import effect_column, effects_by_place, with_imported
+from pymc_rt.reading.snapshots import by_snapshot, find_reports
 from pymc_rt.reading.source import fetch
 from pymc_rt.reading.tables import read_grid, read_table
-from pymc_rt.reading.vocabulary import names_place
+from pymc_rt.reading.triangle import read_triangle
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.files import shown_source
 
@@ -170,13 +169,9 @@ class SignalFile(SignalOptions):
         self, columns: list[Column], request: Request, notes: list[str]
     ) -> tuple[Column | None, dict[str, str]]:
         """The column of places in a file of reports, and what gives a Series its code."""
-        records = find_reports(columns, request, self.report_date, notes).layout.records
-        summed = {stratum.name for stratum in strata_of(records, request)}
-        labels = [label for label in records.labels if label.name not in summed]
-        if summed and request.region is None and request.region_column is None:
-            labels = [label for label in labels if names_place(label.name)]
-        _, chosen, place = select_places(replace(records, labels=labels), request, notes)
-        return place, aliases(place, chosen.labels)
+        records = find_reports(columns, request, self.report_date, notes)[0]
+        records = in_region(records, request, notes).dated()
+        return records.place, aliases(records)
 
     def _levels(self, columns: list[Column], request: Request, notes: list[str]) -> Contents:
         options = LevelOptions(_number_or_header(self.limit), self.flow, self.log, self.effects)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pymc_rt.data.record import DatedTable, Source, with_source_of
 from pymc_rt.errors import InputError
-from pymc_rt.reading.date_columns import side_named
+from pymc_rt.reading.vocabulary import side_named
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import MOST, require_at_most
 from pymc_rt.tools.series import day_label, in_given_order, indexed_by_time, on_every_day

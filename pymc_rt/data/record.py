@@ -14,11 +14,10 @@ from numpy.typing import ArrayLike
 
 from pymc_rt.delays.delay import Delay
 from pymc_rt.errors import InputError
-from pymc_rt.reading import level_values, measures
-from pymc_rt.reading.date_columns import side_named
+from pymc_rt.reading import measures
 from pymc_rt.reading.dates import late_strays
-from pymc_rt.reading.levels import LINEAR
 from pymc_rt.reading.places import Place, place_of
+from pymc_rt.reading.vocabulary import side_named
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import (
@@ -92,7 +91,7 @@ class Source:
             line_list=bool(attrs.get("line_list")),
             occupancy=attrs["level"] if attrs.get("level") in measures.KINDS else None,
             withheld=bool(attrs.get("withheld")),
-            linear=bool(attrs.get(LINEAR)),
+            linear=bool(attrs.get(measures.LINEAR)),
             warnings=tuple(attrs.get("warnings", ())),
             place=place_of(given),
             header=str(attrs.get("header", "")),
@@ -399,7 +398,7 @@ def _limits(limit: float | ArrayLike | None, series: pd.Series) -> Array:
 def _refuse_logarithms(series: pd.Series) -> None:
     """A Series keeps its name when it is exponentiated, so its values must look like logarithms too."""
     name, positive = str(series.name), series[series > 0].to_numpy()
-    if len(positive) and level_values.may_be_logarithms(name, positive) and positive.max() > 1:
+    if len(positive) and measures.may_be_logarithms(name, positive) and positive.max() > 1:
         raise InputError(
             f"{name!r} seems to hold logarithms. Give the level on its own scale, as with 10 ** values or "
             "numpy.exp(values). If it is on that scale already, rename the Series."
@@ -428,9 +427,9 @@ def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame
     days = (index.to_numpy().astype("datetime64[D]") if index.dtype.kind == "M" else index.to_numpy()).astype(
         int
     )
-    filled = level_values.filled_days(days, series.to_numpy())
+    filled = measures.filled_days(days, series.to_numpy())
     series = series.mask(filled)
-    placeholder = series.where(level_values.placeholders(series.to_numpy()) & np.isnan(limits)).to_numpy()
+    placeholder = series.where(measures.placeholders(series.to_numpy()) & np.isnan(limits)).to_numpy()
     series = series.mask(placeholder > 0, 0.0)
     guessed = np.isnan(limits) & (series == 0).to_numpy()
     if series.isna().all() or (guessed.any() and not (series > 0).any()):

@@ -1,18 +1,30 @@
-"""A column of text cells, and finding columns and rows by the names that users type."""
+"""A column of text cells, and the numbers that they hold, with either decimal mark and any grouping."""
 
-import datetime
 import re
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+import unicodedata
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading.messages import listing, option, quoted, suggestions
-from pymc_rt.reading.source import check_cells
-from pymc_rt.reading.vocabulary import respelt
-from pymc_rt.tools.headers import fold
+from pymc_rt.reading.messages import CUT_IT, RowError, listing, option, quoted, suggestions
+from pymc_rt.reading.vocabulary import is_missing, respelt, yes_or_no
+from pymc_rt.tools.headers import Words, fold, words_of
+
+MAX_CELLS = 300_000_000
+_SAMPLE_ROWS = 300
+
+_BELOW = r"<=?|≤|≦|less than|fewer than|under|below|moins de|menos de|meno di|unter|weniger als|minder dan"
+_WITHHELD_MARK = re.compile(
+    rf"[*†‡^~]+|(?:{_BELOW}) ?\d\d?\**|[01] ?(?:-|–|to|a|bis) ?(?:[2-9]|1[0-5])|\d\d? ?(?:未満|以下|미만)"
+    r"|[\[(][cdsx*][\])]|[cs]|n\.?p\.?"
+)
+_WITHHELD_WORD = Words("""suppress* supp withheld censored redacted masked confiden* secret* masque* suprimido
+    oscurato geheim* unterdruckt 非公表 秘匿 비공개""")
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +37,7 @@ class Column:
 
     @classmethod
     def of(cls, name: str, cells: Iterable[str]) -> "Column":
-        codes, values = pd.factorize(
-            cells if isinstance(cells, np.ndarray) else np.array(list(cells), dtype=object)
-        )
+        codes, values = pd.factorize(cells if isinstance(cells, np.ndarray) else np.fromiter(cells, object))
         return cls(name, codes.astype(np.int32), values)
 
     @classmethod
@@ -39,11 +49,17 @@ class Column:
     def __len__(self) -> int:
         return len(self.codes)
 
-    def cell(self, row: int) -> str:
+    def __str__(self) -> str:
+        """As a message names it."""
+        return quoted(self.name)
+
+    def cell(self, row: int | np.integer) -> str:
         return str(self.values[self.codes[row]])
 
-    def take(self, rows: np.ndarray | slice) -> "Column":
+    def take(self, rows: np.ndarray) -> "Column":
         """These rows, with their values in order of first appearance."""
+        if rows.dtype == bool and rows.all():
+            return self
         codes, used = pd.factorize(self.codes[rows])
         return Column(self.name, codes.astype(np.int32), self.values[used])
 
@@ -51,15 +67,33 @@ class Column:
         return Column.coded(self.name, self.codes, map(change, self.values))
 
     def rows_where(self, test: Callable[[str], object]) -> np.ndarray:
-        return np.array([bool(test(value)) for value in self.values], dtype=bool)[self.codes]
+        return np.fromiter(map(bool, map(test, self.values)), bool)[self.codes]
 
+    @cached_property
     def filled(self) -> np.ndarray:
         return (self.values != "")[self.codes]
 
-    def sample(self, size: int = 300) -> list[str]:
+    @cached_property
+    def sample(self) -> list[str]:
         """Cells of rows spread over the column's filled part."""
-        rows = np.flatnonzero(self.filled())
-        return list(self.values[self.codes[rows[:: max(1, len(rows) // size)]]])
+        codes = self.codes[self.filled]
+        return list(self.values[codes[:: max(1, len(codes) // _SAMPLE_ROWS)]])
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Whether it is mostly numbers, so that one bad cell is reported and does not hide the column."""
+        cells = [cell for cell in self.sample if not is_missing(cell)]
+        others = [cell for cell in cells if not is_number(cell)]
+        return len(others) < len(cells) and (len(others) <= len(cells) / 2 or all(map(is_withheld, others)))
+
+    @property
+    def is_flag(self) -> bool:
+        return all(yes_or_no(cell) is not None or is_missing(cell) for cell in self.values)
+
+    @property
+    def recurs(self) -> bool:
+        """Whether its values come on several rows each, as places and groups do."""
+        return len(self.values) <= len(self) / 2
 
     def rows_equal(self, wanted: object) -> np.ndarray:
         """Rows that hold a value, whatever its case, accents, spacing, punctuation or leading zeros."""
@@ -78,11 +112,10 @@ class Column:
 
     def unified(self) -> "Column":
         """With spellings that differ only in case or spacing merged into the commonest."""
-        keys = [" ".join(value.casefold().split()) for value in self.values]
-        spelling: dict[str, str] = {}
-        for code in np.argsort(-np.bincount(self.codes, minlength=len(keys)), kind="stable"):
-            spelling.setdefault(keys[code], " ".join(self.values[code].split()))
-        return Column.coded(self.name, self.codes, (spelling[key] for key in keys))
+        tidy = [" ".join(value.split()) for value in self.values]
+        rarest_first = np.argsort(-np.bincount(self.codes, minlength=len(tidy)), kind="stable")[::-1]
+        spelling = {tidy[code].casefold(): tidy[code] for code in rarest_first.tolist()}
+        return Column.coded(self.name, self.codes, (spelling[value.casefold()] for value in tidy))
 
 
 def find_column(columns: Sequence[Column], wanted: object, argument: str) -> Column:
@@ -98,18 +131,31 @@ def find_column(columns: Sequence[Column], wanted: object, argument: str) -> Col
 
 
 def take_rows(columns: Sequence[Column], rows: np.ndarray) -> list[Column]:
-    return list(columns) if rows.all() else [column.take(rows) for column in columns]
+    return [column.take(rows) for column in columns]
 
 
 def names(columns: Iterable[Column]) -> str:
     return listing(column.name for column in columns)
 
 
+def stacked(columns: Sequence[Column], name: str) -> Column:
+    starts = np.cumsum([0, *(len(column.values) for column in columns)])
+    codes = np.concatenate([column.codes + start for column, start in zip(columns, starts, strict=False)])
+    return Column.coded(name, codes, np.concatenate([column.values for column in columns]))
+
+
+def melted(labels: Sequence[Column], across: Sequence[Column], name: str) -> list[Column]:
+    """A wide table in long form: its labels, the headers of `across` under a `name`, and their cells."""
+    repeated = [Column(label.name, np.tile(label.codes, len(across)), label.values) for label in labels]
+    positions = np.arange(len(across)).repeat(len(across[0]))
+    headers = Column.coded(name, positions, (column.name for column in across))
+    return [*repeated, headers, stacked(across, "the table")]
+
+
 def combined(*codes: np.ndarray) -> np.ndarray:
     """One code for each distinct combination of several."""
-    result = np.zeros(len(codes[0]), dtype=np.int64)
-    for part in codes:
-        part, distinct = pd.factorize(part)
+    result = pd.factorize(codes[0])[0]
+    for part, distinct in map(pd.factorize, codes[1:]):
         result = pd.factorize(result * len(distinct) + part)[0]
     return result
 
@@ -123,90 +169,112 @@ def tells_apart(*codes: np.ndarray) -> bool:
     return count_distinct(*codes) == len(codes[0])
 
 
-def trim(cell: str) -> str:
-    cell = cell.strip().strip("\ufeff\u200b")
-    # Spreadsheets protect leading zeros by writing ="01".
-    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+def check_cells(rows: int, columns: int) -> None:
+    if rows * columns > MAX_CELLS:
+        raise InputError(
+            f"A table of {rows:,} by {columns:,} is past the limit of {MAX_CELLS:,} cells. {CUT_IT}"
+        )
 
 
-def as_text(value: object) -> str:
-    if value is None or value is pd.NA or value != value:
-        return ""
-    if isinstance(value, float):
-        text = str(int(value)) if value.is_integer() else repr(float(value))
-        # A fourth decimal keeps a stored 1.234 from looking like a thousand and more.
-        return text + "0" if re.search(r"\.\d{3}$", text) else text
-    if isinstance(value, datetime.datetime) and value.time() != datetime.time():
-        return value.isoformat(timespec="seconds")
-    if isinstance(value, datetime.date):
-        return value.isoformat()[:10]
-    if isinstance(value, datetime.timedelta):
-        return as_text(value / datetime.timedelta(days=1))
-    if isinstance(value, pd.Period):
-        return value.strftime("%YM%m") if value.freqstr == "M" else f"{value.end_time:%Y-%m-%d}"
-    return trim(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
+    # Groups of two are the Indian style: 12,34,567.
+    grouped = rf"[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+|[1-9]\d?(?:,\d\d)+,\d{{3}}(?<![{decimal}]...)"
+    # A positive exponent of three digits may overflow.
+    exponent = r"[eE](?:\+?0?\d{1,2}|-\d{1,3})"
+    # Nobody groups the digits before an exponent, so 1.501E+03 shows its decimal mark.
+    whole = rf"\d+|(?:{grouped})(?![eE])"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:{exponent})?")
 
 
-def frame_columns(table: pd.DataFrame | pd.Series) -> list[Column]:
-    """The index, unless it only numbers the rows, and then the columns."""
-    if isinstance(table, pd.Series):
-        table = table.to_frame("count" if table.name is None else table.name)
-    if table.empty:
-        raise InputError("The table is empty. Give one with a row for each date or case.")
-    check_cells(*table.shape)
-    # A pivot leaves the name of the values above every header.
-    levels = [table.columns.get_level_values(level) for level in range(table.columns.nlevels)]
-    levels = [level for level in levels if level.nunique() > 1] or levels[:1]
-    headers = [" ".join(map(as_text, parts)).strip() for parts in zip(*levels, strict=True)]
-    indexes = [table.index.get_level_values(level) for level in range(table.index.nlevels)]
-    return [
-        _column(as_text(index.name) or "index", index)
-        for index in indexes
-        if (index.name is not None or index.dtype.kind not in "iuf") and as_text(index.name) not in headers
-    ] + [_column(header, table.iloc[:, position]) for position, header in enumerate(headers)]
+_NUMBER_PATTERNS = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
-def _column(header: str, cells: pd.Series | pd.Index) -> Column:
-    try:
-        codes, values = pd.factorize(cells)
-    except (TypeError, NotImplementedError):  # Lists and other cells that cannot be hashed.
-        codes, values = pd.factorize(cells.map(str))
-    # The code of a missing value is -1, which picks the blank.
-    return Column.coded(header, codes, [*map(as_text, values.tolist()), ""]).take(slice(None))
+def _plain(cell: str) -> str:
+    if cell.isascii():
+        return cell.lstrip("'")
+    return unicodedata.normalize("NFKC", cell).replace("−", "-").replace("–", "-").replace("’", "'")
 
 
-def selected(columns: Sequence[Column], where: Mapping[str, object], notes: list[str]) -> np.ndarray:
-    keep = np.ones(len(columns[0]), dtype=bool)
-    for name, value in where.items():
-        column = find_column(columns, name, "where")
-        matches = np.zeros(len(column), dtype=bool)
-        for choice in _alternatives(column, value):
-            rows = keep & column.rows_equal(choice)
-            if not rows.any():
-                hint = suggestions(str(choice), column.take(keep).values)
-                raise InputError(
-                    f"No row has {quoted(choice)} in {quoted(column.name)} for {option('where')}. {hint}"
-                )
-            if len(spellings := column.take(rows).unified().values) > 1:
-                notes.append(f"{listing(spellings)} taken as one")
-            matches |= rows
-        keep = matches
-    return keep
+def _marks(cell: str) -> str:
+    """The decimal marks under which a cell is a number."""
+    return "".join(mark for mark, pattern in _NUMBER_PATTERNS.items() if pattern.fullmatch(_plain(cell)))
 
 
-def _alternatives(column: Column, value: object) -> list[object]:
-    if isinstance(value, list | tuple | set) and value:
-        return list(value)
-    if isinstance(value, str) and not column.rows_equal(value).any():
-        return list(value.split("|"))
-    return [as_text(value) if isinstance(value, datetime.date) else value]
+def is_number(cell: str) -> bool:
+    return cell.isdecimal() or bool(_marks(cell))
 
 
-def stacked(columns: Sequence[Column], name: str) -> Column:
-    starts = np.cumsum([0, *(len(column.values) for column in columns)])
-    codes = np.concatenate([column.codes + start for column, start in zip(columns, starts, strict=False)])
-    return Column.coded(name, codes, np.concatenate([column.values for column in columns]))
+def is_withheld(cell: str) -> bool:
+    """Whether a publisher holds a count back because it is small enough to identify someone."""
+    if cell.isdecimal():
+        return False
+    return bool(_WITHHELD_MARK.fullmatch(fold(cell))) or (cell in _WITHHELD_WORD and len(words_of(cell)) <= 3)
 
 
-def repeated(labels: Sequence[Column], times: int) -> list[Column]:
-    return [replace(label, codes=np.tile(label.codes, times)) for label in labels]
+class NumberStyle(NamedTuple):
+    """What is known about a file's numbers apart from the column being read."""
+
+    decimal: str | None = None
+    delimiter: str | None = None
+    neighbours: Sequence[Column] = ()
+
+
+def parse_numbers(column: Column, style: NumberStyle, notes: list[str]) -> np.ndarray:
+    """One float for each row, NaN where the cell is blank."""
+    marks = {cell: _marks(cell) for cell in column.values if not cell.isdecimal() and not is_missing(cell)}
+    if wrong := [cell for cell, possible in marks.items() if not possible]:
+        raise RowError(f"{quoted(wrong[0])} in {column} is not a number. Correct it, or leave it blank.")
+    decimal = style.decimal or _decimal_mark(column, marks, style)
+    if wrong := [cell for cell, possible in marks.items() if decimal not in possible]:
+        raise RowError(
+            f"{quoted(wrong[0])} in {column} is not a number when the decimal mark is {decimal!r}. "
+            f"Correct it, or set {option('decimal')}."
+        )
+    thousands = "," if decimal == "." else "."
+    for mark, role in ((thousands, "separates thousands"), (decimal, "is the decimal mark")):
+        example = next((cell for cell in marks if mark in cell), None)
+        if example and (mark, decimal) != (".", "."):
+            notes.append(f"{mark!r} in {quoted(example)} {role}")
+    cleaning = str.maketrans(decimal, ".", thousands + " '")
+    cleaned = {cell: _plain(cell).translate(cleaning) for cell in marks}
+    numbers = [float(cell if cell.isdecimal() else cleaned.get(cell, "nan")) for cell in column.values]
+    return np.array(numbers)[column.codes]
+
+
+def _decimal_mark(column: Column, marks: dict[str, str], style: NumberStyle) -> str:
+    if proven := [possible for possible in marks.values() if len(possible) == 1]:
+        return max(".,", key=proven.count)
+    # Each of these is like 1.234 or 1,234.
+    unclear = [cell for cell in marks if "." in cell or "," in cell]
+    if not unclear:
+        return "."
+    if len({"." in cell for cell in unclear}) == 1:
+        as_thousands = "," if "." in unclear[0] else "."
+        if style.delimiter == "," and as_thousands == ".":
+            return as_thousands
+        nearby = {_marks(cell) for other in style.neighbours if other.is_numeric for cell in other.sample}
+        if len(elsewhere := nearby & {".", ","}) == 1:
+            return elsewhere.pop()
+        # Whole numbers that reach the hundreds and never a thousand: the separator takes over from there.
+        if max((len(cell) for cell in column.values if cell.isdecimal()), default=0) == 3:
+            return as_thousands
+    raise InputError(
+        f"{quoted(unclear[0])} in {column} may be a fraction or a number of thousands. "
+        f"Give the decimal mark, '.' or ',', with {option('decimal')}."
+    )
+
+
+def numbers_of(column: Column, style: NumberStyle, notes: list[str]) -> np.ndarray:
+    """Of an effect, a covariate or a flow. Yes and no are 1 and 0, and -10% is -10."""
+    if column.is_flag:
+        answers = [None if is_missing(cell) else yes_or_no(cell) for cell in column.values]
+        return np.array(answers, dtype=float)[column.codes]
+    percents = {
+        cell: bare for cell in column.values if is_number(bare := cell.strip("%％ ")) and bare != cell
+    }
+    fractions = [cell for cell in column.values if re.fullmatch(r"[+−-]?0?[.,]0*[1-9]\d*", cell)]
+    if percents and fractions:
+        raise RowError(
+            f"{column} has {quoted(fractions[0])}, which may be a fraction or a percentage. Add its % sign."
+        )
+    return parse_numbers(column.mapped(lambda cell: percents.get(cell, cell)), style, notes)

@@ -1,39 +1,43 @@
 """read_counts: from a source to new counts by date and place, with an account of the reading."""
 
+import re
 import warnings
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.reading import date_columns, line_lists, measures, places, strata
+from pymc_rt.reading import line_lists, measures, places
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, combined, find_column, stacked
-from pymc_rt.reading.cumulative import (
-    are_of_both_kinds,
-    is_cumulative,
-    marked_cumulative,
-    new_counts,
-    split_series,
-)
-from pymc_rt.reading.dates import DAY_NUMBERS, spacing
-from pymc_rt.reading.layouts import PLACE_HEADER, LongTable, to_long_form
+from pymc_rt.reading.column import Column, check_cells, combined
+from pymc_rt.reading.dates import DAY_NUMBERS, MONTHS, PERIOD_DAYS, distinct_days, gaps_of, spacing
+from pymc_rt.reading.layouts import PLACE_HEADER, to_long_form
 from pymc_rt.reading.messages import Caution, RowError, listing, option, plural, quoted, stacked_among
-from pymc_rt.reading.periods import MONTHS, NUMBERED_WEEKS
-from pymc_rt.reading.places import Records, aliases
+from pymc_rt.reading.records import Records
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import by_snapshot, latest_counts
 from pymc_rt.reading.source import Source
 from pymc_rt.reading.tables import read_grid, read_table
+from pymc_rt.tools.headers import DAY, WEEK, Words, only_uses, other_words
 
-_RESPELLINGS_NAMED = 5
+Table: TypeAlias = pd.Series | pd.DataFrame
+
 # Long enough to suggest a mistyped month or year.
 _LONG_GAP_DAYS = 60
+# New counts fall about as often as they rise; running totals fall only when corrected.
+RARE_FALLS, _COMMON_FALLS = 0.05, 0.15
+TOO_FEW_RISES, _ENOUGH_RISES, _ENOUGH_RISES_WITH_FALLS = 4, 14, 50
+_NEXT_TO_NOTHING = 5
+_SLOW_GROWTH = 0.03
 
-_WHAT_IS_MEASURED = words.Words("indicator variable metric measure type unit* einheit indicateur indicador")
+_WHAT_IS_MEASURED = Words("indicator variable metric measure type unit* einheit indicateur indicador")
+_OF_A_FLAG = Words("is ist est es part flag indicator series")
+_KIND_OF_COUNT = (
+    words.NEW | words.CUMULATIVE | words.TOTAL | Words("incidence increment* period hebdo* semanal*")
+)
 
 
 def read_counts(
@@ -114,335 +118,347 @@ def read_counts(
     return read_table(read_grid(source, notes, encoding, sheet), request, notes, counts_of)
 
 
-def counts_of(columns: list[Column], request: Request, notes: list[str]) -> pd.Series | pd.DataFrame:
+def has_snapshots(data: object) -> bool:
+    return isinstance(data, pd.DataFrame) and any(words.names_snapshot(str(name)) for name in data.columns)
+
+
+def read_snapshots(source: Source) -> Table | dict[pd.Timestamp, Table]:
+    """The counts by the date of each snapshot, or as `read_counts` gives them if there is just one."""
+    notes: list[str] = []
+    latest, snapshots, unread = by_snapshot(read_grid(source, notes), Request(), notes, counts_of)
+    if unread:
+        warnings.warn(unread, ReliabilityWarning, stacklevel=3)
+    return snapshots or latest
+
+
+def counts_of(columns: list[Column], request: Request, notes: list[str]) -> Table:
     return counts_and_kind(columns, request, notes)[0]
 
 
-def counts_and_kind(
-    columns: list[Column], request: Request, notes: list[str]
-) -> tuple[pd.Series | pd.DataFrame, bool]:
+def counts_and_kind(columns: list[Column], request: Request, notes: list[str]) -> tuple[Table, bool]:
     """The new counts, and whether the file held running totals."""
-    marked = marked_cumulative(columns, request)
+    marked = _marked_cumulative(columns, request)
     cumulative = marked if request.cumulative is None else request.cumulative
-    layout = to_long_form(columns, request, notes)
-    if (records := latest_counts(layout.records, request, notes)) is not layout.records:
-        layout = replace(layout, records=records, undated=None)
-    unsummed = layout.records
-    if (summed := strata_of(layout.records, request)) and layout.calendar is None:
-        layout = replace(layout, records=strata.summed(layout.records, summed, cumulative, notes))
-    place, records, selected = select_places(layout.records, request, notes)
-    layout = replace(layout, level=level_of(layout, records, request))
-    if layout.calendar is not None:
-        table = _tallied(layout, records, selected, request, notes)
+    everywhere = listed = to_long_form(columns, request, notes)
+    if not listed.is_line_list:
+        everywhere = latest_counts(listed.dated(), request, notes)
+        if strata := request.strata(everywhere.labels):
+            everywhere = places.summed(everywhere, strata, cumulative, notes)
+    everywhere = places.with_places(everywhere, request, notes)
+    records = with_level(places.in_region(everywhere, request, notes), request)
+    if listed.is_line_list:
+        records = line_lists.counted(records, request, notes)
+        line_lists.note_undated(records, request, notes)
+        records, cumulative = records.dated(), False
+        table = _tallied(records)
     else:
-        table = _tabulated(layout, records, selected, notes)
-        # A level that only rises is no running total.
-        if cumulative is None and not layout.level:
-            cumulative = _holds_totals(layout, place, table, request.others_dropped)
-        if stacked := stacked_among(notes):
-            stacked.cumulative = bool(cumulative)
-        if cumulative:
-            table = new_counts(table, notes)
-        elif not layout.level and layout.date_style != DAY_NUMBERS:
-            table = measures.as_totals(table, [records.header, *labels_of_measure(records, request)], notes)
-        note_rows_added(unsummed, layout, selected, request, bool(cumulative), notes)
-    result = finished(table, layout, selected, request, bool(cumulative), notes)
-    known = {"header": records.header, "withheld": records.withheld_count > 0}
-    result.attrs |= aliases(place, layout.records.labels) | {key: said for key, said in known.items() if said}
-    return result, bool(cumulative)
+        table, cumulative = _new_counts(records, everywhere, cumulative, request, notes)
+        _note_rows_added(listed, cumulative, request, notes)
+    result = _finished(table, records, cumulative, request, notes)
+    known = {"header": records.header, "withheld": bool(records.withheld.any())}
+    result.attrs |= places.aliases(everywhere) | {key: said for key, said in known.items() if said}
+    return result, cumulative
 
 
-def _tallied(
-    layout: LongTable, records: Records, place: Column | None, request: Request, notes: list[str]
-) -> pd.DataFrame:
-    listed = with_undated(records, layout, place, request)
-    keep = counted_rows(listed, request, notes)
-    note_undated(listed.take(keep), layout, request, notes)
-    keep = keep[: len(records.days)]
-    place = None if place is None else replace(place, codes=place.codes[keep])
-    return places.tally(records.take(keep), place, _full_calendar(layout))
+def _tallied(records: Records) -> pd.DataFrame:
+    """The rows of a line list for each date and place. A date without a row had no case."""
+    days, place = distinct_days(np.asarray(records.calendar)), records.places
+    weekly = records.date_style in PERIOD_DAYS or (len(days) > 3 and not (gaps_of(days) % 7).any())
+    step = "MS" if records.date_style == MONTHS else "7D" if weekly else "D"
+    days = pd.date_range(days[0], days[-1], freq=step).to_numpy().astype(days.dtype)
+    check_cells(len(days), len(place.values))
+    matrix = np.zeros((len(days), len(place.values)))
+    np.add.at(matrix, (np.searchsorted(days, records.days), place.codes), 1)
+    return pd.DataFrame(matrix, days, list(place.values))
 
 
-def _tabulated(layout: LongTable, records: Records, place: Column | None, notes: list[str]) -> pd.DataFrame:
-    table = places.tabulate(records, place, notes)
-    if withheld := records.withheld_count:
+def _new_counts(
+    records: Records, everywhere: Records, cumulative: bool | None, request: Request, notes: list[str]
+) -> tuple[pd.DataFrame, bool]:
+    table = places.tabulate(records, notes)
+    if withheld := records.withheld.sum():
         notes.append(f"{plural(withheld, 'withheld count')} read as blank")
     if table.isna().all(axis=None):
         raise InputError(
-            f"Every count in {layout.counts_from} is {'withheld or blank' if withheld else 'blank'} for the "
+            f"Every count in {records.counts_from} is {'withheld or blank' if withheld else 'blank'} for the "
             f"rows selected. Choose other rows, or another column with {option('count')}."
         )
-    return table
+    if cumulative is None:
+        # A level that only rises is no running total.
+        cumulative = not records.level and _holds_totals(everywhere, table, request)
+    if stacked := stacked_among(notes):
+        stacked.cumulative = cumulative
+    if cumulative:
+        return _differences(table, notes), True
+    if not records.level and records.date_style != DAY_NUMBERS:
+        table = measures.as_totals(table, [records.header, *_labels_of_measure(records, request)], notes)
+    return table, False
 
 
-def strata_of(records: Records, request: Request) -> list[Column]:
-    if records.values is None and request.cumulative:
-        raise InputError(f"A line list holds no running totals. Leave out {option('cumulative')}.")
-    return list(dict.fromkeys(find_column(records.labels, name, "sum_over") for name in request.sum_over))
-
-
-def _place_column(records: Records, request: Request) -> Column | None:
-    if request.region_column is not None:
-        return find_column(records.labels, request.region_column, "region_column")
-    if request.region is not None:
-        return places.find_region(records.labels, request.region)
-    return None if records.values is None else places.choose_place(records)
-
-
-def select_places(
-    records: Records, request: Request, notes: list[str]
-) -> tuple[Column | None, Records, Column | None]:
-    """The column of places, then the records that were asked for and their places."""
-    place, region = _place_column(records, request), request.region
-    if place is None:
-        return None, records, None
-    place, respellings = places.joined_spellings(records, place)
-    if region is None:
-        if blank := int((~place.filled()).sum()):
-            notes.append(f"{plural(blank, 'row')} without a place filed under '(blank)'")
-        selected = place.mapped(lambda value: value or "(blank)")
-    else:
-        rows = place.rows_of_place(region)
-        if not rows.any():
-            raise places.unknown_region(region, [place])
-        if near := places.likely_misspellings(records, place, rows):
-            notes.append(f"left out {listing(near)}, on other dates: if it is the same place, spell it alike")
-        records, selected = records.take(rows), place.take(rows)
-    joined = [name for name in selected.values if name in respellings]
-    notes += [
-        f"{listing(respellings[name])} joined to {quoted(name)}" for name in joined[:_RESPELLINGS_NAMED]
-    ]
-    if len(joined) > _RESPELLINGS_NAMED:
-        notes.append(f"spellings joined for {plural(len(joined) - _RESPELLINGS_NAMED, 'more place')}")
-    return place, records, selected
-
-
-def _holds_totals(layout: LongTable, place: Column | None, table: pd.DataFrame, others_dropped: bool) -> bool:
-    """Judged on every place of the file, since one quiet place says little about the kind of counts."""
-    records = layout.records
-    assert records.values is not None
-    series = np.zeros(len(records.days), dtype=np.int32)
-    if place is not None:
-        finer = [label.codes for label in records.labels if words.names_place(label.name)]
-        series = combined(place.codes, *finer)
-    evidence = split_series(records.values, records.day_codes, series)
-    # What was taken for places may be measures under names in another language.
-    guessed = place is not None and (place.name == PLACE_HEADER or not words.names_place(place.name))
-    if guessed and are_of_both_kinds(evidence):
-        if table.shape[1] > 1:
-            raise InputError(
-                f"Some of {listing(table.columns)} look like running totals and others like new counts. "
-                f"Choose one with {option('region')}, or say which they all are with {option('cumulative')}."
-            )
-        evidence = [table.iloc[:, 0].dropna().to_numpy()]
-    try:
-        # One quiet place cannot settle what the whole file left in doubt.
-        return is_cumulative(evidence, records.header, trust_few=not others_dropped)
-    except RowError as doubt:
-        remark = " Withheld counts are read as blank." if records.withheld_count else ""
-        raise RowError(f"{doubt}{remark}") from None
-
-
-def _full_calendar(layout: LongTable) -> np.ndarray:
-    assert layout.calendar is not None
-    days = np.unique(layout.calendar)
-    weekly = layout.date_style in NUMBERED_WEEKS or (
-        len(days) > 3 and not (np.diff(days).astype(int) % 7).any()
-    )
-    step = "MS" if layout.date_style == MONTHS else "7D" if weekly else "D"
-    return pd.date_range(days[0], days[-1], freq=step).to_numpy().astype(days.dtype)
-
-
-def with_undated(records: Records, layout: LongTable, place: Column | None, request: Request) -> Records:
-    """The records of the places selected, and after them those places' cases without a date."""
-    if (extra := layout.undated) is None:
-        return records
-    if place is not None and request.region is not None:
-        extra = extra.take(find_column(extra.labels, place.name, "region").rows_equal(place.values[0]))
-    labels = {label.name: label for label in extra.labels}
-
-    def joined(dated: np.ndarray | None, more: np.ndarray | None) -> np.ndarray | None:
-        return None if dated is None or more is None else np.concatenate([dated, more])
-
-    return replace(
-        records,
-        days=np.concatenate([records.days, extra.days]),
-        values=joined(records.values, extra.values),
-        labels=[stacked([label, labels[label.name]], label.name) for label in records.labels],
-        reported=joined(records.reported, extra.reported),
-        withheld=joined(records.withheld, np.zeros(len(extra.days), dtype=bool)),
-    )
-
-
-def counted_rows(records: Records, request: Request, notes: list[str]) -> np.ndarray:
-    """The rows of a line list that count: all of them, unless `unique` drops repeats."""
-    keep = np.ones(len(records.days), dtype=bool)
-    if request.unique is None:
-        line_lists.note_repeats(records, notes)
-        line_lists.note_stacked(records, notes)
-    else:
-        keep = line_lists.first_of_each_case(records, request.unique, notes)
-    counted = records.take(keep & ~np.isnat(records.days))
-    free = [label for label in counted.labels if not request.filters(label)]
-    line_lists.note_discarded(counted, free, notes)
-    return keep
-
-
-def note_undated(records: Records, layout: LongTable, request: Request, notes: list[str]) -> None:
-    """For records without report dates of their own, though a label may hold them."""
-    missing = np.isnat(records.days)
-    if not missing.any():
-        return
-    cases = np.ones(len(missing)) if records.values is None else np.nan_to_num(records.values)
-    line_lists.note_dropped(
-        cases[missing].sum(), cases[~missing].sum(), notes, line_list=records.values is None
-    )
-    # Any other date that the cases have shows when they came, and that of the report shows it best.
-    others = [
-        label
-        for label in date_columns.date_columns(records.labels, request.dates)
-        if label.name not in words.BIRTH and label.filled().mean() > 0.9
-    ]
-    if others:
-        column = max(others, key=lambda other: words.event_of(other.name) == "report")
-        reported = date_columns.days_of(column, request.dates)
-        line_lists.note_changed_share(reported, cases, missing, layout.dates_from, notes)
-
-
-def note_rows_added(
-    records: Records,
-    layout: LongTable,
-    place: Column | None,
-    request: Request,
-    cumulative: bool,
-    notes: list[str],
-) -> None:
+def _note_rows_added(listed: Records, cumulative: bool, request: Request, notes: list[str]) -> None:
     """What a table of counts holds that is not a case, and its cases without a date."""
-    if not request.sum_over and layout.undated is None:
+    if not request.sum_over and not np.isnat(listed.days).any():
         return
-    if place is not None and request.region is not None:
-        records = records.take(find_column(records.labels, place.name, "region").rows_equal(place.values[0]))
-    line_lists.note_discarded(records, strata_of(records, request), notes)
-    if cumulative and layout.undated is not None:
-        notes.append(f"dropped {plural(len(layout.undated.days), 'row')} without a date")
-    else:
-        note_undated(with_undated(records, layout, place, request), layout, request, notes)
+    if request.region is not None:
+        listed = places.in_region(places.with_places(listed, request, []), request, [])
+    line_lists.counted(listed, request, notes)
+    if not cumulative and not stacked_among(notes):
+        line_lists.note_undated(listed, request, notes)
+    elif undated := np.isnat(listed.days).sum():
+        notes.append(f"dropped {plural(undated, 'row')} without a date")
 
 
-def level_of(layout: LongTable, records: Records, request: Request) -> str | None:
-    """The kind of level that the values are, by their header or by a label that they all carry."""
-    if records.values is None or layout.level:
-        return layout.level
-    labels = labels_of_measure(records, request)
-    return next(filter(None, map(measures.named, [*labels, request.region or ""])), None)
+def with_level(records: Records, request: Request) -> Records:
+    """With the kind of level that the values are, by their header or by a label that they all carry."""
+    labels = [] if records.is_line_list else [*_labels_of_measure(records, request), request.region or ""]
+    return replace(records, level=records.level or next(filter(None, map(measures.named, labels)), None))
 
 
-def labels_of_measure(records: Records, request: Request) -> list[str]:
+def _labels_of_measure(records: Records, request: Request) -> list[str]:
     """The labels that all the rows carry, and that may say what their values are."""
     shared = [label for label in records.labels if len(label.values) == 1]
     return [label.values[0] for label in shared if label.name in _WHAT_IS_MEASURED or request.filters(label)]
 
 
-def dated_by_of(layout: LongTable, request: Request, days: np.ndarray, cumulative: bool) -> str | None:
-    """Which day of its period each total carries, if that is known."""
-    if request.dated_by is not None:
-        return request.dated_by
-    if layout.date_style in (*NUMBERED_WEEKS, MONTHS):
-        return "start"
-    if spacing(days) == 1 or layout.date_style == DAY_NUMBERS:
-        return None
-    # A running total is as of its date.
-    if layout.dated_by or cumulative:
-        return layout.dated_by or "end"
-    return "start" if (days == days.astype("datetime64[M]")).all() else None
+def _marked_cumulative(columns: Sequence[Column], request: Request) -> bool | None:
+    """Whether the rows asked for are running totals, if a column marks those among rows of new counts."""
+    for column in (column for column in columns if len(column.values) <= 2):
+        if column.name in (request.count, request.region_column) or request.region in column.values:
+            continue
+        if (running := _cumulative_rows(column, columns)) is not None:
+            if len(kinds := set(running[request.rows(columns)].tolist())) > 1:
+                raise InputError(
+                    f"{column} ({listing(column.values)}) tells running totals from new counts, so its rows "
+                    f"hold the same cases. Keep one kind with {option('where')}."
+                )
+            return True in kinds
+    return None
 
 
-def as_index(days: np.ndarray, layout: LongTable, request: Request) -> pd.DatetimeIndex:
-    index = pd.DatetimeIndex(pd.to_datetime(days.astype(str)), name="date")
-    if request.dated_by == "end" and layout.date_style in NUMBERED_WEEKS:
-        return index + pd.Timedelta(days=6)
+def _cumulative_rows(column: Column, columns: Sequence[Column]) -> np.ndarray | None:
+    """Those that a column of one or two values marks as running totals, if that is its job."""
+
+    def measure(label: str) -> set[str]:
+        said = words.YEAR_TO_DATE.sub("", words.spaced(label))
+        return other_words(said, _KIND_OF_COUNT | WEEK | DAY | words.FILLER | words.NEGATION)
+
+    cells = column.values
+    if words.says_cumulative(column.name) and column.is_flag:
+        in_words = column.name in _OF_A_FLAG or any(
+            cell[:1].isalpha() and words.says_yes(cell) for cell in cells
+        )
+        # A total of one case or death is also a column of 0 and 1, but no row then counts more.
+        counts = (
+            cell for other in columns if other.name in words.CASES | words.VALUE for cell in other.sample
+        )
+        bare = (
+            len(cells) == 2
+            and not measure(column.name)
+            and any(cell.isdecimal() and int(cell) > 1 for cell in counts)
+        )
+        return column.rows_where(words.says_yes) if in_words or bare else None
+    one_of_each = len(cells) == 2 and all(cells) and sum(map(words.says_cumulative, cells)) == 1
     return (
-        index + pd.offsets.MonthEnd() if request.dated_by == "end" and layout.date_style == MONTHS else index
+        column.rows_where(words.says_cumulative)
+        if one_of_each and measure(cells[0]) == measure(cells[1])
+        else None
     )
 
 
-def described(
-    layout: LongTable, dated_by: str | None, parts: list[str], notes: list[str]
-) -> dict[Hashable, object]:
-    """The `attrs` of a result."""
-    cautions = tuple(str(note) for note in notes if isinstance(note, Caution))
-    notes = [note for note in dict.fromkeys(notes) if not isinstance(note, Caution)]
-    lines = ["; ".join(parts) + ".", *([f"Notes: {'; '.join(notes)}."] if notes else []), *cautions]
-    known = {
-        "reading": "\n".join(lines + ([measures.warning(layout.level)] if layout.level else [])),
-        "warnings": cautions,
-        "level": layout.level,
-        "dated_by": dated_by,
-        "event": layout.event,
-        "line_list": layout.calendar is not None,
-    }
-    return {name: value for name, value in known.items() if value}
+def _holds_totals(records: Records, table: pd.DataFrame, request: Request) -> bool:
+    """Judged on every place of the file, since one quiet place says little about the kind of counts."""
+    finer = [label.codes for label in records.labels if words.names_place(label.name)]
+    days, series = records.day_codes, combined(records.places.codes, *finer)
+    order = np.lexsort((days, series))
+    order = order[~np.isnan(records.values[order])]
+    runs = np.split(order, np.flatnonzero(np.diff(series[order])) + 1)
+    # Places with several rows a day are refused if selected, and say nothing about the others.
+    evidence = [records.values[run] for run in runs if len(run) and np.diff(days[run]).all()]
+    # What was taken for places may be measures under names in another language.
+    if records.place and (records.place.name == PLACE_HEADER or not words.names_place(records.place.name)):
+        changes = (_changes([values]) for values in evidence)
+        falls = [np.mean(steps < 0) for steps in changes if len(steps) >= _ENOUGH_RISES]
+        if falls and min(falls) == 0 and max(falls) > 2 * _COMMON_FALLS:
+            if table.shape[1] > 1:
+                raise InputError(
+                    f"Some of {listing(table.columns)} look like running totals and others like new counts. "
+                    f"Choose one with {option('region')}, or say what they are with {option('cumulative')}."
+                )
+            evidence = [table.iloc[:, 0].dropna().to_numpy()]
+    # One quiet place cannot settle what the whole file left in doubt.
+    if (running := is_cumulative(evidence, records.header, trust_few=not request.others_dropped)) is None:
+        steps, remark = (
+            _changes(evidence),
+            " Withheld counts are read as blank." if records.withheld.any() else "",
+        )
+        raise RowError(
+            f"The counts in {records.counts_from} rise {plural(sum(steps > 0), 'time')} and fall "
+            f"{plural(sum(steps < 0), 'time')}, so they may be running totals or new counts. "
+            f"Say which with {option('cumulative')}.{remark}"
+        )
+    return running
 
 
-def selection(place: Column | None, request: Request) -> list[str]:
-    parts = [f"where {quoted(name)} is {quoted(value)}" for name, value in request.where.items()]
-    if place is None:
-        return parts
-    which = quoted(place.values[0]) if len(place.values) == 1 else plural(len(place.values), "place")
-    return [f"{which} in {quoted(place.name)}", *parts]
+def _changes(series: Sequence[np.ndarray]) -> np.ndarray:
+    steps = np.concatenate([np.empty(0), *map(np.diff, series)])
+    return steps[steps != 0]
 
 
-def finished(
-    table: pd.DataFrame,
-    layout: LongTable,
-    place: Column | None,
-    request: Request,
-    cumulative: bool,
-    notes: list[str],
-) -> pd.Series | pd.DataFrame:
+def is_cumulative(series: Sequence[np.ndarray], header: str, *, trust_few: bool = True) -> bool | None:
+    """None in doubt. With `trust_few`, values that seldom change are taken for new counts."""
+    steps = _changes(series)
+    rises, falls = int((steps > 0).sum()), int((steps < 0).sum())
+    share = falls / max(1, len(steps))
+    if header in words.CUMULATIVE:
+        return True if share <= 2 * _COMMON_FALLS or falls == 1 else None
+    # "New York" says nothing about the kind of counts.
+    of_counts = header in words.CASES or only_uses(header, words.NEW | words.FILLER | words.OTHER_MEASURE)
+    if (header in words.NEW and of_counts) or share > _COMMON_FALLS:
+        return False
+    if header in words.TOTAL and not falls and rises > 1:
+        return True
+    if rises < TOO_FEW_RISES:
+        return False if trust_few else None
+    if header not in words.TOTAL and all(_falls_are_real(values) for values in series if np.ptp(values)):
+        return False
+    if share <= RARE_FALLS and rises >= (_ENOUGH_RISES_WITH_FALLS if falls else _ENOUGH_RISES):
+        # A smooth wave just past its peak has few falls too, but all in a row.
+        return None if (steps[-3:] < 0).all() or all(map(_grows_exponentially, series)) else True
+    return True if header in words.TOTAL and share <= 2 * RARE_FALLS else None
+
+
+def _grows_exponentially(values: np.ndarray) -> bool:
+    """New counts, too, rise every day while an epidemic takes off."""
+    third = (len(values) - 1) // 3
+    early, middle, last = values[[-1 - 2 * third, -1 - third, -1]]
+    if min(early, middle, last) <= 0:
+        return False
+    # The total of a steady or linearly rising count slows to 0.58 of its pace from one third to the next.
+    return bool(np.log(last / middle) > max(0.7 * np.log(middle / early), _SLOW_GROWTH * third))
+
+
+def _falls_are_real(values: np.ndarray) -> bool:
+    """Whether rising values fall as new counts do, which is not as a total is corrected."""
+    steps, peak = np.diff(values), int(values.argmax())
+    after = len(values) - 1 - peak
+    growing = peak >= 3 and _grows_exponentially(values[: peak + 1])
+    if after and (steps[peak:] < 0).all() and values[-1] < 0.75 * values[peak] and (growing or after >= 3):
+        return True
+    falls = -steps[steps < 0] / values[:-1][steps < 0].clip(1)
+    if len(falls) < 2 or not ((falls > 0.03) & (falls < 0.5)).any():
+        return False
+    # Poisson noise bends counts by about 1.65 times their square root, and their running total far less.
+    bends = np.abs(np.diff(steps)) / np.sqrt(values[1:-1].clip(1))
+    return growing and bool(np.median(bends) > 0.9)
+
+
+def _differences(totals: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Of running totals. Cases from a blank or skipped date go to the next one reported."""
+    result, days = totals.to_numpy(copy=True), totals.index.to_numpy().astype("datetime64[D]")
+    usual = spacing(days)
+    # Week 1 may start in December.
+    years = np.array([(days + np.timedelta64(shift, "D")).astype("datetime64[Y]") for shift in (-3, 0, 3)])
+    unknown_starts = bridged = restarts = 0
+    for place in np.flatnonzero(totals.notna().any()):
+        known = ~np.isnan(result[:, place])
+        values, gaps = result[known, place], np.diff(days[known]).astype(int)
+        anew = (np.diff(years[:, known]).astype(int) > 0).any(axis=0) & (values[1:] < values[:-1] / 2)
+        steps = np.where(anew, values[1:], np.diff(values))
+        # A first total above the next increases holds cases from before the file begins.
+        increases = steps[:3] * usual / gaps[:3].clip(usual)
+        late = values[0] > max(_NEXT_TO_NOTHING, 1.5 * np.median(increases) if len(increases) else 0)
+        result[known, place] = np.append(np.nan if late else values[0], steps)
+        unknown_starts += late
+        restarts += anew.sum()
+        bridged += (gaps > 1.5 * usual).sum()
+    if unknown_starts:
+        whose = f" for {plural(unknown_starts, 'place')}" if totals.shape[1] > 1 else ""
+        notes.append(f"first count left blank{whose} because the total starts mid-epidemic")
+    if restarts:
+        notes.append(f"the total starts again with the year {plural(restarts, 'time')}")
+    if bridged:
+        notes.append(f"cases in {plural(bridged, 'gap')} go to the next date reported")
+    return pd.DataFrame(result, totals.index, totals.columns)
+
+
+def _finished(
+    table: pd.DataFrame, records: Records, cumulative: bool, request: Request, notes: list[str]
+) -> Table:
     days = table.index.to_numpy().astype("datetime64[D]")
-    step = 7 if layout.date_style in NUMBERED_WEEKS else 30 if layout.date_style == MONTHS else spacing(days)
-    kinds = {1: "daily counts", 7: "weekly counts", 30: "monthly counts", 31: "monthly counts"}
-    kind = kinds.get(step, f"counts about {step} days apart")
-    if layout.level:
-        kind = kind.replace("counts", "values")
-    parts = [f"Read {kind} from {layout.counts_from}{' (cumulative, differenced)' if cumulative else ''}"]
-    parts += selection(place, request)
-    dated_by = dated_by_of(layout, request, days, cumulative)
-    if layout.date_style == DAY_NUMBERS:
+    step, noun = PERIOD_DAYS.get(records.date_style, spacing(days)), "values" if records.level else "counts"
+    often = {1: "daily", 7: "weekly", 30: "monthly", 31: "monthly"}.get(step)
+    kind = f"{often} {noun}" if often else f"{noun} about {step} days apart"
+    dated_by = dated_by_of(records, request, days, cumulative)
+    if records.date_style == DAY_NUMBERS:
         numbers = days.astype(int)
         table = table.set_axis(numbers - numbers[0]).reindex(pd.RangeIndex(np.ptp(numbers) + 1))
-        parts.append(f"days {numbers[0]} to {numbers[-1]} in {layout.dates_from}, numbered from 0")
-    elif layout.dates_from:
-        table.index = as_index(days, layout, request)
-        gaps = np.diff(days).astype(int)
+        when = f"days {numbers[0]} to {numbers[-1]} in {records.dates_from}, numbered from 0"
+    elif records.dates_from:
+        table.index, gaps = as_index(days, records, request), gaps_of(days)
         if gaps.max(initial=0) > max(_LONG_GAP_DAYS, 3 * step):
             notes.append(f"no dates between {days[gaps.argmax()]} and {days[gaps.argmax() + 1]}")
-        style = layout.date_style and f" ({layout.date_style})"
-        span = f"{table.index[0]:%Y-%m-%d} to {table.index[-1]:%Y-%m-%d}"
-        parts.append(f"{plural(len(days), 'date')} in {layout.dates_from}{style}, {span}")
+        when = span_of(table.index, records)
         if step > 1 and dated_by:
-            parts.append(f"each the {'first' if dated_by == 'start' else 'last'} day of its period")
+            when += f"; each the {'first' if dated_by == 'start' else 'last'} day of its period"
         elif step > 1:
             notes.append(f"if each date is the first day of its period, set {option('dated_by')} to 'start'")
     else:
         table.index = pd.RangeIndex(len(table))
-        parts.append(f"{plural(len(table), 'row')} without dates, taken as oldest first")
+        when = f"{plural(len(table), 'row')} without dates, taken as oldest first"
     result = table.iloc[:, 0].copy() if table.shape[1] == 1 else table
-    result.attrs = described(layout, dated_by, parts, notes)
+    what = f"{kind} from {records.counts_from}{' (cumulative, differenced)' if cumulative else ''}"
+    result.attrs = described(what, when, replace(records, dated_by=dated_by), request, notes)
     return result
 
 
-def has_snapshots(data: object) -> bool:
-    return isinstance(data, pd.DataFrame) and any(words.names_snapshot(str(name)) for name in data.columns)
+def dated_by_of(records: Records, request: Request, days: np.ndarray, cumulative: bool) -> str | None:
+    """Which day of its period each total carries, if that is known."""
+    if request.dated_by or records.date_style in PERIOD_DAYS:
+        return request.dated_by or "start"
+    if spacing(days) == 1 or records.date_style == DAY_NUMBERS:
+        return None
+    # A running total is as of its date.
+    if records.dated_by or cumulative:
+        return records.dated_by or "end"
+    return "start" if (days == days.astype("datetime64[M]")).all() else None
 
 
-def read_snapshots(source: Source) -> pd.Series | pd.DataFrame | dict[pd.Timestamp, pd.Series | pd.DataFrame]:
-    """The counts by the date of each snapshot, or as `read_counts` gives them if there is just one."""
-    notes: list[str] = []
-    latest, snapshots, unread = by_snapshot(
-        read_grid(source, notes, None, None), Request.of({}), notes, counts_of
+def as_index(days: np.ndarray, records: Records, request: Request) -> pd.Index:
+    if request.dated_by != "end" or records.date_style not in PERIOD_DAYS:
+        return records.index(days)
+    return records.index(days) + (
+        pd.offsets.MonthEnd() if records.date_style == MONTHS else pd.Timedelta(days=6)
     )
-    if unread:
-        warnings.warn(unread, ReliabilityWarning, stacklevel=3)
-    return snapshots or latest
+
+
+def span_of(index: pd.Index, records: Records) -> str:
+    first, last = (str(day).removesuffix(" 00:00:00") for day in index[[0, -1]])
+    style = records.date_style and f" ({records.date_style})"
+    return f"{plural(index.nunique(), 'date')} in {records.dates_from}{style}, {first} to {last}"
+
+
+def described(
+    what: str, when: str, records: Records, request: Request, notes: list[str]
+) -> dict[Hashable, object]:
+    """The `attrs` of a result."""
+    which = [f"where {quoted(name)} is {quoted(value)}" for name, value in request.where.items()]
+    if place := records.place:
+        found = quoted(place.values[0]) if len(place.values) == 1 else plural(len(place.values), "place")
+        which.insert(0, f"{found} in {place}")
+    lines = ["; ".join([f"Read {what}", *which, when]) + "."]
+    if plain := [note for note in dict.fromkeys(notes) if not isinstance(note, Caution)]:
+        lines.append(f"Notes: {'; '.join(plain)}.")
+    cautions = tuple(str(note) for note in notes if isinstance(note, Caution))
+    # The header of the counts can say what their dates are too, as in newCasesBySpecimenDate.
+    counted_by = re.search(r"\b(by|par|por|nach)\b.*", words.spaced(records.header))
+    known = {
+        "reading": "\n".join(
+            [*lines, *cautions, *([measures.warning(records.level)] if records.level else [])]
+        ),
+        "warnings": cautions,
+        "level": records.level,
+        "dated_by": records.dated_by,
+        "event": words.event_of(records.dates_from) or (counted_by and words.event_of(counted_by[0])),
+        "line_list": records.is_line_list,
+    }
+    return {name: value for name, value in known.items() if value}

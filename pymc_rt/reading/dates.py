@@ -1,38 +1,56 @@
-"""Read dates: numeric in any order, with month names, as periods, or as spreadsheet serial numbers."""
+"""Read dates: numeric in any order, with month names, as serial numbers, or as numbered weeks and months.
+
+A week or a month is dated by its first day.
+"""
 
 import datetime
 import re
 import zoneinfo
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import periods, vocabulary
+from pymc_rt.reading.column import Column
 from pymc_rt.reading.messages import RowError, listing, option, quoted
+from pymc_rt.reading.request import Request
 from pymc_rt.reading.vocabulary import MONTH_NUMBERS
-from pymc_rt.tools.headers import fold
+from pymc_rt.tools.headers import DATE, EPI_WEEK, MONTH, WEEK, Words, fold, words_of
 
 MAX_YEARS = 80
-DAY_NUMBERS = "day numbers"
+# The styles of date that are not plain days, with the days in each period.
+ISO_WEEKS, MMWR_WEEKS, MONTHS, DAY_NUMBERS = "ISO weeks", "MMWR weeks", "months", "day numbers"
+PERIOD_DAYS = {ISO_WEEKS: 7, MMWR_WEEKS: 7, MONTHS: 30}
+_CALENDARS = {"iso": ISO_WEEKS, "mmwr": MMWR_WEEKS}
 
 _TIME = re.compile(r"(?:t|,? |(?<=\d{4}):)\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)? ?(?:[ap]m)?[a-z\d:+ ()/-]*$")
 _WEEKDAY = re.compile(r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? |[^\W\d]+\.?, )| ?\(\w+\)$")
 _NUMERIC = re.compile(r"x?(\d{1,5}) ?[-/._年년] ?(\d{1,2}) ?[-/._月월] ?(\d{1,5}) ?[.日일]?")
-_ORDERS = {"day first": (2, 1, 0), "month first": (2, 0, 1), "year first": (0, 1, 2)}
+_TOKEN = re.compile(r"\d+|[^\W\d_]+")
+_ORDERS = {"day first": "dmy", "month first": "mdy", "year first": "ymd"}
 
-_Parts = tuple[str, str, str]
+YEAR_NUMBER, _NUMBER = r"(?P<year>1[89]\d\d|20\d\d)", r"(?P<number>\d{1,2})"
+WEEK_MARK = r"(?:w|s|v|kw|wk|ew|se|sem|week|semana|semaine|woche|epi ?week)\.?[ _-]?"
+_WEEK_FORMS = (
+    rf"{YEAR_NUMBER}[-_/, ]*{WEEK_MARK}{_NUMBER}",
+    rf"{WEEK_MARK}{_NUMBER}[-_/, ]+{YEAR_NUMBER}",
+    rf"{YEAR_NUMBER}[年년] ?第?{_NUMBER}[週周주]",
+)
+_MONTH_FORMS = (rf"{YEAR_NUMBER}[-_ ]?m{_NUMBER}", rf"{YEAR_NUMBER}[年년] ?{_NUMBER}[月월]")
+_BARE_FORMS = (rf"{YEAR_NUMBER}(?:[-_/ ]|(?=\d\d)){_NUMBER}", rf"{_NUMBER}[-/]{YEAR_NUMBER}")
+# A year, and the number of a week or month in it.
+Period = tuple[int, int]
 
 _CLOCK = re.compile(
-    r"[T ](\d\d):(\d\d)(?::(\d\d)(?:\.0+)?)? ?(?:(Z|UTC|GMT|[+-]00:?(?:00)?)|([+-]\d.*))?$", re.IGNORECASE
+    r"(?i)[T ](\d\d):(\d\d)(?::(\d\d)(?:\.0+)?)? ?(?:(Z|UTC|GMT|[+-]00:?(?:00)?)|([+-]\d.*))?$"
 )
-_UNIX = re.compile(r"1\d{9}(000)?")
+_UNIX = re.compile(r"1\d{9}(\d{3})?")
 _HOUR, _DAY = 3600, 86400
-# No zone is more than 14 hours ahead.
-_EARLIEST = 10 * _HOUR
+_EARLIEST = 10 * _HOUR  # No zone is more than 14 hours ahead.
 # Without a change of clocks, these hours are likelier to be a noon or a time of publication than the
 # midnight of the few zones that have it then. Europe, India and East Asia have theirs at other times.
 _LIKELIER_AS_WRITTEN = {hour * _HOUR for hour in (10, 11, 12, 13, 14, 17, 18, 19, 20)}
@@ -46,325 +64,295 @@ _MORE_SILENT_DAYS, _HABIT_DATES = 2, 28
 _YEAR_JUMP = 300
 
 
-@dataclass(frozen=True)
-class Dates:
-    """Days as datetime64, NaT for a cell that is no date, and how they were written if that needs saying."""
-
-    days: np.ndarray
-    style: str = ""
-
-
-@dataclass(frozen=True)
-class DateStyle:
-    """What is known about a file's dates apart from the column being read."""
-
-    pattern: str | None = None
-    weeks: str | None = None
-    usual_calendar: str = ""
-
-
-def _split(cell: str) -> tuple[str, _Parts] | None:
-    """The form of a date and its parts, before anything is known about the order of day and month."""
+@lru_cache(maxsize=4096)
+def _split(cell: str) -> tuple[bool, Sequence[str]] | None:
+    """Whether a date's parts are known to be the year, the month and the day, and those parts."""
     if not 5 < len(cell) < 70:
         return None
     text = _WEEKDAY.sub("", _TIME.sub("", fold(cell).lstrip("'")))
     # Eight digits are a date only in a likely year.
-    if text.startswith(("18", "19", "20")) and not periods.marked_week(text):
+    if text.startswith(("18", "19", "20")) and not marked_week(text):
         with suppress(ValueError):
-            iso = datetime.date.fromisoformat(text.upper())
-            return "fixed", (str(iso.year), str(iso.month), str(iso.day))
+            return True, datetime.date.fromisoformat(text.upper()).isoformat().split("-")
     if match := _NUMERIC.fullmatch(text) or re.fullmatch(r"(20\d\d)([01]\d)([0-3]\d)", text):
-        if len(match[1]) == 1 and len(match[3]) == 1:
-            return None
-        if len(match[1]) > 2 and len(match[3]) > 2:
-            return None  # An Indian-style or dotted number.
-        return "fixed" if len(match[1]) > 2 else "numeric", (match[1], match[2], match[3])
-    tokens = re.findall(r"\d+|[^\W\d_]+", re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text))
+        first, last = len(match[1]), len(match[3])
+        # Otherwise it is a version, or a number with groups of digits.
+        return (first > 2, match.groups()) if max(first, last) > 1 and min(first, last) <= 2 else None
+    tokens = _TOKEN.findall(re.sub(r"(?<=\d)(st|nd|rd|th|er)\b|\b(de|of)\b", "", text))
     numbers = [token for token in tokens if token.isdecimal()]
     months = [MONTH_NUMBERS[token] for token in tokens if token in MONTH_NUMBERS]
     if len(tokens) == 3 and len(numbers) == 2 and months:
         day, year = numbers[::-1] if len(numbers[0]) == 4 else numbers
-        return "fixed", (year, str(months[0]), day)
+        return True, (year, str(months[0]), day)
     return None
 
 
-def is_date(cell: str, date_format: str | None = None) -> bool:
-    if _split(cell) or periods.marked_week(cell):
-        return True
-    return date_format is not None and _by_format(cell, date_format) is not None
+def _in_order(parts: Sequence[str], order: str) -> datetime.date | None:
+    year, month, day = (parts[_ORDERS[order].index(letter)] for letter in "ymd")
+    if len(year) == 2:
+        year = ("20" if int(year) < 69 else "19") + year
+    with suppress(ValueError):
+        return datetime.date(int(year), int(month), int(day)) if len(year) == 4 and len(day) <= 2 else None
+    return None
 
 
-def is_date_or_period(cell: str, date_format: str | None) -> bool:
-    spelt = not cell.isdecimal() and (periods.year_and_number(cell) or periods.marked_month(cell))
-    return bool(spelt) or is_date(cell, date_format)
-
-
-def _lacks_year(cell: str) -> bool:
-    tokens = re.findall(r"\d+|[^\W\d_]+", fold(cell))
-    named = len(tokens) == 2 and any(token in MONTH_NUMBERS for token in tokens)
-    return len(cell) < 16 and (named or bool(re.fullmatch(r"\d\d?([-/]\d\d?|\.\d\d?\.|月\d\d?日)", cell)))
-
-
-def refuse_missing_year(cells: Sequence[str], header: str) -> None:
-    if _mostly(cells, _lacks_year):
-        example = next(filter(_lacks_year, cells))
-        month = re.fullmatch(r"[A-Za-z]{3}([- /])\d\d", example)
-        hint = f", or if they are months, set {option('date_format')} to '%b{month[1]}%y'" if month else ""
-        raise InputError(
-            f"The year is missing from the dates in {quoted(header)}, such as {quoted(example)}. "
-            f"Write it into each date{hint}."
-        )
-
-
-def _build(year: str, middle: str, day: str) -> datetime.date | None:
-    if len(year) not in (2, 4):
-        return None
-    full_year = int(year) if len(year) == 4 else int(year) + (2000 if int(year) < 69 else 1900)
-    try:
-        return datetime.date(full_year, int(middle), int(day))
-    except ValueError:
-        return None
-
-
-def _by_format(cell: str, date_format: str) -> datetime.date | None:
-    if "%V" in date_format and not re.search("%[uwaA]", date_format):
-        cell, date_format = cell + " 1", date_format + " %u"
+def _by_format(cell: str, pattern: str) -> datetime.date | None:
+    if "%V" in pattern and not re.search("%[uwaA]", pattern):
+        cell, pattern = cell + " 1", pattern + " %u"
     for text in (cell, re.sub(r"[T ]\d+:.*", "", cell)):
-        try:
-            return datetime.datetime.strptime(text, date_format).date()
-        except (ValueError, re.error):
-            continue
+        with suppress(ValueError, re.error):
+            return datetime.datetime.strptime(text, pattern).date()
     return None
 
 
-def _from_serial(cell: str) -> datetime.date | None:
+def from_serial(cell: str) -> datetime.date | None:
     """Spreadsheet days (1954 to 2064), or Unix seconds or milliseconds."""
     if re.fullmatch(r"[2-5]\d{4}([.,]\d+)?", cell):
         return datetime.date(1899, 12, 30) + datetime.timedelta(int(cell[:5]))
-    if re.fullmatch(r"1\d{9}(\d{3})?", cell):
-        return datetime.date(1970, 1, 1) + datetime.timedelta(int(cell[:10]) // 86400)
+    if _UNIX.fullmatch(cell):
+        return datetime.date(1970, 1, 1) + datetime.timedelta(int(cell[:10]) // _DAY)
     return None
 
 
-def _as_days(dates: Sequence[datetime.date | None]) -> np.ndarray:
-    return np.array(dates, dtype="datetime64[D]")
+@lru_cache(maxsize=4096)
+def _period(forms: Sequence[str], cell: str) -> Period | None:
+    found = next(filter(None, (re.fullmatch(form, fold(cell)) for form in forms)), None)
+    return found and (int(found["year"]), int(found["number"]))
 
 
-def _mostly(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+marked_week, year_and_number = partial(_period, _WEEK_FORMS), partial(_period, _BARE_FORMS)
+
+
+def marked_month(cell: str) -> Period | None:
+    """A month written so that it can be nothing else: 2023M01, Jan 2023."""
+    tokens = sorted(_TOKEN.findall(re.sub(r"\bde\b", "", fold(cell))))
+    if len(tokens) == 2 and re.fullmatch(YEAR_NUMBER, tokens[0]) and tokens[1] in MONTH_NUMBERS:
+        return int(tokens[0]), MONTH_NUMBERS[tokens[1]]
+    return _period(_MONTH_FORMS, cell)
+
+
+def is_date(cell: str, pattern: str | None = None) -> bool:
+    return bool(_split(cell) or marked_week(cell) or (pattern and _by_format(cell, pattern)))
+
+
+def lacks_year(cell: str) -> bool:
+    tokens = _TOKEN.findall(fold(cell))
+    named = len(tokens) == 2 and any(token in MONTH_NUMBERS for token in tokens)
+    return named or bool(re.fullmatch(r"\d\d?([-/]\d\d?|\.\d\d?\.|月\d\d?日)", cell))
+
+
+def mostly(cells: Collection[str], test: Callable[[str], object]) -> bool:
     cells = [cell for cell in cells if re.search(r"\d", cell)]
     return bool(cells) and sum(bool(test(cell)) for cell in cells) >= 0.6 * len(cells)
 
 
-def is_serial_run(cells: Sequence[str]) -> bool:
+def is_serial_run(cells: Collection[str]) -> bool:
     """Whether numbers can only be serial dates: several, and a day or a week apart."""
-    days = np.unique(_as_days([day for cell in cells if (day := _from_serial(cell))]))
-    steps = np.diff(days).astype(int)
+    steps = np.diff(sorted({day.toordinal() for cell in cells if (day := from_serial(cell))}))
     regular = len(steps) >= 2 and max(np.mean(steps == 1), np.mean(steps == 7)) >= 0.9
-    return bool(regular) and _mostly(cells, _from_serial)
+    return bool(regular) and mostly(cells, from_serial)
 
 
-def are_periods(cells: Sequence[str], header: str) -> bool:
+def are_periods(cells: Collection[str], header: str) -> bool:
     """Whether the cells are weeks or months."""
-    if _mostly(cells, lambda cell: periods.marked_week(cell) or periods.marked_month(cell)):
+    if mostly(cells, lambda cell: marked_week(cell) or marked_month(cell)):
         return True
-    if not _mostly(cells, periods.year_and_number):
-        return False
-    named = any(header in unit for unit in (vocabulary.WEEK, vocabulary.MONTH))
-    return named or periods.could_be_periods(list(filter(None, map(periods.year_and_number, cells))))
+    known = set(filter(None, map(year_and_number, cells)))
+    # Unlike counts, codes and seasons, they go from one period to the next.
+    followed = sum((year, number + 1) in known or (year + 1, 1) in known for year, number in known)
+    in_turn = len(known) > 1 and all(number <= 53 for _, number in known) and followed >= len(known) / 2
+    return mostly(cells, year_and_number) and (in_turn or header in WEEK | MONTH)
 
 
-def are_dates(cells: Sequence[str], header: str, date_format: str | None) -> bool:
-    if _mostly(cells, lambda cell: is_date(cell, date_format)):
-        return True
-    if header in vocabulary.WEEK and _mostly(cells, periods.year_and_number):
-        return True
-    named = (header in vocabulary.DATE or header in vocabulary.WEEK) and header not in vocabulary.CASES
-    return named and header not in vocabulary.OTHER_MEASURE and _mostly(cells, _from_serial)
+def parse_dates(column: Column, request: Request, notes: list[str]) -> tuple[np.ndarray, str]:
+    """Each row's day, NaT for a cell unlike a date, and their style. An invalid date raises."""
+    if request.date_format is not None:
+        dates, style = _by_pattern(column, request.date_format)
+    elif are_periods(column.values, column.name):
+        dates, style = _as_periods(column, request, notes)
+    else:
+        dates, style = _as_written(column)
+    days = _local_days(column, np.array(dates, dtype="datetime64[D]"), notes, guess=not request.date_format)
+    return days[column.codes], style
 
 
-def parse_dates(cells: Sequence[str], header: str, style: DateStyle, notes: list[str]) -> Dates:
-    """Read the distinct cells of one column. A cell shaped like a date that is none raises."""
-    if style.pattern is None and are_periods(cells, header):
-        return _as_periods(cells, header, style, notes)
-    written = (
-        _as_written(cells, header) if style.pattern is None else _by_pattern(cells, header, style.pattern)
-    )
-    return Dates(_local_days(cells, written.days, header, notes, guess=style.pattern is None), written.style)
+def days_of(column: Column, request: Request) -> np.ndarray:
+    """Each row's day, or none at all if the column cannot be read."""
+    with suppress(InputError):
+        return parse_dates(column, request, [])[0]
+    return np.full(len(column), "NaT", dtype="datetime64[D]")
 
 
-def _as_written(cells: Sequence[str], header: str) -> Dates:
-    forms = [_split(cell) for cell in cells]
-    numeric = {
-        cell: form[1] for cell, form in zip(cells, forms, strict=True) if form and form[0] == "numeric"
+def _as_written(column: Column) -> tuple[list[datetime.date | None], str]:
+    forms = {cell: form for cell in column.values if (form := _split(cell))}
+    unordered = {cell: parts for cell, (ordered, parts) in forms.items() if not ordered}
+    order = _choose_order(unordered, column) if unordered else ""
+    read = {
+        cell: _in_order(parts, "year first" if ordered else order) for cell, (ordered, parts) in forms.items()
     }
-    order = _choose_order(numeric, header) if numeric else ""
-    days, invalid = [], []
-    for cell, form in zip(cells, forms, strict=True):
-        if form is None:
-            days.append(_from_serial(cell))
-            continue
-        kind, parts = form
-        day = _in_order(parts, order) if kind == "numeric" else _build(*parts)
-        if day is None:
-            invalid.append(cell)
-        days.append(day)
-    if invalid:
-        others = f" Nor {'is' if len(invalid) == 2 else 'are'} {listing(invalid[1:], 10)}." * (
-            len(invalid) > 1
-        )
+    if invalid := [cell for cell in read if read[cell] is None]:
+        others = f" Nor is {listing(invalid[1:], 10)}." if invalid[1:] else ""
         raise RowError(
-            f"{quoted(invalid[0])} in {quoted(header)} is not a valid date{order and f' when read {order}'}."
-            f"{others} Correct it, or blank it to leave its row out."
+            f"{quoted(invalid[0])} in {column} is not a valid date{order and f' when read {order}'}.{others} "
+            "Correct it, or blank it to leave its row out."
         )
+    dates = [read.get(cell) or from_serial(cell) for cell in column.values]
     # A spreadsheet rewrites the dates that fit its own pattern, wrongly, and leaves the others as text.
-    read = {cell: day for cell, day in zip(cells, days, strict=True) if day}
-    rewritten, in_rows = [cell for cell in read if cell not in numeric], list(dict.fromkeys(read.values()))
-    if numeric and rewritten and sorted(in_rows) not in (in_rows, in_rows[::-1]):
+    rewritten = [
+        cell for cell, day in zip(column.values, dates, strict=True) if day and cell not in unordered
+    ]
+    in_rows = list(dict.fromkeys(filter(None, dates)))
+    if unordered and rewritten and sorted(in_rows) not in (in_rows, in_rows[::-1]):
         raise RowError(
-            f"The dates in {quoted(header)} mix patterns ({listing([next(iter(numeric)), rewritten[0]])}) "
-            "and are out of order, as when a spreadsheet has misread some. Write them all as YYYY-MM-DD."
+            f"The dates in {column} mix patterns ({listing([min(unordered), rewritten[0]])}) and are out of "
+            "order, as when a spreadsheet has misread some. Write them all as YYYY-MM-DD."
         )
-    return Dates(_as_days(days), order if any(forms) else "serial numbers")
+    return dates, order if forms else "serial numbers"
 
 
-def _by_pattern(cells: Sequence[str], header: str, pattern: str) -> Dates:
+def _choose_order(cells: dict[str, Sequence[str]], column: Column) -> str:
+    read = {
+        order: list(filter(None, (_in_order(parts, order) for parts in cells.values()))) for order in _ORDERS
+    }
+    spans = {order: max(days) - min(days) for order, days in read.items() if len(days) == len(cells)}
+    if not spans:
+        return max(read, key=lambda order: len(read[order]))  # The caller names the cells that do not fit it.
+    orders = list(spans)
+    if "year first" in orders[1:]:
+        # With two-digit years, mistaking the day for the year scatters neighbouring dates over decades.
+        year_last = min(spans[order] for order in orders[:-1])
+        if spans["year first"] > 2 * year_last:
+            orders.pop()
+        elif year_last > 2 * spans["year first"]:
+            return "year first"
+    for cell, parts in cells.items():
+        if len({_in_order(parts, order) for order in orders}) > 1:
+            mark, year = re.findall(r"\d(\D+)\d", cell)[0], "Y" if len(parts[2]) == 4 else "y"
+            patterns = {order: "%" + f"{mark}%".join(_ORDERS[order].replace("y", year)) for order in orders}
+            ways = " or ".join(
+                f"{_in_order(parts, order)} ({order}, {patterns[order]!r})" for order in orders
+            )
+            raise RowError(
+                f"The dates in {column} read either way: {quoted(cell)} is {ways}. "
+                f"Give the pattern with {option('date_format')}."
+            )
+    return orders[0]
+
+
+def _by_pattern(column: Column, pattern: str) -> tuple[list[datetime.date | None], str]:
     if not re.search("%[YyGcx]", pattern):
-        refuse_missing_year(cells, header)
-        raise InputError(f"{option('date_format')} needs a year, as in '%d/%m/%Y'.")
+        raise InputError(f"The year is missing from {option('date_format')}. Both it and the dates need one.")
     if re.search("%[UW]", pattern) and not re.search("%[uwaA]", pattern):
         raise InputError(f"For numbered weeks, leave out {option('date_format')} and set {option('weeks')}.")
-    days = [_by_format(cell, pattern) for cell in cells]
-    for cell, day in zip(cells, days, strict=True):
+    dates = [_by_format(cell, pattern) for cell in column.values]
+    for cell, day in zip(column.values, dates, strict=True):
         if day is None and is_date(cell):
-            raise RowError(
-                f"The date {quoted(cell)} does not fit {pattern!r}, the {option('date_format')}. "
-                "Correct the one or the other."
-            )
+            raise RowError(f"{quoted(cell)} does not fit {pattern!r}. Correct it or {option('date_format')}.")
     if re.search("%V(?!.*%u)", pattern):
-        return Dates(_as_days(days), periods.ISO_WEEKS)
-    monthly = re.search("%[mbB]", pattern) and not re.search("%[dej]", pattern)
-    return Dates(_as_days(days), periods.MONTHS if monthly else pattern)
+        return dates, ISO_WEEKS
+    return dates, MONTHS if re.search("%[mbB]", pattern) and not re.search("%[dej]", pattern) else pattern
 
 
-def _as_periods(cells: Sequence[str], header: str, given: DateStyle, notes: list[str]) -> Dates:
+def _as_periods(column: Column, request: Request, notes: list[str]) -> tuple[list[datetime.date | None], str]:
     read = next(
-        (reader for reader in (periods.marked_week, periods.marked_month) if _mostly(cells, reader)),
-        periods.year_and_number,
+        (form for form in (marked_week, marked_month) if mostly(column.values, form)), year_and_number
     )
-    found = [read(cell) or periods.year_and_number(cell) for cell in cells]
-    known = set(filter(None, found))
-    style = periods.MONTHS
-    if read is periods.marked_week or (
-        read is periods.year_and_number
-        and periods.are_weeks(known, header, given.weeks, next(filter(read, cells)))
-    ):
-        style = periods.choose_calendar(known, header, given.weeks, given.usual_calendar, notes)
-        if stray := periods.in_calendar_year(known):
-            year, week = stray
+    periods = {cell: period for cell in column.values if (period := read(cell) or year_and_number(cell))}
+    known, style = set(periods.values()), MONTHS
+    if read is marked_week or (read is year_and_number and _are_weeks(periods, column, request)):
+        style = _CALENDARS[request.weeks or _calendar(known, column.name, request.usual_weeks, notes)]
+        _refuse_calendar_year(known, column)
+    dates = {cell: _first_day(period, style) for cell, period in periods.items()}
+    if invalid := [cell for cell in dates if dates[cell] is None]:
+        remedy = "" if style == MONTHS else f", or set {option('weeks')} to the other calendar"
+        raise RowError(
+            f"{quoted(invalid[0])} in {column} is not among that year's {style}. Correct it{remedy}."
+        )
+    return list(map(dates.get, column.values)), style
+
+
+def _are_weeks(periods: dict[str, Period], column: Column, request: Request) -> bool:
+    """Whether numbers such as 2023-01 are weeks rather than months. A doubt raises."""
+    known = set(periods.values())
+    if column.name in WEEK | EPI_WEEK | MONTH:
+        return column.name in WEEK | EPI_WEEK
+    if request.weeks is not None or any(number > 12 for _, number in known):
+        return True
+    turns_year = any(number == 12 and (year + 1, 1) in known for year, number in known)
+    if turns_year or column.name in DATE | Words("period periode periodo"):
+        return False
+    pattern = re.sub(r"\d+", "%m", re.sub(YEAR_NUMBER, "%Y", min(periods), count=1))
+    raise InputError(
+        f"The periods in {column} may be weeks or months. For weeks, set {option('weeks')} to 'iso' or "
+        f"'mmwr'. For months, set {option('date_format')} to {pattern!r}."
+    )
+
+
+def _first_day(period: Period, style: str) -> datetime.date | None:
+    """None if the year has no such period. In both calendars, week 1 is the one that holds 4 January."""
+    year, number = period
+    if style == MONTHS:
+        return datetime.date(year, number, 1) if 1 <= number <= 12 else None
+    fourth = datetime.date(year, 1, 4)
+    into_week = fourth.weekday() if style == ISO_WEEKS else fourth.isoweekday() % 7
+    day = fourth + datetime.timedelta(7 * (number - 1) - into_week)
+    return day if (day + datetime.timedelta(3)).year == year else None
+
+
+def _calendar(periods: set[Period], header: str, usual: str, notes: list[str]) -> str:
+    """Whether weeks are "iso" or "mmwr", with a note unless their header says so."""
+    for name in _CALENDARS:
+        if any(word.startswith(name) for word in words_of(header)):
+            return name
+    # The two calendars put a week 53 in different years. Some publishers leave it out, which proves less.
+    has_53 = {year: False for year, number in periods if number == 52 and (year + 1, 1) in periods}
+    has_53 |= {year: True for year, number in periods if number == 53}
+
+    def fit(name: str) -> tuple[bool, bool, bool]:
+        misses = [
+            has for year, has in has_53.items() if has != bool(_first_day((year, 53), _CALENDARS[name]))
+        ]
+        return not any(misses), not misses, name == ("mmwr" if header in EPI_WEEK else usual)
+
+    other, name = sorted(_CALENDARS, key=fit)
+    weekday = "Monday" if name == "iso" else "Sunday"
+    notes.append(
+        f"taken to be {_CALENDARS[name]}, from {weekday}: if not, set {option('weeks')} to {other!r}"
+    )
+    return name
+
+
+def _refuse_calendar_year(periods: set[Period], column: Column) -> None:
+    """A week over New Year that carries the year of its days lies a year away from its neighbours."""
+    first, last = min(periods)[0], max(periods)[0]
+    # Each suspect, with the weeks that would be beside it in its true year and in the year that it carries.
+    suspects = [
+        (max(periods), (52, 53), {(last, 1), (last - 1, 51)}, {(last, 50), (last, 51)}),
+        (min(periods), (1,), {(first, 52), (first + 1, 2)}, {(first, 2), (first, 3)}),
+    ]
+    for (year, week), numbers, true, carried in suspects:
+        if week in numbers and true & periods and not carried & periods:
             raise RowError(
-                f"Week {week} of {year} in {quoted(header)} lies apart from the others, as when the days "
-                f"around New Year carry the calendar's year. Put its cases in week {week} of "
+                f"Week {week} of {year} in {column} lies apart from the others, as when the days around New "
+                f"Year carry the calendar's year. Put its cases in week {week} of "
                 f"{year + 1 if week == 1 else year - 1}, or give dates."
             )
-    days = [period and periods.first_day(period, style) for period in found]
-    for cell, period, day in zip(cells, found, days, strict=True):
-        if period and day is None:
-            others = {
-                name: calendar for name, calendar in periods.CALENDARS.items() if style != periods.MONTHS
-            }
-            fits = [
-                name
-                for name, calendar in others.items()
-                if all(periods.first_day(p, calendar) for p in known)
-            ]
-            remedy = f", or set {option('weeks')} to {fits[0]!r}" if fits else ""
-            raise RowError(
-                f"{quoted(cell)} in {quoted(header)} is not among that year's {style}. Correct it{remedy}."
-            )
-    return Dates(_as_days(days), style)
 
 
-def _in_order(parts: _Parts, order: str) -> datetime.date | None:
-    year, month, day = (parts[position] for position in _ORDERS[order])
-    return _build(year, month, day) if len(day) <= 2 else None
-
-
-def _choose_order(numeric: dict[str, _Parts], header: str) -> str:
-    readings = {order: _as_days([_in_order(parts, order) for parts in numeric.values()]) for order in _ORDERS}
-    readings = {order: days[~np.isnat(days)] for order, days in readings.items()}
-    most = max(map(len, readings.values()))
-    orders = [order for order, days in readings.items() if len(days) == most]
-    if most < len(numeric):
-        return orders[0]  # The caller reports the cell that fits no order.
-    if "year first" in orders and len(orders) > 1:
-        # With two-digit years, mistaking the day for the year scatters neighbouring dates over decades.
-        spans = {order: int(np.ptp(readings[order]).astype(int)) for order in orders}
-        year_last = min(span for order, span in spans.items() if order != "year first")
-        if spans["year first"] > 2 * year_last:
-            orders.remove("year first")
-        elif year_last > 2 * spans["year first"]:
-            orders = ["year first"]
-    if all(np.array_equal(readings[order], readings[orders[0]]) for order in orders):
-        return orders[0]
-    example, parts = next(
-        item for item in numeric.items() if len({_in_order(item[1], order) for order in orders}) > 1
-    )
-    mark = re.findall(r"\d(\D+)\d", example)[0]
-    year = "%Y" if len(parts[2]) == 4 else "%y"
-    fields = {
-        "day first": ("%d", "%m", year),
-        "month first": ("%m", "%d", year),
-        "year first": (year, "%m", "%d"),
-    }
-    choices = " or ".join(
-        f"{_in_order(parts, order)} ({order}, {mark.join(fields[order])!r})" for order in orders
-    )
-    raise RowError(
-        f"The dates in {quoted(header)} read either way: {quoted(example)} is {choices}. "
-        f"Give the pattern with {option('date_format')}."
-    )
-
-
-def check_span(days: np.ndarray) -> None:
-    """Refuse dates that a typing error has stretched, before anything is laid out over them."""
-    days = np.unique(days)
-    gaps = np.diff(days).astype(int)
-    span = int(gaps.sum())
-    if len(gaps):
-        widest = int(gaps.argmax())
-        strays = min(days[: widest + 1][::-1], days[widest + 1 :], key=len)
-        isolated = len(strays) <= 2 < len(days) - len(strays) and gaps[widest] > max(1000, 0.75 * span)
-        if isolated or span > MAX_YEARS * 366:
-            reason = "leaves years empty" if isolated else f"is past the limit of {MAX_YEARS} years"
-            raise RowError(
-                f"The dates run from {days[0]} to {days[-1]}, which {reason}. Is {strays[0]} mistyped?"
-            )
-    if days[0] < np.datetime64("1678") or days[-1] >= np.datetime64("2262"):
-        raise RowError(f"The dates run from {days[0]} to {days[-1]}; years must lie between 1678 and 2261.")
-
-
-def spacing(days: np.ndarray) -> int:
-    """The usual number of days from one date to the next."""
-    gaps = np.diff(np.unique(days)).astype(int)
-    return int(np.sort(gaps)[(len(gaps) - 1) // 2]) if len(gaps) else 1
-
-
-def _local_days(
-    cells: Sequence[str], days: np.ndarray, header: str, notes: list[str], *, guess: bool
-) -> np.ndarray:
+def _local_days(column: Column, days: np.ndarray, notes: list[str], *, guess: bool) -> np.ndarray:
     """Local midnights written in UTC fall, east of Greenwich, on the day before the one that they mean.
 
     Without `guess`, only a change of clocks is evidence of them.
     """
     known = np.flatnonzero(~np.isnat(days))
     seconds, in_utc = np.zeros(len(days), dtype=int), False
-    for row in known.tolist():
-        if _UNIX.fullmatch(cells[row]):
-            seconds[row], in_utc = int(cells[row][:10]) % _DAY, True
-        elif clock := _CLOCK.search(cells[row]):
-            if clock[5]:
+    for position, cell in zip(known, column.values[known], strict=True):
+        if _UNIX.fullmatch(cell):
+            seconds[position], in_utc = int(cell[:10]) % _DAY, True
+        elif clock := _CLOCK.search(cell):
+            if clock[5]:  # An offset, so the time is local.
                 return days
-            seconds[row] = int(clock[1]) * _HOUR + int(clock[2]) * 60 + int(clock[3] or 0)
+            seconds[position] = int(clock[1]) * _HOUR + int(clock[2]) * 60 + int(clock[3] or 0)
             in_utc |= bool(clock[4])
     times = set(seconds[known].tolist())
     proven = len(times) == 2
@@ -376,14 +364,45 @@ def _local_days(
         for zone in map(zoneinfo.ZoneInfo, zoneinfo.available_timezones())
     ):
         return days
-    offsets = " and ".join(f"UTC+{ahead / _HOUR:g}" for ahead in sorted(-time % _DAY for time in times))
-    midnights = f"midnights in the time zone {offsets}"
+    zone = " and ".join(f"UTC+{ahead / _HOUR:g}" for ahead in sorted(-time % _DAY for time in times))
     if not proven and times <= _LIKELIER_AS_WRITTEN:
-        notes.append(f"if the times in {quoted(header)} are {midnights}, each date is a day early")
+        notes.append(
+            f"if the times in {column} are midnights in the time zone {zone}, each date is a day early"
+        )
         return days
     undo = "" if proven else f" (to keep the days as written, set {option('date_format')})"
-    notes.append(f"the times in {quoted(header)} are taken for {midnights}{undo}")
-    return days + (seconds >= _EARLIEST).astype(int).astype("timedelta64[D]")
+    notes.append(f"the times in {column} are taken for midnights in the time zone {zone}{undo}")
+    return days + (seconds >= _EARLIEST).astype("timedelta64[D]")
+
+
+def distinct_days(days: np.ndarray) -> np.ndarray:
+    """In order, and without NaT."""
+    return np.sort(pd.unique(days[~np.isnat(days)].view(np.int64))).astype("datetime64[D]")
+
+
+def gaps_of(days: np.ndarray) -> np.ndarray:
+    return np.diff(distinct_days(days)).astype(int)
+
+
+def spacing(days: np.ndarray) -> int:
+    """The usual number of days from one date to the next."""
+    gaps = np.sort(gaps_of(days))
+    return int(gaps[(len(gaps) - 1) // 2]) if len(gaps) else 1
+
+
+def check_span(days: np.ndarray) -> None:
+    """Refuse dates that a typing error has stretched, before anything is laid out over them."""
+    days, gaps = distinct_days(days), gaps_of(days)
+    span = f"The dates run from {days[0]} to {days[-1]}"
+    if len(gaps):
+        before, after = np.split(days, [gaps.argmax() + 1])
+        strays = min(before[::-1], after, key=len)
+        isolated = len(strays) <= 2 < len(days) - len(strays) and gaps.max() > max(1000, 0.75 * gaps.sum())
+        if isolated or gaps.sum() > MAX_YEARS * 366:
+            reason = "leaves years empty" if isolated else f"is past the limit of {MAX_YEARS} years"
+            raise RowError(f"{span}, which {reason}. Is {strays[0]} mistyped?")
+    if days[0] < np.datetime64("1678") or days[-1] >= np.datetime64("2262"):
+        raise RowError(f"{span}; years must lie between 1678 and 2261.")
 
 
 class Strays(NamedTuple):

@@ -8,6 +8,7 @@ from pymc_rt.errors import InputError
 from pymc_rt.options import OPTIONS
 
 _LONGEST_NAME = 1000
+CUT_IT = "Cut it to the places and columns you need."
 
 
 class RowError(InputError):
@@ -26,12 +27,6 @@ class Stacked(str):
     cumulative: bool | None = None
     # Whether the last snapshot leaves out values that earlier ones gave, as an archive of changes does.
     partial: bool = False
-
-    @classmethod
-    def under(cls, header: str, text: str) -> "Stacked":
-        note = cls(text)
-        note.header = header
-        return note
 
 
 def stacked_among(notes: list[str]) -> Stacked | None:
@@ -56,8 +51,8 @@ def listing(items: Iterable[object], limit: int = 25) -> str:
     return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
 
 
-def plural(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
+def plural(number: float, noun: str) -> str:
+    return f"{round(number)} {noun}{'' if number == 1 else 's'}"
 
 
 def suggestions(wanted: str, names: Iterable[str]) -> str:

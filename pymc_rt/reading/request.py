@@ -1,5 +1,6 @@
 """What the user asked the reader for."""
 
+import datetime
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Self
@@ -8,10 +9,9 @@ import numpy as np
 
 from pymc_rt.errors import InputError
 from pymc_rt.options import ReadingOptions
-from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, find_column, selected
-from pymc_rt.reading.dates import DateStyle
-from pymc_rt.reading.numbers import NumberStyle
+from pymc_rt.reading.column import Column, NumberStyle, find_column
+from pymc_rt.reading.messages import listing, option, quoted, suggestions
+from pymc_rt.reading.vocabulary import names_place
 from pymc_rt.tools.headers import fold
 
 
@@ -19,12 +19,12 @@ from pymc_rt.tools.headers import fold
 class Request(ReadingOptions):
     where: Mapping[str, object] = field(default_factory=dict)
     sum_over: Sequence[str] = ()
-    dates: DateStyle
-    numbers: NumberStyle
     # Columns that the caller reads itself, which are neither the dates nor the counts.
     reserved: Sequence[str] = ()
-    # Whether the table holds only the rows of `region` and `where`.
-    others_dropped: bool = False
+    # The rest is known once the table is found.
+    numbers: NumberStyle = field(default_factory=NumberStyle)
+    usual_weeks: str = "iso"  # Those of the publisher, if it does not name them.
+    others_dropped: bool = False  # Whether the table holds only the rows of `region` and `where`.
 
     @classmethod
     def of(cls, values: Mapping[str, object]) -> Self:
@@ -38,8 +38,6 @@ class Request(ReadingOptions):
             "where": given.where or {},
             "sum_over": [summed] if isinstance(summed, str) else list(map(str, summed)),
             "region": None if given.region is None else str(given.region),
-            "dates": DateStyle(given.date_format, given.weeks),
-            "numbers": NumberStyle(given.decimal),
         }
         return cls(**cls.among(vars(given) | read))
 
@@ -47,15 +45,45 @@ class Request(ReadingOptions):
         """Whether `where` names a column."""
         return any(fold(str(name)) == fold(column.name) for name in self.where)
 
+    def gives_job(self, column: Column) -> bool:
+        """Whether an option says that a column holds something other than the counts."""
+        named = [*self.where, *self.sum_over, *self.reserved, self.region_column or "", self.unique or ""]
+        return any(fold(str(name)) == fold(column.name) for name in named)
+
+    def strata(self, columns: Sequence[Column]) -> list[Column]:
+        return list(dict.fromkeys(find_column(columns, name, "sum_over") for name in self.sum_over))
+
+    def kept(self, columns: Sequence[Column], notes: list[str]) -> np.ndarray:
+        """The rows of `where`."""
+        keep = np.ones(len(columns[0]), dtype=bool)
+        for name, value in self.where.items():
+            column, matches = find_column(columns, name, "where"), np.zeros_like(keep)
+            for choice in _alternatives(column, value):
+                if not (rows := keep & column.rows_equal(choice)).any():
+                    hint = suggestions(str(choice), column.take(keep).values)
+                    raise InputError(f"No row has {quoted(choice)} in {column} for {option('where')}. {hint}")
+                if len(spellings := column.take(rows).unified().values) > 1:
+                    notes.append(f"{listing(spellings)} taken as one")
+                matches |= rows
+            keep = matches
+        return keep
+
     def rows(self, columns: Sequence[Column]) -> np.ndarray:
         """Those of `where` and `region`, in a table whose layout is not known yet."""
-        rows, region = selected(columns, self.where, []), self.region
+        rows, region = self.kept(columns, []), self.region
         if region is None or any(column.name.casefold() == region.casefold() for column in columns):
             return rows
         if self.region_column is not None:
             columns = [find_column(columns, self.region_column, "region_column")]
-        named = [column for column in columns if words.names_place(column.name)]
-        for candidates in (named, columns):
+        for candidates in ([column for column in columns if names_place(column.name)], columns):
             if (held := rows & np.any([column.rows_equal(region) for column in candidates], axis=0)).any():
                 return held
         return rows
+
+
+def _alternatives(column: Column, value: object) -> Iterable[object]:
+    if isinstance(value, list | tuple | set) and value:
+        return value
+    if isinstance(value, str) and not column.rows_equal(value).any():
+        return value.split("|")
+    return [value.isoformat()[:19].removesuffix("T00:00:00") if isinstance(value, datetime.date) else value]

@@ -1,134 +1,309 @@
-"""The small files that go with the counts: neighbouring places, serial-interval weights and holidays."""
+"""What goes with the counts: effects, imported cases, covariates, holidays, neighbours and weights."""
 
 import re
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import vocabulary
-from pymc_rt.reading.column import Column, names
-from pymc_rt.reading.covariates import dated_file
-from pymc_rt.reading.messages import listing, quoted
-from pymc_rt.reading.numbers import NumberStyle, is_flag, is_number, parse_numbers
+from pymc_rt.reading import places
+from pymc_rt.reading import vocabulary as words
+from pymc_rt.reading.column import (
+    Column,
+    NumberStyle,
+    find_column,
+    is_number,
+    names,
+    numbers_of,
+    parse_numbers,
+)
+from pymc_rt.reading.counts import RARE_FALLS, Table, counts_and_kind, counts_of
+from pymc_rt.reading.dates import DAY_NUMBERS
+from pymc_rt.reading.layouts import COUNT_ROWS, is_row_counter, to_long_form
+from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
+from pymc_rt.reading.records import UNNAMED, Records, date_columns, dated_rows
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.source import Source
-from pymc_rt.reading.tables import find_table, read_grid
-from pymc_rt.reading.vocabulary import says_no, says_yes
+from pymc_rt.reading.tables import find_table, read_grid, read_table
+from pymc_rt.tools.headers import Words, fold, only_uses, words_of
 
 MAX_LAG = 1000
-_FROM_LAG_ZERO = re.compile(
-    r"si[_. ]?distr|discr[_. ]?si|(lag|day|from)[_ =]*(0|zero)(?![\d.])", re.IGNORECASE
-)
-_LAG = vocabulary.Words("lag lags day days delay")
-_PAIR_HEADER = vocabulary.Words(
-    """neighbo* voisin* nachbar* vecin* vicin* adjacent border* from to source target origin destination
-    node first second left right name code id"""
-)
+_FROM_LAG_ZERO = re.compile(r"(?i)si[_. ]?distr|discr[_. ]?si|(lag|day|from)[_ =]*(0|zero)(?![\d.])")
+_LAG = Words("lag lags day days delay")
+_ABROAD = Words("import* travel* abroad foreign overseas")
+_PAIR_HEADER = Words("""neighbo* voisin* nachbar* vecin* vicin* adjacent border* from to source target origin
+    destination node first second left right name code id""")
 
-_HOLIDAY = vocabulary.Words(
-    """*holiday* hol *feiertag* ferie feries festiv* feriad* festa feestdag* *helgdag* *helligdag* swieto
-    svatek tatil праздн* 祝 休日 节假日 假日 공휴일"""
-)
-_WORKING = vocabulary.Words(
-    "work* business* open ouvr* arbeitstag* werktag* laborable* laboral habil util lavorativ* werkdag* 工作日"
-)
-_OF_A_MARK = vocabulary.Words("is ist est es flag indicator dummy public bank name jour dia day")
+_HOLIDAY = Words("""*holiday* hol *feiertag* ferie feries festiv* feriad* festa feestdag* *helgdag*
+    *helligdag* swieto svatek tatil праздн* 祝 休日 节假日 假日 공휴일""")
+_OF_A_MARK = Words("is ist est es flag indicator dummy public bank name jour dia day")
 # Days off that are not holidays, and other things that a calendar marks.
-_OTHER_DAYS = vocabulary.Words(
-    "weekend* weekday* wochenende sunday saturday school* schul* scolaire* escolar*"
-)
+_OTHER_DAYS = Words("""weekend* weekday* wochenende sunday saturday school* schul* scolaire* escolar* work*
+    business* open ouvr* arbeitstag* werktag* laborable* laboral habil util lavorativ* werkdag* 工作日""")
 # No list of holidays has this many dates and covers this share of its span. A calendar of working days does.
 _CALENDAR_DAYS, _CALENDAR_SHARE = 21, 0.6
 # A weekday that is marked in over this share of four or more weeks is a weekend.
 _WEEKEND_SHARE, _WEEKS_TO_TELL = 0.8, 4
 
 
+def effect_column(columns: Sequence[Column], wanted: str) -> tuple[Column, bool]:
+    """The column, and whether its logarithm is asked for, as in "log(tests)"."""
+    inner = re.fullmatch(r"log\((.+)\)", wanted.strip())
+    if inner is None or any(fold(column.name) == fold(wanted) for column in columns):
+        return find_column(columns, wanted, "effects"), False
+    return find_column(columns, inner[1], "effects"), True
+
+
+def effects_of(
+    columns: Sequence[Column], wanted: Sequence[str], index: pd.Index, request: Request, notes: list[str]
+) -> pd.DataFrame:
+    """Row by row."""
+    table = pd.DataFrame(index=index)
+    for column, logged in (effect_column(columns, name) for name in wanted):
+        values = numbers_of(column, request.numbers, notes)
+        if logged:
+            table[f"log({column.name})"] = np.log(np.where(values > 0, values, np.nan))
+        else:
+            table[column.name] = values
+    return table
+
+
+def effects_by_place(
+    columns: list[Column], request: Request, wanted: Sequence[str], table: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
+    """For each column of `table`, which holds the counts read from `columns`. Nothing is summed."""
+    rows = dated_rows(columns, request, [])
+    index = rows.index(rows.days)
+    effects = effects_of(
+        rows.labels, wanted, index - index.min() if rows.date_style == DAY_NUMBERS else index, request, []
+    )
+    # Places across the top share the effects of each row.
+    found = dict.fromkeys(table.columns, effects)
+    for name in table.columns.difference([UNNAMED, *(label.name for label in rows.labels)]):
+        found[name] = effects[
+            places.with_places(rows, replace(request, region=name), []).places.rows_of_place(name)
+        ]
+    return found
+
+
+def with_imported(
+    columns: list[Column], request: Request, notes: list[str], header: str
+) -> tuple[Table, Table]:
+    """Local plus imported cases, and the imported. The column holds their number, or marks their rows."""
+    column = find_column(columns, header, "imported")
+    if request.count is not None and fold(request.count) == fold(column.name):
+        raise InputError(f"{option('count')} and {option('imported')} must name different columns.")
+    of_counts = replace(request, reserved=[*request.reserved, column.name])
+    if (records := to_long_form(columns, of_counts, [])).is_line_list:
+        return _by_marks(columns, column, replace(request, count=COUNT_ROWS), notes)
+    if not column.is_numeric:
+        return _by_marks(columns, column, request, notes)
+    counts, running = counts_and_kind(columns, of_counts, notes)
+    imported = counts_of(columns, replace(request, count=column.name, cumulative=False), [])
+    steps = imported.ffill().diff().to_numpy()
+    like_counts = (
+        running and column.name not in words.NEW and (steps < 0).sum() <= RARE_FALLS * (steps > 0).sum()
+    )
+    if column.name in words.CUMULATIVE or like_counts:
+        imported = counts_of(columns, replace(request, count=column.name, cumulative=True), [])
+    imported = imported.reindex_like(counts)
+    blank = (imported.isna() & counts.notna()).to_numpy().sum()
+    said = f"{plural(blank, 'blank')} in {column} taken as 0; " if blank else ""
+    imported = imported.fillna(0).where(counts.notna())
+    attrs, name, exceeded = counts.attrs, records.header, (imported > counts.clip(lower=0)).to_numpy().sum()
+    if (name in words.LOCAL or exceeded) and name not in words.TOTAL:
+        reason = "" if name in words.LOCAL else f", since it is the smaller on {plural(exceeded, 'date')}"
+        said += f"{column} was added to {quoted(name)}, which holds the local cases only{reason}"
+        counts = counts + imported
+    else:
+        said += f"{quoted(name)} is taken to include {column}: if not, call it 'local'"
+    counts.attrs = attrs | {"reading": f"{attrs['reading']}\nImported cases: {said}."}
+    return counts, imported
+
+
+def _by_marks(
+    columns: list[Column], column: Column, request: Request, notes: list[str]
+) -> tuple[Table, Table]:
+    def is_imported(cell: str) -> bool:
+        # The first word answers in "Yes, from Spain".
+        for text in (cell, *words_of(cell)[:1]):
+            if (answer := words.yes_or_no(text)) is not None:
+                return answer
+        local = words.is_missing(cell) or cell in words.LOCAL | words.NEGATION | Words("unknown")
+        if not local and cell not in _ABROAD:
+            raise RowError(
+                f"{quoted(cell)} in {column} does not say if a case was imported. Write yes or no."
+            )
+        return not local
+
+    marks = column.mapped(lambda cell: "imported" if is_imported(cell) else cell)
+    columns = [marks if other is column else other for other in columns]
+    counts, running = counts_and_kind(
+        columns, replace(request, sum_over=[*request.sum_over, column.name]), notes
+    )
+    imported = counts * 0
+    # The place asked for may have no imported case.
+    if "imported" in marks.take(request.rows(columns)).values:
+        marked = replace(request, where={**request.where, column.name: "imported"}, cumulative=running)
+        found = counts_of(columns, marked, [])
+        found = found.to_frame() if counts.ndim > found.ndim else found
+        imported = found.reindex_like(counts).fillna(0).where(counts.notna())
+    counts.attrs["reading"] += f"\nImported cases: {np.nansum(imported):g}, marked in {column}."
+    return counts, imported
+
+
+def _dated_file(source: Source, request: Request) -> tuple[Records, NumberStyle]:
+    """The signal's way of writing dates is taken only where the file's own leaves a doubt."""
+
+    def read(columns: list[Column], request: Request, notes: list[str]) -> tuple[Records, NumberStyle]:
+        return dated_rows(columns, request, notes), request.numbers
+
+    grid = read_grid(source, [])
+    try:
+        rows, numbers = read_table(grid, Request(), [], read)
+    except InputError:
+        rows, numbers = read_table(
+            grid, Request(date_format=request.date_format, weeks=request.weeks), [], read
+        )
+    if rows.date_style == DAY_NUMBERS:
+        raise InputError("The file numbers its days. Give it dates.")
+    return rows, numbers
+
+
+def read_covariates(source: Source, request: Request, regions: Sequence[str]) -> dict[str, pd.DataFrame]:
+    """For each of `regions`, every column but the dates and the places."""
+    rows, style = _dated_file(source, request)
+    # A column such as "state of emergency" is no place.
+    found = [column for column in rows.labels if words.names_place(column.name) and not column.is_flag]
+    found = [
+        column
+        for column in found
+        if not column.mapped(lambda cell: cell.strip("% ")).is_numeric
+        or places.numbers_places(column, rows.days)
+    ]
+    place = min(
+        found, key=lambda column: column.is_numeric and not places.heads_codes(column.name), default=None
+    )
+    frame = pd.DataFrame(index=rows.index(rows.days))
+    frame.attrs["dated_by"] = rows.dated_by
+    other_ends = date_columns(rows.labels, Request()) if rows.dated_by else []
+    for column in rows.without(other_ends).labels:
+        if column is place or (column.name.startswith("column ") and is_row_counter(column)):
+            continue
+        if column.name in frame or column.name.startswith("column "):
+            raise InputError("Each covariate needs a header of its own. Add or change one.")
+        try:
+            frame[column.name] = numbers_of(column, style, [])
+        except InputError:
+            frame[column.name] = numbers_of(column, style._replace(decimal=request.decimal), [])
+    if frame.empty:
+        raise InputError("The file has only dates. Add a column for each covariate.")
+    if place is None or (len(place.values) == 1 and list(regions) == [""]):
+        return dict.fromkeys(regions, frame)
+    for name in regions:
+        if not place.rows_of_place(name).any():
+            problem = f"has no rows for {quoted(name)}" if name else "has several places, and the signal none"
+            raise InputError(f"{place} {problem}: it holds {listing(place.values, 10)}. Correct or drop it.")
+    return {name: frame[place.rows_of_place(name)] for name in regions}
+
+
+def read_holiday_file(source: Source, request: Request) -> tuple[list[pd.Timestamp], str | None]:
+    """The holidays, and the header of the column that marks them if the file lists other days too."""
+    rows = _dated_file(source, request)[0]
+    dates, distinct = rows.index(rows.days), np.unique(rows.days).astype(int)
+    dense = len(distinct) >= max(7, _CALENDAR_SHARE * (np.ptp(distinct) + 1))
+    calendar = dense and len(distinct) >= _CALENDAR_DAYS
+    marks = {label: marked for label in rows.labels if (marked := _holidays_by(label, dense)) is not None}
+    marks = {label: marks[label] for label in marks if _says_holiday(label.name)} or marks
+    if not marks:
+        if any(
+            (calendar and len(label.values) > 1) or (dense and label.rows_where(words.says_no).any())
+            for label in rows.labels
+        ):
+            raise InputError(
+                f"The file has a row for nearly every day, and none of {names(rows.labels)} plainly marks "
+                "the holidays. List only the holidays, or mark them with 1 in a column headed 'holiday'."
+            )
+        return list(dates.unique()), None
+    column, marked = next(iter(marks.items()))
+    if any((other != marked).any() for other in marks.values()):
+        raise InputError(f"Each of {names(marks)} may mark the holidays, and they differ. Keep one.")
+    if calendar and len(both := dates[marked].intersection(dates[~marked])):
+        raise InputError(f"The rows of {both[0]:%Y-%m-%d} differ in {column}. Keep those of one place.")
+    if calendar and not marked.all():
+        weekdays = pd.Series(marked).groupby(dates.day_of_week.to_numpy())
+        weekend = (weekdays.transform("mean") > _WEEKEND_SHARE) & (
+            weekdays.transform("size") >= _WEEKS_TO_TELL
+        )
+        marked = marked & ~weekend.to_numpy()
+    if not marked.any():
+        raise InputError(f"{column} marks no day as a holiday. Mark some, or leave the file out.")
+    return list(dates[marked].unique()), None if marked.all() else column.name
+
+
+def _says_holiday(header: str) -> bool:
+    return header in _HOLIDAY and header not in _OTHER_DAYS
+
+
+def _holidays_by(column: Column, dense: bool) -> np.ndarray | None:
+    """The rows that a column marks, with yes or with a name among blanks, if those may be the holidays."""
+    header, marked = column.name, ~column.rows_where(words.says_no)
+    # In a list of holidays, a column such as "federal holiday" only tells their kinds apart.
+    plain = column.filled.any() and only_uses(header, _HOLIDAY | _OF_A_MARK | words.NEGATION)
+    if column.is_flag and _says_holiday(header) and (dense or plain):
+        return ~marked if header in words.NEGATION else marked
+    # Numbers, and answers mixed with other words, are no names of holidays.
+    by_name = not any(
+        is_number(cell) or words.says_yes(cell) or cell in _OTHER_DAYS for cell in column.take(marked).values
+    )
+    possible = dense and (header in _HOLIDAY or header not in _OTHER_DAYS) and (column.is_flag or by_name)
+    return marked if possible and 0 < marked.mean() < 0.5 else None
+
+
+def is_code(holidays: str, folder: Path) -> bool:
+    """Whether it is meant as a country's code and not as a file."""
+    # The name of a part may have a point, as "US-Virgin Islands, U.S." does.
+    return not re.search(r"[/\\]|\.\w+$", holidays) and not (folder / holidays).is_file()
+
+
 def read_pairs(source: Source) -> list[tuple[str, str]]:
-    """Read pairs of neighbouring places from a two-column file. Codes such as 01 and NA stay text.
-
-    The first row is a header only if it reads like one (``region,neighbour``), or has words where every
-    other row has numeric codes. In doubt it is a pair, which then shows up as an unknown place.
-
-    Parameters
-    ----------
-    source : str, path or file
-        As for `read_counts`.
-
-    Returns
-    -------
-    list of (str, str)
-        The pairs in the file's order.
-
-    Examples
-    --------
-    >>> import io
-    >>> read_pairs(io.StringIO("region,neighbour\\n01,2A"))
-    [('01', '2A')]
-    """
-    columns = [column for column in read_grid(source, []).columns if column.filled().any()]
-    rows = [[cell for cell in row if cell] for row in zip(*(c.values[c.codes] for c in columns), strict=True)]
+    """Neighbouring places, as text. In doubt the first row is a pair, and shows up as an unknown place."""
+    columns = read_grid(source, []).columns
+    rows = [
+        list(filter(None, row)) for row in zip(*(other.values[other.codes] for other in columns), strict=True)
+    ]
     rows = [row for row in rows if row and not row[0].startswith("#")]
     for row in rows:
         if len(row) != 2:
             raise InputError(f"Each row of a neighbours file needs two places, but one has {listing(row)}.")
-    pairs = [(first, second) for first, second in rows]
-    if pairs and _is_header(pairs[0], pairs[1:]):
-        del pairs[0]
-    if not pairs:
+    if rows and _is_header(rows[0], {place for row in rows[1:] for place in row}):
+        del rows[0]
+    if not rows:
         raise InputError("The neighbours file has no pairs.")
-    return pairs
+    return [(first, second) for first, second in rows]
 
 
-def _is_header(first: tuple[str, str], rest: list[tuple[str, str]]) -> bool:
-    places = {place for pair in rest for place in pair}
-    if places & set(first):
+def _is_header(first: list[str], below: set[str]) -> bool:
+    if below.intersection(first):
         return False
-    known = (_PAIR_HEADER, vocabulary.PLACE, *vocabulary.PLACE_LEVELS)
-    # "Region 1, Region 2" could be places, unless the other rows name theirs differently.
-    named_alike = any(vocabulary.words_of(place)[:1] == vocabulary.words_of(first[0])[:1] for place in places)
-    if all(vocabulary.only_uses(re.sub(r"[_ ][abAB]$", "", cell), *known) for cell in first):
-        return not named_alike
-    return (
-        bool(places)
-        and all(place[0].isdigit() for place in places)
-        and not any(c[0].isdigit() for c in first)
-    )
+    if all(only_uses(re.sub(r"[_ ][abAB]$", "", cell), _PAIR_HEADER | words.PLACE) for cell in first):
+        # "Region 1, Region 2" could be places, unless the other rows name theirs differently.
+        return all(words_of(place)[:1] != words_of(first[0])[:1] for place in below)
+    return {place[0].isdigit() for place in below} == {True} and not any(cell[0].isdigit() for cell in first)
 
 
 def read_weights(source: Source) -> np.ndarray:
-    """Read serial-interval weights for lags 1, 2, ... from one column, or from two: lag and weight.
-
-    One column starts at lag 1, unless its header is EpiEstim's `si_distr` or says "lag 0". Lags that are
-    left out get weight 0. The weights are not normalised.
-
-    Parameters
-    ----------
-    source : str, path or file
-        As for `read_counts`.
-
-    Returns
-    -------
-    ndarray
-        The weights from lag 1.
-
-    Examples
-    --------
-    >>> import io
-    >>> read_weights(io.StringIO("si_distr\\n0\\n0.25\\n0.75")).tolist()
-    [0.25, 0.75]
-    """
-    grid = read_grid(source, [])
-    columns = find_table(grid, None, [])
+    """Of a serial interval from lag 1, not normalised. A lag that the file leaves out has weight 0."""
+    columns = find_table(read_grid(source, []), Request(), [])
     if len(columns) > 2:
         raise InputError(
-            f"A serial-interval file has one column of weights, or lags and weights; this has {len(columns)}."
+            f"A serial-interval file has weights, or lags and weights; this has {len(columns)} columns."
         )
     if is_number(columns[-1].name):
-        raise InputError(
-            f"The first row of the serial-interval file is malformed: {quoted(columns[0].name)}."
-        )
+        raise InputError(f"The first row of the serial-interval file is malformed: {columns[0]}.")
     if len(columns) == 2 and columns[1].name in _LAG and columns[0].name not in _LAG:
         columns.reverse()
     weights = _numbers(columns[-1])
@@ -141,9 +316,7 @@ def read_weights(source: Source) -> np.ndarray:
     numbered = len(columns) == 1 or (from_zero and columns[0].name == "column 1")
     lags = np.arange(len(weights)) if numbered else _numbers(columns[0])
     if (lags % 1).any() or lags.min() < 0 or lags.max() > MAX_LAG or len(set(lags)) < len(lags):
-        raise InputError(
-            f"The serial-interval file's first column must hold different whole lags from 0 to {MAX_LAG}."
-        )
+        raise InputError(f"The serial-interval file must have different whole lags from 0 to {MAX_LAG}.")
     by_lag = np.zeros(int(lags.max()) + 1)
     by_lag[lags.astype(int)] = weights
     if by_lag[0]:
@@ -163,86 +336,3 @@ def _numbers(column: Column) -> np.ndarray:
     if len(marks) > 1:
         raise InputError("The serial-interval file mixes '.' and ',' in its numbers. Use one decimal mark.")
     return parse_numbers(column, NumberStyle(decimal=min(marks, default=".")), [])
-
-
-def read_holiday_file(source: Source, request: Request) -> tuple[list[pd.Timestamp], str | None]:
-    """The holidays, and the header of the column that marks them if the file lists other days too."""
-    rows = dated_file(source, request)[0]
-    dates, distinct = rows.index, np.unique(rows.days).astype(int)
-    dense = len(distinct) >= max(7, _CALENDAR_SHARE * (np.ptp(distinct) + 1))
-    calendar = dense and len(distinct) >= _CALENDAR_DAYS
-    ranked = [(other, *found) for other in rows.columns if (found := _holiday_marks(other, dense, calendar))]
-    if not ranked:
-        if calendar and any(len(other.values) > 1 for other in rows.columns):
-            raise InputError(
-                f"The file has a row for nearly every day, and none of {names(rows.columns)} plainly marks "
-                "the holidays. List only the holidays, or mark them with 1 in a column headed 'holiday'."
-            )
-        return list(dates.unique()), None
-    best = min(rank for _, rank, _ in ranked)
-    choices = {other: marked for other, rank, marked in ranked if rank == best}
-    column, marked = next(iter(choices.items()))
-    if any((other != marked).any() for other in choices.values()):
-        raise InputError(f"Each of {names(choices)} may mark the holidays, and they differ. Keep one.")
-    if calendar and len(both := dates[marked].intersection(dates[~marked])):
-        raise InputError(
-            f"{quoted(column.name)} marks {both[0]:%Y-%m-%d} as a holiday in one row and not in another. "
-            "Keep the rows of one place."
-        )
-    if calendar and not marked.all():
-        weekdays = pd.Series(marked).groupby(dates.day_of_week.to_numpy())
-        weekend = (weekdays.transform("mean") > _WEEKEND_SHARE) & (
-            weekdays.transform("size") >= _WEEKS_TO_TELL
-        )
-        marked = marked & ~weekend.to_numpy()
-    if not marked.any():
-        raise InputError(
-            f"{quoted(column.name)} marks no day as a holiday. Mark some, or leave the file out."
-        )
-    return list(dates[marked].unique()), None if marked.all() else column.name
-
-
-def _holiday_marks(column: Column, dense: bool, calendar: bool) -> tuple[int, np.ndarray] | None:
-    """The rows that a column would make holidays, after a rank that is lowest for the plainest column."""
-    header = column.name
-    if header in _OTHER_DAYS and header not in _HOLIDAY:
-        return None
-    named = header in _HOLIDAY and header not in _OTHER_DAYS
-    if named and dense and not is_flag(column) and any(map(says_yes, column.values)):
-        odd = next(cell for cell in column.values if not (says_yes(cell) or says_no(cell)))
-        # Other numbers may be codes of holidays, as in a column of their identifiers.
-        if not is_number(odd):
-            raise InputError(f"{quoted(odd)} in {quoted(header)} is neither yes nor no. Write 1 or 0.")
-    if is_flag(column) and (column.filled().any() or calendar):
-        yes, no = column.rows_where(says_yes), column.rows_where(says_no)
-        # In a list of holidays, a column such as "federal holiday" only tells their kinds apart.
-        if named and (dense or vocabulary.only_uses(header, _HOLIDAY, _OF_A_MARK, vocabulary.NEGATION)):
-            return 0, no if header in vocabulary.NEGATION else yes
-        if header in _WORKING and dense:
-            return 2, yes if header in vocabulary.NEGATION else no
-        # A short run of days off may be all holidays, and a calendar has more ordinary days than others.
-        return (3, yes) if dense and 0 < yes.sum() < no.sum() else None
-    if not dense or all(is_number(cell) for cell in column.values if not says_no(cell)):
-        return None
-    ordinary = column.rows_where(_names_ordinary_day)
-    kinds = column.rows_where(lambda cell: cell in _HOLIDAY and cell not in vocabulary.NEGATION)
-    commonest = column.codes == np.bincount(column.codes).argmax()
-    if named and calendar:
-        # Ordinary days may have a label of their own, such as "Regular day".
-        return 1, ~ordinary & ~(commonest & ~kinds & (commonest.mean() > 0.5))
-    if calendar and kinds.any() and column.filled().all():
-        return 1, kinds
-    blank = column.rows_where(says_no)
-    return (1 if named else 3, ~ordinary) if blank.mean() > 0.5 else None
-
-
-def _names_ordinary_day(cell: str) -> bool:
-    if cell in _HOLIDAY:
-        return cell in vocabulary.NEGATION
-    return says_no(cell) or vocabulary.only_uses(cell, _OTHER_DAYS, vocabulary.DAY)
-
-
-def is_code(holidays: str, folder: Path) -> bool:
-    """Whether it is meant as a country's code and not as a file."""
-    # The name of a part may have a point, as "US-Virgin Islands, U.S." does.
-    return not re.search(r"[/\\]|\.\w+$", holidays) and not (folder / holidays).is_file()

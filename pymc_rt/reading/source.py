@@ -21,17 +21,15 @@ from contextlib import suppress
 from pathlib import Path
 from typing import IO, TypeAlias
 
-import chardet
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading.messages import option
+from pymc_rt.reading.messages import CUT_IT, option
 from pymc_rt.tools.files import shown_source
 
 Source: TypeAlias = str | os.PathLike[str] | IO[str] | IO[bytes] | pd.DataFrame | pd.Series
 
 MAX_BYTES = 1_000_000_000
-MAX_CELLS = 300_000_000
 SILENCE_SECONDS = 30.0
 DOWNLOAD_SECONDS = 900.0
 _CHUNK, _SAMPLE_BYTES = 1 << 20, 20_000_000
@@ -53,8 +51,7 @@ def fetch(source: Source) -> tuple[bytes, bool]:
     if not hasattr(source, "read"):
         advice = " Convert it with .to_pandas()." * hasattr(source, "to_pandas")
         raise InputError(
-            "The source must be a path, a URL, an open file or a pandas DataFrame, "
-            f"not {type(source).__name__}.{advice}"
+            f"Give a path, a URL, an open file or a DataFrame, not {type(source).__name__}.{advice}"
         )
     try:
         was_text = isinstance(source.read(0), str)
@@ -63,20 +60,9 @@ def fetch(source: Source) -> tuple[bytes, bool]:
         raise InputError(f"The open file cannot be decoded ({error}). Open it in binary mode.") from error
 
 
-def check_size(size: int) -> None:
+def _check_size(size: int) -> None:
     if size > MAX_BYTES:
-        raise InputError(
-            f"The input is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB. "
-            "Cut it to the places and columns you need."
-        )
-
-
-def check_cells(rows: int, columns: int) -> None:
-    if rows * columns > MAX_CELLS:
-        raise InputError(
-            f"A table of {rows:,} rows by {columns:,} columns is past the limit of {MAX_CELLS:,} cells. "
-            "Cut it to the places and columns you need."
-        )
+        raise InputError(f"The input is larger than the limit of {MAX_BYTES / 1e6:,.0f} MB. {CUT_IT}")
 
 
 def is_workbook(data: bytes) -> bool:
@@ -84,14 +70,14 @@ def is_workbook(data: bytes) -> bool:
     if not data.startswith(b"PK\x03\x04"):
         return data.startswith(b"\xd0\xcf\x11\xe0")
     with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_size(sum(member.file_size for member in archive.infolist()))
+        _check_size(sum(member.file_size for member in archive.infolist()))
         return not {"[Content_Types].xml", "META-INF/manifest.xml"}.isdisjoint(archive.namelist())
 
 
 def _read_path(path: Path) -> bytes:
     try:
         path = path.expanduser()
-        check_size(path.stat().st_size)
+        _check_size(path.stat().st_size)
         with path.open("rb") as stream:
             return _drain(stream.read)
     except (OSError, RuntimeError) as error:
@@ -118,7 +104,7 @@ def _download(url: str) -> bytes:
     try:
         with urllib.request.urlopen(_http_request(url), timeout=SILENCE_SECONDS) as response:
             announced = int(response.headers.get("Content-Length") or 0)
-            check_size(announced)
+            _check_size(announced)
             # read1 returns whatever has arrived, so a trickling server cannot outlast the deadline.
             data = _drain(response.read1, deadline=time.monotonic() + DOWNLOAD_SECONDS)
         if len(data) >= announced:
@@ -140,7 +126,7 @@ def _drain(read: Callable[[int], str | bytes], deadline: float | None = None) ->
     content = io.BytesIO()
     while chunk := read(_CHUNK):
         content.write(chunk.encode() if isinstance(chunk, str) else chunk)
-        check_size(content.tell())
+        _check_size(content.tell())
         if deadline is not None and time.monotonic() > deadline:
             raise TimeoutError(f"timed out after {DOWNLOAD_SECONDS:.0f} seconds")
     return content.getvalue()
@@ -150,20 +136,16 @@ def _unpack(data: bytes) -> bytes:
     try:
         for signature, decompressor in _DECOMPRESSORS.items():
             if data.startswith(signature):
-                return _unpack_zip(_drain(decompressor(io.BytesIO(data)).read))
-        return _unpack_zip(data)
+                data = _drain(decompressor(io.BytesIO(data)).read)
+        if not data.startswith(b"PK\x03\x04") or is_workbook(data):
+            return data
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            names = [name for name in archive.namelist() if not re.search("/$|^__MACOSX/", name)]
+            if len(names) != 1:
+                raise InputError(f"The archive holds {len(names)} files. Unpack the one you need.")
+            return archive.read(names[0])
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         raise InputError(f"The compressed file or workbook is damaged: {error}.") from error
-
-
-def _unpack_zip(data: bytes) -> bytes:
-    if not data.startswith(b"PK\x03\x04") or is_workbook(data):
-        return data
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        names = [name for name in archive.namelist() if not re.search("/$|^__MACOSX/", name)]
-        if len(names) != 1:
-            raise InputError(f"The archive holds {len(names)} files. Unpack the one you need.")
-        return archive.read(names[0])
 
 
 def decode(data: bytes, encoding: str | None = None, notes: list[str] | None = None) -> str:
@@ -175,9 +157,7 @@ def decode(data: bytes, encoding: str | None = None, notes: list[str] | None = N
     try:
         return data.decode(encoding).removeprefix("\ufeff")
     except (LookupError, UnicodeError) as error:
-        raise InputError(
-            f"Cannot decode the file as {encoding}: {error}. Save it as UTF-8, or set {option('encoding')}."
-        ) from error
+        raise InputError(f"The file is not {encoding}: {error}. Set {option('encoding')}.") from error
 
 
 def _encoding_of(data: bytes) -> str:
@@ -187,4 +167,6 @@ def _encoding_of(data: bytes) -> str:
             return "utf-8"
         # Digits and repeated names say nothing of a code page, and would drown the few words that do.
         data = b" ".join(dict.fromkeys(re.findall(rb'[^\d,;\t\r\n"]+', data[:_SAMPLE_BYTES])))
+    import chardet  # Slow to import, and most files are UTF-8.
+
     return chardet.detect(data, compat_names=False, prefer_superset=True)["encoding"] or "utf-8"

@@ -1,6 +1,7 @@
 """Split text, a workbook, JSON or Parquet into cells, and find the table among them."""
 
 import csv
+import datetime
 import io
 import itertools
 import json
@@ -8,41 +9,36 @@ import re
 import warnings
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from typing import TypeVar
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 import python_calamine as calamine
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import periods
-from pymc_rt.reading.column import Column, as_text, frame_columns, stacked, take_rows, trim
-from pymc_rt.reading.dates import is_date_or_period, is_serial_run
+from pymc_rt.reading import dates
+from pymc_rt.reading.column import Column, NumberStyle, check_cells, is_number, stacked, take_rows
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
-from pymc_rt.reading.numbers import is_number
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.source import Source, check_cells, decode, fetch, is_workbook
+from pymc_rt.reading.source import Source, decode, fetch, is_workbook
 from pymc_rt.reading.vocabulary import IDENTIFIER, is_missing, names_place
-from pymc_rt.tools.headers import fold
+from pymc_rt.tools.headers import DATE, EPI_WEEK, YEAR, fold
 
-_SAMPLE_BYTES = 1 << 20
-_SAMPLE_LINES = 300
-_COUNTED_BYTES = 20_000_000
+_SAMPLE_BYTES, _SAMPLE_LINES, _COUNTED_BYTES = 1 << 20, 300, 20_000_000
+_ROWS_INSPECTED, _COLUMNS_INSPECTED = 120, 60
 _NO_DELIMITER = "\x1f"
-
-_ROWS_INSPECTED = 120
-_COLUMNS_INSPECTED = 60
+# Publishers that number their weeks as the MMWR does without saying so, such as FluView.
+_MMWR_HEADER = re.compile(r"ilitotal|% weighted ili|region type|\d{4} ew\d+")
 Result = TypeVar("Result")
 
 
-@dataclass(frozen=True)
-class Grid:
+class Grid(NamedTuple):
     columns: list[Column]
     delimiter: str | None = None
     has_names: bool = False
     # The cells in each row of a text in which a number may be split at its comma.
-    widths: np.ndarray = field(default_factory=lambda: np.empty(0, dtype=int))
+    widths: np.ndarray | None = None
 
 
 def read_grid(
@@ -52,7 +48,7 @@ def read_grid(
     if isinstance(source, pd.DataFrame | pd.Series):
         if sheet is not None or encoding is not None:
             raise InputError("sheet= and encoding= apply to files, not to a DataFrame. Leave them out.")
-        return Grid(frame_columns(source), has_names=True)
+        return _frame(source)
     data, was_text = fetch(source)
     if is_workbook(data):
         return _workbook(data, sheet, notes)
@@ -62,14 +58,62 @@ def read_grid(
         return _parquet(data)
     data = decode(data, "utf-8" if was_text else encoding, notes).rstrip("\x00\x1a").encode()
     if b"\x00" in data:
-        raise InputError(
-            f"The file is not text, a workbook or Parquet. If it is text, set {option('encoding')}."
-        )
+        raise InputError(f"This is not text, a workbook or Parquet. If it is text, set {option('encoding')}.")
     if re.match(rb"\s*<(!doctype|html|\?xml)", data[:200], re.IGNORECASE):
         raise InputError("This is a web page or XML. Give the file of counts itself.")
-    if re.match(rb'\s*\[?\s*\{\s*"', data[:200]):
-        return _json(data, notes)
-    return _delimited(data)
+    return _json(data, notes) if re.match(rb'\s*\[?\s*\{\s*"', data[:200]) else _delimited(data)
+
+
+def _trim(cell: str) -> str:
+    cell = cell.strip().strip("\ufeff\u200b")
+    # Spreadsheets protect leading zeros by writing ="01".
+    return cell[2:-1] if cell.startswith('="') and cell.endswith('"') else cell
+
+
+def _as_text(value: object) -> str:
+    if value is None or value is pd.NA or value != value:
+        return ""
+    if isinstance(value, float):
+        text = str(int(value)) if value.is_integer() else repr(float(value))
+        # A fourth decimal keeps a stored 1.234 from looking like a thousand and more.
+        return text + "0" if re.search(r"\.\d{3}$", text) else text
+    if isinstance(value, datetime.datetime) and value.time() != datetime.time():
+        return value.isoformat(timespec="seconds")
+    if isinstance(value, datetime.date):
+        return value.isoformat()[:10]
+    if isinstance(value, datetime.timedelta):
+        return _as_text(value / datetime.timedelta(days=1))
+    if isinstance(value, pd.Period):
+        return value.strftime("%YM%m") if value.freqstr == "M" else f"{value.end_time:%Y-%m-%d}"
+    return _trim(value.decode(errors="replace") if isinstance(value, bytes) else str(value))
+
+
+def _frame(table: pd.DataFrame | pd.Series) -> Grid:
+    """The index, unless it only numbers the rows, and then the columns."""
+    if isinstance(table, pd.Series):
+        table = table.to_frame("count" if table.name is None else table.name)
+    if table.empty:
+        raise InputError("The table is empty. Give one with a row for each date or case.")
+    check_cells(*table.shape)
+    # A pivot leaves the name of the values above every header.
+    levels = [table.columns.get_level_values(level) for level in range(table.columns.nlevels)]
+    levels = [level for level in levels if level.nunique() > 1] or levels[:1]
+    headers = [" ".join(map(_as_text, parts)).strip() for parts in zip(*levels, strict=True)]
+    columns = [
+        _column(_as_text(index.name) or "index", index)
+        for index in map(table.index.get_level_values, range(table.index.nlevels))
+        if (index.name is not None or index.dtype.kind not in "iuf") and _as_text(index.name) not in headers
+    ]
+    columns += [_column(header, table.iloc[:, position]) for position, header in enumerate(headers)]
+    return Grid(columns, has_names=True)
+
+
+def _column(header: str, cells: pd.Series | pd.Index) -> Column:
+    try:
+        codes, values = pd.factorize(cells, use_na_sentinel=False)
+    except (TypeError, NotImplementedError):  # Lists and other cells that cannot be hashed.
+        codes, values = pd.factorize(cells.map(str), use_na_sentinel=False)
+    return Column.coded(header, codes, map(_as_text, values.tolist()))
 
 
 def _delimited(data: bytes) -> Grid:
@@ -84,7 +128,7 @@ def _delimited(data: bytes) -> Grid:
     try:
         delimiter = declared[1].decode() if declared else _delimiter([line for line in head if line.strip()])
         # Titles and footers may be wider than the table; lines are also taken alone in case a quote is open.
-        width = max(_widths(head, delimiter) + [_widths([line], delimiter)[0] for line in head + tail])
+        width = max(_widths(head, delimiter) + [_widths([line], delimiter)[0] for line in {*head, *tail}])
         check_cells(data.count(b"\n"), width)
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)
@@ -104,16 +148,12 @@ def _delimited(data: bytes) -> Grid:
             parts = [[Column.of("", cells) for cells in chunk.to_numpy().T] for chunk in chunks]
     except (csv.Error, pd.errors.ParserError, pd.errors.ParserWarning) as error:
         cause = str(error).split("C error:")[-1].strip()
-        raise InputError(
-            f"The rows do not form a table ({cause}). Look for a stray separator or quote."
-        ) from error
+        raise InputError(f"The rows form no table ({cause}). Look for a stray separator or quote.") from error
     columns = [stacked(pieces, "") for pieces in zip(*parts, strict=True)]
-    columns = [column if "".join(column.values).isdecimal() else column.mapped(trim) for column in columns]
-    if delimiter == "," and len(data) < _COUNTED_BYTES and not columns[-1].cell(0):
-        widths = np.array(_widths(data.decode().split("\n"), delimiter))
-        if len(widths) >= len(columns[0]):
-            return Grid(columns, delimiter, widths=widths)
-    return Grid(columns, delimiter)
+    columns = [column if "".join(column.values).isdecimal() else column.mapped(_trim) for column in columns]
+    may_split = delimiter == "," and len(data) < _COUNTED_BYTES and not columns[-1].cell(0)
+    widths = np.array(_widths(data.decode().split("\n"), delimiter) if may_split else [])
+    return Grid(columns, delimiter, widths=widths if len(widths) >= len(columns[0]) else None)
 
 
 def _widths(lines: list[str], delimiter: str) -> list[int]:
@@ -126,15 +166,12 @@ def _delimiter(lines: list[str]) -> str:
         return _NO_DELIMITER  # One column, whose commas belong to its numbers.
     usual = {}
     for delimiter in "\t;|,":
-        split = [width for width in _widths(lines, delimiter) if width > 1]
-        if split:
+        if split := [width for width in _widths(lines, delimiter) if width > 1]:
             usual[delimiter] = (len(split), Counter(split).most_common(1)[0][0])
     most = max((rows for rows, _ in usual.values()), default=0)
     if most < len(lines) / 3:
-        spaced = all(
-            re.fullmatch(r"\s*[\d/.-]{6,}( +[\d.-]+)+\s*|\s*\d+ +\d*\.\d+\s*", line) for line in body
-        )
-        return " " if spaced else _NO_DELIMITER
+        spaced = re.compile(r"\s*[\d/.-]{6,}( +[\d.-]+)+\s*|\s*\d+ +\d*\.\d+\s*")
+        return " " if all(map(spaced.fullmatch, body)) else _NO_DELIMITER
     # Commas also occur inside numbers and titles, so another separator wins a close contest.
     comma_width = usual.get(",", (0, 0))[1]
     for delimiter, (rows, width) in usual.items():
@@ -149,9 +186,7 @@ def _workbook(data: bytes, wanted: str | None, notes: list[str]) -> Grid:
         title = _choose_sheet(book, wanted)
         rows = _sheet_rows(book, title)
     except calamine.CalamineError as error:
-        raise InputError(
-            f"The workbook cannot be read: {error}. Save it again, without a password, as xlsx or CSV."
-        ) from error
+        raise InputError(f"The workbook cannot be read: {error}. Save it without a password.") from error
     if len(book.sheet_names) > 1:
         notes.append(f"sheet {quoted(title)}")
     return Grid([Column.of("", cells) for cells in zip(*rows, strict=True)])
@@ -161,34 +196,25 @@ def _sheet_rows(book: calamine.CalamineWorkbook, title: str, limit: int | None =
     sheet = book.get_sheet_by_name(title, load_merged_cells=False)
     # An error such as #REF! must not pass for a blank.
     return [
-        [cell.value if isinstance(cell, calamine.CellError) else as_text(cell) for cell in row]
+        [cell.value if isinstance(cell, calamine.CellError) else _as_text(cell) for cell in row]
         for row in sheet.to_python(skip_empty_area=False, nrows=limit, preserve_errors=True)
     ]
 
 
 def _choose_sheet(book: calamine.CalamineWorkbook, wanted: str | None) -> str:
-    titles = book.sheet_names
-    if wanted is not None:
-        for title in titles:
-            if fold(title) == fold(str(wanted)):
-                return title
-        raise InputError(
-            f"There is no sheet {quoted(wanted)} for {option('sheet')}. The workbook has {listing(titles)}."
-        )
-
     def holds_data(title: str) -> bool:
         cells = itertools.chain(*_sheet_rows(book, title, _SAMPLE_LINES))
         return sum(bool(re.fullmatch(r"[\d.,/ :T-]+", cell)) for cell in cells) >= 3
 
-    shown = [
-        sheet.name for sheet in book.sheets_metadata if sheet.visible == calamine.SheetVisibleEnum.Visible
-    ]
-    candidates = list(filter(holds_data, shown)) if len(shown) > 1 else shown
-    if len(candidates) > 1:
-        raise InputError(
-            f"Several sheets hold data: {listing(candidates)}. Choose one with {option('sheet')}."
-        )
-    return (candidates or titles)[0]
+    titles, visible = book.sheet_names, calamine.SheetVisibleEnum.Visible
+    if wanted is None:
+        shown = [sheet.name for sheet in book.sheets_metadata if sheet.visible == visible]
+        found = (list(filter(holds_data, shown)) if len(shown) > 1 else shown) or titles[:1]
+    elif not (found := [title for title in titles if fold(title) == fold(str(wanted))][:1]):
+        raise InputError(f"There is no sheet {quoted(wanted)} for {option('sheet')}, only {listing(titles)}.")
+    if len(found) > 1:
+        raise InputError(f"Several sheets hold data: {listing(found)}. Choose one with {option('sheet')}.")
+    return found[0]
 
 
 def _json(data: bytes, notes: list[str]) -> Grid:
@@ -202,9 +228,7 @@ def _json(data: bytes, notes: list[str]) -> Grid:
             content = [json.loads(line) for line in data.splitlines() if line.strip()]
         found = _record_lists(content, "")
     except (ValueError, RecursionError) as error:
-        raise InputError(
-            f"The JSON cannot be read ({error}). Download it again, or save it as CSV."
-        ) from error
+        raise InputError(f"The JSON cannot be read ({error}). Download it again, or use CSV.") from error
     dated = {key: rows for key, rows in found.items() if re.search(r"\d{4}", str(rows[0]))} or found
     if len(dated) != 1:
         held = f"several lists of records: {listing(dated)}" if dated else "no list of records"
@@ -216,7 +240,7 @@ def _json(data: bytes, notes: list[str]) -> Grid:
     check_cells(*table.shape)
     # A wrapper around every field, such as "attributes", is no part of their names.
     wrapper = f"{next(iter(rows[0]))} " if len(rows[0]) == 1 else ""
-    columns = [Column.of(name.removeprefix(wrapper), map(as_text, cells)) for name, cells in table.items()]
+    columns = [Column.of(name.removeprefix(wrapper), map(_as_text, cells)) for name, cells in table.items()]
     return Grid(columns, has_names=True)
 
 
@@ -224,8 +248,7 @@ def _record_lists(content: object, path: str) -> dict[str, list[dict[str, object
     if isinstance(content, dict):
         inner = (_record_lists(value, f"{path} {key}".strip()) for key, value in content.items())
         return {key: rows for found in inner for key, rows in found.items()}
-    is_records = isinstance(content, list) and all(isinstance(row, dict) for row in content)
-    return {path: content} if isinstance(content, list) and content and is_records else {}
+    return {path: content} if isinstance(content, list) and set(map(type, content)) == {dict} else {}
 
 
 def _parquet(data: bytes) -> Grid:
@@ -236,71 +259,68 @@ def _parquet(data: bytes) -> Grid:
         file = pq.ParquetFile(pa.BufferReader(data))
         check_cells(file.metadata.num_rows, file.metadata.num_columns)
         flat = [part.name for part in file.schema_arrow if not pa.types.is_nested(part.type)]
-        table = file.read(flat, use_threads=False).to_pandas(
-            ignore_metadata=True, strings_to_categorical=True
-        )
+        table = file.read(flat, use_threads=False)
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"The Parquet file cannot be read: {error}.") from error
-    return Grid(frame_columns(table), has_names=True)
+    return _frame(table.to_pandas(ignore_metadata=True, strings_to_categorical=True))
 
 
-def find_table(
-    grid: Grid,
-    date_format: str | None,
-    notes: list[str],
-    select: Callable[[list[Column]], np.ndarray] | None = None,
-) -> list[Column]:
-    """Named columns without titles, empty rows or empty columns. Footers go later, for want of a date.
-
-    `select` picks the rows to keep, before any is checked.
-    """
-    columns = [column for column in grid.columns if column.name or column.filled().any()]
-    filled = np.zeros(len(columns[0]) if columns else 0, dtype=bool)
-    for column in columns:
-        filled |= column.filled()
-    rows = np.flatnonzero(filled)
-    if not len(rows):
+def find_table(grid: Grid, request: Request, notes: list[str]) -> list[Column]:
+    """Named columns without titles, empty rows or empty columns. Footers go later, for want of a date."""
+    columns = [column for column in grid.columns if column.name or column.filled.any()]
+    if not len(rows := np.flatnonzero(np.any([column.filled for column in columns], axis=0))):
         raise InputError("The file is empty.")
     if grid.has_names:
-        return columns if select is None else take_rows(columns, select(columns))
-    top = np.column_stack(
-        [column.values[column.codes[rows[:_ROWS_INSPECTED]]] for column in columns]
-    ).tolist()
-    header, start = _find_header(top, date_format)
-    header_row = int(rows[header or 0])
+        return take_rows(columns, request.rows(columns)) if request.others_dropped else columns
+    top = np.column_stack([other.values[other.codes[rows[:_ROWS_INSPECTED]]] for other in columns]).tolist()
+    header, start = _find_header(top, request.date_format)
+    header_row, rows = rows[header or 0], rows[start:]
     if titles := start - (header is not None):
         notes.append(f"skipped {plural(titles, 'title row')}")
-    rows = rows[start:]
     if not len(rows):
         raise InputError(f"The file has a header ({listing(top[-1])}) but no rows.")
     if len(columns) == 1 and (np.diff(rows) == 1).any():
         rows = np.arange(rows[0], rows[-1] + 1)  # In a bare column an empty line is a day without a count.
     labels = [""] * len(columns) if header is None else top[header]
-    if (
-        header is not None
-        and start < len(top)
-        and not any(is_date_or_period(cell, date_format) for cell in top[start])
-    ):
-        labels = periods.with_year(labels, " ".join(itertools.chain(*top[:header])), notes)
+    if all(_kind(cell, request.date_format) != "date" for row in top[start:][:1] for cell in row):
+        labels = _with_year(labels, " ".join(itertools.chain(*top[:header])), notes)
     columns = [replace(column.take(rows), name=label) for column, label in zip(columns, labels, strict=True)]
-    if select is not None:
-        keep = select(columns)
+    if request.others_dropped:
+        keep = request.rows(columns)
         columns, rows = take_rows(columns, keep), rows[keep]
     if header is not None and grid.delimiter == ",":
-        _refuse_split_numbers(
-            columns, rows, grid.widths[rows] - grid.widths[header_row] if len(grid.widths) else None
-        )
+        excess = np.zeros(len(rows)) if grid.widths is None else grid.widths[rows] - grid.widths[header_row]
+        _refuse_split_numbers(columns, rows, excess)
     return [
         column if column.name else replace(column, name=f"column {position}")
         for position, column in enumerate(columns, 1)
-        if column.name or column.filled().any()
+        if column.name or column.filled.any()
     ]
+
+
+def _with_year(headers: list[str], title: str, notes: list[str]) -> list[str]:
+    """Headers such as "Week 1", "Week 2" across a table, with the year that its title gives."""
+    form = re.compile(rf"(?![sv]\W?\d){dates.WEEK_MARK}(\d\d?)")
+    weeks = {header: int(week[1]) for header in headers if (week := form.fullmatch(fold(header)))}
+    if len(weeks) < 3 or 0 in weeks.values() or any(header in YEAR | DATE for header in headers):
+        return headers
+    years = set(re.findall(rf"(?<!\d){dates.YEAR_NUMBER}(?![-/]?\d)", title))
+    numbers = [weeks[header] for header in headers if header in weeks]
+    if len(years) != 1 or numbers != sorted(numbers):
+        raise InputError(
+            "Weeks run across the top, but the table does not show one year for them. Write it in a title "
+            "above the header, or into each header, as in 2024-W01."
+        )
+    notes.append(f"the weeks are taken to be of {min(years)}, as the title says")
+    prefix = f"{min(years)} {'EW' if title in EPI_WEEK else 'W'}"
+    return [f"{prefix}{weeks[header]}" if header in weeks else header for header in headers]
 
 
 def _kind(cell: str, date_format: str | None) -> str:
     if is_missing(cell):
         return "blank"
-    return "date" if is_date_or_period(cell, date_format) else "number" if is_number(cell) else "text"
+    period = not cell.isdecimal() and (dates.year_and_number(cell) or dates.marked_month(cell))
+    return "date" if period or dates.is_date(cell, date_format) else "number" if is_number(cell) else "text"
 
 
 def _find_header(top: list[list[str]], date_format: str | None) -> tuple[int | None, int]:
@@ -322,48 +342,36 @@ def _find_header(top: list[list[str]], date_format: str | None) -> tuple[int | N
     def is_data(row: int) -> bool:
         if dated:
             return any(kinds[row][position] == "date" for position in dated)
-        return matches(row) > 0 and all(
-            kinds[row][position] in (kind, "blank") for position, kind in usual.items()
-        )
+        return 0 < matches(row) == sum(kinds[row][position] != "blank" for position in usual)
 
     def is_header(row: int) -> bool:
         # In a bare column, a word below a number is a bad cell.
         return len(top[row]) > 1 and not matches(row) and all(top[row][position] for position in usual)
 
-    first = next((row for row in range(len(top)) if is_data(row)), 1)
+    first = next(filter(is_data, range(len(top))), 1)
+    fills = [sum(map(bool, row)) for row in top] + [0]
     # A title such as "Updated, 2020-05-01" can pass for data, but then the header is still to come.
-    if not any(_fills(top[row]) >= _fills(top[first]) and not matches(row) for row in range(first)):
+    if not any(fills[row] >= fills[first] and not matches(row) for row in range(first)):
         later = range(first + 1, min(first + 4, len(top) - 1))
         first = next((row + 1 for row in later if is_header(row) and is_data(row + 1)), first)
-    if (
-        first < len(top) - 1
-        and len(top[first]) > 3
-        and is_serial_run([c for c in top[first] if is_number(c)])
-    ):
+    if first < len(top) - 1 and fills[first] > 3 and dates.is_serial_run(list(filter(is_number, top[first]))):
         return first, first + 1
     above = [row for row in range(first) if not top[row][0].startswith("#")] or list(range(first))
     if not above:
         return None, 0
-    header = max(above, key=lambda row: (_fills(top[row]), -matches(row), row))
-    if first < len(top) and _fills(top[header]) < _fills(top[first]) / 2:
-        return None, first
-    return header, header + 1
+    header = max(above, key=lambda row: (fills[row], -matches(row), row))
+    return (None, first) if fills[header] < fills[first] / 2 else (header, header + 1)
 
 
-def _fills(row: list[str]) -> int:
-    return sum(map(bool, row))
-
-
-def _refuse_split_numbers(columns: list[Column], rows: np.ndarray, excess: np.ndarray | None) -> None:
+def _refuse_split_numbers(columns: list[Column], rows: np.ndarray, excess: np.ndarray) -> None:
     """An unquoted 1,234 spills into the next column, and would otherwise be read as 1.
 
-    `excess` is how many more cells each row has than the header, if that is known.
+    `excess` is how many more cells each row has than the header.
     """
     last = max(position for position, column in enumerate(columns) if column.name)
     for position, (column, following) in enumerate(itertools.pairwise(columns[: last + 2])):
         if position == last:
-            split = following.rows_where(is_number)
-            split = split & column.rows_where(is_number) if split.any() else split
+            split = following.rows_where(is_number) & column.rows_where(is_number)
         elif len(columns) > _COLUMNS_INSPECTED:
             continue
         else:
@@ -377,15 +385,14 @@ def _refuse_split_numbers(columns: list[Column], rows: np.ndarray, excess: np.nd
             )
 
 
-def _thousands(column: Column, following: Column, excess: np.ndarray | None) -> np.ndarray:
+def _thousands(column: Column, following: Column, excess: np.ndarray) -> np.ndarray:
     """The rows in which two cells under the header are the halves of one number."""
     split = following.rows_where(lambda cell: len(cell) == 3 and cell.isdecimal())
-    if not split.any() or any(
-        half.name in IDENTIFIER or names_place(half.name) for half in (column, following)
-    ):
+    are_codes = any(half.name in IDENTIFIER or names_place(half.name) for half in (column, following))
+    if are_codes or not split.any():
         return np.zeros(len(column), dtype=bool)
     split &= column.rows_where(re.compile(r"[1-9]\d{0,2}").fullmatch)
-    if excess is not None and (longer := split & (excess > max(excess.min(), 0))).any():
+    if (longer := split & (excess > max(excess.min(), 0))).any():
         return longer
     # Rows may also drop their empty last cell, so that the halves fill it.
     if not split.any() or (following.rows_where(is_number) & ~split).any():
@@ -399,12 +406,18 @@ def read_table(
     grid: Grid, request: Request, notes: list[str], read: Callable[[list[Column], Request, list[str]], Result]
 ) -> Result:
     """Read with every row as evidence. If some rows are at fault, read only those that were asked for."""
-    request = replace(request, numbers=replace(request.numbers, delimiter=grid.delimiter))
-    tried = list(notes)
+
+    def attempt(request: Request, notes: list[str]) -> Result:
+        columns = find_table(grid, request, notes)
+        if any(_MMWR_HEADER.fullmatch(fold(column.name)) for column in columns):
+            request = replace(request, usual_weeks="mmwr")
+        return read(
+            columns, replace(request, numbers=NumberStyle(request.decimal, grid.delimiter, columns)), notes
+        )
+
     try:
-        return read(find_table(grid, request.dates.pattern, tried), request, tried)
+        return attempt(request, list(notes))
     except RowError:
         if request.region is None and not request.where:
             raise
-    columns = find_table(grid, request.dates.pattern, notes, request.rows)
-    return read(columns, replace(request, others_dropped=True), notes)
+    return attempt(replace(request, others_dropped=True), notes)

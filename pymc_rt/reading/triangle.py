@@ -10,36 +10,18 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import line_lists, places, strata
-from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, combined, tells_apart
-from pymc_rt.reading.counts import (
-    as_index,
-    counted_rows,
-    dated_by_of,
-    described,
-    level_of,
-    select_places,
-    selection,
-    strata_of,
-    with_undated,
-)
-from pymc_rt.reading.cumulative import is_cumulative
-from pymc_rt.reading.dates import late_strays, spacing
-from pymc_rt.reading.messages import Caution, RowError, listing, option, plural, quoted
-from pymc_rt.reading.periods import NUMBERED_WEEKS
-from pymc_rt.reading.places import Records
-from pymc_rt.reading.reports import ReportRows, find_reports
+from pymc_rt.reading import counts, line_lists, places
+from pymc_rt.reading.column import Column, check_cells, combined, names, tells_apart
+from pymc_rt.reading.dates import PERIOD_DAYS, gaps_of, late_strays, spacing
+from pymc_rt.reading.messages import Caution, listing, option, plural
+from pymc_rt.reading.records import Records
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.snapshots import are_counts_so_far, repeat_exactly
-from pymc_rt.reading.source import Source, check_cells
+from pymc_rt.reading.snapshots import FEW, Reports, are_counts_so_far, find_reports
+from pymc_rt.reading.source import Source
 from pymc_rt.reading.tables import read_grid, read_table
 
-# A table that lists no zeros may leave out the dates after counts as small as this.
-_SMALL = 10
 # Up to this share of reports may come before their date through slips of typing.
 _MISTYPED_SHARE = 0.1
-
 # Weekly reports keep to one weekday at least this often. Holidays move the rest.
 _ON_ONE_WEEKDAY = 0.6
 
@@ -106,261 +88,190 @@ def read_triangle(
     [[1.0, 1.0], [1.0, nan]]
     """
     request = Request.of(locals())
-    read = partial(_triangle_of, report_date=report_date, as_of=_checked_day(as_of))
+    try:
+        day = None if as_of is None else _number(np.datetime64(datetime.date.fromisoformat(str(as_of)[:10])))
+    except ValueError:
+        raise InputError(f"{option('as_of')} is not a date: {as_of!r}. Write it as YYYY-MM-DD.") from None
     notes: list[str] = []
+    read = partial(_triangle_of, report_date=report_date, as_of=day)
     return read_table(read_grid(source, notes, encoding, sheet), request, notes, read)
 
 
-def _checked_day(as_of: str | datetime.date | None) -> np.datetime64 | None:
-    if as_of is None:
-        return None
-    try:
-        return np.datetime64(datetime.date.fromisoformat(str(as_of)[:10]), "D")
-    except ValueError:
-        raise InputError(f"{option('as_of')} is not a date: {as_of!r}. Write it as YYYY-MM-DD.") from None
-
-
-def _triangle_of(
-    columns: list[Column],
-    request: Request,
-    notes: list[str],
-    report_date: str | None,
-    as_of: np.datetime64 | None,
-) -> pd.DataFrame:
-    reports = find_reports(columns, request, report_date, notes)
-    layout = reports.layout
-    records, place, series = _one_place(layout.records, request, notes)
-    layout = replace(layout, level=level_of(layout, records, request))
-    listed = with_undated(records, layout, place, request)
-    if records.values is None:
-        keep = counted_rows(listed, request, notes)
-        listed, dated = listed.take(keep), keep[: len(series)]
-        records, series = records.take(dated), series[dated]
-    else:
-        line_lists.note_discarded(records, strata_of(records, request), notes)
-        _note_withheld(records, notes)
-    step = _step(reports)
-    dated_by = dated_by_of(layout, request, layout.records.days, cumulative=False)
-    rows = pd.DataFrame(
-        {
-            "series": series,
-            "day": records.days.view(np.int64),
-            "report": np.asarray(records.reported).view(np.int64),
-            "value": 1.0 if records.values is None else records.values,
-        }
-    ).sort_values(["series", "day", "report"])
-    blanks, rows = rows[rows.value.isna()], rows.dropna()
-    if rows.empty:
-        raise InputError(f"Every count is blank for the rows selected. Choose others with {option('where')}.")
-    so_far = records.values is not None and _are_counts_so_far(rows, reports, request.cumulative, notes)
-    last = _as_of(rows, reports, as_of, so_far, step, notes)
-    first = int(layout.records.days.min().astype(int))
-    published = np.unique(rows.report)
-    first_report = int(published[0]) if so_far else first
-    lists_zeros = bool((rows.value == 0).any())
-    if so_far:
-        rows = _additions(rows, records.header, request.cumulative, notes)
-    # Snapshots repeat what has not changed, so a day without one is not a day without changes.
-    are_snapshots = so_far and (reports.snapshots or bool((rows.value == 0).any()))
-    if are_snapshots:
-        last = int(published[published <= last].max(initial=first))
-    calendar = calendar_of(published, first, last, step, notes)
-    last = calendar.last
-    # A report may come within the week that its date ends.
-    rows = _known_by(rows, last, 0 if dated_by == "start" else step - 1, notes)
-    _note_undated(listed, rows, last, so_far, layout.dates_from, notes)
-    cells = laid_out(rows, calendar, first_report, reports.wide and not so_far)
-    if are_snapshots:
-        blank_unpublished(cells, published, calendar, notes)
-    elif reports.wide and not so_far and lists_zeros:
-        blank_unobserved(cells, blanks, calendar, notes)
-
-    kind = f"{'daily' if step == 1 else 'weekly'} reports{' (counts so far, differenced)' if so_far else ''}"
-    index = as_index(calendar.days.astype("datetime64[D]"), layout, request)
-    parts = [f"Read {kind} from {layout.counts_from}", *selection(place, request)]
-    parts += [f"dates in {layout.dates_from} from {index[0]:%Y-%m-%d}"]
-    parts += [f"reports in {reports.reported_from}, as of {_date(last)}"]
-    triangle = pd.DataFrame(cells, index).rename_axis(columns="delay")
-    triangle.attrs = described(layout, dated_by, parts, notes)
-    return triangle
+def _number(day: np.datetime64) -> int:
+    return int(day.astype(int))
 
 
 def _date(day: int) -> np.datetime64:
     return np.datetime64(int(day), "D")
 
 
-def _note_withheld(records: Records, notes: list[str]) -> None:
-    if records.withheld_count:
-        notes.append(
-            Caution(
-                f"The triangle lacks {plural(records.withheld_count, 'withheld count')}, so small "
-                "counts and late reports are too low. Ask for the full table, or use a larger place."
-            )
-        )
-
-
-def _note_undated(
-    listed: Records, rows: pd.DataFrame, last: int, so_far: bool, header: str, notes: list[str]
-) -> None:
-    """`listed` ends with the cases without a date, and `rows` are what each report added to the others."""
-    missing = listed.take(np.isnat(listed.days))
-    if not len(missing.days):
-        return
-    values = pd.Series(1.0 if missing.values is None else missing.values, missing.reported)
-    values = values[~(values.index > _date(last))].groupby(level=0, dropna=False).sum()
+def _triangle_of(
+    columns: list[Column], request: Request, notes: list[str], report_date: str | None, as_of: int | None
+) -> pd.DataFrame:
+    listed, reports = find_reports(columns, request, report_date, notes)
+    everywhere = listed.dated()
+    listed = line_lists.counted(places.in_region(listed, request, notes), request, notes)
+    records = counts.with_level(listed.dated(), request)
+    series, step = _series(records, request, notes), _step(everywhere)
+    if withheld := records.withheld.sum():
+        problem = f"The triangle lacks {plural(withheld, 'withheld count')}, so its sums are too low."
+        notes.append(Caution(f"{problem} Ask for the full table, or use a larger place."))
+    times = {"day": records.days.view(np.int64), "report": np.asarray(records.reported).view(np.int64)}
+    rows = pd.DataFrame({"series": series, **times, "value": records.values}).sort_values(["series", *times])
+    blanks, rows = rows[rows.value.isna()], rows.dropna()
+    if rows.empty:
+        raise InputError(f"Every count is blank for the rows selected. Choose others with {option('where')}.")
+    so_far = not records.is_line_list and _are_counts_so_far(rows, reports, request.cumulative, notes)
+    first, last = _number(everywhere.days.min()), _as_of(rows, everywhere, reports, as_of, so_far, notes)
+    published, lists_zeros = np.unique(rows.report), (rows.value == 0).any()
     if so_far:
-        values = values.diff().fillna(values)
-    line_lists.note_dropped(values.sum(), rows.value.sum(), notes, line_list=listed.values is None)
-    reported = np.concatenate(
-        [rows.report.to_numpy().astype("M8[D]"), values.index.to_numpy().astype("M8[D]")]
+        rows = _additions(rows, records.header, request.cumulative, notes)
+    # Snapshots repeat what has not changed, so a day without one is not a day without changes.
+    if are_snapshots := so_far and (reports.snapshots or (rows.value == 0).any()):
+        last = published[published <= last].max(initial=first)
+    calendar = _calendar_of(published, first, last, step, notes)
+    dated_by = counts.dated_by_of(records, request, everywhere.days, cumulative=False)
+    # A report may come within the week that its date ends.
+    rows = _known_by(rows, calendar.last, 0 if dated_by == "start" else step - 1, notes)
+    _note_undated(listed, rows, calendar.last, so_far, notes)
+    cells = _laid_out(rows, calendar, published[0] if so_far else first, reports.wide and not so_far)
+    if are_snapshots:
+        _blank_unpublished(cells, published, calendar, notes)
+    elif reports.wide and not so_far and lists_zeros:
+        _blank_unobserved(cells, blanks, calendar, notes)
+
+    index = counts.as_index(calendar.days.astype("datetime64[D]"), records, request)
+    what = f"{'daily' if step == 1 else 'weekly'} reports{' (counts so far, differenced)' if so_far else ''}"
+    when = f"dates in {records.dates_from} from {index[0]:%Y-%m-%d}"
+    when += f"; reports in {reports.source}, as of {_date(calendar.last)}"
+    triangle = pd.DataFrame(cells, index).rename_axis(columns="delay")
+    triangle.attrs = counts.described(
+        f"{what} from {records.counts_from}", when, replace(records, dated_by=dated_by), request, notes
     )
-    added = np.concatenate([rows.value, values])
-    if so_far:
-        added[reported == np.nanmin(reported)] = 0  # The first snapshot holds the backlog.
-    line_lists.note_changed_share(reported, added, np.arange(len(added)) >= len(rows), header, notes)
+    return triangle
 
 
-def _one_place(
-    records: Records, request: Request, notes: list[str]
-) -> tuple[Records, Column | None, np.ndarray]:
-    """The records of the place asked for, and for each the stratum whose reports it belongs with."""
-    summed = {stratum.name for stratum in strata_of(records, request)}
-    others = replace(records, labels=[label for label in records.labels if label.name not in summed])
-    if request.region is None and request.region_column is None and summed:
-        # With strata left in, no column of places tells the rows apart, so only a named one is looked for.
-        others = replace(others, labels=[label for label in others.labels if words.names_place(label.name)])
-    whole, _, place = select_places(others, request, notes)
-    if whole is not None and place is not None:
-        if len(place.values) > 1:
-            raise InputError(
-                f"A triangle is for one place, and {quoted(place.name)} has {listing(place.values, 5)}. "
-                f"Choose one with {option('region')}, or add them up with {option('sum_over')}."
-            )
-        if request.region is not None:
-            records = records.take(whole.rows_where(place.values[0].__eq__))
-    series = np.zeros(len(records.days), dtype=int)
-    if records.values is None:
-        return records, place, series
-    parts = [label for label in records.labels if label.name in summed]
-    if not parts and place is not None and (provinces := places.subdivision(records, place)) is not None:
-        parts = [provinces]
-    if not tells_apart(records.day_codes, series, *(part.codes for part in parts)):
-        raise places.repeated_rows(
-            records, place, combined(records.day_codes, *(part.codes for part in parts))
-        )
-    if parts:
-        strata.refuse_totals(records, parts, series)
-        notes.append(f"summed over {listing(part.name for part in parts)}")
-    return records, place, combined(series, *(part.codes for part in parts))
-
-
-def _step(reports: ReportRows) -> int:
-    layout = reports.layout
-    days = np.unique(layout.records.days)
-    few = len(days) < (4 if layout.calendar is not None else 2)
-    if layout.date_style in NUMBERED_WEEKS or not (few or (np.diff(days).astype(int) % 7).any()):
-        return 7
-    if spacing(days) >= (7 if layout.calendar is None else 28) and not few:
+def _series(records: Records, request: Request, notes: list[str]) -> np.ndarray:
+    """For each record of one place, the stratum or province whose reports it belongs with."""
+    if len((place := records.places).values) > 1:
         raise InputError(
-            f"The dates in {layout.dates_from} are about {spacing(days)} days apart, but a triangle is daily "
-            "or weekly. Give dates that are days or whole weeks apart, or use read_counts."
+            f"A triangle is for one place, and {place} has {listing(place.values, 5)}. "
+            f"Choose one with {option('region')}, or add them up with {option('sum_over')}."
+        )
+    if records.is_line_list:
+        return place.codes
+    parts = request.strata(records.labels) or list(filter(None, [places.subdivision(records, place)]))
+    series = combined(place.codes, *(part.codes for part in parts))
+    if not tells_apart(cell := combined(records.day_codes, series)):
+        raise places.repeated_rows(records, cell)
+    if parts:
+        places.refuse_totals(records, parts, place.codes)
+        notes.append(f"summed over {names(parts)}")
+    return series
+
+
+def _step(records: Records) -> int:
+    gaps, usual = gaps_of(records.days), spacing(records.days)
+    few = len(gaps) < (3 if records.is_line_list else 1)
+    if PERIOD_DAYS.get(records.date_style) == 7 or not (few or (gaps % 7).any()):
+        return 7
+    if usual >= (28 if records.is_line_list else 7) and not few:
+        raise InputError(
+            f"The dates in {records.dates_from} are about {usual} days apart, but a triangle is daily or "
+            "weekly. Give dates that are days or whole weeks apart, or use read_counts."
         )
     return 1
 
 
 def _are_counts_so_far(
-    rows: pd.DataFrame, reports: ReportRows, cumulative: bool | None, notes: list[str]
+    rows: pd.DataFrame, reports: Reports, cumulative: bool | None, notes: list[str]
 ) -> bool:
-    if cumulative is False and repeat_exactly(rows):
+    # Only small additions would equal the one before by chance.
+    changes = rows.groupby(["series", "day"]).value.diff()[rows.value > FEW].dropna()
+    if cumulative is False and len(changes) > FEW and (changes == 0).mean() > 1 / 2:
         notes.append("most reports repeat the one before: read as snapshots of each date's new cases")
         return True
-    if cumulative is not None:
-        return cumulative
-    if (so_far := are_counts_so_far(rows, reports.snapshots)) is not None:
-        return so_far
-    raise InputError(
-        "Each value may be the cases that a report added, or its date's count so far. "
-        f"Say which with {option('cumulative')}: counts so far are cumulative."
-    )
+    if (so_far := are_counts_so_far(rows, reports.snapshots) if cumulative is None else cumulative) is None:
+        raise InputError(
+            "Each value may be the cases that a report added, or its date's count so far. "
+            f"Say which with {option('cumulative')}: counts so far are cumulative."
+        )
+    return so_far
 
 
 def _as_of(
     rows: pd.DataFrame,
-    reports: ReportRows,
-    wanted: np.datetime64 | None,
+    everywhere: Records,
+    reports: Reports,
+    wanted: int | None,
     so_far: bool,
-    step: int,
     notes: list[str],
 ) -> int:
     """The last day whose reports are used."""
-    layout = reports.layout
-    latest = int(np.asarray(layout.records.reported).max().astype(int))
-    covered, sparse = latest, not (reports.wide or so_far or (rows.value == 0).any())
-    if layout.calendar is None:
+    step, last_date, first_report = _step(everywhere), rows.day.max(), rows.report.min()
+    sparse = not (reports.wide or so_far or (rows.value == 0).any())
+    if everywhere.is_line_list:
+        latest = covered = _number(np.asarray(everywhere.reported).max())
+    else:
         # A wide table may fill the days to come with zeros.
-        filled = rows.report[(rows.value != 0) | (not reports.wide)]
-        latest = covered = max(
-            int(filled.max()) if len(filled) else 0, int(rows.day.max()) if reports.wide else 0
+        latest = (
+            rows.report[rows.value != 0].to_numpy().max(initial=last_date)
+            if reports.wide
+            else rows.report.max()
         )
         first_reports = rows.groupby("day").report.min()
-        waits = (first_reports - first_reports.index)[(first_reports > rows.report.min()) | (not so_far)]
-        wait = max(0, int(waits.max() if len(waits) else first_reports.iloc[-1] - first_reports.index[-1]))
-        if not (sparse and rows.value[rows.day == rows.day.max()].sum() <= _SMALL):
-            # Past this, dates that the table leaves out would pass for dates without cases.
-            covered = min(latest, int(rows.day.max()) + wait + step - 1)
+        waits = first_reports - first_reports.index
+        seen = waits[(first_reports > first_report) | (not so_far)]
+        # Past this, dates that the table leaves out would pass for dates without cases.
+        covered = min(latest, last_date + max(0, seen.max() if len(seen) else waits.iloc[-1]) + step - 1)
+        if sparse and rows.value[rows.day == last_date].sum() <= places.SMALL:
+            covered = latest
     if wanted is None:
-        if sparse:
-            _refuse_stray_reports(rows[rows.report <= covered])
+        used = rows[rows.report <= covered]
+        # Stray reports would turn the days before them into days without cases.
+        if sparse and (strays := late_strays(used.report.to_numpy(), used.value.to_numpy())):
+            raise InputError(
+                f"After {_date(strays.edge)} nothing is reported until {_date(strays.nearest)}, and only "
+                f"{plural(strays.cases, 'case')} from then on. Is that date mistyped? Set {option('as_of')} "
+                f"to the day the data were extracted, such as {_date(strays.edge)}."
+            )
         if covered < latest:
             notes.append(
-                f"reports after {_date(covered)} left out, since the dates end on {_date(rows.day.max())}"
+                f"reports after {_date(covered)} left out, since the dates end on {_date(last_date)}"
             )
         return covered
-    day, earliest = int(wanted.astype(int)), max(int(rows.report.min()), int(rows.day.min()))
-    if not earliest <= day <= covered + step - 1 - (step - 1) * (covered < latest):
+    earliest, elapsed = max(first_report, rows.day.min()), (wanted - first_report) % 7
+    if not earliest <= wanted <= (covered if covered < latest else covered + step - 1):
         raise InputError(
             f"{option('as_of')} is outside the data. Choose from {_date(earliest)} to {_date(covered)}."
         )
-    elapsed = (day - int(rows.report.min())) % 7
-    if reports.by_week and elapsed < 6 and not (so_far and reports.snapshots):
-        if day - elapsed <= earliest:
-            raise InputError(f"{option('as_of')} is within the first week of reports. Choose a later day.")
-        notes.append(f"the reports of the week from {_date(day - elapsed)} left out, since it was not over")
-        return day - elapsed - 1
-    return day
-
-
-def _refuse_stray_reports(rows: pd.DataFrame) -> None:
-    """They would turn the days before them into days without cases."""
-    if strays := late_strays(rows.report.to_numpy(), rows.value.to_numpy()):
-        raise InputError(
-            f"After {_date(strays.edge)} nothing is reported until {_date(strays.nearest)}, and only "
-            f"{plural(strays.cases, 'case')} from then on. Is that date mistyped? Set {option('as_of')} to "
-            f"the day the data were extracted, such as {_date(strays.edge)}."
-        )
+    if not reports.by_week or elapsed == 6 or (so_far and reports.snapshots):
+        return wanted
+    if wanted - elapsed <= earliest:
+        raise InputError(f"{option('as_of')} is within the first week of reports. Choose a later day.")
+    notes.append(f"the reports of the week from {_date(wanted - elapsed)} left out, since it was not over")
+    return wanted - elapsed - 1
 
 
 def _additions(rows: pd.DataFrame, header: str, cumulative: bool | None, notes: list[str]) -> pd.DataFrame:
     """What each report changed. A date that a report leaves out keeps its count."""
     newest = rows.groupby(["series", "day"]).value.last().groupby("day").sum().to_numpy()
-    if cumulative is not False and _are_running_totals(newest, header):
-        notes.append("each snapshot holds running totals: differenced, with its first date left at 0")
-        rows = rows.assign(value=rows.groupby(["series", "report"]).value.diff()).dropna()
+    rises, falls = (np.diff(newest) > 0).sum(), (np.diff(newest) < 0).sum()
+    # The counts may also accumulate from date to date. A header's "cumulative" may mean either.
+    if (
+        cumulative is not False
+        and rises >= counts.TOO_FEW_RISES
+        and falls <= counts.RARE_FALLS * (rises + falls)
+    ):
+        if (running := counts.is_cumulative([newest], header)) is None:
+            raise InputError(
+                "The counts rise from each date to the next, so they may be running totals. "
+                "Call their column 'new cases' or 'cumulative cases' in the file."
+            )
+        if running:
+            notes.append("each snapshot holds running totals: differenced, with its first date left at 0")
+            rows = rows.assign(value=rows.groupby(["series", "report"]).value.diff()).dropna()
     return rows.assign(value=rows.groupby(["series", "day"]).value.diff().fillna(rows.value))
-
-
-def _are_running_totals(values: np.ndarray, header: str) -> bool:
-    """Whether the counts also accumulate from date to date. A header's "cumulative" may mean either."""
-    steps = np.diff(values)
-    if (steps < 0).sum() > 0.05 * (steps != 0).sum() or (steps > 0).sum() < 4:
-        return False
-    try:
-        return is_cumulative([values], header)
-    except RowError:
-        raise InputError(
-            "The counts rise from each date to the next, so they may be running totals. "
-            "Call their column 'new cases' or 'cumulative cases' in the file."
-        ) from None
 
 
 def _known_by(rows: pd.DataFrame, last: int, leeway: int, notes: list[str]) -> pd.DataFrame:
@@ -369,20 +280,32 @@ def _known_by(rows: pd.DataFrame, last: int, leeway: int, notes: list[str]) -> p
     before, after = (changes.report < changes.day - leeway).mean(), (changes.report > changes.day).mean()
     if before > max(after, _MISTYPED_SHARE):
         raise InputError(
-            f"More reports come before their date than after. "
-            f"Swap {option('date')} and {option('report_date')}."
+            f"Most reports come before their date. Swap {option('date')} and {option('report_date')}."
         )
     if hidden := rows.value[rows.report > last].sum():
-        notes.append(f"{plural(round(hidden), 'case')} reported after {_date(last)} hidden")
+        notes.append(f"{plural(hidden, 'case')} reported after {_date(last)} hidden")
     rows = rows[rows.report <= last]
     if ahead := rows.value[rows.day > last].sum():
-        notes.append(f"{plural(round(ahead), 'case')} dated after {_date(last)} left out")
+        notes.append(f"{plural(ahead, 'case')} dated after {_date(last)} left out")
     rows = rows[rows.day <= last]
     if early := rows.value[rows.report < rows.day - leeway].sum():
-        notes.append(f"{plural(round(early), 'case')} reported before their date put at delay 0")
+        notes.append(f"{plural(early, 'case')} reported before their date put at delay 0")
     if falls := int((rows.value < 0).sum()):
         notes.append(f"{plural(falls, 'downward revision')} kept as negative")
     return rows
+
+
+def _note_undated(listed: Records, rows: pd.DataFrame, last: int, so_far: bool, notes: list[str]) -> None:
+    """`listed` has the cases without a date, and `rows` are what each report added to the others."""
+    if not (undated := np.isnat(listed.days) & ~(np.asarray(listed.reported) > _date(last))).any():
+        return
+    missing = pd.Series(listed.values, listed.reported)[undated].groupby(level=0, dropna=False).sum()
+    added = np.append(rows.value, missing.diff().fillna(missing) if so_far else missing)
+    days = np.append(rows.day, np.full(len(missing), np.nan)).astype("datetime64[D]")
+    reported = np.append(rows.report.to_numpy().astype(days.dtype), missing.index.to_numpy(days.dtype))
+    # The first snapshot holds the backlog, which was not reported on its day.
+    reported[so_far & (reported == np.nanmin(reported))] = np.datetime64("NaT", "D")
+    line_lists.note_undated(replace(listed, days=days, values=added, reported=reported), Request(), notes)
 
 
 class Calendar(NamedTuple):
@@ -408,7 +331,7 @@ class Calendar(NamedTuple):
         return np.arange(len(self.days))[:, None] + np.arange(width)
 
 
-def calendar_of(reports: np.ndarray, first: int, last: int, step: int, notes: list[str]) -> Calendar:
+def _calendar_of(reports: np.ndarray, first: int, last: int, step: int, notes: list[str]) -> Calendar:
     """Periods of which the last is as whole as the others, given the days with a report."""
     weekdays = np.bincount((reports[reports <= last] - first) % step, minlength=step)
     elapsed = (last - first) % step
@@ -423,7 +346,7 @@ def calendar_of(reports: np.ndarray, first: int, last: int, step: int, notes: li
     return Calendar(first, last, step)
 
 
-def laid_out(rows: pd.DataFrame, calendar: Calendar, first_report: int, wide: bool) -> np.ndarray:
+def _laid_out(rows: pd.DataFrame, calendar: Calendar, first_report: int, wide: bool) -> np.ndarray:
     row = calendar.row(rows.day)
     delays = (calendar.period(rows.report.to_numpy()) - row).clip(0)
     # Snapshots repeat every date for ever, so their triangle stops at the last delay that changed anything.
@@ -438,7 +361,7 @@ def laid_out(rows: pd.DataFrame, calendar: Calendar, first_report: int, wide: bo
     return cells
 
 
-def blank_unobserved(cells: np.ndarray, blanks: pd.DataFrame, calendar: Calendar, notes: list[str]) -> None:
+def _blank_unobserved(cells: np.ndarray, blanks: pd.DataFrame, calendar: Calendar, notes: list[str]) -> None:
     """In a table that writes its zeros, a blank is a report that was not observed."""
     blanks = blanks[blanks.report <= calendar.last]
     row = calendar.row(blanks.day)
@@ -449,10 +372,10 @@ def blank_unobserved(cells: np.ndarray, blanks: pd.DataFrame, calendar: Calendar
     unobserved &= cells == 0
     cells[unobserved] = np.nan
     if unobserved.any():
-        notes.append(f"{plural(int(unobserved.sum()), 'blank cell')} taken as not observed")
+        notes.append(f"{plural(unobserved.sum(), 'blank cell')} taken as not observed")
 
 
-def blank_unpublished(cells: np.ndarray, reports: np.ndarray, calendar: Calendar, notes: list[str]) -> None:
+def _blank_unpublished(cells: np.ndarray, reports: np.ndarray, calendar: Calendar, notes: list[str]) -> None:
     """A snapshot that was never published says nothing, which is not to say that nothing was added."""
     published = calendar.period(reports[reports <= calendar.last])
     missed = np.setdiff1d(np.arange(published.min(), published.max()), published)

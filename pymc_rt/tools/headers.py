@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from functools import lru_cache
+from functools import cache, lru_cache
 
 _UNSPACED = "\u2e80"  # Scripts from here on do not put spaces between words.
 
@@ -20,39 +20,46 @@ def words_of(header: str) -> tuple[str, ...]:
     return tuple(re.findall(r"[^\W\d_]+|%", fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", header))))
 
 
-class Words:
-    """A set of words; ``header in words`` asks whether the header uses one. A final * matches any ending."""
+@cache
+def _pattern(text: str) -> re.Pattern[str]:
+    words = fold(text).split()
+    return re.compile(
+        "|".join(f".*{word}.*" if word >= _UNSPACED else word.replace("*", ".*") for word in words)
+    )
 
-    def __init__(self, text: str) -> None:
-        patterns = [
-            f".*{word}.*" if word >= _UNSPACED else word.replace("*", ".*") for word in fold(text).split()
-        ]
-        self._pattern = re.compile("|".join(patterns))
+
+class Words:
+    """A set of words; ``header in words`` asks whether the header uses one. A * matches any letters."""
+
+    def __init__(self, *texts: str) -> None:
+        self.texts = texts
+
+    def __or__(self, other: "Words") -> "Words":
+        return Words(*self.texts, *other.texts)
 
     def has_word(self, word: str) -> bool:
-        return self._pattern.fullmatch(word) is not None
+        return any(_pattern(text).fullmatch(word) for text in self.texts)
 
     def __contains__(self, header: str) -> bool:
-        return any(self.has_word(word) for word in words_of(header))
+        return any(map(self.has_word, words_of(header)))
 
 
-def only_uses(header: str, *vocabularies: Words) -> bool:
-    words = words_of(header)
-    return bool(words) and all(any(known.has_word(word) for known in vocabularies) for word in words)
+def other_words(header: str, known: Words) -> set[str]:
+    return {word for word in words_of(header) if not known.has_word(word)}
 
 
-DATE = Words(
-    """date dates datum data fecha jour day dia dag tag giorno time timestamp datetime dt onset tarih tanggal
-    meldedatum refdatum dato ngay дата 日付 年月日 日期 날짜 일자 기준일"""
-)
-WEEK = Words(
-    """week* wk isoweek epiweek epiwk yearweek yearwk yrwk isoyw mmwryw mmwrweek semaine semana settimana
-    *woche kw vecka uge uke viikko tydzien tyden tyzden hafta minggu saptamana tjedan teden εβδομαδα недел*
-    тиждень 週 周 주차"""
-)
+def only_uses(header: str, known: Words) -> bool:
+    return bool(words_of(header)) and not other_words(header, known)
+
+
+DATE = Words("""date dates datum data fecha jour day dia dag tag giorno time timestamp datetime dt onset tarih
+    tanggal meldedatum refdatum dato ngay дата 日付 年月日 日期 날짜 일자 기준일""")
+WEEK = Words("""week* wk isoweek epiweek epiwk yearweek yearwk yrwk isoyw mmwryw mmwrweek semaine semana
+    settimana *woche kw vecka uge uke viikko tydzien tyden tyzden hafta minggu saptamana tjedan teden εβδομαδα
+    недел* тиждень 週 周 주차""")
 # Short for "epidemiological week", but SE is also Sweden, Sergipe and a standard error.
 EPI_WEEK = Words("ew se sem epi epiweek epiwk epidemiolog*")
 YEAR = Words("year yr epiyear isoyear annee ano anio anno jahr meldejahr jaar vuosi rok yil tahun год")
 MONTH = Words("month yearmonth mois mes mese monat meldemonat maand miesiac kuukausi bulan месяц 月份")
 DAY = Words("day days jour dia giorno tag dag")
-LONGER_THAN_DAYS = (WEEK, EPI_WEEK, MONTH, YEAR, Words("quarter trimestre quartal fortnight biweek"))
+LONGER_THAN_DAYS = WEEK | EPI_WEEK | MONTH | YEAR | Words("quarter trimestre quartal fortnight biweek")

@@ -49,12 +49,14 @@ def indexed_by_time(frame: pd.DataFrame, name: str = "counts") -> pd.DataFrame:
     if not times and isinstance(frame.index, pd.DatetimeIndex | pd.PeriodIndex):
         # Its headers are places, of which SE and KW are also words for a week.
         return frame
-    times = times or [header for header in frame if headers.only_uses(str(header), headers.DAY, headers.DATE)]
+    times = times or [
+        header for header in frame if headers.only_uses(str(header), headers.DAY | headers.DATE)
+    ]
     if len(times) > 1:
         raise InputError(f"{name} has several columns of dates: {times}. Keep one.")
     if times:
         return frame.set_index(times[0])
-    if units := [header for header in frame if headers.only_uses(str(header), *headers.LONGER_THAN_DAYS)]:
+    if units := [header for header in frame if headers.only_uses(str(header), headers.LONGER_THAN_DAYS)]:
         raise InputError(f"{name} numbers its rows by {units}, which are not dates. {_GIVE_DATES}")
     return frame
 
@@ -145,7 +147,7 @@ def _day_numbers(index: pd.Index, name: str, irregular: bool) -> pd.Index:
     if header not in headers.DAY:
         first, last = numbers[0], numbers[-1]
         years = 1900 <= first <= last <= 2100 or 190001 <= first <= last <= 210053
-        if years or any(header in unit for unit in headers.LONGER_THAN_DAYS):
+        if years or header in headers.LONGER_THAN_DAYS:
             raise InputError(
                 f"The index of {name} ({header or 'numbered'} {first:.0f} to {last:.0f}) seems to count "
                 f"weeks, months or years. {_GIVE_DATES} If it counts days, use .rename_axis('day')."

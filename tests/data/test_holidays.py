@@ -43,11 +43,8 @@ def spelt(yes, no):
         {"flag": MARKED},
         {"holiday": spelt("1.00E+00", "0.00")},
         {"holiday_name": spelt("Some feast", "")},
-        {"holiday": spelt("Some feast", "Regular day")},
         {"name": spelt("Some feast", "")},
-        {"day_type": spelt("holiday", "workday").mask(WEEKEND, "weekend")},
         {"is_weekend": WEEKEND, "is_holiday": MARKED, "school_holiday": SPRING.day < 15, "cases": SPRING.day},
-        {"is_working_day": ~(MARKED | WEEKEND)},
         {"weekend_or_holiday": MARKED | WEEKEND},
     ],
 )
@@ -71,9 +68,12 @@ def test_a_list_keeps_every_row(columns):
     ("columns", "message"),
     [
         ({"cases": SPRING.day}, "plainly marks"),
+        ({"holiday": spelt("Some feast", "Regular day")}, "plainly marks"),
+        ({"day_type": spelt("holiday", "workday").mask(WEEKEND, "weekend")}, "plainly marks"),
+        ({"is_working_day": ~(MARKED | WEEKEND)}, "plainly marks"),
         ({"holiday": 0}, "marks no day"),
         ({"holiday": ""}, "marks no day"),
-        ({"holiday": spelt("1", "0").mask(SPRING.day == 9, "#REF!")}, "neither yes nor no"),
+        ({"holiday": spelt("1", "0").mask(SPRING.day == 9, "#REF!")}, "plainly marks"),
         ({"holiday_north": MARKED, "holiday_south": SPRING.day == 1}, "they differ"),
     ],
 )

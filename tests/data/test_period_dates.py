@@ -9,8 +9,8 @@ import pytest
 from pymc_rt.data.covariates import checked_frame, covariates_by_day, effects_by_day, periods_dated
 from pymc_rt.data.record import count_record
 from pymc_rt.errors import InputError
-from pymc_rt.reading.covariates import read_covariates
 from pymc_rt.reading.request import Request
+from pymc_rt.reading.side_files import read_covariates
 
 DAYS = pd.date_range("2022-05-02", periods=35)
 VALUES = [0.0, 1.0, 1.0, 0.0, 1.0]

@@ -5,10 +5,10 @@ import pandas as pd
 import pytest
 from scipy import optimize, special
 
-from pymc_rt import map_estimate
+from pymc_rt import map_estimate, read_counts
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.point.mode import find_mode
-from pymc_rt.reading import read_counts, read_pairs
+from pymc_rt.reading.side_files import read_pairs
 
 COUNTS = pd.DataFrame(
     {

@@ -6,9 +6,8 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from pymc_rt import cori, mle
+from pymc_rt import cori, mle, read_counts
 from pymc_rt.errors import InputError
-from pymc_rt.reading import read_counts
 
 
 def test_mle_is_cases_over_infectiousness():

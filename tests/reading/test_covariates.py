@@ -8,9 +8,8 @@ import pytest
 
 import pymc_rt as rt
 from pymc_rt.cli.sources import SignalFile
-from pymc_rt.reading.covariates import read_covariates
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.side_files import read_holiday_file
+from pymc_rt.reading.side_files import read_covariates, read_holiday_file
 from tests.reading.conftest import rows
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_rt.reading.level_values import filled_days, placeholders
+from pymc_rt.reading.measures import filled_days, placeholders
 
 DAYS = np.arange(84)
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from pymc_rt import InputError, read_counts
-from pymc_rt.reading import read_pairs
+from pymc_rt.reading.side_files import read_pairs
 
 
 @pytest.mark.parametrize(

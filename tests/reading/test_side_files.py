@@ -3,7 +3,7 @@ import io
 import pytest
 
 from pymc_rt import InputError
-from pymc_rt.reading import read_pairs, read_weights
+from pymc_rt.reading.side_files import read_pairs, read_weights
 
 
 @pytest.mark.parametrize("header", ["", "region;neighbour\n", "from;to\n", "# Borders\n"])

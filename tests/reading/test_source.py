@@ -14,7 +14,7 @@ import pytest
 import xlwt
 
 from pymc_rt import InputError, read_counts
-from pymc_rt.reading import source
+from pymc_rt.reading import column, source
 from pymc_rt.tools.files import shown_source
 
 TEXT = b"date,cases\n2020-03-01,5\n2020-03-02,3\n2020-03-03,8\n"
@@ -111,7 +111,7 @@ def test_size_limits(read, tmp_path, monkeypatch):
     for each in (path, io.BytesIO(TEXT * 10), io.BytesIO(gzip.compress(TEXT * 10))):
         with pytest.raises(InputError, match="larger than the limit"):
             read_counts(each)
-    monkeypatch.setattr(source, "MAX_CELLS", 5)
+    monkeypatch.setattr(column, "MAX_CELLS", 5)
     with pytest.raises(InputError, match="limit of 5 cells"):
         read(TEXT)
 
@@ -205,7 +205,7 @@ def test_a_source_is_shown_without_secrets(given, shown):
 
 
 def test_the_reader_imports_no_pymc():
-    code = "import sys, pymc_rt.reading; print({'pymc', 'pytensor', 'numba'} & set(sys.modules))"
+    code = "import sys, pymc_rt.reading.levels; print({'pymc', 'pytensor', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from pymc_rt import InputError, read_counts, read_triangle
 from pymc_rt.data.truncation import completeness
-from pymc_rt.reading import side_files, triangle
+from pymc_rt.reading import triangle
 
 
 def read(text, **options):
@@ -117,7 +117,7 @@ def test_swapped_dates_are_refused_though_most_cases_are_reported_on_the_day():
     assert read(cases.to_csv(index=False)).sum(axis=None) == 100
 
 
-@pytest.mark.parametrize("module", [inspect.getmodule(read_counts), side_files, triangle])
+@pytest.mark.parametrize("module", [inspect.getmodule(read_counts), triangle])
 def test_the_readers_examples(module):
     failed, tried = doctest.testmod(module)
     assert tried and not failed
