@@ -199,7 +199,7 @@ class Reports(NamedTuple):
 
 def find_reports(
     columns: list[Column], request: Request, wanted: str | None, notes: list[str]
-) -> tuple[Records, Reports]:
+) -> tuple[Records, ReportSource]:
     """The records, each with the day of its report and its place."""
     named = None if wanted is None else find_column(columns, wanted, "report_date")
     dated = [column for column in columns if is_date(column.name, request.date_format)]
