@@ -184,12 +184,12 @@ def _groups(recipe: OwnChains, run: ThreadedChains, seconds: float) -> Groups:
 def thinned(fit: Fit) -> Fit:
     """With the variables and draws that a region keeps, rounded to single precision."""
     wanted = [*fit.inputs.method.kept_by_a_region(fit.inputs), *uncertainty.VARIABLES]
-    kept = fit.posterior[[name for name in wanted if name in fit.posterior]].drop_attrs()
+    kept = fit.posterior[[name for name in wanted if name in fit.posterior]]
     stride = math.ceil(kept.sizes["chain"] * kept.sizes["draw"] / _DRAWS_KEPT)
     # A model may begin before the first day shown, which is the first that all regions share.
     kept = kept.isel(draw=slice(None, None, stride), date=fit.inputs.days[fit.rows].shown)
     kept = kept.assign_coords(draw=np.arange(kept.sizes["draw"]))
-    return replace(fit, posterior=kept.astype("float32", order="C").astype(float))
+    return replace(fit, posterior=kept.astype("float32", order="C", keep_attrs=False).astype(float))
 
 
 def seed_of(name: Hashable, seed: Seed) -> int:

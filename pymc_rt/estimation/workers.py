@@ -35,8 +35,8 @@ from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.progress import progress_bar
 
 SUFFIX = ".region.npz"
-# In seconds. The first fit also loads the kernels. Work shorter than the second is done before workers
-# could help with it. Idle workers wait so long for another call.
+# In seconds: what the first fit spends on loading the kernels; the least that workers must save, since each
+# spends over a second on its imports; and how long an idle one waits for another call.
 _LOADING, _WORTH_WORKERS, _IDLE = 0.5, 5.0, 60
 # Each worker has one core.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
@@ -121,12 +121,13 @@ class Workers:
 
     def _locally(self, tasks: Mapping[Hashable, Work]) -> Outcomes:
         """The first fits run here. They show how long the rest will take, and leave the kernels compiled."""
-        waiting, began = dict(tasks), time.perf_counter()
+        waiting, began = dict(tasks), time.process_time()
         for done, key in enumerate(tasks, 1):
             yield key, attempt(waiting.pop(key).run)
-            seconds_left = (time.perf_counter() - began - _LOADING) * len(waiting) / done
-            if min(self.jobs, len(waiting)) > 1 and seconds_left > _WORTH_WORKERS:
-                yield from in_processes(waiting, min(self.jobs, len(waiting)))
+            seconds_left = (time.process_time() - began - _LOADING) * len(waiting) / done
+            jobs = min(self.jobs, len(waiting))
+            if jobs > 1 and seconds_left * (1 - 1 / jobs) > _WORTH_WORKERS:
+                yield from in_processes(waiting, jobs)
                 return
 
 

@@ -15,8 +15,9 @@ def in_parts(array: Array) -> list[Array]:
 
 
 def quantiles(draws: Array, levels: list[float]) -> Array:
-    """By level and column."""
-    return np.hstack([np.quantile(part, levels, axis=1) for part in in_parts(draws.T)])
+    """By level and column. NumPy sorts draws in far less time than it takes to partition unsorted ones."""
+    ordered = (np.sort(part, axis=1) for part in in_parts(draws.T))
+    return np.hstack([np.quantile(part, levels, axis=1, overwrite_input=True) for part in ordered])
 
 
 def fixed_generator() -> np.random.Generator:
