@@ -188,7 +188,7 @@ def by_snapshot(
     return latest, dict(sorted(snapshots.items())), unread
 
 
-class Reports(NamedTuple):
+class ReportSource(NamedTuple):
     """How a table gives its dates of report."""
 
     source: str  # In words.
@@ -225,9 +225,9 @@ def find_reports(
     records = replace(records, place=places.with_places(records.without(strata), request, notes).place)
     if across:
         source = f"the columns {across[0]} to {across[-1]}"
-        return replace(records, counts_from="the table"), Reports(source, True, not delays, by_week)
+        return replace(records, counts_from="the table"), ReportSource(source, True, not delays, by_week)
     snapshots = report.name in words.SNAPSHOT or records.header in words.CUMULATIVE
-    return records, Reports(str(report), False, snapshots, by_week)
+    return records, ReportSource(str(report), False, snapshots, by_week)
 
 
 def _delay_columns(columns: list[Column], first: Column | None) -> dict[Column, int]:

@@ -16,7 +16,7 @@ from pymc_rt.reading.dates import PERIOD_DAYS, gaps_of, late_strays, spacing
 from pymc_rt.reading.messages import Caution, listing, option, plural
 from pymc_rt.reading.records import Records
 from pymc_rt.reading.request import Request
-from pymc_rt.reading.snapshots import FEW, Reports, are_counts_so_far, find_reports
+from pymc_rt.reading.snapshots import FEW, ReportSource, are_counts_so_far, find_reports
 from pymc_rt.reading.source import Source
 from pymc_rt.reading.tables import read_grid, read_table
 
@@ -184,7 +184,7 @@ def _step(records: Records) -> int:
 
 
 def _are_counts_so_far(
-    rows: pd.DataFrame, reports: Reports, cumulative: bool | None, notes: list[str]
+    rows: pd.DataFrame, reports: ReportSource, cumulative: bool | None, notes: list[str]
 ) -> bool:
     # Only small additions would equal the one before by chance.
     changes = rows.groupby(["series", "day"]).value.diff()[rows.value > FEW].dropna()
@@ -202,7 +202,7 @@ def _are_counts_so_far(
 def _as_of(
     rows: pd.DataFrame,
     everywhere: Records,
-    reports: Reports,
+    reports: ReportSource,
     wanted: int | None,
     so_far: bool,
     notes: list[str],
