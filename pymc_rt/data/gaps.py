@@ -69,7 +69,9 @@ def _implausibly_low(counts: Array, blank: Array, final: bool) -> Array:
         if stop == length:
             last_week = counts[max(start - WEEK, 0) : start].mean() if start else 0.0
             last_days = counts[max(start - rules.FADING_DAYS, 0) : start].mean() if start else 0.0
-            missing = min(before, last_week, last_days) * min(stop - start, rules.TELLING_LAST_ZEROS)
+            # An empty total tells of all its days.
+            telling = max(rules.TELLING_LAST_ZEROS, int(np.argmin(blank[start:stop])) + 1)
+            missing = min(before, last_week, last_days) * min(stop - start, telling)
         else:
             missing = min(before, float(mean(np.array(start), np.array(stop + FORTNIGHT)))) * min(
                 stop - start, WEEK

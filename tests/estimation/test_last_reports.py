@@ -149,3 +149,10 @@ def test_a_holiday_does_not_turn_fast_growth_into_an_outlier(estimate):
     counts = pd.Series(totals, pd.date_range(end="2023-11-25", periods=len(totals), freq="7D"))
     plain, told = (estimate(counts, holidays=code).latest().iloc[0] for code in (None, "US"))
     assert told.next_week == pytest.approx(plain.next_week, rel=0.25) and told.next_week > 390
+
+
+def test_an_empty_week_of_a_small_place_may_not_have_been_reported(estimate):
+    counts = level(2, True)
+    counts.iloc[-2:] = 14, 0
+    row = estimate(counts).latest().iloc[0]
+    assert row.next_week_lower < 3 and row.next_week_upper > 20 and "no report" in row.warnings
