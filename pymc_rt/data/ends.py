@@ -26,7 +26,7 @@ Fault: TypeAlias = Literal["incomplete", "backlog", "unreported"]
 FLAGS: dict[Fault, Flag] = {"incomplete": Flag.INCOMPLETE, "backlog": Flag.SURGE, "unreported": Flag.EMPTY}
 
 # The days that are looked at, and the fewest reports among them from which the last can be judged.
-_DAYS, _FEWEST_REPORTS = 140, 4
+_DAYS, _FEWEST_TO_JUDGE = 140, 4
 # A backlog is seldom released over more days than this.
 _LONGEST_LEAP = 3
 # A reading that is less likely than this is outside a 95% interval, and is not fitted.
@@ -105,7 +105,7 @@ def _leaping_days(values: Array) -> int:
 def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     """The last reports, if they stand out from those before or are too low to be reports at all."""
     values, holidays = values[-_DAYS:], holidays[-_DAYS:]
-    if (values > 0).sum() < _FEWEST_REPORTS:
+    if (values > 0).sum() < _FEWEST_TO_JUDGE:
         return None
     # Pooling would hide a leap among the days before it.
     leaping = _leaping_days(values)
@@ -120,7 +120,7 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
         sound = ends[: len(np.trim_zeros(reports.spike[ends] != sign, "b"))] if sign else ends
     if (
         not sign
-        or len(sound) < _FEWEST_REPORTS - 1
+        or len(sound) < _FEWEST_TO_JUDGE - 1
         or len(values) - sound[-1] > rules.LONGEST_EXTRAPOLATION + 1
     ):
         return None

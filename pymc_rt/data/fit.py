@@ -217,10 +217,6 @@ class Method(ABC, Generic[OwnDays]):
         """The posterior, with any draws that follow from the model's."""
         return posterior
 
-    def extrapolated_R(self, fit: Fit[OwnDays]) -> Array:
-        """The draws of R, for a fit whose last days were left out but must still give an answer."""
-        return fit.draws("R")
-
     def infections(self, fit: Fit[OwnDays]) -> Array:
         """A best guess, for every day, at the cases that infect others."""
         return fit.inputs.days.cases

@@ -48,7 +48,7 @@ _TRUSTED_SHARE = 0.95
 _MOST_REPORTS = 42
 _MOST_DAYS, _REPORTS_KEPT_ANYWAY = 140, 12
 # Two reports make a trend, a third tells its noise, and the fourth can be judged.
-_FEWEST_REPORTS = 4
+_FEWEST_TO_JUDGE = 4
 # After this many days without a case beyond the usual wait, the outbreak or its reporting is over.
 _LONGEST_SILENCE = 14
 # The error of a curve, relative to its log share: the grid is coarse, and real delays vary by weekday.
@@ -126,7 +126,7 @@ def find_incomplete_end(counts: pd.Series, source: Source, interval: float) -> D
     they are among the days doubted.
     """
     reports = _reports(counts.to_numpy(float, na_value=np.nan))
-    if len(reports.day) < _FEWEST_REPORTS:
+    if len(reports.day) < _FEWEST_TO_JUDGE:
         return None
     if len(counts) - 1 - reports.day[-1] > _LONGEST_SILENCE + np.median(reports.span):
         return None

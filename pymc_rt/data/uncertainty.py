@@ -33,12 +33,11 @@ def with_other_hypothesis(posterior: xr.Dataset, other: Fit, end: DoubtedEnd) ->
     if end.left_out:
         draws = {IF_COMPLETE: R}
     else:
-        method = other.inputs.method
-        carried = method.extrapolated_R(other)
+        denoised = other.inputs.method.denoised(other, other.draws("R"))
         draws = {
             IF_COMPLETE: posterior["R"],
-            f"R_if_{end.fault}": R.copy(data=carried.reshape(R.shape)),
-            f"denoised_if_{end.fault}": R.copy(data=method.denoised(other, carried).reshape(R.shape)),
+            f"R_if_{end.fault}": R,
+            f"denoised_if_{end.fault}": R.copy(data=denoised.reshape(R.shape)),
         }
     return posterior.assign(
         {name: values.reindex(date=posterior["date"], method="nearest") for name, values in draws.items()}

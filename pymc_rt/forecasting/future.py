@@ -57,7 +57,7 @@ def mixed_future(
 ) -> Future:
     """On the dates of `factors`. After a doubted end, each draw goes on from one of the two hypotheses."""
     days, own = fit.inputs.days, origin.own_hypothesis(fit)
-    last = max(origin.observed_days(each.days) for each in fit.inputs.signals)
+    last = max(origin.observed_days(signal.days) for signal in fit.inputs.signals)
     if len(days) - last > LONGEST_EXTRAPOLATION and not fit.inputs.left_out:
         day = day_label(days.dates[last - 1])
         raise InputError(f"There is nothing to forecast from after {day}. Set end to that day or earlier.")

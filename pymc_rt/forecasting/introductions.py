@@ -60,15 +60,18 @@ def _probability_ended(fit: Fit, draws: Array, is_unseen: bool = False) -> float
 
     Those reported are dated back through the delay. Those not yet reported are as many as the others imply.
     """
-    signals = [each for each in fit.inputs.signals if each.levels is None]
+    signals = [signal for signal in fit.inputs.signals if signal.levels is None]
     if not signals:
         raise InputError(
             "Whether an outbreak has ended is a question about cases. Give a count, not only a level."
         )
-    signal, weights = max(signals, key=lambda each: np.nansum(each.days.count)), fit.inputs.interval.weights
+    signal, weights = (
+        max(signals, key=lambda signal: np.nansum(signal.days.count)),
+        fit.inputs.interval.weights,
+    )
     (counts, share), delay, days = _counted(signal.days), signal.lag.weights, len(signal.days)
     share = share * ~(signal.days.has(DOUBTED) & is_unseen)
-    reported, seen = (np.correlate(np.pad(each, (0, len(delay) - 1)), delay) for each in (counts, share))
+    reported, seen = (np.correlate(np.pad(daily, (0, len(delay) - 1)), delay) for daily in (counts, share))
     R = np.quantile(last_R(fit, draws, days - 1), np.linspace(0.0025, 0.9975, 200))
     # The share of each day's infectiousness that is still to come.
     to_come = np.append(weights[::-1].cumsum()[::-1], np.zeros(days))[:days][::-1]

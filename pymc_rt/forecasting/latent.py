@@ -56,7 +56,7 @@ class LatentProjection(Projection):
         delays = (
             [signal.lag.mean + max(ends) - hypothesis.observed]
             if self.is_reported
-            else [each.lag.mean for each in inputs.signals]
+            else [other.lag.mean for other in inputs.signals]
         )
         self.lead = min(round(min(delays)), self.day)
         self.history = self._under_todays_covariates(self._history())

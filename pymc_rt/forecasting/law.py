@@ -72,8 +72,8 @@ def _likeness(first: Array, second: Array) -> Array:
     """The rows' correlation, shrunk where they have few weeks in common."""
     both = ~np.isnan(first + second)
     number = both.sum(axis=1, keepdims=True)
-    a, b = (np.where(both, each, 0.0) for each in (first, second))
-    a, b = ((each - each.sum(axis=1, keepdims=True) / number.clip(1)) * both for each in (a, b))
+    a, b = (np.where(both, row, 0.0) for row in (first, second))
+    a, b = ((row - row.sum(axis=1, keepdims=True) / number.clip(1)) * both for row in (a, b))
     correlation = (a * b).sum(axis=1) / np.sqrt((a * a).sum(axis=1) * (b * b).sum(axis=1) + 1e-6)
     return correlation * number[:, 0] / (number[:, 0] + 4)
 

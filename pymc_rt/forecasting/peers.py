@@ -30,8 +30,8 @@ def of_the_others(changes: Array) -> Array:
 def peers_of(places: Mapping[Key, Recent]) -> dict[Key, Weeks]:
     """For each place that has them, the changes of the others whose values end in the same week."""
     keys, found = list(places), {}
-    ends, changes = (np.array([each[field] for each in places.values()]) for field in (0, 1))
-    for day in {each.last_day for each in places.values()}:
+    ends, changes = (np.array([place[field] for place in places.values()]) for field in (0, 1))
+    for day in {place.last_day for place in places.values()}:
         alike = (ends > day_after(day, -WEEK)) & (ends < day_after(day, WEEK))
         of_all = of_the_others(changes[alike])
         for number in np.flatnonzero(ends == day) if alike.sum() > _FEWEST_OTHERS else ():

@@ -22,6 +22,9 @@ _DAYS_OF_DUMPS, _DAYS_OF_RHYTHM = 56, 21
 _SHARE_BY_CHANCE, _LEAST_COUNTED = 0.4, 0.02
 # With so many cases in the last total, the law and the model's straight line weigh alike in the last days' R.
 _CASES_FOR_LAW = 20.0
+# Past the last daily report the model's straight line soon gives any R at all, and the law of weekly totals
+# knows no sharp turn. So this part of the line's spread is added to the law's.
+_DRIFT_KEPT = 0.4
 
 
 class RegressionProjection(Projection):
@@ -121,7 +124,7 @@ def with_last_days_by_law(
         weight = expectation.last / (expectation.last + _CASES_FOR_LAW) * min(WEEK / inputs.interval.mean, 1)
         change = weight * (by_law - own)[1:]
     else:
-        # Only the median moves, since the model knows better how uncertain a few days are.
-        change = np.median(from_own(own[0], by_law, inputs.interval), 1) - np.median(own[1:], 1)
-        change = change[:, None]
+        drift = own[1:] - own[0]
+        drift -= np.median(drift, axis=1, keepdims=True)
+        change = from_own(own[0], by_law, inputs.interval) + _DRIFT_KEPT * drift - own[1:]
     return np.hstack([R[:, : first + 1 - rows.start], np.exp(own[1:] + change).T])
