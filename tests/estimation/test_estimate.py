@@ -14,7 +14,11 @@ COLUMNS = """R R_lower R_upper p_above_1 growth_rate doubling_time count denoise
 denoised_upper p_outlier flag"""
 
 
-def test_the_summary_describes_the_draws(fit, outbreak):
+def test_the_summary_describes_the_draws():
+    # With a weekday pattern, it would also allow for a lasting error.
+    outbreak = rt.simulate("waves", cases=800, random_seed=0)
+    options = {"serial_interval": "Covid-19", "random_seed": 0, "progressbar": False}
+    fit = rt.estimate(outbreak["count"], start=outbreak.index[28], **options)
     summary, R = fit.summary(0.8), fit.idata.posterior["R"].values.reshape(4000, -1)
     assert list(summary) == COLUMNS.split() and summary.index.equals(outbreak.index[28:])
     np.testing.assert_allclose(
