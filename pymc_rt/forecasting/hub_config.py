@@ -12,7 +12,6 @@ import pandas as pd
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError
 from pymc_rt.reading.messages import listing
-from pymc_rt.reading.source import fetch
 
 Config: TypeAlias = str | PathLike[str] | Mapping[str, Any]
 
@@ -159,6 +158,8 @@ def _tasks_in(round_: Mapping[str, Any]) -> Iterator[HubTask]:
 
 def read_tasks(config: Config, targets: Sequence[str]) -> list[HubTask]:
     """Those of the targets, in every round."""
+    from pymc_rt.reading.source import fetch  # Here, so that a worker does not load it.
+
     try:
         content = config if isinstance(config, Mapping) else json.loads(fetch(config)[0])
         tasks = [task for round_ in content["rounds"] for task in _tasks_in(round_)]
