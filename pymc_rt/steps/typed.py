@@ -165,7 +165,7 @@ class Translation:
             is_default = all(np.array_equal(point[name], self.form.start[name]) for name in names)
             if is_default and all(given.rvs_to_initial_values[old] is None for old in change.inverse):
                 level = np.mean(values := inner[change.new.name])
-                must_rise = level <= 0 and getattr(op_of(change.new), "positive", False)
+                must_rise = level <= 0 and change.is_positive
                 inner[change.new.name] = np.full(np.shape(values), 1.0 if must_rise else level)
         return inner
 

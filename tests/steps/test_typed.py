@@ -104,6 +104,13 @@ def test_other_spellings_keep_the_kernel_and_a_conjugate_rate(density):
     np.testing.assert_allclose(reported, list(map(model.compile_logp(), points)), atol=1e-5)
 
 
+@pytest.mark.parametrize("day", range(3))
+def test_a_term_in_one_pattern_of_B_is_not_taken_for_a_normaliser(day):
+    with built(SPELLINGS["mixture_written_out"][0], CASE) as model:
+        pm.Potential("pattern", -3.0 * model["B"][day] * (1 - model["B"][day + 1]))
+        assert model.rvs_to_values[model["B"]] not in rt.BandedGibbs().vars
+
+
 def test_a_wall_in_one_component_of_a_mixture_leaves_a_trend_free():
     model = typed(lambda bends, R: pt.logaddexp(pt.switch(R > 0, 0, -np.inf), -1.0) - 6 * abs(bends), pm.Flat)
     assert not rt.PGdual(model=model).inputs.structure.blocks[0].positive

@@ -37,6 +37,10 @@ class Change(NamedTuple):
     inverse: dict[Variable, Variable]
     log_jacobians: list[Variable]
 
+    @property
+    def is_positive(self) -> bool:
+        return getattr(op_of(self.new), "positive", False)
+
 
 def direct_change(variable: Variable, penalty: Penalty, positive: bool, probe: Probe) -> Change:
     """The variable with the penalty as its prior: `pm.Laplace`, `LaplaceTrend` or else `LinearLaplace`."""

@@ -36,8 +36,8 @@ _UFUNCS: dict[type, np.ufunc] = {
     ps.Add: np.add, ps.Sub: np.subtract, ps.Mul: np.multiply, ps.TrueDiv: np.divide,
     ps.Log: np.log, ps.Exp: np.exp, ps.Neg: np.negative, ps.Abs: np.abs,
 }  # fmt: skip
-_COMPARISONS = ps.LT | ps.LE | ps.GT | ps.GE
-_BRANCHES = _COMPARISONS | ps.Maximum | ps.Minimum | ps.Clip | ps.Sign | ps.Floor | ps.Ceil | Max | Min
+_COMPARISONS = ps.LT | ps.LE | ps.GT | ps.GE | ps.Maximum | ps.Minimum | Max | Min
+_BRANCHES = _COMPARISONS | ps.Abs | ps.Clip | ps.Sign | ps.Floor | ps.Ceil
 
 
 def substituted(

@@ -33,6 +33,7 @@ from pymc_rt.steps.graph.patterns import Block, SmoothBlock, bare, block_of, op_
 from pymc_rt.steps.graph.penalties import Penalty, keeps_positive, merged, penalties_in, without_walls
 from pymc_rt.steps.graph.probing import Formula, Probe, split, substituted
 from pymc_rt.steps.graph.structure import gamma_prior
+from pymc_rt.steps.guard import nudged
 from pymc_rt.steps.state import Point
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import part_of
@@ -214,7 +215,8 @@ class _Restating:
         """What a new Laplace prior lacks of an old variable's is left as a term. Other priors stay whole."""
         for variable in self.model.free_RVs:
             if variable not in self.replaced:
-                self.given.pop(variable, None), self.left.pop(variable, None)
+                self.given.pop(variable, None)
+                self.left.pop(variable, None)
                 continue
             if variable not in self.given:
                 self.given[variable] = prior = _log_density(variable)
@@ -245,7 +247,7 @@ class _Restating:
 
     def take_walls(self) -> None:
         """Those that the new priors make, and that a Poisson term makes anyway."""
-        known = [bare(change.subject) for change in self.changes if getattr(op_of(change.new), "positive", 0)]
+        known = [bare(change.subject) for change in self.changes if change.is_positive]
         for term, graph in self.left.items():
             self.left[term] = without_walls(graph, self.probe, known + self._poisson_means())
 
@@ -338,10 +340,12 @@ def _tilts(graph: Variable, variables: set[Variable], probe: Probe) -> list[Vari
     """If the graph is Σ a log λ - b λ plus a constant, those terms for each λ, marked with (a, b)."""
     lambdas = [variable for variable in probe.names if variable in variables and gamma_prior(variable)]
     size, shapes = sum(map(probe.size, lambdas)), list(map(probe.shape, lambdas))
-    draws = np.exp(2 * np.random.default_rng(0).standard_normal((2 * size + 9, size)))
-    formula, values = Formula([graph], probe.names), []
+    formula, values, rng = Formula([graph], probe.names), [], np.random.default_rng(0)
+    draws = np.exp(2 * rng.standard_normal((2 * size + 30, size)))
     for draw, point in zip(draws, cycle(probe.points)):
-        values += formula(point | dict(zip(lambdas, split(draw, shapes), strict=True)))
+        # Each draw has its own B, since a term may show in only one pattern of a few days.
+        moved = {rv: nudged(point[rv], 0.0, False, rng) for rv in probe.names if rv in variables}
+        values += formula(point | moved | dict(zip(lambdas, split(draw, shapes), strict=True)))
     design = np.column_stack([np.log(draws), -draws, np.ones(len(draws))])
     fitted = np.linalg.lstsq(design, np.nan_to_num(values), rcond=None)[0]
     if not np.allclose(design @ fitted, values, rtol=1e-9, atol=1e-7):
