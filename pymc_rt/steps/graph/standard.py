@@ -28,9 +28,18 @@ from pymc_rt.errors import InputError
 from pymc_rt.models.latent.graph import LinearTermsRV
 from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.steps.graph import patterns
-from pymc_rt.steps.graph.changes import Change, direct_change, is_running_sum, summed_change
 from pymc_rt.steps.graph.patterns import Block, SmoothBlock, bare, block_of, op_of, parameters
-from pymc_rt.steps.graph.penalties import Penalty, keeps_positive, merged, penalties_in, without_walls
+from pymc_rt.steps.graph.penalties import (
+    Change,
+    Penalty,
+    direct_change,
+    is_running_sum,
+    keeps_positive,
+    merged,
+    penalties_in,
+    summed_change,
+    without_walls,
+)
 from pymc_rt.steps.graph.probing import Formula, Probe, split, substituted
 from pymc_rt.steps.graph.structure import gamma_prior
 from pymc_rt.steps.guard import nudged
