@@ -35,8 +35,8 @@ def register(step_class: type[BlockedStep], claims: Callable[[pm.Model], Iterabl
 def competence(step_class: type[BlockedStep], variable: Variable) -> Competence:
     """A registered class's answer to PyMC. It is asked about every model, so it never raises."""
     global _round
-    call: Any = compat.choice_under_way()
-    model, candidates = call or (pm.Model.get_context(error_if_none=False), [])
+    outside: list[Any] = [pm.Model.get_context(error_if_none=False), []]
+    model, candidates = compat.choice_under_way() or outside
     if model is None:
         return Competence.INCOMPATIBLE
     if candidates is not _round[0]:

@@ -17,6 +17,10 @@ def is_labelled(value: object) -> bool:
     return isinstance(value, pt.Variable) and hasattr(value.type, "dims")
 
 
+def dims_of(value: Any) -> tuple[str, ...]:
+    return value.type.dims if is_labelled(value) else ()
+
+
 def is_time(dim: str | None) -> bool:
     model = pm.Model.get_context(error_if_none=False)
     first = (({} if model is None else model.coords).get(dim) or [None])[0]
@@ -44,7 +48,7 @@ def _source(value: Any) -> pt.TensorVariable | None:
 
 def days_last(value: Any, name: str) -> tuple[str, ...]:
     """Its dimensions. Their own order means nothing, so the days are told by their name or their dates."""
-    dims = value.type.dims
+    dims = dims_of(value)
     if len(dims) > 1 and sum(map(is_time, dims)) != 1:
         raise InputError(
             f"Which of {name}'s dimensions {dims} has the days? Call it 'day', or give it dates."
@@ -69,7 +73,7 @@ def by_position(value: Any, name: str, leading: Sequence[str], has_row: bool = T
 
 def along_days(delayed: Callable[..., pt.TensorVariable], x: Any, **rows: Any) -> Any:
     """`delayed(x, **rows)`, where some are labelled. The result is labelled if `x` is."""
-    dims = days_last(x, "x") if is_labelled(x) else ()
+    dims = days_last(x, "x")
     rows = {name: by_position(value, name, dims[:-1]) for name, value in rows.items()}
     result = delayed(by_position(x, "x", dims[:-1]), **rows)
     return with_labels(result, dims) if dims else result

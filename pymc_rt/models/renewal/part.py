@@ -24,7 +24,7 @@ from pymc_rt.models.renewal.chance import LogInfections, log_infections
 from pymc_rt.models.renewal.law import Chance, Transmission, Values, fixed_variance, seeded, shortened
 from pymc_rt.models.renewal.recursion import WithOrigin, mean_infections
 from pymc_rt.tools.compat import to_tuple
-from pymc_rt.tools.labelled import by_position, days_last, is_labelled, is_time, with_labels
+from pymc_rt.tools.labelled import by_position, days_last, dims_of, is_labelled, is_time, with_labels
 
 # Generations after which groups in contact all grow at about one rate.
 _GENERATIONS = 6
@@ -262,8 +262,9 @@ def Renewal(
         raise InputError("chance must be True or False. The size of the variation is set by superspreading.")
     labelled, dims = is_labelled(R), to_tuple(dims)
     if labelled and not dims:
-        scalars = [value.type.dims for value in (seed, superspreading, population) if is_labelled(value)]
-        dims = (*dict.fromkeys(dim for dim in chain(*scalars) if dim not in R.type.dims), *days_last(R, "R"))
+        dims = days_last(R, "R")
+        others = chain(*map(dims_of, (seed, superspreading, population)))
+        dims = (*dict.fromkeys(dim for dim in others if dim not in dims), *dims)
     named = dims or pm.modelcontext(None).named_vars_to_dims.get(str(getattr(R, "name", "")), ())
     R, contacts, history, imported, serial_interval, seed, superspreading, population = _by_position(
         named, R=R, contacts=contacts, history=history, imported=imported, serial_interval=serial_interval,

@@ -177,7 +177,7 @@ def merged(penalties: Sequence[Penalty], probe: Probe) -> Penalty:
     return Penalty(matrix, offset[rows] / pivots[rows], sum(rates[1:], rates[0]))
 
 
-class Change(NamedTuple):
+class Replacement(NamedTuple):
     """`new` has a Laplace prior, and is the node `subject` of the given model, perhaps flattened.
 
     `meanings` gives it and any other new variable in terms of the old ones, and `inverse` goes the other way.
@@ -195,7 +195,7 @@ class Change(NamedTuple):
         return getattr(op_of(self.new), "positive", False)
 
 
-def direct_change(variable: Variable, penalty: Penalty, positive: bool, probe: Probe) -> Change:
+def direct_change(variable: Variable, penalty: Penalty, positive: bool, probe: Probe) -> Replacement:
     """The variable with the penalty as its prior: `pm.Laplace`, `LaplaceTrend` or else `LinearLaplace`."""
     shape, centre, scale = probe.shape(variable), -penalty.offset, probe.folded(1 / penalty.rate)
     if penalty.is_lasso and not positive:
@@ -205,8 +205,8 @@ def direct_change(variable: Variable, penalty: Penalty, positive: bool, probe: P
         new = draw_of(LinearLaplaceRV(positive=positive), penalty.matrix.toarray(), scale, centre)
     new.name = variable.name
     if new.ndim == variable.ndim:
-        return Change(new, variable, {new: variable}, {variable: new}, [])
-    return Change(new, variable, {new: variable.ravel()}, {variable: new.reshape(shape)}, [])
+        return Replacement(new, variable, {new: variable}, {variable: new}, [])
+    return Replacement(new, variable, {new: variable.ravel()}, {variable: new.reshape(shape)}, [])
 
 
 def _trend(penalty: Penalty, shape: tuple[int, ...], positive: bool, probe: Probe) -> Variable | None:
@@ -240,7 +240,7 @@ def summed_change(
     may_start: list[Variable],
     is_positive: Callable[[Variable], bool],
     probe: Probe,
-) -> Change | None:
+) -> Replacement | None:
     """The last trend in the terms that is made of running sums of the bends, and of any of `may_start`."""
     # For each node that comes after a sum, whether it is a vector of real numbers.
     summed: dict[Variable, bool] = {}
@@ -276,7 +276,7 @@ def _solved(
     penalty: Penalty,
     positive: bool,
     probe: Probe,
-) -> Change | None:
+) -> Replacement | None:
     """The trend is `linear` at factor * bends. Solves that, to see whether the bends are its differences.
 
     `old` ends in the bends. If there are more than it has differences, the spare ones become a second new
@@ -317,4 +317,6 @@ def _solved(
         noise.name, meanings[noise] = f"{bends.name} spare", rate * ((factor * bends)[spare] + offset)
         known, jacobians = pt.concatenate([known, noise / rate - offset]), [*jacobians, pt.log(rate)]
     *starts, scaled = split(pt.dot(solved, known), list(map(probe.shape, old)))
-    return Change(new, trend, meanings, dict(zip(old, [*starts, scaled / factor], strict=True)), jacobians)
+    return Replacement(
+        new, trend, meanings, dict(zip(old, [*starts, scaled / factor], strict=True)), jacobians
+    )

@@ -30,8 +30,8 @@ from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.steps.graph import patterns
 from pymc_rt.steps.graph.patterns import Block, SmoothBlock, bare, block_of, op_of, parameters
 from pymc_rt.steps.graph.penalties import (
-    Change,
     Penalty,
+    Replacement,
     direct_change,
     is_running_sum,
     keeps_positive,
@@ -71,7 +71,7 @@ class StandardForm:
     start: Point
     natural: dict[Variable, Variable]
     model: pm.Model
-    changes: list[Change]
+    changes: list[Replacement]
     counterparts: dict[Variable, Variable]
     differing: list[Variable]
 
@@ -173,7 +173,7 @@ class _Restating:
         graphs = [graph.values if is_labelled(graph) else graph for graph in terms.values()]
         self.given = dict(zip(terms, substituted(graphs, self.unnamed, self.probe.names), strict=True))
         self.left = {term: self.probe.plain(graph) for term, graph in self.given.items()}
-        self.changes: list[Change] = []
+        self.changes: list[Replacement] = []
         self.tilts: list[Variable] = []
         self.counts: dict[Variable, Array] = {}
 
