@@ -3,6 +3,7 @@
 import shlex
 import warnings
 from collections.abc import Callable, Collection
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,33 +11,23 @@ import click
 from click.core import ParameterSource
 
 from pymc_rt import __version__
-from pymc_rt.cli.outputs import protect_inputs, say
+from pymc_rt.cli.outputs import say
 from pymc_rt.errors import InputError
-from pymc_rt.options import (
-    OPTIONS,
-    SWITCH,
-    TEXTS,
-    FileOptions,
-    Option,
-    Options,
-    RunOptions,
-    SignalOptions,
-    whole,
-)
+from pymc_rt.options import OPTIONS, SWITCH, FileOptions, Option, Options, RunOptions, SignalOptions
 from pymc_rt.tools.files import shown_source
 from pymc_rt.tools.limits import MOST, whole_number
 
 if TYPE_CHECKING:
-    from pymc_rt.cli.plan import Plan
+    from pymc_rt.cli.job import Run
 
 _PATHS = {"file", "out", *(name for name, option in OPTIONS.items() if option.is_path)}
 # The options that a backtest has no use for.
 _OF_ONE_DATE = ("forecast", "transmission", "previous", "total", "population")
 _OF_A_HUB = tuple(name for name in OPTIONS if name.startswith("hub_"))
-_WEEKS_HELP = (
-    "The weeks to forecast, 4 by default; or the calendar of numbered weeks. Repeat it to give both."
+_WEEKS = "The weeks to forecast, 4 by default; or the calendar of numbered weeks. Repeat it to give both."
+_OUT = partial(
+    click.option, "--out", type=click.Path(file_okay=False, path_type=Path), help="Where to write."
 )
-_FOLDER = click.Path(file_okay=False, path_type=Path)
 
 Command = Callable[..., None]
 
@@ -90,21 +81,19 @@ def commands() -> None:
     """
 
 
-def _given_flags() -> list[click.Parameter]:
+def _given() -> set[str]:
+    """The names of the flags that were typed."""
     context = click.get_current_context()
-    sources = {flag: context.get_parameter_source(str(flag.name)) for flag in context.command.params}
-    return [flag for flag, source in sources.items() if source is not ParameterSource.DEFAULT]
+    return {name for name in context.params if context.get_parameter_source(name) != ParameterSource.DEFAULT}
 
 
 def _command_line() -> str:
     """The running command, without folders or the secrets of a URL, since reports get forwarded."""
-    context, given = click.get_current_context(), _given_flags()
+    context = click.get_current_context()
     words = ["pymc-rt", str(context.info_name)]
-    always = () if _is_job(context.params.get("file", "")) else ("seed", "out")
-    for flag in context.command.params:
+    stated = _given() if _is_job(context.params.get("file", "")) else {*_given(), "seed", "out"}
+    for flag in (flag for flag in context.command.params if flag.name in stated):
         value = context.params[str(flag.name)]
-        if flag not in given and flag.name not in always:
-            continue
         if isinstance(value, bool):
             words += flag.opts if value else flag.secondary_opts
             continue
@@ -136,17 +125,17 @@ def counts(file: str, **options: object) -> None:
 
 
 @commands.command()
-@click.option("--out", type=_FOLDER, default="pymc-rt-demo", show_default=True, help="The folder to write.")
+@_OUT(default="pymc-rt-demo", show_default=True)
 def demo(out: Path) -> None:
     """Estimate R for a simulated wave of influenza with faulty reports, offline."""
     from pymc_rt.cli import plan, runs
 
-    runs.estimate(plan.demonstration(), out, _command_line())
+    runs.estimate(plan.demonstration(out, _command_line()))
 
 
 @commands.command()
 @with_flags(SignalOptions, RunOptions)
-@click.option("--out", type=_FOLDER, required=True, help="The folder to write.")
+@_OUT(required=True)
 def estimate(file: str, out: Path, **options: Any) -> None:
     """Estimate R from FILE, and write a report.
 
@@ -156,19 +145,18 @@ def estimate(file: str, out: Path, **options: Any) -> None:
     The folder receives report.html, rt.csv, latest.csv, rt.png and posterior.nc, with forecast.csv,
     effects.csv, hub.csv, status.csv and each further signal's tables where there are any.
     """
-    plan = _planned(file, out, options)
+    run = _asked(file, options)
+    from pymc_rt.cli import plan, runs
 
-    from pymc_rt.cli import runs
-
-    runs.estimate(plan, out, _command_line())
+    runs.estimate(plan.Plan(run, out, _command_line()))
 
 
 @commands.command()
 @with_flags(SignalOptions, RunOptions, without=("weeks", "effort", *_OF_ONE_DATE, *_OF_A_HUB))
 @_flag(OPTIONS["effort"]._replace(default="quick"))
-@_flag(Option("dates", None, whole(1, MOST["dates"]), "How many. The default is 20.", "N", "--dates"))
-@_flag(Option("weeks", (), TEXTS, _WEEKS_HELP, "N|iso|mmwr", "--weeks"))
-@click.option("--out", type=_FOLDER, required=True, help="The folder to write.")
+@click.option("--dates", type=click.IntRange(1, MOST["dates"]), metavar="N", help="How many: 20 by default.")
+@click.option("--weeks", multiple=True, metavar="N|iso|mmwr", help=_WEEKS)
+@_OUT(required=True)
 def backtest(file: str, out: Path, dates: int | None, weeks: tuple[str, ...], **options: Any) -> None:
     """Fit FILE as it stood on past dates, and score the forecasts against what happened.
 
@@ -179,24 +167,17 @@ def backtest(file: str, out: Path, dates: int | None, weeks: tuple[str, ...], **
     ahead = [whole_number(int(text), "weeks") for text in weeks if text.isdecimal()]
     calendar = next((text.casefold() for text in weeks if not text.isdecimal()), None)
     if calendar not in (None, *OPTIONS["weeks"].kind.choices) or (calendar and _is_job(file)):
-        raise InputError(
-            f"--weeks takes the number of weeks ahead, or for a file iso or mmwr, not {calendar!r}."
-        )
-    plan = _planned(file, out, options | ({"weeks": calendar} if calendar else {}), is_backtest=True)
+        raise InputError(f"--weeks takes the number of weeks, or for a file iso or mmwr, not {calendar!r}.")
+    run = _asked(file, options | ({"weeks": calendar} if calendar else {}))
+    from pymc_rt.cli import plan, runs
 
-    from pymc_rt.cli import runs
-
-    runs.backtest(plan, out, _command_line(), dates, ahead[-1] if ahead else 4)
+    runs.backtest(plan.Plan(run, out, _command_line(), is_backtest=True), dates, ahead[-1] if ahead else 4)
 
 
-def _planned(file: str, out: Path, options: dict[str, Any], is_backtest: bool = False) -> "Plan":
+def _asked(file: str, options: dict[str, Any]) -> "Run":
     # Before the slow imports, so that the commonest mistake is answered at once.
     if not _is_job(file):
         RunOptions.of(options).require_serial_interval()
+    from pymc_rt.cli.job import of_flags, read_job
 
-    from pymc_rt.cli import job, plan
-
-    given = [str(flag.name) for flag in _given_flags() if flag.name in options]
-    run = job.read_job(Path(file), options, given) if _is_job(file) else job.of_flags(file, options)
-    protect_inputs(out, run.files)
-    return plan.Plan(run, is_backtest)
+    return read_job(Path(file), options, _given()) if _is_job(file) else of_flags(file, options)

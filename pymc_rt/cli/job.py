@@ -68,10 +68,8 @@ def of_flags(file: str, flags: Mapping[str, Any]) -> Run:
 
 def read_job(job: Path, flags: Mapping[str, Any], given: Collection[str]) -> Run:
     """The flags that were `given` replace the job's keys, which replace the other flags' defaults."""
-    if name := next((name for name in given if name in _SIGNAL), None):
-        raise InputError(
-            f"{OPTIONS[name].flag} describes one signal. Put it in a [[signal]] table, as {name!r}."
-        )
+    if name := next((name for name in _SIGNAL if name in given and name in flags), None):
+        raise InputError(f"{OPTIONS[name].flag} describes one signal. Put it in a [[signal]], as {name!r}.")
     try:
         content, top = tomllib.loads(decode(fetch(job)[0])), f"{job.name}, top level"
     except tomllib.TOMLDecodeError as error:
@@ -82,11 +80,8 @@ def read_job(job: Path, flags: Mapping[str, Any], given: Collection[str]) -> Run
     signals, predictors = content.pop("signal", None), content.pop("predictor", [])
     options = {key: value for key, value in _checked(content, _TOP, top).items() if key not in given}
     for key, name in options.items():
-        if (
-            OPTIONS[key].is_path
-            and isinstance(name, str)
-            and not (key == "holidays" and is_code(name, job.parent))
-        ):
+        is_file = OPTIONS[key].is_path and isinstance(name, str)
+        if is_file and not (key == "holidays" and is_code(name, job.parent)):
             options[key] = _beside(job, name)
     origins = {key: f"{top}, key {key!r}" for key in options}
     run = Run.of({**flags, **options, "signals": [], "origins": origins})
@@ -103,10 +98,8 @@ def read_job(job: Path, flags: Mapping[str, Any], given: Collection[str]) -> Run
             with within(f"{origin}, key {key!r}"):
                 table[key] = _delay(table[key], key, run.disease)
         sources.append(SignalFile.of(table))
-    listed = [
-        SignalFile.of({"kind": "level"} | table)
-        for table in _tables(job, "predictor", predictors, _PREDICTOR)
-    ]
+    tables = _tables(job, "predictor", predictors, _PREDICTOR)
+    listed = [SignalFile.of({"kind": "level"} | table) for table in tables]
     return replace(run, signals=sources, predictor_files=listed + _flagged_predictors(flags))
 
 
@@ -130,11 +123,8 @@ def _unknown(key: str, keys: Mapping[str, Kind]) -> str:
         return "It belongs to a signal. Move it into a [[signal]] table."
     if key == "out":
         return "Give the folder on the command line, with --out."
-    known = [
-        *keys,
-        *(name for name in _SAME if _SAME[name] in keys),
-        *["signal", "predictor"] * (keys is _TOP),
-    ]
+    tables = ["signal", "predictor"] if keys is _TOP else []
+    known = [*keys, *tables, *(name for name in _SAME if _SAME[name] in keys)]
     near = [_MEANT[key]] if _MEANT.get(key) in keys else difflib.get_close_matches(key.lower(), known, 1)
     remedy = f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(keys)}."
     return f"There is no such key. {remedy}"
@@ -160,9 +150,7 @@ def _delay(value: Any, key: str, disease: str | None) -> Delay:
     if isinstance(value, dict) and {"mean", "sd"} <= set(moments := _checked(value, _DELAY, "")):
         return (Delay.lognormal if moments.pop("family", None) == "lognormal" else Delay.gamma)(**moments)
     if not (isinstance(value, list) and value):
-        raise InputError(
-            'It must be { mean = 8, sd = 5 }, "incubation", weights from lag 0, or a list of these.'
-        )
+        raise InputError('It must be { mean = 8, sd = 5 }, "incubation", weights from lag 0, or a list.')
     if all(map(is_number, value)):
         if len(value) == 2 and sum(value) >= 1.5:
             raise InputError(f"It must be weights that sum to 1, or {{ mean = ..., sd = ... }}, not {value}.")
@@ -175,16 +163,12 @@ def _delay(value: Any, key: str, disease: str | None) -> Delay:
 def _delay_in_words(text: str, key: str, disease: str | None) -> Delay:
     if text == "incubation" and "delay" in key:
         if disease is None:
-            raise InputError(
-                f"{key} incubation needs {key.replace('delay', 'disease')}, to know whose it is."
-            )
+            raise InputError(f"{key} incubation needs {key.replace('delay', 'disease')}. Name it.")
         return Delay.incubation(disease)
     try:
         mean, sd = map(float, text.split(","))
     except ValueError:
-        raise InputError(
-            f"{key} takes a mean and a standard deviation in days, as in 4.5,2, not {text!r}."
-        ) from None
+        raise InputError(f"{key} takes a mean and a standard deviation, as in 4.5,2, not {text!r}.") from None
     return Delay.gamma(mean, sd)
 
 

@@ -1,6 +1,7 @@
 """From the options and the signals' files to the arguments of `estimate` or `estimate_regions`."""
 
 import tempfile
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.cli.job import Run
-from pymc_rt.cli.outputs import say
+from pymc_rt.cli.outputs import protect_inputs, say
 from pymc_rt.cli.sources import Contents, SignalFile
 from pymc_rt.cli.submission import check_hub_options, check_hub_targets
 from pymc_rt.data.holidays import read_holidays
@@ -43,12 +44,14 @@ _NEEDS = {
 class Plan:
     """Reads the files. A backtest's `data` are a dict by the dates of the snapshots, if there are any.
 
-    `options` are the other arguments, `accounts` say how the files were read, and `names` are the signals'.
+    `options` are the other arguments, and `names` are the signals'.
     """
 
-    def __init__(self, run: Run, is_backtest: bool = False) -> None:
+    def __init__(self, run: Run, out: Path, command: str, is_backtest: bool = False) -> None:
+        protect_inputs(out, run.files)
         _check(run, is_backtest)
-        self.run, self.accounts, self._is_backtest = run, list[str](), is_backtest
+        self.run, self.out, self._command, self._is_backtest = run, out, command, is_backtest
+        self._accounts: list[str] = []
         with within(next((run.origins[key] for key in run.origins if key.startswith("si_")), "")):
             interval = _serial_interval(run)
         contents: list[Contents] = []
@@ -61,18 +64,21 @@ class Plan:
         if not is_backtest:
             check_hub_targets(run, first)
         self.names = _names(run.signals, contents, run.several)
-        self.subject = Subject(run.title, run.disease_name, list(map(_described, run.signals, contents)))
+        self._subject = Subject(run.title, run.disease_name, list(map(_described, run.signals, contents)))
         # A Signal means the latent method, which plain counts are not to be forced into.
         self._is_plain = not source.origin and source.kind != "level" and not source.effects
         self.options: dict[str, Any] = FitOptions.among(vars(run)) | self._of_places(first)
         self.options |= {"serial_interval": interval, "random_seed": run.seed, "holidays": self._holidays()}
-        snapshots = {
-            day: self._data([part.published_by(day) for part in contents]) for day in first.snapshots
-        }
-        self.data = snapshots or self._data(contents)
+        published = {day: [content.published_by(day) for content in contents] for day in first.snapshots}
+        self.data = {day: self._data(published[day]) for day in published} or self._data(contents)
+
+    @property
+    def frame(self) -> tuple[Subject, str, str]:
+        """For a page: what it is about, how the files were read, and the command that makes it again."""
+        return self._subject, "\n".join(self._accounts), self._command
 
     def tell(self, account: str) -> None:
-        self.accounts.append(account)
+        self._accounts.append(account)
         say(account, error=True)
 
     def _data(self, contents: Sequence[Contents]) -> Any:
@@ -81,7 +87,7 @@ class Plan:
             return self._by_region({place or "": self._signals(contents, place) for place in places})
         # A hub's header does not say what is counted, but the file's name or the rows chosen may.
         if Source.of(counts).header.casefold() in ("value", "observation") and not self._is_backtest:
-            counts = with_source_of(counts, counts, header=" ".join(self.subject.signals))
+            counts = with_source_of(counts, counts, header=" ".join(self._subject.signals))
         return counts.to_frame() if self.run.several and counts.ndim == 1 else counts
 
     def _by_region(self, by_place: dict[str, Any]) -> Any:
@@ -115,9 +121,8 @@ class Plan:
         if run.neighbours is not None:
             options["neighbours"] = read_pairs(run.neighbours)
         if run.total is not None:
-            options["total"] = next(
-                (place for place in places if run.total in first.labels(place)), run.total
-            )
+            named = (place for place in places if run.total in first.labels(place))
+            options["total"] = next(named, run.total)
         if run.population is not None:
             with within(run.where_given("population")):
                 options["population"] = _populations(run.population, first)
@@ -150,9 +155,7 @@ class Plan:
             contents = source.read(self._is_backtest)
             if len(contents.places) > 1 and not self.run.several:
                 if not place:
-                    raise InputError(
-                        f"{source.origin}: It has several places, and the counts name none. Keep one."
-                    )
+                    raise InputError(f"{source.origin}: The counts name none of its places. Keep one.")
                 contents = replace(source, region=place).read(self._is_backtest)
             name = source.name or source.file_name
             snapshots = {day: values_in(snapshot) for day, snapshot in contents.snapshots.items()}
@@ -167,18 +170,15 @@ class Plan:
                 return read_holidays(given)
             days, column = read_holiday_file(given, self.run.signals[0].request)
         marked = f", those that {quoted(column)} marks" if column else ""
-        self.tell(
-            f"Read the holidays{marked}: {len(days)}, from {min(days):%Y-%m-%d} to {max(days):%Y-%m-%d}."
-        )
+        span = f"from {min(days):%Y-%m-%d} to {max(days):%Y-%m-%d}"
+        self.tell(f"Read the holidays{marked}: {len(days)}, {span}.")
         return days
 
 
 def _check(run: Run, is_backtest: bool) -> None:
     for name, others in _NEEDS.items():
         if getattr(run, name) is not None and not any(getattr(run, other) for other in others):
-            raise InputError(
-                f"{OPTIONS[name].flag} goes with {OPTIONS[others[0]].flag}. Add that, or leave it out."
-            )
+            raise InputError(f"{OPTIONS[name].flag} goes with {OPTIONS[others[0]].flag}. Add that too.")
     check_hub_options(run)
     if run.transmission is not None and (run.forecast == 0 or not 0 <= run.transmission < float("inf")):
         raise InputError("--transmission is a factor on R, such as 0.8. It needs --forecast above 0.")
@@ -189,14 +189,10 @@ def _check(run: Run, is_backtest: bool) -> None:
     if run.scheduler is not None and (run.jobs is not None or not (run.several or is_backtest)):
         raise InputError("--scheduler needs --all-regions, and takes the place of --jobs.")
     for source in run.signals if run.several else ():
-        of_one = (
-            source.given("region") * (not source.strata) + source.given("report_date", "as_of") * is_backtest
-        )
+        of_one_place = source.given("report_date", "as_of") if is_backtest else []
         with within(source.origin):
-            if of_one:
-                raise InputError(
-                    f"{of_one[0]} is for one place here, so it cannot go with --all-regions or --neighbours."
-                )
+            if found := of_one_place + ([] if source.strata else source.given("region")):
+                raise InputError(f"{found[0]} is for one place, and cannot go with --all-regions. Drop one.")
 
 
 def _check_places(run: Run, source: SignalFile, content: Contents, first: Contents) -> None:
@@ -268,14 +264,14 @@ def _names(sources: Sequence[SignalFile], contents: Sequence[Contents], several:
         [source.count, Path(source.file_name).stem, next(iter(content.places)) * (not several)]
         for source, content in zip(sources, contents, strict=True)
     ]
-    taken, names = [source.name for source in sources], list[str | None]()
-    for number, (source, its) in enumerate(zip(sources, choices, strict=True), 1):
-        others = taken + [name for other in choices if other is not its for name in other]
-        names.append(source.name or next((n for n in its if n and n not in others), f"signal {number}"))
-    return names
+    uses = Counter([source.name for source in sources] + [name for names in choices for name in set(names)])
+    return [
+        source.name or next((name for name in names if name and uses[name] == 1), f"signal {number}")
+        for number, (source, names) in enumerate(zip(sources, choices, strict=True), 1)
+    ]
 
 
-def demonstration() -> Plan:
+def demonstration(out: Path, command: str) -> Plan:
     """A simulated wave of influenza, whose reports have the faults that real ones do."""
     R, delay = np.interp(np.arange(84), [35, 63], [1.25, 0.85]), Delay.incubation("flu") + Delay.gamma(2, 1.5)
     outbreak = simulate(
@@ -287,7 +283,7 @@ def demonstration() -> Plan:
     counts[silent] = 0
     with tempfile.TemporaryDirectory() as folder:
         counts.to_frame().assign(place="a simulated town").to_csv(file := f"{folder}/simulated.csv")
-        plan = Plan(Run(disease="influenza", signals=[SignalFile(file=file, delay=delay)]))
+        plan = Plan(Run(disease="influenza", signals=[SignalFile(file=file, delay=delay)]), out, command)
     plan.tell(
         "Simulated influenza, whose true R falls from 1.25 to 0.85. The reports have a weekday pattern, a "
         "backlog of 900 old cases on 2024-12-03, and two silent days at Christmas."

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -36,19 +36,13 @@ _MOST_LISTED = 10
 # A page looks further ahead than forecast.csv does, unless --forecast sets both.
 _DAYS_ON_A_PAGE = 28
 
-
-class Shown(NamedTuple):
-    """A result's page and chart, its rows of `latest()`, and its lines for the terminal."""
-
-    page: str
-    chart: bytes
-    rows: dict[Hashable, dict[str, Any]]
-    lines: list[str]
+# A result's page and chart, its rows of `latest()`, and its lines for the terminal.
+Shown: TypeAlias = tuple[str, bytes, dict[Hashable, dict[str, Any]], list[str]]
 
 
-def estimate(plan: Plan, out: Path, command: str) -> None:
-    run = plan.run
-    with outputs.prepared(out), _resumable(out, run) as workers:
+def estimate(plan: Plan) -> None:
+    run, out = plan.run, plan.out
+    with _resumable(plan) as workers:
         # Read before any fitting, so that a wrong path is refused at once.
         with within(run.where_given("previous")):
             earlier = None if run.previous is None else answers_in(run.previous)
@@ -71,16 +65,15 @@ def estimate(plan: Plan, out: Path, command: str) -> None:
         usual = fit.inputs.method.default_forecast
         days = _days_ahead(run, usual and _DAYS_ON_A_PAGE)
         if isinstance(result, RegionalEstimates):
-            shown = _of_regions(result, days, earlier, plan, command)
+            page, chart, rows, lines = _of_regions(result, days, earlier, plan)
         else:
-            shown = _of_one_place(fit, days, earlier, plan, command)
-        files |= {"report.html": shown.page, "rt.png": shown.chart}
-        files["latest.csv"] = as_csv(result._latest(shown.rows, earlier))
+            page, chart, rows, lines = _of_one_place(fit, days, earlier, plan)
+        files |= {"report.html": page, "rt.png": chart, "latest.csv": as_csv(result._latest(rows, earlier))}
         files |= _tables(result, _days_ahead(run, 0 if run.several else usual), run, plan.names)
         outputs.write(out, files | hub_file(result._fits, run), result.save)
         if run.several:
             _clear_checkpoints(out, regions.status)
-    say("\n".join(shown.lines))
+    say("\n".join(lines))
 
 
 def _days_ahead(run: Run, usual: int) -> int:
@@ -91,28 +84,23 @@ def _unless_a_rerun(earlier: Answers, result: Result, previous: str, out: Path) 
     """A rerun would compare this week with itself, so it takes what the first run was compared with."""
     kept = out / outputs.COMPARED_WITH
     if kept.exists() and Path(previous).resolve() in (out.resolve(), (out / "posterior.nc").resolve()):
-        before, now = (
-            max(answer.last_day for answer in answers.values() if answer)
-            for answers in (earlier, answers_in(result))
-        )
-        if before == now:
+        both = earlier.values(), answers_in(result).values()
+        if len({max(answer.last_day for answer in answers if answer) for answers in both}) == 1:
             return {name: row and Answer(*row) for name, row in json.loads(kept.read_bytes()).items()}
     return earlier
 
 
-def _of_one_place(fit: Fit, days: int, earlier: Answers | None, plan: Plan, command: str) -> Shown:
+def _of_one_place(fit: Fit, days: int, earlier: Answers | None, plan: Plan) -> Shown:
     view = View.for_a_page(fit, days, plan.run.transmission)
     charts, change = estimate_pngs(view), Change.of(view, (earlier or {}).get(view.name))
-    page = pages.estimate_page(view, charts, change, plan.subject, "\n".join(plan.accounts), command)
+    page = pages.estimate_page(view, charts, change, *plan.frame)
     lines = [words.account(view)] if change is None else [words.account(view), str(change)]
     if view.transmission is not None and view.future is not None:
         lines += [words.forecast(view), *words.averted(view)]
-    return Shown(page, charts[0], {view.name: latest.row_of(view)}, lines)
+    return page, charts[0], {view.name: latest.row_of(view)}, lines
 
 
-def _of_regions(
-    result: RegionalEstimates, days: int, earlier: Answers | None, plan: Plan, command: str
-) -> Shown:
+def _of_regions(result: RegionalEstimates, days: int, earlier: Answers | None, plan: Plan) -> Shown:
     overview = result._overview(days, plan.run.transmission, earlier)
     lines = [repr(result), " ".join(overview.headline[:-1])]
     if (total := overview.total) is not None:
@@ -123,8 +111,8 @@ def _of_regions(
     for place in overview.places[:_MOST_LISTED]:
         warned = " It has a warning: see status.csv." * bool(place.warnings)
         lines.append(f"  {place.name}: {place.answer[0]}{warned}")
-    page = overview.page(len(result.borders), plan.subject, "\n".join(plan.accounts), command)
-    return Shown(page, overview.heat_map_png, overview.rows, lines)
+    page = overview.page(len(result.borders), *plan.frame)
+    return page, overview.heat_map_png, overview.rows, lines
 
 
 def _tables(result: Result, days: int, run: Run, signals: Sequence[str | None]) -> dict[str, str]:
@@ -151,17 +139,17 @@ def _tables(result: Result, days: int, run: Run, signals: Sequence[str | None]) 
     }
 
 
-def backtest(plan: Plan, out: Path, command: str, dates: int | None, weeks: int) -> None:
-    with outputs.prepared(out), _resumable(out, plan.run) as workers:
+def backtest(plan: Plan, dates: int | None, weeks: int) -> None:
+    with _resumable(plan) as workers:
         test = rt.backtest(plan.data, dates=dates, weeks=weeks, **plan.options | workers)
         _require_some(test.estimates, "No fit gave an estimate.")
         scores = pd.concat([test.scores(), test.scores("horizon")]).rename_axis("horizon")
-        page = backtest_page(test._view, plan.subject, "\n".join(plan.accounts), command)
+        page = backtest_page(test._view, *plan.frame)
         files: dict[str, str | bytes] = {"report.html": page, "scores.csv": as_csv(scores)}
         for name in ("forecasts", "quantiles", "estimates"):
             files[f"{name}.csv"] = as_csv((table := getattr(test, name)).set_index(table.columns[0]))
-        outputs.write(out, files)
-        _clear_checkpoints(out, test.estimates)
+        outputs.write(plan.out, files)
+        _clear_checkpoints(plan.out, test.estimates)
     say(test)
 
 
@@ -173,13 +161,14 @@ def _require_some(fits: pd.DataFrame, problem: str) -> None:
 
 
 @contextmanager
-def _resumable(out: Path, run: Run) -> Iterator[dict[str, Any]]:
-    """The arguments for workers and checkpoints."""
-    with _client(run.scheduler) as executor:
+def _resumable(plan: Plan) -> Iterator[dict[str, Any]]:
+    """Takes the folder, and gives the arguments for workers and checkpoints."""
+    checkpoints = plan.out / outputs.CHECKPOINTS
+    with outputs.prepared(plan.out), _client(plan.run.scheduler) as executor:
         try:
-            yield {"executor": executor, "jobs": run.jobs, "checkpoint": out / outputs.CHECKPOINTS}
+            yield {"executor": executor, "jobs": plan.run.jobs, "checkpoint": checkpoints}
         except KeyboardInterrupt:
-            if (out / outputs.CHECKPOINTS).exists():
+            if checkpoints.exists():
                 say("The finished fits are kept. Run the same command to resume.", error=True)
             raise
 
@@ -201,6 +190,4 @@ def _client(address: str | None) -> AbstractContextManager[Client | None]:
     try:
         return distributed.Client(address, timeout=_SECONDS_TO_CONNECT, set_as_default=False)
     except (OSError, ValueError):
-        raise InputError(
-            f"No Dask scheduler answers at {shown_source(address)}. Start it, or correct the address."
-        ) from None
+        raise InputError(f"No Dask scheduler answers at {shown_source(address)}. Start one there.") from None

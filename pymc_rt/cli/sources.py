@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import PurePath
 from types import MappingProxyType
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import pandas as pd
 
@@ -102,7 +102,7 @@ class SignalFile(SignalOptions):
         with within(self.origin):
             self._check()
             if self.learns_truncation:
-                return self._triangles() if all_places else self._one_triangle()
+                return self._triangles(all_places)
         with within(self.origin and f"{self.origin}, key 'file'"):
             grid = read_grid(self.file, notes, self.encoding, self.sheet)
         with within(self.origin):
@@ -130,29 +130,22 @@ class SignalFile(SignalOptions):
                 f"it cannot go with {found[0]}. Drop one."
             )
 
-    def _triangle(self, source: str | io.BytesIO, **choice: str | None) -> pd.DataFrame:
-        options = ReadingOptions.among(vars(self) | choice)
-        return read_triangle(source, report_date=self.report_date, as_of=self.as_of, **options)
-
-    def _one_triangle(self) -> Contents:
-        triangle = self._triangle(self.file)
-        counts = triangle.sum(axis=1).rename(self.region)
-        places = {self.region or "": PlaceSeries(counts, triangle=triangle)}
-        return Contents(places, Source.of(triangle).reading, counts)
-
-    def _triangles(self) -> Contents:
+    def _triangles(self, all_places: bool) -> Contents:
         """Each place and stratum as it would be read alone, and named as in `_strata`."""
         content, headers = fetch(self.file)[0], self.strata or [self.count]
-        grid = read_grid(io.BytesIO(content), [], self.encoding, self.sheet)
-        column, codes = read_table(grid, replace(self.request, count=headers[0]), [], self._places_reporting)
-        region_column, regions = (None, [None]) if column is None else (column.name, list(column.values))
+        options = ReadingOptions.among(vars(self)) | {"report_date": self.report_date, "as_of": self.as_of}
+        regions, codes = [self.region], dict[str, str]()
+        if all_places:
+            grid = read_grid(io.BytesIO(content), [], self.encoding, self.sheet)
+            column, codes = read_table(grid, replace(self.request, count=headers[0]), [], self._reporting)
+            if column is not None:
+                regions, options["region_column"] = list(column.values), column.name
         places, problems = {}, {}
         for region, header in product(regions, headers):
             name = _stratum(region, header, len(regions)) if self.strata else region or ""
+            options.update(region=region, count=header)
             try:
-                triangle = self._triangle(
-                    io.BytesIO(content), region=region, region_column=region_column, count=header
-                )
+                triangle = read_triangle(io.BytesIO(content), **options)
             except InputError as error:
                 problems[name] = error
             else:
@@ -163,11 +156,10 @@ class SignalFile(SignalOptions):
         lines = [Source.of(series.triangle).reading for series in places.values()]
         lines += [f"Left out {quoted(name)}: {error}" for name, error in problems.items()]
         # What is amiss with one place's reports is said in the reading, and is no warning about the others.
-        return Contents(places, "\n".join(lines), _side_by_side(places, warnings=()))
+        counts = _side_by_side(places, warnings=()) if all_places else values
+        return Contents(places, "\n".join(lines), counts)
 
-    def _places_reporting(
-        self, columns: list[Column], request: Request, notes: list[str]
-    ) -> tuple[Column | None, dict[str, str]]:
+    def _reporting(self, columns: list[Column], request: Request, notes: list[str]) -> tuple[Any, Any]:
         """The column of places in a file of reports, and what gives a Series its code."""
         records = find_reports(columns, request, self.report_date, notes)[0]
         records = in_region(records, request, notes).dated()
@@ -225,10 +217,7 @@ def _side_by_side(places: Mapping[str, PlaceSeries], **changes: object) -> pd.Da
 
 
 def _number_or_header(limit: float | str | None) -> float | str | None:
-    try:
-        number = None if limit is None else float(limit)
-    except ValueError:
-        return limit
-    if number is not None and pd.isna(number):
+    if str(limit).strip().casefold() == "nan":
         raise InputError(f"{option('limit')} must be a number or a header, not {limit!r}.")
-    return number
+    number = pd.to_numeric(limit, errors="coerce")
+    return limit if pd.isna(number) else float(number)

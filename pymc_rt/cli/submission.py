@@ -37,18 +37,14 @@ def check_hub_options(run: Run) -> None:
             schema = json.loads(Path(run.hub_config or "").with_name(_NAMES_SCHEMA).read_bytes())
             longest = int(schema["properties"][f"{part}_abbr"]["maxLength"])
         if len(name) > longest:
-            raise InputError(
-                f"--hub-model: A hub allows {longest} characters for a {part}. Shorten {name!r}."
-            )
+            raise InputError(f"--hub-model may have {longest} characters for a {part}. Shorten {name!r}.")
 
 
 def check_hub_targets(run: Run, contents: Contents) -> None:
     """`contents` are those of the first signal."""
     if not (run.hub_target or run.hub_config):
         return
-    tasks = _tasks(run)
-    if run.hub_date is not None:
-        tasks = _submission(run, hub.checked_day(run.hub_date)).tasks
+    tasks = _tasks(run) if run.hub_date is None else _submission(run, run.hub_date).tasks
     unit = hub_config.unit_of_series(contents.counts is None, contents.maximum, contents.header)
     for task in tasks:
         task.factor_from(unit, max(series.values.max() for series in contents.places.values()))
@@ -61,7 +57,7 @@ def _tasks(run: Run) -> list[HubTask]:
     return hub_config.read_tasks(config, run.hub_target)
 
 
-def _submission(run: Run, day: pd.Timestamp) -> hub.Submission:
+def _submission(run: Run, day: str | pd.Timestamp) -> hub.Submission:
     return hub.Submission(day, run.hub_target, None, run.hub_config, run.hub_current_horizon)
 
 
@@ -77,12 +73,9 @@ def hub_file(fits: Mapping[Hashable, Fit], run: Run) -> dict[str, str]:
 
 
 def _file(fits: Mapping[Hashable, Fit], run: Run) -> dict[str, str]:
-    if run.hub_date is None:
-        # All places share the round of the one whose counts go on the longest.
-        latest = max(fits.values(), key=hub.last_report)
-        day = hub.next_round(latest, _tasks(run) if run.hub_config else ())
-    else:
-        day = hub.checked_day(run.hub_date)
+    # All places share the round of the one whose counts go on the longest.
+    latest = max(fits.values(), key=hub.last_report)
+    day = run.hub_date or hub.next_round(latest, _tasks(run) if run.hub_config else ())
     submission, parts, problems = _submission(run, day), [], {}
     # One of the values that pick the first signal's rows may be a hub's age group.
     selected = list(map(str, (run.signals[0].where or {}).values()))
@@ -98,7 +91,7 @@ def _file(fits: Mapping[Hashable, Fit], run: Run) -> dict[str, str]:
     for name, problem in problems.items():
         say(f"No rows in the hub's table for {name}. {problem}", error=True)
     table = submission.table(parts)
-    say(f"The hub's table is for the round of {day:%Y-%m-%d}.", error=True)
+    say(f"The hub's table is for the round of {submission.day:%Y-%m-%d}.", error=True)
     round_id = re.sub(r"[^\w-]", "_", submission.round_id)
     file = "hub.csv" if run.hub_model is None else f"{round_id}-{run.hub_model}.csv"
     return {file: as_csv(table.set_index(table.columns[0]))}

@@ -232,10 +232,10 @@ class Result(ABC):
         transmission, since : optional
             As for `forecast` and `latest`. A scenario is shown beside the forecast, with the cases it averts.
         """
+        from pymc_rt.report import pages
+
         earlier = None if since is None else self._compared_with(answers_in(since))
-        page = self._page(forecast, transmission, earlier)
-        with replacing(path) as file:
-            file.write(page.encode(errors="replace"))
+        pages.write(path, self._page(forecast, transmission, earlier))
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` and ArviZ open.

@@ -26,10 +26,10 @@ from pymc_rt.estimation.workers import Client, Workers
 from pymc_rt.forecasting.future import LEVELS
 from pymc_rt.reading.counts import has_snapshots, read_snapshots
 from pymc_rt.report import backtest as report
+from pymc_rt.report import pages
 from pymc_rt.report.changes import trend_of
 from pymc_rt.report.words import Subject
 from pymc_rt.steps.chains import Seed
-from pymc_rt.tools.files import replacing
 from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.neighbours import Neighbours
 from pymc_rt.tools.series import Counts, Day, Moment, day_after, indexed_by_time
@@ -144,8 +144,7 @@ class Backtest:
         path : str or path
             An HTML file, which needs nothing outside itself. An existing one is replaced only on success.
         """
-        with replacing(path) as file:
-            file.write(report.backtest_page(self._view, Subject()).encode(errors="replace"))
+        pages.write(path, report.backtest_page(self._view, Subject()))
 
     def __repr__(self) -> str:
         return "\n".join(report.verdict(self._view))
