@@ -1,7 +1,7 @@
 """From the variables of `pymc.dims`, whose axes are known by name, to plain tensors and back."""
 
 import datetime
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,14 @@ def is_labelled(value: object) -> bool:
 
 def dims_of(value: Any) -> tuple[str, ...]:
     return value.type.dims if is_labelled(value) else ()
+
+
+def lowering(nodes: Iterable[object]) -> list[str]:
+    """The rewrites without which labelled nodes can be neither run nor differentiated.
+
+    On PyMC 5, to ask for them before `pymc.dims` is imported would make that import fail.
+    """
+    return ["lower_xtensor"] if any(map(is_labelled, nodes)) else []
 
 
 def is_time(dim: str | None) -> bool:

@@ -23,7 +23,7 @@ from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.steps.kernels.terms import Scales
 from pymc_rt.steps.state import Point, Slice, State, outside_support
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.labelled import is_labelled
+from pymc_rt.tools.labelled import lowering
 
 
 class Evaluator:
@@ -36,8 +36,7 @@ class Evaluator:
         inputs = [value for value in model.value_vars if value in used]
         self.input_names = [value.name for value in inputs]
         # Compiling takes longer than interpreting a graph that is evaluated a few times a chain.
-        # The operations of `pymc.dims` cannot be run until they are rewritten as plain ones.
-        rewrites = RewriteDatabaseQuery(include=["lower_xtensor"]) if any(map(is_labelled, used)) else None
+        rewrites = RewriteDatabaseQuery(include=tags) if (tags := lowering(used)) else None
         mode = None if compiled else Mode(linker="py", optimizer=rewrites)
         self.function = pytensor.function(
             inputs, outputs, mode=mode, on_unused_input="ignore", allow_input_downcast=True

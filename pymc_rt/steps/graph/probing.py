@@ -24,7 +24,7 @@ from pymc_rt.steps.graph.patterns import bare, is_constant, op_of, parents
 from pymc_rt.steps.guard import nudged
 from pymc_rt.steps.state import Point
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.labelled import in_place_of, is_labelled
+from pymc_rt.tools.labelled import in_place_of, lowering
 
 Values = Mapping[Variable, Array]
 Operation = Callable[..., Array]
@@ -65,10 +65,9 @@ class Formula:
     def __init__(self, graphs: Sequence[Variable], inputs: Collection[Variable]) -> None:
         nodes = list(ancestors(graphs, inputs))
         self.inputs = {node: node for node in nodes if node in inputs}
-        if any(map(is_labelled, nodes)):
-            # The operations of `pymc.dims` cannot be run until they are rewritten as plain ones.
+        if tags := lowering(nodes):
             self.inputs = {node: node.type() for node in self.inputs}
-            graphs = rewrite_graph(substituted(graphs, self.inputs), include=("lower_xtensor",), clone=True)
+            graphs = rewrite_graph(substituted(graphs, self.inputs), include=tags, clone=True)
         self.graphs, self.steps, varying = list(graphs), [], set(self.inputs.values())
         self.fixed = {
             node: node.data if isinstance(node, Constant) else node.get_value()

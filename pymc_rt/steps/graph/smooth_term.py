@@ -31,7 +31,7 @@ from pymc_rt.steps.graph.structure import Structure, Unsuitable
 from pymc_rt.steps.state import Point, Slice
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import numba_function, part_of, rewrite_pregrad
-from pymc_rt.tools.labelled import in_place_of
+from pymc_rt.tools.labelled import in_place_of, lowering
 
 _POINTER = ctypes.POINTER(ctypes.c_double)
 _C_FUNCTION = ctypes.CFUNCTYPE(ctypes.c_double, _POINTER, _POINTER, _POINTER)
@@ -126,10 +126,9 @@ class SmoothTerm:
         self._compiled = self._kept[key] = self._compile(x, context, energy, watched)
 
     def _compile(self, x: Variable, context: Variable, energy: Variable, watched: list[Variable]) -> Compiled:
-        # The operations of `pymc.dims` have no gradient until they are rewritten as plain ones.
         # Each term has its sampled copy of what they share. Once rewritten, the copies would no longer match.
         copies = clone_replace([energy, *watched])
-        merged = rewrite_graph(copies, include=["lower_xtensor"], custom_rewrite=MergeOptimizer())
+        merged = rewrite_graph(copies, include=lowering(ancestors(copies)), custom_rewrite=MergeOptimizer())
         # Else the gradient is that of formulas, such as a mixture's, that overflow far from the mode.
         energy, *watched = rewrite_pregrad(merged)
         try:
