@@ -21,7 +21,7 @@ from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval, papers_interval_unless
 from pymc_rt.errors import InputError, within
 from pymc_rt.options import OPTIONS, FitOptions
-from pymc_rt.reading.column import Column, NumberStyle, parse_numbers
+from pymc_rt.reading.column import Column, NumberStyle
 from pymc_rt.reading.messages import listing, option, quoted
 from pymc_rt.reading.records import UNNAMED
 from pymc_rt.reading.request import Request
@@ -252,7 +252,7 @@ def _populations(file: str, contents: Contents) -> dict[str, float]:
     named = [column for column in numeric if column.name.casefold() == "population"]
     if len(choices := named or (numeric if len(columns) == 2 else [])) != 1:
         raise InputError("It needs one column of numbers that is headed 'population'. Head the sizes so.")
-    sizes = parse_numbers(choices[0], NumberStyle(delimiter=grid.delimiter), [])
+    sizes = NumberStyle(delimiter=grid.delimiter).parse(choices[0], [])
     return {place: float(sizes[row]) for place, (row,) in rows.items() if not np.isnan(sizes[row])}
 
 

@@ -87,6 +87,10 @@ class Column:
         return len(others) < len(cells) and (len(others) <= len(cells) / 2 or all(map(is_withheld, others)))
 
     @property
+    def has_number(self) -> np.ndarray:
+        return self.rows_where(is_number)
+
+    @property
     def is_flag(self) -> bool:
         return all(yes_or_no(cell) is not None or is_missing(cell) for cell in self.values)
 
@@ -130,6 +134,14 @@ def find_column(columns: Sequence[Column], wanted: object, argument: str) -> Col
     return found[0]
 
 
+def headed(columns: Iterable[Column], known: Words) -> list[Column]:
+    return [column for column in columns if column.name in known]
+
+
+def not_headed(columns: Iterable[Column], known: Words) -> list[Column]:
+    return [column for column in columns if column.name not in known]
+
+
 def take_rows(columns: Sequence[Column], rows: np.ndarray) -> list[Column]:
     return [column.take(rows) for column in columns]
 
@@ -152,28 +164,9 @@ def melted(labels: Sequence[Column], across: Sequence[Column], name: str) -> lis
     return [*repeated, headers, stacked(across, "the table")]
 
 
-def combined(*codes: np.ndarray) -> np.ndarray:
-    """One code for each distinct combination of several."""
-    result = pd.factorize(codes[0])[0]
-    for part, distinct in map(pd.factorize, codes[1:]):
-        result = pd.factorize(result * len(distinct) + part)[0]
-    return result
-
-
-def count_distinct(*codes: np.ndarray) -> int:
-    return int(combined(*codes).max(initial=-1)) + 1
-
-
-def tells_apart(*codes: np.ndarray) -> bool:
-    """Whether no two rows agree on all of these."""
-    return count_distinct(*codes) == len(codes[0])
-
-
 def check_cells(rows: int, columns: int) -> None:
     if rows * columns > MAX_CELLS:
-        raise InputError(
-            f"A table of {rows:,} by {columns:,} is past the limit of {MAX_CELLS:,} cells. {CUT_IT}"
-        )
+        raise InputError(f"The table is past the limit of {MAX_CELLS:,} cells. {CUT_IT}")
 
 
 def _number_pattern(decimal: str, thousands: str) -> re.Pattern[str]:
@@ -218,63 +211,59 @@ class NumberStyle(NamedTuple):
     delimiter: str | None = None
     neighbours: Sequence[Column] = ()
 
+    def parse(self, column: Column, notes: list[str]) -> np.ndarray:
+        """One float for each row, NaN where the cell is blank."""
+        marks = {
+            cell: _marks(cell) for cell in column.values if not cell.isdecimal() and not is_missing(cell)
+        }
+        if wrong := [cell for cell, possible in marks.items() if not possible]:
+            raise RowError(f"{quoted(wrong[0])} in {column} is not a number. Correct it, or leave it blank.")
+        decimal = self.decimal or self._decimal_mark(column, marks)
+        if wrong := [cell for cell, possible in marks.items() if decimal not in possible]:
+            raise RowError(
+                f"{quoted(wrong[0])} in {column} is not a number when the decimal mark is {decimal!r}. "
+                f"Correct it, or set {option('decimal')}."
+            )
+        thousands = "," if decimal == "." else "."
+        for mark, role in ((thousands, "separates thousands"), (decimal, "is the decimal mark")):
+            example = next((cell for cell in marks if mark in cell), None)
+            if example and (mark, decimal) != (".", "."):
+                notes.append(f"{mark!r} in {quoted(example)} {role}")
+        cleaning = str.maketrans(decimal, ".", thousands + " '")
+        cleaned = {cell: _plain(cell).translate(cleaning) for cell in marks}
+        numbers = [float(cell if cell.isdecimal() else cleaned.get(cell, "nan")) for cell in column.values]
+        return np.array(numbers)[column.codes]
 
-def parse_numbers(column: Column, style: NumberStyle, notes: list[str]) -> np.ndarray:
-    """One float for each row, NaN where the cell is blank."""
-    marks = {cell: _marks(cell) for cell in column.values if not cell.isdecimal() and not is_missing(cell)}
-    if wrong := [cell for cell, possible in marks.items() if not possible]:
-        raise RowError(f"{quoted(wrong[0])} in {column} is not a number. Correct it, or leave it blank.")
-    decimal = style.decimal or _decimal_mark(column, marks, style)
-    if wrong := [cell for cell, possible in marks.items() if decimal not in possible]:
-        raise RowError(
-            f"{quoted(wrong[0])} in {column} is not a number when the decimal mark is {decimal!r}. "
-            f"Correct it, or set {option('decimal')}."
+    def _decimal_mark(self, column: Column, marks: dict[str, str]) -> str:
+        if proven := [possible for possible in marks.values() if len(possible) == 1]:
+            return max(".,", key=proven.count)
+        # Each of these is like 1.234 or 1,234.
+        unclear = [cell for cell in marks if "." in cell or "," in cell]
+        if not unclear:
+            return "."
+        if len({"." in cell for cell in unclear}) == 1:
+            as_thousands = "," if "." in unclear[0] else "."
+            if self.delimiter == "," and as_thousands == ".":
+                return as_thousands
+            nearby = {_marks(cell) for other in self.neighbours if other.is_numeric for cell in other.sample}
+            if len(elsewhere := nearby & {".", ","}) == 1:
+                return elsewhere.pop()
+            # Whole numbers that reach the hundreds and never a thousand: the separator takes over from there.
+            if max((len(cell) for cell in column.values if cell.isdecimal()), default=0) == 3:
+                return as_thousands
+        raise InputError(
+            f"{quoted(unclear[0])} in {column} may be a fraction or a number of thousands. "
+            f"Give the decimal mark, '.' or ',', with {option('decimal')}."
         )
-    thousands = "," if decimal == "." else "."
-    for mark, role in ((thousands, "separates thousands"), (decimal, "is the decimal mark")):
-        example = next((cell for cell in marks if mark in cell), None)
-        if example and (mark, decimal) != (".", "."):
-            notes.append(f"{mark!r} in {quoted(example)} {role}")
-    cleaning = str.maketrans(decimal, ".", thousands + " '")
-    cleaned = {cell: _plain(cell).translate(cleaning) for cell in marks}
-    numbers = [float(cell if cell.isdecimal() else cleaned.get(cell, "nan")) for cell in column.values]
-    return np.array(numbers)[column.codes]
 
-
-def _decimal_mark(column: Column, marks: dict[str, str], style: NumberStyle) -> str:
-    if proven := [possible for possible in marks.values() if len(possible) == 1]:
-        return max(".,", key=proven.count)
-    # Each of these is like 1.234 or 1,234.
-    unclear = [cell for cell in marks if "." in cell or "," in cell]
-    if not unclear:
-        return "."
-    if len({"." in cell for cell in unclear}) == 1:
-        as_thousands = "," if "." in unclear[0] else "."
-        if style.delimiter == "," and as_thousands == ".":
-            return as_thousands
-        nearby = {_marks(cell) for other in style.neighbours if other.is_numeric for cell in other.sample}
-        if len(elsewhere := nearby & {".", ","}) == 1:
-            return elsewhere.pop()
-        # Whole numbers that reach the hundreds and never a thousand: the separator takes over from there.
-        if max((len(cell) for cell in column.values if cell.isdecimal()), default=0) == 3:
-            return as_thousands
-    raise InputError(
-        f"{quoted(unclear[0])} in {column} may be a fraction or a number of thousands. "
-        f"Give the decimal mark, '.' or ',', with {option('decimal')}."
-    )
-
-
-def numbers_of(column: Column, style: NumberStyle, notes: list[str]) -> np.ndarray:
-    """Of an effect, a covariate or a flow. Yes and no are 1 and 0, and -10% is -10."""
-    if column.is_flag:
-        answers = [None if is_missing(cell) else yes_or_no(cell) for cell in column.values]
-        return np.array(answers, dtype=float)[column.codes]
-    percents = {
-        cell: bare for cell in column.values if is_number(bare := cell.strip("%％ ")) and bare != cell
-    }
-    fractions = [cell for cell in column.values if re.fullmatch(r"[+−-]?0?[.,]0*[1-9]\d*", cell)]
-    if percents and fractions:
-        raise RowError(
-            f"{column} has {quoted(fractions[0])}, which may be a fraction or a percentage. Add its % sign."
-        )
-    return parse_numbers(column.mapped(lambda cell: percents.get(cell, cell)), style, notes)
+    def amounts(self, column: Column, notes: list[str]) -> np.ndarray:
+        """Of an effect, a covariate or a flow. Yes and no are 1 and 0, and -10% is -10."""
+        if column.is_flag:
+            answers = [None if is_missing(cell) else yes_or_no(cell) for cell in column.values]
+            return np.array(answers, dtype=float)[column.codes]
+        bare = {cell: cell.strip("%％ ") for cell in column.values}
+        percents = {cell: bare[cell] for cell in bare if bare[cell] != cell and is_number(bare[cell])}
+        fractions = [cell for cell in column.values if re.fullmatch(r"[+−-]?0?[.,]0*[1-9]\d*", cell)]
+        if percents and fractions:
+            raise RowError(f"{fractions[0]} in {column} may be a fraction or a percentage. Add %.")
+        return self.parse(column.mapped(lambda cell: percents.get(cell, cell)), notes)

@@ -2,9 +2,9 @@
 
 import re
 import warnings
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,11 +12,11 @@ import pandas as pd
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.reading import line_lists, measures, places
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, check_cells, combined
+from pymc_rt.reading.column import Column, check_cells
 from pymc_rt.reading.dates import DAY_NUMBERS, MONTHS, PERIOD_DAYS, distinct_days, gaps_of, spacing
 from pymc_rt.reading.layouts import PLACE_HEADER, to_long_form
 from pymc_rt.reading.messages import Caution, RowError, listing, option, plural, quoted, stacked_among
-from pymc_rt.reading.records import Records
+from pymc_rt.reading.records import Records, combined
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import by_snapshot, latest_counts
 from pymc_rt.reading.source import Source
@@ -35,9 +35,7 @@ _SLOW_GROWTH = 0.03
 
 _WHAT_IS_MEASURED = Words("indicator variable metric measure type unit* einheit indicateur indicador")
 _OF_A_FLAG = Words("is ist est es part flag indicator series")
-_KIND_OF_COUNT = (
-    words.NEW | words.CUMULATIVE | words.TOTAL | Words("incidence increment* period hebdo* semanal*")
-)
+_PERIODIC = words.NEW | WEEK | DAY | Words("incidence increment* period hebdo* semanal*")
 
 
 def read_counts(
@@ -61,7 +59,7 @@ def read_counts(
     """Read new case counts from delimited text, a workbook, JSON, Parquet or a DataFrame.
 
     The layout and the columns are told from the file. The options are for files that leave a doubt,
-    and the error then names the one to set.
+    and an `InputError` then names the one to set.
 
     Parameters
     ----------
@@ -75,14 +73,10 @@ def read_counts(
         Keep only rows with these values, as in ``{"age": "all"}``. A list keeps any of its values.
     cumulative : bool, optional
         Whether the file holds running totals.
-    date_format : str, optional
-        A strftime pattern, such as ``"%d/%m/%Y"``.
-    encoding : str, optional
-        A codec name, such as ``"cp932"``.
-    decimal : str, optional
-        The decimal mark, ``"."`` or ``","``.
-    sheet : str, optional
-        The name of a workbook's sheet.
+    date_format, decimal : str, optional
+        A strftime pattern, such as ``"%d/%m/%Y"``, and the decimal mark, ``"."`` or ``","``.
+    encoding, sheet : str, optional
+        A codec's name, such as ``"cp932"``, and the name of a workbook's sheet.
     weeks : {"iso", "mmwr"}, optional
         The calendar of numbered weeks. ISO weeks start on Monday, and MMWR weeks on Sunday.
     dated_by : {"start", "end"}, optional
@@ -99,11 +93,6 @@ def read_counts(
         column for each. ``attrs["reading"]`` says how the file was read. Where the file shows them,
         ``attrs`` also holds ``"dated_by"``, ``"event"`` (what the dates are dates of), ``"line_list"``,
         and what `estimate` should warn of.
-
-    Raises
-    ------
-    InputError
-        If the file cannot be read, or can be read in more than one way.
 
     Examples
     --------
@@ -155,8 +144,7 @@ def counts_and_kind(columns: list[Column], request: Request, notes: list[str]) -
         table, cumulative = _new_counts(records, everywhere, cumulative, request, notes)
         _note_rows_added(listed, cumulative, request, notes)
     result = _finished(table, records, cumulative, request, notes)
-    known = {"header": records.header, "withheld": bool(records.withheld.any())}
-    result.attrs |= places.aliases(everywhere) | {key: said for key, said in known.items() if said}
+    result.attrs |= places.aliases(everywhere)
     return result, cumulative
 
 
@@ -225,7 +213,7 @@ def _marked_cumulative(columns: Sequence[Column], request: Request) -> bool | No
     for column in (column for column in columns if len(column.values) <= 2):
         if column.name in (request.count, request.region_column) or request.region in column.values:
             continue
-        if (running := _cumulative_rows(column, columns)) is not None:
+        if (running := _cumulative_rows(column)) is not None:
             if len(kinds := set(running[request.rows(columns)].tolist())) > 1:
                 raise InputError(
                     f"{column} ({listing(column.values)}) tells running totals from new counts, so its rows "
@@ -235,34 +223,22 @@ def _marked_cumulative(columns: Sequence[Column], request: Request) -> bool | No
     return None
 
 
-def _cumulative_rows(column: Column, columns: Sequence[Column]) -> np.ndarray | None:
+def _cumulative_rows(column: Column) -> np.ndarray | None:
     """Those that a column of one or two values marks as running totals, if that is its job."""
 
     def measure(label: str) -> set[str]:
         said = words.YEAR_TO_DATE.sub("", words.spaced(label))
-        return other_words(said, _KIND_OF_COUNT | WEEK | DAY | words.FILLER | words.NEGATION)
+        return other_words(said, _PERIODIC | words.CUMULATIVE | words.TOTAL | words.FILLER | words.NEGATION)
 
     cells = column.values
     if words.says_cumulative(column.name) and column.is_flag:
-        in_words = column.name in _OF_A_FLAG or any(
-            cell[:1].isalpha() and words.says_yes(cell) for cell in cells
-        )
-        # A total of one case or death is also a column of 0 and 1, but no row then counts more.
-        counts = (
-            cell for other in columns if other.name in words.CASES | words.VALUE for cell in other.sample
-        )
-        bare = (
-            len(cells) == 2
-            and not measure(column.name)
-            and any(cell.isdecimal() and int(cell) > 1 for cell in counts)
-        )
-        return column.rows_where(words.says_yes) if in_words or bare else None
-    one_of_each = len(cells) == 2 and all(cells) and sum(map(words.says_cumulative, cells)) == 1
-    return (
-        column.rows_where(words.says_cumulative)
-        if one_of_each and measure(cells[0]) == measure(cells[1])
-        else None
-    )
+        # A total of one death is also a column of 0 and 1.
+        bare = len(cells) == 2 and not measure(column.name)
+        in_words = any(cell[:1].isalpha() and words.says_yes(cell) for cell in cells)
+        return column.rows_where(words.says_yes) if bare or in_words or column.name in _OF_A_FLAG else None
+    alike = len(cells) == 2 and all(cells) and measure(cells[0]) == measure(cells[1])
+    running = column.rows_where(words.says_cumulative)
+    return running if alike and running.any() and not running.all() else None
 
 
 def _holds_totals(records: Records, table: pd.DataFrame, request: Request) -> bool:
@@ -287,10 +263,8 @@ def _holds_totals(records: Records, table: pd.DataFrame, request: Request) -> bo
             evidence = [table.iloc[:, 0].dropna().to_numpy()]
     # One quiet place cannot settle what the whole file left in doubt.
     if (running := is_cumulative(evidence, records.header, trust_few=not request.others_dropped)) is None:
-        steps, remark = (
-            _changes(evidence),
-            " Withheld counts are read as blank." if records.withheld.any() else "",
-        )
+        steps = _changes(evidence)
+        remark = " Withheld counts are read as blank." if records.withheld.any() else ""
         raise RowError(
             f"The counts in {records.counts_from} rise {plural(sum(steps > 0), 'time')} and fall "
             f"{plural(sum(steps < 0), 'time')}, so they may be running totals or new counts. "
@@ -381,9 +355,7 @@ def _differences(totals: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     return pd.DataFrame(result, totals.index, totals.columns)
 
 
-def _finished(
-    table: pd.DataFrame, records: Records, cumulative: bool, request: Request, notes: list[str]
-) -> Table:
+def _finished(table: Table, records: Records, cumulative: bool, request: Request, notes: list[str]) -> Table:
     days = table.index.to_numpy().astype("datetime64[D]")
     step, noun = PERIOD_DAYS.get(records.date_style, spacing(days)), "values" if records.level else "counts"
     often = {1: "daily", 7: "weekly", 30: "monthly", 31: "monthly"}.get(step)
@@ -407,7 +379,9 @@ def _finished(
         when = f"{plural(len(table), 'row')} without dates, taken as oldest first"
     result = table.iloc[:, 0].copy() if table.shape[1] == 1 else table
     what = f"{kind} from {records.counts_from}{' (cumulative, differenced)' if cumulative else ''}"
-    result.attrs = described(what, when, replace(records, dated_by=dated_by), request, notes)
+    known = {"header": records.header, "withheld": bool(records.withheld.any())}
+    result.attrs = {key: said for key, said in known.items() if said}
+    result.attrs |= described(what, when, replace(records, dated_by=dated_by), request, notes)
     return result
 
 
@@ -424,11 +398,9 @@ def dated_by_of(records: Records, request: Request, days: np.ndarray, cumulative
 
 
 def as_index(days: np.ndarray, records: Records, request: Request) -> pd.Index:
-    if request.dated_by != "end" or records.date_style not in PERIOD_DAYS:
-        return records.index(days)
-    return records.index(days) + (
-        pd.offsets.MonthEnd() if records.date_style == MONTHS else pd.Timedelta(days=6)
-    )
+    to_end = pd.offsets.MonthEnd() if records.date_style == MONTHS else pd.Timedelta(days=6)
+    moved = request.dated_by == "end" and records.date_style in PERIOD_DAYS
+    return records.index(days) + to_end if moved else records.index(days)
 
 
 def span_of(index: pd.Index, records: Records) -> str:
@@ -437,9 +409,7 @@ def span_of(index: pd.Index, records: Records) -> str:
     return f"{plural(index.nunique(), 'date')} in {records.dates_from}{style}, {first} to {last}"
 
 
-def described(
-    what: str, when: str, records: Records, request: Request, notes: list[str]
-) -> dict[Hashable, object]:
+def described(what: str, when: str, records: Records, request: Request, notes: list[str]) -> dict[str, Any]:
     """The `attrs` of a result."""
     which = [f"where {quoted(name)} is {quoted(value)}" for name, value in request.where.items()]
     if place := records.place:
@@ -449,12 +419,11 @@ def described(
     if plain := [note for note in dict.fromkeys(notes) if not isinstance(note, Caution)]:
         lines.append(f"Notes: {'; '.join(plain)}.")
     cautions = tuple(str(note) for note in notes if isinstance(note, Caution))
+    lines += [*cautions, measures.warning(records.level)] if records.level else cautions
     # The header of the counts can say what their dates are too, as in newCasesBySpecimenDate.
     counted_by = re.search(r"\b(by|par|por|nach)\b.*", words.spaced(records.header))
     known = {
-        "reading": "\n".join(
-            [*lines, *cautions, *([measures.warning(records.level)] if records.level else [])]
-        ),
+        "reading": "\n".join(lines),
         "warnings": cautions,
         "level": records.level,
         "dated_by": records.dated_by,

@@ -45,9 +45,7 @@ _BARE_FORMS = (rf"{YEAR_NUMBER}(?:[-_/ ]|(?=\d\d)){_NUMBER}", rf"{_NUMBER}[-/]{Y
 # A year, and the number of a week or month in it.
 Period = tuple[int, int]
 
-_CLOCK = re.compile(
-    r"(?i)[T ](\d\d):(\d\d)(?::(\d\d)(?:\.0+)?)? ?(?:(Z|UTC|GMT|[+-]00:?(?:00)?)|([+-]\d.*))?$"
-)
+_CLOCK = re.compile(r"(?i)[T ](\d\d):(\d\d)(?::(\d\d)\.?0*)? ?(?:(Z|UTC|GMT|[+-]00:?0*)|([+-]\d.*))?$")
 _UNIX = re.compile(r"1\d{9}(\d{3})?")
 _HOUR, _DAY = 3600, 86400
 _EARLIEST = 10 * _HOUR  # No zone is more than 14 hours ahead.
@@ -172,8 +170,8 @@ def parse_dates(column: Column, request: Request, notes: list[str]) -> tuple[np.
         dates, style = _as_periods(column, request, notes)
     else:
         dates, style = _as_written(column)
-    days = _local_days(column, np.array(dates, dtype="datetime64[D]"), notes, guess=not request.date_format)
-    return days[column.codes], style
+    days = np.array(dates, dtype="datetime64[D]")
+    return _local_days(column, days, notes, guess=not request.date_format)[column.codes], style
 
 
 def days_of(column: Column, request: Request) -> np.ndarray:
@@ -187,9 +185,8 @@ def _as_written(column: Column) -> tuple[list[datetime.date | None], str]:
     forms = {cell: form for cell in column.values if (form := _split(cell))}
     unordered = {cell: parts for cell, (ordered, parts) in forms.items() if not ordered}
     order = _choose_order(unordered, column) if unordered else ""
-    read = {
-        cell: _in_order(parts, "year first" if ordered else order) for cell, (ordered, parts) in forms.items()
-    }
+    read = {cell: _in_order(parts, "year first") for cell, (_, parts) in forms.items()}
+    read |= {cell: _in_order(parts, order) for cell, parts in unordered.items()}
     if invalid := [cell for cell in read if read[cell] is None]:
         others = f" Nor is {listing(invalid[1:], 10)}." if invalid[1:] else ""
         raise RowError(
@@ -198,25 +195,21 @@ def _as_written(column: Column) -> tuple[list[datetime.date | None], str]:
         )
     dates = [read.get(cell) or from_serial(cell) for cell in column.values]
     # A spreadsheet rewrites the dates that fit its own pattern, wrongly, and leaves the others as text.
-    rewritten = [
-        cell for cell, day in zip(column.values, dates, strict=True) if day and cell not in unordered
-    ]
+    rewritten = [*(read.keys() - unordered.keys()), *filter(from_serial, column.values)]
     in_rows = list(dict.fromkeys(filter(None, dates)))
     if unordered and rewritten and sorted(in_rows) not in (in_rows, in_rows[::-1]):
         raise RowError(
-            f"The dates in {column} mix patterns ({listing([min(unordered), rewritten[0]])}) and are out of "
-            "order, as when a spreadsheet has misread some. Write them all as YYYY-MM-DD."
+            f"The dates in {column} mix patterns ({listing([min(unordered), min(rewritten)])}) and are out "
+            "of order, as when a spreadsheet has misread some. Write them all as YYYY-MM-DD."
         )
     return dates, order if forms else "serial numbers"
 
 
 def _choose_order(cells: dict[str, Sequence[str]], column: Column) -> str:
-    read = {
-        order: list(filter(None, (_in_order(parts, order) for parts in cells.values()))) for order in _ORDERS
-    }
-    spans = {order: max(days) - min(days) for order, days in read.items() if len(days) == len(cells)}
+    read = {order: [_in_order(parts, order) for parts in cells.values()] for order in _ORDERS}
+    spans = {order: np.ptp(np.array(days)) for order, days in read.items() if all(days)}
     if not spans:
-        return max(read, key=lambda order: len(read[order]))  # The caller names the cells that do not fit it.
+        return min(read, key=lambda order: read[order].count(None))  # The caller names the rest.
     orders = list(spans)
     if "year first" in orders[1:]:
         # With two-digit years, mistaking the day for the year scatters neighbouring dates over decades.
@@ -229,11 +222,9 @@ def _choose_order(cells: dict[str, Sequence[str]], column: Column) -> str:
         if len({_in_order(parts, order) for order in orders}) > 1:
             mark, year = re.findall(r"\d(\D+)\d", cell)[0], "Y" if len(parts[2]) == 4 else "y"
             patterns = {order: "%" + f"{mark}%".join(_ORDERS[order].replace("y", year)) for order in orders}
-            ways = " or ".join(
-                f"{_in_order(parts, order)} ({order}, {patterns[order]!r})" for order in orders
-            )
+            ways = [f"{_in_order(parts, order)} ({order}, {patterns[order]!r})" for order in orders]
             raise RowError(
-                f"The dates in {column} read either way: {quoted(cell)} is {ways}. "
+                f"The dates in {column} read either way: {quoted(cell)} is {' or '.join(ways)}. "
                 f"Give the pattern with {option('date_format')}."
             )
     return orders[0]
@@ -254,9 +245,8 @@ def _by_pattern(column: Column, pattern: str) -> tuple[list[datetime.date | None
 
 
 def _as_periods(column: Column, request: Request, notes: list[str]) -> tuple[list[datetime.date | None], str]:
-    read = next(
-        (form for form in (marked_week, marked_month) if mostly(column.values, form)), year_and_number
-    )
+    marked = [form for form in (marked_week, marked_month) if mostly(column.values, form)]
+    read = marked[0] if marked else year_and_number
     periods = {cell: period for cell in column.values if (period := read(cell) or year_and_number(cell))}
     known, style = set(periods.values()), MONTHS
     if read is marked_week or (read is year_and_number and _are_weeks(periods, column, request)):
@@ -265,9 +255,7 @@ def _as_periods(column: Column, request: Request, notes: list[str]) -> tuple[lis
     dates = {cell: _first_day(period, style) for cell, period in periods.items()}
     if invalid := [cell for cell in dates if dates[cell] is None]:
         remedy = "" if style == MONTHS else f", or set {option('weeks')} to the other calendar"
-        raise RowError(
-            f"{quoted(invalid[0])} in {column} is not among that year's {style}. Correct it{remedy}."
-        )
+        raise RowError(f"{quoted(invalid[0])} in {column} is none of its year's {style}. Correct it{remedy}.")
     return list(map(dates.get, column.values)), style
 
 
@@ -309,16 +297,14 @@ def _calendar(periods: set[Period], header: str, usual: str, notes: list[str]) -
     has_53 |= {year: True for year, number in periods if number == 53}
 
     def fit(name: str) -> tuple[bool, bool, bool]:
-        misses = [
-            has for year, has in has_53.items() if has != bool(_first_day((year, 53), _CALENDARS[name]))
-        ]
+        style = _CALENDARS[name]
+        misses = [has for year, has in has_53.items() if has != bool(_first_day((year, 53), style))]
         return not any(misses), not misses, name == ("mmwr" if header in EPI_WEEK else usual)
 
     other, name = sorted(_CALENDARS, key=fit)
     weekday = "Monday" if name == "iso" else "Sunday"
-    notes.append(
-        f"taken to be {_CALENDARS[name]}, from {weekday}: if not, set {option('weeks')} to {other!r}"
-    )
+    remedy = f"set {option('weeks')} to {other!r}"
+    notes.append(f"taken to be {_CALENDARS[name]}, from {weekday}: if not, {remedy}")
     return name
 
 
@@ -366,9 +352,7 @@ def _local_days(column: Column, days: np.ndarray, notes: list[str], *, guess: bo
         return days
     zone = " and ".join(f"UTC+{ahead / _HOUR:g}" for ahead in sorted(-time % _DAY for time in times))
     if not proven and times <= _LIKELIER_AS_WRITTEN:
-        notes.append(
-            f"if the times in {column} are midnights in the time zone {zone}, each date is a day early"
-        )
+        notes.append(f"if the times in {column} are midnights in {zone}, each date is a day early")
         return days
     undo = "" if proven else f" (to keep the days as written, set {option('date_format')})"
     notes.append(f"the times in {column} are taken for midnights in the time zone {zone}{undo}")

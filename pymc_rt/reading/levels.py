@@ -11,21 +11,12 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import measures, places
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import (
-    Column,
-    combined,
-    count_distinct,
-    find_column,
-    is_number,
-    names,
-    numbers_of,
-    parse_numbers,
-)
+from pymc_rt.reading.column import Column, find_column, is_number, names, not_headed
 from pymc_rt.reading.counts import described, span_of
 from pymc_rt.reading.dates import PERIOD_DAYS, refuse_wrong_year, spacing
 from pymc_rt.reading.layouts import is_calendar, is_row_counter
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
-from pymc_rt.reading.records import Records, date_columns, dated_rows
+from pymc_rt.reading.records import Records, combined, count_distinct, date_columns, dated_rows
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.side_files import effect_column, effects_of
 from pymc_rt.reading.snapshots import in_latest
@@ -33,6 +24,7 @@ from pymc_rt.reading.vocabulary import is_missing, yes_or_no
 from pymc_rt.tools.headers import WEEK, Words, fold, only_uses, other_words, words_of
 
 _BASES = {"e": np.e, "10": 10.0, "2": 2.0}
+_ANALYSIS = Words("extraction")  # In a laboratory it is no snapshot.
 _CYCLES = Words("ct cq")
 _REPLICATE = Words("rep replica* replikat dilution")
 _UNIT = Words("unit units unite unidad unita einheit eenheid scale")
@@ -136,11 +128,8 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
     for name in ("cumulative", "sum_over", "unique"):
         if getattr(request, name):
             raise InputError(f"A level is never added up or counted. Leave out {option(name)}.")
-    if (
-        request.count is None
-        and request.region
-        and fold(request.region) in (fold(other.name) for other in columns)
-    ):
+    across = request.region and fold(request.region) in [fold(column.name) for column in columns]
+    if across and request.count is None:
         request = replace(request, count=request.region, region=None)  # A column for each site.
     rows = dated_rows(columns, request, notes)
     # Chosen on all the sites, since one of them may have no detection.
@@ -151,9 +140,7 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
     rest = rows.without([column, *options.columns(rows.labels)]).labels
     level, limit = _values(column, rest, rows, request, options, notes)
     if not (read := ~np.isnan(level)).any():
-        raise InputError(
-            f"Every cell of {column} is blank. Choose other rows, or a column with {option('count')}."
-        )
+        raise InputError(f"Every cell of {column} is blank. Choose other rows, or set {option('count')}.")
     labels = [label for label in rest if label.name != rows.places.name and not _is_qualifier(label)]
     read[read] = _of_one_series(replace(rows, labels=labels, values=level).take(read), request, notes)
     # Before the flow, which would make equal values differ.
@@ -165,10 +152,8 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
             notes.append(f"{unused[0]} was not used: to use it, set {option(key)}")
     if again := read.sum() - count_distinct(rows.places.codes[read], rows.day_codes[read]):
         notes.append(f"{plural(again, 'further reading')} of the same day kept as replicates, not summed")
-    index, place = (
-        rows.index(_middle_days(rows, request, notes)),
-        rows.place.values[rows.place.codes] if rows.place else "",
-    )
+    index = rows.index(_middle_days(rows, request, notes))
+    place = rows.place.values[rows.place.codes] if rows.place else ""
     table = pd.DataFrame({"place": place, "level": level * flow, "limit": limit * flow}, index)
     effects = effects_of(rows.labels, options.effects, index, request, notes)
     table, effects = (part[read].sort_index(kind="stable") for part in (table, effects))
@@ -188,27 +173,24 @@ def _level_column(columns: list[Column], request: Request, options: LevelOptions
         raise InputError("The file has only dates. Add a column for the level.")
     taken = [*options.columns(columns), *filter(request.filters, columns)]
     numeric = [column for column in columns if column not in taken and _numbers_in(column).is_numeric]
-    labs = _SITE | _LABORATORY | words.AREA
-    found = [
-        column
-        for column in numeric
-        if column.name not in _LIMIT | _REPLICATE | _CYCLES | words.IDENTIFIER
-        and not only_uses(column.name, labs)
-        if not (
-            _is_flow(column.name) or _describes_sampling(column.name) or words.names_snapshot(column.name)
-        )
-        if not _is_qualifier(column) and not (is_row_counter(column) and len(numeric) > 1)
-        if not is_calendar(column) or measures.named(column.name)
-    ]
+    found = [column for column in numeric if not _describes_sample(column)]
+    found = [column for column in found if len(numeric) == 1 or not is_row_counter(column)]
     named = [column for column in found if measures.named(column.name)]
     # Beside a concentration, a load that mentions the flow is derived from it.
-    found = [column for column in named if column.name not in _FLOW] or named or found
+    found = not_headed(named, _FLOW) or named or found
     if len(found) != 1:
         problem = "Several columns could hold the level" if found else "No column plainly holds a level"
-        raise InputError(
-            f"{problem}: {names(numeric if found else columns)}. Choose one with {option('count')}."
-        )
+        raise InputError(f"{problem}: {names(numeric if found else columns)}. Set {option('count')}.")
     return found[0]
+
+
+def _describes_sample(column: Column) -> bool:
+    """Whether numbers say where, when or how the level was measured."""
+    header, known = column.name, _LIMIT | _REPLICATE | _CYCLES | words.IDENTIFIER
+    where = only_uses(header, _SITE | _LABORATORY | words.AREA)
+    when = words.names_snapshot(header) or (is_calendar(column) and not measures.named(header))
+    how = header in known or _is_flow(header) or _is_condition(header) or _is_qualifier(column)
+    return where or when or how
 
 
 def _is_flow(header: str) -> bool:
@@ -216,7 +198,7 @@ def _is_flow(header: str) -> bool:
     return header in _FLOW and header not in _QUANTITY | _ADJUSTED and not _targets(header)
 
 
-def _describes_sampling(header: str) -> bool:
+def _is_condition(header: str) -> bool:
     """Whether a header is of the number of samples, the population served, the weather or the like."""
     return header in _CONDITIONS and only_uses(header, _CONDITIONS | _COUNTED | words.FILLER)
 
@@ -235,7 +217,7 @@ def _is_site(column: Column, days: np.ndarray) -> bool:
     # Results under such a header may be the readings of another site.
     if not (results := _numbers_in(column)).is_numeric and not all(map(is_missing, results.values)):
         return True
-    return not _describes_sampling(column.name) and places.numbers_places(column, days, words.PLACE | _SITE)
+    return not _is_condition(column.name) and places.numbers_places(column, days, words.PLACE | _SITE)
 
 
 def _with_sites(rows: Records, header: str, request: Request, notes: list[str]) -> Records:
@@ -255,7 +237,7 @@ def _of_one_series(rows: Records, request: Request, notes: list[str]) -> np.ndar
     """The rows that no later snapshot replaces. Rows of several series raise."""
     site, free = rows.places.codes, [label for label in rows.labels if not request.filters(label)]
     cell = combined(site, rows.day_codes)
-    snapshot = _snapshot_column(free, cell, rows.values, request)
+    snapshot = _snapshot_column(replace(rows, labels=free), cell, request)
     sample = cell if snapshot is None else combined(cell, snapshot.codes)
     for label in (label.unified() for label in free if label is not snapshot):
         if count_distinct(site, label.codes) == count_distinct(site) or not label.recurs:
@@ -264,11 +246,8 @@ def _of_one_series(rows: Records, request: Request, notes: list[str]) -> np.ndar
         plainly = only_uses(header, _SERIES | words.GROUP | words.IDENTIFIER | words.FILLER)
         named = header in _SERIES | words.GROUP and (plainly or not numeric)
         unknown = not numeric and header not in _OF_ONE_SAMPLE and label.filled.all()
-        if (
-            named
-            or _is_site(label, rows.days)
-            or (unknown and count_distinct(sample, label.codes) > count_distinct(sample))
-        ):
+        within_days = count_distinct(sample, label.codes) > count_distinct(sample)
+        if named or _is_site(label, rows.days) or (unknown and within_days):
             raise InputError(
                 f"The rows differ in {label} ({listing(label.values, 15)}), so they may be several series. "
                 f"Keep one with {option('where')}. If they are replicates on one scale, list them all there, "
@@ -280,17 +259,12 @@ def _of_one_series(rows: Records, request: Request, notes: list[str]) -> np.ndar
     return every if snapshot is None else in_latest(snapshot, cell, every, request, notes)
 
 
-def _snapshot_column(
-    labels: list[Column], cell: np.ndarray, level: np.ndarray, request: Request
-) -> Column | None:
-    # In a laboratory, an extraction is a step in the analysis of one sample.
-    named = [
-        label for label in labels if words.names_snapshot(label.name) and "extraction" not in fold(label.name)
-    ]
-    for column in named + date_columns(labels, request):
+def _snapshot_column(rows: Records, cell: np.ndarray, request: Request) -> Column | None:
+    named = not_headed((label for label in rows.labels if words.names_snapshot(label.name)), _ANALYSIS)
+    for column in named + date_columns(rows.labels, request):
         again = count_distinct(cell, column.codes) - count_distinct(cell)
         # Replicates that were analysed on different days differ, and snapshots mostly agree.
-        unchanged = count_distinct(cell, level, column.codes) - count_distinct(cell, level)
+        unchanged = count_distinct(cell, rows.values, column.codes) - count_distinct(cell, rows.values)
         if again and (column in named or unchanged > again / 2):
             return column
     return None
@@ -359,16 +333,15 @@ def _qualifiers(header: str, number: np.ndarray, beside: Sequence[Column], notes
         if _targets(name):
             plain = bool(wanted) or sum(bool(_targets(other.name)) for other in found) == 1
         else:
-            plain = (
-                not _answers(column) or name in _LIMIT or other_words(name, known) <= set(words_of(header))
-            )
+            foreign = other_words(name, known) - set(words_of(header))
+            plain = not _answers(column) or name in _LIMIT or not foreign
         if plain or not pd.Series(number[marked]).max() > pd.Series(number[~marked]).min():
             used.append(column)
         else:
-            remedy = "head it 'detected' or 'not detected'"
-            notes.append(
-                f"{column} was not used: if it marks the non-detections of {quoted(header)}, {remedy}"
+            remedy = (
+                f"if it marks the non-detections of {quoted(header)}, head it 'detected' or 'not detected'"
             )
+            notes.append(f"{column} was not used: {remedy}")
     return used
 
 
@@ -376,7 +349,7 @@ def _results(
     column: Column, beside: Sequence[Column], request: Request, notes: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row's number, and whether it is a non-detection. The number is then its limit, or NaN."""
-    number = parse_numbers(_numbers_in(column), request.numbers, notes)
+    number = request.numbers.parse(_numbers_in(column), notes)
     if (undetected := column.rows_where(lambda cell: _split(cell)[1])).any():
         example = column.cell(undetected.argmax())
         notes.append(f"{plural(undetected.sum(), 'cell')} such as {quoted(example)} read as not detected")
@@ -412,9 +385,8 @@ def _values(
             "base of its logarithms: e, 10, 2 or none."
         )
     if isinstance(options.limit, str):
-        limit = parse_numbers(
-            _numbers_in(find_column(rows.labels, options.limit, "limit")), request.numbers, []
-        )
+        cells = _numbers_in(find_column(rows.labels, options.limit, "limit"))
+        limit = request.numbers.parse(cells, [])
     else:
         limit = np.full(len(number), options.limit, dtype=float)
     limit = np.where(undetected & ~np.isnan(number), number, limit)
@@ -469,7 +441,7 @@ def _measured(
 
 def _flow(rows: Records, header: str, read: np.ndarray, request: Request, notes: list[str]) -> np.ndarray:
     column = find_column(rows.labels, header, "flow")
-    flow, site = pd.Series(numbers_of(column, request.numbers, notes)), rows.places.codes
+    flow, site = pd.Series(request.numbers.amounts(column, notes)), rows.places.codes
     # Replicates often give their day's flow once.
     flow = flow.fillna(flow.groupby([site, rows.days]).transform("first"))
     if blank := flow[read].isna().sum():

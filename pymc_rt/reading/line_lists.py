@@ -11,18 +11,16 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import dates
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import (
-    Column,
+from pymc_rt.reading.column import Column, find_column, names, not_headed
+from pymc_rt.reading.messages import Caution, listing, option, plural
+from pymc_rt.reading.records import (
+    Records,
     combined,
     count_distinct,
-    find_column,
-    is_number,
-    names,
-    parse_numbers,
+    date_columns,
+    refuse_garbled,
     tells_apart,
 )
-from pymc_rt.reading.messages import Caution, listing, option, plural
-from pymc_rt.reading.records import Records, date_columns, refuse_garbled
 from pymc_rt.reading.request import Request
 from pymc_rt.tools.headers import Words, only_uses
 
@@ -62,11 +60,8 @@ _LEAST_CHANGE, _STANDARD_ERRORS = 0.1, 4.0
 def names_cases(column: Column) -> bool:
     """Whether the header says that a column identifies each case."""
     header = column.name
-    if not only_uses(header, _SUBJECT | _KEY | _NUMBER | _JOINING):
-        return False
-    return header in _KEY or (
-        header in _SUBJECT and (header in _NUMBER or not all(map(str.isdecimal, column.values)))
-    )
+    numbered = header in _SUBJECT and (header in _NUMBER or not all(map(str.isdecimal, column.values)))
+    return (header in _KEY or numbered) and only_uses(header, _SUBJECT | _KEY | _NUMBER | _JOINING)
 
 
 def runs_through(column: Column) -> bool:
@@ -86,7 +81,7 @@ def counted(records: Records, request: Request, notes: list[str]) -> Records:
         if request.unique is None:
             _note_repeats(records, notes)
         else:
-            records = _first_of_each(records, find_column(records.labels, request.unique, "unique"), notes)
+            records = _first_of_each(records, request.unique, notes)
         added = [label for label in records.labels if not request.filters(label)]
     cases = np.where(np.isnat(records.days), 0, np.nan_to_num(records.values))
     for column in added:
@@ -110,8 +105,9 @@ def _case_codes(records: Records, column: Column) -> tuple[np.ndarray, str]:
     return codes, ""
 
 
-def _first_of_each(records: Records, column: Column, notes: list[str]) -> Records:
+def _first_of_each(records: Records, header: str, notes: list[str]) -> Records:
     """For each identifier, the dated row that was reported first or is the earliest."""
+    column = find_column(records.labels, header, "unique")
     codes, within = _case_codes(records, column)
     when = records.days if records.reported is None else records.reported
     order = np.lexsort((records.days, when, np.isnat(records.days)))
@@ -194,8 +190,8 @@ def note_dates(records: Records, request: Request, notes: list[str]) -> None:
 
 
 def _other_dates(records: Records, request: Request) -> list[Column]:
-    found = date_columns(records.labels, request)
-    return [column for column in found if column.name not in words.BIRTH and len(column.values) > 1]
+    found = not_headed(date_columns(records.labels, request), words.BIRTH)
+    return [column for column in found if len(column.values) > 1]
 
 
 def with_undated_cases(
@@ -204,17 +200,14 @@ def with_undated_cases(
     """The rows with a date, and those without one that hold cases. The others are footers and totals."""
     if not (undated := np.isnat(rows.days)).any():
         return rows
-    numbered = np.any([np.zeros_like(undated), *(column.rows_where(is_number) for column in counts)], axis=0)
+    numbered = np.any([np.zeros_like(undated), *(column.has_number for column in counts)], axis=0)
     refuse_garbled(date.take(undated & numbered))
     empty = undated & numbered & ~date.filled
     # Each report may have its row of cases without an onset.
     by_report = any(map(request.gives_job, date_columns(rows.labels, request)))
-    if empty.sum() > max(2, len(date) / 5) and not (
-        by_report and tells_apart(*(label.codes[empty] for label in rows.labels))
-    ):
-        raise InputError(
-            f"{empty.sum()} counts have nothing in {date}, as when cells are merged. Date every row."
-        )
+    by_report = by_report and tells_apart(*(label.codes[empty] for label in rows.labels))
+    if empty.sum() > max(2, len(date) / 5) and not by_report:
+        raise InputError(f"{empty.sum()} counts have nothing in {date}, as in merged cells. Date every row.")
     values = np.zeros(len(date))
     if not counts:
         # A footer fills one cell, and a case its row.
@@ -224,7 +217,7 @@ def with_undated_cases(
             values[~np.any([date.filled, *filled[1:]], axis=0)] = 0
     elif len(counts) == 1:
         with suppress(InputError):  # The fault is named when the dated rows are read.
-            values[numbered] = parse_numbers(counts[0].take(numbered), request.numbers, [])
+            values[numbered] = request.numbers.parse(counts[0].take(numbered), [])
         totals = np.any([label.rows_where(words.is_total) for label in rows.labels], axis=0)
         values[totals | (values == values[~undated].sum())] = 0
     keep = ~undated | ((values > 0) & ~date.rows_where(words.SUMMARY.__contains__))
@@ -241,17 +234,13 @@ def note_undated(records: Records, request: Request, notes: list[str]) -> None:
     share = f"{dropped:,.0f} of {cases.sum():,.0f} cases"
     rows = f"{plural(dropped, 'row')} without a date ({share})"
     notes.append(f"dropped {rows}" if records.is_line_list else f"dropped {share} without a date")
-    # Any other date that the cases have shows when they came, and that of the report shows it best.
     reported = records.reported
     if reported is None:
         # Any other date that the cases have shows when they came, and that of the report shows it best.
-        if not (
-            others := [column for column in _other_dates(records, request) if column.filled.mean() > 0.9]
-        ):
+        others = [column for column in _other_dates(records, request) if column.filled.mean() > 0.9]
+        if not (best := max(others, key=lambda other: words.event_of(other.name) == "report", default=None)):
             return
-        reported = dates.days_of(
-            max(others, key=lambda other: words.event_of(other.name) == "report"), request
-        )
+        reported = dates.days_of(best, request)
     age, changes = (pd.Series(reported).max() - pd.Series(reported)).dt.days.to_numpy(), []
     for span in _SPANS:
         periods = ((age >= span) & (age < span + _DAYS_BEFORE), age < span)

@@ -13,18 +13,10 @@ import pandas as pd
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import (
-    Column,
-    check_cells,
-    combined,
-    count_distinct,
-    find_column,
-    names,
-    tells_apart,
-)
+from pymc_rt.reading.column import Column, check_cells, find_column, names
 from pymc_rt.reading.dates import distinct_days, gaps_of, is_date, spacing
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted, suggestions
-from pymc_rt.reading.records import Records
+from pymc_rt.reading.records import Records, combined, count_distinct, tells_apart
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.vocabulary import names_place, place_level, respelt
 from pymc_rt.tools.headers import Words, fold, only_uses
@@ -101,9 +93,7 @@ def _find_region(labels: Sequence[Column], region: str) -> Column:
             # A country's own row may repeat its name as the province.
             if all(place_level(widest.name) == 0 and found[widest][rows].all() for rows in others):
                 return widest
-            raise InputError(
-                f"{quoted(region)} occurs in {names(found)}. Choose one with {option('region_column')}."
-            )
+            raise InputError(f"{quoted(region)} occurs in {names(found)}. Set {option('region_column')}.")
     if named + textual:
         raise _unknown_region(region, named + textual)
     raise InputError(
@@ -157,9 +147,8 @@ def may_be_group(label: Column) -> bool:
 
 def heads_codes(header: str, known: Words = words.PLACE) -> bool:
     """Whether a header says only "region" or "county code", unlike "city traffic" or "District 9"."""
-    return header in words.IDENTIFIER or (
-        only_uses(header, known | words.FILLER) and not re.search(r" \d", header)
-    )
+    plain = only_uses(header, known | words.FILLER) and not re.search(r" \d", header)
+    return plain or header in words.IDENTIFIER
 
 
 def numbers_places(column: Column, days: np.ndarray, known: Words = words.PLACE) -> bool:
@@ -184,9 +173,8 @@ def subdivision(records: Records, place: Column) -> Column | None:
 
     if not names_place(place.name) or tells_apart(cell := combined(records.day_codes, place.codes)):
         return None
-    return _most_readable(
-        [label for label in records.labels if is_finer(label.name) and tells_apart(cell, label.codes)]
-    )
+    finer = [label for label in records.labels if is_finer(label.name)]
+    return _most_readable([label for label in finer if tells_apart(cell, label.codes)])
 
 
 def tabulate(records: Records, notes: list[str]) -> pd.DataFrame:
@@ -196,9 +184,7 @@ def tabulate(records: Records, notes: list[str]) -> pd.DataFrame:
     if parts is None and not tells_apart(cell := combined(records.day_codes, place.codes)):
         raise repeated_rows(records, cell)
     series = place.codes if parts is None else combined(place.codes, parts.codes)
-    matrix, withheld = (
-        _laid_out(records, days, series, cells, np.nan) for cells in (records.values, records.withheld)
-    )
+    matrix, withheld = _laid_out(records, days, series)
     if parts is not None:
         first_rows = np.unique(series, return_index=True)[1]
         place, parts = place.take(first_rows), parts.take(first_rows)
@@ -207,14 +193,12 @@ def tabulate(records: Records, notes: list[str]) -> pd.DataFrame:
     return pd.DataFrame(matrix, days, list(place.values))
 
 
-def _laid_out(
-    records: Records, days: np.ndarray, series: np.ndarray, cells: np.ndarray, absent: float
-) -> np.ndarray:
-    """By day and series."""
+def _laid_out(records: Records, days: np.ndarray, series: np.ndarray) -> np.ndarray:
+    """The counts, and 1 or 0 for whether they are withheld, by day and series. An absent row is NaN."""
     check_cells(len(days), series.max() + 1)
-    matrix = np.full((len(days), series.max() + 1), absent)
-    matrix[np.searchsorted(days, records.days), series] = cells
-    return matrix
+    matrices = np.full((2, len(days), series.max() + 1), np.nan)
+    matrices[:, np.searchsorted(days, records.days), series] = records.values, records.withheld
+    return matrices
 
 
 def _added(matrix: np.ndarray, group: np.ndarray) -> np.ndarray:
@@ -233,39 +217,31 @@ def _sums(matrix: np.ndarray, withheld: np.ndarray, group: np.ndarray, notes: li
 
 def _parts_used(matrix: np.ndarray, place: Column, parts: Column, notes: list[str]) -> np.ndarray:
     """The columns of `matrix` that make up their place: its main row, or else all its provinces."""
-    used, main_rows, summed = np.ones(len(place), dtype=bool), 0, 0
+    used = np.ones(len(place), dtype=bool)
     for code in np.flatnonzero(np.bincount(place.codes) > 1):
         name, members = place.values[code], np.flatnonzero(place.codes == code)
         block = pd.DataFrame(matrix[:, members], columns=parts.values[parts.codes[members]])
         main = [label for label in block if words.is_total(label, name)]
-        main = main or [
-            label for label in block if _is_main_row(block, label, name, place_level(place.name) == 0)
-        ]
+        main = main or [label for label in block if _is_main_row(block, label, name, place.name)]
         choose = f"Choose a row with {option('where')}."
         if len(main) > 1:
             raise InputError(f"{quoted(name)} has several main rows in {parts}: {listing(main)}. {choose}")
+        largest = block.sum().idxmax()
         if main:
-            used[members], main_rows = block.columns == main[0], main_rows + 1
-            continue
-        largest, summed = block.sum().idxmax(), summed + 1
-        if _holds_the_others(
-            block[largest].to_numpy(), block.sum(axis=1).to_numpy(), len(members), _TOTAL_SLACK
-        ):
-            raise InputError(
-                f"{quoted(largest)} looks like the total of the other rows for {quoted(name)}. {choose}"
-            )
-    if len(place.values) == 1:
-        others = plural(len(parts) - 1, f"other {parts} row")
-        notes.append(f"summed {len(parts)} {parts} rows" if summed else f"main row, not the {others}")
-    else:
-        said = {"main row for": main_rows, f"summed the {parts} rows of": summed}
-        notes += [f"{what} {plural(number, 'place')}" for what, number in said.items() if number]
+            used[members] = block.columns == main[0]
+        elif _holds_the_others(block[largest], block.sum(axis=1), len(members), _TOTAL_SLACK):
+            raise InputError(f"{quoted(largest)} looks like the total of {quoted(name)}. {choose}")
+    if not used.all():
+        others = plural((~used).sum(), f"other {parts} row")
+        notes.append(f"main row for {plural(len(set(place.codes[~used])), 'place')}, not the {others}")
+    if sizes := [size for size in np.bincount(place.codes[used]) if size > 1]:
+        notes.append(f"summed {sum(sizes)} {parts} rows for {plural(len(sizes), 'place')}")
     return used
 
 
-def _is_main_row(block: pd.DataFrame, label: str, name: str, is_country: bool) -> bool:
+def _is_main_row(block: pd.DataFrame, label: str, name: str, header: str) -> bool:
     """Whether a part that is unnamed, or named after its country, stands for the whole."""
-    if label and not (is_country and fold(label) == fold(name)):
+    if label and not (place_level(header) == 0 and fold(label) == fold(name)):
         return False
     sizes = block.dropna(subset=[label]).sum()
     # Smaller than another row, it is a part: cases of unknown province, or Mexico's state of México.
@@ -326,14 +302,12 @@ def summed(records: Records, strata: Sequence[Column], cumulative: bool | None, 
     days, step = distinct_days(records.days), spacing(records.days)
     if step in (1, 7) and not (gaps_of(days) % step).any():
         days = np.arange(days[0], days[-1] + np.timedelta64(1, "D"), np.timedelta64(step, "D"))
-    matrix, withheld = (
-        _laid_out(records, days, series, cells, np.nan) for cells in (records.values, records.withheld)
-    )
+    matrix, withheld = _laid_out(records, days, series)
     absent = np.isnan(withheld)
     listed = _added(~absent, group_of) > 0
     running = records.header in words.CUMULATIVE if cumulative is None else cumulative
     if not running and np.mean(records.values == 0) < 0.01:
-        omitted = _omitted_zeros(matrix, absent, group_of, cumulative)
+        omitted = _omitted_zeros(matrix, absent, group_of, known_new=cumulative is False)
         if any(is_date(stratum.cell(0)) for stratum in strata):  # A report without a row added no case.
             omitted |= absent & listed[:, group_of]
         if omitted.any():
@@ -351,13 +325,11 @@ def summed(records: Records, strata: Sequence[Column], cumulative: bool | None, 
     )
 
 
-def _omitted_zeros(
-    matrix: np.ndarray, absent: np.ndarray, group: np.ndarray, cumulative: bool | None
-) -> np.ndarray:
+def _omitted_zeros(matrix: np.ndarray, absent: np.ndarray, group: np.ndarray, known_new: bool) -> np.ndarray:
     """The absent cells, by date and series, that a table without zeros leaves out for having no case."""
     known, listed = pd.DataFrame(matrix).ffill(), _added(~absent, group) > 0
     may_be_totals = not (known.diff() < 0).any(axis=None) and (known.diff() > 0).sum().max() > 3
-    if not (absent & listed[:, group]).any() or (may_be_totals and cumulative is None):
+    if not (absent & listed[:, group]).any() or (may_be_totals and not known_new):
         return np.zeros_like(absent)
     # Amid larger counts, a date without any row was not reported.
     sums = pd.DataFrame(_added(np.nan_to_num(matrix), group)).where(listed)
@@ -371,11 +343,9 @@ def series_without(records: Records, strata: Sequence[Column]) -> np.ndarray:
     # A stratum's code is summed over along with its name.
     others = [label for label in records.labels if count_distinct(stratum, label.codes) > stratum.max() + 1]
     series = combined(np.zeros_like(stratum), *(label.codes for label in others if names_place(label.name)))
-    others = list(filter(may_be_group, others))
+    others = sorted(filter(may_be_group, others), key=lambda label: len(label.values))
     while not tells_apart(rows := combined(records.day_codes, stratum, series)):
-        best = max(
-            others, key=lambda label: (count_distinct(rows, label.codes), -len(label.values)), default=None
-        )
+        best = max(others, key=lambda label: count_distinct(rows, label.codes), default=None)
         if best is None or count_distinct(rows, best.codes) == rows.max() + 1:
             raise repeated_rows(records, rows)
         series = combined(series, best.codes)
@@ -439,25 +409,21 @@ def aliases(records: Records) -> dict[str, str]:
     if records.place is None:
         return {}
     place, known = records.place, words.PLACE | words.FILLER | words.IDENTIFIER | _NAME
-    alike = [place] + [
-        label
-        for label in records.labels
-        if names_place(label.name) and only_uses(label.name, known) and label.name != place.name
-        if label.filled.all()
-        and len(label.values) == len(place.values) == count_distinct(label.codes, place.codes)
-    ]
-    if len(alike) == 1:
+    alike = [label for label in records.labels if names_place(label.name) and only_uses(label.name, known)]
+    alike = [label for label in alike if label.name != place.name and label.filled.all()]
+    alike = [label for label in alike if len(label.values) == len(place.values)]
+    alike = [label for label in alike if count_distinct(label.codes, place.codes) == len(place.values)]
+    if not alike:
         return {}
 
     def is_code(column: Column) -> bool:
         with_digits = sum(any(map(str.isdigit, value)) for value in column.values)
         return column.name in words.IDENTIFIER or column.is_numeric or with_digits > len(column.values) / 2
 
-    name = max(alike, key=lambda column: (column.name in _NAME, not is_code(column)))
+    name = max(place, *alike, key=lambda column: (column.name in _NAME, not is_code(column)))
     # The hubs call their codes "location", whatever they look like.
-    code = max(
-        alike, key=lambda column: (column is not name and fold(column.name) == "location", is_code(column))
-    )
+    locations = [other for other in (place, *alike) if other is not name and fold(other.name) == "location"]
+    code = max(locations or [place, *alike], key=is_code)
     rows = np.unique(place.codes, return_index=True)[1]
     return {"places": json.dumps({place.cell(row): [name.cell(row), code.cell(row)] for row in rows})}
 

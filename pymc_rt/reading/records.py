@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import dates
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, combined, find_column, is_number, names, take_rows
+from pymc_rt.reading.column import Column, find_column, headed, names, not_headed, take_rows
 from pymc_rt.reading.dates import DAY_NUMBERS, PERIOD_DAYS, WEEK_MARK, are_periods, days_of, mostly, spacing
 from pymc_rt.reading.messages import RowError, listing, option, plural, quoted
 from pymc_rt.reading.request import Request
@@ -78,6 +78,23 @@ class Records:
         return pd.DatetimeIndex(pd.to_datetime(days.astype(str)), name="date")
 
 
+def combined(*codes: np.ndarray) -> np.ndarray:
+    """One code for each distinct combination of several."""
+    result = pd.factorize(codes[0])[0]
+    for part, distinct in map(pd.factorize, codes[1:]):
+        result = pd.factorize(result * len(distinct) + part)[0]
+    return result
+
+
+def count_distinct(*codes: np.ndarray) -> int:
+    return int(combined(*codes).max(initial=-1)) + 1
+
+
+def tells_apart(*codes: np.ndarray) -> bool:
+    """Whether no two rows agree on all of these."""
+    return count_distinct(*codes) == len(codes[0])
+
+
 def records_of(days: np.ndarray, labels: list[Column], source: str, style: str, request: Request) -> Records:
     """As a line list, which every table is until its counts are found."""
     dates.check_span(days)
@@ -119,7 +136,7 @@ def dated_rows(columns: list[Column], request: Request, notes: list[str]) -> Rec
     rows, date = found
     if (undated := np.isnat(rows.days)).any():
         # Footers have no numbers.
-        numbered = np.any([label.rows_where(is_number) for label in rows.labels], axis=0) | (not rows.labels)
+        numbered = np.any([label.has_number for label in rows.labels], axis=0) | (not rows.labels)
         refuse_garbled(date.take(undated & numbered))
         notes.append(f"dropped {plural(undated.sum(), 'row')} without a date")
     return rows.dated()
@@ -129,10 +146,8 @@ def no_dates(columns: Sequence[Column]) -> InputError:
     remedy = f"their pattern with {option('date_format')}"
     for column in columns:
         if mostly(column.sample, dates.lacks_year):
-            problem = f"The year is missing from the dates in {column}, such as {quoted(column.sample[0])}"
-            return InputError(
-                f"{problem}. Write it into each. If they are months with a year, give {remedy}."
-            )
+            problem = f"The year is missing from dates such as {quoted(column.sample[0])} in {column}"
+            return InputError(f"{problem}. Write it in. If they are months with a year, give {remedy}.")
     cells = listing((cell for column in columns for cell in column.sample[:1]), 6)
     return RowError(
         f"No dates were found in {names(columns)} (with cells such as {cells}). Name their column with "
@@ -175,9 +190,8 @@ def _find_time(columns: list[Column], request: Request) -> list[Column]:
         return [_choose_date(found, request)]
     if (parts := _assembled(columns, request)) or len(columns) == 1:
         return parts
-    found = [
-        other for other in columns if not _counts_something(other) and are_periods(other.values, other.name)
-    ]
+    found = [other for other in columns if are_periods(other.values, other.name)]
+    found = [other for other in found if not _counts_something(other)]
     found += [other for other in columns[:-1] if dates.is_serial_run(other.values[:2000])]
     known = headers.DAY | words.FILLER | Words("epidemic outbreak study t")
     named = [other for other in columns if other.name in headers.DAY and only_uses(other.name, known)]
@@ -207,41 +221,36 @@ def _same_periods(days: np.ndarray, column: Column, request: Request) -> bool:
     offsets = np.unique((others - days)[known].astype(np.int64))
     if are_periods(column.sample, column.name):
         return bool(abs(offsets).max() <= 7 and spacing(days) == 7)
-    return (
-        (len(offsets) == 1 and abs(offsets[0]) < spacing(days))
-        or _bound(days, others)
-        or _bound(others, days)
-    )
+    within = len(offsets) == 1 and abs(offsets[0]) < spacing(days)
+    return within or _side_by(days, others) is not None
 
 
-def _bound(starts: np.ndarray, ends: np.ndarray) -> bool:
-    """Whether two columns give the first and last days of periods that mostly follow one another."""
-    first, last = pd.DataFrame({"first": starts, "last": ends}).dropna().drop_duplicates().to_numpy("M8[D]").T
-    follow = np.isin(last + np.timedelta64(1, "D"), first).sum() >= 0.8 * (len(first) - 1)
-    return bool(
-        spacing(first) > 1 and follow and (last >= first).all() and len(set(first)) >= 0.8 * len(first)
-    )
+def _side_by(days: np.ndarray, others: np.ndarray) -> str | None:
+    """Which end `days` are, if with `others` they bound periods that mostly follow one another."""
+    pairs = pd.DataFrame({"days": days, "others": others}).dropna().drop_duplicates().to_numpy("M8[D]").T
+    for side, (first, last) in {"start": pairs, "end": pairs[::-1]}.items():
+        follow = np.isin(last + np.timedelta64(1, "D"), first).sum() >= 0.8 * (len(first) - 1)
+        if spacing(first) > 1 and follow and (last >= first).all() and len(set(first)) >= 0.8 * len(first):
+            return side
+    return None
 
 
 def _period_side(header: str, days: np.ndarray, others: Sequence[Column], request: Request) -> str | None:
     if spacing(days) == 1:
         return None
     for other in date_columns(others, request):
-        other_days = days_of(other, request)
-        if not are_periods(other.sample, other.name) and (
-            _bound(days, other_days) or _bound(other_days, days)
-        ):
-            return "start" if _bound(days, other_days) else "end"
+        if not are_periods(other.sample, other.name) and (side := _side_by(days, days_of(other, request))):
+            return side
     if side := words.side_named(header):
         return side
     # A week ends on Saturday or Sunday, and starts on Sunday or Monday. Its number shows which.
     known = ~np.isnat(days)
     mondays = pd.DatetimeIndex(days[known]) + pd.offsets.Week(0, weekday=0)
-    for other in others if (mondays - days[known]).days.max() <= 1 else ():
-        if other.name in headers.WEEK | headers.EPI_WEEK and other.name not in words.QUANTITY:
-            weeks = other.take(known).mapped(_week_number)
-            if np.mean(weeks.values[weeks.codes] == mondays.strftime("%V")) > 0.5:
-                return "start"
+    numbers = not_headed(headed(others, headers.WEEK | headers.EPI_WEEK), words.QUANTITY)
+    for weeks in (column.take(known).mapped(_week_number) for column in numbers):
+        agree = np.mean(weeks.values[weeks.codes] == mondays.strftime("%V")) > 0.5
+        if agree and (mondays - days[known]).days.max() <= 1:
+            return "start"
     return None
 
 
@@ -267,13 +276,9 @@ def _holds_whole(column: Column, low: int, high: int) -> bool:
 
 def _year_columns(columns: Sequence[Column]) -> list[Column]:
     """They are known by their header, or by holding a few years, each on many rows."""
-    found = [
-        other for other in columns if other.name not in words.QUANTITY and _holds_whole(other, 1800, 2100)
-    ]
-    few = [
-        other for other in found if len(other.values) <= len(other) / 3 and other.name not in words.IDENTIFIER
-    ]
-    return [other for other in found if other.name in headers.YEAR] or few
+    found = [other for other in not_headed(columns, words.QUANTITY) if _holds_whole(other, 1800, 2100)]
+    few = [other for other in found if len(other.values) <= len(other) / 3]
+    return headed(found, headers.YEAR) or not_headed(few, words.IDENTIFIER)
 
 
 def _assembled(columns: list[Column], request: Request, wanted: Column | None = None) -> list[Column]:
@@ -310,12 +315,7 @@ def _assembled(columns: list[Column], request: Request, wanted: Column | None = 
 def refuse_longer_units(numbering: Column, columns: Sequence[Column]) -> None:
     """Rows that may be weeks, months or years must not pass for days."""
     named = [other for other in columns if other.name not in headers.EPI_WEEK or other is numbering]
-    named = [
-        other
-        for other in named
-        if other.name in headers.LONGER_THAN_DAYS and other.name not in words.QUANTITY
-    ]
-    if units := named or _year_columns(columns):
+    if units := not_headed(headed(named, headers.LONGER_THAN_DAYS), words.QUANTITY) or _year_columns(columns):
         raise InputError(
             f"{units[0]} numbers the rows but does not date them, and rows without dates are read as days. "
             "Add a column of dates, or of years beside the weeks or months. If there are years, name the "

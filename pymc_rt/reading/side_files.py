@@ -11,15 +11,7 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import places
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import (
-    Column,
-    NumberStyle,
-    find_column,
-    is_number,
-    names,
-    numbers_of,
-    parse_numbers,
-)
+from pymc_rt.reading.column import Column, NumberStyle, find_column, is_number, names
 from pymc_rt.reading.counts import RARE_FALLS, Table, counts_and_kind, counts_of
 from pymc_rt.reading.dates import DAY_NUMBERS
 from pymc_rt.reading.layouts import COUNT_ROWS, is_row_counter, to_long_form
@@ -63,7 +55,7 @@ def effects_of(
     """Row by row."""
     table = pd.DataFrame(index=index)
     for column, logged in (effect_column(columns, name) for name in wanted):
-        values = numbers_of(column, request.numbers, notes)
+        values = request.numbers.amounts(column, notes)
         if logged:
             table[f"log({column.name})"] = np.log(np.where(values > 0, values, np.nan))
         else:
@@ -77,15 +69,14 @@ def effects_by_place(
     """For each column of `table`, which holds the counts read from `columns`. Nothing is summed."""
     rows = dated_rows(columns, request, [])
     index = rows.index(rows.days)
-    effects = effects_of(
-        rows.labels, wanted, index - index.min() if rows.date_style == DAY_NUMBERS else index, request, []
-    )
+    if rows.date_style == DAY_NUMBERS:
+        index -= index.min()
+    effects = effects_of(rows.labels, wanted, index, request, [])
     # Places across the top share the effects of each row.
     found = dict.fromkeys(table.columns, effects)
     for name in table.columns.difference([UNNAMED, *(label.name for label in rows.labels)]):
-        found[name] = effects[
-            places.with_places(rows, replace(request, region=name), []).places.rows_of_place(name)
-        ]
+        place = places.with_places(rows, replace(request, region=name), []).places
+        found[name] = effects[place.rows_of_place(name)]
     return found
 
 
@@ -104,10 +95,8 @@ def with_imported(
     counts, running = counts_and_kind(columns, of_counts, notes)
     imported = counts_of(columns, replace(request, count=column.name, cumulative=False), [])
     steps = imported.ffill().diff().to_numpy()
-    like_counts = (
-        running and column.name not in words.NEW and (steps < 0).sum() <= RARE_FALLS * (steps > 0).sum()
-    )
-    if column.name in words.CUMULATIVE or like_counts:
+    rising = (steps < 0).sum() <= RARE_FALLS * (steps > 0).sum()
+    if column.name in words.CUMULATIVE or (running and rising and column.name not in words.NEW):
         imported = counts_of(columns, replace(request, count=column.name, cumulative=True), [])
     imported = imported.reindex_like(counts)
     blank = (imported.isna() & counts.notna()).to_numpy().sum()
@@ -134,16 +123,13 @@ def _by_marks(
                 return answer
         local = words.is_missing(cell) or cell in words.LOCAL | words.NEGATION | Words("unknown")
         if not local and cell not in _ABROAD:
-            raise RowError(
-                f"{quoted(cell)} in {column} does not say if a case was imported. Write yes or no."
-            )
+            raise RowError(f"{quoted(cell)} in {column} is neither local nor imported. Write yes or no.")
         return not local
 
     marks = column.mapped(lambda cell: "imported" if is_imported(cell) else cell)
     columns = [marks if other is column else other for other in columns]
-    counts, running = counts_and_kind(
-        columns, replace(request, sum_over=[*request.sum_over, column.name]), notes
-    )
+    summed = replace(request, sum_over=[*request.sum_over, column.name])
+    counts, running = counts_and_kind(columns, summed, notes)
     imported = counts * 0
     # The place asked for may have no imported case.
     if "imported" in marks.take(request.rows(columns)).values:
@@ -165,9 +151,8 @@ def _dated_file(source: Source, request: Request) -> tuple[Records, NumberStyle]
     try:
         rows, numbers = read_table(grid, Request(), [], read)
     except InputError:
-        rows, numbers = read_table(
-            grid, Request(date_format=request.date_format, weeks=request.weeks), [], read
-        )
+        as_signal = Request(date_format=request.date_format, weeks=request.weeks)
+        rows, numbers = read_table(grid, as_signal, [], read)
     if rows.date_style == DAY_NUMBERS:
         raise InputError("The file numbers its days. Give it dates.")
     return rows, numbers
@@ -178,15 +163,10 @@ def read_covariates(source: Source, request: Request, regions: Sequence[str]) ->
     rows, style = _dated_file(source, request)
     # A column such as "state of emergency" is no place.
     found = [column for column in rows.labels if words.names_place(column.name) and not column.is_flag]
-    found = [
-        column
-        for column in found
-        if not column.mapped(lambda cell: cell.strip("% ")).is_numeric
-        or places.numbers_places(column, rows.days)
-    ]
-    place = min(
-        found, key=lambda column: column.is_numeric and not places.heads_codes(column.name), default=None
-    )
+    amounts = [column for column in found if column.mapped(lambda cell: cell.strip("% ")).is_numeric]
+    found = [column for column in found if column not in amounts or places.numbers_places(column, rows.days)]
+    found.sort(key=lambda column: column.is_numeric and not places.heads_codes(column.name))
+    place = found[0] if found else None
     frame = pd.DataFrame(index=rows.index(rows.days))
     frame.attrs["dated_by"] = rows.dated_by
     other_ends = date_columns(rows.labels, Request()) if rows.dated_by else []
@@ -196,9 +176,9 @@ def read_covariates(source: Source, request: Request, regions: Sequence[str]) ->
         if column.name in frame or column.name.startswith("column "):
             raise InputError("Each covariate needs a header of its own. Add or change one.")
         try:
-            frame[column.name] = numbers_of(column, style, [])
+            frame[column.name] = style.amounts(column, [])
         except InputError:
-            frame[column.name] = numbers_of(column, style._replace(decimal=request.decimal), [])
+            frame[column.name] = style._replace(decimal=request.decimal).amounts(column, [])
     if frame.empty:
         raise InputError("The file has only dates. Add a column for each covariate.")
     if place is None or (len(place.values) == 1 and list(regions) == [""]):
@@ -219,10 +199,9 @@ def read_holiday_file(source: Source, request: Request) -> tuple[list[pd.Timesta
     marks = {label: marked for label in rows.labels if (marked := _holidays_by(label, dense)) is not None}
     marks = {label: marks[label] for label in marks if _says_holiday(label.name)} or marks
     if not marks:
-        if any(
-            (calendar and len(label.values) > 1) or (dense and label.rows_where(words.says_no).any())
-            for label in rows.labels
-        ):
+        varied = any(len(label.values) > 1 for label in rows.labels)
+        blanks = any(label.rows_where(words.says_no).any() for label in rows.labels)
+        if (calendar and varied) or (dense and blanks):
             raise InputError(
                 f"The file has a row for nearly every day, and none of {names(rows.labels)} plainly marks "
                 "the holidays. List only the holidays, or mark them with 1 in a column headed 'holiday'."
@@ -235,10 +214,8 @@ def read_holiday_file(source: Source, request: Request) -> tuple[list[pd.Timesta
         raise InputError(f"The rows of {both[0]:%Y-%m-%d} differ in {column}. Keep those of one place.")
     if calendar and not marked.all():
         weekdays = pd.Series(marked).groupby(dates.day_of_week.to_numpy())
-        weekend = (weekdays.transform("mean") > _WEEKEND_SHARE) & (
-            weekdays.transform("size") >= _WEEKS_TO_TELL
-        )
-        marked = marked & ~weekend.to_numpy()
+        mostly = weekdays.transform("mean") > _WEEKEND_SHARE
+        marked = marked & ~(mostly & (weekdays.transform("size") >= _WEEKS_TO_TELL)).to_numpy()
     if not marked.any():
         raise InputError(f"{column} marks no day as a holiday. Mark some, or leave the file out.")
     return list(dates[marked].unique()), None if marked.all() else column.name
@@ -256,9 +233,8 @@ def _holidays_by(column: Column, dense: bool) -> np.ndarray | None:
     if column.is_flag and _says_holiday(header) and (dense or plain):
         return ~marked if header in words.NEGATION else marked
     # Numbers, and answers mixed with other words, are no names of holidays.
-    by_name = not any(
-        is_number(cell) or words.says_yes(cell) or cell in _OTHER_DAYS for cell in column.take(marked).values
-    )
+    cells = column.take(marked).values
+    by_name = not any(is_number(cell) or words.says_yes(cell) or cell in _OTHER_DAYS for cell in cells)
     possible = dense and (header in _HOLIDAY or header not in _OTHER_DAYS) and (column.is_flag or by_name)
     return marked if possible and 0 < marked.mean() < 0.5 else None
 
@@ -271,10 +247,8 @@ def is_code(holidays: str, folder: Path) -> bool:
 
 def read_pairs(source: Source) -> list[tuple[str, str]]:
     """Neighbouring places, as text. In doubt the first row is a pair, and shows up as an unknown place."""
-    columns = read_grid(source, []).columns
-    rows = [
-        list(filter(None, row)) for row in zip(*(other.values[other.codes] for other in columns), strict=True)
-    ]
+    cells = [column.values[column.codes] for column in read_grid(source, []).columns]
+    rows = [list(filter(None, row)) for row in zip(*cells, strict=True)]
     rows = [row for row in rows if row and not row[0].startswith("#")]
     for row in rows:
         if len(row) != 2:
@@ -299,9 +273,7 @@ def read_weights(source: Source) -> np.ndarray:
     """Of a serial interval from lag 1, not normalised. A lag that the file leaves out has weight 0."""
     columns = find_table(read_grid(source, []), Request(), [])
     if len(columns) > 2:
-        raise InputError(
-            f"A serial-interval file has weights, or lags and weights; this has {len(columns)} columns."
-        )
+        raise InputError(f"A serial-interval file has one or two columns, but this has {len(columns)}.")
     if is_number(columns[-1].name):
         raise InputError(f"The first row of the serial-interval file is malformed: {columns[0]}.")
     if len(columns) == 2 and columns[1].name in _LAG and columns[0].name not in _LAG:
@@ -335,4 +307,4 @@ def _numbers(column: Column) -> np.ndarray:
     marks = {mark for cell in column.values for mark in ".," if mark in cell}
     if len(marks) > 1:
         raise InputError("The serial-interval file mixes '.' and ',' in its numbers. Use one decimal mark.")
-    return parse_numbers(column, NumberStyle(decimal=min(marks, default=".")), [])
+    return NumberStyle(decimal=min(marks, default=".")).parse(column, [])

@@ -9,31 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.errors import InputError
-from pymc_rt.reading import places
+from pymc_rt.reading import dates, places
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import (
-    Column,
-    combined,
-    count_distinct,
-    find_column,
-    melted,
-    names,
-    parse_numbers,
-    take_rows,
-)
-from pymc_rt.reading.dates import (
-    DAY_NUMBERS,
-    PERIOD_DAYS,
-    check_span,
-    days_of,
-    gaps_of,
-    is_date,
-    parse_dates,
-    spacing,
-)
+from pymc_rt.reading.column import Column, find_column, headed, melted, names, not_headed, take_rows
 from pymc_rt.reading.layouts import PLACE_HEADER, count_candidates, to_long_form
 from pymc_rt.reading.messages import Caution, RowError, Stacked, listing, option, plural, stacked_among
-from pymc_rt.reading.records import Records, date_columns
+from pymc_rt.reading.records import Records, combined, count_distinct, date_columns
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.tables import Grid, Result, read_table
 from pymc_rt.tools.headers import DAY, WEEK
@@ -44,9 +25,7 @@ FEW = 3
 # First counts that fall short by this much make the end of the series bend.
 _NOTABLE_REVISION = 0.05
 _A_TRIANGLE = "read_triangle (--report-date-column), which allows for the cases still to come"
-_DELAY_HEADER = re.compile(
-    r"(?i)(?P<before>[^\d>]*)(?P<over>>?)(?P<delay>\d{1,3})([ _]?(d|w|days?|weeks?))?\+?"
-)
+_DELAY_HEADER = re.compile(r"(?i)([^\d>]*)(>?)(\d{1,3})(?:[ _]?(?:d|w|days?|weeks?))?\+?")
 _LONGEST_DELAY = 10_000
 
 
@@ -56,20 +35,19 @@ def are_counts_so_far(rows: pd.DataFrame, named: bool) -> bool | None:
     `rows` have a `series`, a `day` and a `value`, in order of report. `named` is whether a header says so.
     """
     by_date = rows.groupby(["series", "day"]).value
-    dates = pd.DataFrame({"last": by_date.last(), "most": by_date.max(), "reports": by_date.size()})
-    dates = dates[dates.reports >= min(max(dates.reports.median(), 2), dates.reports.max())]
-    if dates.reports.max() == 1 or not dates.most.any():
+    table = pd.DataFrame({"last": by_date.last(), "most": by_date.max(), "reports": by_date.size()})
+    table = table[table.reports >= min(max(table.reports.median(), 2), table.reports.max())]
+    if table.reports.max() == 1 or not table.most.any():
         return named
-    kept = dates["last"].sum() / dates.most.sum()
+    kept = table["last"].sum() / table.most.sum()
     if named:
         return True if kept >= _DIES_AWAY else None
     if kept < (_DIES_AWAY + _STAYS) / 2:
         return False
     # Additions of one case at a time stay level too, and additions may grow over the first delays.
-    change = by_date.diff().abs().groupby([rows.series, rows.day]).last()[dates.index].sum()
-    return (
-        True if kept >= _STAYS and change < 0.25 * dates["last"].sum() and dates.most.median() > FEW else None
-    )
+    change = by_date.diff().abs().groupby([rows.series, rows.day]).last()[table.index].sum()
+    stays = kept >= _STAYS and change < 0.25 * table["last"].sum() and table.most.median() > FEW
+    return True if stays else None
 
 
 def _report_column(records: Records, request: Request) -> Column | None:
@@ -78,15 +56,14 @@ def _report_column(records: Records, request: Request) -> Column | None:
     found = [label for label in records.labels if label in dated or words.names_snapshot(label.name)]
     if not (found := [label for label in found if len(label.values) > 1]):
         return None
-    groups = [label for label in records.without(found).labels if label.name not in words.DELAY]
+    groups = not_headed(records.without(found).labels, words.DELAY)
     groups = [label for label in groups if places.may_be_group(label) or words.names_place(label.name)]
     cell = combined(records.day_codes, *(label.codes for label in groups))
     found = [label for label in found if count_distinct(cell, label.codes) > count_distinct(cell)]
     column = max(found, key=lambda label: (words.names_snapshot(label.name), label in dated), default=None)
     if request.region_column is not None:
-        return (
-            None if column is find_column(records.labels, request.region_column, "region_column") else column
-        )
+        place = find_column(records.labels, request.region_column, "region_column")
+        return None if column is place else column
     return None if column and request.region and column.rows_equal(request.region).any() else column
 
 
@@ -95,7 +72,7 @@ def latest_counts(records: Records, request: Request, notes: list[str]) -> Recor
     if (column := _report_column(records, request)) is None or np.isnan(records.values).all():
         return records
     name = "the header" if column.name == PLACE_HEADER else str(column)
-    named, reported = words.names_snapshot(column.name), days_of(column, request)
+    named, reported = words.names_snapshot(column.name), dates.days_of(column, request)
     series = places.series_without(records, [column])
     rows = pd.DataFrame({"series": series, "day": records.days, "report": reported, "value": records.values})
     rows = rows.iloc[np.argsort(_rank(column, reported), kind="stable")].dropna(subset="value")
@@ -120,10 +97,8 @@ def latest_counts(records: Records, request: Request, notes: list[str]) -> Recor
     kept = in_latest(column, combined(series, records.day_codes), ~np.isnan(records.values), request, notes)
     notes.append("read_triangle (--report-date-column) uses them all")
     newest = (rows.day == rows.groupby("report").day.transform("max")) & (rows.day < rows.day.max())
-    first, later = (
-        rows.value[newest].sum(),
-        rows.groupby(["series", "day"]).value.transform("last")[newest].sum(),
-    )
+    final = rows.groupby(["series", "day"]).value.transform("last")
+    first, later = rows.value[newest].sum(), final[newest].sum()
     if first < (1 - _NOTABLE_REVISION) * later:
         warning = (
             f"The last counts are likely to be incomplete: in earlier snapshots, the newest was "
@@ -143,7 +118,7 @@ def in_latest(
     column: Column, cell: np.ndarray, known: np.ndarray, request: Request, notes: list[str]
 ) -> np.ndarray:
     """The rows of the last snapshot that has each `cell`. A blank stands only where none has a value."""
-    if np.isnat(reported := days_of(column, request)).any():
+    if np.isnat(reported := dates.days_of(column, request)).any():
         raise InputError(
             f"A date has a row for each snapshot in {column} ({listing(column.values, 3)}), which are not "
             f"all dates. Keep the latest with {option('where')}."
@@ -170,7 +145,7 @@ def by_snapshot(
         if stacked is None or stacked.header not in [other.name for other in columns]:
             return latest
         column = find_column(columns, stacked.header, "as_of")
-        days, alike = days_of(column, request), replace(request, cumulative=stacked.cumulative)
+        days, alike = dates.days_of(column, request), replace(request, cumulative=stacked.cumulative)
         others = [other for other in columns if other is not column]
         # Of two snapshots of one day, the later time is kept.
         for code in np.argsort(column.values):
@@ -202,7 +177,7 @@ def find_reports(
 ) -> tuple[Records, ReportSource]:
     """The records, each with the day of its report and its place."""
     named = None if wanted is None else find_column(columns, wanted, "report_date")
-    dated = [column for column in columns if is_date(column.name, request.date_format)]
+    dated = [column for column in columns if dates.is_date(column.name, request.date_format)]
     delays = _delay_columns(columns, named)
     if across := list(delays) or (dated if len(dated) > 1 and named in (None, *dated) else []):
         if request.count is not None:
@@ -216,11 +191,8 @@ def find_reports(
         report = named or _choose_report(columns, request)
     records, by_week = _with_reports(columns, report, request, notes)
     # With strata left in, no column of places tells the rows apart, so only a named one is looked for.
-    if (
-        (strata := request.strata(records.labels))
-        and request.region is None
-        and request.region_column is None
-    ):
+    strata = request.strata(records.labels)
+    if strata and request.region is None and request.region_column is None:
         strata += [label for label in records.labels if not words.names_place(label.name)]
     records = replace(records, place=places.with_places(records.without(strata), request, notes).place)
     if across:
@@ -235,7 +207,8 @@ def _delay_columns(columns: list[Column], first: Column | None) -> dict[Column, 
     families: dict[str, dict[Column, int]] = {}
     for column in columns:
         if match := _DELAY_HEADER.fullmatch(column.name):
-            families.setdefault(match["before"], {})[column] = int(match["delay"]) + len(match["over"])
+            prefix, over, delay = match.groups()
+            families.setdefault(prefix, {})[column] = int(delay) + len(over)
     for prefix, family in families.items():
         delays = sorted(family.values())
         if len(delays) < 2 or delays[0] > 1 or set(np.diff(delays)) not in ({1}, {7}) or prefix == "column ":
@@ -252,34 +225,23 @@ def _unit_of(delays: dict[Column, int]) -> str:
     filled = np.sum([~column.rows_where(words.is_missing) for column in delays], axis=0)
     # In a weekly table of daily delays, each row of the unfinished corner is seven cells shorter.
     corner, header = np.unique(filled[(filled > 0) & (filled < len(delays))]), next(iter(delays)).name.lower()
-    if (
-        set(np.diff(corner)) == {7}
-        or np.diff(list(delays.values()))[-1] == 7
-        or re.search(r"day|\d[ _]?d$", header)
-    ):
+    by_sevens = set(np.diff(corner)) == {7} or np.diff(list(delays.values()))[-1] == 7
+    if by_sevens or re.search(r"day|\d[ _]?d$", header):
         return "delay in days"
     return "delay in weeks" if re.search(r"week|\d[ _]?w$|^w", header) else "delay"
 
 
 def _choose_report(columns: list[Column], request: Request) -> Column:
     date = None if request.date is None else find_column(columns, request.date, "date")
-    dates = date_columns(columns, request)
-    others = [column for column in dates if column is not date]
-    for found in (
-        [column for column in others if column.name in words.SNAPSHOT],
-        [
-            column
-            for column in columns
-            if column.name in words.DELAY and column.is_numeric and column not in dates
-        ],
-        [column for column in others if words.event_of(column.name) == "report"],
-    ):
+    dated = date_columns(columns, request)
+    others = [column for column in dated if column is not date]
+    delays = [column for column in headed(columns, words.DELAY) if column.is_numeric and column not in dated]
+    reports = [column for column in others if words.event_of(column.name) == "report"]
+    for found in (headed(others, words.SNAPSHOT), delays, reports):
         if len(found) == 1:
             return found[0]
-    if len(dates) > 1:
-        raise InputError(
-            f"Which of {names(others)} holds the report dates? Name it with {option('report_date')}."
-        )
+    if len(dated) > 1:
+        raise InputError(f"Which of {names(others)} holds the report dates? Set {option('report_date')}.")
     raise InputError(
         "The file does not say when its cases were reported. Add a column of report dates or of delays, "
         "or give a column for each delay, as in d0, d1, d2."
@@ -302,25 +264,19 @@ def _with_reports(
     """The records, and whether their reports are dated by the start of their week."""
     if request.date is not None and find_column(columns, request.date, "date") is report:
         raise InputError(f"{option('date')} and {option('report_date')} must name different columns.")
-    reserved = [
-        report.name,
-        *(other.name for other in columns if other.name in words.DELAY and other.is_numeric),
-    ]
+    reserved = [report.name, *(other.name for other in headed(columns, words.DELAY) if other.is_numeric)]
     records = to_long_form(columns, replace(request, reserved=reserved), notes)
-    if not records.dates_from or records.date_style == DAY_NUMBERS:
+    if not records.dates_from or records.date_style == dates.DAY_NUMBERS:
         raise InputError("A triangle needs dates. Add a column with the date of each count.")
-    report, side = (
-        find_column(records.labels, report.name, "report_date"),
-        request.dated_by or records.dated_by,
-    )
+    report = find_column(records.labels, report.name, "report_date")
+    side = request.dated_by or records.dated_by
     if report.is_numeric and not date_columns([report], request):
         reported = records.days + _delays(report, records.days, request)
-        by_week = PERIOD_DAYS.get(records.date_style) == 7 or side == "start"
+        by_week = dates.PERIOD_DAYS.get(records.date_style) == 7 or side == "start"
     else:
-        reported, style = parse_dates(report, request, notes)
-        by_week = PERIOD_DAYS.get(style) == 7 or (
-            report.name in WEEK and (words.side_named(report.name) or side) == "start"
-        )
+        reported, style = dates.parse_dates(report, request, notes)
+        starts = report.name in WEEK and (words.side_named(report.name) or side) == "start"
+        by_week = dates.PERIOD_DAYS.get(style) == 7 or starts
     dated = ~np.isnat(records.days)
     if not (known := dated & ~np.isnat(reported)).any():
         raise InputError(
@@ -330,20 +286,18 @@ def _with_reports(
     if (lost := dated & ~known).any():
         cases = plural(np.nansum(records.values[lost]), "row" if records.is_line_list else "case")
         notes.append(f"dropped {cases} without a report date")
-    check_span(np.append(records.days[known], reported[known]))
+    dates.check_span(np.append(records.days[known], reported[known]))
     labels = [label for label in records.labels if label.name not in reserved]
-    return replace(records, labels=labels, reported=reported).take(~lost), by_week and not (
-        gaps_of(reported[known]) % 7
-    ).any()
+    by_week &= not (dates.gaps_of(reported[known]) % 7).any()
+    return replace(records, labels=labels, reported=reported).take(~lost), by_week
 
 
 def _delays(column: Column, days: np.ndarray, request: Request) -> np.ndarray:
     """Delays count steps of the dates, unless their header gives another unit."""
-    delays = parse_numbers(column, request.numbers, [])
+    delays = request.numbers.parse(column, [])
     known = delays[~np.isnan(delays)]
     if (known % 1).any() or (abs(known) > _LONGEST_DELAY).any():
-        raise RowError(
-            f"{column} holds neither dates nor whole delays. Choose another {option('report_date')}."
-        )
-    in_weeks = column.name in WEEK or (spacing(days) == 7 and column.name not in DAY and (known % 7).any())
+        raise RowError(f"{column} holds neither dates nor whole delays. Change {option('report_date')}.")
+    in_days = column.name in DAY or not (known % 7).any()
+    in_weeks = column.name in WEEK or (dates.spacing(days) == 7 and not in_days)
     return (delays * (7 if in_weeks else 1)).astype("timedelta64[D]")

@@ -27,6 +27,7 @@ from pymc_rt.tools.headers import DATE, EPI_WEEK, YEAR, fold
 
 _SAMPLE_BYTES, _SAMPLE_LINES, _COUNTED_BYTES = 1 << 20, 300, 20_000_000
 _ROWS_INSPECTED, _COLUMNS_INSPECTED = 120, 60
+_TO_TRIM = re.compile(r"[\s\ufeff\u200b=]")
 _NO_DELIMITER = "\x1f"
 # Publishers that number their weeks as the MMWR does without saying so, such as FluView.
 _MMWR_HEADER = re.compile(r"ilitotal|% weighted ili|region type|\d{4} ew\d+")
@@ -149,8 +150,8 @@ def _delimited(data: bytes) -> Grid:
     except (csv.Error, pd.errors.ParserError, pd.errors.ParserWarning) as error:
         cause = str(error).split("C error:")[-1].strip()
         raise InputError(f"The rows form no table ({cause}). Look for a stray separator or quote.") from error
-    columns = [stacked(pieces, "") for pieces in zip(*parts, strict=True)]
-    columns = [column if "".join(column.values).isdecimal() else column.mapped(_trim) for column in columns]
+    columns = [stacked(pieces, "") if pieces[1:] else pieces[0] for pieces in zip(*parts, strict=True)]
+    columns = [cells.mapped(_trim) if _TO_TRIM.search("".join(cells.values)) else cells for cells in columns]
     may_split = delimiter == "," and len(data) < _COUNTED_BYTES and not columns[-1].cell(0)
     widths = np.array(_widths(data.decode().split("\n"), delimiter) if may_split else [])
     return Grid(columns, delimiter, widths=widths if len(widths) >= len(columns[0]) else None)
@@ -371,7 +372,7 @@ def _refuse_split_numbers(columns: list[Column], rows: np.ndarray, excess: np.nd
     last = max(position for position, column in enumerate(columns) if column.name)
     for position, (column, following) in enumerate(itertools.pairwise(columns[: last + 2])):
         if position == last:
-            split = following.rows_where(is_number) & column.rows_where(is_number)
+            split = following.has_number & column.has_number
         elif len(columns) > _COLUMNS_INSPECTED:
             continue
         else:
@@ -395,7 +396,7 @@ def _thousands(column: Column, following: Column, excess: np.ndarray) -> np.ndar
     if (longer := split & (excess > max(excess.min(), 0))).any():
         return longer
     # Rows may also drop their empty last cell, so that the halves fill it.
-    if not split.any() or (following.rows_where(is_number) & ~split).any():
+    if not split.any() or (following.has_number & ~split).any():
         return np.zeros(len(column), dtype=bool)
     whole = [float(cell) for cell in column.take(~split).values if cell.isdecimal()]
     far_below = bool(whole) and np.median(whole) > 10 * max(map(int, column.take(split).values))
@@ -411,9 +412,8 @@ def read_table(
         columns = find_table(grid, request, notes)
         if any(_MMWR_HEADER.fullmatch(fold(column.name)) for column in columns):
             request = replace(request, usual_weeks="mmwr")
-        return read(
-            columns, replace(request, numbers=NumberStyle(request.decimal, grid.delimiter, columns)), notes
-        )
+        numbers = NumberStyle(request.decimal, grid.delimiter, columns)
+        return read(columns, replace(request, numbers=numbers), notes)
 
     try:
         return attempt(request, list(notes))

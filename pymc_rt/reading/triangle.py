@@ -11,15 +11,16 @@ import pandas as pd
 
 from pymc_rt.errors import InputError
 from pymc_rt.reading import counts, line_lists, places
-from pymc_rt.reading.column import Column, check_cells, combined, names, tells_apart
+from pymc_rt.reading.column import Column, check_cells, names
 from pymc_rt.reading.dates import PERIOD_DAYS, gaps_of, late_strays, spacing
 from pymc_rt.reading.messages import Caution, listing, option, plural
-from pymc_rt.reading.records import Records
+from pymc_rt.reading.records import Records, combined, tells_apart
 from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import FEW, ReportSource, are_counts_so_far, find_reports
 from pymc_rt.reading.source import Source
 from pymc_rt.reading.tables import read_grid, read_table
 
+_EPOCH = datetime.date(1970, 1, 1)
 # Up to this share of reports may come before their date through slips of typing.
 _MISTYPED_SHARE = 0.1
 # Weekly reports keep to one weekday at least this often. Holidays move the rest.
@@ -75,11 +76,6 @@ def read_triangle(
         days or weeks later. Downward revisions are negative, so ``sum(axis=1)`` gives the counts as they
         stood. A cell is NaN if its report has not come or was not observed. `attrs` are as for `read_counts`.
 
-    Raises
-    ------
-    InputError
-        If the file cannot be read, can be read in more than one way, or holds several places.
-
     Examples
     --------
     >>> import io
@@ -89,16 +85,12 @@ def read_triangle(
     """
     request = Request.of(locals())
     try:
-        day = None if as_of is None else _number(np.datetime64(datetime.date.fromisoformat(str(as_of)[:10])))
+        day = None if as_of is None else (datetime.date.fromisoformat(str(as_of)[:10]) - _EPOCH).days
     except ValueError:
         raise InputError(f"{option('as_of')} is not a date: {as_of!r}. Write it as YYYY-MM-DD.") from None
     notes: list[str] = []
     read = partial(_triangle_of, report_date=report_date, as_of=day)
     return read_table(read_grid(source, notes, encoding, sheet), request, notes, read)
-
-
-def _number(day: np.datetime64) -> int:
-    return int(day.astype(int))
 
 
 def _date(day: int) -> np.datetime64:
@@ -121,13 +113,15 @@ def _triangle_of(
     blanks, rows = rows[rows.value.isna()], rows.dropna()
     if rows.empty:
         raise InputError(f"Every count is blank for the rows selected. Choose others with {option('where')}.")
-    so_far = not records.is_line_list and _are_counts_so_far(rows, reports, request.cumulative, notes)
-    first, last = _number(everywhere.days.min()), _as_of(rows, everywhere, reports, as_of, so_far, notes)
+    named = reports.snapshots
+    so_far = not records.is_line_list and _are_counts_so_far(rows, named, request.cumulative, notes)
+    first = everywhere.days.min().astype(int)
+    last = _as_of(rows, everywhere, reports, as_of, so_far, notes)
     published, lists_zeros = np.unique(rows.report), (rows.value == 0).any()
     if so_far:
         rows = _additions(rows, records.header, request.cumulative, notes)
     # Snapshots repeat what has not changed, so a day without one is not a day without changes.
-    if are_snapshots := so_far and (reports.snapshots or (rows.value == 0).any()):
+    if are_snapshots := so_far and (named or (rows.value == 0).any()):
         last = published[published <= last].max(initial=first)
     calendar = _calendar_of(published, first, last, step, notes)
     dated_by = counts.dated_by_of(records, request, everywhere.days, cumulative=False)
@@ -142,12 +136,11 @@ def _triangle_of(
 
     index = counts.as_index(calendar.days.astype("datetime64[D]"), records, request)
     what = f"{'daily' if step == 1 else 'weekly'} reports{' (counts so far, differenced)' if so_far else ''}"
+    what += f" from {records.counts_from}"
     when = f"dates in {records.dates_from} from {index[0]:%Y-%m-%d}"
     when += f"; reports in {reports.source}, as of {_date(calendar.last)}"
     triangle = pd.DataFrame(cells, index).rename_axis(columns="delay")
-    triangle.attrs = counts.described(
-        f"{what} from {records.counts_from}", when, replace(records, dated_by=dated_by), request, notes
-    )
+    triangle.attrs |= counts.described(what, when, replace(records, dated_by=dated_by), request, notes)
     return triangle
 
 
@@ -183,15 +176,13 @@ def _step(records: Records) -> int:
     return 1
 
 
-def _are_counts_so_far(
-    rows: pd.DataFrame, reports: ReportSource, cumulative: bool | None, notes: list[str]
-) -> bool:
+def _are_counts_so_far(rows: pd.DataFrame, named: bool, cumulative: bool | None, notes: list[str]) -> bool:
     # Only small additions would equal the one before by chance.
     changes = rows.groupby(["series", "day"]).value.diff()[rows.value > FEW].dropna()
     if cumulative is False and len(changes) > FEW and (changes == 0).mean() > 1 / 2:
         notes.append("most reports repeat the one before: read as snapshots of each date's new cases")
         return True
-    if (so_far := are_counts_so_far(rows, reports.snapshots) if cumulative is None else cumulative) is None:
+    if (so_far := are_counts_so_far(rows, named) if cumulative is None else cumulative) is None:
         raise InputError(
             "Each value may be the cases that a report added, or its date's count so far. "
             f"Say which with {option('cumulative')}: counts so far are cumulative."
@@ -200,25 +191,17 @@ def _are_counts_so_far(
 
 
 def _as_of(
-    rows: pd.DataFrame,
-    everywhere: Records,
-    reports: ReportSource,
-    wanted: int | None,
-    so_far: bool,
-    notes: list[str],
+    rows: pd.DataFrame, whole: Records, reports: ReportSource, day: int | None, so_far: bool, notes: list[str]
 ) -> int:
-    """The last day whose reports are used."""
-    step, last_date, first_report = _step(everywhere), rows.day.max(), rows.report.min()
+    """The last day whose reports are used, which is about `day` if that is asked for."""
+    step, last_date, first_report = _step(whole), rows.day.max(), rows.report.min()
     sparse = not (reports.wide or so_far or (rows.value == 0).any())
-    if everywhere.is_line_list:
-        latest = covered = _number(np.asarray(everywhere.reported).max())
+    if whole.is_line_list:
+        latest = covered = np.asarray(whole.reported).max().astype(int)
     else:
         # A wide table may fill the days to come with zeros.
-        latest = (
-            rows.report[rows.value != 0].to_numpy().max(initial=last_date)
-            if reports.wide
-            else rows.report.max()
-        )
+        filled = rows.report[rows.value != 0].to_numpy()
+        latest = filled.max(initial=last_date) if reports.wide else rows.report.max()
         first_reports = rows.groupby("day").report.min()
         waits = first_reports - first_reports.index
         seen = waits[(first_reports > first_report) | (not so_far)]
@@ -226,7 +209,7 @@ def _as_of(
         covered = min(latest, last_date + max(0, seen.max() if len(seen) else waits.iloc[-1]) + step - 1)
         if sparse and rows.value[rows.day == last_date].sum() <= places.SMALL:
             covered = latest
-    if wanted is None:
+    if day is None:
         used = rows[rows.report <= covered]
         # Stray reports would turn the days before them into days without cases.
         if sparse and (strays := late_strays(used.report.to_numpy(), used.value.to_numpy())):
@@ -236,21 +219,17 @@ def _as_of(
                 f"to the day the data were extracted, such as {_date(strays.edge)}."
             )
         if covered < latest:
-            notes.append(
-                f"reports after {_date(covered)} left out, since the dates end on {_date(last_date)}"
-            )
+            notes.append(f"reports after {_date(covered)} left out: the dates end on {_date(last_date)}")
         return covered
-    earliest, elapsed = max(first_report, rows.day.min()), (wanted - first_report) % 7
-    if not earliest <= wanted <= (covered if covered < latest else covered + step - 1):
-        raise InputError(
-            f"{option('as_of')} is outside the data. Choose from {_date(earliest)} to {_date(covered)}."
-        )
+    earliest, elapsed = max(first_report, rows.day.min()), (day - first_report) % 7
+    if not earliest <= day <= (covered if covered < latest else covered + step - 1):
+        raise InputError(f"{option('as_of')} must lie in the data, {_date(earliest)} to {_date(covered)}.")
     if not reports.by_week or elapsed == 6 or (so_far and reports.snapshots):
-        return wanted
-    if wanted - elapsed <= earliest:
+        return day
+    if day - elapsed <= earliest:
         raise InputError(f"{option('as_of')} is within the first week of reports. Choose a later day.")
-    notes.append(f"the reports of the week from {_date(wanted - elapsed)} left out, since it was not over")
-    return wanted - elapsed - 1
+    notes.append(f"the reports of the week from {_date(day - elapsed)} left out, since it was not over")
+    return day - elapsed - 1
 
 
 def _additions(rows: pd.DataFrame, header: str, cumulative: bool | None, notes: list[str]) -> pd.DataFrame:
@@ -258,11 +237,8 @@ def _additions(rows: pd.DataFrame, header: str, cumulative: bool | None, notes: 
     newest = rows.groupby(["series", "day"]).value.last().groupby("day").sum().to_numpy()
     rises, falls = (np.diff(newest) > 0).sum(), (np.diff(newest) < 0).sum()
     # The counts may also accumulate from date to date. A header's "cumulative" may mean either.
-    if (
-        cumulative is not False
-        and rises >= counts.TOO_FEW_RISES
-        and falls <= counts.RARE_FALLS * (rises + falls)
-    ):
+    rising = rises >= counts.TOO_FEW_RISES and falls <= counts.RARE_FALLS * (rises + falls)
+    if rising and cumulative is not False:
         if (running := counts.is_cumulative([newest], header)) is None:
             raise InputError(
                 "The counts rise from each date to the next, so they may be running totals. "
@@ -279,9 +255,7 @@ def _known_by(rows: pd.DataFrame, last: int, leeway: int, notes: list[str]) -> p
     # Reports on the day itself say nothing of the columns' order, and may be most of them.
     before, after = (changes.report < changes.day - leeway).mean(), (changes.report > changes.day).mean()
     if before > max(after, _MISTYPED_SHARE):
-        raise InputError(
-            f"Most reports come before their date. Swap {option('date')} and {option('report_date')}."
-        )
+        raise InputError(f"Reports precede their dates. Swap {option('date')} and {option('report_date')}.")
     if hidden := rows.value[rows.report > last].sum():
         notes.append(f"{plural(hidden, 'case')} reported after {_date(last)} hidden")
     rows = rows[rows.report <= last]
@@ -320,8 +294,9 @@ class Calendar(NamedTuple):
     def days(self) -> np.ndarray:
         return np.arange(self.first, self.last + 1, self.step)
 
-    def row(self, days: pd.Series) -> np.ndarray:
-        return (days.to_numpy() - self.first) // self.step
+    def cell_of(self, rows: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+        row = (rows.day.to_numpy() - self.first) // self.step
+        return row, self.period(rows.report.to_numpy()) - row
 
     def period(self, reports: np.ndarray | int) -> np.ndarray:
         """Numbered as the rows are, so that a delay is a period less a row."""
@@ -347,14 +322,13 @@ def _calendar_of(reports: np.ndarray, first: int, last: int, step: int, notes: l
 
 
 def _laid_out(rows: pd.DataFrame, calendar: Calendar, first_report: int, wide: bool) -> np.ndarray:
-    row = calendar.row(rows.day)
-    delays = (calendar.period(rows.report.to_numpy()) - row).clip(0)
+    row, delays = calendar.cell_of(rows)
     # Snapshots repeat every date for ever, so their triangle stops at the last delay that changed anything.
     used = (rows.value != 0).to_numpy() | wide
     width = int(delays[used].max(initial=0)) + 1
     check_cells(len(calendar.days), width)
     cells = np.zeros((len(calendar.days), width))
-    np.add.at(cells, (row[used], delays[used]), rows.value.to_numpy()[used])
+    np.add.at(cells, (row[used], delays[used].clip(0)), rows.value.to_numpy()[used])
     periods = calendar.periods(width)
     before = (periods < calendar.period(first_report)) & (cells == 0)
     cells[(periods > calendar.period(calendar.last)) | before] = np.nan
@@ -363,15 +337,12 @@ def _laid_out(rows: pd.DataFrame, calendar: Calendar, first_report: int, wide: b
 
 def _blank_unobserved(cells: np.ndarray, blanks: pd.DataFrame, calendar: Calendar, notes: list[str]) -> None:
     """In a table that writes its zeros, a blank is a report that was not observed."""
-    blanks = blanks[blanks.report <= calendar.last]
-    row = calendar.row(blanks.day)
-    delay = calendar.period(blanks.report.to_numpy()) - row
+    row, delay = calendar.cell_of(blanks[blanks.report <= calendar.last])
     inside = (row < len(cells)) & (delay >= 0) & (delay < cells.shape[1])
     unobserved = np.zeros(cells.shape, dtype=bool)
-    unobserved[row[inside], delay[inside]] = True
-    unobserved &= cells == 0
-    cells[unobserved] = np.nan
+    unobserved[row[inside], delay[inside]] = cells[row[inside], delay[inside]] == 0
     if unobserved.any():
+        cells[unobserved] = np.nan
         notes.append(f"{plural(unobserved.sum(), 'blank cell')} taken as not observed")
 
 
