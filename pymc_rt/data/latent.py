@@ -54,9 +54,8 @@ def latent_days(
     modelled = _modelled(reports, days.estimated, stretch.first_shown - memory(interval), lead)
     in_model = modelled & ends & (share > 0)
     is_informed = informed(np.where(reports.observed, seen.share, 0.0), delay)
-    from_seed = modelled & (
-        np.arange(len(ends)) - modelled.argmax() < memory(interval, 1 - rules.ASSUMED_TO_FLAG)
-    )
+    seeded_days = memory(interval, 1 - rules.ASSUMED_TO_FLAG)
+    from_seed = modelled & (np.arange(len(ends)) < modelled.argmax() + seeded_days)
     partial = ends & (share < rules.COMPLETE_SHARE)
     flags = days.flags | combined(
         {Flag.PARTIAL: partial, Flag.UNINFORMED: ~is_informed, Flag.ASSUMED: from_seed & renewal.infectious}
@@ -196,15 +195,8 @@ def all_days(indexes: Sequence[pd.Index]) -> pd.Index:
 
 def _scale_setter(signals: Sequence[PreparedSignal]) -> int:
     """The count with imported cases, else the largest count, since there are at least so many infections."""
-    sizes = [
-        (
-            signal.levels is None,
-            signal.days.imported.any(),
-            signal.days.rough.mean() if signal.levels is None else 0,
-        )
-        for signal in signals
-    ]
-    return max(range(len(signals)), key=sizes.__getitem__)
+    counts = {number: signal.days for number, signal in enumerate(signals) if signal.levels is None}
+    return max(counts, key=lambda k: (counts[k].imported.any(), counts[k].rough.mean()), default=0)
 
 
 def _rough(signals: Sequence[PreparedSignal], dates: pd.Index, setter: int) -> tuple[Array, dict[int, float]]:
@@ -226,13 +218,10 @@ def _rough(signals: Sequence[PreparedSignal], dates: pd.Index, setter: int) -> t
 
 def _flags_of_R(padded: Sequence[LatentDays], covered: Sequence[Array]) -> Array:
     """A day has such a flag only if every signal that covers it says so."""
-    by_signal = [
-        np.where(inside, days.flags & _OF_R, _OF_R) for days, inside in zip(padded, covered, strict=True)
-    ]
+    pairs = list(zip(padded, covered, strict=True))
+    by_signal = [np.where(inside, days.flags & _OF_R, _OF_R) for days, inside in pairs]
     flags = np.where(np.any(covered, axis=0), np.bitwise_and.reduce(by_signal), 0)
-    informed = np.any(
-        [inside & ~days.has(Flag.UNINFORMED) for days, inside in zip(padded, covered, strict=True)], 0
-    )
+    informed = np.any([inside & ~days.has(Flag.UNINFORMED) for days, inside in pairs], axis=0)
     return flags & ~int(Flag.UNINFORMED) | Flag.UNINFORMED * (np.cumsum(informed[::-1])[::-1] == 0)
 
 
@@ -251,19 +240,14 @@ def together(signals: Sequence[PreparedSignal], shown: pd.Index) -> list[Prepare
     flags, laid = _flags_of_R(padded, [dates.isin(signal.days.dates) for signal in signals]), []
     for number, (signal, days) in enumerate(zip(signals, padded, strict=True)):
         first, levels = dates.get_loc(signal.days.dates[0]), signal.levels
-        laid.append(
-            replace(
-                signal,
-                days=replace(days, flags=days.flags & ~int(_OF_R) | flags, **shared),
-                levels=None if levels is None else levels._replace(row=levels.row + first),
-                unit=units[number],
-                sets_scale=number == setter,
-            )
-        )
+        days = replace(days, flags=days.flags & ~int(_OF_R) | flags, **shared)
+        levels = None if levels is None else levels._replace(row=levels.row + first)
+        unit, sets_scale = units[number], number == setter
+        laid.append(replace(signal, days=days, levels=levels, unit=unit, sets_scale=sets_scale))
     return laid
 
 
-def _arrivals(inputs: FitInputs[LatentDays], history: int) -> Array:
+def arrivals(inputs: FitInputs[LatentDays], history: int = 0) -> Array:
     """The imported cases by date of infection, from `history` days before the first."""
     (signal,) = (signal for signal in inputs.signals if signal.sets_scale)
     days, lead = signal.days, round(signal.lag.mean)
@@ -276,11 +260,6 @@ def _arrivals(inputs: FitInputs[LatentDays], history: int) -> Array:
     # Only a steady flow, in a series that opens in mid-epidemic, was already there before it.
     steady = np.median(imported[: rules.WEEK]) * np.nan_to_num(days.count[: rules.OPENING_DAYS]).any()
     return np.append([steady] * history, imported)[lead:]
-
-
-def arrivals(inputs: FitInputs[LatentDays]) -> Array:
-    """The imported cases of each day, by date of infection."""
-    return _arrivals(inputs, 0)
 
 
 def _on(frame: pd.DataFrame, dates: pd.Index) -> pd.DataFrame:
@@ -319,7 +298,7 @@ def _signal_data(inputs: FitInputs[LatentDays], signal: PreparedSignal, rows: sl
 
 def data_of(inputs: FitInputs[LatentDays]) -> LatentData:
     rows, generation = inputs.days.model_rows, shortened(inputs.interval.weights)
-    days, imported = inputs.days[rows], _arrivals(inputs, len(generation))
+    days, imported = inputs.days[rows], arrivals(inputs, len(generation))
     return LatentData(
         days.dates,
         generation,
@@ -364,11 +343,9 @@ def carried_on(data: LatentData, inputs: FitInputs[LatentDays], dates: pd.Index)
     dates, days = dates[first:], len(dates) - first
 
     def table(frame: pd.DataFrame) -> pd.DataFrame:
-        return (
-            frame
-            if frame.empty
-            else pd.DataFrame(with_later_days(frame.to_numpy()[first:], days), dates, frame.columns)
-        )
+        if frame.empty:
+            return frame
+        return pd.DataFrame(with_later_days(frame.to_numpy()[first:], days), dates, frame.columns)
 
     signals = tuple(
         replace(

@@ -15,7 +15,7 @@ from pymc_rt.steps.kernels.langevin.metric import innovations, solve
 from pymc_rt.steps.kernels.terms import poisson_change
 from pymc_rt.steps.metrics import banded, layout_of
 from pymc_rt.steps.state import Slice
-from pymc_rt.tools.jit.vectors import LANES, add_scaled, add_scaled_to_each, dot, set_scaled
+from pymc_rt.tools.jit.vectors import LANES, add_scaled, dot, set_scaled
 
 seeds = st.integers(0, 2**32)
 
@@ -118,15 +118,15 @@ def test_the_mixing_variance_is_one_over_an_inverse_gaussian(size):
 def _sums(rows, length):
     set_scaled(rows[0], (0.5, -2.0), (rows[4], rows[5]), length)
     add_scaled(rows[1], (3.0,), (rows[4],), length)
-    add_scaled_to_each((rows[2], rows[3]), ((1.0, 2.0), (3.0, 4.0)), (rows[4], rows[5]), length)
+    add_scaled(rows[2], (1.0, 2.0), (rows[4], rows[5]), length)
     return dot(rows[4], rows[5], length)
 
 
 @given(st.integers(0, 10**6), st.integers(LANES, 5 * LANES))
 def test_sums_of_vectors_match_numpy(seed, asked):
     rows, length = np.random.default_rng(seed).normal(size=(6, 5 * LANES)), asked // LANES * LANES
-    expected, weights = rows.copy(), np.array([[0.5, -2.0], [3.0, 0.0], [1.0, 2.0], [3.0, 4.0]])
+    expected, weights = rows.copy(), np.array([[0.5, -2.0], [3.0, 0.0], [1.0, 2.0]])
     expected[0, :length] = 0.0
-    expected[:4, :length] += weights @ rows[4:, :length]
+    expected[:3, :length] += weights @ rows[4:, :length]
     assert _sums(rows, asked) == pytest.approx(rows[4, :length] @ rows[5, :length])
     np.testing.assert_allclose(rows, expected, atol=1e-12)

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_rt.models.latent.data import Choices, LatentData, SignalData
 from pymc_rt.steps.chains import ThreadedChains
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.chain import LatentChain, record_size, unpack
+from pymc_rt.steps.latent.chain import LatentChain
 
 GENERATION, DELAY = np.array([0.3, 0.5, 0.2]), np.array([0.2, 0.5, 0.3])
 
@@ -43,9 +43,8 @@ def data_of(*signals, level=6.0, holidays=(), covariates=None, **choices):
 
 
 def watched_positions(terms):
-    positions = unpack(terms, np.arange(record_size(terms)))
     marks = terms.table.watched(np.ones(terms.days, dtype=bool))
-    return np.concatenate([positions[name][each] for name, each in marks.items()])
+    return np.concatenate([terms.positions[name][each] for name, each in marks.items()])
 
 
 def own_draws(table, rng, tune, draws, thin=1):
@@ -54,4 +53,4 @@ def own_draws(table, rng, tune, draws, thin=1):
     run = ThreadedChains([LatentChain(terms, rng)], [rng], draws, watched_positions(terms))
     run.tune(tune)
     run.run_to(draws * thin)
-    return unpack(terms, run.rows)
+    return terms.unpack(run.rows)

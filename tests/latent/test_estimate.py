@@ -182,3 +182,15 @@ def test_an_uncertain_delay_blurs_the_date_of_a_turn(truth):
         widths.append((summary.R_upper - summary.R_lower).to_numpy())
     # On the day of the turn itself, R is uncertain under either delay.
     assert (widths[1] / widths[0])[26:35].max() > 1.5 and widths[1][50] < 1.3 * widths[0][50]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pymc_rt.ReliabilityWarning")
+def test_quick_chains_do_not_agree_on_one_of_two_explanations(shared):
+    """Germany's last weeks are noise in a fifth of the posterior, and else shocks of a lasting error."""
+    counts = rt.read_counts(shared / "data" / "time_series_covid19_confirmed_global.csv")["Germany"]
+    options = {"delay": rt.Delay.gamma(9, 4), "serial_interval": "Covid-19", "progressbar": False}
+    for seed in range(4):
+        fit = rt.estimate(counts[:"2022-04-15"].tail(120), effort="quick", random_seed=seed, **options)
+        in_shocks = fit.idata.posterior["lasting_error"].values[..., -3] > 0.4
+        assert in_shocks.mean() > 0.5 or not fit.converged

@@ -5,14 +5,16 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numba import njit
+from scipy import sparse
 
 from pymc_rt.models.latent.terms import table_of
-from pymc_rt.steps.kernels.latent.density import add_linear, energy, fill_gradient
+from pymc_rt.steps.kernels.latent.density import add_linear, block_of, energy, fill_gradient, weigh
 from pymc_rt.steps.kernels.latent.front import factorise, shift, surrogate_energy, whiten
-from pymc_rt.steps.kernels.latent.records import DayBlock
+from pymc_rt.steps.kernels.latent.records import LatentArrays
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.latent.chain import LatentChain
-from pymc_rt.tools.jit.arguments import by_reference
+from pymc_rt.tools.jit import inner
+from pymc_rt.tools.jit.arguments import addresses, record_at
 from tests.latent import small
 
 pytestmark = pytest.mark.slow
@@ -20,19 +22,32 @@ EXACT, QUADRATIC, SOLVE = range(3)
 
 
 @njit
-def run(arrays, block, what):
-    """An energy, with its gradient in the path; or log det H, with θ moved by H⁻¹ times that gradient."""
-    sampler, which = by_reference(arrays), what - what
-    if what == SOLVE:
-        log_determinant = factorise(sampler, which, block)
-        whiten(sampler, which, block, sampler.path.white[0])
-        shift(sampler, which, block, sampler.path.white[0])
+def _run(words, start, free, what):
+    return _inner(record_at(words, LatentArrays), start, free, what)
+
+
+@inner
+def _inner(sampler, start, free, what):
+    block = block_of(sampler, start, free)
+    weigh(sampler)
+    if what >= SOLVE:
+        log_determinant = factorise(sampler, sampler.factors, block, sampler.linear.heavy[: what - SOLVE])
+        whiten(sampler, sampler.factors, block, sampler.path.white[0])
+        shift(sampler, sampler.factors, block, sampler.path.white[0])
         return log_determinant
     if what == QUADRATIC:
         return surrogate_energy(sampler, block) + add_linear(sampler, block)
-    total = energy(sampler, block, what < 0)
+    total = energy(sampler, block, False)
     fill_gradient(sampler, block)
     return total + add_linear(sampler, block)
+
+
+def run(arrays, days, what):
+    """An energy, with its gradient in the path; or log det H, with θ moved by H⁻¹ times that gradient.
+
+    `SOLVE` plus a number borders H with so many terms.
+    """
+    return _run(np.fromiter(addresses(arrays), np.int64), *days, what)
 
 
 def random_sampler(rng, days):
@@ -55,11 +70,9 @@ def random_sampler(rng, days):
 @given(st.integers(0, 2**32), st.integers(8, 45), st.booleans())
 def test_the_gradient_and_the_factors_on_any_block(seed, days, whole):
     rng = np.random.default_rng(seed)
-    arrays, everything = random_sampler(rng, days).arrays, DayBlock(0, days, days)
+    arrays, everything = random_sampler(rng, days).arrays, (0, days)
     layout, theta, path = arrays.layout, arrays.chain.theta, arrays.path
-    start, free = (0, days) if whole else sorted(map(int, rng.choice(days, 2, replace=False)))
-    reach = int(layout.reach[free - 1])
-    block = DayBlock(start, free, days if reach > arrays.surrogate.tail else reach)
+    start, free = block = (0, days) if whole else sorted(map(int, rng.choice(days, 2, replace=False)))
     moving = np.flatnonzero(whole | ((start <= layout.day) & (layout.day < free)))
     run(arrays, everything, EXACT)
     run(arrays, block, EXACT)
@@ -79,3 +92,11 @@ def test_the_gradient_and_the_factors_on_any_block(seed, days, whole):
     assert run(arrays, block, SOLVE) == pytest.approx(np.linalg.slogdet(hessian)[1], abs=1e-4)
     np.testing.assert_allclose(theta[moving], np.linalg.solve(hessian, force[moving]), rtol=1e-4, atol=1e-6)
     assert not np.delete(theta, moving).any()
+    if whole:
+        rows, border = arrays.linear.rows, arrays.linear.heavy[:5]
+        A = sparse.csr_array((rows.weight, rows.column, rows.start), (len(rows.offset), len(theta)))[border]
+        run(arrays, block, SOLVE + len(border))
+        slots, solved = layout.width + np.arange(len(border)), np.linalg.solve(hessian, A.toarray().T)
+        corner = arrays.front.matrix[np.ix_(slots, slots)]
+        np.testing.assert_allclose(np.triu(corner), -np.triu(A @ solved), rtol=1e-4, atol=1e-9)
+        np.testing.assert_allclose(arrays.front.forces[slots], -force @ solved, rtol=1e-4, atol=1e-9)

@@ -153,12 +153,15 @@ def only(sampler, kind, choose):
     schedule, logs = sampler.schedule, np.log(exact_draws()[0]["scalars"])
     # A poor fit on purpose, which the acceptance ratio has to correct.
     schedule._fit(logs.mean(axis=0) + 0.3, 0.6 * np.cov(logs.T))
-    schedule.window.placement[:] = np.linspace(0, 1, len(schedule.window.placement))
     centred = schedule.kinds["centred"].frequency.copy()
     schedule.all.frequency[:] = 0.0
     schedule.kinds["centred"].frequency[:] = centred
-    schedule.kinds["conditional"].frequency[conditionals.ROUNDS] = 1.0
-    schedule.kinds[kind].frequency[schedule.proposals.kind == choose if kind == "carried" else choose] = 1.0
+    schedule.kinds["conditional"].frequency[[conditionals.ROUNDS, conditionals.LASTING]] = 1.0
+    if kind == "windows":
+        schedule.window.placement[:] = 1 / len(schedule.window.placement)
+    else:
+        chosen = schedule.proposals.kind == choose if kind == "carried" else choose
+        schedule.kinds[kind].frequency[chosen] = 1.0
 
 
 # The kind, which of them, and a statistic that must change.
@@ -167,8 +170,12 @@ MOVES = {
     "centred scalars": ("conditional", conditionals.SCALARS, "scalars"),
     "mixing": ("conditional", conditionals.MIXING, "mixing"),
     "components": ("conditional", conditionals.COMPONENTS, "component"),
-    "hops": ("conditional", conditionals.HOPS, "theta"),
+    "hops": ("conditional", [conditionals.COMPONENTS, conditionals.HOPS], "theta"),
     "local": ("conditional", conditionals.LOCAL, "theta"),
+    "noise with its lasting error": ("lasting", conditionals.NOISE, "scalars"),
+    "scale with its lasting error": ("lasting", conditionals.SCALE, "scalars"),
+    "both with their lasting error": ("lasting", conditionals.BOTH, "scalars"),
+    "fresh lasting error": ("lasting", conditionals.FRESH, "theta"),
     "walk": ("carried", sweep.WALK, "scalars"),
     "trade": ("carried", sweep.TRADE, "scalars"),
     "fitted": ("carried", sweep.FITTED, "scalars"),
@@ -184,12 +191,12 @@ MOVES = {
 def test_a_move_alone_keeps_the_posterior(move, monkeypatch):
     if move.endswith("blocks"):
         monkeypatch.setattr("pymc_rt.steps.latent.moves.BLOCK_DAYS", 4)
+        monkeypatch.setattr("pymc_rt.steps.latent.moves._MOST_TERMS", 8)
+        monkeypatch.setattr("pymc_rt.steps.latent.moves.MARGIN", 2)
     (kind, choose, changes), (before, family, value) = MOVES[move], exact_draws()
     terms, rng = TermArrays(table()), np.random.default_rng(1)
     sampler, after = LatentChain(terms, rng), {name: each.copy() for name, each in before.items()}
     only(sampler, kind, choose)
-    # A hop integrates the components out too.
-    sampler.schedule.kinds["conditional"].frequency[conditionals.COMPONENTS] += move == "hops"
     for draw in range(len(value)):
         terms.observations.family[:], terms.observations.value[:] = family[draw], value[draw]
         for name, each in after.items():

@@ -1,6 +1,7 @@
 """`method="latent"`: infections by their own date, behind delayed and incomplete reports."""
 
 from dataclasses import replace
+from itertools import cycle
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -27,7 +28,7 @@ from pymc_rt.models.latent.terms import needed_ahead, table_of
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.steps.chains import Budget
 from pymc_rt.steps.latent.arrays import TermArrays
-from pymc_rt.steps.latent.chain import LatentChain, record_size, unpack
+from pymc_rt.steps.latent.chain import LatentChain
 from pymc_rt.tools.arrays import Array
 
 if TYPE_CHECKING:
@@ -60,7 +61,7 @@ class Latent(Method[LatentDays]):
     takes = ("delays", "signals", "holidays")
     longest = 5_000
     budgets = (
-        Budget("quick", chains=2, draws=250, tune=70, most_thin=2, overtime=1),
+        Budget("quick", chains=4, draws=125, tune=50, most_thin=3, overtime=1),
         Budget("default", chains=4, draws=1000, tune=150, most_thin=20),
         Budget("thorough", chains=4, draws=2000, tune=310, most_thin=40),
     )
@@ -85,27 +86,24 @@ class Latent(Method[LatentDays]):
         """With the scalars, and whatever else the terms need in order to go on."""
         data = data_of(inputs)
         by_signal = [name + suffix_of(number) for number in range(len(data.signals)) for name in _KEPT]
-        return list(
-            dict.fromkeys(
-                [*by_signal, *(scalar.name for scalar in table_of(data).scalars), *needed_ahead(data)]
-            )
-        )
+        scalars = [scalar.name for scalar in table_of(data).scalars]
+        return list(dict.fromkeys([*by_signal, *scalars, *needed_ahead(data)]))
 
     def watched(self, inputs: FitInputs[LatentDays]) -> dict[str, Array]:
         return table_of(data_of(inputs)).watched(inputs.days.estimated[inputs.days.model_rows])
 
     def own_chains(self, inputs: FitInputs[LatentDays]) -> OwnChains:
         table = table_of(data_of(inputs))
-        terms = TermArrays(table)
+        terms, lasting = TermArrays(table), cycle((False, True))
 
         def variables(records: Array) -> dict[str, tuple[tuple[str, ...], Array]]:
-            free = unpack(terms, records)
+            free = terms.unpack(records)
             labelled = {name: (table.dims[name], draws) for name, draws in free.items()}
             return labelled | formulas.derived(table, free)
 
         return OwnChains(
-            new=lambda rng: LatentChain(terms, rng),
-            positions=unpack(terms, np.arange(record_size(terms))),
+            new=lambda rng: LatentChain(terms, rng, next(lasting)),
+            positions=terms.positions,
             variables=variables,
             coords=table.coords,
             observed={
@@ -131,9 +129,8 @@ class Latent(Method[LatentDays]):
             if unsettled(days := signal.days[inputs.days.model_rows]).any():
                 table = table_of(data_of(inputs))
                 draws = nowcast(table, table.streams[number], days, _flat(posterior), rng)
-                posterior = posterior.assign(
-                    {f"nowcast{suffix_of(number)}": (R.dims, draws.reshape(R.shape))}
-                )
+                name = f"nowcast{suffix_of(number)}"
+                posterior = posterior.assign({name: (R.dims, draws.reshape(R.shape))})
         return posterior
 
     def infections(self, fit: Fit[LatentDays]) -> Array:
@@ -218,12 +215,10 @@ def nowcast(
     variance = abs(1 - share) / (seen + rules.HALF_CASE)
     weight = np.where(seen > 0, variance / (variance + _MODEL_ERROR**2), 1.0)
     # Both rest on the same counts, so their errors go together: the draws are paired by the last week's rank.
-    ranks = [
-        gains[:, ends > len(days) - 1 - rules.WEEK].sum(axis=1).argsort() for gains in (by_model, by_share)
-    ]
+    last_week = ends > len(days) - 1 - rules.WEEK
+    ranks = [gains[:, last_week].sum(axis=1).argsort() for gains in (by_model, by_share)]
     mean = weight * by_model + (1 - weight) * by_share[ranks[1][ranks[0].argsort()]]
     imported = days.imported[ends] * spans * (1 / np.maximum(days.share[ends], rules.TELLING_SHARE) - 1)
-    counts[:, ends] += (
-        np.sign(mean) * rng.poisson(abs(mean).clip(max=np.exp(LARGEST_LOG_MEAN))) + imported.round()
-    )
+    gained = np.sign(mean) * rng.poisson(abs(mean).clip(max=np.exp(LARGEST_LOG_MEAN)))
+    counts[:, ends] += gained + imported.round()
     return counts.clip(0)

@@ -1,6 +1,7 @@
 """What follows from a table's unknowns: PyTensor's variables, or NumPy's draws along leading axes."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -42,7 +43,7 @@ def of_kind(stream: Stream, *kinds: str) -> list[Effect]:
 
 def past(table: Table, values: Named) -> Past:
     xp = library_of(values["R"])
-    return seeded(xp.exp(values[table.seed]), xp.log(values["R"][..., 0]), table.generation)
+    return seeded(xp.exp(values["seed"]), xp.log(values["R"][..., 0]), table.generation)
 
 
 def denoised(table: Table, stream: Stream, values: Named) -> Values:
@@ -54,34 +55,22 @@ def denoised(table: Table, stream: Stream, values: Named) -> Values:
     return infections * (stream.unit * factor(table, of_kind(stream, "share"), values))
 
 
-def cycles(table: Table, values: Named) -> dict[str, Values]:
-    """The factors of each effect that repeats, such as the weekdays', in the order of its coordinate."""
+def cycles(table: Table, values: Named) -> dict[str, tuple[str, Values]]:
+    """The dimension and the factors of each effect that repeats, such as the weekdays'."""
     return {
-        effect.cycle.name: factor(table, [effect], values)[..., effect.cycle.days]  # type: ignore[index]
+        cycle.name: (cycle.dim, factor(table, [effect], values)[..., cycle.days])  # type: ignore[index]
         for stream in table.streams
         for effect in stream.effects
-        if effect.cycle is not None
+        if (cycle := effect.cycle) is not None
     }
 
 
 def derived(table: Table, free: Mapping[str, Array]) -> dict[str, tuple[tuple[str, ...], Array]]:
     """The dimensions and the draws of each of the model's deterministic variables."""
-    values: dict[str, Values] = {
-        **free,
-        "R": factor(table, table.log_R, free),
-        "infections": np.exp(free[table.infections.name]),
-    }
-    daily = {name: values[name] for name in ("R", "infections")}
-    daily |= {stream.denoised: denoised(table, stream, values) for stream in table.streams}
-    dims = {
-        effect.cycle.name: effect.cycle.dim
-        for stream in table.streams
-        for effect in stream.effects
-        if effect.cycle
-    }
-    return {name: (table.infections.dims, draws) for name, draws in daily.items()} | {
-        name: ((dims[name],), draws) for name, draws in cycles(table, free).items()
-    }
+    daily = {"R": factor(table, table.log_R, free), "infections": np.exp(free[table.infections.name])}
+    daily |= {stream.denoised: denoised(table, stream, {**free, **daily}) for stream in table.streams}
+    found: dict[str, Any] = {name: (table.infections.dims, draws) for name, draws in daily.items()}
+    return found | {name: ((dim,), draws) for name, (dim, draws) in cycles(table, free).items()}
 
 
 def means(table: Table, stream: Stream, values: Named, complete: bool = False) -> Values:
@@ -100,13 +89,10 @@ def variances(stream: Stream, values: Named) -> Values:
     return stream.fixed + values[stream.noise][..., None, None] ** 2 * stream.scaled
 
 
-def component_log_densities(table: Table, stream: Stream, draws: Mapping[str, Array]) -> Array:
-    """By draw, observation and component, with the component's probability."""
-    mean, variance, value = (
-        means(table, stream, draws)[..., None],
-        variances(stream, draws),
-        stream.value[:, None],
-    )
+def wild_probability(table: Table, stream: Stream, draws: Mapping[str, Array]) -> Array:
+    """By draw and observation, that of the last component."""
+    mean, variance = means(table, stream, draws)[..., None], variances(stream, draws)
+    value = stream.value[:, None]
     if stream.censored is None:
         ratio, size = np.maximum(variance * mean, 1e-16), 1 / variance
         terms = value * np.log(ratio) - (size + value) * np.log1p(ratio)
@@ -115,9 +101,4 @@ def component_log_densities(table: Table, stream: Stream, draws: Mapping[str, Ar
         z = np.log(value / mean) / np.sqrt(variance)
         exact = -(z**2 + np.log(2 * np.pi * variance)) / 2
         terms = np.where(stream.censored[:, None], special.log_ndtr(z), exact)
-    return terms + np.log(stream.weights)
-
-
-def wild_probability(table: Table, stream: Stream, draws: Mapping[str, Array]) -> Array:
-    """By draw and observation, that of the last component."""
-    return special.softmax(component_log_densities(table, stream, draws), axis=-1)[..., -1]
+    return special.softmax(terms + np.log(stream.weights), axis=-1)[..., -1]

@@ -83,9 +83,8 @@ def _scale(scale: Scale, values: formulas.Named) -> Values:
     power, scalar = np.asarray(scale.power), values[scale.scalar]
     if power.ndim == 0:
         return np.array(scale.factor) * scalar if power > 0 else np.array(scale.factor) / scalar
-    return pt.switch(
-        power == 0, scale.factor, _scale(Scale(scale.factor, scale.scalar, power.sum().clip(-1, 1)), values)
-    )
+    scaled = _scale(Scale(scale.factor, scale.scalar, power.sum().clip(-1, 1)), values)
+    return pt.switch(power == 0, scale.factor, scaled)
 
 
 def _add_unknown(unknown: Unknown, values: dict[str, Values], dims: tuple[str, ...] | None) -> None:
@@ -137,13 +136,12 @@ def _add_terms(table: Table, priors: Mapping[str, object]) -> None:
     earlier = past.last(len(weights))
     values["infections"] = add_infections(
         "infections", Transmission(pt.log(values["R"]), table.imported, earlier, weights),
-        Chance(fixed_variance(weights, table.days), values[table.superspreading], values[table.clustering]),
+        Chance(fixed_variance(weights, table.days), values["superspreading"], values["clustering"]),
         Origin(past, Past(np.zeros(0)), earlier.sum()), date, table,
     )  # fmt: skip
-    cycles = formulas.cycles(table, values)
+    for name, (dim, factors) in formulas.cycles(table, values).items():
+        pm.Deterministic(name, factors, dims=dims[dim])
     for stream in table.streams:
-        for cycle in (effect.cycle for effect in stream.effects if effect.cycle is not None):
-            pm.Deterministic(cycle.name, cycles[cycle.name], dims=dims[cycle.dim])
         daily = formulas.denoised(table, stream, values)
         values[stream.denoised] = pm.Deterministic(stream.denoised, daily, dims=date)
         _observe(table, stream, values, dims[stream.dim])
@@ -151,7 +149,7 @@ def _add_terms(table: Table, priors: Mapping[str, object]) -> None:
 
 def model_of(table: Table, priors: Mapping[str, object] | None = None, name: str | None = None) -> pm.Model:
     """`priors` replaces those of scalars by a `.dist()` or a fixed number."""
-    changeable = [*(scalar.name for scalar in table.scalars), table.seed]
+    changeable = [*(scalar.name for scalar in table.scalars), "seed"]
     if not isinstance(priors, Mapping | None):
         raise InputError('priors must be a dict, such as {"lambda_R": pm.Gamma.dist(4, 0.01)}.')
     if strangers := [key for key in priors or {} if key not in changeable]:

@@ -1,6 +1,6 @@
 """A model as tables of unknowns, scalars and streams. The PyMC model and the sampler both come from them."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -12,7 +12,7 @@ from pymc_rt.tools.arrays import Array
 
 
 class Prior(NamedTuple):
-    """The name of a PyMC distribution and its parameters, or "fixed" and a value."""
+    """ "Gamma" or "LogNormal" and its parameters, "fixed" and a value, or "read" and its coefficients."""
 
     family: str
     parameters: tuple[float, ...]
@@ -67,6 +67,8 @@ class Unknown:
     operator: sparse.csr_array | None = None
     # Whether a result is only called converged once this has mixed too.
     watched: bool = False
+    # For a lasting error, an autoregression with a value a report and a scalar of its own: its stream's σ.
+    beside: str | None = None
 
     @property
     def matrix(self) -> sparse.csr_array:
@@ -156,16 +158,13 @@ class Table:
     # The log infections, whose law is the renewal equation and not a linear term; and the other unknowns.
     infections: Unknown
     unknowns: tuple[Unknown, ...]
+    # Among them are the renewal's "seed", "superspreading" and "clustering".
     scalars: tuple[Scalar, ...]
     log_R: tuple[Effect, ...]
     streams: tuple[Stream, ...]
     coords: dict[str, pd.Index]
-    # The names of the renewal's log seed, s and p.
-    seed: str = "seed"
-    superspreading: str = "superspreading"
-    clustering: str = "clustering"
     # Pairs of scalars that can stand in for one another.
-    interchangeable: list[tuple[str, str]] = field(default_factory=list)
+    interchangeable: list[tuple[str, str]]
 
     @property
     def days(self) -> int:
@@ -178,23 +177,22 @@ class Table:
 
     def watched(self, estimated: Array) -> dict[str, Array]:
         """Marks what must converge: log R's parts on these days, the watched unknowns and the scalars."""
-        shapes = {unknown.name: unknown.start.shape for unknown in self.unknowns}
-        marks = {
-            effect.unknown: (estimated @ abs(effect.matrix) > 0).reshape(shapes[effect.unknown])
-            for effect in self.log_R
-        }
+        shapes, marks = {unknown.name: unknown.start.shape for unknown in self.unknowns}, {}
+        for effect in self.log_R:
+            marks[effect.unknown] = (estimated @ abs(effect.matrix) > 0).reshape(shapes[effect.unknown])
         marks |= {
-            unknown.name: np.ones(shapes[unknown.name], dtype=bool)
-            for unknown in self.unknowns
-            if unknown.watched
+            unknown.name: np.full(shapes[unknown.name], True) for unknown in self.unknowns if unknown.watched
         }
-        return marks | {
-            scalar.name: np.array(True) for scalar in self.scalars if scalar.prior.family != "fixed"
-        }
+        return marks | {scalar.name: np.array(True) for scalar in self.scalars if scalar.name in self.dims}
+
+    @property
+    def widths(self) -> dict[str, tuple[str, ...]]:
+        """The dimensions of each variable that says which terms are wide."""
+        return {unknown.wide.name: unknown.dims for unknown in self.unknowns if unknown.wide is not None}
 
     @property
     def dims(self) -> dict[str, tuple[str, ...]]:
         """Those of each free variable."""
-        wide = {unknown.wide.name: unknown.dims for unknown in self.unknowns if unknown.wide is not None}
         scalars = {scalar.name: () for scalar in self.scalars if scalar.prior.family != "fixed"}
-        return scalars | wide | {unknown.name: unknown.dims for unknown in (*self.unknowns, self.infections)}
+        unknowns = {unknown.name: unknown.dims for unknown in (*self.unknowns, self.infections)}
+        return scalars | self.widths | unknowns

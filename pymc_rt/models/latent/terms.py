@@ -22,7 +22,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, ndimage, sparse
+from scipy import sparse
 
 from pymc_rt.models.latent.data import (
     ForecastDays,
@@ -37,7 +37,8 @@ from pymc_rt.models.renewal.law import history_slopes
 from pymc_rt.tools.arrays import Array
 
 # The logarithms of the weekday factors are this times standard normals: they sum to 0, with an sd near 0.4.
-_WEEK_CONTRASTS = 0.4 * linalg.helmert(7).T
+_HELMERT = np.triu(np.ones((7, 6))) - np.eye(7, 6, -1) * np.arange(1, 7)
+_WEEK_CONTRASTS = 0.4 * _HELMERT / np.linalg.norm(_HELMERT, axis=0)
 _WEEKDAYS = ("Monday", "Tuesday", "Wednesday", "Thursday", "Friday", "Saturday", "Sunday")
 # A level has a rhythm if it is read so often on each weekday, and on this share of its days.
 _FEWEST_WEEKS, _MOST_DAYS = 3, 0.6
@@ -51,6 +52,7 @@ _FRESH_SLOPE = (1 - _SLOPE_KEPT**2) ** 0.5
 # The prior sd of what an effect adds to a signal's logarithm when it changes by two of its sds.
 _EFFECT_SD = 2.0
 # The priors of the common effects of a holiday and of the day after one; and the scales of such days' own.
+_HOLIDAY_PARTS = ["holiday", "day after a holiday"]
 _HOLIDAY_MEANS, _HOLIDAY_SDS = np.array([-0.4, 0.1]), np.array([0.7, 0.25])
 _HOLIDAY_ERROR_SCALES, _HOLIDAY_DEGREES = (0.2, 0.07), 3.0
 _LONG_TOTAL = 5
@@ -63,6 +65,9 @@ class Continuation(NamedTuple):
     apply: Callable[[ForecastDays, Array], Array]
     # The posterior's variables that it reads, apart from scalars.
     needs: tuple[str, ...] = ()
+
+
+_UNCHANGED = Continuation("fault", lambda future, means: means)
 
 
 @dataclass
@@ -80,8 +85,9 @@ class Term:
     continuation: Continuation | None = None
 
 
-def lognormal(name: str, median_and_sd: tuple[float, float], start: float) -> Scalar:
-    return Scalar(name, Prior("LogNormal", (float(np.log(median_and_sd[0])), median_and_sd[1])), start)
+def lognormal(name: str, median_and_sd: tuple[float, float], start: float | None = None) -> Scalar:
+    median, sd = median_and_sd
+    return Scalar(name, Prior("LogNormal", (float(np.log(median)), sd)), start or median)
 
 
 def weekdays(data: LatentData, signal: SignalData, suffix: str) -> Term:
@@ -102,16 +108,10 @@ def weekdays(data: LatentData, signal: SignalData, suffix: str) -> Term:
         return Term(continuation=continuation)
     labels = pd.Index(_WEEKDAYS, dtype=object) if dated else pd.RangeIndex(7)
     days = (np.arange(7) - (data.dates[0].day_of_week if dated else data.dates[0])) % 7
-    return Term(
-        [Unknown(name, ("weekday_contrast",), np.zeros(6))],
-        [
-            Effect(
-                name, _WEEK_CONTRASTS[np.arange(len(data.dates)) % 7], cycle=Cycle(factors, "weekday", days)
-            )
-        ],
-        coords={"weekday_contrast": pd.RangeIndex(6), "weekday": labels},
-        continuation=continuation,
-    )
+    contrasts = _WEEK_CONTRASTS[np.arange(len(data.dates)) % 7]
+    effect = Effect(name, contrasts, cycle=Cycle(factors, "weekday", days))
+    coords = {"weekday_contrast": pd.RangeIndex(6), "weekday": labels}
+    return Term([Unknown(name, ("weekday_contrast",), np.zeros(6))], [effect], [], coords, continuation)
 
 
 def truncation(data: LatentData, signal: SignalData, suffix: str) -> Term:
@@ -138,9 +138,8 @@ def _by_report(data: LatentData, signal: SignalData) -> sparse.csr_array:
 
 
 def _autoregression(kept: Array) -> sparse.csr_array:
-    return sparse.csr_array(
-        sparse.identity(len(kept) + 1) - sparse.diags(kept, -1, shape=(len(kept) + 1,) * 2)
-    )
+    size = len(kept) + 1
+    return sparse.csr_array(sparse.identity(size) - sparse.diags(kept, -1, shape=(size, size)))
 
 
 def _fading(shocks: Array, kept: float, last: Array) -> Array:
@@ -166,7 +165,7 @@ def lasting_error(data: LatentData, signal: SignalData, suffix: str) -> Term:
     unknown = Unknown(
         name, (f"report_date{suffix}",), np.zeros(len(reported)), reported, "student",
         data.choices.shock_degrees, Scale(_renewed(np.append(0.0, kept)), size),
-        operator=_autoregression(kept),
+        operator=_autoregression(kept), beside=f"report_noise{suffix}",
     )  # fmt: skip
 
     def go_on(future: ForecastDays, means: Array) -> Array:
@@ -175,7 +174,7 @@ def lasting_error(data: LatentData, signal: SignalData, suffix: str) -> Term:
         errors = _fading(future.shocks(name, scale, unknown.degrees, future.report[-1] + 1), kept, last)
         return means * np.exp(errors)[:, future.report]
 
-    effect, scalar = Effect(name, _by_report(data, signal)), lognormal(size, prior, prior[0])
+    effect, scalar = Effect(name, _by_report(data, signal)), lognormal(size, prior)
     return Term([unknown], [effect], [scalar], continuation=Continuation("fault", go_on, (name,)))
 
 
@@ -186,8 +185,7 @@ def share(data: LatentData, signal: SignalData, suffix: str) -> Term:
         steady = Unknown(name, (), np.zeros(()), scale=Scale(_SHARE_SD))
         effect = Effect(name, np.ones((len(data.dates), 1)), "share")
         # `denoised` holds it already.
-        unchanged = Continuation("share", lambda future, means: means)
-        return Term() if signal.sets_scale else Term([steady], [effect], continuation=unchanged)
+        return Term() if signal.sets_scale else Term([steady], [effect], continuation=_UNCHANGED)
     first = _HELD_SHARE_SCALE if signal.sets_scale else _SHARE_SD
     steps = data.choices.share_step * np.sqrt(np.diff(reported))
     unknown = Unknown(
@@ -197,9 +195,8 @@ def share(data: LatentData, signal: SignalData, suffix: str) -> Term:
     )  # fmt: skip
 
     def go_on(future: ForecastDays, means: Array) -> Array:
-        return means * np.exp(
-            future.shocks(name, data.choices.share_step, unknown.degrees, future.days).cumsum(axis=1)
-        )
+        shocks = future.shocks(name, data.choices.share_step, unknown.degrees, future.days)
+        return means * np.exp(shocks.cumsum(axis=1))
 
     effect = Effect(name, _by_report(data, signal), "share")
     return Term([unknown], [effect], continuation=Continuation("share", go_on, (name,)))
@@ -233,31 +230,22 @@ def share_trend(data: LatentData, signal: SignalData, suffix: str) -> Term:
         scale = _KNOT_DAYS * _FRESH_SLOPE * _drift_factor(data, signal) * future.draws["share_drift"]
         shocks = future.shocks(name, scale[:, None], _DRIFT_DEGREES, future.days // _KNOT_DAYS + 1)
         changes = _fading(shocks, _SLOPE_KEPT, np.diff(future.draws[name], prepend=0.0)[:, -1])
-        return means * np.exp(
-            np.repeat(changes / _KNOT_DAYS, _KNOT_DAYS, axis=1)[:, : future.days].cumsum(axis=1)
-        )
+        daily = np.repeat(changes / _KNOT_DAYS, _KNOT_DAYS, axis=1)[:, : future.days]
+        return means * np.exp(daily.cumsum(axis=1))
 
-    prior = data.choices.share_drift
-    return Term(
-        [unknown],
-        [Effect(name, between(knots, len(data.dates))[:, 1:], "share")],
-        [lognormal("share_drift", prior, prior[0])],
-        {dim: data.dates[knots[1:]]},
-        Continuation("share", go_on, (name,)),
-    )
+    effect = Effect(name, between(knots, len(data.dates))[:, 1:], "share")
+    drift, coords = lognormal("share_drift", data.choices.share_drift), {dim: data.dates[knots[1:]]}
+    return Term([unknown], [effect], [drift], coords, Continuation("share", go_on, (name,)))
 
 
 def regression(name: str, dim: str, columns: pd.DataFrame, sd: float) -> Term:
     """A coefficient for each column, on its change since the first day. `sd` is for a change of two sds."""
     if columns.empty:
         return Term()
-    values = columns.to_numpy()
-    unknown = Unknown(
-        name, (dim,), np.zeros(values.shape[1]), scale=Scale(sd / 2 / values.std(axis=0)), watched=True
-    )
-    return Term(
-        [unknown], [Effect(name, values - values[0], "share")], coords={dim: columns.columns.astype(object)}
-    )
+    values, coords = columns.to_numpy(), {dim: columns.columns.astype(object)}
+    scale = Scale(sd / 2 / values.std(axis=0))
+    unknown = Unknown(name, (dim,), np.zeros(values.shape[1]), scale=scale, watched=True)
+    return Term([unknown], [Effect(name, values - values[0], "share")], coords=coords)
 
 
 def effects(data: LatentData, signal: SignalData, suffix: str) -> Term:
@@ -280,9 +268,8 @@ def holidays(data: LatentData, signal: SignalData, suffix: str) -> Term:
         if (effects := future.draws.get(common)) is None:
             effects = future.stream(common).normal(_HOLIDAY_MEANS, _HOLIDAY_SDS, (len(means), 2))
         scale = np.where(holidays, *_HOLIDAY_ERROR_SCALES) * columns.any(axis=1)
-        return means * np.exp(
-            effects @ columns.T + future.shocks(error, scale, _HOLIDAY_DEGREES, future.days)
-        )
+        errors = future.shocks(error, scale, _HOLIDAY_DEGREES, future.days)
+        return means * np.exp(effects @ columns.T + errors)
 
     if signal.censored is not None:
         return Term()
@@ -290,18 +277,13 @@ def holidays(data: LatentData, signal: SignalData, suffix: str) -> Term:
     if not len(touched):
         return Term(continuation=continuation)
     error_scale = Scale(np.where(data.holidays[touched], *_HOLIDAY_ERROR_SCALES))
-    return Term(
-        [
-            Unknown(common, ("holiday_part",), np.zeros(2), scale=Scale(_HOLIDAY_SDS), centre=_HOLIDAY_MEANS),
-            Unknown(error, (dim,), np.zeros(len(touched)), touched, "student", _HOLIDAY_DEGREES, error_scale),
-        ],
-        [Effect(common, columns), Effect(error, sparse.csr_array(sparse.identity(len(days)))[:, touched])],
-        coords={
-            "holiday_part": pd.Index(["holiday", "day after a holiday"], dtype=object),
-            dim: data.dates[touched],
-        },
-        continuation=continuation,
-    )
+    unknowns = [
+        Unknown(common, ("holiday_part",), np.zeros(2), scale=Scale(_HOLIDAY_SDS), centre=_HOLIDAY_MEANS),
+        Unknown(error, (dim,), np.zeros(len(touched)), touched, "student", _HOLIDAY_DEGREES, error_scale),
+    ]
+    own_days = sparse.csr_array(sparse.identity(len(days)))[:, touched]
+    coords = {"holiday_part": pd.Index(_HOLIDAY_PARTS, dtype=object), dim: data.dates[touched]}
+    return Term(unknowns, [Effect(common, columns), Effect(error, own_days)], [], coords, continuation)
 
 
 def holiday_totals(data: LatentData, signal: SignalData, suffix: str) -> Term:
@@ -319,9 +301,7 @@ def holiday_totals(data: LatentData, signal: SignalData, suffix: str) -> Term:
     effect = Effect(name, sparse.csr_array(1.0 * covered[affected].T))
     coords = {dim: data.dates[signal.last_day[affected]]}
     # It is as likely up as down, and `holidays` gives a coming holiday its error.
-    return Term(
-        [unknown], [effect], coords=coords, continuation=Continuation("fault", lambda future, means: means)
-    )
+    return Term([unknown], [effect], coords=coords, continuation=_UNCHANGED)
 
 
 SIGNAL_TERMS: list[Callable[[LatentData, SignalData, str], Term]] = [
@@ -338,15 +318,19 @@ _COVARIATE_SD = 1.0
 WIDE_SHARE, WIDE_VARIANCE = 0.12, 8.0
 
 
+def blurred(values: Array, sd: int) -> Array:
+    weights = np.exp(-0.5 * (np.arange(-4 * sd, 4 * sd + 1) / sd) ** 2)
+    return np.convolve(np.pad(values, 4 * sd, "edge"), weights / weights.sum(), "valid")
+
+
 def _rough_trend(data: LatentData) -> Array:
     """The ρ and g that go with the rough infections."""
     slopes, log_R = history_slopes(data.generation, len(data.generation)), np.zeros(len(data.rough))
     for _ in range(6):
         earlier = np.append(data.rough[0] * np.exp(slopes * log_R[0]), data.rough[:-1])
-        log_R = (
-            log_R + np.log(data.rough / (np.convolve(earlier, data.generation, "valid") + data.imported))
-        ) / 2
-    log_R = ndimage.gaussian_filter1d(log_R, 1.0, mode="nearest")
+        phi = np.convolve(earlier, data.generation, "valid") + data.imported
+        log_R = (log_R + np.log(data.rough / phi)) / 2
+    log_R = blurred(log_R, 1)
     return np.array([log_R, np.diff(log_R, prepend=log_R[0]) / 2])
 
 
@@ -354,10 +338,8 @@ def trend(data: LatentData) -> Term:
     """Its terms are the steps and then the bends. Those of the first day are ρ_0 and g_0."""
     days, choices = len(data.rough), data.choices
     today, yesterday, later = sparse.identity(days), sparse.eye(days, k=-1), np.arange(days) > 0
-    operator = sparse.bmat(
-        [[today - yesterday, -sparse.diags(1.0 * later)], [None, today - choices.damping * yesterday]]
-    )
-    operator = sparse.csr_array(operator)
+    steps = [today - yesterday, -sparse.diags(1.0 * later)]
+    operator = sparse.csr_array(sparse.bmat([steps, [None, today - choices.damping * yesterday]]))
     operator.eliminate_zeros()
     first, wide = np.array(_FIRST_SCALES)[:, None], np.array([[choices.jump_scale], [choices.turn_scale]])
     shares = choices.hidden_turn_shares if data.delay_is_spread else choices.turn_shares
@@ -394,21 +376,12 @@ def _stream(data: LatentData, signal: SignalData, suffix: str, effects: list[Eff
 
 
 def _renewal(data: LatentData) -> Term:
-    choices, hidden = data.choices, data.delay_is_spread
-    spread = lognormal(
-        "superspreading", choices.hidden_superspreading if hidden else choices.superspreading, 0.05
-    )
-    seed = np.array(np.log(data.rough[0]))
-    return Term(
-        [Unknown("seed", (), seed, np.array(0), scale=Scale(_SEED_SD), centre=seed)],
-        scalars=[
-            spread,
-            lognormal(
-                "clustering", choices.clustering if len(data.signals) == 1 else choices.shared_clustering, 0.5
-            ),
-        ],
-        coords={"date": data.dates},
-    )
+    choices, log_seed = data.choices, np.array(np.log(data.rough[0]))
+    s = choices.hidden_superspreading if data.delay_is_spread else choices.superspreading
+    p = choices.clustering if len(data.signals) == 1 else choices.shared_clustering
+    seed = Unknown("seed", (), log_seed, np.array(0), scale=Scale(_SEED_SD), centre=log_seed)
+    scalars = [lognormal("superspreading", s, 0.05), lognormal("clustering", p, 0.5)]
+    return Term([seed], scalars=scalars, coords={"date": data.dates})
 
 
 def table_of(data: LatentData) -> Table:
@@ -419,9 +392,8 @@ def table_of(data: LatentData) -> Table:
         for term in factors:
             if term.continuation is None and (dated := [u.name for u in term.unknowns if u.day is not None]):
                 raise TypeError(f"{dated[0]} has a value for each day, so its term needs a continuation.")
-        stream, noise = _stream(
-            data, signal, suffix_of(number), [effect for term in factors for effect in term.effects]
-        )
+        effects = [effect for term in factors for effect in term.effects]
+        stream, noise = _stream(data, signal, suffix_of(number), effects)
         terms += [noise, *factors]
         streams.append(stream)
         interchangeable += [] if signal.delay_is_spread else [(stream.noise, "superspreading")]
@@ -446,9 +418,8 @@ def continued(data: LatentData, number: int, future: ForecastDays, kind: str, me
             means = term.continuation.apply(future, means) if term.continuation.kind == kind else means
         elif any(effect.kind == kind for effect in term.effects):
             longer = build(future.data, future.data.signals[number], suffix_of(number))
-            means = means * np.exp(
-                sum(_as_fitted(effect, future) for effect in longer.effects if effect.kind == kind)
-            )
+            logs = [_as_fitted(effect, future) for effect in longer.effects if effect.kind == kind]
+            means = means * np.exp(sum(logs))
     return means
 
 

@@ -12,40 +12,35 @@ from scipy import special
 
 from pymc_rt.models.latent.graph import tables_of
 from pymc_rt.models.latent.table import Prior, Scale, Table
-from pymc_rt.steps.base import (
-    LOG_DENSITY,
-    KernelStep,
-    Seed,
-    Variables,
-    default_point,
-    listed_variables,
-)
+from pymc_rt.steps.base import LOG_DENSITY, KernelStep, Seed, Variables, default_point, listed_variables
 from pymc_rt.steps.graph.inputs import Evaluator
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Graph, Unsuitable, require_all_terms
 from pymc_rt.steps.guard import Density, Guard, disagreement
-from pymc_rt.steps.latent.arrays import TermArrays, prior_coefficients
-from pymc_rt.steps.latent.chain import LatentChain, unpack
+from pymc_rt.steps.kernels.latent.laws import COUNT
+from pymc_rt.steps.latent.arrays import Coefficients, TermArrays, prior_coefficients
+from pymc_rt.steps.latent.chain import LatentChain
 from pymc_rt.steps.state import Point, outside_support
 from pymc_rt.tools.arrays import Array
 
-# By PyTensor's name for each, from the parameters in a graph.
-_IN_GRAPHS: dict[str, Callable[..., Prior]] = {
-    "gamma": lambda shape, scale: Prior("Gamma", (shape, 1 / scale)),
-    "exponential": lambda scale: Prior("Exponential", (1 / scale,)),
-    "invgamma": lambda *both: Prior("InverseGamma", both),
-    "lognormal": lambda *both: Prior("LogNormal", both),
-    "halfnormal": lambda _, sigma: Prior("HalfNormal", (sigma,)),
-    "halfcauchy": lambda *last: Prior("HalfStudentT", (1.0, last[-1])),
-    "halfstudentt": lambda *both: Prior("HalfStudentT", both),
-    "uniform": lambda *both: Prior("Uniform", both),
-    "truncated_normal": lambda *four: Prior("TruncatedNormal", four),
+# The priors that the kernel can give a scalar. By PyTensor's name for each, from its parameters in a graph.
+_FAMILIES: dict[str, Callable[..., Coefficients]] = {
+    "gamma": lambda shape, scale: Coefficients(shape, 1 / scale),
+    "exponential": lambda scale: Coefficients(1, 1 / scale),
+    "invgamma": lambda alpha, beta: Coefficients(-alpha, inverse=beta),
+    "lognormal": lambda mu, sigma: Coefficients(centre=mu, precision=sigma**-2),
+    "halfnormal": lambda _, sigma: Coefficients(1, square=0.5 / sigma**2),
+    "halfcauchy": lambda *last: Coefficients(1, tail=1, spread=last[-1] ** -2),
+    "halfstudentt": lambda nu, sigma: Coefficients(1, tail=(nu + 1) / 2, spread=1 / (nu * sigma**2)),
+    "uniform": lambda lower, upper: Coefficients(1, lower=lower, upper=upper),
+    "truncated_normal": lambda mu, sigma, lower, upper: Coefficients(
+        1, -mu / sigma**2, 0.5 / sigma**2, lower=lower, upper=upper
+    ),
 }
 
 
-def prior_reader(variable: Variable) -> Callable[..., Prior] | None:
-    """From the numbers of a random variable's parameters to its prior, if the kernel has that family."""
-    return _IN_GRAPHS.get(str(getattr(variable.owner.op, "name", "")).lower())
+def _family(variable: Variable) -> str:
+    return str(getattr(variable.owner.op, "name", "")).lower()
 
 
 def refusal(reason: str) -> Unsuitable:
@@ -58,27 +53,21 @@ def own_variables(graph: Graph, prefix: str, table: Table) -> dict[str, Variable
     variables = {name: named.get(prefix + name) for name in table.dims}
     for scalar in table.scalars:
         if (variable := variables[scalar.name]) in model.free_RVs:
-            if prior_reader(variable) is None:
+            if _family(variable) not in _FAMILIES:
                 raise refusal(f"does not know the family of the prior of {variable.name}")
         elif variable is not None and not graph.parents(variable):
             del variables[scalar.name]
     if changed := [name for name, variable in variables.items() if variable not in model.free_RVs]:
         raise refusal(f"needs {prefix}{changed[0]} to be free, as latent_model has it")
-    if changed := [
-        unknown.name
-        for unknown in table.unknowns
-        if unknown.is_plain and not isinstance(op_of(variables[unknown.name]), NormalRV)
-    ]:
-        raise refusal(f"needs the prior of {prefix}{changed[0]} to be normal")
+    for unknown in table.unknowns:
+        if unknown.is_plain and not isinstance(op_of(variables[unknown.name]), NormalRV):
+            raise refusal(f"needs the prior of {prefix}{unknown.name} to be normal")
     observed = [named.get(prefix + stream.name) for stream in table.streams]
     if not all(variable in model.observed_RVs for variable in observed):
         raise refusal("needs the reports Z to be observed")
     ours = {*variables.values(), *observed}
-    foreign = {
-        *graph.children(*variables.values()),
-        *(used for term in ours for used in graph.uses[term]),
-    } - ours
-    if foreign:
+    neighbours = {*graph.children(*variables.values()), *(used for term in ours for used in graph.uses[term])}
+    if foreign := neighbours - ours:
         raise refusal(f"cannot handle the term {', '.join(sorted(repr(term.name) for term in foreign))}")
     return variables
 
@@ -89,26 +78,15 @@ class ModelReader:
     def __init__(self, model: pm.Model, prefix: str, table: Table) -> None:
         self._table, self.variables = table, own_variables(Graph(model), prefix, table)
         self.names = {name: model.rvs_to_values[variable].name for name, variable in self.variables.items()}
-        graphs: dict[str, Variable] = {}
-        for name in [
-            *(scalar.name for scalar in table.scalars),
-            *(unknown.name for unknown in table.unknowns if unknown.is_plain),
-        ]:
-            given = (
-                parameters(self.variables[name])
-                if name in self.variables
-                else [model.named_vars[prefix + name]]
-            )
+        plain = [unknown.name for unknown in table.unknowns if unknown.is_plain]
+        observed = {stream.name: model.named_vars[prefix + stream.name] for stream in table.streams}
+        graphs = {f"{name} 0": model.rvs_to_values[variable] for name, variable in observed.items()}
+        for name in [*(scalar.name for scalar in table.scalars), *plain]:
+            variable = model.named_vars[prefix + name]
+            given = parameters(variable) if name in self.variables else [variable]
             graphs |= {f"{name} {number}": graph for number, graph in enumerate(given)}
-        observed = [model.named_vars[prefix + stream.name] for stream in table.streams]
-        graphs |= {
-            f"{stream.name} 0": model.rvs_to_values[variable]
-            for stream, variable in zip(table.streams, observed, strict=True)
-        }
-        self._numbers, self.table_terms = (
-            Evaluator(model, graphs, compiled=False),
-            [*self.variables.values(), *observed],
-        )
+        self._numbers = Evaluator(model, graphs, compiled=False)
+        self.table_terms = [*self.variables.values(), *observed.values()]
 
     def table(self) -> Table:
         table, numbers = self._table, dict[str, list[Array]]()
@@ -117,11 +95,12 @@ class ModelReader:
         scalars, unknowns, streams = [], [], []
         for scalar in table.scalars:
             values = [float(value) for value in numbers[scalar.name]]
-            if scalar.name in self.variables and (read := prior_reader(self.variables[scalar.name])):
-                scalars.append(replace(scalar, prior=read(*values)))
+            if scalar.name in self.variables:
+                coefficients = _FAMILIES[_family(self.variables[scalar.name])](*values)
+                scalars.append(replace(scalar, prior=Prior("read", coefficients)))
             else:
                 scalars.append(replace(scalar, prior=Prior("fixed", tuple(values)), start=values[0]))
-            if prior_coefficients(scalars[-1].prior)[-2] < 0 or not scalars[-1].start > 0:
+            if prior_coefficients(scalars[-1].prior).lower < 0 or not scalars[-1].start > 0:
                 raise refusal(f"needs {scalar.name} to be positive")
         for unknown in table.unknowns:
             if unknown.is_plain:
@@ -140,12 +119,8 @@ class Transforms:
     """Between PyMC's value variables and the natural scale, on which a scalar lies between two bounds."""
 
     def __init__(self, names: dict[str, str], table: Table) -> None:
-        self.names = names
-        self.bounds = {
-            scalar.name: prior_coefficients(scalar.prior)[-2:]
-            for scalar in table.scalars
-            if scalar.name in names
-        }
+        self.names, free = names, [scalar for scalar in table.scalars if scalar.name in names]
+        self.bounds = {scalar.name: prior_coefficients(scalar.prior)[-2:] for scalar in free}
 
     def natural(self, point: Point) -> dict[str, Array]:
         values = {name: np.asarray(point[value], dtype=float) for name, value in self.names.items()}
@@ -158,9 +133,7 @@ class Transforms:
         for name, (lower, upper) in self.bounds.items():
             above = np.log(values[name] - lower)
             values = values | {name: above if np.isinf(upper) else above - np.log(upper - values[name])}
-        return point | {
-            value: np.array(values[name], dtype=point[value].dtype) for name, value in self.names.items()
-        }
+        return point | {key: np.array(values[name], point[key].dtype) for name, key in self.names.items()}
 
     def log_jacobian(self, values: dict[str, Array]) -> float:
         """From the scalars' logarithms, in which the kernel has its density, to the value variables."""
@@ -185,9 +158,8 @@ def latent_claims(model: pm.Model) -> list[list[Variable]]:
 
 def listed_tables(model: pm.Model, vars: Any) -> dict[str, Table]:
     """The latent models that a step's `vars` reach into."""
-    names = {
-        variable.name for variable in (model.free_RVs if vars is None else listed_variables(model, vars))
-    }
+    listed = model.free_RVs if vars is None else listed_variables(model, vars)
+    names = {variable.name for variable in listed}
     tables = tables_of(model).items()
     return {prefix: table for prefix, table in tables if any(prefix + name in names for name in table.dims)}
 
@@ -240,9 +212,7 @@ class LatentStep(KernelStep):
             chain.load(values := transforms.natural(moved))
             return chain.step(0, rng)[LOG_DENSITY] + transforms.log_jacobian(values)
 
-        counts = np.concatenate(
-            [np.zeros(0), *(stream.value for stream in table.streams if stream.censored is None)]
-        )
+        counts = chain.terms.observations.value[chain.terms.observations.family == COUNT]
         return density, float(counts @ np.log1p(np.abs(counts))) + 1e8 * len(counts)
 
     def _start(self, point: Point) -> LatentChain:
@@ -251,21 +221,16 @@ class LatentStep(KernelStep):
         values = self.transforms.natural(point)
         if wrong := [name for name, value in values.items() if not np.isfinite(value).all()]:
             raise outside_support(f"{wrong[0]} is not finite")
-        widths = [unknown.wide.name for unknown in table.unknowns if unknown.wide is not None]
-        if wrong := [name for name in widths if not np.isin(values[name], (0, 1)).all()]:
+        if wrong := [name for name in table.widths if not np.isin(values[name], (0, 1)).all()]:
             raise outside_support(f"{wrong[0]} must be 0 or 1")
         assert self.guard is not None
         self._check_start(self.guard.look(self._density, list(self.reading.names.values()), point))
-        chain = LatentChain(TermArrays(table), self.rng)
+        chain = LatentChain(TermArrays(table), self.rng, lasting=self.rng.random() < 1 / 2)
         # The model's own start holds no choice of the user's, and the sampler's sets the chains apart.
-        if not all(
-            np.allclose(values[unknown.name], unknown.start)
-            for unknown in (*table.unknowns, table.infections)
-            if not unknown.is_plain
-        ):
+        paths = [unknown for unknown in (*table.unknowns, table.infections) if not unknown.is_plain]
+        if not all(np.allclose(values[unknown.name], unknown.start) for unknown in paths):
             chain.load(values)
-            chain.linearise_here()
-            if not np.isfinite(chain.log_density):
+            if not np.isfinite(chain.linearise_here()):
                 raise outside_support("the log-density is not finite")
         self.offset: float | None = None
         return chain
@@ -274,7 +239,7 @@ class LatentStep(KernelStep):
         self.chain.load(self.transforms.natural(point))
 
     def _store(self, point: Point, log_density: float) -> tuple[Point, float]:
-        values = unpack(self.chain.terms, self.chain.position())
+        values = self.chain.terms.unpack(self.chain.position())
         point = self.transforms.stored(values, point)
         total = log_density + self.transforms.log_jacobian(values)
         total += 0.0 if self.unrelated is None else float(self.unrelated(point)["logp"])

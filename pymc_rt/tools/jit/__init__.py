@@ -3,6 +3,7 @@
 This package holds all that we take from Numba's private names, which is why Numba has an upper bound.
 """
 
+import gc
 import hashlib
 import logging
 import pickle
@@ -13,6 +14,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
+import llvmlite.binding as llvm
 import numba
 from numba import config, njit, types
 from numba.core import event, serialize
@@ -26,6 +28,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 # No fast-math: with it, a freshly compiled kernel and its cached copy give different draws for one seed.
 # Wrappers that nothing calls take time to compile.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True}
+_NEEDLESS_PASSES = ("inline_closure_likes", "nopython_rewrites")
 _SOURCE_FILES = ("tools/jit/*.py", "**/kernels/**/*.py", "**/kernels.py")
 
 
@@ -40,9 +43,9 @@ def _digest_of_sources() -> str:
 SOURCES = _digest_of_sources()
 
 
-def entry(function: Function) -> Function:
+def entry(function: Function, compiler: type[Compiler] = Compiler) -> Function:
     """Compile a kernel that Python calls, without the GIL, and cache it where some folder is writable."""
-    kernel = njit(nogil=True, **_OPTIONS)(function)
+    kernel = njit(nogil=True, pipeline_class=compiler, **_OPTIONS)(function)
     if not config.DISABLE_JIT:
         # Numba raises this when no folder is writable.
         with suppress(RuntimeError):
@@ -54,6 +57,11 @@ def entry(function: Function) -> Function:
                 stem = Path(config.CACHE_DIR, f"pymc_rt-{_digest(release)}", stem.name)
             kernel._cache._cache_file = KernelFiles(stem, release)
     return kernel
+
+
+def large_entry(function: Function) -> Function:
+    """An `entry` whose hot loops are those of `vectors`. LLVM leaves its other loops as they are written."""
+    return entry(function, _LoopsAsWritten)
 
 
 def inner(function: Function) -> Function:
@@ -138,6 +146,9 @@ class _ForLinking(JITCodeLibrary):
     def codegen(self) -> _WithoutEngine:
         return _WithoutEngine(self._codegen)
 
+    def _optimize_functions(self, module: llvm.ModuleRef) -> None:
+        module.data_layout = self._codegen._data_layout
+
     def _optimize_final_module(self) -> None:
         pass
 
@@ -158,22 +169,56 @@ class _LinkOnly(Compiler):
     def __init__(self, typing_context: object, target: Any, library: object, *others: object) -> None:
         super().__init__(typing_context, target, _ForLinking(target.codegen(), "kernel"), *others)
 
+    def define_pipelines(self) -> list[Any]:
+        """Without the passes for closures and for expressions in arrays, which an inner kernel has not."""
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _NEEDLESS_PASSES]
+        return [pipeline]
+
+
+class _OptimisedOnce(JITCodeLibrary):
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            # An inner kernel. LLVM may then change how it is called, and drop the checks for its exceptions.
+            # If it kept a symbol, another kernel would find it and call it in the old way.
+            if function.linkage == llvm.Linkage.linkonce_odr and "pymc_rt" in function.name:
+                function.linkage = llvm.Linkage.private
+        options = llvm.create_pipeline_tuning_options(speed_level=2)
+        options.loop_unrolling = options.loop_vectorization = options.loop_interleaving = False
+        passes = llvm.create_pass_builder(self._codegen._tm, options)
+        passes.getModulePassManager().run(self._final_module, passes)
+
+
+class _LoopsAsWritten(Compiler):
+    def __init__(self, typing_context: object, target: Any, library: object, *others: object) -> None:
+        super().__init__(typing_context, target, _OptimisedOnce(target.codegen(), "kernel"), *others)
+        self.state.library.enable_object_caching()
+
 
 @cache
 def _announce() -> None:
     logging.getLogger("pymc_rt").warning("Compiling pymc-rt's kernels. Later runs skip this wait.")
 
 
-class _ExplainWait(event.Listener):
-    """Hears of each function that Numba does not find in its cache."""
+class _WhileCompiling(event.Listener):
+    """Hears of each function that Numba does not find in its cache.
+
+    Compiling makes millions of small objects, and looking among them for garbage is a seventh of the wait.
+    """
+
+    paused_by: object = None
 
     def on_start(self, compilation: event.Event) -> None:
         function = getattr(compilation.data.get("dispatcher"), "py_func", None)
         if str(getattr(function, "__module__", None)).startswith("pymc_rt."):
             _announce()
+            if gc.isenabled():
+                self.paused_by = compilation.data
+                gc.disable()
 
     def on_end(self, compilation: event.Event) -> None:
-        pass
+        if compilation.data is self.paused_by:
+            gc.enable()
 
 
-event.register("numba:compile", _ExplainWait())
+event.register("numba:compile", _WhileCompiling())

@@ -1,98 +1,101 @@
-"""Products and sums of short contiguous vectors, four numbers at a time.
+"""Products and sums of short contiguous vectors, several numbers at a time.
 
 LLVM will not vectorise a sum without fast-math, and wastes most of a short loop on checks. The lengths given
-to these functions are rounded down to multiples of `LANES`.
+to these functions are rounded down to multiples of `LANES` for arrays, and of `LINE` for a record's views.
 """
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.core.base import BaseContext
-from numba.core.typing import Signature
 from numba.extending import intrinsic
 
+from pymc_rt.tools.jit.arguments import LINE, View, apart_by_type
+
 LANES = 4
-_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-_Lowered = tuple[Signature, Callable[..., ir.Value]]
+# The vectors that `add_outer_products` takes.
+PRODUCTS = 6
+_Lowered = tuple[object, Callable[..., ir.Value]]
+_INDEX = ir.IntType(64)
 
 
-def padded(length: int) -> int:
-    return -(-length // LANES) * LANES
+def padded(length: int, lanes: int = LANES) -> int:
+    return -(-length // lanes) * lanes
 
 
-def _data(target: BaseContext, builder: ir.IRBuilder, kind: types.Array, array: ir.Value) -> ir.Value:
-    assert kind.layout == "C" and kind.dtype == types.float64
-    return builder.bitcast(target.make_array(kind)(target, builder, array).data, _VECTOR.as_pointer())
+class _Lanes:
+    """Writes LLVM's code for arrays of one kind, which it counts in blocks of lanes."""
 
+    def __init__(self, target: Any, builder: ir.IRBuilder, kind: types.Array | View) -> None:
+        assert kind.dtype == types.float64 and (isinstance(kind, View) or kind.layout == "C")
+        self.target, self.builder, self.kind = target, builder, kind
+        self.block = ir.VectorType(ir.DoubleType(), LINE if isinstance(kind, View) else LANES)
 
-def _multiply_add(builder: ir.IRBuilder, *operands: ir.Value) -> ir.Value:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64"), operands)
+    def start(self, array: ir.Value) -> ir.Value:
+        if isinstance(self.kind, View):
+            return self.builder.extract_value(array, 0)
+        return self.target.make_array(self.kind)(self.target, self.builder, array).data
 
+    def row(self, matrix: ir.Value, number: ir.Value) -> ir.Value:
+        offset = self.builder.mul(number, self.builder.extract_value(matrix, 2))
+        return self.builder.gep(self.start(matrix), [offset])
 
-@contextmanager
-def _by_lanes(builder: ir.IRBuilder, length: ir.Value) -> Iterator[Callable[[ir.Value], ir.Value]]:
-    """A loop. It yields a function from the start of an array to the address of the current four numbers."""
-    with cgutils.for_range(builder, builder.udiv(length, length.type(LANES))) as loop:
-        yield lambda start: builder.gep(start, [loop.index])
+    def loop(self, length: ir.Value) -> Any:
+        return cgutils.for_range(self.builder, self.builder.udiv(length, _INDEX(self.block.count)))
+
+    def _address(self, start: ir.Value, block: ir.Value) -> ir.Value:
+        return self.builder.gep(self.builder.bitcast(start, self.block.as_pointer()), [block])
+
+    def load(self, start: ir.Value, block: ir.Value) -> ir.Value:
+        return self.builder.load(self._address(start, block), align=8)
+
+    def store(self, value: ir.Value, start: ir.Value, block: ir.Value) -> None:
+        apart_by_type(self.builder, self.builder.store(value, self._address(start, block), 8), types.float64)
+
+    def spread(self, number: ir.Value) -> ir.Value:
+        first = self.builder.insert_element(self.block(None), number, _INDEX(0))
+        every_lane = ir.VectorType(ir.IntType(32), self.block.count)(None)
+        return self.builder.shuffle_vector(first, first, every_lane)
+
+    def sum(self, total: ir.Value, firsts: Sequence[ir.Value], seconds: Sequence[ir.Value]) -> ir.Value:
+        """`total` plus the product of each pair."""
+        kind, name = ir.FunctionType(self.block, [self.block] * 3), f"llvm.fmuladd.v{self.block.count}f64"
+        multiply_add = cgutils.get_or_insert_function(self.builder.module, kind, name)
+        for pair in zip(firsts, seconds, strict=True):
+            total = self.builder.call(multiply_add, [*pair, total])
+        return total
 
 
 @intrinsic
 def dot(typing_context: object, first: types.Array, second: types.Array, length: types.Integer) -> _Lowered:
-    def generate(
-        target: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
-    ) -> ir.Value:
-        starts = _data(target, builder, first, values[0]), _data(target, builder, second, values[1])
-        total = cgutils.alloca_once_value(builder, _VECTOR(None))
-        with _by_lanes(builder, values[2]) as current:
-            factors = [builder.load(current(start), align=8) for start in starts]
-            builder.store(_multiply_add(builder, *factors, builder.load(total)), total)
-        a, b, c, d = (builder.extract_element(builder.load(total), ir.IntType(32)(i)) for i in range(LANES))
-        return builder.fadd(builder.fadd(a, b), builder.fadd(c, d))
+    def generate(target: object, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value:
+        lanes, other = _Lanes(target, builder, first), _Lanes(target, builder, second)
+        starts = lanes.start(values[0]), other.start(values[1])
+        total = cgutils.alloca_once_value(builder, lanes.block(None))
+        with lanes.loop(values[2]) as loop:
+            factors = ([lanes.load(start, loop.index)] for start in starts)
+            builder.store(lanes.sum(builder.load(total), *factors), total)
+        parts = [builder.extract_element(builder.load(total), _INDEX(i)) for i in range(lanes.block.count)]
+        while len(parts) > 1:
+            parts = list(map(builder.fadd, parts[::2], parts[1::2]))
+        return parts[0]
 
     return types.float64(first, second, types.intp), generate
 
 
-def _sums(
-    target: BaseContext, builder: ir.IRBuilder, kind: types.Array, outs: Sequence[ir.Value],
-    scales: Sequence[ir.Value], vectors: ir.Value, length: ir.Value, added: bool,
-) -> ir.Value:  # fmt: skip
-    """Each of `outs` gets, or gains, the vectors times its own tuple of scales."""
-    sinks = [_data(target, builder, kind, out) for out in outs]
-    starts = [_data(target, builder, kind, vector) for vector in cgutils.unpack_tuple(builder, vectors)]
-    spread = [[_spread(builder, scale) for scale in cgutils.unpack_tuple(builder, row)] for row in scales]
-    with _by_lanes(builder, length) as current:
-        loaded = [builder.load(current(start), align=8) for start in starts]
-        for sink, factors in zip(sinks, spread, strict=True):
-            total = builder.load(current(sink), align=8) if added else _VECTOR(None)
-            for scale, vector in zip(factors, loaded, strict=True):
-                total = _multiply_add(builder, scale, vector, total)
-            builder.store(total, current(sink), align=8)
-    return target.get_dummy_value()
-
-
-def _spread(builder: ir.IRBuilder, number: ir.Value) -> ir.Value:
-    vector = _VECTOR(None)
-    for lane in range(LANES):
-        vector = builder.insert_element(vector, number, ir.IntType(32)(lane))
-    return vector
-
-
-def _one_sum(added: bool) -> Callable[..., None]:
-    def typed(
-        typing_context: object,
-        out: types.Array,
-        scales: types.UniTuple,
-        vectors: types.UniTuple,
-        length: types.Integer,
-    ) -> _Lowered:
-        def generate(
-            target: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
-        ) -> ir.Value:
-            return _sums(target, builder, vectors.dtype, values[:1], values[1:2], values[2], values[3], added)
+def _sum_of_scaled(added: bool) -> Callable[..., None]:
+    def typed(typing_context: object, out: Any, scales: Any, vectors: Any, length: Any) -> _Lowered:
+        def generate(target: Any, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value:
+            lanes = _Lanes(target, builder, out)
+            sink, *starts = map(lanes.start, [values[0], *cgutils.unpack_tuple(builder, values[2])])
+            factors = list(map(lanes.spread, cgutils.unpack_tuple(builder, values[1])))
+            with lanes.loop(values[3]) as loop:
+                total = lanes.load(sink, loop.index) if added else lanes.block(None)
+                blocks = [lanes.load(start, loop.index) for start in starts]
+                lanes.store(lanes.sum(total, factors, blocks), sink, loop.index)
+            return target.get_dummy_value()
 
         assert out == vectors.dtype
         return types.none(out, scales, vectors, types.intp), generate
@@ -101,24 +104,30 @@ def _one_sum(added: bool) -> Callable[..., None]:
 
 
 # out = Σ_k scales[k] vectors[k], and out += the same, for two tuples of one length.
-set_scaled, add_scaled = _one_sum(False), _one_sum(True)
+set_scaled, add_scaled = _sum_of_scaled(False), _sum_of_scaled(True)
 
 
 @intrinsic
-def add_scaled_to_each(
-    typing_context: object,
-    outs: types.UniTuple,
-    scales: types.UniTuple,
-    vectors: types.UniTuple,
-    length: types.Integer,
-) -> _Lowered:
-    """`add_scaled` for each of `outs` with its own tuple in `scales`, reading the vectors once."""
+def add_outer_products(typing_context: object, out: View, weights: View, rows: View, length: Any) -> _Lowered:
+    """The upper triangle of `out` gains Σ_k weights[k] rows[k] rows[k]ᵀ. The lower one is spoilt."""
 
-    def generate(
-        target: BaseContext, builder: ir.IRBuilder, _: Signature, values: Sequence[ir.Value]
-    ) -> ir.Value:
-        sinks, factors = (cgutils.unpack_tuple(builder, given) for given in values[:2])
-        return _sums(target, builder, vectors.dtype, sinks, factors, values[2], values[3], True)
+    def generate(target: Any, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value:
+        lanes, numbers = _Lanes(target, builder, out), list(map(_INDEX, range(PRODUCTS)))
+        starts = [lanes.row(values[2], k) for k in numbers]
 
-    assert outs.dtype == vectors.dtype
-    return types.none(outs, scales, vectors, types.intp), generate
+        def spread(start: ir.Value, index: ir.Value) -> ir.Value:
+            return lanes.spread(builder.load(builder.gep(start, [index])))
+
+        with lanes.loop(values[3]) as columns:
+            scaled = [
+                builder.fmul(spread(lanes.start(values[1]), k), lanes.load(start, columns.index))
+                for k, start in zip(numbers, starts, strict=True)
+            ]
+            height = builder.mul(builder.add(columns.index, _INDEX(1)), _INDEX(LINE))
+            with cgutils.for_range(builder, height) as row:
+                sink = lanes.row(values[0], row.index)
+                factors = [spread(start, row.index) for start in starts]
+                lanes.store(lanes.sum(lanes.load(sink, columns.index), factors, scaled), sink, columns.index)
+        return target.get_dummy_value()
+
+    return types.none(out, weights, rows, types.intp), generate

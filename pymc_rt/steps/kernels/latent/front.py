@@ -7,51 +7,30 @@ entry, its column of L is c / D, and the front loses c cᵀ / D.
 
 That is some six rank-one changes a day, made in one pass. A band would be four times as wide.
 
+H may be bordered by some linear terms A θ, in slots after the unknowns'. The front then ends with −A H⁻¹ Aᵀ.
+
 The moves write u = D^(1/2) Lᵀ (θ − the surrogate's mean), which is standard normal under the surrogate.
 """
 
 import math
 
-import numpy as np
-
-from pymc_rt.steps.kernels.latent.density import (
-    add_linear,
-    linear_variance,
-    observation_variance,
-    renewal_variance,
-)
-from pymc_rt.steps.kernels.latent.laws import slope_and_curvature
-from pymc_rt.steps.kernels.latent.records import DayBlock, Factors, LatentArrays
+from pymc_rt.steps.kernels.latent.density import add_linear, renewal_variance
+from pymc_rt.steps.kernels.latent.laws import add_logarithm
+from pymc_rt.steps.kernels.latent.records import DayBlock, Factors, Front, LatentArrays
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import inner
-from pymc_rt.tools.jit.vectors import LANES, add_scaled, add_scaled_to_each, dot, set_scaled
-
-PENDING = 6
-
-
-@inner
-def parabola(sampler: LatentArrays, j: int) -> tuple[float, float]:
-    """The slope and the curvature of an observation's energy in log μ, at the tuning mean."""
-    observations, surrogate = sampler.observations, sampler.surrogate
-    variance = observation_variance(sampler, j, sampler.chain.component[j])
-    return slope_and_curvature(
-        observations.family[j], observations.value[j], variance, surrogate.mean[j], surrogate.secant[j]
-    )
+from pymc_rt.tools.jit.arguments import LINE
+from pymc_rt.tools.jit.vectors import PRODUCTS, add_outer_products, add_scaled, dot, set_scaled
 
 
 @inner
 def surrogate_energy(sampler: LatentArrays, block: DayBlock) -> float:
     """What stands for `density.energy`, up to a constant. Fills the gradient."""
-    surrogate, layout, theta, first = (
-        sampler.surrogate,
-        sampler.layout,
-        sampler.chain.theta,
-        sampler.observations.first,
-    )
-    values, forces, width = sampler.factors.slots[0], sampler.factors.slots[1], len(sampler.factors.front)
+    surrogate, layout, path, theta = sampler.surrogate, sampler.layout, sampler.path, sampler.chain.theta
+    values, forces, forms, width = sampler.front.values, sampler.front.forces, surrogate.forms, layout.width
     for slot in range(width):
         values[slot], forces[slot] = theta[layout.held[block.start, slot]], 0.0
-    total, days, forms = 0.0, len(surrogate.variance), surrogate.forms
+    total, days = 0.0, len(surrogate.variance)
     for t in range(block.start, block.stop):
         for k in range(layout.enters[t], layout.enters[t + 1]):
             values[layout.slot[layout.entering[k]]] = theta[layout.entering[k]]
@@ -61,63 +40,53 @@ def surrogate_energy(sampler: LatentArrays, block: DayBlock) -> float:
         residual += surrogate.convexity[t] * rise
         total += 0.5 * residual * residual / variance
         add_scaled(forces, (residual / variance,), (forms[t],), width)
-        for j in range(first[t], first[t + 1]):
-            form, (slope, curvature) = days + j, parabola(sampler, j)
-            change = (
-                dot(forms[form], values, width) + surrogate.offset[form] + surrogate.convexity[form] * rise
-            )
-            total += change * (slope + 0.5 * curvature * change)
-            add_scaled(forces, (slope + curvature * change,), (forms[form],), width)
+        for j in range(sampler.observations.first[t], sampler.observations.first[t + 1]):
+            change = dot(forms[days + j], values, width) + surrogate.offset[days + j]
+            change += surrogate.convexity[days + j] * rise
+            total += change * (path.slope[j] + 0.5 * path.curvature[j] * change)
+            add_scaled(forces, (path.slope[j] + path.curvature[j] * change,), (forms[days + j],), width)
         for k in range(layout.leaves[t], layout.leaves[t + 1]):
             slot = layout.slot[layout.leaving[k]]
-            sampler.path.gradient[layout.leaving[k]], forces[slot] = forces[slot], 0.0
+            path.gradient[layout.leaving[k]], forces[slot] = forces[slot], 0.0
     return total
 
 
 @inner
-def _queued(factors: Factors, waiting: int, weight: float) -> int:
+def _copy(out: Array, vector: Array, width: int) -> None:
+    set_scaled(out, (1.0,), (vector,), width)
+
+
+@inner
+def _queued(front: Front, waiting: int, weight: float, width: int) -> int:
     """Queue the rank-one change in row `waiting` of `pending`. Returns how many wait after that."""
-    weights, pending = factors.weights, factors.pending
-    weights[waiting] = weight
-    if waiting + 1 < PENDING:
+    front.weights[waiting] = weight
+    if waiting + 1 < PRODUCTS:
         return waiting + 1
-    front, vectors = factors.front, (pending[0], pending[1], pending[2], pending[3], pending[4], pending[5])
-    a, b, c, d, e, f = vectors
-    p, q, r, s, t, u = weights[0], weights[1], weights[2], weights[3], weights[4], weights[5]
-    for pair in range(len(front) // 2):
-        i, j = np.uint64(2 * pair), np.uint64(2 * pair + 1)
-        scales = (
-            (p * a[i], q * b[i], r * c[i], s * d[i], t * e[i], u * f[i]),
-            (p * a[j], q * b[j], r * c[j], s * d[j], t * e[j], u * f[j]),
-        )
-        add_scaled_to_each((front[i], front[j]), scales, vectors, 2 * pair + LANES)
+    add_outer_products(front.matrix, front.weights, front.pending, width)
     return 0
 
 
 @inner
 def _add_linear_terms(sampler: LatentArrays, t: int) -> None:
-    front, slot, rows = sampler.factors.front, sampler.layout.slot, sampler.linear.rows
-    column, weight = rows.column, rows.weight
+    matrix, slot, rows = sampler.front.matrix, sampler.layout.slot, sampler.linear.rows
     for term in range(sampler.linear.first[t], sampler.linear.first[t + 1]):
-        precision = 1.0 / linear_variance(sampler, term)
         for i in range(rows.start[term], rows.start[term + 1]):
+            first, force = slot[rows.column[i]], sampler.path.precision[term] * rows.weight[i]
             for j in range(rows.start[term], i + 1):
-                first, second = slot[column[i]], slot[column[j]]
-                front[max(first, second), min(first, second)] += precision * weight[i] * weight[j]
+                second = slot[rows.column[j]]
+                matrix[min(first, second), max(first, second)] += force * rows.weight[j]
 
 
 @inner
-def _take_column(factors: Factors, waiting: int, taken: int) -> float:
+def _take_column(front: Front, waiting: int, taken: int, width: int) -> float:
     """Move a slot's column of the front, with the changes that wait, to `pending`. Returns its own entry."""
-    front, pending, width = factors.front, factors.pending, len(factors.front)
-    column, weights = pending[waiting], factors.weights
-    set_scaled(column, (1.0,), (front[taken],), taken + LANES)
-    set_scaled(front[taken], (0.0,), (factors.slots[2],), taken + LANES)
-    # Unsigned, so that Numba does not test each for a count from the end.
-    for slot in range(np.uint64(taken + 1), np.uint64(width)):
-        column[slot], front[slot, taken] = front[slot, taken], 0.0
+    matrix, pending, column = front.matrix, front.pending, front.pending[waiting]
+    _copy(column, matrix[taken], width)
+    _copy(matrix[taken], front.zeros, width)
+    for slot in range(taken):
+        column[slot], matrix[slot, taken] = matrix[slot, taken], 0.0
     for earlier in range(waiting):
-        add_scaled(column, (weights[earlier] * pending[earlier, taken],), (pending[earlier],), width)
+        add_scaled(column, (front.weights[earlier] * pending[earlier, taken],), (pending[earlier],), width)
     pivot = column[taken]
     for earlier in range(waiting + 1):
         pending[earlier, taken] = 0.0
@@ -125,84 +94,70 @@ def _take_column(factors: Factors, waiting: int, taken: int) -> float:
 
 
 @inner
-def factorise(sampler: LatentArrays, which: int, block: DayBlock) -> float:
-    """Fill one set of factors. Returns log det H, or NaN if rounding has left H without one."""
-    factors, layout, surrogate, first = (
-        sampler.factors,
-        sampler.layout,
-        sampler.surrogate,
-        sampler.observations.first,
-    )
-    front, pending, width, days = factors.front, factors.pending, len(factors.front), len(surrogate.variance)
-    for row in range(width):
-        set_scaled(front[row], (0.0,), (factors.slots[2],), width)
-    whole, waiting, total, product = block.free - block.start == days, 0, 0.0, 1.0
+def factorise(sampler: LatentArrays, factors: Factors, block: DayBlock, border: Array) -> float:
+    """Returns log det H, or NaN if rounding has left H without one. `border` holds terms, in their order."""
+    front, layout, surrogate, rows = sampler.front, sampler.layout, sampler.surrogate, sampler.linear.rows
+    width, widest, days = layout.width, len(front.matrix), len(surrogate.variance)
+    for row in range(widest if len(border) else width):
+        _copy(front.matrix[row], front.zeros, widest)
+    for row in range(PRODUCTS):
+        _copy(front.pending[row], front.zeros, widest)
+    whole, waiting, bordered, total, product = block.free - block.start == days, 0, 0, 0.0, 1.0
     for t in range(block.start, block.stop):
         _add_linear_terms(sampler, t)
-        set_scaled(pending[waiting], (1.0,), (surrogate.forms[t],), width)
-        waiting = _queued(factors, waiting, 1.0 / renewal_variance(sampler, t, surrogate.infections[t]))
-        for j in range(first[t], first[t + 1]):
-            set_scaled(pending[waiting], (1.0,), (surrogate.forms[days + j],), width)
-            waiting = _queued(factors, waiting, parabola(sampler, j)[1])
+        while bordered < len(border) and sampler.linear.day[border[bordered]] == t:
+            for k in range(rows.start[border[bordered]], rows.start[border[bordered] + 1]):
+                front.matrix[layout.slot[rows.column[k]], layout.width + bordered] += rows.weight[k]
+            bordered, width = bordered + 1, layout.width + LINE * (bordered // LINE + 1)
+        _copy(front.pending[waiting], surrogate.forms[t], width)
+        waiting = _queued(front, waiting, 1.0 / renewal_variance(sampler, t, surrogate.infections[t]), width)
+        for j in range(sampler.observations.first[t], sampler.observations.first[t + 1]):
+            _copy(front.pending[waiting], surrogate.forms[days + j], width)
+            waiting = _queued(front, waiting, sampler.path.curvature[j], width)
         for k in range(layout.leaves[t], layout.leaves[t + 1]):
-            unknown, inverse = layout.leaving[k], 0.0
-            pivot = _take_column(factors, waiting, layout.slot[unknown])
-            if whole or block.start <= layout.day[unknown] < block.free:
+            pivot = _take_column(front, waiting, layout.slot[layout.leaving[k]], width)
+            factors.roots[k], factors.length[k] = 0.0, 0
+            if whole or block.start <= layout.day[layout.leaving[k]] < block.free:
                 if not pivot > 0.0:
                     return math.nan
-                inverse, product = 1.0 / pivot, product * pivot
-                if not 1e-200 < product < 1e200:
-                    total, product = total + math.log(product), 1.0
-            factors.roots[which, k] = math.sqrt(inverse)
-            set_scaled(factors.columns[which, k], (inverse,), (pending[waiting],), width)
-            waiting = _queued(factors, waiting, -inverse)
+                total, product = add_logarithm(total, product, pivot)
+                factors.roots[k], factors.length[k] = math.sqrt(1.0 / pivot), width
+                set_scaled(factors.columns[k], (1.0 / pivot,), (front.pending[waiting],), width)
+                waiting = _queued(front, waiting, -1.0 / pivot, width)
+    while waiting:
+        waiting = _queued(front, waiting, 0.0, width)
     return total + math.log(product)
 
 
 @inner
-def whiten(sampler: LatentArrays, which: int, block: DayBlock, out: Array) -> None:
-    """out = D^(−1/2) L⁻¹ gradient, for the unknowns eliminated on the block's days."""
-    layout, factors, force = sampler.layout, sampler.factors, sampler.path.gradient
-    carried, width, roots, columns = (
-        factors.slots[0],
-        len(factors.front),
-        factors.roots[which],
-        factors.columns[which],
-    )
-    leaving, slots = layout.leaving, layout.slot
-    for slot in range(width):
-        carried[slot] = 0.0
+def whiten(sampler: LatentArrays, factors: Factors, block: DayBlock, out: Array) -> None:
+    """out = D^(−1/2) L⁻¹ gradient, in the order of elimination. The border's `forces` are −A H⁻¹ gradient."""
+    layout, forces = sampler.layout, sampler.front.forces
+    _copy(forces, sampler.front.zeros, len(forces))
     for k in range(layout.leaves[block.start], layout.leaves[block.stop]):
-        taken = slots[leaving[k]]
-        value = carried[taken] + force[leaving[k]] if roots[k] else 0.0
-        add_scaled(carried, (-value,), (columns[k],), width)
-        carried[taken], out[k] = 0.0, value * roots[k]
+        taken = layout.slot[layout.leaving[k]]
+        value = forces[taken] + sampler.path.gradient[layout.leaving[k]] if factors.length[k] else 0.0
+        add_scaled(forces, (-value,), (factors.columns[k],), factors.length[k])
+        forces[taken], out[k] = 0.0, value * factors.roots[k]
 
 
 @inner
-def shift(sampler: LatentArrays, which: int, block: DayBlock, white: Array) -> None:
-    """θ += L⁻ᵀ D^(−1/2) white."""
-    layout, factors, theta = sampler.layout, sampler.factors, sampler.chain.theta
-    changes, width, roots, columns = (
-        factors.slots[0],
-        len(factors.front),
-        factors.roots[which],
-        factors.columns[which],
-    )
-    leaving, slots = layout.leaving, layout.slot
-    for slot in range(width):
-        changes[slot] = 0.0
+def shift(sampler: LatentArrays, factors: Factors, block: DayBlock, white: Array) -> None:
+    """θ += L⁻ᵀ D^(−1/2) white − H⁻¹ Aᵀ (the border's `values`)."""
+    layout, changes = sampler.layout, sampler.front.values
+    _copy(changes, sampler.front.zeros, layout.width)
     for k in range(layout.leaves[block.stop] - 1, layout.leaves[block.start] - 1, -1):
         # A NaN must not reach the days that the block holds still.
-        change = white[k] * roots[k] - dot(columns[k], changes, width) if roots[k] else 0.0
-        changes[slots[leaving[k]]] = change
-        theta[leaving[k]] += change
+        length, unknown = factors.length[k], layout.leaving[k]
+        change = white[k] * factors.roots[k] - dot(factors.columns[k], changes, length) if length else 0.0
+        changes[layout.slot[unknown]] = change
+        sampler.chain.theta[unknown] += change
 
 
 @inner
-def standardise(sampler: LatentArrays, which: int, block: DayBlock, out: Array) -> float:
+def standardise(sampler: LatentArrays, factors: Factors, block: DayBlock, out: Array) -> float:
     """out = u. Returns `surrogate_energy`."""
     total = surrogate_energy(sampler, block)
     add_linear(sampler, block)
-    whiten(sampler, which, block, out)
+    whiten(sampler, factors, block, out)
     return total

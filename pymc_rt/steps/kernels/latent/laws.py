@@ -1,35 +1,24 @@
-"""The laws of linear terms, of observations and of scalars. "Energy" is minus a log-density."""
+"""The laws of terms, observations and scalars, and the Metropolis test. Energy is minus a log-density."""
 
 import math
 
 from numpy.random import Generator
 
 from pymc_rt.steps.kernels.gibbs import mixing_from
+from pymc_rt.steps.kernels.latent.records import Moves
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import inner
 
 NORMAL, LAPLACE, STUDENT = range(3)
 # A negative binomial count; a level whose logarithm is normal; and one known only to be under a limit.
 COUNT, LEVEL, CENSORED = range(3)
-# The columns of a scalar's prior. Its support comes last.
-PRIOR_COLUMNS = (
-    "shape",
-    "rate",
-    "square",
-    "inverse",
-    "centre",
-    "precision",
-    "tail",
-    "spread",
-    "lower",
-    "upper",
-)
+_LARGE = 10.0
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 
 @inner
 def prior_energy(prior: Array, value: float) -> float:
-    """That of the scalar's logarithm, up to a constant. It covers the Gamma, lognormal and half-t laws."""
+    """That of the scalar's logarithm, up to a constant. `prior` holds `steps.latent.arrays.Coefficients`."""
     if not prior[8] < value < prior[9]:
         return math.inf
     logarithm = math.log(value)
@@ -56,7 +45,7 @@ def draw_gamma(shape: float, rng: Generator) -> float:
         normal = rng.standard_normal()
         root = 1.0 + normal / math.sqrt(9.0 * d)
         cube = root * root * root
-        if root > 0.0 and math.log(rng.random()) < 0.5 * normal * normal + d * (1.0 - cube + math.log(cube)):
+        if root > 0.0 and passes(0.5 * normal * normal + d * (1.0 - cube + math.log(cube)), rng):
             return d * cube
 
 
@@ -69,12 +58,21 @@ def draw_mixing(law: int, degrees: float, size: float, rng: Generator) -> float:
 
 
 @inner
-def _log_gamma(x: float) -> float:
-    if x < 10.0:
-        return math.lgamma(x)
-    # Stirling's series is exact to 1e-10 here, and several times faster.
-    y = 1.0 / (x * x)
-    return (x - 0.5) * math.log(x) - x + _HALF_LOG_2PI + (1 / 12 - y * (1 / 360 - y / 1260)) / x
+def _stirling(x: float) -> float:
+    """log Γ(x) less (x − 1/2) log x − x + log(2π) / 2. It is exact to 1e-10 from `_LARGE` on."""
+    y = 1.0 / x
+    return y * (1 / 12 - y * y * (1 / 360 - y * y * (1 / 1260)))
+
+
+@inner
+def _log_rising(size: float, count: float) -> float:
+    """log(Γ(size + count) / Γ(size) / size^count), several times faster than by `lgamma`."""
+    raised, product = size, 1.0
+    while 0.0 < raised < _LARGE:
+        raised, product = raised + 1.0, product * raised / (raised + count)
+    total = (raised + count - 0.5) * math.log(1.0 + count / raised) - count
+    total += _stirling(raised + count) - _stirling(raised)
+    return total if raised == size else total + math.log(product) + count * math.log(raised / size)
 
 
 @inner
@@ -89,30 +87,71 @@ def _log_normal_cdf(z: float) -> float:
 def spread_energy(family: int, value: float, variance: float) -> float:
     """The part of an observation's energy that is free of its mean, up to a constant."""
     if family == COUNT:
-        return _log_gamma(1.0 / variance) - _log_gamma(1.0 / variance + value) if value > 0.0 else 0.0
+        return -_log_rising(1.0 / variance, value)
     return 0.5 * math.log(variance) if family == LEVEL else 0.0
 
 
 @inner
-def mean_energy(family: int, value: float, variance: float, mean: float) -> float:
+def mean_energy(family: int, value: float, variance: float, mean: float, log_mean: float) -> float:
     if family == COUNT:
-        ratio = mean * variance
-        return math.log(1.0 + ratio) / variance + value * math.log(1.0 + 1.0 / ratio)
-    z = (value - math.log(mean)) / math.sqrt(variance)
+        return (value + 1.0 / variance) * math.log(1.0 + mean * variance) - value * log_mean
+    z = (value - log_mean) / math.sqrt(variance)
     return 0.5 * z * z if family == LEVEL else -_log_normal_cdf(z)
 
 
 @inner
 def slope_and_curvature(
-    family: int, value: float, variance: float, mean: float, secant: float
+    family: int, value: float, variance: float, mean: float, log_mean: float, secant: float
 ) -> tuple[float, float]:
     """Those of `mean_energy` in log μ. A count's `secant` puts the parabola's minimum at the exact one."""
     if family == COUNT:
         share = 1.0 / (1.0 + mean * variance)
         return share * (mean - value), share * (secant if secant else mean * (1.0 + value * variance) * share)
     sd = math.sqrt(variance)
-    z = (value - math.log(mean)) / sd
+    z = (value - log_mean) / sd
     if family == LEVEL:
         return -z / sd, 1.0 / variance
     hazard = math.exp(-0.5 * z * z - _HALF_LOG_2PI - _log_normal_cdf(z))
     return hazard / sd, hazard * (hazard + z) / variance
+
+
+@inner
+def add_logarithm(total: float, product: float, factor: float) -> tuple[float, float]:
+    """A sum of logarithms is kept as total + log(product), since a logarithm costs twenty products."""
+    product *= factor
+    return (total, product) if 1e-200 < product < 1e200 else (total + math.log(product), 1.0)
+
+
+@inner
+def passes(log_ratio: float, rng: Generator) -> bool:
+    """The Metropolis test."""
+    return -rng.standard_exponential() < log_ratio < math.inf
+
+
+@inner
+def accepts(moves: Moves, move: int, log_ratio: float, rng: Generator) -> bool:
+    """The same, with a tally for tuning."""
+    moves.accepted[move] += math.exp(min(log_ratio, 0.0)) if log_ratio < math.inf else 0.0
+    moves.tried[move] += 1.0
+    return passes(log_ratio, rng)
+
+
+@inner
+def repeats(moves: Moves, move: int, rng: Generator) -> int:
+    """How often this sweep makes a move."""
+    return int(moves.frequency[move] + rng.random())
+
+
+@inner
+def trade(scalars: Array, first: int, second: int, factor: float) -> None:
+    """Multiply their ratio, and keep the sum of their squares, which the data know. It has no Jacobian."""
+    total = scalars[first] * scalars[first] + scalars[second] * scalars[second]
+    ratio = factor * scalars[first] / scalars[second]
+    scalars[second] = math.sqrt(total / (1.0 + ratio * ratio))
+    scalars[first] = ratio * scalars[second]
+
+
+@inner
+def bimodal_factor(size: float, rng: Generator) -> float:
+    """Its logarithm is about plus or minus `size`, which wastes no proposal on a tiny move."""
+    return math.exp(size * (0.3 * rng.standard_normal() + (1.0 if rng.random() < 0.5 else -1.0)))
