@@ -4,8 +4,6 @@ import gc
 
 from pymc_rt.cli.commands import commands
 
-__all__ = ["main"]
-
 
 def main() -> None:
     # Searching PyMC's imports for garbage, while they load and again at exit, would add a second to a run.

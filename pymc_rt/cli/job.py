@@ -28,9 +28,6 @@ _SAME = {"random_seed": "seed"} | {
     for name, option in OPTIONS.items()
     if (flag := str(option.flag)[2:].replace("-", "_")).endswith("_column") and flag != name
 }
-# Natural guesses that no spelling would lead from.
-_MEANT = {"serial_interval": "si_mean", "generation_time": "si_mean", "path": "file", "lod": "limit"}
-_MEANT |= {"type": "kind", "column": "count", "value": "count", "values": "count", "site": "region"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +122,7 @@ def _unknown(key: str, keys: Mapping[str, Kind]) -> str:
         return "Give the folder on the command line, with --out."
     tables = ["signal", "predictor"] if keys is _TOP else []
     known = [*keys, *tables, *(name for name in _SAME if _SAME[name] in keys)]
-    near = [_MEANT[key]] if _MEANT.get(key) in keys else difflib.get_close_matches(key.lower(), known, 1)
+    near = difflib.get_close_matches(key.lower(), known, 1)
     remedy = f"Did you mean {near[0]!r}?" if near else f"The keys are {', '.join(keys)}."
     return f"There is no such key. {remedy}"
 

@@ -74,7 +74,6 @@ class Plan:
 
     @property
     def frame(self) -> tuple[Subject, str, str]:
-        """For a page: what it is about, how the files were read, and the command that makes it again."""
         return self._subject, "\n".join(self._accounts), self._command
 
     def tell(self, account: str) -> None:

@@ -6,7 +6,7 @@ from collections import defaultdict
 from collections.abc import Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any
 
 import pandas as pd
 
@@ -16,28 +16,20 @@ from pymc_rt.cli.job import Run
 from pymc_rt.cli.outputs import say
 from pymc_rt.cli.plan import Plan
 from pymc_rt.cli.submission import hub_file
-from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
 from pymc_rt.errors import InputError, ReliabilityWarning, within
-from pymc_rt.estimation.regions.result import RegionalEstimates
 from pymc_rt.estimation.result import Result, answers_in
 from pymc_rt.estimation.workers import SUFFIX, Client
-from pymc_rt.report import latest, pages, words
 from pymc_rt.report.backtest import backtest_page
-from pymc_rt.report.changes import Answer, Answers, Change
-from pymc_rt.report.charts import estimate_pngs
+from pymc_rt.report.changes import Answer, Answers
 from pymc_rt.report.latest import FAILED, NO_ESTIMATE
 from pymc_rt.report.tables import as_csv
 from pymc_rt.report.view import View
 from pymc_rt.tools.files import shown_source
 
 _SECONDS_TO_CONNECT = 15
-_MOST_LISTED = 10
 # A page looks further ahead than forecast.csv does, unless --forecast sets both.
 _DAYS_ON_A_PAGE = 28
-
-# A result's page and chart, its rows of `latest()`, and its lines for the terminal.
-Shown: TypeAlias = tuple[str, bytes, dict[Hashable, dict[str, Any]], list[str]]
 
 
 def estimate(plan: Plan) -> None:
@@ -61,19 +53,16 @@ def estimate(plan: Plan) -> None:
             with within(run.where_given("previous")):
                 earlier = result._compared_with(_unless_a_rerun(earlier, result, str(run.previous), out))
             files[outputs.COMPARED_WITH] = json.dumps(earlier)
-        fit = next(iter(result._fits.values()))
-        usual = fit.inputs.method.default_forecast
-        days = _days_ahead(run, usual and _DAYS_ON_A_PAGE)
-        if isinstance(result, RegionalEstimates):
-            page, chart, rows, lines = _of_regions(result, days, earlier, plan)
-        else:
-            page, chart, rows, lines = _of_one_place(fit, days, earlier, plan)
-        files |= {"report.html": page, "rt.png": chart, "latest.csv": as_csv(result._latest(rows, earlier))}
+        usual = next(iter(result._fits.values())).inputs.method.default_forecast
+        days = _days_ahead(run, _DAYS_ON_A_PAGE if usual else 0)
+        shown = result._shown(days, run.transmission, earlier, plan.frame)
+        files |= {"report.html": shown.page, "rt.png": shown.chart}
+        files["latest.csv"] = as_csv(result._latest(shown.rows, earlier))
         files |= _tables(result, _days_ahead(run, 0 if run.several else usual), run, plan.names)
-        outputs.write(out, files | hub_file(result._fits, run), result.save)
+        outputs.write(out, files | hub_file(result, run), result.save)
         if run.several:
             _clear_checkpoints(out, regions.status)
-    say("\n".join(lines))
+    say("\n".join(shown.lines))
 
 
 def _days_ahead(run: Run, usual: int) -> int:
@@ -83,36 +72,14 @@ def _days_ahead(run: Run, usual: int) -> int:
 def _unless_a_rerun(earlier: Answers, result: Result, previous: str, out: Path) -> Answers:
     """A rerun would compare this week with itself, so it takes what the first run was compared with."""
     kept = out / outputs.COMPARED_WITH
-    if kept.exists() and Path(previous).resolve() in (out.resolve(), (out / "posterior.nc").resolve()):
-        both = earlier.values(), answers_in(result).values()
-        if len({max(answer.last_day for answer in answers if answer) for answers in both}) == 1:
-            return {name: row and Answer(*row) for name, row in json.loads(kept.read_bytes()).items()}
+    is_replaced = Path(previous).resolve() in (out.resolve(), (out / "posterior.nc").resolve())
+    if is_replaced and kept.exists() and _last_day(earlier) == _last_day(answers_in(result)):
+        return {name: row and Answer(*row) for name, row in json.loads(kept.read_bytes()).items()}
     return earlier
 
 
-def _of_one_place(fit: Fit, days: int, earlier: Answers | None, plan: Plan) -> Shown:
-    view = View.for_a_page(fit, days, plan.run.transmission)
-    charts, change = estimate_pngs(view), Change.of(view, (earlier or {}).get(view.name))
-    page = pages.estimate_page(view, charts, change, *plan.frame)
-    lines = [words.account(view)] if change is None else [words.account(view), str(change)]
-    if view.transmission is not None and view.future is not None:
-        lines += [words.forecast(view), *words.averted(view)]
-    return page, charts[0], {view.name: latest.row_of(view)}, lines
-
-
-def _of_regions(result: RegionalEstimates, days: int, earlier: Answers | None, plan: Plan) -> Shown:
-    overview = result._overview(days, plan.run.transmission, earlier)
-    lines = [repr(result), " ".join(overview.headline[:-1])]
-    if (total := overview.total) is not None:
-        peak = [total.peak.sentence] if total.peak else []
-        lines.append(" ".join([f"The total, {total.name}:", *total.outlook, *peak, *total.averted]))
-        lines += [f"Warning: {warning}" for warning in total.warnings]
-    lines.append("The places, with the highest burden and chance of a rise first:")
-    for place in overview.places[:_MOST_LISTED]:
-        warned = " It has a warning: see status.csv." * bool(place.warnings)
-        lines.append(f"  {place.name}: {place.answer[0]}{warned}")
-    page = overview.page(len(result.borders), *plan.frame)
-    return page, overview.heat_map_png, overview.rows, lines
+def _last_day(answers: Answers) -> object:
+    return max(answer.last_day for answer in answers.values() if answer)
 
 
 def _tables(result: Result, days: int, run: Run, signals: Sequence[str | None]) -> dict[str, str]:
@@ -163,8 +130,8 @@ def _require_some(fits: pd.DataFrame, problem: str) -> None:
 @contextmanager
 def _resumable(plan: Plan) -> Iterator[dict[str, Any]]:
     """Takes the folder, and gives the arguments for workers and checkpoints."""
-    checkpoints = plan.out / outputs.CHECKPOINTS
-    with outputs.prepared(plan.out), _client(plan.run.scheduler) as executor:
+    checkpoints, address = plan.out / outputs.CHECKPOINTS, plan.run.scheduler
+    with outputs.prepared(plan.out), nullcontext() if address is None else _client(address) as executor:
         try:
             yield {"executor": executor, "jobs": plan.run.jobs, "checkpoint": checkpoints}
         except KeyboardInterrupt:
@@ -180,9 +147,7 @@ def _clear_checkpoints(out: Path, fits: pd.DataFrame) -> None:
             file.unlink()
 
 
-def _client(address: str | None) -> AbstractContextManager[Client | None]:
-    if address is None:
-        return nullcontext()
+def _client(address: str) -> AbstractContextManager[Client]:
     try:
         import distributed
     except ImportError:

@@ -133,7 +133,8 @@ class SignalFile(SignalOptions):
     def _triangles(self, all_places: bool) -> Contents:
         """Each place and stratum as it would be read alone, and named as in `_strata`."""
         content, headers = fetch(self.file)[0], self.strata or [self.count]
-        options = ReadingOptions.among(vars(self)) | {"report_date": self.report_date, "as_of": self.as_of}
+        options = ReadingOptions.among(vars(self))
+        options.update(report_date=self.report_date, as_of=self.as_of)
         regions, codes = [self.region], dict[str, str]()
         if all_places:
             grid = read_grid(io.BytesIO(content), [], self.encoding, self.sheet)

@@ -2,7 +2,6 @@
 
 import json
 import re
-from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -11,8 +10,8 @@ import pandas as pd
 from pymc_rt.cli.job import Run
 from pymc_rt.cli.outputs import MODEL_ID, say
 from pymc_rt.cli.sources import Contents
-from pymc_rt.data.fit import Fit
 from pymc_rt.errors import InputError
+from pymc_rt.estimation.result import Result
 from pymc_rt.forecasting import hub, hub_config
 from pymc_rt.forecasting.hub_config import HubTask
 from pymc_rt.report.tables import as_csv
@@ -61,10 +60,10 @@ def _submission(run: Run, day: str | pd.Timestamp) -> hub.Submission:
     return hub.Submission(day, run.hub_target, None, run.hub_config, run.hub_current_horizon)
 
 
-def hub_file(fits: Mapping[Hashable, Fit], run: Run) -> dict[str, str]:
+def hub_file(result: Result, run: Run) -> dict[str, str]:
     """With a configuration, a table that the hub would reject stops the run."""
     try:
-        return _file(fits, run) if run.hub_target else {}
+        return _file(result, run) if run.hub_target else {}
     except InputError as error:
         if run.hub_config is not None:
             raise
@@ -72,25 +71,19 @@ def hub_file(fits: Mapping[Hashable, Fit], run: Run) -> dict[str, str]:
         return {}
 
 
-def _file(fits: Mapping[Hashable, Fit], run: Run) -> dict[str, str]:
+def _file(result: Result, run: Run) -> dict[str, str]:
     # All places share the round of the one whose counts go on the longest.
-    latest = max(fits.values(), key=hub.last_report)
+    latest = max(result._fits.values(), key=hub.last_report)
     day = run.hub_date or hub.next_round(latest, _tasks(run) if run.hub_config else ())
-    submission, parts, problems = _submission(run, day), [], {}
+    submission = _submission(run, day)
     # One of the values that pick the first signal's rows may be a hub's age group.
     selected = list(map(str, (run.signals[0].where or {}).values()))
-    for name, fit in fits.items():
-        try:
-            parts.append(submission.rows(fit, [*hub.labels_of(fit, name), *selected]))
-        except InputError as error:
-            problems[name] = error
-        if name == "" and run.hub_config is None:
-            say("Warning: the file names no place, so fill in the location in hub.csv.", error=True)
-    if not parts:
-        raise next(iter(problems.values()))
-    for name, problem in problems.items():
-        say(f"No rows in the hub's table for {name}. {problem}", error=True)
-    table = submission.table(parts)
+    parts = result._by_place(
+        lambda name, fit: submission.rows(fit, [*hub.labels_of(fit, name), *selected]), "The hub's table"
+    )
+    if "" in parts and run.hub_config is None:
+        say("Warning: the file names no place, so fill in the location in hub.csv.", error=True)
+    table = submission.table(parts.values())
     say(f"The hub's table is for the round of {submission.day:%Y-%m-%d}.", error=True)
     round_id = re.sub(r"[^\w-]", "_", submission.round_id)
     file = "hub.csv" if run.hub_model is None else f"{round_id}-{run.hub_model}.csv"

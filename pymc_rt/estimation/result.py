@@ -9,7 +9,7 @@ from io import IOBase
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, Literal, TypeAlias
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -21,10 +21,9 @@ from pymc_rt.forecasting import hub
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.hub_config import Config
 from pymc_rt.forecasting.introductions import probability_ended
-from pymc_rt.report import latest
+from pymc_rt.report import latest, words
 from pymc_rt.report.changes import NOT_ESTIMATED, Answer, Answers, Change, comparable
 from pymc_rt.report.view import View, forecast_of
-from pymc_rt.report.words import Subject, account
 from pymc_rt.tools.files import replacing, shown_source
 from pymc_rt.tools.groups import from_groups, groups_of
 from pymc_rt.tools.series import Day
@@ -35,8 +34,19 @@ if TYPE_CHECKING:
 
 Since: TypeAlias = "Result | str | PathLike[str]"
 Location: TypeAlias = str | Sequence[str]
+# What a page is about, how its files were read, and the command that makes it again.
+Frame: TypeAlias = tuple[words.Subject, str, str]
 
-_MOST_REASONS = 3
+_MOST_REASONS = 10
+
+
+class Shown(NamedTuple):
+    """A result's page and chart, its rows of `latest()`, and its lines for the terminal."""
+
+    page: str
+    chart: bytes
+    rows: dict[Hashable, dict[str, Any]]
+    lines: list[str]
 
 
 class Result(ABC):
@@ -54,7 +64,9 @@ class Result(ABC):
         """One table from each place's table by date."""
 
     @abstractmethod
-    def _page(self, days: int, transmission: Scenario | None, earlier: Answers | None) -> str: ...
+    def _shown(
+        self, days: int, scenario: Scenario | None, earlier: Answers | None, frame: Frame
+    ) -> Shown: ...
 
     @abstractmethod
     def _write(self, file: IOBase) -> None: ...
@@ -235,7 +247,7 @@ class Result(ABC):
         from pymc_rt.report import pages
 
         earlier = None if since is None else self._compared_with(answers_in(since))
-        pages.write(path, self._page(forecast, transmission, earlier))
+        pages.write(path, self._shown(forecast, transmission, earlier, (words.Subject(), "", "")).page)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` and ArviZ open.
@@ -379,7 +391,7 @@ class Estimate(Result):
         return on_screen(View(fit_of(self), forecast, transmission))
 
     def __repr__(self) -> str:
-        return account(View(fit_of(self)))
+        return words.account(View(fit_of(self)))
 
     @property
     def _groups(self) -> Groups:
@@ -393,12 +405,16 @@ class Estimate(Result):
     def _stacked(self, tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
         return tables[self._name]
 
-    def _page(self, days: int, transmission: Scenario | None, earlier: Answers | None) -> str:
+    def _shown(self, days: int, scenario: Scenario | None, earlier: Answers | None, frame: Frame) -> Shown:
         from pymc_rt.report import charts, pages
 
-        view = View.for_a_page(fit_of(self), days, transmission)
-        change = Change.of(view, (earlier or {}).get(self._name))
-        return pages.estimate_page(view, charts.estimate_pngs(view), change, Subject())
+        view = View.for_a_page(fit_of(self), days, scenario)
+        pictures, change = charts.estimate_pngs(view), Change.of(view, (earlier or {}).get(self._name))
+        lines = [words.account(view)] if change is None else [words.account(view), str(change)]
+        if scenario is not None and view.future is not None:
+            lines += [words.forecast(view), *words.averted(view)]
+        page = pages.estimate_page(view, pictures, change, *frame)
+        return Shown(page, pictures[0], {self._name: latest.row_of(view)}, lines)
 
     def _write(self, file: IOBase) -> None:
         saved.write_one(file, fit_of(self), self._groups)

@@ -76,11 +76,7 @@ class Task:
         truncation = signals[0].truncation
         return signals[0].values, self.settings.truncation if truncation is None else truncation
 
-    def described(self, seeded: bool) -> object:
-        """For a checkpoint. A seed that the user did not give is new in every run, and is left out."""
-        return self.counts, self.imported, self.method.name, self.settings, self.seed if seeded else None
-
-    def run(self) -> Fit:
+    def __call__(self) -> Fit:
         """The fit as a region keeps it."""
         return thinned(self.fitted()[0])
 

@@ -11,6 +11,7 @@ import zipfile
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import BrokenExecutor, Executor, as_completed
 from contextlib import suppress
+from dataclasses import is_dataclass
 from functools import cache
 from multiprocessing.connection import Connection
 from os import PathLike
@@ -22,14 +23,16 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt import __version__
+from pymc_rt.data.fit import Method
 from pymc_rt.data.record import Source
-from pymc_rt.data.settings import Settings
 from pymc_rt.data.signal import Signal
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.saved import FORMAT_VERSION
+from pymc_rt.estimation.task import seed_of
 from pymc_rt.forecasting.law import shipped_law
+from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.files import writing
 from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.progress import progress_bar
@@ -48,13 +51,7 @@ class Client(Protocol):
     def get_executor(self, *, pure: bool) -> Executor: ...
 
 
-class Work(Protocol):
-    def run(self) -> Any: ...
-
-    def described(self, seeded: bool) -> object:
-        """All that its result depends on, which includes its seed if the user gave one."""
-
-
+Work: TypeAlias = Callable[[], Any]
 # Each task's key, with its result or its error, in the order in which they end.
 Outcomes: TypeAlias = Iterator[tuple[Any, Any]]
 
@@ -65,7 +62,7 @@ class Workers:
         executor: Executor | Client | None,
         jobs: int | None,
         checkpoint: str | PathLike[str] | None,
-        seeded: bool,
+        seed: Seed,
         progressbar: bool,
     ) -> None:
         if jobs is not None and executor is not None:
@@ -77,7 +74,10 @@ class Workers:
             raise InputError(f"executor must be of concurrent.futures, or a Dask Client, not {executor!r}.")
         self.executor: Any = executor
         self.jobs = loky.cpu_count() if jobs is None else whole_number(jobs, "jobs")
-        self.checkpoint, self.seeded, self.progressbar = checkpoint, seeded, progressbar
+        self.checkpoint, self.progressbar = checkpoint, progressbar
+        # A run that is to be resumed must have the same seed again, even if it was given none.
+        seed = seed_of(Path(checkpoint).resolve(), 0) if seed is None and checkpoint is not None else seed
+        self.seed = int(np.random.default_rng(seed).integers(2**63))
 
     def outcomes(
         self, title: str, tasks: Mapping[Any, Work], pack: Callable[..., bytes], unpack: Callable[..., object]
@@ -114,7 +114,7 @@ class Workers:
                 f"Cannot keep checkpoints in {str(folder)!r}: {error.strerror}. Choose another folder."
             ) from error
         for key, task in tasks.items():
-            described = _plain((__version__, FORMAT_VERSION, shipped_law().name, task.described(self.seeded)))
+            described = _plain((__version__, FORMAT_VERSION, shipped_law().name, task))
             with np.printoptions(threshold=sys.maxsize, floatmode="unique"):
                 files[key] = folder / (hashlib.sha256(repr(described).encode()).hexdigest() + SUFFIX)
         return files
@@ -123,7 +123,7 @@ class Workers:
         """The first fits run here. They show how long the rest will take, and leave the kernels compiled."""
         waiting, began = dict(tasks), time.process_time()
         for done, key in enumerate(tasks, 1):
-            yield key, attempt(waiting.pop(key).run)
+            yield key, attempt(waiting.pop(key))
             seconds_left = (time.process_time() - began - _LOADING) * len(waiting) / done
             jobs = min(self.jobs, len(waiting))
             if jobs > 1 and seconds_left * (1 - 1 / jobs) > _WORTH_WORKERS:
@@ -131,7 +131,7 @@ class Workers:
                 return
 
 
-def attempt(function: Callable[[], object]) -> Any:
+def attempt(function: Work) -> Any:
     """Its result, or else its error, since one fit that fails stops no other."""
     try:
         return function()
@@ -140,7 +140,7 @@ def attempt(function: Callable[[], object]) -> Any:
 
 
 def on_executor(tasks: Mapping[Hashable, Work], executor: Executor) -> Outcomes:
-    pending = {executor.submit(task.run): key for key, task in tasks.items()}
+    pending = {executor.submit(task): key for key, task in tasks.items()}
     try:
         for future in as_completed(pending):
             yield pending.pop(future), attempt(future.result)
@@ -197,8 +197,10 @@ def _plain(value: object) -> object:
         return value.to_saved()
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.to_csv(), Source.of(value)
-    if isinstance(value, Signal | Settings):
+    if isinstance(value, Signal) or is_dataclass(value):
         return _plain(vars(value))
+    if isinstance(value, Method):
+        return value.name
     if isinstance(value, dict):
         return [(name, _plain(value[name])) for name in sorted(value, key=str)]
     if isinstance(value, list | tuple):

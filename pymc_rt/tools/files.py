@@ -32,9 +32,7 @@ def staging(folder: Path) -> Iterator[Path]:
     try:
         scratch = tempfile.TemporaryDirectory(dir=folder, prefix=SCRATCH_PREFIX, ignore_cleanup_errors=True)
     except OSError as error:
-        raise InputError(
-            f"Cannot write in {str(folder)!r}: {error.strerror}. Choose another folder."
-        ) from error
+        raise InputError(f"Cannot write in {str(folder)!r}: {error.strerror}. Write elsewhere.") from error
     with scratch:
         new, old = Path(scratch.name, "new"), Path(scratch.name, "old")
         new.mkdir()

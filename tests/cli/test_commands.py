@@ -80,7 +80,7 @@ def test_help_and_counts_do_not_import_pymc(run, words):
     ],
 )
 def test_an_ordinary_run_imports_no_slow_library(run, words):
-    words = [*words.split(), "cases.csv", "--disease=flu", "--effort=quick", "--out=out"]
+    words = [*words.split(), "cases.csv", "--disease", "flu", "--effort=quick", "--out=out"]
     # This compiles the kernels if need be, and leaves an earlier result.
     assert run(*(word for word in words if word not in ("--previous", "out"))).exit_code == 0
     command = [sys.executable, "-X", "importtime", "-m", "pymc_rt", *words]

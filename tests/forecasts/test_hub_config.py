@@ -246,7 +246,7 @@ def test_the_command_writes_a_late_round_with_the_dates_of_its_forecast(rows, tm
     ]
     options += ["--hub-target=cases", "--hub-target=peak week", "--hub-current-horizon=1"]
     result = estimate(tmp_path, rows, *options, "--hub-date=2025-01-08")
-    assert result.exit_code == 0 and "No rows in the hub's table for 03" in result.stderr
+    assert result.exit_code == 0 and "The hub's table lacks 1 of 3 regions. 03: " in result.stderr
     table = check(tmp_path / "out/2025-01-08-a-b.csv", config)
     forecast = pd.read_csv(tmp_path / "out/forecast.csv", dtype={"region": str}).set_index(["region", "date"])
     first = table.query("output_type == 'median' and horizon == '0'").set_index(["location", "target_date"])

@@ -2,7 +2,6 @@ import os
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from types import SimpleNamespace
 
 import arviz as az
 import numpy as np
@@ -92,14 +91,14 @@ def test_an_unexpected_error_and_a_short_run_are_reported(frame, monkeypatch):
 
 @pytest.mark.slow
 def test_a_process_that_dies_takes_only_its_own_task():
-    tasks = {number: SimpleNamespace(run=partial(pow, number, 2)) for number in range(6)}
-    results = dict(workers.in_processes(tasks | {3: SimpleNamespace(run=partial(os._exit, 1))}, 2))
+    tasks = {number: partial(pow, number, 2) for number in range(6)}
+    results = dict(workers.in_processes(tasks | {3: partial(os._exit, 1)}, 2))
     assert isinstance(results.pop(3), Exception) and results == {0: 0, 1: 1, 2: 4, 4: 16, 5: 25}
 
 
 @pytest.mark.slow
 def test_workers_are_kept_for_the_next_call():
-    tasks = dict.fromkeys(range(4), SimpleNamespace(run=os.getpid))
+    tasks = dict.fromkeys(range(4), os.getpid)
     processes = {process for _ in range(3) for _, process in workers.in_processes(tasks, 2)}
     assert len(processes) <= 2 and os.getpid() not in processes
 
@@ -110,6 +109,15 @@ def test_an_interrupted_run_resumes(frame, separate, fitted, tmp_path):
     resumed = rt.estimate_regions(frame, jobs=1, checkpoint=tmp_path, **QUIET)
     assert fitted == ["Town", "Hamlet", "City", "Port", "Port", "Vale", "Moor", "Typo"]
     pd.testing.assert_frame_equal(resumed.summary(), separate.summary(), check_exact=True)
+
+
+def test_a_run_without_a_seed_resumes_too(frame, fitted, tmp_path):
+    options = QUIET | {"random_seed": None, "effort": "quick"}
+    first, again, other = (
+        rt.estimate_regions(frame[["Town"]], checkpoint=tmp_path / name, **options).summary()
+        for name in "aab"
+    )
+    assert len(fitted) == 2 and first.equals(again) and not first.equals(other)
 
 
 def test_other_data_or_options_or_a_damaged_file_are_fitted_again(frame, fitted, tmp_path):

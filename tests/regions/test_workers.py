@@ -8,15 +8,13 @@ import pytest
 
 PARENT = """
 import os, time
-from types import SimpleNamespace
 from pymc_rt.estimation.workers import in_processes
 
 def task(seconds):
     os.write(1, b"%d\\n" % os.getpid())
     time.sleep(seconds)
 
-busy, idle = SimpleNamespace(run=lambda: task(600)), SimpleNamespace(run=lambda: task(1))
-list(in_processes({0: busy, 1: idle}, 2))
+list(in_processes({0: lambda: task(600), 1: lambda: task(1)}, 2))
 """
 
 

@@ -236,8 +236,8 @@ def backtest(
     """
     # The schedule keeps `start` and `end`, since one snapshot need not reach from one to the other.
     settings = regions.shared_settings(locals() | {"start": None, "end": None})
-    workers = Workers(executor, jobs, checkpoint, random_seed is not None, progressbar)
-    seed, weeks = int(np.random.default_rng(random_seed).integers(2**63)), whole_number(weeks, "weeks")
+    workers = Workers(executor, jobs, checkpoint, random_seed, progressbar)
+    seed, weeks = workers.seed, whole_number(weeks, "weeks")
     data = read_snapshots(data) if isinstance(data, str | PathLike) or has_snapshots(data) else data
     snapshots: Mapping[Any, Any] = data if isinstance(data, Mapping) and are_snapshots(data) else {None: data}
     several = neighbours is not None or any(map(_has_regions, snapshots.values()))

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -41,7 +42,8 @@ class Refitted(NamedTuple):
         return cls(*Status.of(error)[:2])
 
 
-class Refit(NamedTuple):
+@dataclass(frozen=True)
+class Refit:
     """The fits of one date that go together: one place's, or those of all places with neighbours."""
 
     day: Moment
@@ -50,16 +52,8 @@ class Refit(NamedTuple):
     places: dict[Hashable, tuple[Task, Lessons | None]]
     borders: list[joint.Border]
 
-    def described(self, seeded: bool) -> object:
-        places = []
-        for name, (task, lessons) in self.places.items():
-            if lessons is not None and not seeded:
-                lessons = lessons._replace(correction=lessons.correction._replace(seed=0))
-            places.append((name, task.described(seeded), lessons))
-        return self._replace(places={}), places
-
-    def run(self) -> list[Refitted]:
-        outcomes = {name: attempt(task.run) for name, (task, _) in self.places.items()}
+    def __call__(self) -> list[Refitted]:
+        outcomes = {name: attempt(task) for name, (task, _) in self.places.items()}
         fits = {name: fit for name, fit in outcomes.items() if isinstance(fit, Fit)}
         if borders := joint.with_rates(self.borders, fits):
             outcomes |= joint.refitted(fits, borders, self.places[borders[0].region][0])

@@ -19,11 +19,7 @@ from pymc_rt.data.truncation import completeness
 from pymc_rt.estimation.task import Task
 from pymc_rt.forecasting.future import LEVELS
 from pymc_rt.tools.arrays import Array, fixed_generator
-from pymc_rt.tools.series import (
-    Moment,
-    day_after,
-    on_every_day,
-)
+from pymc_rt.tools.series import Moment, day_after, on_every_day
 
 _BASELINE_DRAWS = 10_000
 # A count is final enough to be scored once it has this share of its cases.

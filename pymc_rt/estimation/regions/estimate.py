@@ -8,7 +8,6 @@ from dataclasses import replace
 from os import PathLike
 from typing import Any, Literal, TypeAlias
 
-import numpy as np
 import pandas as pd
 
 from pymc_rt.data.covariates import few_enough
@@ -113,15 +112,14 @@ def estimate_regions(
     ['ok', 'no estimate']
     """
     settings = shared_settings(locals())
-    seed = int(np.random.default_rng(random_seed).integers(2**63))
+    workers = Workers(executor, jobs, checkpoint, random_seed, progressbar)
     frame, imported = _with_total(frame, imported, total)
-    tasks = tasks_of(frame, imported, truncation, covariates, settings, seed)
+    tasks = tasks_of(frame, imported, truncation, covariates, settings, workers.seed)
     names, first = list(tasks), next(iter(tasks.values()))
     require_sizes(tasks.values())
     borders = joint.checked_borders(neighbours, lambda_space, names, first.method)
     sizes = _sizes_of(population, names, total)
-    lessons = lessons_among(tasks, by_region(predictors, names), seed, total)
-    workers = Workers(executor, jobs, checkpoint, random_seed is not None, progressbar)
+    lessons = lessons_among(tasks, by_region(predictors, names), workers.seed, total)
     fits, separate = FitsOnDisk(names), FitsOnDisk(names)
     statuses, bordering = {}, joint.regions_of(borders)
 
@@ -138,7 +136,7 @@ def estimate_regions(
     borders = joint.with_rates(borders, separate)
     # The joint fit has all the cores to itself.
     options = {"cores": min(workers.jobs, first.budget.chains)} | sample_kwargs
-    together = replace(first, settings=replace(settings, sample_kwargs=options), seed=seed)
+    together = replace(first, settings=replace(settings, sample_kwargs=options), seed=workers.seed)
     for name, fit in joint.refitted(separate, borders, together, progressbar).items():
         keep(name, fit)
     estimates = RegionalEstimates({name: statuses[name] for name in names}, fits, borders, total, sizes)

@@ -14,11 +14,10 @@ from pymc_rt.errors import InputError
 from pymc_rt.estimation import saved
 from pymc_rt.estimation.regions.joint import Border, joint_model, regions_of
 from pymc_rt.estimation.regions.saved import FitsOnDisk, posterior_of, write
-from pymc_rt.estimation.result import Estimate, Result
+from pymc_rt.estimation.result import Estimate, Frame, Result, Shown
 from pymc_rt.estimation.task import Groups, Status
 from pymc_rt.report.changes import Answers
 from pymc_rt.report.view import View
-from pymc_rt.report.words import Subject
 from pymc_rt.tools.groups import from_groups
 
 if TYPE_CHECKING:
@@ -26,6 +25,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from pymc_rt.report.regions import Overview
+
+_MOST_LISTED = 10
 
 
 class RegionalEstimates(Result):
@@ -128,8 +129,18 @@ class RegionalEstimates(Result):
         views = ((name, View.for_a_page(fit, days, transmission)) for name, fit in self._some_fits().items())
         return Overview(views, self.status, self.total, self.population, earlier)
 
-    def _page(self, days: int, transmission: Scenario | None, earlier: Answers | None) -> str:
-        return self._overview(days, transmission, earlier).page(len(self.borders), Subject())
+    def _shown(self, days: int, scenario: Scenario | None, earlier: Answers | None, frame: Frame) -> Shown:
+        overview = self._overview(days, scenario, earlier)
+        lines = [repr(self), " ".join(overview.headline[:-1])]
+        if (total := overview.total) is not None:
+            peak = [total.peak.sentence] if total.peak else []
+            lines.append(" ".join([f"The total, {total.name}:", *total.outlook, *peak, *total.averted]))
+            lines += [f"Warning: {warning}" for warning in total.warnings]
+        lines.append("The places, with the highest burden and chance of a rise first:")
+        for place in overview.places[:_MOST_LISTED]:
+            warned = " It has a warning: see status.csv." * bool(place.warnings)
+            lines.append(f"  {place.name}: {place.answer[0]}{warned}")
+        return Shown(overview.page(len(self.borders), *frame), overview.heat_map_png, overview.rows, lines)
 
     def _write(self, file: IOBase) -> None:
         names = list(self._reasons)

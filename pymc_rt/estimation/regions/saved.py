@@ -2,14 +2,13 @@
 
 import io
 import json
-import os
 import pickle
 import shutil
 import tempfile
-import weakref
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Iterator, Mapping
 from dataclasses import replace
+from multiprocessing.util import Finalize
 from pathlib import Path
 from typing import Any
 
@@ -29,7 +28,8 @@ class FitsOnDisk(Mapping[Hashable, Fit]):
 
     def __init__(self, names: Iterable[Hashable]) -> None:
         folder = Path(tempfile.mkdtemp(prefix="pymc-rt-"))
-        weakref.finalize(self, _remove, folder, os.getpid())
+        # Unlike that of `weakref`, it does nothing in a forked sampler, which holds a copy of the object.
+        Finalize(self, shutil.rmtree, (folder,), {"ignore_errors": True}, exitpriority=0)
         self._files = {name: folder / str(number) for number, name in enumerate(names)}
         self._held: set[Hashable] = set()
 
@@ -54,12 +54,6 @@ class FitsOnDisk(Mapping[Hashable, Fit]):
 
     def __reduce__(self) -> tuple[object, ...]:
         return FitsOnDisk, (list(self._files),), None, None, iter(self.items())
-
-
-def _remove(folder: Path, owner: int) -> None:
-    # A forked sampler holds a copy of the object.
-    if os.getpid() == owner:
-        shutil.rmtree(folder, ignore_errors=True)
 
 
 def packed(fit: Fit) -> bytes:
