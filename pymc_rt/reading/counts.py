@@ -12,7 +12,7 @@ import pandas as pd
 from pymc_rt.errors import InputError, ReliabilityWarning
 from pymc_rt.reading import line_lists, measures, places
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, check_cells
+from pymc_rt.reading.column import Column, check_cells, headed
 from pymc_rt.reading.dates import DAY_NUMBERS, MONTHS, PERIOD_DAYS, distinct_days, gaps_of, spacing
 from pymc_rt.reading.layouts import PLACE_HEADER, to_long_form
 from pymc_rt.reading.messages import Caution, RowError, listing, option, plural, quoted, stacked_among
@@ -213,7 +213,7 @@ def _marked_cumulative(columns: Sequence[Column], request: Request) -> bool | No
     for column in (column for column in columns if len(column.values) <= 2):
         if column.name in (request.count, request.region_column) or request.region in column.values:
             continue
-        if (running := _cumulative_rows(column)) is not None:
+        if (running := _cumulative_rows(column, columns)) is not None:
             if len(kinds := set(running[request.rows(columns)].tolist())) > 1:
                 raise InputError(
                     f"{column} ({listing(column.values)}) tells running totals from new counts, so its rows "
@@ -223,7 +223,7 @@ def _marked_cumulative(columns: Sequence[Column], request: Request) -> bool | No
     return None
 
 
-def _cumulative_rows(column: Column) -> np.ndarray | None:
+def _cumulative_rows(column: Column, columns: Sequence[Column]) -> np.ndarray | None:
     """Those that a column of one or two values marks as running totals, if that is its job."""
 
     def measure(label: str) -> set[str]:
@@ -232,8 +232,9 @@ def _cumulative_rows(column: Column) -> np.ndarray | None:
 
     cells = column.values
     if words.says_cumulative(column.name) and column.is_flag:
-        # A total of one death is also a column of 0 and 1.
-        bare = len(cells) == 2 and not measure(column.name)
+        # A total of one case or death is also a column of 0 and 1, but no row then counts more.
+        counts = [other for other in headed(columns, words.CASES | words.VALUE) if other.is_numeric]
+        bare = len(cells) == 2 and not measure(column.name) and not all(other.is_flag for other in counts)
         in_words = any(cell[:1].isalpha() and words.says_yes(cell) for cell in cells)
         return column.rows_where(words.says_yes) if bare or in_words or column.name in _OF_A_FLAG else None
     alike = len(cells) == 2 and all(cells) and measure(cells[0]) == measure(cells[1])

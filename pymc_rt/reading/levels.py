@@ -11,7 +11,7 @@ import pandas as pd
 from pymc_rt.errors import InputError
 from pymc_rt.reading import measures, places
 from pymc_rt.reading import vocabulary as words
-from pymc_rt.reading.column import Column, find_column, is_number, names, not_headed
+from pymc_rt.reading.column import Column, find_column, headed, is_number, names, not_headed
 from pymc_rt.reading.counts import described, span_of
 from pymc_rt.reading.dates import PERIOD_DAYS, refuse_wrong_year, spacing
 from pymc_rt.reading.layouts import is_calendar, is_row_counter
@@ -128,12 +128,16 @@ def levels_of(columns: list[Column], request: Request, notes: list[str], options
     for name in ("cumulative", "sum_over", "unique"):
         if getattr(request, name):
             raise InputError(f"A level is never added up or counted. Leave out {option(name)}.")
-    across = request.region and fold(request.region) in [fold(column.name) for column in columns]
-    if across and request.count is None:
+    headers = [fold(column.name) for column in columns]
+    if across := request.count is None and request.region and fold(request.region) in headers:
         request = replace(request, count=request.region, region=None)  # A column for each site.
     rows = dated_rows(columns, request, notes)
     # Chosen on all the sites, since one of them may have no detection.
     header = _level_column(rows.labels, request, options).name
+    if across:  # The other sites' readings say nothing of this one, whatever their names.
+        taken = [*options.columns(rows.labels), *filter(request.gives_job, rows.labels)]
+        others = [other for other in headed(rows.labels, _SITE | words.PLACE) if other.name != header]
+        rows = rows.without([other for other in others if other not in taken and _holds_results(other)])
     everywhere = _with_sites(rows, header, request, notes)
     rows = places.in_region(everywhere, request, notes)
     column = find_column(rows.labels, header, "count")
@@ -215,7 +219,7 @@ def _is_site(column: Column, days: np.ndarray) -> bool:
     if not named or not column.filled.any() or (len(column.values) > 1 and not column.recurs):
         return False
     # Results under such a header may be the readings of another site.
-    if not (results := _numbers_in(column)).is_numeric and not all(map(is_missing, results.values)):
+    if not _holds_results(column):
         return True
     return not _is_condition(column.name) and places.numbers_places(column, days, words.PLACE | _SITE)
 
@@ -281,6 +285,11 @@ def _split(cell: str) -> tuple[str, bool]:
 
 def _numbers_in(column: Column) -> Column:
     return column.mapped(lambda cell: _split(cell)[0])
+
+
+def _holds_results(column: Column) -> bool:
+    """Even if none of them is a number."""
+    return _numbers_in(column).is_numeric or all(map(is_missing, _numbers_in(column).values))
 
 
 def _undetected_answer(header: str) -> bool | None:
@@ -377,7 +386,8 @@ def _values(
     """The levels and their limits, no longer as logarithms."""
     number, undetected = _results(column, beside, request, notes)
     scales = [column.name, *(cell for other in rows.labels if other.name in _UNIT for cell in other.values)]
-    logged = any(text in measures.LOGARITHM or measures.may_be_logarithms(text, number) for text in scales)
+    typical = np.array(pd.Series(number).median())
+    logged = any(text in measures.LOGARITHM or measures.may_be_logarithms(text, typical) for text in scales)
     if options.log is None and (logged or column.name in _CYCLES):
         kind = "logarithms" if logged else "PCR cycles, which fall as the level rises"
         raise InputError(

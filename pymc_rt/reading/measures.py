@@ -44,7 +44,8 @@ _HARM = {
 
 LOGARITHM = Words("log logs loge ln lg logarit* 対数 对数")
 _JOINED_LOGARITHM = Words("log* ln* lg* *log *ln")
-_SPELT_ALIKE = Words("logan* logro* logem* login* logis* logg[ei]* lga lgas lgh lgd virolog* *alog *oln *eln")
+_SPELT_ALIKE = Words("""logan* logro* logem* login* logis* logg[ei]* lga lgas lgh lgd virolog* catalog analog
+    lincoln koln hameln rinteln""")
 # The natural logarithm of a large city's daily load is under this.
 _LARGEST_LOGARITHM = 45
 

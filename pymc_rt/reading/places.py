@@ -30,8 +30,8 @@ _RESPELLINGS_NAMED = 5
 _NAME = Words("name nom nombre nome denominazione")
 _WHOLE = words.TOTAL | Words("both beide ambos ambas deux entrambi any everyone persons tot")
 _OF_A_WHOLE = Words("sexes genders group groups combined les ans edades geschlechter")
-_SEX = words.SEXES | Words("m f w h u d x mannlich weiblich divers")
-_UNKNOWN = Words("unknown unbekannt inconnu desconocido other missing")
+_SEX_CODES = {"m", "f", "w", "h", "u", "d", "x"}
+_OTHER_SEX = Words("unknown unbekannt inconnu desconocido other missing divers mannlich weiblich")
 
 
 def with_places(records: Records, request: Request, notes: list[str]) -> Records:
@@ -169,7 +169,7 @@ def subdivision(records: Records, place: Column) -> Column | None:
         if level is not None and whole is not None and level != whole:
             return level > whole
         # The headers do not say whether regions hold provinces, so the more numerous are the parts.
-        return names_place(header) and records.variety[header] > records.variety.get(place.name, 0)
+        return names_place(header) and records.variety.get(header, 0) > records.variety.get(place.name, 0)
 
     if not names_place(place.name) or tells_apart(cell := combined(records.day_codes, place.codes)):
         return None
@@ -378,10 +378,11 @@ def _counts_twice(stratum: Column, cell: np.ndarray, counts: np.ndarray) -> str:
         if second[0] < first[1]:
             return f"{quoted(label)} and {quoted(other)} overlap"
     # Women are often half of the cases, and are not the total of the rest for that.
-    plain = [bool(_ages(value)) or only_uses(value, _SEX | _UNKNOWN) for value in stratum.values]
+    plain = {value for value in stratum.values if _ages(value) or value.casefold() in _SEX_CODES}
+    of_sexes = all(only_uses(value, words.SEXES | _OTHER_SEX) for value in set(stratum.values) - plain)
     largest = np.bincount(stratum.codes, counts).argmax()
     label, its_counts = stratum.values[largest], np.bincount(cell, counts * (stratum.codes == largest))
-    if all(plain) or _ages(label) or label in words.SEXES or only_uses(label, _SEX):
+    if label in plain or label in words.SEXES or of_sexes:
         return ""
     hidden = _holds_the_others(its_counts, np.bincount(cell, counts), len(stratum.values), excess=0.01)
     return f"{quoted(label)} looks like the total of the other rows" if hidden else ""

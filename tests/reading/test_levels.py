@@ -167,7 +167,7 @@ def test_a_filled_reading_is_read_once_whatever_the_flow():
 
 
 @pytest.mark.parametrize(
-    "header", ["logconc", "LNCOPIES", "conclog10", "lgRNA", "logaritmo", "logww", "lnN1"]
+    "header", ["logconc", "LNCOPIES", "conclog10", "lgRNA", "logaritmo", "logww", "lnN1", "RNAlog"]
 )
 def test_log_need_not_be_a_word_of_its_own(header):
     assert_refused(run(rows(header, "3", "4")), "--log")
@@ -196,6 +196,11 @@ def test_a_load_is_no_flow(header):
 def test_another_plant_s_column_holds_no_places(other, options):
     text = rows(f"Ash,{other}", "5,", "6,", "8,", "7,", "9,40", "4,40")
     same(read(text, *options).level, [5, 6, 8, 7, 9, 4])
+
+
+def test_a_plant_with_few_detections_is_no_column_of_sites():
+    text = rows("Site1,Site2", "5,ND", "6,ND", "8,ND", "7,ND", "9,40", "4,40")
+    same(read(text, "--region", "Site1").level, [5, 6, 8, 7, 9, 4])
 
 
 @pytest.mark.parametrize("header", ["as_of", "Datenstand", "published"])
@@ -250,6 +255,7 @@ def test_laboratories_are_pooled_only_when_listed():
     [
         (rows("name,load", *["Bern,5;Chur,50"] * 3), [], "differ in 'name'"),
         (rows("ln_copies", "5", "6"), [], "logarithms"),
+        (rows("logconc", "5", "999", "6"), [], "logarithms"),
         (rows("value,units", "5,log10 gc/L", "6,log10 gc/L"), [], "logarithms"),
         (rows("ratio", "-4", "0", "-3.5", "-3"), ["--log", "10"], "write ND"),
         ("date\n2024-01-15\n2024-01-18", [], "only dates"),

@@ -80,6 +80,12 @@ def test_the_running_total_of_something_else_makes_no_active_cases(pace):
     assert counts.tolist() == new.tolist() and not doubts(counts)
 
 
+def test_a_running_total_of_some_cases_is_not_active_cases():
+    new, table = accounts(0.0)
+    table = pd.DataFrame({"confirmed": table.d, "total cases": 2 * table.d, "deaths": table.c})
+    assert read_counts(table, count="confirmed").tolist()[1:] == new.tolist()[1:]
+
+
 def test_new_cases_beside_their_total_stay_new_cases():
     new, table = accounts(0.0)
     counts = read_counts(pd.DataFrame({"cases": new, "total_cases": table.d, "deaths": table.c}))

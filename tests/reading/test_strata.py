@@ -147,3 +147,16 @@ def test_a_report_without_a_row_added_nothing(read):
         f"{day:%F},{day + pd.Timedelta(days=late):%F},{n}" for day in days for late, n in enumerate([90, 20])
     ]
     assert read("\n".join(["date,reported,cases", *rows]), sum_over="reported").tolist() == [110] * 9
+
+
+def test_groups_beside_places_across_the_top_are_summed_on_request(read, table, cases):
+    text = table("date,age,Ash,Elm", "{d},0-39,{n},{few}", "{d},40+,{twice},{few}")
+    with pytest.raises(InputError, match="differ in 'age'"):
+        read(text, region="Ash")
+    assert read(text, region="Ash", sum_over="age").tolist() == [3 * n for n in cases]
+
+
+def test_a_total_under_a_code_that_begins_as_a_sex_does_is_found(read, table):
+    text = table("date,group,cases", "{d},H1,{n}", "{d},H2,{twice}", "{d},H0,{thrice}")
+    with pytest.raises(InputError, match="'H0' looks like the total"):
+        read(text, sum_over="group")
