@@ -6,8 +6,11 @@ from pymc_rt.cli.commands import commands
 
 
 def main() -> None:
-    # Searching PyMC's imports for garbage, while they load and again at exit, would add a second to a run.
+    # Searching the imports for garbage, as they load and at exit, costs a tenth of a run. `runs` resumes it.
+    gc.disable()
     gc.set_threshold(200_000)
+    # Once so large a block has been freed, glibc reuses the memory of arrays and stops asking for new pages.
+    bytes(32_000_000)
     try:
         commands(prog_name="pymc-rt")
     finally:

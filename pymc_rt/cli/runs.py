@@ -1,5 +1,6 @@
 """From a plan to a folder of results and an answer in words."""
 
+import gc
 import json
 import warnings
 from collections import defaultdict
@@ -130,6 +131,9 @@ def _require_some(fits: pd.DataFrame, problem: str) -> None:
 @contextmanager
 def _resumable(plan: Plan) -> Iterator[dict[str, Any]]:
     """Takes the folder, and gives the arguments for workers and checkpoints."""
+    if not gc.isenabled():
+        gc.freeze()
+        gc.enable()
     checkpoints, address = plan.out / outputs.CHECKPOINTS, plan.run.scheduler
     with outputs.prepared(plan.out), nullcontext() if address is None else _client(address) as executor:
         try:
