@@ -14,7 +14,8 @@ from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.arguments import LINE, zeros
 from pymc_rt.tools.jit.vectors import padded
 
-BLOCK_DAYS = 150
+# A longer series also moves in blocks, unless the trajectories of all of θ can take a step of this size.
+BLOCK_DAYS, _LONG_STEP = 150, 0.6
 _SCALAR_ACCEPTANCE, _TRAJECTORY_ACCEPTANCE = 0.25, 0.75
 _LEAST_STEP, _MOST_STEP = 0.01, 2.5
 # A sweep's rounds of the moves that need no front.
@@ -33,8 +34,9 @@ _LATER_FITTED = 2.0
 _TERMS_A_DAY = 3
 # Retuning weighs each move's frequency by how slowly its variables mix, to this power and within limits.
 _LEAST_WEIGHT, _MOST_WEIGHT, _WEIGHT_POWER = 0.25, 1.5, 0.8
-# Sweeps to an effective draw that are few enough for the shortest default run to converge.
-_QUICK_MIXING = 5.0
+# Sweeps to an effective draw: few enough for the shortest default run to converge, and so many that every
+# round has hops. At first, this share of the rounds has.
+_QUICK_MIXING, _SLOW_MIXING, _FIRST_HOPS = 5.0, 30.0, 0.3
 
 
 def _proposals(terms: TermArrays) -> Proposals:
@@ -56,6 +58,7 @@ def _first_frequencies(terms: TermArrays, proposals: Proposals) -> dict[str, Arr
     begin, end, noise, scale = terms.local.lasting.T
     conditional, centred = np.ones(conditionals.ROUNDS + 1), terms.free.copy()
     conditional[conditionals.ROUNDS] = _ROUNDS if len(terms.local.unknowns) else 1
+    conditional[conditionals.HOPS] = _FIRST_HOPS
     # A lasting error has better moves of its own.
     conditional[conditionals.LOCAL] = len(terms.local.unknowns) > (end - begin).sum()
     centred[[terms.renewal.superspreading, terms.renewal.clustering]] = False
@@ -116,6 +119,8 @@ class MoveSchedule:
         excess, days_a_term = blurred((means["large"] - 2 * usual).clip(0), 4), self.terms.days / len(usual)
         weight = self._window_weight * min(_TERMS_A_DAY * days_a_term, 1) ** 0.5
         self.window.placement[:] = weight * (_WINDOWS_A_DAY * days_a_term + _WINDOWS_A_LARGE_TERM * excess)
+        steps, frequency, *_ = self.kinds["trajectories"]
+        frequency[1:] = self.terms.days > BLOCK_DAYS and steps[0] < _LONG_STEP
         if settled:
             self._fit(logs, means["products"] - np.outer(logs, logs))
 
@@ -128,6 +133,7 @@ class MoveSchedule:
             return np.clip(weight * factor, _LEAST_WEIGHT, _MOST_WEIGHT)
 
         self._window_weight = float(reweighed(self._window_weight, of_R))
+        self.kinds["conditional"].frequency[conditionals.HOPS] = min(slowest / _SLOW_MIXING, 1)
         self._weights = reweighed(self._weights, of_scalars[self.proposals.members].max(axis=1))
         if len(self.terms.local.unknowns):
             noise = np.isin(self.proposals.members, self.terms.observations.noise).any(axis=1)
