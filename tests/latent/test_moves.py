@@ -180,6 +180,7 @@ MOVES = {
     "trade": ("carried", sweep.TRADE, "scalars"),
     "fitted": ("carried", sweep.FITTED, "scalars"),
     "trajectory": ("trajectories", 0, "theta"),
+    "trajectory in a poor surrogate": ("trajectories", 0, "theta"),
     "trajectories in blocks": ("trajectories", slice(1, None), "theta"),
     "windows": ("windows", 0, "wide"),
     "windows in blocks": ("windows", 0, "wide"),
@@ -197,11 +198,14 @@ def test_a_move_alone_keeps_the_posterior(move, monkeypatch):
     terms, rng = TermArrays(table()), np.random.default_rng(1)
     sampler, after = LatentChain(terms, rng), {name: each.copy() for name, each in before.items()}
     only(sampler, kind, choose)
+    if poor := move.endswith("poor surrogate"):
+        # Without one day's renewal, the force on a trajectory varies widely, and with it the step.
+        sampler.surrogate.forms[5], sampler.schedule.kinds[kind].step_size[:] = 0.0, 1.2
     for draw in range(len(value)):
         terms.observations.family[:], terms.observations.value[:] = family[draw], value[draw]
         for name, each in after.items():
             getattr(sampler.state, name)[:] = each[draw]
-        sampler.step(2, rng)
+        sampler.step(16 if poor else 2, rng)
         for name, each in after.items():
             each[draw] = getattr(sampler.state, name)
     # These have the mixing variances integrated out, and a sweep draws them next.
