@@ -33,6 +33,9 @@ __all__ = [
 ]
 
 _FEWEST_DRAWS = 4
+_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
+# An integral ends where the logarithm of its integrand has fallen by this much.
+_DROP = 30.0
 
 
 def log_density_gap(lp: ArrayLike, maximum: float) -> pd.DataFrame:
@@ -64,10 +67,8 @@ def distance_to_map(draws: ArrayLike, mode: ArrayLike) -> pd.DataFrame:
 
     Parameters
     ----------
-    draws : array_like
-        By chain and draw, then any other axes.
-    mode : array_like
-        With the shape of one draw.
+    draws, mode : array_like
+        The draws by chain and draw, and the mode in the shape of one of them.
 
     Returns
     -------
@@ -131,11 +132,9 @@ def gelman_rubin(draws: ArrayLike, points: int = 20) -> pd.Series:
     >>> rt.diagnostics.gelman_rubin(draws, 2).round(1).tolist()
     [1.0, 1.0]
     """
-    values = _by_cell(draws)
-    if len(values) < 2:
+    if len(values := _by_cell(draws)) < 2:
         raise InputError("The Gelman-Rubin statistic compares chains. Sample two or more.")
-    lengths = np.linspace(0, values.shape[1], points + 1).astype(int)
-    worst = {}
+    lengths, worst = np.linspace(0, values.shape[1], points + 1).astype(int), {}
     for length in lengths[lengths >= _FEWEST_DRAWS]:
         first = xr.Dataset({"x": (("chain", "draw", "cell"), values[:, :length])})
         worst[length] = az.rhat(first, method="identity")["x"].values.max()
@@ -151,17 +150,6 @@ def _by_cell(draws: ArrayLike) -> Array:
 
 def _by_draw(values: Array) -> pd.DataFrame:
     return pd.DataFrame(values.T).rename_axis(index="draw", columns="chain")
-
-
-# The likelihood of each count of a published model, with its own outlier integrated out.
-#
-#     p(Z | R, λ, ω) ∝ Σ_B P(B) ∫ Poisson(Z | R Φ + O) Laplace(O | the rate for B) dO        over R Φ + O > 0
-#
-# It is divided by its sum over Z, which that bound keeps under 1.
-
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(40)
-# An integral ends where the logarithm of its integrand has fallen by this much.
-_DROP = 30.0
 
 
 def with_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:
@@ -190,9 +178,8 @@ def with_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:
     >>> idata.log_likelihood["Z"].shape
     (1, 50, 4)
     """
-    if not isinstance(
-        model := pm.Model.get_context(error_if_none=False) if model is None else model, pm.Model
-    ):
+    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if not isinstance(model, pm.Model):
         raise InputError("Give the model that the draws come from, as model=.")
     if not hasattr(idata, "posterior"):
         raise InputError("idata must be what pm.sample returns, or an Estimate's idata.")
@@ -205,34 +192,34 @@ def with_log_likelihood(idata: Any, model: pm.Model | None = None) -> Any:
                 f"{counts.name} is not Poisson(R Φ + O) with outliers of its own. "
                 "Use pm.compute_log_likelihood."
             )
-        values = _by_count(graph, blocks, term, groups["posterior"])
-        dims = model.named_vars_to_dims.get(counts.name) or [
-            f"{counts.name}_dim_{k}" for k in range(counts.ndim)
-        ]
+        unnamed = [f"{counts.name}_dim_{k}" for k in range(counts.ndim)]
+        dims = model.named_vars_to_dims.get(counts.name) or unnamed
         coords = {dim: list(model.coords[dim]) for dim in dims if model.coords.get(dim) is not None}
         coords |= {dim: list(groups["posterior"][dim].values) for dim in ("chain", "draw")}
+        values = _by_count(graph, blocks, term, groups["posterior"])
         found[counts.name] = xr.DataArray(values, coords, ("chain", "draw", *dims))
     return from_groups(groups | {"log_likelihood": xr.Dataset(found)})
 
 
 def _by_count(graph: Graph, blocks: list[Block], term: PoissonTerm, posterior: xr.Dataset) -> Array:
-    """By chain, draw and count."""
-    mean = blocks[0].variable * term.phi
-    scales, shares = [blocks[-1].scale], [pt.ones(())]
-    if len(blocks) == 2 and (mixture := graph.mixture(blocks[1], graph.model.free_RVs)) is not None:
+    """By chain, draw and count: the log of
+
+        Σ_B P(B) ∫ Poisson(Z | R Φ + O) Laplace(O | the rate for B) dO        over R Φ + O > 0,
+
+    divided by its sum over Z, which that bound keeps under 1.
+    """
+    mean, scales, shares = blocks[0].variable * term.phi, [block.scale for block in blocks[1:]], [pt.ones(())]
+    if scales and (mixture := graph.mixture(blocks[1], graph.model.free_RVs)) is not None:
         B, shares = mixture.variable, [1 - mixture.probability, mixture.probability]
         fixed = [B.type.filter_variable(pt.full(mean.shape, b, B.dtype)) for b in (0, 1)]
         scales = [graph_replace(scales[0], {B: value}) for value in fixed]
-    graphs: list[Variable] = [mean, *scales, *shares] if len(blocks) == 2 else [mean]
-    graphs = [pt.broadcast_to(output, mean.shape) for output in graphs]
+    graphs = [pt.broadcast_to(output, mean.shape) for output in (mean, *scales, *shares)]
     if term.index is not None:
         graphs = [output.ravel()[term.index] for output in graphs]
-    counts = np.asarray(
-        pt.as_tensor(graph.model.rvs_to_values[term.counts]).eval(mode="FAST_COMPILE"), dtype=float
-    )
+    counts = pt.as_tensor(graph.model.rvs_to_values[term.counts]).eval(mode="FAST_COMPILE").astype(float)
     chains = []
     for means, *rest in _at_draws(graph, graphs, posterior):
-        if len(blocks) == 1:
+        if not scales:
             chains.append(special.xlogy(counts, means) - means - special.gammaln(counts + 1))
             continue
         rates, weights = 1 / np.array(rest[: len(scales)]), np.array(rest[len(scales) :])
@@ -249,13 +236,9 @@ def _at_draws(graph: Graph, graphs: list[Variable], posterior: xr.Dataset) -> Ar
     function = pytensor.function(inputs, graphs, mode="FAST_COMPILE", allow_input_downcast=True)
     columns = [posterior[variable.name].transpose("chain", "draw", ...).values for variable in inputs]
     try:
-        rows = [
-            [function(*draw) for draw in zip(*chain, strict=True)] for chain in zip(*columns, strict=True)
-        ]
-    except (TypeError, ValueError, IndexError) as error:
-        raise InputError(
-            "The draws do not have this model's days. Give the model that they come from."
-        ) from error
+        rows = [list(map(function, *chain)) for chain in zip(*columns, strict=True)]
+    except (TypeError, ValueError, IndexError, AssertionError) as error:
+        raise InputError("The draws do not have this model's days. Give their own model.") from error
     return np.swapaxes(rows, 1, 2)
 
 
