@@ -1,173 +1,19 @@
-"""The compiled steps of the two solvers for the posterior mode.
-
-The first is a predictor-corrector interior-point method for programs of the form
-
-    minimise Σ_k cost_k x_k − count_k ln x_k   over parts x ≥ 0 and free R,
-    where each row i reads (A R)_i − offset_i = Σ sign_k x_k over the parts k of that row.
-
-With a multiplier u for each row and slacks s_k = cost_k − sign_k u, the minimum has Aᵀu = 0 and
-x_k s_k = count_k. The method follows x_k s_k = count_k + μ as μ falls to 0, so a Poisson term is
-handled exactly like a bound.
-"""
+"""The loops of the two solvers for the posterior mode that NumPy cannot express."""
 
 import math
-from typing import NamedTuple
 
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import entry, inner
 
-_ROUNDING = 1e-15
-
-
-class Program(NamedTuple):
-    """Three entries of A and an offset for each row; then the row, sign, cost and count of each part."""
-
-    cells: Array
-    coefficients: Array
-    offsets: Array
-    rows: Array
-    signs: Array
-    costs: Array
-    counts: Array
-
-
-class Point(NamedTuple):
-    """An iterate, or a direction from one."""
-
-    R: Array
-    multipliers: Array
-    parts: Array
-    slacks: Array
-
-
-class Workspace(NamedTuple):
-    """The Newton system Aᵀ diag(weights) A solution = imbalance, and the residuals of the rows."""
-
-    weights: Array
-    residuals: Array
-    imbalance: Array
-    solution: Array
-
-
-@inner
-def _fill_imbalance(
-    program: Program, multipliers: Array, moves: Array, step: float, imbalance: Array
-) -> None:
-    """Aᵀu after a step, which is 0 at the minimum."""
-    cells, coefficients = program.cells, program.coefficients
-    for cell in range(len(imbalance)):
-        imbalance[cell] = 0.0
-    for row in range(len(multipliers)):
-        for j in range(3):
-            imbalance[cells[row, j]] += coefficients[row, j] * (multipliers[row] + step * moves[row])
-
 
 @entry
-def linearise(program: Program, point: Point, work: Workspace) -> tuple[float, float, float]:
-    """Fill the weights and row residuals. Return μ, the objective, and an estimate of its excess."""
-    cells, coefficients, offsets, rows, signs, costs, counts = program
-    R, multipliers, parts, slacks = point
-    weights, residuals, imbalance, _ = work
-    _fill_imbalance(program, multipliers, multipliers, 0.0, imbalance)
-    for row in range(len(offsets)):
-        weights[row] = 0.0
-        residuals[row] = -offsets[row]
-        for j in range(3):
-            residuals[row] += coefficients[row, j] * R[cells[row, j]]
-    objective = excess = products = 0.0
-    bounds = 0
-    for k in range(len(parts)):
-        weights[rows[k]] += parts[k] / slacks[k]
-        residuals[rows[k]] -= signs[k] * parts[k]
-        product = parts[k] * slacks[k]
-        objective += costs[k] * parts[k]
-        if counts[k] > 0:
-            objective -= counts[k] * (1 + math.log(parts[k] / counts[k]))
-            excess += (product - counts[k]) ** 2 / (product + counts[k])
-        else:
-            products += product
-            bounds += 1
-    for row in range(len(offsets)):
-        weights[row] = 1 / weights[row]
-        # Chasing a residual that is only rounding would wreck the multiplier of a heavy row.
-        if abs(residuals[row]) < _ROUNDING * abs(coefficients[row, 0] * R[cells[row, 0]]):
-            residuals[row] = 0.0
-        excess += abs(residuals[row] * multipliers[row])
-    for cell in range(len(R)):
-        excess += abs(imbalance[cell]) * (1 + abs(R[cell]))
-    return products / bounds, objective, excess + products
-
-
-@entry
-def aim(program: Program, point: Point, move: Point, work: Workspace, mu: float, correction: float) -> None:
-    """Begin a move toward x s = count + mu, less `correction` times the last move's dx ds."""
-    rows, signs, counts = program.rows, program.signs, program.counts
-    _, _, parts, slacks = point
-    R_moves, multiplier_moves, part_moves, slack_moves = move
-    weights, residuals, _, _ = work
-    for cell in range(len(R_moves)):
-        R_moves[cell] = 0.0
-    for row in range(len(weights)):
-        multiplier_moves[row] = weights[row] * residuals[row]
-    for k in range(len(parts)):
-        target = counts[k] + mu - correction * part_moves[k] * slack_moves[k]
-        part_moves[k] = target / slacks[k] - parts[k]
-        multiplier_moves[rows[k]] -= weights[rows[k]] * signs[k] * part_moves[k]
-    _fill_imbalance(program, point.multipliers, multiplier_moves, 1.0, work.imbalance)
-
-
-@entry
-def absorb(program: Program, point: Point, move: Point, work: Workspace) -> None:
-    """Add the solution of the Newton system to the move, and fill the imbalance that rounding leaves."""
-    cells, coefficients = program.cells, program.coefficients
-    R_moves, multiplier_moves, _, _ = move
-    weights, _, imbalance, solution = work
-    for cell in range(len(R_moves)):
-        R_moves[cell] -= solution[cell]
-    for row in range(len(weights)):
-        change = 0.0
-        for j in range(3):
-            change += coefficients[row, j] * solution[cells[row, j]]
-        multiplier_moves[row] -= weights[row] * change
-    _fill_imbalance(program, point.multipliers, multiplier_moves, 1.0, imbalance)
-
-
-@entry
-def complete(program: Program, point: Point, move: Point) -> tuple[float, float]:
-    """Finish the move. Return the step that reaches the boundary, at most 2, and μ after the step."""
-    rows, signs, counts = program.rows, program.signs, program.counts
-    _, _, parts, slacks = point
-    _, multiplier_moves, part_moves, slack_moves = move
-    longest = 2.0
-    for k in range(len(parts)):
-        slack_moves[k] = -signs[k] * multiplier_moves[rows[k]]
-        part_moves[k] -= parts[k] / slacks[k] * slack_moves[k]
-        if parts[k] + longest * part_moves[k] < 0:
-            longest = -parts[k] / part_moves[k]
-        if slacks[k] + longest * slack_moves[k] < 0:
-            longest = -slacks[k] / slack_moves[k]
-    step = longest if longest < 1 else 1.0
-    products = 0.0
-    bounds = 0
-    for k in range(len(parts)):
-        if counts[k] == 0:
-            products += (parts[k] + step * part_moves[k]) * (slacks[k] + step * slack_moves[k])
-            bounds += 1
-    return longest, products / bounds
-
-
-@entry
-def factor_series(program: Program, weights: Array, factor: Array) -> None:
+def factor_series(cells: Array, coefficients: Array, weights: Array, factor: Array) -> None:
     """Write Aᵀ diag(weights) A as L D Lᵀ: row t of `factor` gets D[t], L[t+1, t] and L[t+2, t].
 
     Rows are added one by one, by Givens rotations. Forming the matrix would round the data away
     wherever R is straight, since those differences come to weigh 1e16 times more. Rows of one cell
-    must come first, then the others in order of day. `factor` has three spare rows.
+    must come first, then the others in order of day. `factor` starts as zeros, with three spare rows.
     """
-    cells, coefficients = program.cells, program.coefficients
-    for t in range(len(factor)):
-        for j in range(3):
-            factor[t, j] = 0.0
     line = factor[-1]
     for row in range(len(weights)):
         first, weight = cells[row, 0], weights[row]
@@ -190,21 +36,17 @@ def factor_series(program: Program, weights: Array, factor: Array) -> None:
 
 
 @entry
-def solve_series(factor: Array, right_side: Array, solution: Array) -> None:
+def solve_series(factor: Array, solution: Array) -> Array:
+    """In place of the right-hand side."""
     days = len(solution)
     for t in range(days):
-        solution[t] = right_side[t]
-        for lag in range(1, 3):
-            if t >= lag:
-                solution[t] -= factor[t - lag, lag] * solution[t - lag]
+        for lag in range(1, min(3, t + 1)):
+            solution[t] -= factor[t - lag, lag] * solution[t - lag]
     for t in range(days - 1, -1, -1):
         solution[t] /= factor[t, 0]
-        for lag in range(1, 3):
-            if t + lag < days:
-                solution[t] -= factor[t, lag] * solution[t + lag]
-
-
-# The primal-dual iteration of Chambolle and Pock (2011) for the penalised objective.
+        for lag in range(1, min(3, days - t)):
+            solution[t] -= factor[t, lag] * solution[t + lag]
+    return solution
 
 
 @inner
@@ -232,15 +74,14 @@ def iterate(
     scratch: Array,
     iterations: int,
 ) -> None:
-    """Advance the state (R, multipliers) in place, and add each iterate to `totals`."""
+    """Advance (R, multipliers) as Chambolle and Pock (2011) do, and add each iterate to `totals`."""
     counts, infectiousness, outlier_rate = fit
     cells, coefficients, offsets, rates = penalties
     primal_steps, dual_steps = steps
     R, multipliers = state
     R_total, multiplier_total = totals
     for _ in range(iterations):
-        for cell in range(len(R)):
-            scratch[cell] = 0.0
+        scratch[:] = 0.0
         for row in range(len(rates)):
             for j in range(3):
                 scratch[cells[row, j]] += coefficients[row, j] * multipliers[row]

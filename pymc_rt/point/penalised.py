@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Hashable, Iterator
-from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
 from typing import Literal
@@ -23,34 +22,14 @@ from pymc_rt.models.published_data import (
     renewal_data,
     require_identifiable,
 )
-from pymc_rt.point.mode import Problem, Solution, border_penalties, stack, trend_penalties
+from pymc_rt.point.mode import Penalties, Problem, Solution, stack, trend_penalties
 from pymc_rt.point.solvers import chambolle_pock, interior_point
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.neighbours import Neighbours, border_pairs
 from pymc_rt.tools.series import Counts, Day, indexed_by_time, positive_number
 
-Solver = Callable[[Problem], Solution]
-
 _SOLVERS = {"interior-point": interior_point, "chambolle-pock": chambolle_pock}
 _REGIONS_NAMED_IN_WARNING = 5
-
-
-@dataclass(frozen=True)
-class _Prior:
-    """`lambda_R` is None for each region's default, and `lambda_O` is infinite without outliers."""
-
-    lambda_R: float | None
-    lambda_O: float
-    anchors: Array | None
-
-
-@dataclass(frozen=True)
-class _Region:
-    """The data of one place, and the `scale` that divides its objective."""
-
-    data: RenewalData
-    lambda_R: float
-    scale: float
 
 
 def map_estimate(
@@ -114,50 +93,56 @@ def map_estimate(
     >>> fit["R"].values.round(2).tolist()
     [2.0, 2.0, 2.0, 2.0]
     """
-    solve = _chosen_solver(solver, max_iterations)
-    prior = _checked_prior(outliers, lambda_R, lambda_O, r_init)
-    if not (isinstance(lambda_space, Real) and 0 <= float(lambda_space) < np.inf):
+    solve, anchors = _chosen_solver(solver, max_iterations), checked_anchors(r_init)
+    lambda_O = _outlier_rate(outliers, lambda_O)
+    lambda_R = None if lambda_R is None else _fixed_rate(lambda_R, "lambda_R")
+    if not (isinstance(lambda_space, Real) and 0 <= (border_rate := float(lambda_space)) < np.inf):
         raise InputError(f"lambda_space must be a number of zero or more, not {lambda_space!r}.")
-    read = partial(renewal_data, serial_interval=serial_interval, start=start, end=end)
-    frame = _by_region(counts)
-    if frame is not None:
+
+    def read(series: Counts, phi: Counts | None) -> RenewalData:
+        data = renewal_data(series, phi, serial_interval=serial_interval, start=start, end=end)
+        if frame is not None and np.nanstd(data.counts) == 0:
+            raise InputError("Every count is the same, so its weight 1 / std is infinite. Leave it out.")
+        require_identifiable(data, anchored=anchors is not None, has_outliers=outliers is not None)
+        return data
+
+    if (frame := _by_region(counts)) is not None:
         borders = border_pairs([] if neighbours is None else neighbours, frame.columns)
-        regions = _read_regions(frame, infectiousness, read, prior)
-        groups = list(_joined_groups(len(regions), borders if lambda_space > 0 else borders[:0]))
+        regions = _read_regions(frame, infectiousness, read)
+        spreads = np.array([np.nanstd(region.counts, ddof=1) for region in regions])
     elif neighbours is None:
-        regions = [_region(read(counts, infectiousness), prior, scale=1.0)]
-        groups = [(np.zeros(1, dtype=int), np.empty((0, 2), dtype=int))]
+        regions, spreads, borders = [read(counts, infectiousness)], np.ones(1), np.empty((0, 2), dtype=int)
     else:
         raise InputError("neighbours needs several regions. Give counts as a DataFrame, a column a region.")
 
-    dates = regions[0].data.dates
-    R, O = np.empty((2, len(dates), len(regions)))
-    converged = np.empty(len(regions), dtype=bool)
-    objective, iterations = 0.0, 0
-    for members, inner_borders in groups:
-        group = [regions[member] for member in members]
-        problem = _joint_problem(group, inner_borders, float(lambda_space), prior)
-        solution = solve(problem)
-        scales = np.array([region.scale for region in group])
-        R[:, members] = solution.R.reshape(len(dates), -1)
-        O[:, members] = problem.best_outliers(solution.R).reshape(len(dates), -1) * (scales / scales[0])
+    Z = np.column_stack([region.counts for region in regions])
+    phi = np.column_stack([region.infectiousness for region in regions])
+    bend_rates = np.array([lambda_R or region.published_lambda_R() for region in regions]) / 4
+    (days, size), (R, O) = Z.shape, np.empty((2, *Z.shape))
+    converged, objective, iterations = np.empty(size, dtype=bool), 0.0, 0
+    for members, pairs in _joined_groups(size, borders if border_rate > 0 else borders[:0]):
+        # A group's objective is taken times its first region's spread, which leaves a lone one as it is.
+        # KL and |O| are both homogeneous, so weighting a region amounts to rescaling its counts and Φ.
+        unit = float(spreads[members[0]])
+        weights = unit / spreads[members]
+        penalties = _penalties(days, weights * bend_rates[members], anchors, pairs, unit * border_rate)
+        cases, exposure = ((values[:, members] * weights).ravel() for values in (Z, phi))
+        solution = solve(Problem.with_gaps(cases, exposure, lambda_O, penalties))
+        R[:, members], O[:, members] = solution.R.reshape(days, -1), solution.O.reshape(days, -1) / weights
         converged[members] = solution.converged
-        objective += problem.objective(solution.R) / float(scales[0])
+        objective += solution.objective / unit
         iterations = max(iterations, solution.iterations)
-
     if not converged.all():
         _warn_unconverged(solver, iterations, [] if frame is None else list(frame.columns[~converged]))
-    # netCDF has no boolean attributes.
-    attrs = {
-        "objective": objective,
-        "converged": int(converged.all()),
-        "iterations": iterations,
-        "solver": solver,
-    }
+
+    coords = {"date": regions[0].dates.to_numpy()}
     if frame is None:
-        return xr.Dataset({"R": ("date", R[:, 0]), "O": ("date", O[:, 0])}, {"date": dates.to_numpy()}, attrs)
-    coords = {"date": dates.to_numpy(), "region": frame.columns.to_numpy()}
-    return xr.Dataset({"R": (tuple(coords), R), "O": (tuple(coords), O)}, coords, attrs)
+        R, O = R[:, 0], O[:, 0]
+    else:
+        coords["region"] = frame.columns.to_numpy()
+    fit = xr.Dataset({"R": (tuple(coords), R), "O": (tuple(coords), O)}, coords, {"objective": objective})
+    # netCDF has no boolean attributes.
+    return fit.assign_attrs(converged=int(converged.all()), iterations=iterations, solver=solver)
 
 
 def _by_region(counts: Counts) -> pd.DataFrame | None:
@@ -168,7 +153,7 @@ def _by_region(counts: Counts) -> pd.DataFrame | None:
     return None if frame.shape[1] == 1 < counts.shape[1] else frame
 
 
-def _chosen_solver(name: str, max_iterations: int | None) -> Solver:
+def _chosen_solver(name: str, max_iterations: int | None) -> Callable[[Problem], Solution]:
     if not isinstance(name, str) or name not in _SOLVERS:
         raise InputError(f"solver must be {' or '.join(map(repr, _SOLVERS))}, not {name!r}.")
     if max_iterations is None:
@@ -178,22 +163,17 @@ def _chosen_solver(name: str, max_iterations: int | None) -> Solver:
     return partial(_SOLVERS[name], max_iterations=int(max_iterations))
 
 
-def _checked_prior(
-    outliers: str | None, lambda_R: float | None, lambda_O: float | None, r_init: ArrayLike | None
-) -> _Prior:
-    if not (outliers is None or (isinstance(outliers, str) and outliers == "laplace")):
+def _outlier_rate(outliers: str | None, lambda_O: float | None) -> float:
+    if outliers is None:
+        if lambda_O is not None:
+            raise InputError("lambda_O has no effect with outliers=None. Leave one of them out.")
+        return np.inf
+    if not (isinstance(outliers, str) and outliers == "laplace"):
         raise InputError(
             f"map_estimate takes outliers='laplace' or None, not {outliers!r}. "
             "The mixture has no convex objective: sample it with renewal_model."
         )
-    if outliers is None and lambda_O is not None:
-        raise InputError("lambda_O has no effect with outliers=None. Leave one of them out.")
-    default_lambda_O = np.inf if outliers is None else PUBLISHED_LAMBDA_O
-    return _Prior(
-        None if lambda_R is None else _fixed_rate(lambda_R, "lambda_R"),
-        default_lambda_O if lambda_O is None else _fixed_rate(lambda_O, "lambda_O"),
-        checked_anchors(r_init),
-    )
+    return PUBLISHED_LAMBDA_O if lambda_O is None else _fixed_rate(lambda_O, "lambda_O")
 
 
 def _fixed_rate(value: object, name: str) -> float:
@@ -205,14 +185,9 @@ def _fixed_rate(value: object, name: str) -> float:
     return positive_number(value, name)
 
 
-def _region(data: RenewalData, prior: _Prior, scale: float) -> _Region:
-    require_identifiable(data, anchored=prior.anchors is not None, has_outliers=prior.lambda_O < np.inf)
-    return _Region(data, prior.lambda_R or data.published_lambda_R(), scale)
-
-
 def _read_regions(
-    frame: pd.DataFrame, infectiousness: Counts | None, read: Callable[..., RenewalData], prior: _Prior
-) -> list[_Region]:
+    frame: pd.DataFrame, infectiousness: Counts | None, read: Callable[..., RenewalData]
+) -> list[RenewalData]:
     if frame.shape[1] == 0:
         raise InputError("counts has no columns. Give a column for each region.")
     if infectiousness is not None and not (
@@ -222,11 +197,7 @@ def _read_regions(
     regions = []
     for name, column in frame.items():
         try:
-            data = read(column, None if infectiousness is None else infectiousness[name])
-            spread = float(np.nanstd(data.counts, ddof=1))
-            if spread == 0:
-                raise InputError("Every count is the same, so its weight 1 / std is infinite. Leave it out.")
-            regions.append(_region(data, prior, scale=spread))
+            regions.append(read(column, None if infectiousness is None else infectiousness[name]))
         except InputError as error:
             raise InputError(f"Region {name!r}: {error}") from None
     return regions
@@ -241,23 +212,14 @@ def _joined_groups(size: int, borders: Array) -> Iterator[tuple[Array, Array]]:
         yield members, np.searchsorted(members, borders[labels[borders[:, 0]] == group])
 
 
-def _joint_problem(regions: list[_Region], borders: Array, lambda_space: float, prior: _Prior) -> Problem:
-    """The objective of a group times its first region's scale, so that a lone region is left as it is.
-
-    KL and |O| are both homogeneous, so weighting a region amounts to rescaling its counts and Φ.
-    Cells run day by day, which keeps every penalty within two days' worth of cells.
-    """
-    unit = regions[0].scale
-    weights = np.array([unit / region.scale for region in regions])
-    counts = np.column_stack([region.data.counts for region in regions]) * weights
-    phi = np.column_stack([region.data.infectiousness for region in regions]) * weights
-    cells = np.arange(counts.size).reshape(counts.shape)
-    trends = [
-        trend_penalties(days, np.full(len(days), weight * region.lambda_R / 4), prior.anchors)
-        for days, weight, region in zip(cells.T, weights, regions, strict=True)
-    ]
-    penalties = stack(*trends, border_penalties(cells, borders, unit * lambda_space))
-    return Problem.with_gaps(counts.ravel(), phi.ravel(), np.full(counts.size, prior.lambda_O), penalties)
+def _penalties(days: int, bend_rates: Array, anchors: Array | None, borders: Array, rate: float) -> Penalties:
+    """Cells run day by day, which keeps every penalty within two days' worth of cells."""
+    cells = np.arange(days * len(bend_rates)).reshape(days, -1)
+    rates = np.broadcast_to(bend_rates, cells.shape)
+    trends = [trend_penalties(path, by_day, anchors) for path, by_day in zip(cells.T, rates.T, strict=True)]
+    sides = cells[:, borders[:, [0, 1, 1]]].reshape(-1, 3)
+    coefficients = np.tile([1.0, -1.0, 0.0], (len(sides), 1))
+    return stack(*trends, Penalties(sides, coefficients, np.zeros(len(sides)), np.full(len(sides), rate)))
 
 
 def _warn_unconverged(solver: str, iterations: int, regions: list[Hashable]) -> None:
