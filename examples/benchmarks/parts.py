@@ -27,7 +27,7 @@ def rewritten(model, sampler, square_root):
     graphs = [model.logp(), *model.replace_rvs_by_values([model[name] for name in NAMES])]
     values = {value.name: value for value in model.value_vars}
     with pm.Model() as result:
-        z = pm.Flat("z", shape=sampler.size)
+        z = pm.Flat("z", shape=len(sampler.state.x))
         x = sampler.stretches.centre + (square_root @ z if square_root.ndim == 2 else square_root * z)
         parts = {values[part.name]: x[part.at].reshape(part.shape) for part in sampler.state.parts}
         density, *named = graph_replace(
@@ -55,7 +55,7 @@ def main():
     # nutpie is given what our tuning learnt, for nothing: the posterior mean, and the metric or its scales.
     sampler = step.chain
     metric = sampler.metric._replace(root=np.where(sampler.metric.root > 0, sampler.metric.root, 0.3))
-    root = np.column_stack([solve(metric, np.zeros(sampler.size), unit) for unit in np.eye(sampler.size)])
+    root = np.column_stack([solve(metric, 0 * unit, unit) for unit in np.eye(len(metric.root))])
     for label, square_root, adaptation in (
         ("whitened by our metric", root, "diag"),
         ("as written, low rank", np.linalg.norm(root, axis=1), "low_rank"),

@@ -10,13 +10,7 @@ from pytensor.graph.basic import Variable
 
 from pymc_rt.models.latent.graph import tables_of
 from pymc_rt.steps import choice
-from pymc_rt.steps.base import (
-    LaplaceStep,
-    Seed,
-    Variables,
-    checked_inputs,
-    listed_variables,
-)
+from pymc_rt.steps.base import LaplaceStep, Seed, Variables, checked_inputs, listed_variables
 from pymc_rt.steps.gibbs_chain import GibbsChain
 from pymc_rt.steps.graph.inputs import Inputs
 from pymc_rt.steps.graph.patterns import TrendBlock, block_of
@@ -29,7 +23,7 @@ from pymc_rt.steps.graph.structure import (
     require_all_terms,
 )
 from pymc_rt.steps.guard import Guard, disagreement
-from pymc_rt.steps.latent.step import LatentStep, latent_claims, listed_tables, own_variables
+from pymc_rt.steps.latent.step import LatentStep, latent_claims, listed_tables, own_variables, refusal
 from pymc_rt.steps.state import Point, State
 from pymc_rt.steps.typed import claims_typed_models, form_of, takes_typed_models
 from pymc_rt.tools.compat import get_random_generator
@@ -46,8 +40,7 @@ class BandedGibbs(LaplaceStep):
     Given those variances, all of R in the model of Abry et al. (2022) is proposed at once from a banded
     normal law, at O(T) a sweep, and corrected to the exact posterior.
 
-    A plain `pm.sample()` picks this step wherever it
-    applies. It refuses a model in which its variables are in any other term.
+    A plain `pm.sample()` picks this step where it can. It refuses a model with its variables in other terms.
 
     Parameters
     ----------
@@ -93,7 +86,7 @@ class BandedGibbs(LaplaceStep):
             raise Unsuitable(f"BandedGibbs cannot update {names}. Leave it out of vars, for PyMC to sample.")
         self.guard = Guard(model)
         if fault := self.guard.first_fault(inputs, None, point):
-            raise _refusal(disagreement(fault))
+            raise refusal(disagreement(fault))
         super().__init__(inputs, thin, [], rng)
 
     @choice.with_signature_of(__init__)
@@ -109,10 +102,9 @@ class BandedGibbs(LaplaceStep):
         # On a closer look a hyperparameter may not be conjugate, and R and O are then taken without it.
         bare = [[block.variable for block in structure.blocks] for structure in series]
         groups = [*(structure.variables for structure in series), *bare]
-        groups = [
-            *latent_claims(kwargs["model"]),
-            *(groups if form is None else map(form.given_variables, groups)),
-        ]
+        if form is not None:
+            groups = list(map(form.given_variables, groups))
+        groups = [*latent_claims(kwargs["model"]), *groups]
         graph = cache(lambda: Graph(kwargs["model"]))
         model_for = (lambda variables: graph().part_for(variables)) if len(groups) - len(bare) > 1 else None
         return choice.take_offer(cls, kwargs, groups, model_for)
@@ -145,28 +137,24 @@ def _read(graph: Graph, allowed: list[Variable], point: Point | None) -> tuple[I
     if not matches:
         trends = [variable for variable in graph.laplace_variables() if variable in allowed]
         terms = ", ".join(repr(term.name) for term in graph.children(*trends)) or "none"
-        raise _refusal(
+        raise refusal(
             "needs counts ~ Poisson(R * phi + O), with a Laplace prior on the second differences of R. "
             f"Its terms here: {terms}"
         )
     blocks, renewal = matches[0]
     variables = [block.variable for block in blocks]
     if foreign := graph.foreign_terms(blocks, renewal):
-        raise _refusal(f"cannot handle the term {', '.join(repr(term.name) for term in foreign)}")
+        raise refusal(f"cannot handle the term {', '.join(repr(term.name) for term in foreign)}")
     if len(matches) > 1:
         raise Unsuitable(
             "These are several renewal series. Give each its own BandedGibbs, or leave out vars."
         )
     if not set(variables) <= set(allowed):
-        raise _refusal(f"moves {' and '.join(variable.name for variable in variables)} together")
+        raise refusal(f"moves {' and '.join(variable.name for variable in variables)} together")
     inputs, point = checked_inputs(read_structure(graph, variables, allowed, regions=True), point)
     if inputs.structure.renewal is None:
-        raise _refusal(f"cannot handle the term {renewal.counts.name!r}, which has not one count a day")
+        raise refusal(f"cannot handle the term {renewal.counts.name!r}, which has not one count a day")
     return inputs, point
-
-
-def _refusal(reason: str) -> Unsuitable:
-    return Unsuitable(f"BandedGibbs {reason}. Use PGdual, which takes any smooth term.")
 
 
 def _series(model: pm.Model) -> list[Structure]:

@@ -7,7 +7,8 @@ from scipy import special
 
 from pymc_rt.models.published_data import bend_scale
 from pymc_rt.models.robust import MEAN_LAMBDA_O, MEAN_LAMBDA_R, RobustData
-from pymc_rt.steps.kernels.gibbs import NeighbourLists, new_surrogate, run_gibbs
+from pymc_rt.steps.kernels.borders import Borders
+from pymc_rt.steps.kernels.gibbs import new_gibbs, run_gibbs
 from pymc_rt.steps.kernels.terms import Scales
 from pymc_rt.steps.state import Slice, State, start_renewal
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY
@@ -20,27 +21,37 @@ _MOST_WORK = 400_000
 _LARGE_TERMS, _REFLECTIONS = 3.0, 4
 # Those of the robust model's two rates.
 _SLOT_R, _SLOT_O = 1, 2
+_NO_BORDERS: tuple[Array, Array] = np.empty((0, 2), dtype=np.int64), np.empty(0)
 
 
 class GibbsChain:
+    """`borders` has the pairs of regions that share one, and each pair's rate."""
+
     def __init__(self, state: State, borders: tuple[Array, Array] | None, rng: np.random.Generator) -> None:
         length = len(state.counts)
         regions = length // state.parts[0].shape[-1]
         start_renewal(state, regions, rng)
         state.scales.counted[length:] = state.observed[: len(state.x) - length]
-        self.state, self.borders = state, _borders(regions, borders)
+        self.state, self.terms, self.arguments = state, np.zeros(len(state.x)), Arguments()
+        self.pairs, self.border_rates = borders or _NO_BORDERS
         self.thin_limits = 1, max(_MOST_WORK // length, 50)
-        self.surrogate, self.terms = new_surrogate(length), np.zeros(len(state.x))
-        self.misfit, self.accepted = np.ones((2, regions))
-        self.reflections, self.arguments = np.zeros(regions, dtype=np.int64), Arguments()
+        self.misfit, self.accepted = np.ones(regions), np.ones(regions)
+        self.reflections = np.zeros(regions, dtype=np.int64)
+
+    def _borders(self) -> Borders:
+        region, neighbour = np.concatenate([self.pairs, self.pairs[:, ::-1]]).T
+        order, by_day = np.argsort(region, kind="stable"), np.zeros((3, len(self.state.counts)))
+        first = np.searchsorted(region[order], np.arange(len(self.misfit) + 1))
+        return Borders(first, neighbour[order], np.tile(self.border_rates, 2)[order], *by_day)
 
     def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
         if self.arguments.rng is not rng:
-            self.arguments.set(
-                self.state.days, self.state.scales, self.borders, self.surrogate, self.terms,
-                self.reflections, self.misfit, self.accepted, rng=rng,
-            )  # fmt: skip
+            shared = self.terms, self.reflections, self.misfit, self.accepted
+            self.arguments.set(new_gibbs(self.state.days, self.state.scales, self._borders(), *shared), rng)
         log_density = run_gibbs(self.arguments.bundle, sweeps)
+        if len(self.pairs):
+            first, second = self.state.days.R.reshape(len(self.misfit), -1)[self.pairs.T]
+            log_density -= self.border_rates @ abs(first - second).sum(axis=1)
         return {ACCEPTANCE: sum(self.accepted.tolist()) / len(self.accepted), LOG_DENSITY: log_density}
 
     def learn(self) -> None:
@@ -55,14 +66,6 @@ class GibbsChain:
         self.misfit[:] = np.maximum((1 - means["accepted"]) ** 2, 0.02)
         sizes = (state.scales.rate * np.abs(self.terms)).reshape(-1, regions, len(state.level) // regions)
         self.reflections[:] = _REFLECTIONS * (sizes.mean(axis=(0, 2)) > _LARGE_TERMS)
-
-
-def _borders(regions: int, borders: tuple[Array, Array] | None) -> NeighbourLists:
-    pairs, rates = borders or (np.empty((0, 2), dtype=np.int64), np.empty(0))
-    region, neighbour = np.concatenate([pairs, pairs[:, ::-1]]).T
-    order = np.argsort(region, kind="stable")
-    first = np.searchsorted(region[order], np.arange(regions + 1))
-    return NeighbourLists(first, neighbour[order], np.tile(rates, 2)[order])
 
 
 class RobustState(State):
@@ -118,19 +121,12 @@ class RobustChain(GibbsChain):
         """The model's free variables, made in place. The log-density gains the terms that it lacks."""
         R, O, B, rates, _ = np.split(records, np.cumsum([len(data.observation)] * 3 + [2]), axis=-1)
         scaled = rates / (MEAN_LAMBDA_R, MEAN_LAMBDA_O)
-        records[..., -1] += (np.log(scaled) - scaled).sum(axis=-1) - np.nansum(
-            special.gammaln(data.observation + 1)
-        )
+        factorials = np.nansum(special.gammaln(data.observation + 1))
+        records[..., -1] += (np.log(scaled) - scaled).sum(axis=-1) - factorials
         lambda_R, lambda_O = np.moveaxis(rates, -1, 0).copy()
         for chain in B:
             chain.view(np.int64)[:] = chain
-        return {
-            "R": R,
-            "O": O,
-            "B": B.view(np.int64),
-            "lambda_R": lambda_R,
-            "lambda_O": lambda_O,
-        }
+        return {"R": R, "O": O, "B": B.view(np.int64), "lambda_R": lambda_R, "lambda_O": lambda_O}
 
     @staticmethod
     def positions(days: int) -> dict[str, Array]:

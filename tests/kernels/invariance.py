@@ -10,6 +10,7 @@ import numpy as np
 from numba import njit
 
 from pymc_rt.steps.kernels.terms import PoissonDays, Scales, fill_terms, refresh_rates
+from pymc_rt.tools.jit.arguments import addresses, record_at
 from tests.exact import STANDARD_ERRORS
 
 DAYS, UNOBSERVED, ANCHORS = 8, 5, np.array([1.0, 1.1])
@@ -25,11 +26,11 @@ def _fields(rows):
 
 
 @cache
-def _driver(move):
+def _driver(move, kind):
     compiled = njit(move)
 
     @njit
-    def drive(rows, components, row, days, scales, terms, extra, times, rng):
+    def drive(rows, components, row, days, scales, terms, words, extra, times, rng):
         for i in range(len(rows)):
             for j in range(len(row)):
                 row[j] = rows[i, j]
@@ -38,7 +39,7 @@ def _driver(move):
             refresh_rates(scales)
             for _ in range(times):
                 fill_terms(days, terms)
-                compiled(days, scales, terms, extra, rng)
+                compiled(record_at(words, kind), extra, rng)
             for j in range(len(row)):
                 rows[i, j] = row[j]
             for j in range(len(terms)):
@@ -58,7 +59,7 @@ class Mixture:
         self.rng, self.phi, self.border = np.random.default_rng(0), phi * np.linspace(0.8, 1.2, DAYS), border
         self.row, self.mean_mixing = np.zeros(sum(WIDTHS.values())), mean_mixing
         # Only the Gibbs moves keep the mixing variables. The others have them integrated out.
-        self.keeps_mixing = False
+        self.keeps_mixing, self.terms = False, np.zeros(2 * DAYS)
         own = self.own = _fields(self.row)
         observed = np.arange(DAYS) != UNOBSERVED
         R, O = np.split(own["x"], 2)
@@ -122,11 +123,12 @@ class Mixture:
         found |= {"gap": abs(np.subtract(*np.hsplit(R, 2)))}
         return {name: np.column_stack([each, each.sum(axis=1)]) for name, each in found.items()}
 
-    def assert_kept_by(self, move, extra=0, *, changes, times=5, size=30_000):
-        """`move(days, scales, terms, extra, rng)` is compiled. It must often alter `changes`."""
+    def assert_kept_by(self, move, record, extra=0, *, changes, times=5, size=30_000):
+        """`move(record, extra, rng)` is compiled. It must often alter `changes`."""
         rows, components = self._exact_draws(size)
-        before, terms = self._statistics(rows, components), np.zeros(2 * DAYS)
-        _driver(move)(rows, components, self.row, self.days, self.scales, terms, extra, times, self.rng)
+        before, words = self._statistics(rows, components), np.fromiter(addresses(record), np.int64)
+        shared = self.row, self.days, self.scales, self.terms
+        _driver(move, type(record))(rows, components, *shared, words, extra, times, self.rng)
         for name, after in self._statistics(rows, components).items():
             change = after - before[name]
             change[abs(change) < 1e-9] = 0.0

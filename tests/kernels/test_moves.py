@@ -4,19 +4,12 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from pymc_rt.steps import metrics
 from pymc_rt.steps.kernels import gibbs
 from pymc_rt.steps.kernels import terms as daily
-from pymc_rt.steps.kernels.gibbs import (
-    NeighbourLists,
-    _draw_border_variances,
-    _draw_variances,
-    switch_beside_jumps,
-)
+from pymc_rt.steps.kernels.borders import Borders, draw_borders
+from pymc_rt.steps.kernels.filter import draw, log_mass
 from pymc_rt.steps.kernels.langevin import chain, windows
-from pymc_rt.steps.kernels.langevin.chain import JOINT, Target, energy
-from pymc_rt.steps.kernels.langevin.windows import Knots, move_knots
-from pymc_rt.steps.kernels.terms import update_components, update_hyperparameters
+from pymc_rt.steps.langevin import metrics
 from tests.kernels.invariance import ANCHORS, BENDS, DAYS, Mixture
 
 slow = pytest.mark.slow
@@ -26,35 +19,44 @@ persistences = pytest.mark.parametrize("persistence", [0.0, 0.95])
 spans = pytest.mark.parametrize("span", [(0, DAYS), (2, 6)], ids=["whole", "inside"])
 
 
-def outliers(days, scales, terms, extra, rng):
-    daily.update_outliers(days, scales, rng)
+def gibbs_of(model, keeps_mixing=True):
+    """Two regions of four days, if the model has a border."""
+    model.keeps_mixing = keeps_mixing
+    borders = Borders(np.arange(3), np.array([1, 0]), np.full(2, model.border), *np.zeros((3, DAYS)))
+    by_region = np.zeros(1, dtype=np.int64), np.zeros(1), np.zeros(1)
+    record = gibbs.new_gibbs(model.days, model.scales, borders, model.terms, *by_region)
+    return record._replace(mixing=model.own["mixing"])
 
 
-def rescaling(days, scales, terms, extra, rng):
-    daily.rescale_outliers(days, scales, rng)
+def outliers(record, extra, rng):
+    daily.update_outliers(record.days, record.scales, rng)
 
 
-def unobserved(days, scales, terms, extra, rng):
-    daily.draw_unobserved(days, scales, rng)
+def rescaling(record, extra, rng):
+    daily.rescale_outliers(record.days, record.scales, rng)
 
 
-def components(days, scales, terms, extra, rng):
-    update_components(scales, terms, rng)
+def unobserved(record, extra, rng):
+    daily.draw_unobserved(record.days, record.scales, rng)
 
 
-def hyperparameters(days, scales, terms, extra, rng):
-    update_hyperparameters(scales, terms, rng)
+def components(record, extra, rng):
+    daily.update_components(record.scales, record.terms, rng)
 
 
-def collapsed_hyperparameters(days, scales, terms, extra, rng):
-    for t in range(len(days.R)):
-        scales.counted[len(days.R) + t] = days.observed[t]
-    update_hyperparameters(scales, terms, rng)
-    daily.draw_unobserved(days, scales, rng)
+def hyperparameters(record, extra, rng):
+    daily.update_hyperparameters(record.scales, record.terms, rng)
 
 
-def jumps(days, scales, terms, extra, rng):
-    switch_beside_jumps(days, scales, rng)
+def collapsed_hyperparameters(record, extra, rng):
+    for t in range(DAYS):
+        record.scales.counted[DAYS + t] = record.days.observed[t]
+    daily.update_hyperparameters(record.scales, record.terms, rng)
+    daily.draw_unobserved(record.days, record.scales, rng)
+
+
+def jumps(record, extra, rng):
+    daily.switch_beside_jumps(record.days, record.scales, rng)
 
 
 @slow
@@ -71,56 +73,46 @@ def jumps(days, scales, terms, extra, rng):
     ],
 )
 def test_moves_of_outliers_and_rates(move, changes, phi):
-    Mixture(phi).assert_kept_by(move, changes=changes)
+    model = Mixture(phi)
+    model.assert_kept_by(move, gibbs_of(model, keeps_mixing=False), changes=changes)
 
 
 @slow
 @sizes
 def test_switching_beside_jumps(phi):
-    Mixture(phi, bend=0.25, outliers=(0.1 / np.sqrt(phi), 0.3 * np.sqrt(phi))).assert_kept_by(
-        jumps, changes="B"
-    )
+    model = Mixture(phi, bend=0.25, outliers=(0.1 / np.sqrt(phi), 0.3 * np.sqrt(phi)))
+    model.assert_kept_by(jumps, gibbs_of(model, keeps_mixing=False), changes="B")
 
 
-def surrogate_of(model):
-    model.keeps_mixing = True
-    return gibbs.new_surrogate(DAYS)._replace(mixing=model.own["mixing"])
+def variances(record, extra, rng):
+    gibbs.draw_variances(record, rng)
 
 
-def variances(days, scales, terms, surrogate, rng):
-    _draw_variances(days, scales, surrogate, terms, rng)
+def redraw(record, span, rng):
+    gibbs.weigh_days(record, span[0], span[1])
+    gibbs.redraw_window(record, span[0], span[1], rng)
 
 
-def redraw(days, scales, terms, extra, rng):
-    surrogate, (start, stop) = extra
-    gibbs.weigh_days(days, scales, surrogate, start, stop)
-    gibbs.redraw_window(days, scales, surrogate, start, stop, rng)
+def reflect(record, span, rng):
+    gibbs.reflect_window(record, span[0], span[1], rng)
 
 
-def reflect(days, scales, terms, extra, rng):
-    surrogate, (start, stop) = extra
-    gibbs.reflect_window(days, scales, surrogate, start, stop, rng)
+def ellipse(record, span, rng):
+    gibbs.weigh_days(record, span[0], span[1])
+    gibbs.slice_window(record, span[0], span[1], rng)
 
 
-def ellipse(days, scales, terms, extra, rng):
-    surrogate, (start, stop) = extra
-    gibbs.weigh_days(days, scales, surrogate, start, stop)
-    gibbs.slice_window(days, scales, surrogate, start, stop, rng)
-
-
-def across_borders(days, scales, terms, extra, rng):
-    surrogate, borders = extra
-    length = len(days.R) // 2
+def across_borders(record, length, rng):
     for region in range(2):
-        _draw_border_variances(days, borders, surrogate, region, length, rng)
-        gibbs.weigh_days(days, scales, surrogate, region * length, (region + 1) * length)
-        gibbs.redraw_window(days, scales, surrogate, region * length, (region + 1) * length, rng)
+        draw_borders(record.borders, record.days.R, region, length, rng)
+        gibbs.weigh_days(record, region * length, (region + 1) * length)
+        gibbs.redraw_window(record, region * length, (region + 1) * length, rng)
 
 
 @slow
 def test_drawing_variances():
     model = Mixture(4.0)
-    model.assert_kept_by(variances, surrogate_of(model), changes="mixing")
+    model.assert_kept_by(variances, gibbs_of(model), changes="mixing")
 
 
 @slow
@@ -129,7 +121,7 @@ def test_drawing_variances():
 @pytest.mark.parametrize("move", [redraw, reflect, ellipse])
 def test_moves_in_the_surrogate(move, span, phi):
     model = Mixture(phi, inferred=False)
-    model.assert_kept_by(move, (surrogate_of(model), span), changes="R")
+    model.assert_kept_by(move, gibbs_of(model), span, changes="R")
 
 
 @slow
@@ -145,50 +137,67 @@ def test_moves_in_the_surrogate(move, span, phi):
 )
 def test_moves_with_R_integrated_out(options, changes, phi):
     model = Mixture(phi, **options)
-    model.assert_kept_by(redraw, (surrogate_of(model), (0, DAYS)), changes=changes, times=10)
+    model.assert_kept_by(redraw, gibbs_of(model), (0, DAYS), changes=changes, times=10)
 
 
-def rescalings(days, scales, terms, surrogate, rng):
+def rescalings(record, extra, rng):
     """`redraw_window` with many changes of λ_R in a row, each of which must see those before it."""
-    start, stop, slot, factor = len(days.R) - len(days.O), len(days.R), scales.slot[0, 0], 1.0
-    gibbs.weigh_days(days, scales, surrogate, start, stop)
-    gibbs.centre_window(days, scales, surrogate, start, stop)
-    mass = gibbs.log_mass(surrogate.smoother, start, stop)
+    slot, factor = record.scales.slot[0, 0], 1.0
+    gibbs.weigh_days(record, 0, DAYS)
+    mass = gibbs.centre_window(record, 0, DAYS)
     for _ in range(20):
-        factor, mass = gibbs._rescale_trend(scales, surrogate, slot, factor, mass, rng)
-    gibbs.log_mass(surrogate.smoother, start, stop)
-    gibbs.draw(surrogate.smoother, start, stop, rng)
-    if gibbs._correction(days, surrogate, start, stop, 1.0, 1.0) + rng.standard_exponential() > 0.0:
-        gibbs._apply(days, surrogate, start, stop, 1.0, 1.0)
-        scales.lam[slot] *= factor
+        factor, mass = gibbs.rescale_trend(record, slot, factor, mass, rng)
+    log_mass(record.smoother, 0, DAYS)
+    draw(record.smoother, 0, DAYS, rng)
+    if gibbs.try_change(record, 0, DAYS, 1.0, 1.0, -rng.standard_exponential()):
+        record.scales.lam[slot] *= factor
 
 
 @slow
 def test_rescalings_in_a_row():
     model = Mixture(4.0)
-    model.assert_kept_by(rescalings, surrogate_of(model), changes="log lambda", times=1)
+    model.assert_kept_by(rescalings, gibbs_of(model), changes="log lambda", times=1)
 
 
 @slow
 @sizes
 def test_borders(phi):
     model = Mixture(phi, border=2.0)
-    borders = NeighbourLists(np.arange(3), np.array([1, 0]), np.full(2, model.border))
-    model.assert_kept_by(across_borders, (surrogate_of(model), borders), changes="R", size=100_000)
-
-
-def carried(model):
-    """The share of a move that goes to the intensity. On a day with no count, O stays."""
-    return np.where(model.days.observed, 0.6, 1.0)
+    model.assert_kept_by(across_borders, gibbs_of(model), DAYS // 2, changes="R", size=100_000)
 
 
 def term_precisions(model):
     return model.scales.weight[:, 0] ** 2 / 2
 
 
-def window(days, scales, terms, extra, rng):
-    tiling, moves = extra
-    windows._move_window(days, scales.rate, terms, tiling, moves, 0, 3, rng)
+def window_moves(model, drift=chain.MOREAU, persistence=0.0, span=(0, DAYS)):
+    precision, bends, length = term_precisions(model), BENDS[:, 2:], span[1] - span[0]
+    matrix = ((bends.T * precision[:DAYS]) @ bends + np.diag(model.phi / 2))[slice(*span), slice(*span)]
+    metric = metrics.banded(sparse.csr_matrix(matrix), metrics.BandLayout(np.arange(length), 0, 2))
+    tiling = windows.Tiling(
+        np.arange(2), np.array(span[:1]), np.array([0, length]), model.own["noise"], model.own["threshold"],
+        np.array([0.15]), np.zeros(1), np.zeros(1),
+    )  # fmt: skip
+    return windows.WindowMoves(
+        model.days,
+        model.scales,
+        model.terms,
+        tiling,
+        drift,
+        persistence,
+        knot_sweeps=1,
+        work=np.zeros((windows.WORK_ROWS, DAYS + 2)),
+        factor=np.column_stack([metric.band, metric.root]),
+        precision=precision,
+        # On a day with no count, O stays.
+        carried=np.where(model.days.observed, 0.6, 1.0),
+        chance=np.linspace(0.1, 0.5, DAYS),
+        information=model.phi / 2,
+    )
+
+
+def window(moves, extra, rng):
+    windows.move_window(moves, 0, 3, rng)
 
 
 @sizes
@@ -197,97 +206,78 @@ def window(days, scales, terms, extra, rng):
 @drifts
 @pytest.mark.slow
 def test_a_langevin_move_of_a_window(drift, persistence, span, phi):
-    model, (start, stop) = Mixture(phi), span
-    precision, bends = term_precisions(model), BENDS[:, 2:]
-    matrix = (bends.T * precision[:DAYS]) @ bends + np.diag(model.phi / 2)
-    bands = np.array([np.pad(matrix.diagonal(-lag), (lag, 0)) for lag in range(3)])
-    factor, root = metrics.factored(bands[:, start:stop][:, ::-1])
-    factor[:, 0] = root
-    tiling = windows.Tiling(
-        np.arange(2), np.array([start]), np.array([stop]), np.array([0]), factor, model.own["noise"],
-        model.own["threshold"], np.array([0.15]), np.zeros(1), np.zeros(1),
-    )  # fmt: skip
-    work = np.zeros((windows.WORK_ROWS, DAYS + 2))
-    moves = windows.WindowMoves(drift, persistence, 3, precision, carried(model), work)
-    model.assert_kept_by(window, (tiling, moves), changes="R", times=3, size=10_000)
+    model = Mixture(phi)
+    model.assert_kept_by(
+        window, window_moves(model, drift, persistence, span), changes="R", times=3, size=10_000
+    )
 
 
-def hats(days, scales, terms, extra, rng):
-    move_knots(days, scales.rate, terms, extra[0], extra[1], rng)
+def hats(moves, extra, rng):
+    windows.move_knots(moves, rng)
 
 
 @slow
 @sizes
 def test_moving_knots(phi):
     model = Mixture(phi)
-    knots = Knots(1, np.linspace(0.1, 0.5, DAYS), model.phi / 2, np.zeros(DAYS))
-    model.assert_kept_by(hats, (carried(model), knots), changes="R", times=10)
+    model.assert_kept_by(hats, window_moves(model), changes="R", times=10)
 
 
-def langevin_arguments(model, drift, persistence, blockwise=False):
-    size, precision = 2 * DAYS, term_precisions(model)
+def langevin_of(model, drift=chain.MOREAU, persistence=0.0, scheme="joint"):
+    size, precision, blockwise = 2 * DAYS, term_precisions(model), scheme == "blockwise"
     operator = sparse.csr_matrix(linalg.block_diag(BENDS[:, 2:], np.eye(DAYS)))
-    target = Target(
-        JOINT, 0, np.zeros(1), np.arange(size) < DAYS, operator.indptr.astype(np.uint64),
-        operator.indices.astype(np.uint64), operator.data, np.r_[BENDS[:, :2] @ ANCHORS, np.zeros(DAYS)],
+    target = chain.Target(
+        0, np.zeros(1), np.arange(size) < DAYS, operator.indptr.astype(np.int64),
+        operator.indices.astype(np.int64), operator.data, np.r_[BENDS[:, :2] @ ANCHORS, np.zeros(DAYS)],
     )  # fmt: skip
     matrix = operator.T @ sparse.diags(precision) @ operator + sparse.diags(np.r_[model.phi, 1 / model.phi])
+    metric = metrics.banded(matrix, metrics.BandLayout(np.arange(size), 0, 2))
     blocks = np.array([[0, DAYS] * 2, [DAYS, size] * 2] if blockwise else [[0, size] * 2])
     # As PGdec has them: every third bend, and all outliers.
     group = np.r_[np.arange(DAYS) % 3, np.full(DAYS, -1)] if blockwise else np.full(size, -1)
+    proximal = (precision / 4, 1 / matrix.diagonal()) if scheme == "adaptive" else (precision, np.zeros(0))
     proposal = chain.Proposal(
-        drift, blocks, np.full(len(blocks), 0.08), group, 3 if blockwise else 1, persistence, 3,
-        np.arange(DAYS, size),
+        drift, persistence, blocks, np.full(len(blocks), 0.08), group, 3 if blockwise else 1,
+        np.arange(DAYS, size), *proximal,
     )  # fmt: skip
-    own, work = model.own, np.zeros((chain.WORK_ROWS, size))
-    state = chain.LangevinState(own["x"], own["noise"], own["threshold"], np.zeros(len(blocks)), work)
-    return target, metrics.banded(matrix, precision), proposal, state
+    stretches = chain.Stretches(
+        np.array([-1, -3]), np.zeros(2), np.full(2, 0.3), np.zeros(2),
+        np.random.default_rng(0).uniform(-0.5, 0, (2, size)), np.repeat([1.2, 0.0], DAYS), metric.root.copy(),
+    )  # fmt: skip
+    here, there = chain.Position(model.own["x"], *np.zeros((3, size))), chain.Position(*np.zeros((4, size)))
+    return chain.Langevin(
+        target, model.days, model.scales, metric, proposal, stretches, here, there, model.own["noise"],
+        model.own["threshold"], np.zeros(len(blocks)), np.zeros((2, size)),
+    )  # fmt: skip
 
 
-def langevin(days, scales, terms, extra, rng):
-    target, metric, proposal, state = extra
-    chain._iterate(target, days, scales.rate, metric, proposal, state, proposal.stride, rng)
+def langevin(record, extra, rng):
+    chain.iterate(record, 3, rng)
 
 
-def flip(days, scales, terms, extra, rng):
-    target, metric, proposal, state = extra
-    current = energy(target, days, scales.rate, state.x, state.work[chain._TERMS], state.work[chain.GRADIENT])
-    chain._flip(target, days, scales, metric, proposal, state, current, rng)
+def flip(record, extra, rng):
+    chain.flip(record, chain.energy(record, record.here), rng)
+
+
+def stretch(record, extra, rng):
+    chain.follow_scales(record)
+    chain.stretch(record, chain.energy(record, record.here), rng)
 
 
 @slow
 @sizes
-@pytest.mark.parametrize("blockwise", [False, True])
+@pytest.mark.parametrize("scheme", ["joint", "blockwise", "adaptive"])
 @persistences
 @drifts
-def test_a_langevin_move_of_everything(drift, persistence, blockwise, phi):
+def test_a_langevin_move_of_everything(drift, persistence, scheme, phi):
     model = Mixture(phi)
-    arguments = langevin_arguments(model, drift, persistence, blockwise)
-    model.assert_kept_by(langevin, arguments, changes="R", times=3, size=10_000)
+    record = langevin_of(model, drift, persistence, scheme)
+    model.assert_kept_by(langevin, record, changes="R", times=3, size=10_000)
 
 
 @slow
 @sizes
-def test_flipping_a_component_with_its_term(phi):
+@pytest.mark.parametrize(("move", "changes"), [(flip, "B"), (stretch, "log lambda")])
+def test_moving_x_with_a_component_or_a_rate(move, changes, phi):
     model = Mixture(phi)
-    model.assert_kept_by(flip, langevin_arguments(model, chain.MOREAU, 0.0), changes="B")
-
-
-def stretch(days, scales, terms, extra, rng):
-    (target, metric, _, state), moves = extra
-    chain.follow_scales(moves, scales, metric, state.x)
-    current = energy(target, days, scales.rate, state.x, terms, state.work[chain.GRADIENT])
-    chain.stretch(target, days, scales, metric, moves, state.x, terms, current, rng)
-
-
-@slow
-@sizes
-def test_stretching_with_a_rate(phi):
-    model, size = Mixture(phi), 2 * DAYS
-    arguments = langevin_arguments(model, chain.MOREAU, 0.0)
-    powers = np.random.default_rng(0).uniform(-0.5, 0, (2, size))
-    moves = chain.Stretches(
-        np.array([-1, -3]), np.zeros(2), np.full(2, 0.3), np.zeros(2), powers, np.repeat([1.2, 0.0], DAYS),
-        arguments[1].root.copy(), np.zeros((chain.STRETCH_ROWS, size)),
-    )  # fmt: skip
-    model.assert_kept_by(stretch, (arguments, moves), changes="log lambda")
+    model.assert_kept_by(move, langevin_of(model), changes=changes)

@@ -10,11 +10,11 @@ from numba import njit
 from scipy import sparse, stats
 
 from pymc_rt.steps.kernels.filter import fill_mean, log_mass, new_smoother
-from pymc_rt.steps.kernels.gibbs import mixing_from
-from pymc_rt.steps.kernels.langevin.metric import innovations, solve
-from pymc_rt.steps.kernels.terms import poisson_change
-from pymc_rt.steps.metrics import banded, layout_of
+from pymc_rt.steps.kernels.langevin.metric import Metric, innovations, solve
+from pymc_rt.steps.kernels.terms import mixing_from, poisson_change
+from pymc_rt.steps.langevin.metrics import banded, layout_of
 from pymc_rt.steps.state import Slice
+from pymc_rt.tools.jit.arguments import addresses, record_at
 from pymc_rt.tools.jit.vectors import LANES, add_scaled, dot, set_scaled
 
 seeds = st.integers(0, 2**32)
@@ -68,17 +68,17 @@ def test_a_banded_metric_solves_and_has_the_right_covariance(seed, size, width):
     root = np.triu(np.tril(rng.normal(size=(size, size))), -width) + 4 * np.eye(size)
     order = rng.permutation(size)
     matrix = (root @ root.T)[order][:, order]
-    metric, force = banded(sparse.csr_matrix(matrix), np.ones(0)), rng.normal(size=size)
+    layout = layout_of(sparse.csr_matrix(matrix), [Slice("x", (size,), slice(0, size), False)])
+    metric, force = banded(sparse.csr_matrix(matrix), layout), rng.normal(size=size)
     np.testing.assert_allclose(matrix @ solve(metric, force, np.zeros(size)), force, atol=1e-8)
     square_root = np.column_stack([solve(metric, np.zeros(size), unit) for unit in np.eye(size)])
     np.testing.assert_allclose(square_root @ square_root.T @ matrix, np.eye(size), atol=1e-8)
 
 
 @njit
-def times_L(metric, ordered):
-    out = np.empty(len(ordered))
-    innovations(metric, ordered, out)
-    return out
+def times_L(words, change):
+    innovations(record_at(words, Metric), change, change)
+    return change
 
 
 @given(seeds, st.integers(12, 40), st.integers(0, 11), st.integers(1, 5), st.booleans())
@@ -90,14 +90,16 @@ def test_a_metric_with_a_border_and_a_held_coordinate(seed, days, width, scalars
     parts = [Slice("x", (days,), slice(0, days), False), Slice("y", (scalars,), slice(days, size), False)]
     layout = layout_of(matrix, parts)
     assert layout.border + layout.width <= scalars + width
-    metric, free = banded(matrix, np.ones(0), layout, held), ~np.isin(np.arange(size), held)
+    metric, free = banded(matrix, layout, held), ~np.isin(np.arange(size), held)
     exact = np.zeros((size, size))
     exact[np.ix_(free, free)] = np.linalg.inv(matrix.toarray()[np.ix_(free, free)])
     inverse = np.column_stack([solve(metric, unit, np.zeros(size)) for unit in np.eye(size)])
     np.testing.assert_allclose(inverse, exact, atol=1e-8)
     white = rng.normal(size=size)
     moved = solve(metric, np.zeros(size), white)
-    np.testing.assert_allclose(times_L(metric, moved[metric.order]), white * metric.root, atol=1e-8)
+    np.testing.assert_allclose(
+        times_L(np.fromiter(addresses(metric), np.int64), moved), white * metric.root, atol=1e-8
+    )
 
 
 @given(st.integers(0, 10**7), st.floats(0.5, 2), st.floats(-0.9, 1))

@@ -7,9 +7,10 @@ import pymc as pm
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.op import Op
-from scipy import stats
+from scipy import special, stats
 
 import pymc_rt as rt
+from pymc_rt.steps.kernels.langevin.metric import solve
 from tests.exact import assert_converged, assert_matches, grid, sample, weighted
 
 SIX = [rt.PGdual, rt.Mdual, rt.RWdual, rt.PGdec, rt.Moreau, rt.RW]
@@ -96,6 +97,37 @@ def test_a_smooth_variable_in_the_same_step():
         sparse, smooth = pm.Laplace("sparse", 0, 1, shape=2), pm.Normal("smooth")
         observe(pt.concatenate([sparse, smooth[None]]))
         assert_matches(sample(rt.Mdual([sparse, smooth])), exact)
+
+
+def test_a_wide_lasso_takes_a_diagonal_metric():
+    """Given one common factor the coefficients are independent, so the moments are double integrals."""
+    size, loading, pulls = 80, 0.08, np.linspace(-1, 3, 80)
+    x, factor = np.linspace(-8, 10, 901), np.linspace(-8, 22, 151)
+    given = np.exp((pulls[:, None, None] + loading * factor[:, None]) * x - x**2 / 2 - abs(x) / 0.7)
+    mass = given.sum(axis=-1)
+    log_weights = np.log(mass).sum(axis=0) - factor**2 / 2
+    marginals = (given / mass[..., None] * special.softmax(log_weights)[:, None]).sum(axis=1)
+    exact = [weighted(np.log(marginal), x=x)["x"] for marginal in marginals]
+    moments = exact[0]._make(np.ravel(field) for field in zip(*exact, strict=True))._replace(ess=np.inf)
+    with pm.Model():
+        weights = pm.Laplace("x", 0, 0.7, shape=size)
+        pm.Potential("fit", pulls @ weights - (weights**2).sum() / 2 + (loading * weights.sum()) ** 2 / 2)
+        assert_matches(sample(step := rt.PGdual(), chains=2), {"x": moments})
+    assert not step.chain.metric.band.any()
+
+
+def test_total_variation_on_an_image_has_both_directions_in_its_metric():
+    image = np.array([[0.0, 0.3], [0.2, 0.9]])
+    x = grid(*[np.linspace(-1.3, 2, 45) + shift for shift in (0.0, 0.022, 0.053, 0.031)])
+    variation = abs(x[:, [0, 2, 0, 1]] - x[:, [1, 3, 2, 3]]).sum(axis=1)
+    exact = weighted(-variation / 0.3 - 2 * ((x - image.ravel()) ** 2).sum(axis=1), x=x)
+    with pm.Model():
+        pixels = rt.LaplaceTrend("x", b=0.3, order=1, shape=(2, 2))
+        pm.Potential("columns", -abs(pt.diff(pixels, axis=0)).sum() / 0.3)
+        pm.Normal("y", pixels, 0.5, observed=image)
+        assert_matches(sample(step := rt.PGdual(), chains=2), {"x": exact["x"]._replace(ess=np.inf)})
+    first_pixel = solve(step.chain.metric, np.eye(4)[0], np.zeros(4))
+    assert first_pixel[2] > 0.2 * first_pixel[0]
 
 
 class Square(Op):

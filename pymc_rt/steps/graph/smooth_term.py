@@ -179,11 +179,13 @@ class SmoothTerm:
     def energy(self, x: Array, context: Array) -> float:
         return self._evaluate(context, 0.0, 1.0, x)[0]
 
-    def __call__(self, x: Array, context: Array, extra_cases: float = 0.0) -> tuple[float, Array]:
+    def __call__(
+        self, x: Array, context: Array, extra_cases: float = 0.0, known: float = 1.0
+    ) -> tuple[float, Array]:
         """f and its gradient. Where PyTensor has none, differences stand in: it only guides the start."""
-        value, gradient = self._evaluate(context, extra_cases, 1.0, x)
+        value, gradient = self._evaluate(context, extra_cases, known, x)
         if not self.has_gradient and math.isfinite(value):
-            gradient = self.differences(x, context, extra_cases)[0]
+            gradient = self.differences(x, context, extra_cases, known)[0]
         return value, gradient
 
     def expansion(self, x: Array, context: Array) -> tuple[Array, Array, Array]:

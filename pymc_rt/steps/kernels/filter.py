@@ -35,22 +35,22 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
-from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import inner
+from pymc_rt.tools.jit.arguments import FloatRows, Floats
 
 # The variance that stands for a difference with no prior. Its effect is far below rounding.
 FLAT = 1e30
 
 
 class Smoother(NamedTuple):
-    precision: Array
-    pull: Array
-    difference: Array
-    variance: Array
+    precision: Floats
+    pull: Floats
+    difference: Floats
+    variance: Floats
     # What `log_mass` leaves for `draw`, and what `draw` gives back: δ = mean + noise.
-    gains: Array
-    mean: Array
-    noise: Array
+    gains: FloatRows
+    mean: Floats
+    noise: Floats
 
 
 def new_smoother(days: int) -> Smoother:

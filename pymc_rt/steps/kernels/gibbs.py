@@ -1,6 +1,4 @@
-"""The scale-mixture Gibbs sampler of the published model, for one region or several that share borders.
-
-Moves of R over a window are proposed in a Gaussian surrogate and corrected to the exact posterior.
+"""The scale-mixture Gibbs sampler of the published model, whose moves of R come from a Gaussian surrogate.
 
 Given the variances of the Laplace terms, only the Poisson term and the bound R > 0 are not Gaussian. The
 surrogate replaces the first by a normal law and drops the second. A move that is reversible for the
@@ -28,178 +26,142 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from pymc_rt.steps.kernels import terms
+from pymc_rt.steps.kernels.borders import Borders, draw_borders
 from pymc_rt.steps.kernels.filter import FLAT, Smoother, draw, fill_mean, log_mass, new_smoother
-from pymc_rt.steps.kernels.terms import (
-    PoissonDays,
-    Scales,
-    component_weight,
-    draw_unobserved,
-    fill_terms,
-    log_likelihood,
-    log_prior,
-    log_prior_ratio,
-    poisson_change,
-    random_factor,
-    rate_given,
-    refresh_rates,
-    rescale_outliers,
-    set_component,
-    update_hyperparameters,
-    update_outliers,
-)
+from pymc_rt.steps.kernels.terms import PoissonDays, Scales, mixing_from, poisson_change
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import entry, inner
-from pymc_rt.tools.jit.arguments import Bundle
+from pymc_rt.tools.jit.arguments import Bundle, Floats, Integers, record_at
 
 # Each shift of a change of slope refilters its window, so longer windows would cost more than O(T).
-LONGEST_SHIFT_WINDOW = 160
+_SHORTEST_WINDOW, _LONGEST_SHIFT_WINDOW = 4, 160
 
 
-class GibbsSurrogate(NamedTuple):
+class Gibbs(NamedTuple):
+    days: PoissonDays
+    scales: Scales
+    borders: Borders
     smoother: Smoother
     # Each Laplace term's variance times its squared rate: exponential of mean 2 under the prior.
-    mixing: Array
+    mixing: Floats
+    saved_mixing: Floats
+    uniform: Floats
     # The share of a move in RΦ that goes to the intensity. O takes up the rest.
-    carried: Array
-    # What the data and the neighbours say about each day: exp(pull (R - centre) - precision (R - centre)²/2).
-    pull: Array
-    centre: Array
-    border_precision: Array
-    border_pull: Array
-    saved_mixing: Array
-    uniform: Array
+    carried: Floats
+    # The `pull` of the borders, with that of each day's count.
+    pull: Floats
+    # Receives the Laplace terms.
+    terms: Floats
+    # By region: how many reflections follow a redraw, and how often the slower moves that always succeed do.
+    reflections: Integers
+    misfit: Floats
+    # By region, this receives the acceptance rate of a redraw of all its days.
+    accepted: Floats
 
 
-def new_surrogate(days: int) -> GibbsSurrogate:
-    mixing, *scratch = np.zeros((3, 2 * days))
-    return GibbsSurrogate(new_smoother(days), mixing, *np.zeros((5, days)), *scratch)
-
-
-@inner
-def mixing_from(size: float, normal: float, uniform: float) -> float:
-    """Draw variance * rate² for a Laplace term with rate * |term| = size: one over an inverse Gaussian.
-
-    Its density is proportional to exp(-(m + size²/m) / 2) / √m. Of the two roots of (m - size)² = m normal²,
-    the larger, m, is taken with probability m / (m + size).
-    """
-    half_square = 0.5 * normal * normal
-    larger_root = size + half_square + math.sqrt(half_square * (2.0 * size + half_square))
-    smaller_root = size * size / larger_root
-    return larger_root if uniform * (larger_root + size) <= larger_root else smaller_root
+def new_gibbs(days: PoissonDays, scales: Scales, borders: Borders, *last_fields: Array) -> Gibbs:
+    by_term, by_day = np.zeros((3, len(scales.rate))), np.zeros((2, len(days.R)))
+    return Gibbs(days, scales, borders, new_smoother(len(days.R)), *by_term, *by_day, *last_fields)
 
 
 @inner
-def _reflect_mixing(surrogate: GibbsSurrogate, row: int, size: float, uniform: float) -> None:
-    """A Metropolis move to the other root in `mixing_from`, on the far side of `size`.
-
-    m' = size²/m leaves the exponent as it is, so with the Jacobian size²/m² the ratio is size / m.
-    """
-    mixing = surrogate.mixing[row]
-    surrogate.mixing[row] = size * size / mixing if uniform * mixing < size else mixing
+def draw_variances(gibbs: Gibbs, rng: Generator) -> None:
+    # The random numbers come first, so that the arithmetic runs on vectors.
+    normal, uniform, rate = gibbs.saved_mixing, gibbs.uniform, gibbs.scales.rate
+    for row in range(len(rate)):
+        normal[row], uniform[row] = rng.standard_normal(), rng.random()
+    for row in range(len(rate)):
+        gibbs.mixing[row] = mixing_from(rate[row] * abs(gibbs.terms[row]), normal[row], uniform[row])
 
 
 @inner
-def weigh_days(days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int) -> None:
+def weigh_days(gibbs: Gibbs, start: int, stop: int) -> None:
     """Work out what each day's count says about R, given its outlier's variance."""
+    days, borders, length = gibbs.days, gibbs.borders, len(gibbs.pull)
     for t in range(start, stop):
-        outlier_variance = 0.0
+        phi, outlier_variance = days.phi[t], 0.0
         if days.observed[t] and days.has_outliers:
-            outlier_variance = surrogate.mixing[len(days.R) + t] / scales.rate[len(days.R) + t] ** 2
+            outlier_variance = gibbs.mixing[length + t] / gibbs.scales.rate[length + t] ** 2
         weight = 1.0 / (days.level[t] + outlier_variance) if days.observed[t] else 0.0
-        residual = days.counts[t] - days.phi[t] * surrogate.centre[t]
-        surrogate.carried[t] = 1.0 - outlier_variance * weight
-        surrogate.smoother.precision[t] = days.phi[t] * days.phi[t] * weight + surrogate.border_precision[t]
-        surrogate.pull[t] = days.phi[t] * residual * weight + surrogate.border_pull[t]
+        gibbs.carried[t] = 1.0 - outlier_variance * weight
+        gibbs.smoother.precision[t] = phi * phi * weight + borders.precision[t]
+        gibbs.pull[t] = phi * (days.counts[t] - phi * borders.centre[t]) * weight + borders.pull[t]
 
 
 @inner
-def _set_variance(surrogate: GibbsSurrogate, scales: Scales, t: int, factor: float) -> None:
-    rate = scales.rate[t] * factor
-    surrogate.smoother.variance[t] = surrogate.mixing[t] / (rate * rate) if rate > 0.0 else FLAT
+def _set_variances(gibbs: Gibbs, start: int, stop: int, factor: float) -> None:
+    """Those of the second differences, at this factor on their rates."""
+    for t in range(start, min(stop, len(gibbs.pull))):
+        rate = gibbs.scales.rate[t] * factor
+        gibbs.smoother.variance[t] = gibbs.mixing[t] / (rate * rate) if rate > 0.0 else FLAT
 
 
 @inner
-def centre_window(
-    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int
-) -> None:
-    """Express the surrogate as a law for the change from the current R."""
-    smoother, R = surrogate.smoother, days.R
-    earlier = R[start - 2] if start > 1 else days.anchors[start]
-    previous = R[start - 1] if start > 0 else days.anchors[1]
+def centre_window(gibbs: Gibbs, start: int, stop: int) -> float:
+    """Express the surrogate as a law for the change from the current R, and return its log mass."""
+    smoother, R, anchors, rate = gibbs.smoother, gibbs.days.R, gibbs.days.anchors, gibbs.scales.rate
+    earlier = R[start - 2] if start > 1 else anchors[start]
+    previous = R[start - 1] if start > 0 else anchors[1]
     for t in range(start, min(stop + 2, len(R))):
-        _set_variance(surrogate, scales, t, 1.0)
-        smoother.difference[t] = (R[t] - previous) - (previous - earlier) if scales.rate[t] > 0.0 else 0.0
+        smoother.difference[t] = (R[t] - previous) - (previous - earlier) if rate[t] > 0.0 else 0.0
         earlier, previous = previous, R[t]
     for t in range(start, stop):
-        smoother.pull[t] = surrogate.pull[t] - smoother.precision[t] * (R[t] - surrogate.centre[t])
+        smoother.pull[t] = gibbs.pull[t] - smoother.precision[t] * (R[t] - gibbs.borders.centre[t])
+    _set_variances(gibbs, start, stop + 2, 1.0)
+    return log_mass(smoother, start, stop)
 
 
 @inner
-def _correction(
-    days: PoissonDays, surrogate: GibbsSurrogate, start: int, stop: int, pull: float, push: float
-) -> float:
-    """The change in log(exact / surrogate) if R moves by pull * mean + push * noise."""
-    total = 0.0
+def try_change(gibbs: Gibbs, start: int, stop: int, pull: float, push: float, threshold: float) -> bool:
+    """Move R by pull * mean + push * noise, if log W'/W is above the threshold."""
+    days, mean, noise, carried = gibbs.days, gibbs.smoother.mean, gibbs.smoother.noise, gibbs.carried
+    R, O, phi, total = days.R, days.O, days.phi, 0.0
     for t in range(start, stop):
-        change = pull * surrogate.smoother.mean[t] + push * surrogate.smoother.noise[t]
-        if not days.R[t] + change > days.floor:
-            return -math.inf
+        change = pull * mean[t] + push * noise[t]
+        if not R[t] + change > days.floor:
+            return False
         if days.observed[t]:
-            intensity = days.R[t] * days.phi[t] + days.O[t]
-            step = surrogate.carried[t] * days.phi[t] * change
+            intensity, step = R[t] * phi[t] + O[t], carried[t] * phi[t] * change
             total += poisson_change(days.counts[t], intensity, step)
             total += step * (intensity - days.counts[t] + 0.5 * step) / days.level[t]
-    return total
-
-
-@inner
-def _apply(
-    days: PoissonDays, surrogate: GibbsSurrogate, start: int, stop: int, pull: float, push: float
-) -> None:
-    for t in range(start, stop):
-        change = pull * surrogate.smoother.mean[t] + push * surrogate.smoother.noise[t]
-        days.R[t] += change
-        days.O[t] -= (1.0 - surrogate.carried[t]) * days.phi[t] * change
+    if total > threshold:
+        for t in range(start, stop):
+            change = pull * mean[t] + push * noise[t]
+            R[t] += change
+            O[t] -= (1.0 - carried[t]) * phi[t] * change
+    return total > threshold
 
 
 @inner
 def _shift_slope_change(
-    scales: Scales,
-    surrogate: GibbsSurrogate,
-    start: int,
-    stop: int,
-    total: float,
-    factor: float,
-    mass: float,
-    rng: Generator,
+    gibbs: Gibbs, start: int, stop: int, total: float, factor: float, mass: float, rng: Generator
 ) -> float:
     """Move variance between a large difference and one nearby, with R integrated out. Returns the log mass.
 
     The pair's sum is kept, and with it their prior density and the chance of picking them. The share is
     a random walk reflected at 0 and 1, which is symmetric, so the ratio is M'/M.
     """
-    mixing = surrogate.mixing
+    mixing, rate = gibbs.mixing, gibbs.scales.rate
     first, remaining = start, rng.random() * total - mixing[start]
     while remaining > 0.0 and first < stop - 1:
         first += 1
         remaining -= mixing[first]
     distance = 1 + int(3.0 * rng.random() ** 3)
     second = first + distance if rng.random() < 0.5 else first - distance
-    if not start <= second < stop or scales.rate[first] == 0.0 or scales.rate[second] == 0.0:
+    if not start <= second < stop or rate[first] == 0.0 or rate[second] == 0.0:
         return mass
     kept_first, kept_second = mixing[first], mixing[second]
-    pair = kept_first + kept_second
+    pair, low, high = kept_first + kept_second, min(first, second), max(first, second) + 1
     share = abs(kept_first / pair + (0.1 + 0.9 * rng.random()) * (2.0 * rng.random() - 1.0))
     share = min(share, 2.0 - share)
     mixing[first], mixing[second] = share * pair, (1.0 - share) * pair
-    _set_variance(surrogate, scales, first, factor)
-    _set_variance(surrogate, scales, second, factor)
-    proposed = log_mass(surrogate.smoother, start, stop)
+    _set_variances(gibbs, low, high, factor)
+    proposed = log_mass(gibbs.smoother, start, stop)
     if proposed - mass + rng.standard_exponential() > 0.0:
         return proposed
     mixing[first], mixing[second] = kept_first, kept_second
-    _set_variance(surrogate, scales, first, factor)
-    _set_variance(surrogate, scales, second, factor)
+    _set_variances(gibbs, low, high, factor)
     return mass
 
 
@@ -214,289 +176,147 @@ def _shared_slot(scales: Scales, length: int) -> int:
 
 
 @inner
-def _rescale_trend(
-    scales: Scales, surrogate: GibbsSurrogate, slot: int, factor: float, mass: float, rng: Generator
-) -> tuple[float, float]:
+def rescale_trend(gibbs: Gibbs, slot: int, factor: float, mass: float, rng: Generator) -> tuple[float, float]:
     """Change λ_R, and every variance with it, with R integrated out. Returns its factor and the log mass.
 
     λ' = cλ leaves each mixing as it is, so the ratio is M'/M times that of `log_prior_ratio`.
     """
-    length, change = len(surrogate.pull), random_factor(rng)
-    for t in range(length):
-        _set_variance(surrogate, scales, t, factor * change)
-    proposed = log_mass(surrogate.smoother, 0, length)
-    gain = proposed - mass + log_prior_ratio(scales, slot, scales.lam[slot] * factor, change)
-    if gain + rng.standard_exponential() > 0.0 and scales.lam[slot] * factor * change < 1e100:
+    length, value, change = len(gibbs.pull), gibbs.scales.lam[slot] * factor, terms.random_factor(rng)
+    _set_variances(gibbs, 0, length, factor * change)
+    proposed = log_mass(gibbs.smoother, 0, length)
+    gain = proposed - mass + terms.log_prior_ratio(gibbs.scales, slot, value, change)
+    if gain + rng.standard_exponential() > 0.0 and value * change < 1e100:
         return factor * change, proposed
-    for t in range(length):
-        _set_variance(surrogate, scales, t, factor)
+    _set_variances(gibbs, 0, length, factor)
     return factor, mass
 
 
 @inner
-def redraw_window(
-    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, rng: Generator
-) -> bool:
+def redraw_window(gibbs: Gibbs, start: int, stop: int, rng: Generator) -> bool:
     """Move the variances and λ_R with R integrated out, draw R afresh, and accept or reject it all.
 
     Each inner move is picked at random from one fixed mixture, so their sequence is reversible for the
     surrogate's marginal law, and the whole proposal for the surrogate. That leaves the ratio W'/W.
     """
-    centre_window(days, scales, surrogate, start, stop)
-    total = 0.0
+    scales, mixing, length = gibbs.scales, gibbs.mixing, stop - start
+    factor, mass, total = 1.0, centre_window(gibbs, start, stop), 0.0
     for t in range(start, stop):
-        surrogate.saved_mixing[t] = surrogate.mixing[t]
+        gibbs.saved_mixing[t] = mixing[t]
         if scales.rate[t] == 0.0:
-            surrogate.mixing[t] = 0.0
-        total += surrogate.mixing[t]
+            mixing[t] = 0.0
+        total += mixing[t]
     # Variance beyond the prior's share marks sharp changes of slope. No move below alters `total`.
-    length = stop - start
-    shifts = 0
-    if length <= LONGEST_SHIFT_WINDOW:
-        shifts = int(min(max(total / length - 3.0, 0.0), 1.0) * length / 8.0)
-    slot = _shared_slot(scales, length) if length == len(days.R) else 0
+    excess = min(max(total / length - 3.0, 0.0), 1.0)
+    shifts = int(excess * length / 8.0) if length <= _LONGEST_SHIFT_WINDOW else 0
+    slot = _shared_slot(scales, length) if length == len(gibbs.pull) else 0
     rescales = 2 if slot else 0
-    factor, mass = 1.0, log_mass(surrogate.smoother, start, stop)
     for _ in range(shifts + rescales):
         if rng.random() * (shifts + rescales) < shifts:
-            mass = _shift_slope_change(scales, surrogate, start, stop, total, factor, mass, rng)
+            mass = _shift_slope_change(gibbs, start, stop, total, factor, mass, rng)
         else:
-            factor, mass = _rescale_trend(scales, surrogate, slot, factor, mass, rng)
+            factor, mass = rescale_trend(gibbs, slot, factor, mass, rng)
     if shifts + rescales:
-        log_mass(surrogate.smoother, start, stop)
-    draw(surrogate.smoother, start, stop, rng)
-    if _correction(days, surrogate, start, stop, 1.0, 1.0) + rng.standard_exponential() > 0.0:
-        _apply(days, surrogate, start, stop, 1.0, 1.0)
+        log_mass(gibbs.smoother, start, stop)
+    draw(gibbs.smoother, start, stop, rng)
+    if try_change(gibbs, start, stop, 1.0, 1.0, -rng.standard_exponential()):
         if slot:
             scales.lam[slot] *= factor
-            refresh_rates(scales)
+            terms.refresh_rates(scales)
         return True
     for t in range(start, stop):
-        surrogate.mixing[t] = surrogate.saved_mixing[t]
+        mixing[t] = gibbs.saved_mixing[t]
     return False
 
 
 @inner
-def reflect_window(
-    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, rng: Generator
-) -> None:
+def _reflect_mixing(gibbs: Gibbs, row: int, term: float, uniform: float) -> None:
+    """A Metropolis move to the other root in `mixing_from`, on the far side of size = rate |term|.
+
+    m' = size²/m leaves the exponent as it is, so with the Jacobian size²/m² the ratio is size / m.
+    """
+    mixing, size = gibbs.mixing[row], gibbs.scales.rate[row] * abs(term)
+    gibbs.mixing[row] = size * size / mixing if uniform * mixing < size else mixing
+
+
+@inner
+def reflect_window(gibbs: Gibbs, start: int, stop: int, rng: Generator) -> None:
     """Reflect the variances, then send R to the far side of the surrogate's mean.
 
     The scale mixture gives a large term a curvature that it does not have, so fresh draws only creep along a
     flat stretch of the posterior. Reflections in turn cross it in a straight line.
     """
-    earlier = days.R[start - 2] if start > 1 else days.anchors[start]
-    previous = days.R[start - 1] if start > 0 else days.anchors[1]
+    days, R = gibbs.days, gibbs.days.R
+    earlier = R[start - 2] if start > 1 else days.anchors[start]
+    previous = R[start - 1] if start > 0 else days.anchors[1]
     for t in range(start, stop):
-        bend = (days.R[t] - previous) - (previous - earlier)
-        earlier, previous = previous, days.R[t]
-        _reflect_mixing(surrogate, t, scales.rate[t] * abs(bend), rng.random())
+        _reflect_mixing(gibbs, t, (R[t] - previous) - (previous - earlier), rng.random())
+        earlier, previous = previous, R[t]
         if days.observed[t] and days.has_outliers:
-            row = len(days.R) + t
-            _reflect_mixing(surrogate, row, scales.rate[row] * abs(days.O[t]), rng.random())
-    weigh_days(days, scales, surrogate, start, stop)
-    centre_window(days, scales, surrogate, start, stop)
-    log_mass(surrogate.smoother, start, stop)
-    fill_mean(surrogate.smoother, start, stop)
-    pull, push = 2.0, 0.0
-    if _correction(days, surrogate, start, stop, pull, push) + rng.standard_exponential() > 0.0:
-        _apply(days, surrogate, start, stop, pull, push)
+            _reflect_mixing(gibbs, len(R) + t, days.O[t], rng.random())
+    weigh_days(gibbs, start, stop)
+    centre_window(gibbs, start, stop)
+    fill_mean(gibbs.smoother, start, stop)
+    try_change(gibbs, start, stop, 2.0, 0.0, -rng.standard_exponential())
 
 
 @inner
-def slice_window(
-    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, rng: Generator
-) -> None:
+def slice_window(gibbs: Gibbs, start: int, stop: int, rng: Generator) -> None:
     """An elliptical slice move, for where the surrogate fits badly."""
-    centre_window(days, scales, surrogate, start, stop)
-    log_mass(surrogate.smoother, start, stop)
-    draw(surrogate.smoother, start, stop, rng)
-    threshold = -rng.standard_exponential()
-    angle = 2.0 * math.pi * rng.random()
+    centre_window(gibbs, start, stop)
+    draw(gibbs.smoother, start, stop, rng)
+    threshold, angle = -rng.standard_exponential(), 2.0 * math.pi * rng.random()
     lowest, highest = angle - 2.0 * math.pi, angle
     for _ in range(60):
-        pull, push = 1.0 - math.cos(angle), math.sin(angle)
-        if _correction(days, surrogate, start, stop, pull, push) > threshold:
-            _apply(days, surrogate, start, stop, pull, push)
+        if try_change(gibbs, start, stop, 1.0 - math.cos(angle), math.sin(angle), threshold):
             return
-        if angle < 0.0:
-            lowest = angle
-        else:
-            highest = angle
+        lowest, highest = (angle, highest) if angle < 0.0 else (lowest, angle)
         angle = lowest + (highest - lowest) * rng.random()
 
 
-# A move for where R jumps: a day beside the jump can be an outlier halfway down it, or an ordinary day.
-#
-# The other moves pass between the two only by a long detour. This one keeps the day's intensity p, switches
-# B, and proposes R with O = p − RΦ:
-#
-#     to B = 1:  R uniform between its two neighbours, with density 1 / gap
-#     to B = 0:  O from its ordinary prior, so that R has that density times Φ
-#
-# The Poisson term does not change, so the ratio has three bends, the prior of B and O, and the proposals.
-
-# The move is tried where the neighbours differ by this many times the day's ordinary error in R.
-_STEEP = 6.0
-
-
 @inner
-def _bend_cost(days: PoissonDays, scales: Scales, t: int, value: float) -> float:
-    R, rate = days.R, scales.rate
-    total = rate[t] * abs(value - 2.0 * R[t - 1] + R[t - 2]) + rate[t + 1] * abs(
-        R[t + 1] - 2.0 * value + R[t - 1]
-    )
-    return total + rate[t + 2] * abs(R[t + 2] - 2.0 * R[t + 1] + value)
-
-
-@inner
-def switch_beside_jumps(days: PoissonDays, scales: Scales, rng: Generator) -> None:
-    """For one region, before the variances of the Laplace terms are drawn."""
-    length = len(days.R)
-    for t in range(2, length - 2):
-        row, gap, phi = length + t, days.R[t + 1] - days.R[t - 1], days.phi[t]
-        if not days.observed[t] or math.isnan(scales.omega[row]):
-            continue
-        ordinary, outlying = 0, 1
-        rate = rate_given(scales, row, ordinary)
-        if abs(gap) * phi * rate < _STEEP:
-            continue
-        intensity, was_outlier = days.R[t] * phi + days.O[t], scales.component[row]
-        if was_outlier:
-            between, plain = days.R[t], (intensity - rng.laplace(0.0, 1.0 / rate)) / phi
-        else:
-            between, plain = days.R[t - 1] + rng.random() * gap, days.R[t]
-        if not (0.0 < (between - days.R[t - 1]) / gap < 1.0 and plain > days.floor):
-            continue
-        # The log odds for the outlier. The ordinary O's prior and its proposal cancel.
-        odds = math.log(
-            0.5 * component_weight(scales, row, outlying) / (1.0 - scales.omega[row]) * abs(gap) * phi
-        )
-        odds -= rate_given(scales, row, outlying) * abs(intensity - between * phi)
-        odds += _bend_cost(days, scales, t, plain) - _bend_cost(days, scales, t, between)
-        if (-odds if was_outlier else odds) + rng.standard_exponential() > 0.0:
-            days.R[t] = plain if was_outlier else between
-            days.O[t] = intensity - days.R[t] * phi
-            set_component(scales, row, 1 - was_outlier)
-
-
-_SHORTEST_WINDOW = 4
-
-
-class NeighbourLists(NamedTuple):
-    """Regions lie end to end. Region r borders neighbour[first[r]:first[r + 1]], at those rates."""
-
-    first: Array
-    neighbour: Array
-    rate: Array
-
-
-@inner
-def _draw_variances(
-    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, terms: Array, rng: Generator
-) -> None:
-    # The random numbers come first, so that the arithmetic runs on vectors.
-    normal, uniform = surrogate.saved_mixing, surrogate.uniform
-    for row in range(len(terms)):
-        normal[row], uniform[row] = rng.standard_normal(), rng.random()
-    for row in range(len(terms)):
-        surrogate.mixing[row] = mixing_from(scales.rate[row] * abs(terms[row]), normal[row], uniform[row])
-
-
-@inner
-def _draw_border_variances(
-    days: PoissonDays,
-    borders: NeighbourLists,
-    surrogate: GibbsSurrogate,
-    region: int,
-    length: int,
-    rng: Generator,
-) -> None:
-    for t in range(region * length, (region + 1) * length):
-        surrogate.centre[t] = days.R[t]
-        surrogate.border_precision[t] = surrogate.border_pull[t] = 0.0
-    for border in range(borders.first[region], borders.first[region + 1]):
-        rate, offset = borders.rate[border], (borders.neighbour[border] - region) * length
-        for t in range(region * length, (region + 1) * length):
-            gap = days.R[t + offset] - days.R[t]
-            precision = rate * rate / mixing_from(rate * abs(gap), rng.standard_normal(), rng.random())
-            surrogate.border_precision[t] += precision
-            surrogate.border_pull[t] += precision * gap
-
-
-@inner
-def _move(
-    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, reflections: int,
-    misfit: float, rng: Generator,
-) -> bool:  # fmt: skip
-    accepted = redraw_window(days, scales, surrogate, start, stop, rng)
+def _move(gibbs: Gibbs, start: int, stop: int, reflections: int, misfit: float, rng: Generator) -> bool:
+    accepted = redraw_window(gibbs, start, stop, rng)
     for _ in range(reflections):
-        reflect_window(days, scales, surrogate, start, stop, rng)
+        reflect_window(gibbs, start, stop, rng)
     if rng.random() < misfit:
-        slice_window(days, scales, surrogate, start, stop, rng)
+        slice_window(gibbs, start, stop, rng)
     return accepted
 
 
 @inner
-def _move_region(
-    days: PoissonDays, scales: Scales, surrogate: GibbsSurrogate, start: int, stop: int, reflections: int,
-    misfit: float, rng: Generator,
-) -> bool:  # fmt: skip
+def _move_region(gibbs: Gibbs, region: int, days: int, rng: Generator) -> bool:
     """Move all of a region's days. If they are many or often stay, also windows of one random length."""
-    long = stop - start > LONGEST_SHIFT_WINDOW
-    accepted = _move(days, scales, surrogate, start, stop, reflections * (not long), misfit, rng)
-    if long or rng.random() < misfit:
-        longest = min(stop - start, LONGEST_SHIFT_WINDOW)
+    start, stop, is_long = region * days, (region + 1) * days, days > _LONGEST_SHIFT_WINDOW
+    reflections, misfit = gibbs.reflections[region], gibbs.misfit[region]
+    draw_borders(gibbs.borders, gibbs.days.R, region, days, rng)
+    weigh_days(gibbs, start, stop)
+    accepted = _move(gibbs, start, stop, 0 if is_long else reflections, misfit, rng)
+    if is_long or rng.random() < misfit:
+        longest = min(days, _LONGEST_SHIFT_WINDOW)
         length = int(_SHORTEST_WINDOW * (longest / _SHORTEST_WINDOW) ** math.sqrt(rng.random()))
         for edge in range(start - int(rng.random() * length), stop, length):
-            _move(
-                days, scales, surrogate, max(edge, start), min(edge + length, stop), reflections, misfit, rng
-            )
+            _move(gibbs, max(edge, start), min(edge + length, stop), reflections, misfit, rng)
     return accepted
 
 
 @entry
 def run_gibbs(bundle: Bundle, sweeps: int) -> float:
-    """Run the sweeps and return the log-density.
-
-    For each region, `accepted` receives the acceptance rate of a redraw of all its days, and `misfit`, the
-    rejection rate seen in tuning, is how often the slower moves that always succeed are added.
-    """
-    days, scales, borders, surrogate, terms, reflections, misfit, accepted, rng = bundle.content
-    length = len(days.R) // len(misfit)
-    refresh_rates(scales)
-    for region in range(len(misfit)):
-        accepted[region] = 0.0
+    """Run the sweeps and return the log-density, without the borders' terms."""
+    words, rng = bundle.content
+    gibbs = record_at(words, Gibbs)
+    days, scales, regions = gibbs.days, gibbs.scales, len(gibbs.accepted)
+    terms.refresh_rates(scales)
+    for region in range(regions):
+        gibbs.accepted[region] = 0.0
     for _ in range(sweeps):
         if days.has_outliers:
-            update_outliers(days, scales, rng)
-            rescale_outliers(days, scales, rng)
-            if len(misfit) == 1:
-                switch_beside_jumps(days, scales, rng)
-        fill_terms(days, terms)
-        update_hyperparameters(scales, terms, rng)
-        _draw_variances(days, scales, surrogate, terms, rng)
-        for region in range(len(misfit)):
-            start, stop = region * length, (region + 1) * length
-            _draw_border_variances(days, borders, surrogate, region, length, rng)
-            weigh_days(days, scales, surrogate, start, stop)
-            moved = _move_region(
-                days, scales, surrogate, start, stop, reflections[region], misfit[region], rng
-            )
-            accepted[region] += moved / sweeps
-    if days.has_outliers:
-        draw_unobserved(days, scales, rng)
-    fill_terms(days, terms)
-    return log_likelihood(days) + log_prior(scales, terms) + _log_border_prior(days, borders, length)
-
-
-@inner
-def _log_border_prior(days: PoissonDays, borders: NeighbourLists, length: int) -> float:
-    total = 0.0
-    for region in range(len(borders.first) - 1):
-        for border in range(borders.first[region], borders.first[region + 1]):
-            offset = (borders.neighbour[border] - region) * length
-            for t in range(region * length, (region + 1) * length):
-                # Each border is listed from both sides.
-                total -= 0.5 * borders.rate[border] * abs(days.R[t + offset] - days.R[t])
-    return total
+            terms.update_outliers(days, scales, rng)
+            terms.rescale_outliers(days, scales, rng)
+            if regions == 1:
+                terms.switch_beside_jumps(days, scales, rng)
+        terms.fill_terms(days, gibbs.terms)
+        terms.update_hyperparameters(scales, gibbs.terms, rng)
+        draw_variances(gibbs, rng)
+        for region in range(regions):
+            gibbs.accepted[region] += _move_region(gibbs, region, len(days.R) // regions, rng) / sweeps
+    return terms.complete_draw(days, scales, gibbs.terms, rng)

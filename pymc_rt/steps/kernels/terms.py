@@ -1,4 +1,4 @@
-"""The terms of the published model, and the updates that need no move of R.
+"""The terms of the published model, and the updates that every sampler of it shares.
 
 The Laplace terms have rates, with λ, B and ω behind them. The Poisson term has an outlier for each day.
 """
@@ -8,26 +8,29 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
-from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import inner
+from pymc_rt.tools.jit.arguments import Flags, FloatRows, Floats, IntegerRows, Integers
+
+# R jumps where a day's neighbours differ by this many times its ordinary error in R.
+_STEEP = 6.0
 
 
 class Scales(NamedTuple):
     """Term i has rate weight[i, B] * lam[slot[i, B]], where B = component[i]. A rate of 0 means no term."""
 
-    rate: Array
-    weight: Array
-    slot: Array
-    component: Array
+    rate: Floats
+    weight: FloatRows
+    slot: IntegerRows
+    component: Integers
     # Slot 0 holds the constant 1. Each other λ has a Gamma prior: (shape, rate) in `lam_prior`.
-    lam: Array
-    lam_prior: Array
-    lam_posterior: Array
+    lam: Floats
+    lam_prior: FloatRows
+    lam_posterior: FloatRows
     # P(B = 1) where the kernel updates B, else NaN; and the Beta prior of a shared ω, else zeros.
-    omega: Array
-    omega_prior: Array
+    omega: Floats
+    omega_prior: Floats
     # False for a term that is integrated out during the updates and drawn afterwards.
-    counted: Array
+    counted: Flags
 
 
 @inner
@@ -69,7 +72,20 @@ def random_factor(rng: Generator) -> float:
 
 
 @inner
-def update_components(scales: Scales, terms: Array, rng: Generator) -> None:
+def mixing_from(size: float, normal: float, uniform: float) -> float:
+    """Draw variance * rate² for a Laplace term with rate * |term| = size: one over an inverse Gaussian.
+
+    Its density is proportional to exp(-(m + size²/m) / 2) / √m. Of the two roots of (m - size)² = m normal²,
+    the larger, m, is taken with probability m / (m + size).
+    """
+    half_square = 0.5 * normal * normal
+    larger_root = size + half_square + math.sqrt(half_square * (2.0 * size + half_square))
+    smaller_root = size * size / larger_root
+    return larger_root if uniform * (larger_root + size) <= larger_root else smaller_root
+
+
+@inner
+def update_components(scales: Scales, terms: Floats, rng: Generator) -> None:
     """Draw each B given its term: P(B = b) is proportional to component_weight(b) exp(-rate(b) |term|)."""
     for i in range(len(terms)):
         if not math.isnan(scales.omega[i]):
@@ -79,7 +95,7 @@ def update_components(scales: Scales, terms: Array, rng: Generator) -> None:
 
 
 @inner
-def update_hyperparameters(scales: Scales, terms: Array, rng: Generator) -> None:
+def update_hyperparameters(scales: Scales, terms: Floats, rng: Generator) -> None:
     """Draw each λ and ω from its conjugate law.
 
     Over the n counted terms in its slot, λ ~ Gamma(a + n, b + Σ weight |term|). Over the counted terms of the
@@ -95,7 +111,8 @@ def update_hyperparameters(scales: Scales, terms: Array, rng: Generator) -> None
                 law[slot, 0] += 1.0
                 law[slot, 1] += scales.weight[i, scales.component[i]] * abs(terms[i])
         for slot in range(1, len(law)):
-            scales.lam[slot] = _bounded(rng.standard_gamma(law[slot, 0]) / law[slot, 1], 1e-100, 1e100)
+            # A very vague prior can round a draw onto the edge of its support.
+            scales.lam[slot] = min(max(rng.standard_gamma(law[slot, 0]) / law[slot, 1], 1e-100), 1e100)
         refresh_rates(scales)
     if scales.omega_prior[0] > 0:
         ones, zeros = scales.omega_prior[0], scales.omega_prior[1]
@@ -104,20 +121,14 @@ def update_hyperparameters(scales: Scales, terms: Array, rng: Generator) -> None
                 ones += scales.component[i]
                 zeros += 1 - scales.component[i]
         share = rng.standard_gamma(ones)
-        omega = _bounded(share / (share + rng.standard_gamma(zeros)), 1e-300, 1.0 - 1e-16)
+        omega = min(max(share / (share + rng.standard_gamma(zeros)), 1e-300), 1.0 - 1e-16)
         for i in range(len(terms)):
             if not math.isnan(scales.omega[i]):
                 scales.omega[i] = omega
 
 
 @inner
-def _bounded(value: float, lowest: float, highest: float) -> float:
-    # A very vague prior can round a draw onto the edge of its support.
-    return min(max(value, lowest), highest)
-
-
-@inner
-def log_prior(scales: Scales, terms: Array) -> float:
+def log_prior(scales: Scales, terms: Floats) -> float:
     """The log-density of the Laplace terms and of B."""
     total = 0.0
     for i in range(len(terms)):
@@ -132,14 +143,14 @@ def log_prior(scales: Scales, terms: Array) -> float:
 class PoissonDays(NamedTuple):
     """The data and state of T days. The model's Laplace terms are T second differences, then T outliers."""
 
-    counts: Array
-    observed: Array
-    phi: Array
-    anchors: Array
-    R: Array
-    O: Array
+    counts: Floats
+    observed: Flags
+    phi: Floats
+    anchors: Floats
+    R: Floats
+    O: Floats
     # The typical intensity p = RΦ + O, learnt in tuning. It is also the Poisson variance.
-    level: Array
+    level: Floats
     has_outliers: bool
     # R stays above this: 0, or minus infinity.
     floor: float
@@ -165,6 +176,12 @@ def poisson_change(count: float, intensity: float, step: float) -> float:
 
 
 @inner
+def poisson_slope(count: float, intensity: float) -> float:
+    """The derivative of minus a day's log-likelihood."""
+    return 1.0 - count / intensity if count > 0.0 else 1.0
+
+
+@inner
 def log_likelihood(days: PoissonDays) -> float:
     """The Poisson log-likelihood without its factorials."""
     total = 0.0
@@ -176,7 +193,7 @@ def log_likelihood(days: PoissonDays) -> float:
 
 
 @inner
-def fill_terms(days: PoissonDays, terms: Array) -> None:
+def fill_terms(days: PoissonDays, terms: Floats) -> None:
     earlier, previous = days.anchors[0], days.anchors[1]
     for t in range(len(days.R)):
         terms[t] = (days.R[t] - previous) - (previous - earlier)
@@ -261,3 +278,54 @@ def draw_unobserved(days: PoissonDays, scales: Scales, rng: Generator) -> None:
             if not math.isnan(scales.omega[row]):
                 set_component(scales, row, int(rng.random() < scales.omega[row]))
             days.O[t] = (rng.standard_exponential() - rng.standard_exponential()) / scales.rate[row]
+
+
+@inner
+def complete_draw(days: PoissonDays, scales: Scales, terms: Floats, rng: Generator) -> float:
+    """Draw what the sweeps integrate out, and return the log-density."""
+    if days.has_outliers:
+        draw_unobserved(days, scales, rng)
+    fill_terms(days, terms)
+    return log_likelihood(days) + log_prior(scales, terms)
+
+
+@inner
+def _bend_cost(R: Floats, rate: Floats, t: int, value: float) -> float:
+    total = rate[t] * abs(value - 2.0 * R[t - 1] + R[t - 2])
+    total += rate[t + 1] * abs(R[t + 1] - 2.0 * value + R[t - 1])
+    return total + rate[t + 2] * abs(R[t + 2] - 2.0 * R[t + 1] + value)
+
+
+@inner
+def switch_beside_jumps(days: PoissonDays, scales: Scales, rng: Generator) -> None:
+    """Where R jumps, a day beside the jump can be an outlier halfway down it, or an ordinary day.
+
+    The other moves pass between the two only by a long detour. This one keeps the day's intensity p, switches
+    B, and proposes R with O = p − RΦ:
+
+        to B = 1:  R uniform between its two neighbours, with density 1 / gap
+        to B = 0:  O from its ordinary prior, so that R has that density times Φ
+
+    The Poisson term does not change, so the ratio has three bends, the prior of B and O, and the proposals.
+    """
+    R, length = days.R, len(days.R)
+    for t in range(2, length - 2):
+        row, gap, phi = length + t, R[t + 1] - R[t - 1], days.phi[t]
+        rate = rate_given(scales, row, 0)
+        if abs(gap) * phi * rate < _STEEP or not days.observed[t] or math.isnan(scales.omega[row]):
+            continue
+        intensity, was_outlier = R[t] * phi + days.O[t], scales.component[row]
+        if was_outlier:
+            between, plain = R[t], (intensity - rng.laplace(0.0, 1.0 / rate)) / phi
+        else:
+            between, plain = R[t - 1] + rng.random() * gap, R[t]
+        if not (0.0 < (between - R[t - 1]) / gap < 1.0 and plain > days.floor):
+            continue
+        # The log odds for the outlier. The ordinary O's prior and its proposal cancel.
+        odds = math.log(0.5 * component_weight(scales, row, 1) / (1.0 - scales.omega[row]) * abs(gap) * phi)
+        odds -= rate_given(scales, row, 1) * abs(intensity - between * phi)
+        odds += _bend_cost(R, scales.rate, t, plain) - _bend_cost(R, scales.rate, t, between)
+        if (-odds if was_outlier else odds) + rng.standard_exponential() > 0.0:
+            R[t] = plain if was_outlier else between
+            days.O[t] = intensity - R[t] * phi
+            set_component(scales, row, 1 - was_outlier)

@@ -3,26 +3,26 @@
 `LangevinChain` suits any model. `WindowChain` is the adaptive dual sampler of the published one.
 """
 
-from dataclasses import dataclass
+import math
 from itertools import pairwise
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy import ndimage, sparse
 
-from pymc_rt.steps import metrics
 from pymc_rt.steps.graph.inputs import is_default
 from pymc_rt.steps.graph.patterns import Block
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.kernels.langevin import chain, windows
-from pymc_rt.steps.langevin import curvature
+from pymc_rt.steps.langevin import curvature, metrics
 from pymc_rt.steps.langevin.shrinkage import Trades, shrunk_in
 from pymc_rt.steps.state import State, start_renewal
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY, StepSizes
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.arguments import Arguments
 
-# Iterations between updates of the variables outside x, and the fewest to a draw.
-STRIDE, LEAST_THIN = 8, 40
+# The fewest iterations to a draw.
+_LEAST_THIN = 40
 # Iterations times coordinates in a draw, at most. On 70 days that makes the papers' ten million iterations.
 _MOST_WORK = 700_000
 _PUBLISHED_ACCEPTANCE = 0.25
@@ -35,8 +35,11 @@ _LOWEST_CAP = 400
 # A term's variance in the metric is (rate · mean |term|) to this power, over its squared rate. At 1 a
 # change of slope moves between days slowly; at 2 the days on which it is absent force tiny steps.
 _VARIANCE_POWER = 1.35
-# A scale's first step in its logarithm, and the acceptance rate that is best for a walk in one dimension.
-_FIRST_STRETCH, _STRETCH_ACCEPTANCE = 0.3, 0.44
+# A dual step's proximal step is this many times its gradient step. That rounds a kink over about the
+# distance that an iteration moves, and so lessens the error in crossing it.
+_ROUNDING = 4.0
+# The acceptance rate that is best for a walk in one dimension.
+_STRETCH_ACCEPTANCE = 0.44
 # Where counts are few, R is straight for months, and only a long window can move it.
 _WINDOW_LENGTHS = (48, 192)
 # The chance that a day with a small bend is a knot: anywhere, and in addition where large ones are seen.
@@ -44,8 +47,7 @@ _LEAST_CHANCE, _CHANCE_NEAR_KNOTS = 0.02, 0.3
 _KNOT_SWEEPS = 2
 
 
-@dataclass(frozen=True)
-class LangevinOptions:
+class LangevinOptions(NamedTuple):
     drift: int
     dual: bool
     decomposed: bool
@@ -63,10 +65,6 @@ class LangevinOptions:
         return self.target_accept or (_GUIDED_ACCEPTANCE if self.persistence else _PUBLISHED_ACCEPTANCE)
 
 
-def most_iterations(size: int) -> int:
-    return max(_MOST_WORK // size, 1000)
-
-
 def prior_scales(rate: Array) -> Array:
     return np.divide(1.0, rate, out=np.zeros(len(rate)), where=rate > 0)
 
@@ -76,13 +74,20 @@ def term_precisions(size: Array, scale: Array) -> Array:
     return prior_scales(np.maximum(size, 0.5) ** _VARIANCE_POWER * scale**2)
 
 
-class ModelTerms:
+def _thin_limits(size: int, smooth: SmoothTerm | None = None) -> tuple[int, int, int]:
+    """The fewest and the most iterations to a draw, and the fewest in tuning."""
+    if smooth is not None and smooth.operations > _PLAIN_TERM:
+        return _LEAST_THIN, max(_MOST_COSTLY_WORK // (size * smooth.operations), _LOWEST_CAP), chain.STRIDE
+    return _LEAST_THIN, max(_MOST_WORK // size, 1000), _LEAST_THIN if smooth is None else 2 * chain.STRIDE
+
+
+class ModelTerms(NamedTuple):
     """The model's side of a sampler, which a copy of the chain's state must not duplicate."""
 
-    def __init__(self, blocks: list[Block], smooth: SmoothTerm | None) -> None:
-        self.blocks, self.smooth = blocks, smooth
+    blocks: list[Block]
+    smooth: SmoothTerm | None
 
-    def __deepcopy__(self, memo: object) -> "ModelTerms":
+    def __deepcopy__(self, memo: object) -> Self:
         return self
 
 
@@ -90,96 +95,88 @@ class LangevinChain:
     def __init__(
         self,
         state: State,
-        model_terms: ModelTerms,
+        model: ModelTerms,
         context: Array,
         options: LangevinOptions,
         rng: np.random.Generator,
     ) -> None:
-        self.state, self.model_terms, self.options = state, model_terms, options
-        rows, size = len(state.offset), len(state.x)
-        if model_terms.smooth is not None:
-            kind = chain.EXTERNAL
-            curvature.start_general(
-                model_terms.smooth, state, context, is_default(state, model_terms.blocks), rng
-            )
-        else:
-            kind = chain.JOINT
-            start_renewal(state, 1, rng)
+        self.state, self.model, self.context, self.options = state, model, context, options
+        rows, size, smooth = len(state.offset), len(state.x), model.smooth
         state.refresh_rates()
+        if smooth is None:
+            start_renewal(state, 1, rng)
+        else:
+            relocate = is_default(state, model.blocks)
+            self.derivatives = curvature.start_general(smooth, state, context, relocate, rng)
+        self.thin_limits = _thin_limits(size, None if options.published else smooth)
         spans = [(0, size, 0, rows)]
         if options.blockwise:
             pairs = zip(state.parts, state.rows, strict=True)
             spans = [(part.at.start, part.at.stop, terms.start, terms.stop) for part, terms in pairs]
-        self.size, operator = size, state.operator
-        self.target = chain.Target(
-            kind, 0 if model_terms.smooth is None else model_terms.smooth.address, context, state.positive,
-            operator.indptr.astype(np.uint64), operator.indices.astype(np.uint64), operator.data,
+        self.blocks, self.acceptance = np.array(spans, dtype=np.int64), np.zeros(len(spans))
+        self.step_sizes = StepSizes(np.full(len(spans), 0.1 / size), options.acceptance)
+        self.groups = metrics.disjoint_groups(state) if options.decomposed else np.full(rows, -1)
+        self.noise, self.threshold = rng.standard_normal(size), rng.uniform(-1, 1, 1)
+        none, no_places = np.zeros(0), np.zeros(0, dtype=np.int64)
+        self.gradient, self.variance = np.zeros(size), none
+        self.stretches = chain.Stretches(no_places, none, none, none, np.zeros((0, 0)), none, none)
+        self.stretch_sizes = StepSizes(none, _STRETCH_ACCEPTANCE)
+        self.trades: Trades | None = None
+        self.shrunk = shrunk_in(model.blocks, state.parts)
+        self.adapt(self.observe())
+        if options.published:
+            stiffness = state.scales.rate**2 / self.precision
+            self.step_sizes.values[:] = [0.1 / (1 + stiffness[start:stop].sum()) for *_, start, stop in spans]
+
+    def _record(self) -> chain.Langevin:
+        state, options, smooth, operator = self.state, self.options, self.model.smooth, self.state.operator
+        rows, size = operator.shape
+        target = chain.Target(
+            0 if smooth is None else smooth.address, self.context, state.positive,
+            operator.indptr.astype(np.int64), operator.indices.astype(np.int64), operator.data.astype(float),
             state.offset,
         )  # fmt: skip
-        self.step_sizes = StepSizes(np.zeros(len(spans)), options.acceptance)
-        groups = metrics.disjoint_groups(state) if options.decomposed else np.full(rows, -1)
-        mixed = ~np.isnan(state.scales.omega) & (kind == chain.EXTERNAL)
-        self.proposal = chain.Proposal(
-            options.drift, np.array(spans, dtype=np.int64), self.step_sizes.values, groups,
-            int(groups.max(initial=0)) + 1, options.persistence, STRIDE,
-            np.flatnonzero(mixed & (not options.published)),
+        flipped = ~np.isnan(state.scales.omega) & (smooth is not None and not options.published)
+        proposal = chain.Proposal(
+            options.drift, options.persistence, self.blocks, self.step_sizes.values, self.groups,
+            int(self.groups.max(initial=0)) + 1, np.flatnonzero(flipped), self.precision, self.variance,
         )  # fmt: skip
-        self.noise, self.threshold = rng.standard_normal(self.size), rng.uniform(-1, 1, 1)
-        self.acceptance, self.work = np.zeros(len(spans)), np.zeros((chain.WORK_ROWS, max(size, rows)))
-        self.sweeps = 0
-        self.stretches = curvature.no_stretches()
-        self.stretch_sizes = StepSizes(np.zeros(0), _STRETCH_ACCEPTANCE)
-        self.trades: Trades | None = None
-        self.shrunk = shrunk_in(model_terms.blocks, state.parts)
-        self.adapt(self.observe())
-        self.step_sizes.values[:] = self._first_step_sizes()
-
-    @property
-    def thin_limits(self) -> tuple[int, ...]:
-        smooth = self.model_terms.smooth
-        if smooth is None or self.options.published or smooth.operations <= _PLAIN_TERM:
-            return LEAST_THIN, most_iterations(self.size)
-        most = max(_MOST_COSTLY_WORK // (self.size * smooth.operations), _LOWEST_CAP)
-        return LEAST_THIN, most, STRIDE
-
-    def _first_step_sizes(self) -> Array:
-        if not self.options.published:
-            return np.array([0.1 / self.size])
-        stiffness = self.state.scales.rate**2 / self.metric.precision
-        return np.array(
-            [0.1 / (1 + stiffness[start:stop].sum()) for start, stop in self.proposal.blocks[:, 2:]]
-        )
+        here = chain.Position(state.x, self.gradient, np.zeros(size), np.zeros(rows))
+        there = chain.Position(*map(np.zeros_like, here))
+        return chain.Langevin(
+            target, state.days, state.scales, self.metric, proposal, self.stretches, here, there, self.noise,
+            self.threshold, self.acceptance, np.zeros((2, size)),
+        )  # fmt: skip
 
     def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
-        state, self.sweeps = self.state, sweeps
         if self.arguments.rng is not rng:
-            arrays = chain.LangevinState(state.x, self.noise, self.threshold, self.acceptance, self.work)
-            model = self.target, state.days, state.scales
-            self.arguments.set(*model, self.metric, self.proposal, self.stretches, arrays, rng=rng)
+            self.arguments.set(self._record(), rng)
         if self.trades is not None:
-            state.refresh_rates()
-            self.trades.move(state.x, self._energy, sweeps, rng)
+            self.state.refresh_rates()
+            self.trades.move(self.state.x, self._energy, sweeps, rng)
+        self.acceptance[:] = self.stretches.acceptance[:] = 0.0
         log_density = chain.run_langevin(self.arguments.bundle, sweeps)
-        if self.model_terms.smooth is not None:
-            self.model_terms.smooth.raise_failure()
+        if self.model.smooth is not None:
+            self.model.smooth.raise_failure()
+        self.acceptance /= sweeps
+        self.stretches.acceptance[:] /= math.ceil(sweeps / chain.STRIDE)
         rates, sizes = self.acceptance.tolist(), self.step_sizes.values.tolist()
         statistics = {ACCEPTANCE: sum(rates) / len(rates), "step_size": sizes[0], LOG_DENSITY: log_density}
-        if len(rates) > 1:
-            for part, rate, size in zip(state.parts, rates, sizes, strict=True):
+        if self.options.blockwise:
+            for part, rate, size in zip(self.state.parts, rates, sizes, strict=True):
                 statistics |= {f"acceptance_rate_{part.name}": rate, f"step_size_{part.name}": size}
         return statistics
 
     def _energy(self, x: Array) -> float:
-        state, smooth = self.state, self.model_terms.smooth
+        state, smooth = self.state, self.model.smooth
         if smooth is None or (x[state.positive] <= 0).any():
             return np.inf
-        return smooth.energy(x, self.target.context) + state.scales.rate @ abs(
-            state.operator @ x + state.offset
-        )
+        return smooth.energy(x, self.context) + state.scales.rate @ abs(state.operator @ x + state.offset)
 
     def learn(self) -> None:
         self.step_sizes.update(self.acceptance)
-        self.stretch_sizes.update(self.stretches.acceptance / -(-self.sweeps // STRIDE))
+        if len(self.stretches.place):
+            self.stretch_sizes.update(self.stretches.acceptance)
 
     def observe(self) -> dict[str, Array]:
         state, rate = self.state, self.state.scales.rate
@@ -192,46 +189,55 @@ class LangevinChain:
             "scale": scale,
             "log_scale": np.log(scale, out=np.full(len(rate), -np.inf), where=rate > 0),
             "log_lam": np.log(state.scales.lam),
-            "squared_gradient": self.work[chain.GRADIENT, : len(state.x)] ** 2,
+            "squared_gradient": self.gradient**2,
         }
 
     def adapt(self, means: dict[str, Array]) -> None:
-        state, options, self.arguments = self.state, self.options, Arguments()
+        state, options, smooth, self.arguments = self.state, self.options, self.model.smooth, Arguments()
         state.level[:] = np.maximum(means["intensity"], 0) + 0.5
         if options.published:
-            tied = not options.blockwise
-            self.metric = metrics.published(
-                state, self.model_terms.blocks, options.dual, options.augmentation, tied
+            self.metric, self.precision = metrics.published(
+                state, self.model.blocks, options.dual, options.augmentation, tied=not options.blockwise
             )
             if options.decomposed:
-                self.metric = metrics.diagonal(state, self.metric.root**2)
+                self._take_diagonal(self.metric.root**2)
             return
         self.step_sizes.restart()
+        if smooth is not None:
+            self._adapt_to_curvature(smooth, means)
+            return
+        # The diagonal of the Poisson term's expected Hessian, for R and for O.
+        information = np.stack([state.phi**2, np.ones(len(state.phi))]) * state.observed / state.level
+        terms = state.operator.power(2).T @ term_precisions(means["size"], means["scale"])
+        self._take_diagonal(1 / (information.ravel()[: len(state.x)] + terms))
+
+    def _take_diagonal(self, variance: Array) -> None:
+        """The metric of the primal samplers. Each term's precision makes its proximal step exact."""
+        self.metric, self.variance = metrics.diagonal(variance), variance
+        self.precision = 1 / (self.state.operator.power(2) @ variance)
+
+    def _adapt_to_curvature(self, smooth: SmoothTerm, means: dict[str, Array]) -> None:
+        state, centre, still = self.state, means["x"].copy(), tuple(self.shrunk.places.tolist())
         # A rare wide component would swamp the mean scale, and force tiny steps whenever it is absent.
-        scale = np.exp(means["log_scale"]) if self.target.kind == chain.EXTERNAL else means["scale"]
-        precision = term_precisions(means["size"], scale)
-        if self.model_terms.smooth is None:
-            stiffness = metrics.renewal_curvature(state) + state.operator.power(2).T @ precision
-        else:
-            centre, still = means["x"].copy(), tuple(self.shrunk.places.tolist())
-            # The rest of x is nearly linear in these effects, and not in their logarithms.
-            centre[self.shrunk.places] = np.log(means["shrunk"] + 1e-3 * self.shrunk.scale)
-            smooth = curvature.Curvature(self.model_terms.smooth, state, centre, self.target.context)
-            matrix = curvature.with_terms(smooth.matrix, state, precision)
-            matrix = curvature.stiffened(matrix, state, means["squared_gradient"])
-            if options.dual:
-                sizes = dict(zip(self.stretches.place, self.stretches.step_size, strict=True))
-                self.metric, self.stretches = curvature.metric_and_stretches(
-                    smooth, matrix, state, precision, means["log_lam"], still
-                )
-                if still:
-                    self.trades = Trades(self.shrunk, matrix, centre, smooth.smooth.scales)
-                self.stretches.step_size[:] = [sizes.get(at, _FIRST_STRETCH) for at in self.stretches.place]
-                self.stretch_sizes = StepSizes(self.stretches.step_size, _STRETCH_ACCEPTANCE)
-                self.stretch_sizes.crossings[:] = 8.0
-                return
-            stiffness = np.abs(matrix.diagonal())
-        self.metric = metrics.diagonal(state, 1 / stiffness)
+        precision = term_precisions(means["size"], np.exp(means["log_scale"]))
+        # The rest of x is nearly linear in these effects, and not in their logarithms.
+        centre[self.shrunk.places] = np.log(means["shrunk"] + 1e-3 * self.shrunk.scale)
+        local = curvature.Curvature(smooth, state, centre, self.context, self.derivatives)
+        matrix, self.derivatives = curvature.with_terms(local.matrix, state, precision), local.derivatives
+        matrix = local.with_hidden_kinks(curvature.stiffened(matrix, state, means["squared_gradient"]))
+        self.variance = 1 / np.abs(matrix.diagonal())
+        if not self.options.dual:
+            self._take_diagonal(self.variance)
+            return
+        sizes = dict(zip(self.stretches.place, self.stretches.step_size, strict=True))
+        self.metric, self.stretches = curvature.metric_and_stretches(
+            local, matrix, precision, means["log_lam"], still
+        )
+        self.precision = precision / _ROUNDING
+        self.trades = Trades(self.shrunk, matrix, centre, smooth.scales) if still else None
+        self.stretches.step_size[:] = list(map(sizes.get, self.stretches.place, self.stretches.step_size))
+        self.stretch_sizes = StepSizes(self.stretches.step_size, _STRETCH_ACCEPTANCE)
+        self.stretch_sizes.crossings[:] = 8.0
 
 
 def layers(days: int) -> list[list[tuple[int, int]]]:
@@ -252,21 +258,25 @@ class WindowChain:
         state.scales.counted[days:] = state.observed[: len(state.x) - days]
         rows = layers(days)
         start, stop = np.concatenate(rows).T.copy()
-        at = np.cumsum([0, *(stop - start)])
+        self.spans, at = list(map(slice, start, stop)), np.cumsum([0, *(stop - start)])
         self.step_sizes = StepSizes(0.1 / (stop - start), options.acceptance)
         self.tiling = windows.Tiling(
-            np.cumsum([0, *map(len, rows)]), start, stop, at, np.zeros((at[-1], 3)),
-            rng.standard_normal(at[-1]), rng.uniform(-1, 1, len(start)), self.step_sizes.values,
-            *np.zeros((2, len(start))),
+            np.cumsum([0, *map(len, rows)]), start, at, rng.standard_normal(at[-1]),
+            rng.uniform(-1, 1, len(start)), self.step_sizes.values, *np.zeros((2, len(start))),
         )  # fmt: skip
-        self.terms = state.terms()
-        self.thin_limits = LEAST_THIN, most_iterations(days)
+        self.terms, self.thin_limits = state.terms(), _thin_limits(days)
         self.adapt(self.observe())
 
     def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
         state, tiling = self.state, self.tiling
         if self.arguments.rng is not rng:
-            self.arguments.set(state.days, state.scales, tiling, self.moves, self.knots, self.terms, rng=rng)
+            work = np.zeros((windows.WORK_ROWS, len(state.counts) + 2))
+            moves = windows.WindowMoves(
+                state.days, state.scales, self.terms, tiling, self.options.drift, self.options.persistence,
+                _KNOT_SWEEPS, work, *self.learnt,
+            )  # fmt: skip
+            self.arguments.set(moves, rng)
+        tiling.accepted[:] = tiling.tried[:] = 0.0
         log_density = windows.run_windows(self.arguments.bundle, sweeps)
         acceptance = float(tiling.accepted.sum() / tiling.tried.sum())
         return {ACCEPTANCE: acceptance, "step_size": float(tiling.step_size[0]), LOG_DENSITY: log_density}
@@ -282,25 +292,17 @@ class WindowChain:
         return {"intensity": intensity, "size": size, "large": large, "scale": prior_scales(rate)}
 
     def adapt(self, means: dict[str, Array]) -> None:
-        state, tiling, days, self.arguments = self.state, self.tiling, len(self.state.counts), Arguments()
+        state, days, self.arguments = self.state, len(self.state.counts), Arguments()
         self.step_sizes.restart()
         state.level[:] = np.maximum(means["intensity"], 0) + 0.5
         precision = term_precisions(means["size"], means["scale"])
         # The variance of a count about RΦ, once its outlier is integrated out.
         variance = state.level + (state.observed / precision[days:] if state.has_outliers else 0.0)
         information, bends = state.observed * state.phi**2 / variance, state.operator[:days, :days]
-        matrix = sparse.csr_matrix(
-            bends.T @ sparse.diags(precision[:days]) @ bends + sparse.diags(information)
-        )
-        bands = np.array([np.pad(matrix.diagonal(-lag), (min(lag, days), 0)) for lag in range(3)])
-        for start, stop, at in zip(tiling.start, tiling.stop, tiling.at, strict=False):
-            band, root = metrics.factored(bands[:, start:stop][:, ::-1])
-            rows = tiling.factor[at : at + stop - start]
-            rows[:], rows[:, : band.shape[1]], rows[:, 0] = 0.0, band, root
-        self.moves = windows.WindowMoves(
-            self.options.drift, self.options.persistence, STRIDE, precision, state.level / variance,
-            np.zeros((windows.WORK_ROWS, days + 2)),
-        )  # fmt: skip
+        matrix = (bends.T @ sparse.diags(precision[:days]) @ bends + sparse.diags(information)).tocsr()
+        blocks = sparse.block_diag([matrix[span, span] for span in self.spans])
+        metric = metrics.banded(blocks, metrics.BandLayout(np.arange(blocks.shape[0]), 0, 2))
         near = ndimage.maximum_filter1d(means["large"][:days].astype(float), 3)
         chance = np.where(means["scale"][:days] > 0, _LEAST_CHANCE + _CHANCE_NEAR_KNOTS * near, 1.0)
-        self.knots = windows.Knots(_KNOT_SWEEPS, chance, information, np.zeros(days))
+        factor = np.column_stack([metric.band, metric.root])
+        self.learnt = factor, precision, state.level / variance, chance, information

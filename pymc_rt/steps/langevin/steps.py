@@ -13,24 +13,11 @@ from pytensor.graph.traversal import ancestors
 from pymc_rt.errors import InputError
 from pymc_rt.models.renewal.chance import Deviation
 from pymc_rt.steps import choice
-from pymc_rt.steps.base import (
-    LaplaceStep,
-    Seed,
-    Variables,
-    checked_inputs,
-    default_point,
-    listed_variables,
-)
+from pymc_rt.steps.base import LaplaceStep, Seed, Variables, checked_inputs, default_point, listed_variables
 from pymc_rt.steps.graph.inputs import Evaluator, Inputs
 from pymc_rt.steps.graph.patterns import parameters
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
-from pymc_rt.steps.graph.structure import (
-    Graph,
-    Unsuitable,
-    has_trend,
-    read_structure,
-    recursions_in,
-)
+from pymc_rt.steps.graph.structure import Graph, Unsuitable, has_trend, read_structure, recursions_in
 from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.kernels.langevin.chain import MOREAU, PROXIMAL_GRADIENT, RANDOM_WALK
 from pymc_rt.steps.langevin.sampler import LangevinChain, LangevinOptions, ModelTerms, WindowChain
@@ -178,13 +165,7 @@ class LangevinStep(LaplaceStep):
         statistics = [f"{kind}_{name}" for name in names for kind in ("acceptance_rate", "step_size")]
         super().__init__(inputs, thin, ["step_size", *statistics], rng)
         self.options = LangevinOptions(
-            self.drift,
-            self.dual,
-            self.decomposed,
-            published,
-            augmentation,
-            blockwise,
-            target_accept,
+            self.drift, self.dual, self.decomposed, published, augmentation, blockwise, target_accept
         )
 
     def _guarded_inputs(
@@ -222,7 +203,7 @@ class LangevinStep(LaplaceStep):
     def _follow(self, point: Point) -> None:
         super()._follow(point)
         if self.smooth is not None and isinstance(self.chain, LangevinChain):
-            self.chain.target.context[:] = self.smooth.context(point)
+            self.chain.context[:] = self.smooth.context(point)
 
 
 def _require_one_of(name: str, value: str, first: str, second: str) -> None:
@@ -233,9 +214,7 @@ def _require_one_of(name: str, value: str, first: str, second: str) -> None:
 def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bool) -> tuple[Inputs, Point]:
     allowed = list(graph.model.free_RVs) if vars is None else listed_variables(graph.model, vars)
     variables = [variable for variable in graph.laplace_variables() if variable in allowed]
-    renewals = [
-        variable for variable in dict.fromkeys(graph.renewals() + graph.drivers()) if variable in allowed
-    ]
+    renewals = [rv for rv in dict.fromkeys(graph.renewals() + graph.drivers()) if rv in allowed]
     if not variables + renewals:
         raise Unsuitable(
             "These steps need a LaplaceTrend, LinearLaplace, pm.Laplace or Renewal variable. Use NUTS."
@@ -254,10 +233,8 @@ def _read(graph: Graph, vars: Variables | None, point: Point | None, general: bo
     # Hyperparameters that the new members of x rule out are no longer claimed, and are refused too.
     smooth = [variable for variable in allowed if variable in smooth + renewals and "float" in variable.dtype]
     inputs, point = inputs_for(variables + smooth)
-    if extra := [variable.name for variable in allowed if variable not in inputs.structure.variables]:
-        raise Unsuitable(
-            f"This step cannot update {', '.join(extra)}. Leave it out of vars, for PyMC to sample."
-        )
+    if extra := ", ".join(rv.name for rv in allowed if rv not in inputs.structure.variables):
+        raise Unsuitable(f"This step cannot update {extra}. Leave it out of vars, for PyMC to sample.")
     return inputs, point
 
 

@@ -15,7 +15,7 @@ from pymc_rt.steps.latent import moves
 from pymc_rt.steps.latent.arrays import TermArrays
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.arguments import Arguments, addresses, zeros
+from pymc_rt.tools.jit.arguments import Arguments, zeros
 
 # From this count on, a report's likelihood is near enough to a parabola about its own logarithm.
 _LARGE_COUNT = 10
@@ -127,7 +127,7 @@ class LatentChain:
 
     def step(self, sweeps: int, rng: np.random.Generator) -> dict[str, float]:
         if self.arguments.rng is not rng:
-            self.arguments.set(np.fromiter(addresses(self.arrays), np.int64), rng=rng)
+            self.arguments.set(self.arrays, rng)
         self.schedule.all.accepted[:] = self.schedule.all.tried[:] = 0.0
         log_density = run_latent(self.arguments.bundle, sweeps) + self._constant
         return {ACCEPTANCE: self.schedule.acceptance, LOG_DENSITY: log_density}

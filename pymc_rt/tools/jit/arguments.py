@@ -14,7 +14,6 @@ from typing import Annotated, Any, TypeAlias, get_type_hints
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.core.imputils import lower_getattr_generic
 from numba.core.typing.templates import AbstractTemplate, AttributeTemplate, infer_getattr, infer_global
 from numba.experimental import structref
@@ -56,8 +55,10 @@ class Arguments:
     def __init__(self) -> None:
         self.rng: Generator | None = None
 
-    def set(self, *content: object, rng: Generator) -> None:
-        self.bundle, self.rng = _bundled((*content, rng)), rng
+    def set(self, record: tuple[object, ...], rng: Generator) -> None:
+        """The bundle gets the record's `addresses` and the generator."""
+        self.record, self.rng = record, rng
+        self.bundle = _bundled((np.fromiter(addresses(record), np.int64), rng))
 
     def __reduce__(self) -> tuple[type["Arguments"], tuple[()]]:
         return Arguments, ()
@@ -65,14 +66,14 @@ class Arguments:
 
 @intrinsic
 def call_address(typing_context: object, address: types.Integer, arguments: types.UniTuple) -> _Lowered:
-    """In compiled code, call the C function at `address` on the addresses of some arrays. It gives a double.
+    """In compiled code, call the C function at `address` on the addresses of some views. It gives a double.
 
     Numba's own function arguments would be checked at every call and would defeat the disk cache.
     """
 
     def generate(target: object, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value:
         pointer = ir.DoubleType().as_pointer()
-        given = [builder.inttoptr(word, pointer) for word in cgutils.unpack_tuple(builder, values[1])]
+        given = [builder.extract_value(values[1], [k, 0]) for k in range(len(arguments))]
         function = ir.FunctionType(ir.DoubleType(), [pointer] * len(given))
         return builder.call(builder.inttoptr(values[0], function.as_pointer()), given)
 
@@ -87,11 +88,13 @@ class View(types.Type):
         super().__init__(f"View({dtype}, {ndim})")
 
 
-# A record's fields are annotated with one of these, with `int`, or with another record.
+# A record's fields are annotated with one of these, with a type of `_SCALARS`, or with another record.
 Floats: TypeAlias = Annotated[Array, View(types.float64, 1)]
 Integers: TypeAlias = Annotated[Array, View(types.int64, 1)]
+Flags: TypeAlias = Annotated[Array, View(types.boolean, 1)]
 FloatRows: TypeAlias = Annotated[Array, View(types.float64, 2)]
 IntegerRows: TypeAlias = Annotated[Array, View(types.int64, 2)]
+_SCALARS = {int: types.int64, bool: types.int64, float: types.float64}
 
 
 class _Reference(types.Type):
@@ -103,7 +106,7 @@ class _Reference(types.Type):
                 kind = _reference_to(hint)
                 size = kind.words
             else:
-                kind, size = (types.int64, 1) if hint is int else (hint.__metadata__[0], 3)
+                kind, size = (_SCALARS[hint], 1) if hint in _SCALARS else (hint.__metadata__[0], 3)
             self.fields[name] = kind, self.words
             self.words += size
         super().__init__(f"Reference({record.__module__}.{record.__name__})")
@@ -118,8 +121,10 @@ def addresses(record: Any) -> Iterator[int]:
         if isinstance(kind, View):
             assert value.flags.c_contiguous and (value.dtype, value.ndim) == (kind.dtype.name, kind.ndim)
             yield from (value.ctypes.data, len(value), value.shape[-1])
+        elif isinstance(kind, _Reference):
+            yield from addresses(value)
         else:
-            yield from addresses(value) if isinstance(kind, _Reference) else [value]
+            yield int(np.array(value, kind.name).view(np.int64))
 
 
 def zeros(record: type, lengths: Mapping[str, int]) -> Any:
@@ -178,7 +183,9 @@ def _field(target: Any, builder: ir.IRBuilder, kind: _Reference, record: ir.Valu
 
     if isinstance(field, View):
         return _view(builder, *(word(k, part) for k, part in enumerate(target.get_value_type(field))))
-    return builder.gep(record, [_WORD(first)]) if isinstance(field, _Reference) else word(0)
+    if isinstance(field, _Reference):
+        return builder.gep(record, [_WORD(first)])
+    return word(0, target.get_value_type(field))
 
 
 def apart_by_type(builder: ir.IRBuilder, access: ir.Instruction, dtype: types.Number) -> ir.Instruction:
@@ -211,7 +218,9 @@ def _item(target: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[i
     if isinstance(index_kind, types.SliceType):
         start, stop, length = part(index, 0), part(index, 1), part(view, 1)
         stop = builder.select(builder.icmp_signed("<", stop, length), stop, length)
-        return _view(builder, builder.gep(part(view, 0), [start]), builder.sub(stop, start))
+        width = [part(view, 2)] if kind.ndim == 2 else []
+        first = builder.gep(part(view, 0), [reduce(builder.mul, width, start)])
+        return _view(builder, first, builder.sub(stop, start), *width)
     if isinstance(index_kind, types.BaseTuple):
         index = builder.add(builder.mul(part(index, 0), part(view, 2)), part(index, 1))
     elif kind.ndim == 2:

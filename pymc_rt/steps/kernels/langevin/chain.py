@@ -7,7 +7,6 @@ H, and in the point at which the proximal residual r of the Laplace terms is tak
 
 With S Sᵀ = H⁻¹, the whitened drift d = Sᵀ (∇f + Aᵀ r) and the energy E, minus the log-density, one move is
 
-    ξ ← persistence ξ + √(1 - persistence²) N(0, I)
     x' = x + S (√(2c) ξ - c d(x))
     ξ' = ξ - √(c/2) (d(x) + d(x'))
 
@@ -15,7 +14,8 @@ This is one leapfrog step: -ξ' is the noise that would propose x from x'. It is
 
     exp(E(x) - E(x') + (|ξ|² - |ξ'|²) / 2),
 
-which without persistence is that of Metropolis and Hastings. Acceptance keeps ξ'; rejection negates ξ.
+which with fresh noise ξ is that of Metropolis and Hastings. Persistent noise is only partly renewed, once
+for several moves. Acceptance then keeps ξ', and rejection negates ξ.
 """
 
 import math
@@ -23,48 +23,97 @@ from typing import NamedTuple
 
 from numpy.random import Generator
 
-from pymc_rt.steps.kernels.langevin.metric import Metric, colour, innovations, whiten
-from pymc_rt.steps.kernels.terms import (
-    PoissonDays,
-    Scales,
-    log_likelihood,
-    log_prior,
-    log_prior_ratio,
-    poisson_change,
-    refresh_rates,
-    set_component,
-    update_components,
-    update_hyperparameters,
-)
-from pymc_rt.tools.arrays import Array
+from pymc_rt.steps.kernels import terms
+from pymc_rt.steps.kernels.langevin.metric import Metric, add, colour, innovations, whiten
+from pymc_rt.steps.kernels.terms import PoissonDays, Scales
 from pymc_rt.tools.jit import entry, inner
-from pymc_rt.tools.jit.arguments import Bundle, call_address
+from pymc_rt.tools.jit.arguments import (
+    Bundle,
+    Flags,
+    FloatRows,
+    Floats,
+    IntegerRows,
+    Integers,
+    call_address,
+    record_at,
+)
 
-# Where f comes from: a function at `address`, or the Poisson term with x = (R, O).
-EXTERNAL, JOINT = 0, 1
+# No drift; the residual at x; the residual after a gradient step.
+RANDOM_WALK, MOREAU, PROXIMAL_GRADIENT = 0, 1, 2
+# Iterations between updates of the variables outside x.
+STRIDE = 8
 
 
 class Target(NamedTuple):
-    kind: int
-    # A C function f(x, context, gradient) of three double pointers, and its second argument.
+    # A C function f(x, context, gradient) of three double pointers, or 0 for the Poisson term of x = (R, O).
     address: int
-    context: Array
-    positive: Array
+    context: Floats
+    positive: Flags
     # A in compressed sparse rows.
-    row_start: Array
-    column: Array
-    coefficient: Array
-    offset: Array
+    row_start: Integers
+    column: Integers
+    coefficient: Floats
+    offset: Floats
 
 
-@inner
-def apply_operator(target: Target, x: Array, out: Array, start: int, stop: int) -> None:
-    """out = A x, on the given rows."""
-    for row in range(start, stop):
-        total = 0.0
-        for k in range(target.row_start[row], target.row_start[row + 1]):
-            total += target.coefficient[k] * x[target.column[k]]
-        out[row] = total
+class Proposal(NamedTuple):
+    drift: int
+    # The correlation of the noise from one iteration to the next. 0 is the published sampler.
+    persistence: float
+    # One row a block, moved in turn: its coordinates and its rows of A, as (start, stop, start, stop).
+    blocks: IntegerRows
+    step_size: Floats
+    # An iteration uses the rows of one random group out of `groups`, and those marked -1.
+    group: Integers
+    groups: int
+    # The rows whose B is also flipped together with its term.
+    flipped: Integers
+    # The proximal step on a term is c over its `precision`.
+    precision: Floats
+    # Unless it is empty, this diagonal stands for H⁻¹ in the gradient step, which saves two of four solves.
+    variance: Floats
+
+
+class Stretches(NamedTuple):
+    """The scales that `stretch` moves."""
+
+    # By scale: its coordinate in x, or minus its slot among the λ's; and the θ for which `root` holds.
+    place: Integers
+    reference: Floats
+    step_size: Floats
+    # Gains its acceptance probabilities.
+    acceptance: Floats
+    # By scale and element of u.
+    power: FloatRows
+    centre: Floats
+    root: Floats
+
+
+class Position(NamedTuple):
+    x: Floats
+    gradient: Floats
+    drift: Floats
+    # A x + offset.
+    terms: Floats
+
+
+class Langevin(NamedTuple):
+    target: Target
+    days: PoissonDays
+    scales: Scales
+    metric: Metric
+    proposal: Proposal
+    stretches: Stretches
+    # The chain is `here`, where x begins with `days.R`. Each move proposes `there`.
+    here: Position
+    there: Position
+    noise: Floats
+    # One number, uniform on (-1, 1), whose size is the threshold of the acceptance test.
+    threshold: Floats
+    # Gains each block's acceptance probabilities.
+    acceptance: Floats
+    # Two vectors like x.
+    work: FloatRows
 
 
 @inner
@@ -74,282 +123,31 @@ def residual(value: float, precision: float, rate: float) -> float:
 
 
 @inner
-def _poisson_energy(days: PoissonDays, x: Array, gradient: Array) -> float:
-    length, total = len(days.R), 0.0
-    for t in range(length):
-        intensity, slope = x[t] * days.phi[t] + (x[length + t] if days.has_outliers else 0.0), 0.0
-        if days.observed[t]:
-            total -= poisson_change(days.counts[t], days.level[t], intensity - days.level[t])
-            slope = 1.0 - days.counts[t] / intensity if days.counts[t] > 0.0 else 1.0
-        if days.has_outliers:
-            gradient[length + t] = slope
-        gradient[t] = days.phi[t] * slope
-    return total
+def renew(noise: Floats, kept: float, rng: Generator) -> None:
+    fresh = math.sqrt(1.0 - kept * kept)
+    for i in range(len(noise)):
+        noise[i] = kept * noise[i] + fresh * rng.standard_normal()
 
 
 @inner
-def energy(target: Target, days: PoissonDays, rate: Array, x: Array, terms: Array, gradient: Array) -> float:
-    """Minus the log-density, up to a constant. Fills in the Laplace terms and the gradient of f."""
-    for i in range(len(x)):
-        if target.positive[i] and not x[i] > 0.0:
-            return math.inf
-    if target.kind == EXTERNAL:
-        total = call_address(
-            target.address, (x.ctypes.data, target.context.ctypes.data, gradient.ctypes.data)
-        )
-    else:
-        total = _poisson_energy(days, x, gradient)
-    rows = len(target.row_start) - 1
-    apply_operator(target, x, terms, 0, rows)
-    for row in range(rows):
-        terms[row] += target.offset[row]
-        total += rate[row] * abs(terms[row])
-    return total
-
-
-# Moves of a scale, such as a rate λ or a renewal's superspreading, that carry x along.
-#
-# Given x, the scale of a hundred terms is known within a tenth, though its posterior may span a factor of
-# ten. In the metric H = Lᵀ diag(root)⁻² L, the elements of u = L (x - centre) are nearly independent, and the
-# spread of element i goes as exp(power_i θ), with θ the logarithm of the scale. So a move is
-#
-#     θ' = θ + δ        u'_i = u_i exp(power_i δ)
-#
-# It is accepted with the ratio of the densities times its Jacobian, exp(δ Σ power). The Langevin moves hold θ
-# still, so their metric can follow it.
-
-# The rows of `Stretches.work`.
-_U, _WHITE, _STRETCHED_X, _SCRATCH, _STRETCHED_TERMS = range(5)
-STRETCH_ROWS = 5
-
-
-class Stretches(NamedTuple):
-    # By scale: its coordinate in x, or minus its slot among the λ's; and the θ for which `root` holds.
-    place: Array
-    reference: Array
-    step_size: Array
-    # Receives the sum of its acceptance probabilities.
-    acceptance: Array
-    # By scale and element of u.
-    power: Array
-    centre: Array
-    root: Array
-    work: Array
+def leapfrog_ratio(gain: float, noise: Floats, drift: Floats, new_drift: Floats, step_size: float) -> float:
+    """`gain` is E(x) - E(x')."""
+    half_root = math.sqrt(0.5 * step_size)
+    for i in range(len(noise)):
+        kick = half_root * (drift[i] + new_drift[i])
+        gain += kick * (noise[i] - 0.5 * kick)
+    return 0.0 if math.isnan(gain) else math.exp(min(gain, 700.0))
 
 
 @inner
-def follow_scales(stretches: Stretches, scales: Scales, metric: Metric, x: Array) -> None:
-    """Set the metric to that for the scales as they now are."""
-    exponent = stretches.work[_WHITE]
-    for i in range(len(x)):
-        exponent[i] = 0.0
-    for k in range(len(stretches.place)):
-        place = stretches.place[k]
-        change = (x[place] if place >= 0 else math.log(scales.lam[-place])) - stretches.reference[k]
-        for i in range(len(x)):
-            exponent[i] += stretches.power[k, i] * change
-    for i in range(len(x)):
-        metric.root[i] = stretches.root[i] * math.exp(min(max(exponent[i], -30.0), 30.0))
+def pass_on_noise(accepted: bool, noise: Floats, drift: Floats, new_drift: Floats, step_size: float) -> None:
+    half_root = math.sqrt(0.5 * step_size)
+    for i in range(len(noise)):
+        noise[i] = noise[i] - half_root * (drift[i] + new_drift[i]) if accepted else -noise[i]
 
 
 @inner
-def stretch(
-    target: Target, days: PoissonDays, scales: Scales, metric: Metric, stretches: Stretches, x: Array,
-    terms: Array, current: float, rng: Generator,
-) -> float:  # fmt: skip
-    """Move each scale in turn. Takes and returns the energy, and keeps the Laplace terms up to date."""
-    size, work = len(x), stretches.work
-    u, white, new_x, scratch = work[_U], work[_WHITE], work[_STRETCHED_X, :size], work[_SCRATCH]
-    for i in range(size):
-        scratch[i] = x[metric.order[i]] - stretches.centre[metric.order[i]]
-    innovations(metric, scratch, u)
-    for k in range(len(stretches.place)):
-        place, change = stretches.place[k], stretches.step_size[k] * rng.standard_normal()
-        log_ratio = current
-        for i in range(size):
-            log_ratio += stretches.power[k, i] * change
-            moved = u[i] * math.expm1(stretches.power[k, i] * change)
-            white[i] = moved / metric.root[i] if moved else 0.0
-        colour(metric, white, new_x, scratch, 0, size)
-        for i in range(size):
-            new_x[i] += x[i]
-        slot = max(-place, 0)
-        before = scales.lam[slot]
-        if slot:
-            log_ratio += log_prior_ratio(scales, slot, before, math.exp(change))
-            for row in range(len(scales.rate)):
-                if scales.rate[row] > 0.0 and scales.slot[row, scales.component[row]] == slot:
-                    log_ratio += change
-            scales.lam[slot] = before * math.exp(change)
-            refresh_rates(scales)
-        else:
-            new_x[place] += change
-        proposed = energy(target, days, scales.rate, new_x, work[_STRETCHED_TERMS], scratch)
-        log_ratio -= proposed
-        chance = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 0.0))
-        stretches.acceptance[k] += chance
-        if rng.random() < chance:
-            current = proposed
-            for i in range(size):
-                x[i] = new_x[i]
-                u[i] += white[i] * metric.root[i]
-            for row in range(len(scales.rate)):
-                terms[row] = work[_STRETCHED_TERMS, row]
-        elif slot:
-            scales.lam[slot] = before
-            refresh_rates(scales)
-    return current
-
-
-# No drift; the residual at x; the residual after a gradient step.
-RANDOM_WALK, MOREAU, PROXIMAL_GRADIENT = 0, 1, 2
-
-# The rows of `LangevinState.work`.
-_FORCE = 0  # ∇f + Aᵀ r, and whatever `colour` gives: H⁻¹ ∇f, or x' - x.
-_DESCENT = 1  # A H⁻¹ ∇f, by which a gradient step changes the terms; and the scratch of `colour`.
-GRADIENT = 2  # ∇f(x)
-_DRIFT = 3  # d(x)
-_NEW_X = 4  # x'
-_NEW_GRADIENT = 5  # ∇f(x')
-_NEW_DRIFT = 6  # d(x')
-_NEW_TERMS = 7  # A x' + offset
-_MOVE = 8  # √(2c) ξ - c d(x), and then ξ'.
-_TERMS = 9  # A x + offset
-WORK_ROWS = 10
-
-
-class Proposal(NamedTuple):
-    drift: int
-    # One row a block, moved in turn: its coordinates and its rows of A, as (start, stop, start, stop).
-    blocks: Array
-    step_size: Array
-    # An iteration uses the rows of one random group out of `groups`, and those marked -1.
-    group: Array
-    groups: int
-    # The noise of one iteration is correlated with that of the next. 0 is the published sampler.
-    persistence: float
-    # Iterations between updates of the variables outside x.
-    stride: int
-    # The rows whose B is also flipped together with its term.
-    flipped: Array
-
-
-class LangevinState(NamedTuple):
-    x: Array
-    noise: Array
-    # One number, uniform on (-1, 1), whose size is the threshold of the acceptance test.
-    threshold: Array
-    # Receives each block's mean acceptance probability.
-    acceptance: Array
-    work: Array
-
-
-@inner
-def white_drift(
-    target: Target,
-    metric: Metric,
-    proposal: Proposal,
-    rate: Array,
-    block: int,
-    group: int,
-    terms: Array,
-    gradient: Array,
-    out: Array,
-    work: Array,
-) -> None:
-    """out = Sᵀ (∇f + Aᵀ r)."""
-    start, stop = proposal.blocks[block, 0], proposal.blocks[block, 1]
-    first_row, last_row = proposal.blocks[block, 2], proposal.blocks[block, 3]
-    force, descent, step_size = work[_FORCE], work[_DESCENT], proposal.step_size[block]
-    if proposal.drift == RANDOM_WALK:
-        for i in range(start, stop):
-            out[i] = 0.0
-        return
-    lookahead = 0.0
-    if proposal.drift == PROXIMAL_GRADIENT:
-        whiten(metric, gradient, out, start, stop)
-        colour(metric, out, force, descent, start, stop)
-        apply_operator(target, force, descent, first_row, last_row)
-        lookahead = step_size
-    for i in range(start, stop):
-        force[i] = gradient[i]
-    for row in range(first_row, last_row):
-        if proposal.group[row] < 0 or proposal.group[row] == group:
-            value = terms[row] - lookahead * descent[row] if lookahead else terms[row]
-            pull = residual(value, metric.precision[row] / step_size, rate[row])
-            for k in range(target.row_start[row], target.row_start[row + 1]):
-                force[target.column[k]] += target.coefficient[k] * pull
-    whiten(metric, force, out, start, stop)
-
-
-@inner
-def _copy(source: Array, out: Array, length: int) -> None:
-    for i in range(length):
-        out[i] = source[i]
-
-
-@inner
-def _iterate(
-    target: Target,
-    days: PoissonDays,
-    rate: Array,
-    metric: Metric,
-    proposal: Proposal,
-    chain: LangevinState,
-    iterations: int,
-    rng: Generator,
-) -> float:
-    """Make some iterations on x. Returns its energy and leaves its Laplace terms in their row of `work`."""
-    work, noise, size = chain.work, chain.noise, len(chain.x)
-    x, gradient, drift, terms = chain.x, work[GRADIENT], work[_DRIFT], work[_TERMS]
-    new_x, new_gradient, new_drift = work[_NEW_X, :size], work[_NEW_GRADIENT], work[_NEW_DRIFT]
-    new_terms, move = work[_NEW_TERMS], work[_MOVE]
-    current = energy(target, days, rate, x, terms, gradient)
-    reusable = len(proposal.blocks) == 1 and proposal.groups == 1
-    fresh = math.sqrt(1.0 - proposal.persistence**2)
-    for iteration in range(iterations):
-        for block in range(len(proposal.blocks)):
-            start, stop = proposal.blocks[block, 0], proposal.blocks[block, 1]
-            step_size = proposal.step_size[block]
-            half_root = math.sqrt(0.5 * step_size)
-            group = int(rng.random() * proposal.groups) if proposal.groups > 1 else 0
-            if iteration == 0 or not reusable:
-                white_drift(target, metric, proposal, rate, block, group, terms, gradient, drift, work)
-            for i in range(start, stop):
-                noise[i] = proposal.persistence * noise[i] + fresh * rng.standard_normal()
-                move[i] = 2.0 * half_root * noise[i] - step_size * drift[i]
-            colour(metric, move, work[_FORCE], work[_DESCENT], start, stop)
-            _copy(x, new_x, size)
-            for i in range(start, stop):
-                new_x[i] += work[_FORCE, i]
-            proposed = energy(target, days, rate, new_x, new_terms, new_gradient)
-            ratio = 0.0
-            if proposed < math.inf:
-                white_drift(
-                    target, metric, proposal, rate, block, group, new_terms, new_gradient, new_drift, work
-                )
-                log_ratio = current - proposed
-                for i in range(start, stop):
-                    # Minus the noise that would propose x from new_x.
-                    move[i] = noise[i] - half_root * (drift[i] + new_drift[i])
-                    log_ratio += 0.5 * (noise[i] * noise[i] - move[i] * move[i])
-                ratio = 0.0 if math.isnan(log_ratio) else math.exp(min(log_ratio, 700.0))
-            chain.acceptance[block] += min(ratio, 1.0)
-            if accepts(chain.threshold, ratio, proposal.persistence, rng):
-                current = proposed
-                _copy(new_x, x, size)
-                _copy(new_gradient, gradient, size)
-                _copy(new_terms, terms, len(target.row_start) - 1)
-                for i in range(start, stop):
-                    drift[i], noise[i] = new_drift[i], move[i]
-            else:
-                for i in range(start, stop):
-                    noise[i] = -noise[i]
-    return current
-
-
-@inner
-def accepts(threshold: Array, ratio: float, persistence: float, rng: Generator) -> bool:
+def accepts(threshold: Floats, ratio: float, persistence: float, rng: Generator) -> bool:
     """The Metropolis test. With persistent noise its threshold moves slowly (Neal 2020, arXiv:2001.11950).
 
     Rejections, each of which reverses the noise, then come together and leave long straight runs between.
@@ -367,64 +165,237 @@ def accepts(threshold: Array, ratio: float, persistence: float, rng: Generator) 
 
 
 @inner
-def _flip(
-    target: Target, days: PoissonDays, scales: Scales, metric: Metric, proposal: Proposal,
-    chain: LangevinState, current: float, rng: Generator,
-) -> float:  # fmt: skip
+def _row_times(target: Target, row: int, x: Floats) -> float:
+    total = 0.0
+    for k in range(target.row_start[row], target.row_start[row + 1]):
+        total += target.coefficient[k] * x[target.column[k]]
+    return total
+
+
+@inner
+def _add_row(target: Target, row: int, factor: float, out: Floats) -> None:
+    for k in range(target.row_start[row], target.row_start[row + 1]):
+        out[target.column[k]] += target.coefficient[k] * factor
+
+
+@inner
+def _poisson_energy(days: PoissonDays, x: Floats, gradient: Floats) -> float:
+    length, total = len(days.R), 0.0
+    for t in range(length):
+        intensity, slope = x[t] * days.phi[t] + (x[length + t] if days.has_outliers else 0.0), 0.0
+        if days.observed[t]:
+            total -= terms.poisson_change(days.counts[t], days.level[t], intensity - days.level[t])
+            slope = terms.poisson_slope(days.counts[t], intensity)
+        if days.has_outliers:
+            gradient[length + t] = slope
+        gradient[t] = days.phi[t] * slope
+    return total
+
+
+@inner
+def energy(chain: Langevin, at: Position) -> float:
+    """Minus the log-density, up to a constant. Fills in the Laplace terms and the gradient of f."""
+    target, x, rate, values = chain.target, at.x, chain.scales.rate, at.terms
+    for i in range(len(x)):
+        if target.positive[i] and not x[i] > 0.0:
+            return math.inf
+    if target.address:
+        total = call_address(target.address, (x, target.context, at.gradient))
+    else:
+        total = _poisson_energy(chain.days, x, at.gradient)
+    for row in range(len(rate)):
+        values[row] = value = _row_times(target, row, x) + target.offset[row]
+        total += rate[row] * abs(value)
+    return total
+
+
+@inner
+def _copy(source: Floats, out: Floats) -> None:
+    for i in range(len(source)):
+        out[i] = source[i]
+
+
+@inner
+def _go_there(chain: Langevin) -> None:
+    _copy(chain.there.x, chain.here.x)
+    _copy(chain.there.gradient, chain.here.gradient)
+    _copy(chain.there.drift, chain.here.drift)
+    _copy(chain.there.terms, chain.here.terms)
+
+
+@inner
+def _energy_after(chain: Langevin, length: float, direction: Floats) -> float:
+    x, new_x = chain.here.x, chain.there.x
+    for i in range(len(x)):
+        new_x[i] = x[i] + length * direction[i]
+    return energy(chain, chain.there)
+
+
+@inner
+def _fill_drift(chain: Langevin, at: Position, block: int, group: int) -> None:
+    """d = Sᵀ (∇f + Aᵀ r). That of a random walk stays 0."""
+    proposal, gradient, force, descent = chain.proposal, at.gradient, chain.work[0], chain.work[1]
+    start, stop, step_size = proposal.blocks[block, 0], proposal.blocks[block, 1], proposal.step_size[block]
+    target, rate, values = chain.target, chain.scales.rate, at.terms
+    if proposal.drift == RANDOM_WALK:
+        return
+    looks_ahead, variance, stiffness = proposal.drift == PROXIMAL_GRADIENT, proposal.variance, 1.0 / step_size
+    for i in range(len(variance)):
+        descent[i] = variance[i] * gradient[i]
+    if looks_ahead and not len(variance):
+        whiten(chain.metric, gradient, descent, start, stop)
+        colour(chain.metric, descent, descent, start, stop)
+    _copy(gradient, force)
+    for row in range(proposal.blocks[block, 2], proposal.blocks[block, 3]):
+        if proposal.group[row] < 0 or proposal.group[row] == group:
+            value = values[row] - step_size * _row_times(target, row, descent) if looks_ahead else values[row]
+            _add_row(target, row, residual(value, proposal.precision[row] * stiffness, rate[row]), force)
+    whiten(chain.metric, force, at.drift, start, stop)
+
+
+@inner
+def iterate(chain: Langevin, iterations: int, rng: Generator) -> float:
+    """Make some iterations on x, and return its energy."""
+    proposal, move, current = chain.proposal, chain.work[0], energy(chain, chain.here)
+    kept, drift_lasts = proposal.persistence**iterations, len(proposal.blocks) == 1 and proposal.groups == 1
+    for iteration in range(iterations):
+        for block in range(len(proposal.blocks)):
+            start, stop = proposal.blocks[block, 0], proposal.blocks[block, 1]
+            noise, step_size = chain.noise[start:stop], proposal.step_size[block]
+            drift, new_drift = chain.here.drift[start:], chain.there.drift[start:]
+            group = int(rng.random() * proposal.groups) if proposal.groups > 1 else 0
+            if iteration == 0 or not drift_lasts:
+                _fill_drift(chain, chain.here, block, group)
+            if iteration == 0 or kept == 0.0:
+                renew(noise, kept, rng)
+            for i in range(len(move)):
+                move[i] = 0.0
+            white, spread = move[start:], math.sqrt(2.0 * step_size)
+            for i in range(len(noise)):
+                white[i] = spread * noise[i] - step_size * drift[i]
+            colour(chain.metric, move, move, start, stop)
+            proposed, ratio = _energy_after(chain, 1.0, move), 0.0
+            if proposed < math.inf:
+                _fill_drift(chain, chain.there, block, group)
+                ratio = leapfrog_ratio(current - proposed, noise, drift, new_drift, step_size)
+            chain.acceptance[block] += min(ratio, 1.0)
+            accepted = accepts(chain.threshold, ratio, proposal.persistence, rng)
+            pass_on_noise(accepted, noise, drift, new_drift, step_size)
+            if accepted:
+                current = proposed
+                _go_there(chain)
+    return current
+
+
+@inner
+def flip(chain: Langevin, current: float, rng: Generator) -> float:
     """Flip one B and stretch its term to the other scale. Takes and returns the energy.
 
     With a the term's row of A, x moves along H⁻¹ aᵀ, which disturbs the rest least, until the term is
     rate / rate' times what it was. The move is its own inverse. That factor is its Jacobian, and cancels the
     Laplace law's, which leaves the ratio exp(E - E') P(B') / P(B).
     """
-    row = proposal.flipped[int(rng.random() * len(proposal.flipped))]
-    work, size, component, rate = chain.work, len(chain.x), scales.component[row], scales.rate[row]
-    direction, new_x = work[_FORCE], work[_NEW_X, :size]
-    for i in range(size):
+    scales, flipped, direction = chain.scales, chain.proposal.flipped, chain.work[0]
+    row = flipped[int(rng.random() * len(flipped))]
+    component, rate = scales.component[row], scales.rate[row]
+    for i in range(len(direction)):
         direction[i] = 0.0
-    for k in range(target.row_start[row], target.row_start[row + 1]):
-        direction[target.column[k]] = target.coefficient[k]
-    whiten(metric, direction, work[_MOVE], 0, size)
-    colour(metric, work[_MOVE], direction, work[_DESCENT], 0, size)
-    apply_operator(target, direction, work[_DESCENT], row, row + 1)
-    set_component(scales, row, 1 - component)
-    length = work[_TERMS, row] * (rate / scales.rate[row] - 1.0) / work[_DESCENT, row]
-    for i in range(size):
-        new_x[i] = chain.x[i] + length * direction[i]
-    proposed = energy(target, days, scales.rate, new_x, work[_NEW_TERMS], work[_MOVE])
+    _add_row(chain.target, row, 1.0, direction)
+    whiten(chain.metric, direction, direction, 0, len(direction))
+    colour(chain.metric, direction, direction, 0, len(direction))
+    terms.set_component(scales, row, 1 - component)
+    change = chain.here.terms[row] * (rate / scales.rate[row] - 1.0)
+    proposed = _energy_after(chain, change / _row_times(chain.target, row, direction), direction)
     odds = scales.omega[row] / (1.0 - scales.omega[row])
     if rng.random() < math.exp(current - proposed) * (1.0 / odds if component else odds):
-        _copy(new_x, chain.x, size)
-        _copy(work[_NEW_TERMS], work[_TERMS], len(scales.rate))
+        _go_there(chain)
         return proposed
-    set_component(scales, row, component)
+    terms.set_component(scales, row, component)
+    return current
+
+
+@inner
+def follow_scales(chain: Langevin) -> None:
+    """Set the metric to that for the scales as they now are."""
+    stretches, exponent = chain.stretches, chain.work[0]
+    for i in range(len(exponent)):
+        exponent[i] = 0.0
+    for k in range(len(stretches.place)):
+        place = stretches.place[k]
+        theta = chain.here.x[place] if place >= 0 else math.log(chain.scales.lam[-place])
+        add(exponent, theta - stretches.reference[k], stretches.power[k])
+    for i in range(len(exponent)):
+        chain.metric.root[i] = stretches.root[i] * math.exp(min(max(exponent[i], -30.0), 30.0))
+
+
+@inner
+def stretch(chain: Langevin, current: float, rng: Generator) -> float:
+    """Move each scale, such as a rate λ or a renewal's superspreading, with x. Takes and returns the energy.
+
+    Given x, the scale of a hundred terms is known within a tenth, though its posterior may span a factor of
+    ten. In the metric H = Lᵀ diag(root)⁻² L, the elements of u = L (x - centre) are nearly independent, and
+    the spread of element i goes as exp(power_i θ), with θ the logarithm of the scale. So a move is
+
+        θ' = θ + δ        u'_i = u_i exp(power_i δ)
+
+    It is accepted with the ratio of the densities times its Jacobian, exp(δ Σ power). The Langevin moves hold
+    θ still, so their metric can follow it.
+    """
+    stretches, scales, metric = chain.stretches, chain.scales, chain.metric
+    u, move = chain.work[0], chain.work[1]
+    for i in range(len(u)):
+        u[i] = chain.here.x[i] - stretches.centre[i]
+    innovations(metric, u, u)
+    for k in range(len(stretches.place)):
+        place, change = stretches.place[k], stretches.step_size[k] * rng.standard_normal()
+        power, slot, log_ratio = stretches.power[k], max(-place, 0), current
+        for i in range(len(u)):
+            log_ratio += power[i] * change
+            moved = u[i] * math.expm1(power[i] * change)
+            move[i] = moved / metric.root[i] if moved else 0.0
+        colour(metric, move, move, 0, len(u))
+        before = scales.lam[slot]
+        if slot:
+            log_ratio += terms.log_prior_ratio(scales, slot, before, math.exp(change))
+            for row in range(len(scales.rate)):
+                if scales.rate[row] > 0.0 and scales.slot[row, scales.component[row]] == slot:
+                    log_ratio += change
+            scales.lam[slot] = before * math.exp(change)
+            terms.refresh_rates(scales)
+        else:
+            move[place] += change
+        proposed = _energy_after(chain, 1.0, move)
+        chance = 0.0 if math.isnan(log_ratio - proposed) else math.exp(min(log_ratio - proposed, 0.0))
+        stretches.acceptance[k] += chance
+        if rng.random() < chance:
+            current = proposed
+            _go_there(chain)
+            for i in range(len(u)):
+                u[i] *= math.exp(power[i] * change)
+        elif slot:
+            scales.lam[slot] = before
+            terms.refresh_rates(scales)
     return current
 
 
 @entry
 def run_langevin(bundle: Bundle, iterations: int) -> float:
-    """Run the iterations and return the log-density. `days.R` is the head of `chain.x`."""
-    target, days, scales, metric, proposal, stretches, chain, rng = bundle.content
-    terms = chain.work[_TERMS, : len(scales.rate)]
-    refresh_rates(scales)
-    for block in range(len(chain.acceptance)):
-        chain.acceptance[block] = 0.0
-    for k in range(len(stretches.place)):
-        stretches.acceptance[k] = 0.0
-    smooth = 0.0
-    for done in range(0, iterations, proposal.stride):
-        stride = min(proposal.stride, iterations - done)
-        if len(stretches.place):
-            follow_scales(stretches, scales, metric, chain.x)
-        smooth = _iterate(target, days, scales.rate, metric, proposal, chain, stride, rng)
-        if len(proposal.flipped):
-            smooth = _flip(target, days, scales, metric, proposal, chain, smooth, rng)
-        if len(stretches.place):
-            smooth = stretch(target, days, scales, metric, stretches, chain.x, terms, smooth, rng)
-        for row in range(len(terms)):
-            smooth -= scales.rate[row] * abs(terms[row])
-        update_components(scales, terms, rng)
-        update_hyperparameters(scales, terms, rng)
-    for block in range(len(chain.acceptance)):
-        chain.acceptance[block] /= iterations
-    return log_prior(scales, terms) + (-smooth if target.kind == EXTERNAL else log_likelihood(days))
+    """Run the iterations and return the log-density."""
+    words, rng = bundle.content
+    chain, smooth = record_at(words, Langevin), 0.0
+    scales, values, has_stretches = chain.scales, chain.here.terms, len(chain.stretches.place) > 0
+    terms.refresh_rates(scales)
+    for done in range(0, iterations, STRIDE):
+        if has_stretches:
+            follow_scales(chain)
+        smooth = iterate(chain, min(STRIDE, iterations - done), rng)
+        if len(chain.proposal.flipped):
+            smooth = flip(chain, smooth, rng)
+        if has_stretches:
+            smooth = stretch(chain, smooth, rng)
+        for row in range(len(values)):
+            smooth -= scales.rate[row] * abs(values[row])
+        terms.update_components(scales, values, rng)
+        terms.update_hyperparameters(scales, values, rng)
+    log_likelihood = -smooth if chain.target.address else terms.log_likelihood(chain.days)
+    return terms.log_prior(scales, values) + log_likelihood

@@ -4,139 +4,120 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import entry, inner
-from pymc_rt.tools.jit.vectors import LANES, add_scaled, dot
+from pymc_rt.tools.jit.arguments import LINE, FloatRows, Floats, Integers, addresses, record_at
+from pymc_rt.tools.jit.vectors import add_scaled, dot
 
 
 class Metric(NamedTuple):
-    """H = Lᵀ diag(root)⁻² L for the coordinates in `order`, with L[i, i - k] = band[i, k], unit diagonal.
+    """H = Lᵀ diag(root)⁻² L for the coordinates in `order`, where L is lower triangular with a unit diagonal.
 
-    A long band is instead in `wide`, whose row i holds L[i, j:] from j = max(i - its width, 0), less the
-    diagonal. The first columns of L may be full: those are in `border`, each as a row, less the diagonal.
+    Row i of `band` ends with L[i, i - 1]. Its last two entries make a recurrence that stays in registers,
+    and the `far` ones fill whole vectors. The first columns of L may be full, and are the rows of `border`.
 
     Row head[j] of L is replaced by the unit vector null[j], which is orthogonal to the other rows: this is
     the `ortho` augmentation, and it needs the natural order.
     """
 
-    band: Array
-    wide: Array
-    border: Array
-    root: Array
-    order: Array
-    null: Array
-    head: Array
-    # The precision κ that H gives each Laplace term.
-    precision: Array
+    band: FloatRows
+    border: FloatRows
+    root: Floats
+    order: Integers
+    null: FloatRows
+    head: Integers
+    # A vector, after as many spare places as the band is wide.
+    work: Floats
 
 
 @inner
-def _dot(first: Array, second: Array, start: int, stop: int) -> float:
-    total = 0.0
-    for i in range(start, stop):
+def _dot(first: Floats, second: Floats, start: int, stop: int) -> float:
+    total = dot(first[start:], second[start:], stop - start)
+    for i in range(stop - (stop - start) % LINE, stop):
         total += first[i] * second[i]
     return total
 
 
 @inner
-def _long_dot(first: Array, second: Array, size: int) -> float:
-    whole = size - size % LANES
-    return dot(first, second, whole) + _dot(first, second, whole, size)
+def add(out: Floats, factor: float, vector: Floats) -> None:
+    for i in range(len(vector)):
+        out[i] += factor * vector[i]
 
 
 @inner
-def innovations(metric: Metric, ordered: Array, out: Array) -> None:
-    """out = L ordered, for a metric with no `head`."""
-    size, width = len(metric.root), metric.wide.shape[1]
-    for i in range(size):
-        out[i] = ordered[i] + dot(metric.wide[i], ordered[max(i - width, 0) :], width)
-        for k in range(1, min(metric.band.shape[1], i + 1)):
-            out[i] += metric.band[i, k] * ordered[i - k]
+def innovations(metric: Metric, change: Floats, out: Floats) -> None:
+    """out = L change, for a metric with no `head`."""
+    width = len(metric.band[0])
+    for i in range(width + len(change)):
+        metric.work[i] = change[metric.order[i - width]] if i >= width else 0.0
+    for i in range(len(change)):
+        out[i] = metric.work[width + i] + _dot(metric.band[i], metric.work[i:], 0, width)
     for j in range(len(metric.border)):
-        for i in range(size):
-            out[i] += metric.border[j, i] * ordered[j]
+        add(out, metric.work[width + j], metric.border[j])
 
 
 @inner
-def whiten(metric: Metric, gradient: Array, out: Array, start: int, stop: int) -> None:
+def whiten(metric: Metric, gradient: Floats, out: Floats, start: int, stop: int) -> None:
     """out = Sᵀ gradient, on coordinates that H does not tie to the others."""
-    band, width = metric.band, metric.wide.shape[1]
+    band, root, order, far = metric.band, metric.root, metric.order, len(metric.band[0]) - 2
+    work, values, pending, later = metric.work, metric.work[far + 2 :], 0.0, 0.0
     for i in range(start, stop):
-        out[i] = gradient[metric.order[i]]
+        values[i] = gradient[order[i]]
     for j in range(len(metric.head)):
-        along = _dot(metric.null[j], gradient, start, stop)
-        for i in range(start, stop):
-            out[i] -= along * metric.null[j, i]
-    if width > 0:
-        for i in range(stop - 1, start - 1, -1):
-            add_scaled(out[max(i - width, 0) :], (-out[i],), (metric.wide[i],), width)
-    elif band.shape[1] == 3:
-        # Second differences: the recurrence stays in registers.
-        pending = later = 0.0
-        for i in range(stop - 1, start - 1, -1):
-            out[i] = value = out[i] - pending
-            pending, later = later + band[i, 1] * value, band[i, 2] * value
-    else:
-        for i in range(stop - 1, start - 1, -1):
-            value = out[i]
-            # Unsigned, which spares the test for a negative index.
-            for k in range(1, min(band.shape[1], i - start + 1)):
-                out[np.uint64(i - k)] -= band[i, np.uint64(k)] * value
+        add(values, -_dot(metric.null[j], gradient, start, stop), metric.null[j])
+    for i in range(stop - 1, start - 1, -1):
+        values[i] = value = values[i] - pending
+        pending, later = later + band[i, far + 1] * value, band[i, far] * value
+        if far:
+            add_scaled(work[i:], (-value,), (band[i],), far)
     for j in range(len(metric.border) - 1, -1, -1):
-        out[j] -= _long_dot(metric.border[j], out, stop)
-    for i in range(start, stop):
-        out[i] *= metric.root[i]
+        values[j] -= _dot(metric.border[j], values, 0, stop)
     for j in range(len(metric.head)):
-        if start <= metric.head[j] < stop:
-            out[metric.head[j]] = metric.root[metric.head[j]] * _dot(metric.null[j], gradient, start, stop)
+        values[metric.head[j]] = _dot(metric.null[j], gradient, start, stop)
+    for i in range(start, stop):
+        out[i] = values[i] * root[i]
 
 
 @inner
-def colour(metric: Metric, white: Array, out: Array, scratch: Array, start: int, stop: int) -> None:
+def colour(metric: Metric, white: Floats, out: Floats, start: int, stop: int) -> None:
     """out = S white, on coordinates that H does not tie to the others."""
-    band, width = metric.band, metric.wide.shape[1]
+    band, root, order, far = metric.band, metric.root, metric.order, len(metric.band[0]) - 2
+    work, values, previous, earlier = metric.work, metric.work[far + 2 :], 0.0, 0.0
+    for i in range(start, start + far + 2):
+        work[i] = 0.0
     for i in range(start, stop):
-        scratch[i] = white[i] * metric.root[i]
+        values[i] = white[i] * root[i]
     for j in range(len(metric.head)):
-        scratch[metric.head[j]] = 0.0
+        values[metric.head[j]] = 0.0
     for j in range(len(metric.border)):
-        value, column = scratch[j], metric.border[j]
-        for i in range(len(column)):
-            scratch[i] -= column[i] * value
-    if width > 0:
-        for i in range(start, stop):
-            scratch[i] -= dot(metric.wide[i], scratch[max(i - width, 0) :], width)
-    elif band.shape[1] == 3:
-        previous = earlier = 0.0
-        for i in range(start, stop):
-            earlier, previous = previous, (scratch[i] - band[i, 2] * earlier) - band[i, 1] * previous
-            scratch[i] = previous
-    else:
-        for i in range(start, stop):
-            # Two sums, the newest values last, so that neither waits long.
-            value, other, reach = scratch[i], 0.0, min(band.shape[1] - 1, i - start)
-            for k in range(reach, 1, -2):
-                value -= band[i, np.uint64(k)] * scratch[np.uint64(i - k)]
-                other -= band[i, np.uint64(k - 1)] * scratch[np.uint64(i - k + 1)]
-            if reach % 2:
-                other -= band[i, 1] * scratch[i - 1]
-            scratch[i] = value + other
+        add(values, -values[j], metric.border[j])
+    for i in range(start, stop):
+        value = values[i] - dot(band[i], work[i:], far) if far else values[i]
+        earlier, previous = previous, (value - band[i, far] * earlier) - band[i, far + 1] * previous
+        values[i] = previous
     for j in range(len(metric.head)):
         head = metric.head[j]
         if start <= head < stop:
-            along = white[head] * metric.root[head] - _dot(metric.null[j], scratch, start, stop)
-            for i in range(start, stop):
-                scratch[i] += along * metric.null[j, i]
+            add(values, white[head] * root[head] - _dot(metric.null[j], values, start, stop), metric.null[j])
     for i in range(start, stop):
-        out[metric.order[i]] = scratch[i]
+        out[order[i]] = values[i]
+
+
+class _System(NamedTuple):
+    metric: Metric
+    force: Floats
+    white: Floats
 
 
 @entry
-def solve(metric: Metric, force: Array, white: Array) -> Array:
+def _solve(words: Integers) -> None:
+    system = record_at(words, _System)
+    whiten(system.metric, system.force, system.force, 0, len(system.force))
+    add(system.force, 1.0, system.white)
+    colour(system.metric, system.force, system.force, 0, len(system.force))
+
+
+def solve(metric: Metric, force: Floats, white: Floats) -> Floats:
     """H⁻¹ force + S white."""
-    whitened, out, scratch = np.empty(len(force)), np.empty(len(force)), np.empty(len(force))
-    # 0, but not Numba's constant 0, for which it would compile `whiten` and `colour` again.
-    start = len(force) - len(white)
-    whiten(metric, force, whitened, start, len(force))
-    colour(metric, whitened + white, out, scratch, start, len(force))
-    return out
+    system = _System(metric, force.copy(), white.copy())
+    _solve(np.fromiter(addresses(system), np.int64))
+    return system.force

@@ -4,8 +4,8 @@ import math
 
 from numpy.random import Generator
 
-from pymc_rt.steps.kernels.gibbs import mixing_from
 from pymc_rt.steps.kernels.latent.records import Moves
+from pymc_rt.steps.kernels.terms import mixing_from
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import inner
 

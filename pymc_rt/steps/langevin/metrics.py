@@ -1,7 +1,7 @@
 """The metrics H of the Langevin samplers: the published ones, and those learnt in tuning."""
 
 import math
-from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +12,12 @@ from pymc_rt.steps.graph.patterns import Block, LinearBlock, TrendBlock
 from pymc_rt.steps.kernels.langevin.metric import Metric
 from pymc_rt.steps.state import Slice, State
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.vectors import LANES, padded
+from pymc_rt.tools.jit.arguments import LINE
+from pymc_rt.tools.jit.vectors import padded
 
 _DAMPINGS = 10.0 ** np.arange(-14, 8)
+# The solves with a band of this width take about as long as the rest of an iteration.
+_WIDTH_OF_ONE_ITERATION = 32
 
 
 class BandLayout(NamedTuple):
@@ -47,104 +50,79 @@ def layout_of(matrix: sparse.spmatrix, parts: list[Slice]) -> BandLayout:
             layout = BandLayout(np.concatenate([border, kept[order]]), len(border), width)
             found.append((len(border) + handicap * width, layout))
         inside[part.at] = False
-    return min(found, key=lambda each: each[0])[1]
+    return min(found, key=lambda candidate: candidate[0])[1]
 
 
-def banded(
-    matrix: sparse.spmatrix, precision: Array, layout: BandLayout | None = None, held: tuple[int, ...] = ()
-) -> Metric:
+def worth_its_cost(matrix: sparse.spmatrix, layout: BandLayout, held: tuple[int, ...]) -> BandLayout:
+    """The layout, or that of the diagonal alone if the iterations that it adds cost less than it saves.
+
+    A diagonal within a factor s of the matrix in every direction takes at most s times as many.
+    """
+    saving, main = (layout.border + layout.width) / _WIDTH_OF_ONE_ITERATION, sparse.diags(matrix.diagonal())
+    is_close = saving > 1 and all(
+        is_definite(gap, layout, held) for gap in (saving * matrix - main, saving * main - matrix)
+    )
+    return BandLayout(layout.order, 0, 0) if is_close else layout
+
+
+def banded(matrix: sparse.spmatrix, layout: BandLayout, held: tuple[int, ...] = ()) -> Metric:
     """Factor a symmetric matrix, damping it if need be. The metric does not move the coordinates `held`."""
-    size = matrix.shape[0]
-    order, border, width = layout = layout or layout_of(matrix, [Slice("x", (size,), slice(0, size), False)])
-    bands, edge, _ = _factor(matrix, layout, held, _DAMPINGS)
-    inner = size - border
-    pivots = np.concatenate([bands[0], edge[:, inner:].diagonal()])
-    root, band = 1 / pivots[::-1], np.zeros((size, width + 1))
-    root[np.isin(order, held)] = 0.0
-    band[border:], band[:, 0] = (bands / bands[0]).T[::-1], 1.0
-    band[np.arange(width + 1) > np.maximum(np.arange(size) - border, 0)[:, None]] = 0.0
-    columns, wide = np.triu((edge / pivots)[::-1, ::-1], 1), np.zeros((size, 0))
-    if width >= 2 * LANES and (length := padded(width)) <= size:
-        lags = np.minimum(np.arange(size), length)[:, None] - np.arange(length)
-        wide = np.take_along_axis(band, lags.clip(0, width), axis=1) * ((lags > 0) & (lags <= width))
-        band = np.ones((size, 1))
-    return _metric(band, root, precision)._replace(wide=wide, border=columns.copy(), order=order)
+    for damping in _DAMPINGS:
+        with suppress(linalg.LinAlgError):
+            return _factored(matrix, layout, held, damping)
+    return _factored(matrix, BandLayout(layout.order, 0, 0), held, 0.0)
 
 
 def is_definite(matrix: sparse.spmatrix, layout: BandLayout, held: tuple[int, ...]) -> bool:
-    return bool((np.delete(matrix.diagonal(), held) > 0).all()) and _factor(matrix, layout, held, [1e-12])[2]
+    try:
+        _factored(matrix, layout, held, 1e-12)
+    except linalg.LinAlgError:
+        return False
+    return bool((np.delete(matrix.diagonal(), held) > 0).all())
 
 
-def _factor(
-    matrix: sparse.spmatrix, layout: BandLayout, held: tuple[int, ...], dampings: Iterable[float]
-) -> tuple[Array, Array, bool]:
-    """The lower bands and the last rows of a Cholesky factor, or else of the diagonal's; and which it is.
-
-    It is taken from the last coordinate up, which gives H = Lᵀ D L with L lower triangular.
-    """
+def _factored(matrix: sparse.spmatrix, layout: BandLayout, held: tuple[int, ...], damping: float) -> Metric:
+    """A Cholesky factor that is taken from the last coordinate up gives H = Lᵀ D L."""
     size, (order, border, width) = matrix.shape[0], layout
     entries, inner, back = sparse.coo_matrix(matrix), size - border, size - 1 - np.argsort(order)
-    row, column = back[entries.row], back[entries.col]
-    kept = (row >= column) & ~np.isin(entries.row, held) & ~np.isin(entries.col, held)
-    bands, edge = np.zeros((width + 1, inner)), np.zeros((border, size))
+    row, column, free = back[entries.row], back[entries.col], np.isin(order[::-1], held, invert=True)
+    kept = (row > column) & free[row] & free[column]
     in_band, in_edge = kept & (row < inner) & (row - column <= width), kept & (row >= inner)
+    bands, edge = np.zeros((width + 1, inner)), np.zeros((border, size))
     bands[(row - column)[in_band], column[in_band]] = entries.data[in_band]
     edge[row[in_edge] - inner, column[in_edge]] = entries.data[in_edge]
-    diagonal = np.where(np.isin(np.arange(size), held), 1.0, np.abs(matrix.diagonal()))[order[::-1]]
-    for damping in dampings:
-        bands[0], corner = diagonal[:inner] * (1 + damping), edge[:, inner:].copy()
-        np.fill_diagonal(corner, diagonal[inner:] * (1 + damping))
-        try:
-            factor = linalg.cholesky_banded(bands, lower=True)
-            if not border:
-                return factor, edge, True
-            side = linalg.lapack.dtbtrs(factor, edge[:, :inner].T, uplo="L")[0].T
-            return factor, np.hstack([side, linalg.cholesky(corner - side @ side.T, lower=True)]), True
-        except linalg.LinAlgError:
-            continue
-    roots = np.sqrt(diagonal)
-    return np.eye(width + 1, 1) * roots[:inner], np.eye(border, size, inner) * roots, False
+    main = np.where(free, np.abs(matrix.diagonal()[order[::-1]]), 1.0).clip(1e-300) * (1 + damping)
+    bands[0] = main[:inner]
+    bands = linalg.cholesky_banded(bands, lower=True)
+    if border:
+        side = linalg.lapack.dtbtrs(bands, edge[:, :inner].T, uplo="L")[0].T
+        corner = linalg.cholesky(edge[:, inner:] + np.diag(main[inner:]) - side @ side.T, lower=True)
+        edge = np.hstack([side, corner])
+    pivots = np.concatenate([bands[0], edge[:, inner:].diagonal()])
+    lags = np.vstack([np.zeros((border, width + 1)), (bands / bands[0]).T[::-1]])
+    columns = np.triu((edge / pivots)[::-1, ::-1], 1).copy()
+    return _metric(lags, (free / pivots)[::-1].copy())._replace(border=columns, order=order)
 
 
-def factored(bands: Array) -> tuple[Array, Array]:
-    """`Metric`'s band and root, from H's lower bands with the last coordinate first."""
-    bands, diagonal = bands.copy(), np.abs(bands[0])
-    for damping in _DAMPINGS:
-        bands[0] = diagonal * (1 + damping)
-        try:
-            band = linalg.cholesky_banded(bands, lower=True).T[::-1]
-            break
-        except linalg.LinAlgError:
-            continue
-    else:
-        band = np.sqrt(diagonal)[::-1, None]
-    return np.ascontiguousarray(band / band[:, :1]), 1 / band[:, 0]
+def diagonal(variances: Array) -> Metric:
+    return _metric(np.ones((len(variances), 1)), np.sqrt(variances))
 
 
-def diagonal(state: State, variances: Array) -> Metric:
-    """The metric of the primal samplers. Each term's κ makes its proximal step exact."""
-    precision = 1 / (state.operator.power(2) @ variances)
-    return _metric(np.ones((len(variances), 1)), np.sqrt(variances), precision)
-
-
-def _metric(band: Array, root: Array, precision: Array) -> Metric:
-    size = len(root)
+def _metric(lags: Array, root: Array) -> Metric:
+    """With L[i, i - k] = lags[i, k]."""
+    size, width = len(root), padded(max(lags.shape[1] - 3, 0), LINE) + 2
+    band = np.pad(lags, ((0, 0), (0, width + 1 - lags.shape[1])))[:, :0:-1].copy()
     no_rows, no_head = np.zeros((0, size)), np.zeros(0, dtype=np.int64)
-    return Metric(band, np.zeros((size, 0)), no_rows, root, np.arange(size), no_rows, no_head, precision)
+    return Metric(band, no_rows, root, np.arange(size), no_rows, no_head, np.zeros(width + size))
 
 
-def renewal_curvature(state: State) -> Array:
-    """The diagonal of the Poisson term's expected Hessian."""
-    days = state.days
-    return (np.stack([days.phi**2, np.ones(len(days.phi))]) * days.observed / days.level).ravel()[
-        : len(state.x)
-    ]
-
-
-def published(state: State, blocks: list[Block], dual: bool, augmentation: str, tied: bool) -> Metric:
+def published(
+    state: State, blocks: list[Block], dual: bool, augmentation: str, tied: bool
+) -> tuple[Metric, Array]:
     """ĀᵀĀ for the dual samplers and the identity for the others, with differences scaled to unit rows.
 
     With `tied`, each block's step size is γ times the squared ratio of the first block's rate to its own.
+    The precision that the metric gives each term comes second.
     """
     size = len(state.x)
     bands, root, precision = [], np.ones(size), np.ones(len(state.offset))
@@ -179,7 +157,7 @@ def published(state: State, blocks: list[Block], dual: bool, augmentation: str, 
     width = max(band.shape[1] for band in bands)
     band = np.concatenate([np.pad(band, ((0, 0), (0, width - band.shape[1]))) for band in bands])
     nulls = np.concatenate([np.zeros((0, size)), *null])
-    return _metric(band, root, precision)._replace(null=nulls, head=np.array(head, dtype=np.int64))
+    return _metric(band, root)._replace(null=nulls, head=np.array(head, dtype=np.int64)), precision
 
 
 def _completed(matrix: Array, augmentation: str) -> Array:
