@@ -80,20 +80,20 @@ def call_address(typing_context: object, address: types.Integer, arguments: type
     return types.float64(address, arguments), generate
 
 
-class View(types.Type):
+class BareView(types.Type):
     """The address of a contiguous vector or matrix, and its shape."""
 
     def __init__(self, dtype: types.Number, ndim: int) -> None:
         self.dtype, self.ndim = dtype, ndim
-        super().__init__(f"View({dtype}, {ndim})")
+        super().__init__(f"BareView({dtype}, {ndim})")
 
 
 # A record's fields are annotated with one of these, with a type of `_SCALARS`, or with another record.
-Floats: TypeAlias = Annotated[Array, View(types.float64, 1)]
-Integers: TypeAlias = Annotated[Array, View(types.int64, 1)]
-Flags: TypeAlias = Annotated[Array, View(types.boolean, 1)]
-FloatRows: TypeAlias = Annotated[Array, View(types.float64, 2)]
-IntegerRows: TypeAlias = Annotated[Array, View(types.int64, 2)]
+Floats: TypeAlias = Annotated[Array, BareView(types.float64, 1)]
+Integers: TypeAlias = Annotated[Array, BareView(types.int64, 1)]
+Flags: TypeAlias = Annotated[Array, BareView(types.boolean, 1)]
+FloatRows: TypeAlias = Annotated[Array, BareView(types.float64, 2)]
+IntegerRows: TypeAlias = Annotated[Array, BareView(types.int64, 2)]
 _SCALARS = {int: types.int64, bool: types.int64, float: types.float64}
 
 
@@ -118,7 +118,7 @@ _reference_to: Callable[[type], _Reference] = cache(_Reference)
 def addresses(record: Any) -> Iterator[int]:
     """The words that `record_at` reads. The caller must keep the record's arrays alive."""
     for (kind, _), value in zip(_reference_to(type(record)).fields.values(), record, strict=True):
-        if isinstance(kind, View):
+        if isinstance(kind, BareView):
             assert value.flags.c_contiguous and (value.dtype, value.ndim) == (kind.dtype.name, kind.ndim)
             yield from (value.ctypes.data, len(value), value.shape[-1])
         elif isinstance(kind, _Reference):
@@ -148,10 +148,10 @@ def record_at(typing_context: object, words: types.Array, record: types.NamedTup
 
 
 @register_model(_Reference)
-@register_model(View)
+@register_model(BareView)
 class _Model(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: View | _Reference) -> None:
-        if isinstance(kind, View):
+    def __init__(self, manager: Any, kind: BareView | _Reference) -> None:
+        if isinstance(kind, BareView):
             address = manager.lookup(kind.dtype).get_value_type().as_pointer()
             super().__init__(manager, kind, ir.LiteralStructType([address, *[_WORD] * kind.ndim]))
         else:
@@ -181,7 +181,7 @@ def _field(target: Any, builder: ir.IRBuilder, kind: _Reference, record: ir.Valu
         loaded.set_metadata("invariant.load", builder.module.add_metadata([]))
         return loaded
 
-    if isinstance(field, View):
+    if isinstance(field, BareView):
         return _view(builder, *(word(k, part) for k, part in enumerate(target.get_value_type(field))))
     if isinstance(field, _Reference):
         return builder.gep(record, [_WORD(first)])
@@ -201,18 +201,18 @@ def apart_by_type(builder: ir.IRBuilder, access: ir.Instruction, dtype: types.Nu
 class _Items(AbstractTemplate):
     def generic(self, arguments: Sequence[types.Type], named: object) -> object:
         view, index, *stored = arguments
-        if not isinstance(view, View):
+        if not isinstance(view, BareView):
             return None
         if isinstance(index, types.SliceType):
             return view(view, index)
         is_pair = isinstance(index, types.BaseTuple)
         index = types.UniTuple(types.int64, 2) if is_pair else types.int64
-        item = view.dtype if view.ndim == 1 or is_pair else View(view.dtype, 1)
+        item = view.dtype if view.ndim == 1 or is_pair else BareView(view.dtype, 1)
         return types.none(view, index, item) if stored else item(view, index)
 
 
-@lower_builtin(operator.getitem, View, types.Any)
-@lower_builtin(operator.setitem, View, types.Any, types.Any)
+@lower_builtin(operator.getitem, BareView, types.Any)
+@lower_builtin(operator.setitem, BareView, types.Any, types.Any)
 def _item(target: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[ir.Value]) -> ir.Value:
     (kind, index_kind, *_), (view, index, *stored), part = signature.args, values, builder.extract_value
     if isinstance(index_kind, types.SliceType):
@@ -232,9 +232,9 @@ def _item(target: Any, builder: ir.IRBuilder, signature: Any, values: Sequence[i
 
 @type_callable(len)
 def _length_type(typing_context: object) -> Callable[[types.Type], types.Type | None]:
-    return lambda view: types.int64 if isinstance(view, View) else None
+    return lambda view: types.int64 if isinstance(view, BareView) else None
 
 
-@lower_builtin(len, View)
+@lower_builtin(len, BareView)
 def _length(target: object, builder: ir.IRBuilder, signature: object, values: Sequence[ir.Value]) -> ir.Value:
     return builder.extract_value(values[0], 1)

@@ -12,7 +12,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from pymc_rt.tools.jit.arguments import LINE, View, apart_by_type
+from pymc_rt.tools.jit.arguments import LINE, BareView, apart_by_type
 
 LANES = 4
 # The vectors that `add_outer_products` takes.
@@ -28,13 +28,13 @@ def padded(length: int, lanes: int = LANES) -> int:
 class _Lanes:
     """Writes LLVM's code for arrays of one kind, which it counts in blocks of lanes."""
 
-    def __init__(self, target: Any, builder: ir.IRBuilder, kind: types.Array | View) -> None:
-        assert kind.dtype == types.float64 and (isinstance(kind, View) or kind.layout == "C")
+    def __init__(self, target: Any, builder: ir.IRBuilder, kind: types.Array | BareView) -> None:
+        assert kind.dtype == types.float64 and (isinstance(kind, BareView) or kind.layout == "C")
         self.target, self.builder, self.kind = target, builder, kind
-        self.block = ir.VectorType(ir.DoubleType(), LINE if isinstance(kind, View) else LANES)
+        self.block = ir.VectorType(ir.DoubleType(), LINE if isinstance(kind, BareView) else LANES)
 
     def start(self, array: ir.Value) -> ir.Value:
-        if isinstance(self.kind, View):
+        if isinstance(self.kind, BareView):
             return self.builder.extract_value(array, 0)
         return self.target.make_array(self.kind)(self.target, self.builder, array).data
 
@@ -108,7 +108,9 @@ set_scaled, add_scaled = _sum_of_scaled(False), _sum_of_scaled(True)
 
 
 @intrinsic
-def add_outer_products(typing_context: object, out: View, weights: View, rows: View, length: Any) -> _Lowered:
+def add_outer_products(
+    typing_context: object, out: BareView, weights: BareView, rows: BareView, length: Any
+) -> _Lowered:
     """The upper triangle of `out` gains Σ_k weights[k] rows[k] rows[k]ᵀ. The lower one is spoilt."""
 
     def generate(target: Any, builder: ir.IRBuilder, _: object, values: Sequence[ir.Value]) -> ir.Value:
