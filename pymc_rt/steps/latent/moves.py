@@ -36,7 +36,7 @@ _TERMS_A_DAY = 3
 _LEAST_WEIGHT, _MOST_WEIGHT, _WEIGHT_POWER = 0.25, 1.5, 0.8
 # Sweeps to an effective draw: few enough for the shortest default run to converge, and so many that every
 # round has hops. At first, this share of the rounds has.
-_QUICK_MIXING, _SLOW_MIXING, _FIRST_HOPS = 5.0, 30.0, 0.3
+_QUICK_MIXING, _SLOW_MIXING, _FIRST_HOPS = 7.0, 30.0, 0.3
 
 
 def _proposals(terms: TermArrays) -> Proposals:
