@@ -38,7 +38,6 @@ from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.tools.arrays import Array
 
 _TRIAL_WEEKS, _TRIAL_QUANTILES = 4, np.array([0.1, 0.5, 0.9])
-_SDS_IN_TRIAL = 2 * special.ndtri(_TRIAL_QUANTILES[-1])
 # Daily counts tell the fit more of the last level than the law knows, but their last days also mislead it.
 DAILY_LEVEL_WEIGHT = 0.5
 # The most by which the law's spread is multiplied there.
@@ -159,12 +158,12 @@ class Paths:
         largest = _LARGEST_DOUBTED_SHIFT if is_doubted else _LARGEST_SHIFT
         largest += 0 if projection.history.is_level else 1 / np.sqrt(expectation.last + 1)
         gap = np.log((max(by_law, 0) + expectation.offset / 4) / (by_fit + expectation.offset / 4))
-        # Where the fit and the law share the level, the spread that only the law has comes with its part.
-        lacking = np.sqrt(max(-surplus[0], 0)) * (wanted[2, 0] - wanted[0, 0]) / _SDS_IN_TRIAL
-        errors = lacking * projection.stream("level").standard_normal(len(self.own))
-        self.shift = (
-            weight * np.clip(gap, -largest, largest) + min(weight, 1 - projection.level_weight) * errors
-        )
+        self.shift = weight * np.clip(gap, -largest, largest)
+        if projection.level_weight == DAILY_LEVEL_WEIGHT:
+            # The fit's own R holds in the first week, so the level supplies the spread that is lacking.
+            scores = projection.stream("level").standard_normal((len(self.own), 1))
+            errors = (expectation.change.at(scores) - expectation.change.median)[:, 0]
+            self.shift = self.shift + trust * np.sqrt(max(-surplus[0], 0)) * errors
         if not projection.history.is_level and expectation.last < 1 / 2 < by_law:
             # An endemic series has infections in a week when none is counted.
             self.unseen = weight * max(by_law - by_fit, 0) / WEEK
