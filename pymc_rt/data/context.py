@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.rules import WEEK
-from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.arrays import Array, running_median
 
 _MOST_WEEKS = 4 * 52
 # A count after more blank days than a month has does not cover them.
@@ -75,7 +75,7 @@ def spread_out(counts: Array) -> Array:
     ends = np.flatnonzero(~np.isnan(counts))
     spans, daily = np.diff(ends, prepend=-1), np.full(len(counts), np.nan)
     if len(ends):
-        usual = pd.Series(spans).rolling(5, center=True, min_periods=1).median().to_numpy()
+        usual = running_median(spans, 5)
         rates = counts[ends] / np.where(usual < WEEK / 2, 1, np.minimum(spans, 1.25 * usual))
         rates[rates < 0] = np.nan
         daily[: ends[-1] + 1] = np.repeat(rates, spans)

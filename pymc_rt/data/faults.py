@@ -17,7 +17,7 @@ from pymc_rt.data.gaps import (
     same_weekday_sum,
 )
 from pymc_rt.data.rules import HALF_CASE, WEEK
-from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.arrays import Array, running_median
 from pymc_rt.tools.series import interpolated
 
 # Passes changes slower than a fortnight, and a twentieth of a weekly cycle.
@@ -152,20 +152,10 @@ def _spikes(adjusted: Array, report: Array, exposure: Array, span: Array) -> Arr
     days = np.unique(report[report != UNOBSERVED])
     rate = (_summed(report, adjusted) / span)[days] + HALF_CASE
     long = span[days] >= rules.LONG_TOTAL
-    series = pd.Series(np.log(rate))
-    wide, narrow = (
-        series.rolling(size, center=True, min_periods=1).median().to_numpy()
-        for size in (rules.MEDIAN_OF_DAYS, rules.MEDIAN_OF_TOTALS)
-    )
+    logs = np.log(rate)
+    wide, narrow = (running_median(logs, size) for size in (rules.MEDIAN_OF_DAYS, rules.MEDIAN_OF_TOTALS))
     reference = np.exp(np.where(long, narrow, wide))
-    jumps = (
-        series.diff()
-        .abs()
-        .rolling(rules.NOISE_REPORTS, center=True, min_periods=2)
-        .median()
-        .fillna(1.0)
-        .to_numpy()
-    )
+    jumps = np.nan_to_num(running_median(abs(np.diff(logs, prepend=np.nan)), rules.NOISE_REPORTS, 2), nan=1.0)
     # For normal noise, the median jump between neighbours is about one standard deviation.
     limit = np.where(
         long,

@@ -1,12 +1,11 @@
 """Finds the days with few or no reports, and which later reports hold their cases."""
 
 import numpy as np
-import pandas as pd
 from scipy import ndimage
 
 from pymc_rt.data import rules
 from pymc_rt.data.rules import FORTNIGHT, HALF_CASE, WEEK
-from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.arrays import Array, running_median
 
 UNOBSERVED = -1
 
@@ -17,10 +16,13 @@ def stretches(mask: Array) -> list[tuple[int, int]]:
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
+def _by_week(values: Array, fill: float) -> Array:
+    return np.concatenate([values, [fill] * (-len(values) % WEEK)]).reshape(-1, WEEK)
+
+
 def same_weekday_sum(values: Array, weights: Array) -> Array:
     """The weighted sum over the same weekday of nearby weeks, with the weights centred on the day's own."""
-    weeks = np.pad(np.asarray(values, dtype=float), (0, -len(values) % WEEK)).reshape(-1, WEEK)
-    return ndimage.correlate1d(weeks, weights, axis=0, mode="constant").ravel()[: len(values)]
+    return ndimage.correlate1d(_by_week(values, 0.0), weights, axis=0, mode="constant").ravel()[: len(values)]
 
 
 def assign_reports(values: Array, final: bool = False) -> Array:
@@ -97,24 +99,17 @@ def _between_batches(counts: Array, blank: Array, day: int) -> bool:
 
 def same_weekday_median(ratio: Array) -> Array:
     """The median over the same weekday of nearby weeks, or 1 where few are known. No dump can sway it."""
-    weeks = pd.DataFrame(np.pad(ratio, (0, -len(ratio) % WEEK), constant_values=np.nan).reshape(-1, WEEK))
-    medians = (
-        weeks.rolling(rules.HABITUAL_WEEKS, center=True, min_periods=rules.FEWEST_FOR_MEDIAN)
-        .median()
-        .fillna(1.0)
-    )
-    return medians.to_numpy().ravel()[: len(ratio)].clip(rules.LOWEST_WEEKDAY)
+    medians = running_median(_by_week(ratio, np.nan), rules.HABITUAL_WEEKS, rules.FEWEST_FOR_MEDIAN)
+    return np.nan_to_num(medians, nan=1.0).ravel()[: len(ratio)].clip(rules.LOWEST_WEEKDAY)
 
 
 def _caught_up(counts: Array, blank: Array, silent: Array, gaps: list[tuple[int, int]]) -> list[bool]:
     """Whether the report that ends each gap is the gap's total, rather than a count of its own day."""
     starts, stops = np.array(gaps, dtype=int).reshape(-1, 2).T
     lengths, zeros = stops - starts, silent & ~blank
-    singles = pd.Series(np.where(silent | np.roll(silent, 1), np.nan, counts + HALF_CASE))
-    one_day = (
-        singles.rolling(FORTNIGHT + 1, center=True, min_periods=rules.FEWEST_FOR_MEDIAN).median().to_numpy()
-    )
-    one_day = one_day * same_weekday_median(singles.to_numpy() / one_day)
+    singles = np.where(silent | np.roll(silent, 1), np.nan, counts + HALF_CASE)
+    one_day = running_median(singles, FORTNIGHT + 1, rules.FEWEST_FOR_MEDIAN)
+    one_day = one_day * same_weekday_median(singles / one_day)
     # 0 where the report is as large as one day's, 1 where it is as large as all its days', or none compare.
     evidence = np.nan_to_num(
         np.log((counts[stops] + HALF_CASE) / one_day[stops]) / np.log(lengths + 1), nan=1.0
