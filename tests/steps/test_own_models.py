@@ -175,8 +175,10 @@ def test_regions_joined_by_borders():
     assert abs(exact.mean - R.mean(axis=0)).max() > 0.3
 
     observed = np.flatnonzero(~np.isnan(counts))
-    with pm.Model():
+    with pm.Model() as model:
         R, O = rt.LaplaceTrend("R", b=0.3, positive=True, shape=(3, 3)), pm.Laplace("O", 0, 1, shape=(3, 3))
         pm.Poisson("Z", (R * phi + O).ravel()[observed], observed=counts.ravel()[observed])
         border_prior("borders", R, pairs, rates)
-        assert_matches(sample(rt.BandedGibbs()), {"R": exact._replace(ess=5000)})
+        assert_matches(idata := sample(rt.BandedGibbs()), {"R": exact._replace(ess=5000)})
+    first = {name: idata.posterior[name].values[0, 0] for name in "RO"}
+    assert idata.sample_stats["lp"][0, 0] == pytest.approx(model.compile_logp(mode="FAST_COMPILE")(first))
