@@ -6,6 +6,7 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
+from numpy.random import PCG64, Generator
 from pytensor.graph.op import Op
 from scipy import special, stats
 
@@ -14,8 +15,9 @@ from pymc_rt.steps.kernels.langevin.metric import solve
 from tests.exact import assert_converged, assert_matches, grid, sample, weighted
 
 SIX = [rt.PGdual, rt.Mdual, rt.RWdual, rt.PGdec, rt.Moreau, rt.RW]
-DESIGN = np.random.default_rng(0).normal(size=(25, 3))
-LABELS = (np.random.default_rng(1).logistic(size=25) < DESIGN @ [1.0, 1.0, -0.5]).astype(int)
+# `--seed` leaves these data as they are, since others can have a posterior that reaches past the grid.
+DESIGN = Generator(PCG64(0)).normal(size=(25, 3))
+LABELS = (Generator(PCG64(1)).logistic(size=25) < DESIGN @ [1.0, 1.0, -0.5]).astype(int)
 
 
 @cache

@@ -208,7 +208,7 @@ def test_a_smooth_prior_is_part_of_the_posterior():
     with typed(prior=pm.HalfNormal, sigma=0.5):
         with pytest.raises(rt.InputError, match=r"'the prior of R'.*PGdual"):
             rt.BandedGibbs()
-        assert_matches(sample(rt.PGdual(thin=4), chains=1, tune=300, draws=1000), exact)
+        assert_matches(sample(rt.PGdual(thin=12), chains=1, tune=300, draws=1000), exact)
 
 
 @pytest.mark.parametrize(
