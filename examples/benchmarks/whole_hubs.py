@@ -104,7 +104,7 @@ def scores(hub, predictor, fits, effort, every):
         for place in result:
             fit, truth = result[place], ahead[place].to_numpy()
             summed[place] = draws = weekly(fit, 4)
-            row = {"date": day, "place": place, "in doubt": bool(fit.warnings)}
+            row = {"date": day, "place": place, "in doubt": fit_of(fit).inputs.doubted_end is not None}
             if (day, place) in teams.index and len(theirs := teams.loc[day, place]) == 4:
                 last_two = final[place].reindex([day - 2 * WEEK, day - WEEK]).sum(skipna=False)
                 row |= near_weeks(fit, draws, theirs, truth[:4], last_two)
@@ -126,7 +126,7 @@ def figures(rows, sums):
         "fits": len(rows),
         "score": mean.ours / mean.theirs,
         "coverage": mean.coverage,
-        "fits with a warning": len(doubted),
+        "targets after a doubted end": len(doubted),
         "their score": doubted.ours.sum() / doubted.theirs.sum(),
         "their coverage": doubted.coverage.mean(),
         "coverage of the sum": sums,
