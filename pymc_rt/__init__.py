@@ -40,7 +40,7 @@ if TYPE_CHECKING:
     from pymc_rt.steps.methods import PGdual as PGdual
     from pymc_rt.steps.methods import RWdual as RWdual
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 # Names load on first use, so that reading a file does not wait for PyMC.
 _HOMES = {

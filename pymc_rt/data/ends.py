@@ -110,6 +110,8 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     # Pooling would hide a leap among the days before it.
     leaping = _leaping_days(values)
     reports = explain(values, pool=not leaping, holidays=holidays)
+    # A leap on a weekend may still be under the busy days.
+    leaping = leaping or _leaping_days(values / reports.weekday)
     ends = np.unique(reports.report[reports.observed])
     sign, is_believed = int(reports.spike[ends[-1]]), False
     if unreported_days(reports).any():

@@ -156,3 +156,9 @@ def test_an_empty_week_of_a_small_place_may_not_have_been_reported(estimate):
     counts.iloc[-2:] = 14, 0
     row = estimate(counts).latest().iloc[0]
     assert row.next_week_lower < 3 and row.next_week_upper > 20 and "no report" in row.warnings
+
+
+def test_a_surge_on_a_quiet_weekend_is_doubted(estimate):
+    counts = (level(300, False) * np.resize([1.3, 1.3, 1.2, 1.1, 1.1, 0.5, 0.5], len(DAYS))).round()
+    counts.iloc[-2:] *= 3
+    assert "If the surge is real" in repr(estimate(counts))

@@ -95,6 +95,7 @@ def test_an_undated_fit_of_the_published_method(outbreak, tmp_path):
         "format-2-latent",
         "format-3-signals",
         "format-4-quick",
+        "format-5-surge",
     ],
 )
 @pytest.mark.own_seed

@@ -10,7 +10,7 @@ import pickle
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -20,6 +20,7 @@ from numba import config, njit, types
 from numba.core import event, serialize
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.runtime import rtsys
 
 from pymc_rt import __version__
 
@@ -56,7 +57,14 @@ def entry(function: Function, compiler: type[Compiler] = Compiler) -> Function:
                 # Numba has a folder for each place of the sources. This one serves every copy of them.
                 stem = Path(config.CACHE_DIR, f"pymc_rt-{_digest(release)}", stem.name)
             kernel._cache._cache_file = KernelFiles(stem, release)
+            kernel._cache.load_overload = partial(_loaded, kernel._cache)
     return kernel
+
+
+def _loaded(kernel_cache: Any, signature: object, target: object) -> object:
+    """Numba would first import all that it can compile, which machine code does not need."""
+    rtsys.initialize(target)
+    return kernel_cache._load_overload(signature, target)
 
 
 def large_entry(function: Function) -> Function:
@@ -106,11 +114,11 @@ class KernelFiles:
 
     def save(self, key: tuple[Any, ...], code: object) -> None:
         self._remove(lambda name: not name.startswith(self.current))
-        partial = self.folder / f"{self.current}{uuid.uuid4().hex[:16]}.tmp"
+        unfinished = self.folder / f"{self.current}{uuid.uuid4().hex[:16]}.tmp"
         try:
             self.folder.mkdir(exist_ok=True)
-            partial.write_bytes(serialize.dumps((key, code)))
-            partial.replace(self._path(key))
+            unfinished.write_bytes(serialize.dumps((key, code)))
+            unfinished.replace(self._path(key))
         except OSError as error:
             logging.getLogger("pymc_rt").warning(
                 "A compiled kernel could not be saved in %s (%s), so the next run compiles it again. "
@@ -118,7 +126,7 @@ class KernelFiles:
             )  # fmt: skip
         finally:
             with suppress(OSError):
-                partial.unlink()
+                unfinished.unlink()
 
     def flush(self) -> None:
         self._remove(lambda name: True)
