@@ -45,7 +45,10 @@ def against_survey(end):
     R, truth = fit.summary(), england.survey_R(end)
     spread = float(fit.idata.posterior["superspreading"].median())
     peaks = {"highest R": R.R[truth.index].max(), "the survey's": truth.max(), "superspreading": spread}
-    return {"end": end, **scores(R, truth).mean(), **peaks, "converged": fit.converged}
+    # The default method knows no delay, so it is moved back by the mean one.
+    plain = quiet_estimate(england.window(end).cases, serial_interval=england.INTERVAL).summary()
+    robust = scores(plain.shift(-round(england.DELAYS["cases"].mean)), truth).mean().add_prefix("robust ")
+    return {"end": end, **scores(R, truth).mean(), **robust, **peaks, "converged": fit.converged}
 
 
 def main():
