@@ -115,10 +115,15 @@ class View:
             return None
         return self._forecast(len(self.future.dates))
 
-    @cached_property
+    @property
     def signals(self) -> list["View"]:
-        """This view, then one of each other signal, with the forecast if it has one."""
-        views, horizon = [self], 0 if self.future is None else len(self.future.dates)
+        """This view, then one of each other signal. If it kept itself, its draws would outlive its use."""
+        return [self, *self._other_signals]
+
+    @cached_property
+    def _other_signals(self) -> list["View"]:
+        """Each has the forecast, if it can."""
+        views, horizon = [], 0 if self.future is None else len(self.future.dates)
         for name in (signal.name for signal in self.inputs.signals if signal.name != self.label):
             try:
                 views.append(View(self.fit.showing(name), horizon, self.transmission))

@@ -1,6 +1,7 @@
 """What a reader learns from a page, and that Python writes the same one as the command."""
 
 import re
+import weakref
 from html import unescape
 from pathlib import Path
 
@@ -167,3 +168,14 @@ def test_large_numbers_are_in_words():
         "3.73 million",
         "0",
     ]
+
+
+def test_a_view_is_freed_without_a_search_for_cycles():
+    """The page of regions makes one for each place, and each holds megabytes of forecast."""
+    counts = rt.simulate(days=30, random_seed=0)["count"]
+    fit = rt.estimate(counts, serial_interval="flu", effort="quick", random_seed=0, progressbar=False)
+    view = View.for_a_page(fit_of(fit), 7, None)
+    assert view.signals == [view] and words.answer(view) and words.peak(view)
+    reference = weakref.ref(view)
+    del view
+    assert reference() is None
