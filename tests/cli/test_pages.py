@@ -174,7 +174,7 @@ def test_a_view_is_freed_without_a_search_for_cycles():
     """The page of regions makes one for each place, and each holds megabytes of forecast."""
     counts = rt.simulate(days=30, random_seed=0)["count"]
     fit = rt.estimate(counts, serial_interval="flu", effort="quick", random_seed=0, progressbar=False)
-    view = View.for_a_page(fit_of(fit), 7, None)
+    view = View.for_a_page(fit._sampled, 7, None)
     assert view.signals == [view] and words.answer(view) and words.peak(view)
     reference = weakref.ref(view)
     del view
