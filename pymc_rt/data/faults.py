@@ -222,8 +222,9 @@ def _join_backlogs(reports: Reports) -> Array:
         ends = first + np.flatnonzero((reports.report == days)[first : first + rules.LONGEST_BACKLOG])
         if first < done or len(ends) < 2:
             continue
-        # The last days of a series have no week after them, so the growth before them goes on.
-        carried = before[first] + growth[first] * (ends - first + WEEK + 1)
+        # The last days of a series have no week after them, so a fall before them goes on. A rise does not,
+        # or any surge could pass for the cases that the days before it seem to lack.
+        carried = before[first] + min(growth[first], 0) * (ends - first + WEEK + 1)
         later = np.where(ends + WEEK <= days[-1], after[ends], carried)
         if (last := _end_of_backlog(reports, first, ends, before[first], later)) is not None:
             report[first:last], done = last, last + 1

@@ -198,7 +198,7 @@ def peak(view: View) -> PeakInWords | None:
         return None
     try:
         so_far = view.peak(view.wave_began, view.dates[-1])["date"]
-        found = pd.Series(view.peak(view.wave_began, prob=_PEAK_PROB))
+        found = pd.Series(view.peak(view.wave_began, prob=_PEAK_PROB), dtype=object)
     except InputError:
         return None
     if not view.is_level and found["size"] < FEW_A_WEEK:

@@ -128,7 +128,7 @@ def test_a_peak_has_a_date_only_if_it_can_be_placed(
 def test_a_peak_that_may_have_passed_needs_no_dates(monkeypatch):
     found = {"date": np.int64(40), "date_lower": np.int64(33), "date_upper": np.int64(47), "p_passed": 0.5}
     monkeypatch.setattr(View, "peak", lambda *days, **options: found | {"size": 900})
-    assert "will have by day 47" in page_of(rt.estimate(np.full(40, 100), **QUICK))
+    assert re.search(r"will have by day 47\.(?!0)", page_of(rt.estimate(np.full(40, 100), **QUICK)))
 
 
 def test_last_seasons_peak_is_not_this_waves():

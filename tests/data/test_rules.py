@@ -114,6 +114,11 @@ def test_a_known_holiday_that_is_low_is_a_dip():
     assert np.flatnonzero(explain(counts, holidays=holidays).spike).tolist() == [40, 41]
 
 
+def test_a_last_surge_is_not_joined_to_days_that_only_fell_short_of_fast_growth():
+    counts = np.r_[np.full(7, 200.0), np.full(7, 300), 200, np.full(5, 330), 1400]
+    assert explain(counts, pool=False).span[-1] == 1
+
+
 def test_a_rise_after_a_gap_is_no_backlog_if_it_stays():
     reports = explain(np.r_[steady(200, 30), 0, 0, steady(400, 24)])
     assert (reports.span[33:] == 1).all() and not reports.spike.any()
