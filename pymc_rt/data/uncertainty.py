@@ -10,7 +10,7 @@ does the robust method's lasting error, whose size `lasting` has found.
 
 import numpy as np
 import xarray as xr
-from scipy import ndimage, special
+from scipy import ndimage
 
 from pymc_rt.data.days import Flag, RobustDays
 from pymc_rt.data.ends import FLAGS, DoubtedEnd
@@ -18,7 +18,7 @@ from pymc_rt.data.fit import Fit
 from pymc_rt.data.preparation import assumed_history
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
-from pymc_rt.tools.arrays import Array, fixed_generator
+from pymc_rt.tools.arrays import Array, fixed_generator, normal_scores
 
 IF_COMPLETE = "R_if_complete"
 VARIABLES = (IF_COMPLETE, *(f"{name}_if_{fault}" for fault in FLAGS for name in ("R", "denoised")))
@@ -94,8 +94,7 @@ def widened(fit: Fit, R: Array) -> Array:
     if delay.uncertain:
         R = _redated(R, delay, rng)
     if isinstance(days := fit.inputs.days, RobustDays) and days.lasting_sd.any():
-        scores = special.ndtri((rng.permutation(len(R)) + 1 / 2) / len(R))
-        R = R * np.exp(np.outer(scores, days.lasting_sd[fit.rows]))
+        R = R * np.exp(np.outer(normal_scores(len(R), rng), days.lasting_sd[fit.rows]))
     return R
 
 

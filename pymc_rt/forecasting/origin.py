@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from pymc_rt.data.context import spread_out, weeks_of
 from pymc_rt.data.days import DOUBTED, Days, Flag
@@ -12,7 +11,7 @@ from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.preparation import assumed_history
 from pymc_rt.data.rules import LONG_TOTAL, REVISION, WEEK
 from pymc_rt.forecasting.growth import History
-from pymc_rt.tools.arrays import Array, fixed_generator
+from pymc_rt.tools.arrays import Array, fixed_generator, normal_scores
 from pymc_rt.tools.series import day_after
 
 # The sd of log R in a chain that has no estimate yet: anything from a third to three is likely.
@@ -73,7 +72,7 @@ def new_chain(days: Days) -> int | None:
 def last_R(fit: Fit, R: Array, day: int) -> Array:
     """The draws that a forecast goes on from: those of the last day with an R, up to the row `day`."""
     if new_chain(fit.inputs.days) is not None:
-        return np.exp(_NEW_CHAIN_SD * special.ndtri((fixed_generator().permutation(len(R)) + 1 / 2) / len(R)))
+        return np.exp(_NEW_CHAIN_SD * normal_scores(len(R), fixed_generator()))
     days = fit.inputs.days[fit.rows]
     known = np.flatnonzero((days.estimated | days.has(DOUBTED))[: max(day - fit.rows.start, 0) + 1])
     return R[:, known[-1] if len(known) else 0]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import NDArray
+from scipy import special
 
 Array = NDArray[Any]
 _NUMBERS_AT_ONCE = 100_000
@@ -28,6 +29,11 @@ def running_median(values: Array, size: int, fewest: int = 1) -> Array:
     known = np.isfinite(ordered).sum(axis=-1, keepdims=True)
     lower, upper = (np.take_along_axis(ordered, middle, -1) for middle in ((known - 1) // 2, known // 2))
     return np.where(known >= fewest, (lower + upper) / 2, np.nan)[..., 0]
+
+
+def normal_scores(number: int, rng: np.random.Generator) -> Array:
+    """Evenly spaced quantiles of the standard normal, in a random order."""
+    return special.ndtri((rng.permutation(number) + 1 / 2) / number)
 
 
 def fixed_generator() -> np.random.Generator:

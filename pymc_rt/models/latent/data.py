@@ -157,8 +157,6 @@ class ForecastDays(NamedTuple):
 
 # Each later working day clears this share of the cases that a holiday held back.
 _CLEARED = 0.5
-# By this many working days, under 1% is left.
-LONGEST_CATCH_UP = 7
 # A backlog of under this many holidays' worth has cleared.
 _LEAST_BACKLOG = 0.2
 # The share of its cases that a holiday reports, the holidays that this guess is worth, and a Beta's size.
