@@ -11,8 +11,7 @@ from dataclasses import dataclass, field, fields
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, Self, TypeGuard, TypeVar
 
 from pymc_rt.delays.diseases import SERIAL_INTERVALS, look_up, no_interval
-from pymc_rt.errors import InputError
-from pymc_rt.tools.limits import LONGEST_FORECAST, MOST
+from pymc_rt.errors import LONGEST_FORECAST, MOST, InputError
 
 if TYPE_CHECKING:
     from pymc_rt.delays.delay import Delay

@@ -14,9 +14,8 @@ from numpy.typing import ArrayLike
 
 from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval, growth_rate, papers_interval_unless
-from pymc_rt.errors import InputError, within
+from pymc_rt.errors import InputError, require_at_most, within
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import positive_number
 
 _MOST_DAYS, _MOST_ROWS, _MOST_CASES = 50_000, 20_000_000, 1e12

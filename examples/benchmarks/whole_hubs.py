@@ -17,7 +17,7 @@ from forecasts import WEEK, read
 import pymc_rt as rt
 from pymc_rt.estimation.backtests.scores import weighted_interval_score
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.forecasting.season import peak_of
+from pymc_rt.forecasting.future import peak_of
 
 # The season whose peak FluSight asked for.
 SEASON = pd.Timestamp("2024-11-23"), pd.Timestamp("2025-05-31")

@@ -14,9 +14,9 @@ import numpy as np
 import pandas as pd
 import table
 
+from pymc_rt.estimation.history import of_the_others
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.correction import Priors, Weekly, corrections
-from pymc_rt.forecasting.peers import of_the_others
 
 EVERY, FIRST_WEEK = 2, 30
 # The codes of the states whose Covid-19 admissions are filed under their abbreviations.

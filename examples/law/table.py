@@ -17,8 +17,8 @@ import numpy as np
 import pandas as pd
 
 import pymc_rt as rt
+from pymc_rt.estimation.history import of_the_others
 from pymc_rt.forecasting import law
-from pymc_rt.forecasting.peers import of_the_others
 
 # By the local file's name: the repository on GitHub, its commit, the path in it, and the file's SHA-256.
 PINS = {

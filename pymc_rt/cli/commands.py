@@ -11,11 +11,10 @@ import click
 from click.core import ParameterSource
 
 from pymc_rt import __version__
-from pymc_rt.cli.outputs import say
-from pymc_rt.errors import InputError
+from pymc_rt.cli.outputs import as_csv, say
+from pymc_rt.errors import MOST, InputError, whole_number
 from pymc_rt.options import OPTIONS, SWITCH, FileOptions, Option, Options, RunOptions, SignalOptions
 from pymc_rt.tools.files import shown_source
-from pymc_rt.tools.limits import MOST, whole_number
 
 if TYPE_CHECKING:
     from pymc_rt.cli.job import Run
@@ -115,7 +114,6 @@ def counts(file: str, **options: object) -> None:
     FILE is a path, a URL, or - for standard input.
     """
     from pymc_rt.cli.sources import SignalFile
-    from pymc_rt.report.tables import as_csv
 
     if _is_job(file):
         raise InputError("A job is for pymc-rt estimate. Give this command one of the files that it names.")

@@ -1,4 +1,4 @@
-"""The terminal, and the folder, which changes only when every file is ready."""
+"""The terminal, tables as CSV, and the folder, which changes only when every file is ready."""
 
 import re
 import shutil
@@ -7,12 +7,16 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from itertools import product
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 import filelock
 
 from pymc_rt.errors import InputError
 from pymc_rt.tools.files import SCRATCH_PREFIX, staging, writing
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 CHECKPOINTS, _LOCK = ".checkpoints", ".lock"
 # The earlier answers that the folder's result was compared with, which a rerun needs again.
@@ -27,6 +31,9 @@ _RESULT = re.compile(
 _LONGEST_NAME = 40
 # All control characters but the line feed.
 _CONTROLS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
+# What makes a spreadsheet run a cell as a formula.
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_COUNTS = ("count", "last_week", "observed", "value")
 
 
 def file_of(table: str, number: int, name: str) -> str:
@@ -99,3 +106,18 @@ def say(text: object, error: bool = False) -> None:
     shown = _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], str(text))
     encoding = getattr(sys.stderr if error else sys.stdout, "encoding", None) or "utf-8"
     click.echo(shown.encode(encoding, "backslashreplace").decode(encoding), err=error)
+
+
+def as_csv(table: "pd.DataFrame") -> str:
+    """The index comes first. Counts keep every digit, and estimates six."""
+    table = table.reset_index()
+    for name, column in table.items():
+        if column.dtype.kind == "f":
+            table[name] = column.map((f"{{:.{15 if name in _COUNTS else 6}g}}").format, na_action="ignore")
+        elif column.dtype.kind not in "biuM":
+            table[name] = column.map(_inert)
+    return table.to_csv(index=False, lineterminator="\n")
+
+
+def _inert(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and cell.lstrip(" ").startswith(_FORMULA_STARTS) else cell

@@ -50,8 +50,8 @@ class Plan:
     def __init__(self, run: Run, out: Path, command: str, is_backtest: bool = False) -> None:
         protect_inputs(out, run.files)
         _check(run, is_backtest)
-        self.run, self.out, self._command, self._is_backtest = run, out, command, is_backtest
-        self._accounts: list[str] = []
+        self.run, self.out, self._is_backtest = run, out, is_backtest
+        self.subject = Subject(run.title, run.disease_name, command=command)
         with within(next((run.origins[key] for key in run.origins if key.startswith("si_")), "")):
             interval = _serial_interval(run)
         contents: list[Contents] = []
@@ -64,7 +64,7 @@ class Plan:
         if not is_backtest:
             check_hub_targets(run, first)
         self.names = _names(run.signals, contents, run.several)
-        self._subject = Subject(run.title, run.disease_name, list(map(_described, run.signals, contents)))
+        self.subject = self.subject._replace(signals=list(map(_described, run.signals, contents)))
         # A Signal means the latent method, which plain counts are not to be forced into.
         self._is_plain = not source.origin and source.kind != "level" and not source.effects
         self.options: dict[str, Any] = FitOptions.among(vars(run)) | self._of_places(first)
@@ -72,12 +72,8 @@ class Plan:
         published = {day: [content.published_by(day) for content in contents] for day in first.snapshots}
         self.data = {day: self._data(published[day]) for day in published} or self._data(contents)
 
-    @property
-    def frame(self) -> tuple[Subject, str, str]:
-        return self._subject, "\n".join(self._accounts), self._command
-
     def tell(self, account: str) -> None:
-        self._accounts.append(account)
+        self.subject = self.subject._replace(reading=f"{self.subject.reading}\n{account}".lstrip("\n"))
         say(account, error=True)
 
     def _data(self, contents: Sequence[Contents]) -> Any:
@@ -86,7 +82,7 @@ class Plan:
             return self._by_region({place or "": self._signals(contents, place) for place in places})
         # A hub's header does not say what is counted, but the file's name or the rows chosen may.
         if Source.of(counts).header.casefold() in ("value", "observation") and not self._is_backtest:
-            counts = with_source_of(counts, counts, header=" ".join(self._subject.signals))
+            counts = with_source_of(counts, counts, header=" ".join(self.subject.signals))
         return counts.to_frame() if self.run.several and counts.ndim == 1 else counts
 
     def _by_region(self, by_place: dict[str, Any]) -> Any:

@@ -14,7 +14,7 @@ import pandas as pd
 import pymc_rt as rt
 from pymc_rt.cli import outputs
 from pymc_rt.cli.job import Run
-from pymc_rt.cli.outputs import say
+from pymc_rt.cli.outputs import as_csv, say
 from pymc_rt.cli.plan import Plan
 from pymc_rt.cli.submission import hub_file
 from pymc_rt.data.rules import WEEK
@@ -24,7 +24,6 @@ from pymc_rt.estimation.workers import SUFFIX, Client
 from pymc_rt.report.backtest import backtest_page
 from pymc_rt.report.changes import Answer, Answers
 from pymc_rt.report.latest import FAILED, NO_ESTIMATE
-from pymc_rt.report.tables import as_csv
 from pymc_rt.report.view import View
 from pymc_rt.tools.files import shown_source
 
@@ -56,7 +55,7 @@ def estimate(plan: Plan) -> None:
             files[outputs.COMPARED_WITH] = json.dumps(earlier)
         usual = next(iter(result._fits.values())).inputs.method.default_forecast
         days = _days_ahead(run, _DAYS_ON_A_PAGE if usual else 0)
-        shown = result._shown(days, run.transmission, earlier, plan.frame)
+        shown = result._shown(days, run.transmission, earlier, plan.subject)
         files |= {"report.html": shown.page, "rt.png": shown.chart}
         files["latest.csv"] = as_csv(result._latest(shown.rows, earlier))
         files |= _tables(result, _days_ahead(run, 0 if run.several else usual), run, plan.names)
@@ -112,7 +111,7 @@ def backtest(plan: Plan, dates: int | None, weeks: int) -> None:
         test = rt.backtest(plan.data, dates=dates, weeks=weeks, **plan.options | workers)
         _require_some(test.estimates, "No fit gave an estimate.")
         scores = pd.concat([test.scores(), test.scores("horizon")]).rename_axis("horizon")
-        page = backtest_page(test._view, *plan.frame)
+        page = backtest_page(test._view, plan.subject)
         files: dict[str, str | bytes] = {"report.html": page, "scores.csv": as_csv(scores)}
         for name in ("forecasts", "quantiles", "estimates"):
             files[f"{name}.csv"] = as_csv((table := getattr(test, name)).set_index(table.columns[0]))

@@ -8,13 +8,12 @@ from pathlib import Path
 import pandas as pd
 
 from pymc_rt.cli.job import Run
-from pymc_rt.cli.outputs import MODEL_ID, say
+from pymc_rt.cli.outputs import MODEL_ID, as_csv, say
 from pymc_rt.cli.sources import Contents
 from pymc_rt.errors import InputError
 from pymc_rt.estimation.result import Result
 from pymc_rt.forecasting import hub, hub_config
 from pymc_rt.forecasting.hub_config import HubTask
-from pymc_rt.report.tables import as_csv
 
 # A hub limits the names of teams and models in this file, beside its tasks.json. The usual limit follows.
 _NAMES_SCHEMA, _LONGEST_NAME = "model-metadata-schema.json", 16

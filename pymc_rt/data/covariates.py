@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from pymc_rt.data.record import DatedTable, Source, with_source_of
-from pymc_rt.errors import InputError
+from pymc_rt.errors import MOST, InputError, require_at_most
+from pymc_rt.reading.dates import gaps_of, spacing
 from pymc_rt.reading.vocabulary import side_named
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.limits import MOST, require_at_most
 from pymc_rt.tools.series import day_label, in_given_order, indexed_by_time, on_every_day
 
 Given = TypeVar("Given")
@@ -68,7 +68,7 @@ def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> DatedTable:
 
 def _side(frame: pd.DataFrame, days: pd.Index) -> str | None:
     """Whether each of the table's `days` is the "start" or the "end" of a period, if the table shows it."""
-    if not isinstance(days, pd.DatetimeIndex) or len(days) < 2 or np.median(_steps(days)) == 1:
+    if not isinstance(days, pd.DatetimeIndex) or len(days) < 2 or spacing(days.to_numpy("M8[D]")) == 1:
         return None
     if side := Source.of(frame).dated_by or side_named(str(frame.index.name or "")):
         return str(side)
@@ -76,16 +76,12 @@ def _side(frame: pd.DataFrame, days: pd.Index) -> str | None:
     return "end" if months or isinstance(frame.index, pd.PeriodIndex) else None
 
 
-def _steps(days: pd.DatetimeIndex) -> Array:
-    return np.asarray((days[1:] - days[:-1]).days)
-
-
 def _over_periods(frame: pd.DataFrame, side: str | None) -> pd.DataFrame:
     """Each row on every day of its period, if the dates are known to be the first or the last days."""
     if side is None:
         return frame
     days, ends = frame.index, side == "end"
-    steps = _steps(days)
+    steps = gaps_of(days.to_numpy("M8[D]"))
     if (days.is_month_end if ends else days.is_month_start).all():
         months = pd.DateOffset(months=int(np.diff(12 * days.year + days.month).min()))
         bounds = days + pd.Timedelta(days=1) if ends else days
@@ -144,7 +140,7 @@ def covariates_by_day(table: DatedTable, dates: pd.Index, shown: Array) -> tuple
             "period's first day."
         )
         frame = _over_periods(frame, side)
-    elif side is None and isinstance(dates, pd.DatetimeIndex) and set(_steps(frame.index)) == {7}:
+    elif side is None and dates.dtype.kind == "M" and set(gaps_of(frame.index.to_numpy("M8[D]"))) == {7}:
         advice = " If each date is the last day of its week, name the dates 'week ending'."
     laid, days = _from_first_day(frame, dates), dates[shown]
     for label, column in laid.items():

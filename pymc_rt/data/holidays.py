@@ -1,24 +1,21 @@
 """Reads `holidays=`: a list of dates, or a code of the `holidays` package."""
 
-import datetime
 import re
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from contextlib import suppress
 from functools import lru_cache
 from numbers import Integral
 from typing import TypeAlias
 
 import holidays as calendars
-import numpy as np
 import pandas as pd
 from holidays.registry import COUNTRIES
 
 from pymc_rt.data.record import Remarks
 from pymc_rt.errors import InputError
 from pymc_rt.reading.vocabulary import respelt, says_no, says_yes
-from pymc_rt.tools.series import Day, day_label
+from pymc_rt.tools.series import Day, as_date, day_label
 
 _REMEDY = 'Give a code such as "DE" or "US-CA", or a list of dates written as YYYY-MM-DD.'
 # Days off for everyone, such as Sweden's Christmas Eve, which older versions of the package call public.
@@ -81,13 +78,10 @@ def _year(country: str, part: str | None, year: int, *kinds: str) -> tuple[set[p
 
 
 def _day(value: object) -> pd.Timestamp | int:
-    if isinstance(value, Integral) and not isinstance(value, bool):
-        return int(value)
-    with suppress(ValueError):
-        day = pd.to_datetime(value, format="ISO8601") if isinstance(value, str) else value
-        if isinstance(day, datetime.date | np.datetime64) and not pd.isna(day):
-            return pd.Timestamp(day).tz_localize(None).normalize()
-    raise InputError(f"holidays has {value!r}, which is not a date. {_REMEDY}")
+    day = int(value) if isinstance(value, Integral) and not isinstance(value, bool) else as_date(value)
+    if day is None:
+        raise InputError(f"holidays has {value!r}, which is not a date. {_REMEDY}")
+    return day
 
 
 def _listed(given: Iterable[object]) -> Iterable[object]:

@@ -19,9 +19,8 @@ from pymc_rt.data.latent import all_days, level_days, together
 from pymc_rt.data.record import DatedTable, Record, Remarks, stray_last_cases
 from pymc_rt.data.settings import Settings
 from pymc_rt.delays.delay import NO_DELAY
-from pymc_rt.errors import InputError, within
+from pymc_rt.errors import InputError, require_room, within
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.limits import require_room
 from pymc_rt.tools.series import day_label, days_beyond, indexed_by_time, window
 
 Signals: TypeAlias = Sequence[PreparedSignal[LatentDays]]

@@ -13,20 +13,20 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_rt.delays.delay import Delay
-from pymc_rt.errors import InputError
+from pymc_rt.errors import InputError, require_at_most
 from pymc_rt.reading import measures
 from pymc_rt.reading.dates import late_strays
 from pymc_rt.reading.places import Place, place_of
 from pymc_rt.reading.vocabulary import side_named
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import (
     MAX_DAYS,
     Counts,
     Moment,
-    day_after,
     day_label,
+    days_between,
     days_beyond,
+    days_from,
     in_given_order,
     indexed_by_time,
     on_every_day,
@@ -173,12 +173,11 @@ class Record:
                 "cases since, set complete=True (--complete). If the data are out of date, update them or "
                 "drop end."
             )
-        final = pd.Index([day_after(last, added)], dtype=self.dates.dtype)
-        values = on_every_day(self.values.reindex(self.dates.append(final).rename("date")))
-        values.iloc[-added:] = 0.0
+        days = days_from(self.dates[0], range(len(self.dates) + added))
+        values = on_every_day(self.values.reindex(days, fill_value=0.0))
         note = (
             f"The data stop on {day_label(last)} and were given as complete, so the days since then, up to "
-            f"{day_label(final[0])}, are zeros."
+            f"{day_label(values.index[-1])}, are zeros."
         )
         imported = self.imported.reindex(values.index, fill_value=0.0)
         return replace(self, values=values, imported=imported, remarks=self.remarks + Remarks([note]))
@@ -424,9 +423,7 @@ def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame
     if not Source.of(values).linear:
         _refuse_logarithms(series)
     limits, index = _limits(limit, series), series.index
-    days = (index.to_numpy().astype("datetime64[D]") if index.dtype.kind == "M" else index.to_numpy()).astype(
-        int
-    )
+    days = np.asarray(days_between(index.min(), index))
     filled = measures.filled_days(days, series.to_numpy())
     series = series.mask(filled)
     placeholder = series.where(measures.placeholders(series.to_numpy()) & np.isnan(limits)).to_numpy()

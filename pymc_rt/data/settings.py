@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from pymc_rt.data.holidays import Holidays, read_holidays
 from pymc_rt.delays.delay import Delay, as_delay
 from pymc_rt.delays.serial_interval import SerialInterval, as_serial_interval, papers_interval_unless
-from pymc_rt.errors import InputError
+from pymc_rt.errors import InputError, whole_number
 from pymc_rt.options import FitOptions
 from pymc_rt.steps.chains import Budget, SampleOptions
-from pymc_rt.tools.limits import whole_number
 
 # The options of `pm.sample` that a method's own chains also take.
 RUN_OPTIONS = ("draws", "tune", "chains", "cores")

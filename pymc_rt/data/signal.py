@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from pymc_rt.data.covariates import checked_frame, periods_dated
 from pymc_rt.data.record import DatedTable, Record, count_record, level_record, read_levels
 from pymc_rt.data.settings import DelayLike, Settings, Truncation, read_delay, read_truncation
-from pymc_rt.errors import InputError, within
+from pymc_rt.errors import InputError, require_at_most, within
 from pymc_rt.reading.dates import check_span, refuse_wrong_year
-from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.series import Counts, day_label, in_given_order, positive_number
 
 

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import pandas as pd
 
+from pymc_rt.data.context import Predictors, checked
 from pymc_rt.data.holidays import HolidaysLike
 from pymc_rt.data.inputs import prepared
 from pymc_rt.data.latent import data_of
-from pymc_rt.data.predictors import Predictors, checked
 from pymc_rt.data.settings import DelayLike, Settings, Truncation
 from pymc_rt.data.signal import Data, records_of
 from pymc_rt.delays.serial_interval import IntervalLike

@@ -2,23 +2,26 @@
 
 from collections.abc import Hashable, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from pymc_rt.data.context import Correction, Weeks
+from pymc_rt.data.context import Correction, Weeks, as_saved, weeks_of_predictor, weeks_of_record
 from pymc_rt.data.fit import Fit
-from pymc_rt.data.predictors import weeks_of_predictor, weeks_of_record
 from pymc_rt.data.rules import WEEK
-from pymc_rt.data.signal import records_of
 from pymc_rt.errors import InputError
-from pymc_rt.estimation.saved import days_between
 from pymc_rt.estimation.task import Task
 from pymc_rt.forecasting import law
 from pymc_rt.forecasting.correction import Weekly, corrections
-from pymc_rt.forecasting.peers import Recent, peers_of
-from pymc_rt.tools.series import Moment, moment_of
+from pymc_rt.tools.arrays import Array
+from pymc_rt.tools.series import Moment, day_after, days_between, moment_of
+
+Key = TypeVar("Key")
+
+# Among more places than this, a place's own changes hardly move the median.
+_MANY = 50
+_FEWEST_OTHERS = 2
 
 
 class Lessons(NamedTuple):
@@ -38,7 +41,7 @@ class _Known(NamedTuple):
 def _known(task: Task, given: Mapping[str, pd.Series], is_total: bool) -> _Known | None:
     """None if the fit will refuse the data. The further signals of a place serve as its predictors too."""
     try:
-        first, *further = records_of(task.counts, None, task.settings)
+        first, *further = task.records
         last_day, values = weeks_of_record(first, task.settings.end)
     except InputError:
         return None
@@ -93,3 +96,26 @@ def informed(fit: Fit, lessons: Lessons | None) -> Fit:
     if end is not None and lessons.peers and lessons.peers[-1] is not None:
         end = end.among(lessons.peers[-1])
     return replace(fit, inputs=replace(fit.inputs, context=context, doubted_end=end), saved_summaries=())
+
+
+class Recent(NamedTuple):
+    last_day: Hashable
+    changes: Array
+
+
+def of_the_others(changes: Array) -> Array:
+    """From a row for each place. A median, since one of them may have a backlog or an incomplete end."""
+    return np.ma.median(np.ma.masked_invalid(changes), axis=0).filled(np.nan)
+
+
+def peers_of(places: Mapping[Key, Recent]) -> dict[Key, Weeks]:
+    """For each place that has them, the changes of the others whose values end in the same week."""
+    keys, found = list(places), {}
+    ends, changes = (np.array([place[field] for place in places.values()]) for field in (0, 1))
+    for day in {place.last_day for place in places.values()}:
+        alike = (ends > day_after(day, -WEEK)) & (ends < day_after(day, WEEK))
+        of_all = of_the_others(changes[alike])
+        for number in np.flatnonzero(ends == day) if alike.sum() > _FEWEST_OTHERS else ():
+            others = alike & (np.arange(len(keys)) != number)
+            found[keys[number]] = as_saved(of_all if alike.sum() > _MANY else of_the_others(changes[others]))
+    return found

@@ -24,6 +24,7 @@ from pymc_rt.forecasting.introductions import probability_ended
 from pymc_rt.report import latest, words
 from pymc_rt.report.changes import NOT_ESTIMATED, Answer, Answers, Change, comparable
 from pymc_rt.report.view import View, forecast_of
+from pymc_rt.report.words import Subject
 from pymc_rt.tools.files import replacing, shown_source
 from pymc_rt.tools.groups import from_groups, groups_of
 from pymc_rt.tools.series import Day
@@ -34,8 +35,6 @@ if TYPE_CHECKING:
 
 Since: TypeAlias = "Result | str | PathLike[str]"
 Location: TypeAlias = str | Sequence[str]
-# What a page is about, how its files were read, and the command that makes it again.
-Frame: TypeAlias = tuple[words.Subject, str, str]
 
 _MOST_REASONS = 10
 
@@ -64,9 +63,7 @@ class Result(ABC):
         """One table from each place's table by date."""
 
     @abstractmethod
-    def _shown(
-        self, days: int, scenario: Scenario | None, earlier: Answers | None, frame: Frame
-    ) -> Shown: ...
+    def _shown(self, days: int, factor: Scenario | None, earlier: Answers | None, of: Subject) -> Shown: ...
 
     @abstractmethod
     def _write(self, file: IOBase) -> None: ...
@@ -247,7 +244,7 @@ class Result(ABC):
         from pymc_rt.report import pages
 
         earlier = None if since is None else self._compared_with(answers_in(since))
-        pages.write(path, self._shown(forecast, transmission, earlier, (words.Subject(), "", "")).page)
+        pages.write(path, self._shown(forecast, transmission, earlier, Subject()).page)
 
     def save(self, path: str | PathLike[str]) -> None:
         """Write a netCDF file that `load` and ArviZ open.
@@ -405,15 +402,16 @@ class Estimate(Result):
     def _stacked(self, tables: Mapping[Hashable, pd.DataFrame]) -> pd.DataFrame:
         return tables[self._name]
 
-    def _shown(self, days: int, scenario: Scenario | None, earlier: Answers | None, frame: Frame) -> Shown:
+    def _shown(self, days: int, factor: Scenario | None, earlier: Answers | None, of: Subject) -> Shown:
         from pymc_rt.report import charts, pages
 
-        view = View.for_a_page(fit_of(self), days, scenario)
+        view = View.for_a_page(fit_of(self), days, factor)
         pictures, change = charts.estimate_pngs(view), Change.of(view, (earlier or {}).get(self._name))
         lines = [words.account(view)] if change is None else [words.account(view), str(change)]
-        if scenario is not None and view.future is not None:
+        if factor is not None and view.future is not None:
             lines += [words.forecast(view), *words.averted(view)]
-        page = pages.estimate_page(view, pictures, change, *frame)
+        title = of.heading("Reproduction number", view.place)
+        page = pages.render("estimate.html", title, of, view=view, pictures=pictures, change=change)
         return Shown(page, pictures[0], {self._name: latest.row_of(view)}, lines)
 
     def _write(self, file: IOBase) -> None:

@@ -9,8 +9,7 @@ from pymc_rt.data import rules
 from pymc_rt.data.days import DOUBTED, Days, Flag
 from pymc_rt.data.ends import end_warning
 from pymc_rt.data.fit import Fit, FitInputs, coefficients, on_all_days, pooled
-from pymc_rt.forecasting.delivery import silent_days
-from pymc_rt.forecasting.origin import observed_days
+from pymc_rt.forecasting.origin import observed_days, silent_days
 from pymc_rt.models.latent.data import suffix_of
 from pymc_rt.models.latent.terms import between
 from pymc_rt.tools.arrays import Array, quantiles

@@ -6,7 +6,7 @@ Most fields are saved under their names, so a rename needs a line here for the f
 import json
 import re
 import zlib
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import asdict, replace
 from io import IOBase
 from os import PathLike
@@ -33,7 +33,7 @@ from pymc_rt.report.view import View
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.groups import groups_of
 from pymc_rt.tools.mixing import Convergence
-from pymc_rt.tools.series import Moment, day_after
+from pymc_rt.tools.series import days_between, days_from
 
 # What JSON holds.
 Content: TypeAlias = dict[str, Any]
@@ -148,15 +148,7 @@ def _lists(columns: Any) -> Content:
 
 def _frame_from(columns: Content, dates: pd.Index) -> pd.DataFrame:
     frame = pd.DataFrame(columns)
-    return frame.set_axis(_later(dates, range(len(frame)))) if columns else frame
-
-
-def _later(dates: pd.Index, steps: Iterable[int]) -> pd.Index:
-    return pd.Index([day_after(dates[0], step) for step in steps], dtype=dates.dtype, name="date")
-
-
-def days_between(first: Moment, last: Moment) -> int:
-    return int((last - first) // (day_after(last, 1) - last))
+    return frame.set_axis(days_from(dates[0], range(len(frame)))) if columns else frame
 
 
 def _signal_account(fit: Fit, number: int) -> Content:
@@ -196,7 +188,7 @@ def account_of(fit: Fit) -> Content:
         "data_warnings": inputs.cautions,
         "doubt": None if end is None else end._asdict(),
         # Days are counted from the table's first.
-        "holidays": [days_between(first, day) for day in inputs.holidays],
+        "holidays": [int(days_between(first, day)) for day in inputs.holidays],
         "signals": [_signal_account(fit, number) for number in range(len(inputs.signals))],
         "covariates": _lists(inputs.covariates),
         "forecast_context": inputs.context._asdict(),
@@ -234,7 +226,7 @@ def restored(table: pd.DataFrame, account: Content, posterior: xr.Dataset) -> Fi
         account["notes"],
         account["data_warnings"],
         account["doubt"] and DoubtedEnd(**account["doubt"]),
-        holidays=_later(dates, account["holidays"]),
+        holidays=days_from(dates[0], account["holidays"]),
         covariates=_frame_from(account["covariates"], dates),
         choices=Choices(**choices),
         context=Context(**context)._replace(correction=Correction(*context.get("correction", ()))),

@@ -4,9 +4,10 @@ import hashlib
 import math
 import threading
 import time
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, Self, TypeAlias
 
 import loky
@@ -64,6 +65,10 @@ class Task:
         method = method_for(settings.method, delays, signals, settings.holidays is not None)
         return cls(counts, imported, method, settings, seed)
 
+    @cached_property
+    def records(self) -> list[Record]:
+        return records_of(self.counts, self.imported, self.settings)
+
     @property
     def budget(self) -> Budget:
         return self.settings.budget_among(self.method.budgets)
@@ -82,15 +87,14 @@ class Task:
 
     def fitted(self, progressbar: bool = False) -> tuple[Fit, Groups]:
         method, rng = self.method, np.random.default_rng(self.seed)
-        records = records_of(self.counts, self.imported, self.settings)
-        inputs = prepared(records, method, self.settings)
+        inputs = prepared(self.records, method, self.settings)
         groups, convergence = self._sampled(inputs, rng, progressbar)
         outliers = tuple(
             np.where(shown.days.count < 0, 1.0, method.outlier_probability(shown, groups["posterior"]))
             for shown in map(inputs.showing, range(len(inputs.signals)))
         )
         posterior = method.completed(inputs, groups["posterior"], rng)
-        if inputs.doubted_end is not None and (other := self._other_hypothesis(inputs, records)):
+        if inputs.doubted_end is not None and (other := self._other_hypothesis(inputs)):
             other_groups, diagnosis = self._sampled(other, rng, progressbar)
             other_posterior = method.completed(other, other_groups["posterior"], rng)
             other_fit = reviewed(other, other_posterior, diagnosis, np.zeros(len(other.days)))
@@ -102,13 +106,13 @@ class Task:
         fit = reviewed(replace(inputs, context=context), posterior, convergence, outliers[0])
         return replace(fit, outliers_by_signal=outliers if len(outliers) > 1 else ()), groups
 
-    def _other_hypothesis(self, inputs: FitInputs, records: Sequence[Record]) -> FitInputs | None:
+    def _other_hypothesis(self, inputs: FitInputs) -> FitInputs | None:
         """A real change can look just like a fault, so doubted counts are both fitted and left out."""
         assert inputs.doubted_end is not None
         reverse = inputs.doubted_end._replace(left_out=not inputs.left_out)
         # Too little may be left for a fit, and the published method leaves nothing out.
         with suppress(InputError):
-            other = prepared(records, self.method, self.settings, lambda *_: reverse)
+            other = prepared(self.records, self.method, self.settings, lambda *_: reverse)
             if not np.array_equal(inputs.days.observation, other.days.observation, equal_nan=True):
                 return other
         return None

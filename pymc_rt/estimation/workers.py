@@ -28,13 +28,12 @@ from pymc_rt.data.record import Source
 from pymc_rt.data.signal import Signal
 from pymc_rt.delays.delay import Delay
 from pymc_rt.delays.serial_interval import SerialInterval
-from pymc_rt.errors import InputError
+from pymc_rt.errors import InputError, whole_number
 from pymc_rt.estimation.saved import FORMAT_VERSION
 from pymc_rt.estimation.task import seed_of
 from pymc_rt.forecasting.law import shipped_law
 from pymc_rt.steps.chains import Seed
 from pymc_rt.tools.files import writing
-from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.progress import progress_bar
 
 SUFFIX = ".region.npz"
@@ -198,7 +197,7 @@ def _plain(value: object) -> object:
     if isinstance(value, pd.Series | pd.DataFrame):
         return value.to_csv(), Source.of(value)
     if isinstance(value, Signal) or is_dataclass(value):
-        return _plain(vars(value))
+        return _plain({name: held for name, held in vars(value).items() if name != "records"})
     if isinstance(value, Method):
         return value.name
     if isinstance(value, dict):

@@ -1,6 +1,5 @@
 """Forecasts of weeks and of the peak, as the table of model output that a hubverse hub takes."""
 
-import datetime
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from itertools import islice
@@ -12,15 +11,13 @@ import pandas as pd
 
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
-from pymc_rt.errors import InputError, ReliabilityWarning, within
+from pymc_rt.errors import LONGEST_FORECAST, MOST, InputError, ReliabilityWarning, within
 from pymc_rt.forecasting import hub_config, law
-from pymc_rt.forecasting.future import LEVELS, weekly_draws
+from pymc_rt.forecasting.future import LEVELS, peak_of, weekly_draws
 from pymc_rt.forecasting.hub_config import END_DATES, Config, HubTask
-from pymc_rt.forecasting.season import peak_of
 from pymc_rt.reading.messages import listing
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.limits import LONGEST_FORECAST, MOST
-from pymc_rt.tools.series import Day, day_after, day_label
+from pymc_rt.tools.series import Day, as_date, day_after, day_label
 
 _USUAL_HORIZONS, _USUAL_SAMPLES, _SATURDAY = range(4), 100, 5
 _DECIMALS = 6
@@ -45,13 +42,6 @@ def _checked_horizons(horizons: Iterable[int]) -> list[int]:
     if not are_weeks or len(set(weeks)) < len(weeks):
         raise InputError(f"horizons must be different whole weeks, such as range(4), not {horizons!r}.")
     return list(map(int, weeks))
-
-
-def checked_day(reference_date: Day) -> pd.Timestamp:
-    is_date = isinstance(reference_date, str | datetime.date | np.datetime64)
-    if not is_date or pd.isna(day := pd.to_datetime(reference_date, format="ISO8601", errors="coerce")):
-        raise InputError(f"reference_date (--hub-date) must be written YYYY-MM-DD, not {reference_date!r}.")
-    return day.tz_localize(None).normalize()
 
 
 def labels_of(fit: Fit, name: Hashable, location: object = None) -> list[str]:
@@ -118,7 +108,9 @@ class Submission:
         config: Config | None,
         current_horizon: int | None,
     ) -> None:
-        targets, day = _texts(target, "target (--hub-target)", "wk inc flu hosp"), checked_day(reference_date)
+        targets, day = _texts(target, "target (--hub-target)", "wk inc flu hosp"), as_date(reference_date)
+        if day is None:
+            raise InputError(f"reference_date (--hub-date) must be YYYY-MM-DD, not {reference_date!r}.")
         # None is all that the hub takes.
         self.horizons = None if horizons is None else _checked_horizons(horizons)
         if current_horizon is not None and (config is None or not _is_whole(current_horizon)):

@@ -17,24 +17,18 @@ _WEEKLY_RATES = np.geomspace(0.001, 3.0, 40)
 _WEEKS_LOOKED_AT = 104
 
 
-def introductions(
-    inputs: FitInputs, hypothesis: EndHypothesis, draws: int, rng: np.random.Generator
-) -> Array:
+def introductions(inputs: FitInputs, hypothesis: EndHypothesis, rng: np.random.Generator) -> Array:
     """Draws of the daily rate. It shows in the weeks with a case that earlier ones can hardly have caused."""
-    if len(inputs.signals) > 1 or inputs.signal.levels is not None:
-        return np.zeros(draws)
-    weeks = np.nan_to_num(weeks_of(inputs.context, hypothesis.cases[: hypothesis.observed]))[
-        -_WEEKS_LOOKED_AT:
-    ]
+    weeks = weeks_of(inputs.context, hypothesis.cases[: hypothesis.observed])[-_WEEKS_LOOKED_AT:]
     # The first case was introduced in any event, and so says nothing of the rate.
-    weeks = np.trim_zeros(np.where(weeks < 1 / 2, 0.0, weeks), "f")
-    if not len(weeks):
-        return np.zeros(draws)
+    weeks = np.trim_zeros(np.where(weeks >= 1 / 2, weeks, 0.0), "f")
+    if len(inputs.signals) > 1 or inputs.signal.levels is not None or not len(weeks):
+        return np.zeros(len(hypothesis.R))
     by_day = np.convolve(np.append(0.0, inputs.interval.weights), np.bartlett(2 * WEEK + 1) / WEEK)
     carried = np.convolve(weeks, by_day[2 * WEEK :: WEEK] / by_day[::WEEK].sum())[: len(weeks) - 1]
     pressure = carried[:, None] + WEEK * inputs.days.imported.mean() + _WEEKLY_RATES
     fit = np.where(weeks[1:, None] > 0, np.log(-np.expm1(-pressure)), -_WEEKLY_RATES).sum(axis=0)
-    return rng.choice(_WEEKLY_RATES, draws, p=special.softmax(fit)) / WEEK
+    return rng.choice(_WEEKLY_RATES, len(hypothesis.R), p=special.softmax(fit)) / WEEK
 
 
 def _counted(days: Days) -> tuple[Array, Array]:

@@ -22,11 +22,11 @@ from pymc_rt.data.latent import (
 from pymc_rt.data.preparation import earlier_by
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
-from pymc_rt.forecasting import delivery, origin
+from pymc_rt.forecasting import origin
 from pymc_rt.forecasting.growth import GrowthForecast, History, daily_growth
 from pymc_rt.forecasting.law import WEEKS_AHEAD
 from pymc_rt.forecasting.origin import EndHypothesis
-from pymc_rt.forecasting.paths import DAILY_LEVEL_WEIGHT, Projection
+from pymc_rt.forecasting.paths import Projection
 from pymc_rt.models.latent.data import ForecastDays
 from pymc_rt.models.latent.terms import WIDE_SHARE, WIDE_VARIANCE, continued
 from pymc_rt.models.renewal.law import drawn_infections
@@ -61,10 +61,9 @@ class LatentProjection(Projection):
         self.lead = min(round(min(delays)), self.day)
         self.history = self._under_todays_covariates(self._history())
         # The law's level knows nothing of a covariate, or of how much a nowcast may err.
-        if not inputs.covariates.empty or inputs.days.has(Flag.PARTIAL).any():
-            self.level_weight = 0.0
-        elif inputs.days[: self.day + 1].usual_span < LONG_TOTAL and not hypothesis.is_other:
-            self.level_weight = DAILY_LEVEL_WEIGHT
+        self.follows_level = inputs.covariates.empty and not inputs.days.has(Flag.PARTIAL).any()
+        is_daily = inputs.days[: self.day + 1].usual_span < LONG_TOTAL
+        self.is_daily = is_daily and self.follows_level and not hypothesis.is_other
         if inputs.covariates.empty and (unlikely := self._unlikely_days()):
             self.day, self.lead, self.past = self.day - unlikely, self.lead - unlikely, self.past[:-unlikely]
 
@@ -156,7 +155,7 @@ class LatentProjection(Projection):
             (share * _delayed(infections, weights, observed)).T,
         )
         cases = cases + days.imported[:observed][-FORTNIGHT:].mean()
-        floor = delivery.floor_from_doubted(days, cases, observed) if self.hypothesis.floored else 1.0
+        floor = origin.floor_from_doubted(days, cases, observed) if self.hypothesis.floored else 1.0
         cases, later = cases * floor, infections[len(days) :].T * floor + self.imported
         faulty = continued(self.data, inputs.shown_signal, ahead, "fault", cases)
         return cases[:, -len(dates) :], self._observed(faulty, ahead), later
@@ -175,7 +174,7 @@ class LatentProjection(Projection):
             span=1 if inputs.signal.levels is not None or span < LONG_TOTAL else span,
             fresh=self.hypothesis.is_other,
             weekdays=known.weekday[-WEEK:],
-            holiday_shares=delivery.holiday_shares(known, on) if only_in_totals else None,
+            holiday_shares=origin.holiday_shares(known, on) if only_in_totals else None,
         )
 
     def _observed(self, means: Array, ahead: ForecastDays) -> Array:
@@ -190,7 +189,7 @@ class LatentProjection(Projection):
         variances = _variances(ahead, noise, WILD_SHARE * np.sqrt(ahead.span), choices.wild_variance)
         means = means.T * rng.gamma(1 / variances, variances)[ahead.report]
         counts = ahead.stream("counts").poisson(np.ascontiguousarray(means).clip(0, _MOST_CASES))
-        return delivery.as_delivered(inputs, counts.T.astype(float), observed)
+        return origin.as_delivered(inputs, counts.T.astype(float), observed)
 
 
 def _observed(signal: PreparedSignal) -> int:

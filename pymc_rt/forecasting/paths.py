@@ -39,7 +39,7 @@ from pymc_rt.tools.arrays import Array
 
 _TRIAL_WEEKS, _TRIAL_QUANTILES = 4, np.array([0.1, 0.5, 0.9])
 # Daily counts tell the fit more of the last level than the law knows, but their last days also mislead it.
-DAILY_LEVEL_WEIGHT = 0.5
+_DAILY_LEVEL_WEIGHT = 0.5
 # The most by which the law's spread is multiplied there.
 _WIDEST_DAILY = 1.5
 # The last level moves by at most this much in its logarithm. A fit knows little of a doubted total.
@@ -60,9 +60,11 @@ class Projection(ABC):
     imported: float
     lead: int = 0
     history: History
-    # Whether that history is of the signal's own reports, and how far the level gives way to the law's.
+    # Whether that history is of the signal's own reports, whether the fit has those by the day, and whether
+    # its level gives way to the law's.
     is_reported: bool = True
-    level_weight: float = 1.0
+    is_daily: bool = False
+    follows_level: bool = True
     # All the signals of a fit follow one epidemic, which is that of the first.
     guide: "Projection | None" = None
 
@@ -102,8 +104,14 @@ class Paths:
             projection.history, correction if projection.is_reported else None, back
         )
         self.own = np.log(origin.last_R(projection.fit, projection.hypothesis.R, projection.day).clip(0.02))
+        self.introduced = introductions(
+            self.inputs, projection.hypothesis, projection.stream("introductions")
+        )
+        self.spread, self.shift, self.unseen = np.ones(WEEKS_AHEAD), 0.0, 0.0
         self._draw(np.full(WEEKS_AHEAD, correction.correlation))
-        if correction.correlation and projection.is_reported:
+        if projection.is_reported:
+            self._calibrate()
+        if projection.is_reported and correction.correlation:
             # The noise is each place's own, so the growth has to carry all of their correlation.
             self._draw((correction.correlation / self.spread**2).clip(max=_MOST_SHARED))
 
@@ -116,12 +124,6 @@ class Paths:
         self.scores, columns = scores_from(self.own, normals)
         # The places of a run err together, so their draws go in the order of the numbers that they share.
         self.order = columns.argsort() if correlation.any() else np.arange(len(columns))
-        self.introduced = introductions(
-            self.inputs, projection.hypothesis, len(self.own), projection.stream("introductions")
-        )
-        self.spread, self.shift, self.unseen = np.ones(WEEKS_AHEAD), 0.0, 0.0
-        if projection.is_reported:
-            self._calibrate()
 
     def _calibrate(self) -> None:
         projection, expectation, days = self.projection, self.expectation, self.inputs.days
@@ -149,17 +151,17 @@ class Paths:
             variance[weeks[-1]] / variance, 1
         )
         # Among daily counts the fit's own R holds at first, and takes some of the law's spread away.
-        widest = _WIDEST_DAILY if projection.level_weight == DAILY_LEVEL_WEIGHT else 1.0
+        widest = _WIDEST_DAILY if projection.is_daily else 1.0
         self.spread = np.sqrt(left.clip((trust * LEAST_SPREAD) ** 2, widest**2))
         by_law = (expectation.last + expectation.offset) * np.exp(wanted[1, :2].mean()) - expectation.offset
         by_fit = np.exp(found[1, :2].mean()) - expectation.offset
-        weight = projection.level_weight * trust
+        weight = projection.follows_level * trust * (_DAILY_LEVEL_WEIGHT if projection.is_daily else 1.0)
         is_doubted = self.inputs.doubted_end is not None and days.usual_span >= LONG_TOTAL
         largest = _LARGEST_DOUBTED_SHIFT if is_doubted else _LARGEST_SHIFT
         largest += 0 if projection.history.is_level else 1 / np.sqrt(expectation.last + 1)
         gap = np.log((max(by_law, 0) + expectation.offset / 4) / (by_fit + expectation.offset / 4))
         self.shift = weight * np.clip(gap, -largest, largest)
-        if projection.level_weight == DAILY_LEVEL_WEIGHT:
+        if projection.is_daily:
             # The fit's own R holds in the first week, so the level supplies the spread that is lacking.
             scores = projection.stream("level").standard_normal((len(self.own), 1))
             errors = (expectation.change.at(scores) - expectation.change.median)[:, 0]

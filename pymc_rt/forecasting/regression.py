@@ -8,11 +8,11 @@ import pandas as pd
 from pymc_rt.data.days import Days, RobustDays
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
-from pymc_rt.forecasting import delivery, origin
+from pymc_rt.forecasting import origin
 from pymc_rt.forecasting.growth import LEAST_SPREAD, GrowthForecast, from_own, log_R_on, scores_from
 from pymc_rt.forecasting.law import WEEKS_AHEAD
 from pymc_rt.forecasting.origin import EndHypothesis
-from pymc_rt.forecasting.paths import DAILY_LEVEL_WEIGHT, Projection
+from pymc_rt.forecasting.paths import Projection
 from pymc_rt.models.latent.data import with_catch_up
 from pymc_rt.tools.arrays import Array
 
@@ -40,8 +40,7 @@ class RegressionProjection(Projection):
         self.day, self.past = observed - 1, hypothesis.cases[:observed, None]
         self.imported = days.imported[:observed][-FORTNIGHT:].mean()
         self.history = origin.history_of_counts(fit.inputs, hypothesis.cases, observed)
-        is_daily = days[:observed].usual_span < LONG_TOTAL and not hypothesis.is_other
-        self.level_weight = DAILY_LEVEL_WEIGHT if is_daily else 1.0
+        self.is_daily = days[:observed].usual_span < LONG_TOTAL and not hypothesis.is_other
         self.counted = 1.0
 
     def by_chance(self, expectation: GrowthForecast, rng: np.random.Generator) -> Callable[[Array], Array]:
@@ -57,18 +56,18 @@ class RegressionProjection(Projection):
     ) -> tuple[Array, Array, Array]:
         inputs, days, observed = self.fit.inputs, self.fit.inputs.days, self.hypothesis.observed
         cases = means[observed:].T + self.imported
-        floor = delivery.floor_from_doubted(days, cases, observed) if self.hypothesis.floored else 1.0
+        floor = origin.floor_from_doubted(days, cases, observed) if self.hypothesis.floored else 1.0
         counts = self.stream("counted").binomial(
             np.rint(infections[observed:] / self.counted).astype(np.int64), self.counted
         )
         counts = counts + self.stream("imported").poisson(self.imported, counts.shape)
         daily = counts.T * floor * self._reporting_factors(days[:observed], counts.shape)
         on = days.dates.append(dates).isin(inputs.holidays)
-        shares = delivery.holiday_shares(days[:observed], on[:observed])
+        shares = origin.holiday_shares(days[:observed], on[:observed])
         daily = with_catch_up(daily, on[observed:] & holidays, shares, self.stream("holidays"))
         whole = np.floor(daily + self.stream("rounding").random(counts.shape).T)
         cases = (cases * floor)[:, -len(dates) :]
-        return cases, delivery.as_delivered(inputs, whole, observed), cases
+        return cases, origin.as_delivered(inputs, whole, observed), cases
 
     def _reporting_factors(self, days: Days, shape: tuple[int, ...]) -> Array:
         """By draw and day after `days`: its weekday's, and its own noise."""

@@ -21,7 +21,7 @@ from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import by_snapshot, latest_counts
 from pymc_rt.reading.source import Source
 from pymc_rt.reading.tables import read_grid, read_table
-from pymc_rt.tools.headers import DAY, WEEK, Words, only_uses, other_words
+from pymc_rt.tools.headers import Words, only_uses
 
 Table: TypeAlias = pd.Series | pd.DataFrame
 
@@ -34,8 +34,6 @@ _NEXT_TO_NOTHING = 5
 _SLOW_GROWTH = 0.03
 
 _WHAT_IS_MEASURED = Words("indicator variable metric measure type unit* einheit indicateur indicador")
-_OF_A_FLAG = Words("is ist est es part flag indicator series")
-_PERIODIC = words.NEW | WEEK | DAY | Words("incidence increment* period hebdo* semanal*")
 
 
 def read_counts(
@@ -210,10 +208,12 @@ def _labels_of_measure(records: Records, request: Request) -> list[str]:
 
 def _marked_cumulative(columns: Sequence[Column], request: Request) -> bool | None:
     """Whether the rows asked for are running totals, if a column marks those among rows of new counts."""
-    for column in (column for column in columns if len(column.values) <= 2):
-        if column.name in (request.count, request.region_column) or request.region in column.values:
-            continue
-        if (running := _cumulative_rows(column, columns)) is not None:
+    has_counts = any(other.is_numeric and not other.is_flag for other in headed(columns, words.MEASURE))
+    for column in (column for column in columns if len(column.values) <= 2 and has_counts):
+        # A total of one case or death is also a column of 0 and 1.
+        asks = words.says_cumulative(column.name) and column.is_flag and column.name not in words.MEASURE
+        running = column.rows_where(words.says_yes if asks else words.says_cumulative)
+        if running.any() and not running.all() and column.name not in (request.count, request.region_column):
             if len(kinds := set(running[request.rows(columns)].tolist())) > 1:
                 raise InputError(
                     f"{column} ({listing(column.values)}) tells running totals from new counts, so its rows "
@@ -221,25 +221,6 @@ def _marked_cumulative(columns: Sequence[Column], request: Request) -> bool | No
                 )
             return True in kinds
     return None
-
-
-def _cumulative_rows(column: Column, columns: Sequence[Column]) -> np.ndarray | None:
-    """Those that a column of one or two values marks as running totals, if that is its job."""
-
-    def measure(label: str) -> set[str]:
-        said = words.YEAR_TO_DATE.sub("", words.spaced(label))
-        return other_words(said, _PERIODIC | words.CUMULATIVE | words.TOTAL | words.FILLER | words.NEGATION)
-
-    cells = column.values
-    if words.says_cumulative(column.name) and column.is_flag:
-        # A total of one case or death is also a column of 0 and 1, but no row then counts more.
-        counts = [other for other in headed(columns, words.CASES | words.VALUE) if other.is_numeric]
-        bare = len(cells) == 2 and not measure(column.name) and not all(other.is_flag for other in counts)
-        in_words = any(cell[:1].isalpha() and words.says_yes(cell) for cell in cells)
-        return column.rows_where(words.says_yes) if bare or in_words or column.name in _OF_A_FLAG else None
-    alike = len(cells) == 2 and all(cells) and measure(cells[0]) == measure(cells[1])
-    running = column.rows_where(words.says_cumulative)
-    return running if alike and running.any() and not running.all() else None
 
 
 def _holds_totals(records: Records, table: pd.DataFrame, request: Request) -> bool:

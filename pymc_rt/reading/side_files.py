@@ -22,7 +22,6 @@ from pymc_rt.reading.source import Source
 from pymc_rt.reading.tables import find_table, read_grid, read_table
 from pymc_rt.tools.headers import Words, fold, only_uses, words_of
 
-MAX_LAG = 1000
 _FROM_LAG_ZERO = re.compile(r"(?i)si[_. ]?distr|discr[_. ]?si|(lag|day|from)[_ =]*(0|zero)(?![\d.])")
 _LAG = Words("lag lags day days delay")
 _ABROAD = Words("import* travel* abroad foreign overseas")
@@ -269,8 +268,8 @@ def _is_header(first: list[str], below: set[str]) -> bool:
     return {place[0].isdigit() for place in below} == {True} and not any(cell[0].isdigit() for cell in first)
 
 
-def read_weights(source: Source) -> np.ndarray:
-    """Of a serial interval from lag 1, not normalised. A lag that the file leaves out has weight 0."""
+def read_weights(source: Source) -> np.ndarray | pd.Series:
+    """For a `SerialInterval` to check: those from lag 1, or a Series by the lags that the file gives."""
     columns = find_table(read_grid(source, []), Request(), [])
     if len(columns) > 2:
         raise InputError(f"A serial-interval file has one or two columns, but this has {len(columns)}.")
@@ -278,25 +277,12 @@ def read_weights(source: Source) -> np.ndarray:
         raise InputError(f"The first row of the serial-interval file is malformed: {columns[0]}.")
     if len(columns) == 2 and columns[1].name in _LAG and columns[0].name not in _LAG:
         columns.reverse()
-    weights = _numbers(columns[-1])
-    if (weights < 0).any() or not weights.any():
-        raise InputError("Serial-interval weights must not be negative, and at least one must be positive.")
-    from_zero = _FROM_LAG_ZERO.search(columns[-1].name)
+    weights, from_zero = _numbers(columns[-1]), _FROM_LAG_ZERO.search(columns[-1].name)
     if len(columns) == 1 and not from_zero:
         return weights
     # R writes row numbers from 1 under an empty header, and they are not the lags.
     numbered = len(columns) == 1 or (from_zero and columns[0].name == "column 1")
-    lags = np.arange(len(weights)) if numbered else _numbers(columns[0])
-    if (lags % 1).any() or lags.min() < 0 or lags.max() > MAX_LAG or len(set(lags)) < len(lags):
-        raise InputError(f"The serial-interval file must have different whole lags from 0 to {MAX_LAG}.")
-    by_lag = np.zeros(int(lags.max()) + 1)
-    by_lag[lags.astype(int)] = weights
-    if by_lag[0]:
-        raise InputError(
-            f"The serial interval has weight {by_lag[0]:g} at lag 0, but a case cannot infect on its own day "
-            "in this model. Set it to 0 or add it to lag 1."
-        )
-    return by_lag[1:]
+    return pd.Series(weights, pd.Index(range(len(weights)) if numbered else _numbers(columns[0]), name="lag"))
 
 
 def _numbers(column: Column) -> np.ndarray:

@@ -19,8 +19,8 @@ from pymc_rt.reading.request import Request
 from pymc_rt.reading.snapshots import FEW, ReportSource, are_counts_so_far, find_reports
 from pymc_rt.reading.source import Source
 from pymc_rt.reading.tables import read_grid, read_table
+from pymc_rt.tools.series import as_date
 
-_EPOCH = datetime.date(1970, 1, 1)
 # Up to this share of reports may come before their date through slips of typing.
 _MISTYPED_SHARE = 0.1
 # Weekly reports keep to one weekday at least this often. Holidays move the rest.
@@ -84,12 +84,10 @@ def read_triangle(
     [[1.0, 1.0], [1.0, nan]]
     """
     request = Request.of(locals())
-    try:
-        day = None if as_of is None else (datetime.date.fromisoformat(str(as_of)[:10]) - _EPOCH).days
-    except ValueError:
-        raise InputError(f"{option('as_of')} is not a date: {as_of!r}. Write it as YYYY-MM-DD.") from None
+    if (day := as_date(as_of)) is None and as_of is not None:
+        raise InputError(f"{option('as_of')} is not a date: {as_of!r}. Write it as YYYY-MM-DD.")
     notes: list[str] = []
-    read = partial(_triangle_of, report_date=report_date, as_of=day)
+    read = partial(_triangle_of, report_date=report_date, as_of=day and (day - pd.Timestamp(0)).days)
     return read_table(read_grid(source, notes, encoding, sheet), request, notes, read)
 
 

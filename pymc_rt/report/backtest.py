@@ -10,10 +10,11 @@ from scipy import special
 
 from pymc_rt.data.rules import WEEK
 from pymc_rt.forecasting import law
+from pymc_rt.reading.messages import plural
 from pymc_rt.report import drawing, pages
 from pymc_rt.report.latest import FAILED, NO_ESTIMATE, NOT_CONVERGED
 from pymc_rt.report.words import Subject, figures
-from pymc_rt.tools.series import Moment, day_after, day_label
+from pymc_rt.tools.series import Moment, day_after, day_label, days_from
 
 _FEWEST_DATES, _MOST_CHARTS, _MOST_NAMED = 5, 12, 5
 # A 95% interval that holds fewer outcomes than this is plainly too narrow.
@@ -49,10 +50,6 @@ class BacktestView(NamedTuple):
         else:
             table = rows[columns].mean().to_frame("all").T.assign(n=len(rows))
         return table.assign(relative=table.wis / table.baseline_wis)[["n", "wis", "relative", *columns[2:]]]
-
-
-def _counted(number: int, noun: str) -> str:
-    return f"{number:,} {noun}{'s' * (number != 1)}"
 
 
 def _of_forecasts(test: BacktestView) -> list[str]:
@@ -94,9 +91,9 @@ def _of_R(test: BacktestView) -> list[str]:
 
 def _of_fits(test: BacktestView) -> list[str]:
     rows, dates = test.estimates, test.dates
-    where = f" in {_counted(len(test.labels), 'place')}" * test.several
+    where = f" in {plural(len(test.labels), 'place')}" * test.several
     sentences = [
-        f"This rests on {_counted(len(rows), 'fit')} with {test.effort} effort{where}, "
+        f"This rests on {plural(len(rows), 'fit')} with {test.effort} effort{where}, "
         f"from {day_label(dates[0])} to {day_label(dates[-1])}."
     ]
     kinds = {
@@ -149,7 +146,7 @@ def _draw(figure: Figure, test: BacktestView, region: Hashable) -> Figure:
     top.plot(weeks.index, weeks, style, color=drawing.DARK, linewidth=1, zorder=3, label="What happened")
     forecasts = test.scored[[name == region for name in test.scored.region]]
     for day, made in forecasts.groupby("as_of"):
-        ends = pd.Index([day_after(day, WEEK * int(ahead)) for ahead in made.horizon])
+        ends = days_from(day, WEEK * made.horizon)
         for lower, upper, alpha in ((made.lower, made.upper, 0.1), (made.inner_lower, made.inner_upper, 0.2)):
             top.fill_between(ends, lower, upper, color=drawing.FORECAST, alpha=alpha, linewidth=0)
         label = "Forecasts, 50% and 95%"
@@ -167,7 +164,7 @@ def _draw(figure: Figure, test: BacktestView, region: Hashable) -> Figure:
     return drawing.lay_out(figure, weeks.index, test.labels[region])
 
 
-def backtest_page(test: BacktestView, subject: Subject, reading: str = "", command: str = "") -> str:
+def backtest_page(test: BacktestView, subject: Subject) -> str:
     labels, charted = test.labels, largest_first(test)[:_MOST_CHARTS]
     shown = {
         "verdict": verdict(test),
@@ -176,4 +173,4 @@ def backtest_page(test: BacktestView, subject: Subject, reading: str = "", comma
         "charts": [(labels[name], drawing.as_png(_draw(Figure(), test, name), 110)) for name in charted],
     }
     title = subject.heading("Backtest", f"{len(labels)} regions" if test.several else labels[""])
-    return pages.render("backtest.html", title, subject, reading, command, **shown)
+    return pages.render("backtest.html", title, subject, **shown)

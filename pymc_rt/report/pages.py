@@ -2,17 +2,16 @@
 
 import base64
 from os import PathLike
-from pathlib import Path
 
 import jinja2
 import pandas as pd
 
 from pymc_rt import __version__
 from pymc_rt.report import charts, words
-from pymc_rt.report.changes import IN_WORDS, Change
+from pymc_rt.report.changes import IN_WORDS
 from pymc_rt.report.view import View
 from pymc_rt.report.words import Subject
-from pymc_rt.tools.files import staging, writing
+from pymc_rt.tools.files import replacing
 from pymc_rt.tools.series import day_label
 
 
@@ -44,26 +43,11 @@ _TEMPLATES.filters.update(
 )
 
 
-def render(template: str, title: str, subject: Subject, reading: str, command: str, **values: object) -> str:
-    """`reading` is the reader's account of the data, and `command` would make the page again."""
-    frame = {"title": title, "subject": subject, "reading": reading, "command": command}
-    return _TEMPLATES.get_template(template).render(frame | values)
+def render(template: str, title: str, subject: Subject, **values: object) -> str:
+    return _TEMPLATES.get_template(template).render(title=title, subject=subject, **values)
 
 
 def write(path: str | PathLike[str], page: str) -> None:
     """An existing file is replaced only on success."""
-    file = Path(path)
-    with staging(file.parent) as scratch, writing(file.name):
-        (scratch / file.name).write_bytes(page.encode(errors="replace"))
-
-
-def estimate_page(
-    view: View,
-    pictures: tuple[bytes, bytes],
-    change: Change | None,
-    subject: Subject,
-    reading: str = "",
-    command: str = "",
-) -> str:
-    title, shown = subject.heading("Reproduction number", view.place), {"view": view, "pictures": pictures}
-    return render("estimate.html", title, subject, reading, command, change=change, **shown)
+    with replacing(path) as file:
+        file.write(page.encode(errors="replace"))

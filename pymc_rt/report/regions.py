@@ -94,7 +94,7 @@ class Overview:
         total = None if self.total is None or self.total.stale else self.total.trend
         return words.headline_of_places(self.view.noun, total, self.trends)
 
-    def page(self, borders: int, subject: Subject, reading: str = "", command: str = "") -> str:
+    def page(self, borders: int, subject: Subject) -> str:
         changed = {place: place.change.steps for place in self.places if place.change and place.change.steps}
         large = [place for place, steps in changed.items() if steps >= _LARGE_CHANGE and not place.has_few]
         unfolded = large[:_MOST_UNFOLDED]
@@ -106,7 +106,7 @@ class Overview:
             "small_changes": [place for place in changed if place not in unfolded],
         }
         title = subject.heading("Reproduction number", f"{len(self.trends)} regions")
-        return pages.render("regions.html", title, subject, reading, command, overview=self, **shown)
+        return pages.render("regions.html", title, subject, overview=self, **shown)
 
     @cached_property
     def heat_map_png(self) -> bytes:

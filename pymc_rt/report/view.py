@@ -15,15 +15,19 @@ from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.fit import Fit, Future, Scenario, coefficients, on_all_days
 from pymc_rt.data.rules import FEWEST_FOR_TREND, FORTNIGHT, SHORTEST_MONTH, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
-from pymc_rt.errors import InputError
-from pymc_rt.forecasting import season
-from pymc_rt.forecasting.delivery import silent_days
-from pymc_rt.forecasting.future import future_of, known_values
+from pymc_rt.errors import LONGEST_FORECAST, InputError
+from pymc_rt.forecasting.future import (
+    DAYS_AHEAD,
+    DRAWS_FOR_PEAK,
+    future_of,
+    known_values,
+    peak_of,
+    probability_of_rise,
+)
 from pymc_rt.forecasting.introductions import probability_ended
-from pymc_rt.forecasting.origin import new_chain, observed_days, week_values
+from pymc_rt.forecasting.origin import new_chain, observed_days, silent_days, week_values
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.headers import Words, only_uses
-from pymc_rt.tools.limits import LONGEST_FORECAST
 from pymc_rt.tools.series import Day, Moment
 
 # What a header may say is counted. The first that it names is taken.
@@ -81,15 +85,15 @@ class View:
     @classmethod
     def for_a_page(cls, fit: Fit, horizon: int, transmission: Scenario | None) -> "View":
         """Weekly data get whole weeks, and a series that has no forecast goes without."""
+        days = DAYS_AHEAD if len(fit.draws("R")) <= DRAWS_FOR_PEAK else max(horizon, FORTNIGHT)
         try:
-            long = future_of(fit, season.DAYS_AHEAD) if horizon else None
+            long = future_of(fit, days) if horizon else None
         except InputError:
             return cls(fit)
         return cls(fit, _whole_weeks(horizon) if cls(fit).is_weekly else horizon, transmission, long)
 
     def _forecast(self, days: int, transmission: Scenario | None = None) -> Future:
-        is_within = isinstance(days, int) and FORTNIGHT <= days <= season.DAYS_AHEAD
-        if self._long is None or transmission is not None or not is_within:
+        if self._long is None or transmission is not None or not FORTNIGHT <= days <= len(self._long.dates):
             return future_of(self.fit, days, transmission)
         return Future(self._long.dates[:days], *(draws[:, :days] for draws in self._long[1:]))
 
@@ -222,11 +226,11 @@ class View:
 
     @cached_property
     def p_rise(self) -> float:
-        return np.nan if self._fortnight is None else season.probability_of_rise(self.fit, self._fortnight)
+        return np.nan if self._fortnight is None else probability_of_rise(self.fit, self._fortnight)
 
     def peak(self, start: Day | None = None, end: Day | None = None, prob: float = 0.95) -> dict[str, object]:
         """The row of `Estimate.peak`."""
-        peak = season.peak_of(self.fit, start, end, self._long)
+        peak = peak_of(self.fit, start, end, self._long)
         weeks, sizes = band("date", peak.week[:, None], prob), band("size", peak.size[:, None], prob)
         dates = {name: peak.weeks[round(week[0])] for name, week in weeks.items()}
         sizes = {name: size[0] for name, size in sizes.items()}

@@ -338,6 +338,9 @@ class Subject(NamedTuple):
     title: str | None = None
     disease: str | None = None
     signals: Sequence[str] = ()
+    # The reader's account of the data, and the command that would make the page again.
+    reading: str = ""
+    command: str = ""
 
     def heading(self, what: str, place: str) -> str:
         of = f" of {self.disease}" if self.disease else ""

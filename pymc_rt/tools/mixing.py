@@ -42,20 +42,16 @@ def rhat_and_ess(draws: Array) -> tuple[Array, Array]:
     """The rank-normalised split R-hat and the bulk effective sample size of each variable."""
     half = draws.shape[-1] // 2
     halves = np.concatenate([draws[..., :half], draws[..., -half:]], axis=1)
-    bulk = _normal_scores(halves)
-    folded = _normal_scores(np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True)))
+    size, starts = halves[0].size, halves[0].size * np.arange(len(draws))[:, None]
+    order = halves.reshape(-1, size).argsort() + starts
+    ordered = halves.ravel()[order]
+    distances = abs(ordered - ordered[:, size // 2 - 1 : size // 2 + 1].mean(axis=1, keepdims=True))
+    # The distances from the median fall and then rise, so a stable sort has only two runs to merge.
+    outward = order.ravel()[distances.argsort(kind="stable") + starts]
+    bulk, folded = np.empty((2, *halves.shape))
+    bulk.ravel()[order] = folded.ravel()[outward] = special.ndtri((np.arange(size) + 5 / 8) / (size + 1 / 4))
     stuck = (np.ptp(halves, axis=-1) == 0).any(axis=-1)
-    rhat = np.where(stuck, np.inf, np.maximum(_rhat(bulk), _rhat(folded)))
-    return rhat, halves[0].size / autocorrelation_time(bulk)
-
-
-def _normal_scores(draws: Array) -> Array:
-    flat, size = draws.reshape(len(draws), -1), draws[0].size
-    scores = np.empty(flat.shape)
-    np.put_along_axis(
-        scores, flat.argsort(), special.ndtri((np.arange(size) + 5 / 8) / (size + 1 / 4)), axis=1
-    )
-    return scores.reshape(draws.shape)
+    return np.where(stuck, np.inf, np.maximum(_rhat(bulk), _rhat(folded))), size / autocorrelation_time(bulk)
 
 
 def _rhat(draws: Array) -> Array:

@@ -200,13 +200,9 @@ def _position(days: pd.Index, day: object, name: str) -> int:
 
 def _days_from_first(days: pd.Index, day: object, name: str) -> int:
     if isinstance(days, pd.DatetimeIndex):
-        try:
-            stamp = pd.to_datetime(day, format="ISO8601") if isinstance(day, str) else pd.Timestamp(day)
-        except (TypeError, ValueError):
-            stamp = pd.NaT
-        if pd.isna(stamp) or isinstance(day, Real):
+        if (date := as_date(day)) is None:
             raise InputError(f"{name}={day!r} is not a date. Write it as YYYY-MM-DD.")
-        return int((stamp.tz_localize(None).normalize() - days[0]).days)
+        return int((date - days[0]).days)
     if isinstance(day, Integral) or (isinstance(day, str) and day.removeprefix("-").isdecimal()):
         return int(day) - int(days[0])
     raise InputError(f"The counts have no dates, so {name} must be a day's number or position, not {day!r}.")
@@ -229,3 +225,22 @@ def positive_number(value: object, name: str) -> float:
 
 def day_after(day: pd.Timestamp | int, days: int) -> pd.Timestamp | int:
     return day + (pd.Timedelta(days=days) if isinstance(day, pd.Timestamp) else days)
+
+
+def days_between(first: Moment, last: Moment) -> Any:
+    """Either may be an index of days."""
+    apart = last - first
+    return apart.days if isinstance(apart, pd.Timedelta | pd.TimedeltaIndex) else apart
+
+
+def days_from(first: Moment, steps: ArrayLike) -> pd.Index:
+    """The days that come so many after `first`."""
+    is_dated, steps = isinstance(first, pd.Timestamp), np.asarray(steps, dtype=int)
+    return pd.Index(first + (steps.astype("m8[D]") if is_dated else steps), name="date")
+
+
+def as_date(value: object) -> pd.Timestamp | None:
+    """The day of a date, a time or ISO text, by its own clock. Other text can be read in two ways."""
+    day = pd.to_datetime(value, format="ISO8601", errors="coerce") if isinstance(value, str) else value
+    is_date = isinstance(day, datetime.date | np.datetime64) and not pd.isna(day)
+    return pd.Timestamp(day).tz_localize(None).normalize() if is_date else None

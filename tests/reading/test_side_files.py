@@ -2,7 +2,7 @@ import io
 
 import pytest
 
-from pymc_rt import InputError
+from pymc_rt import InputError, SerialInterval
 from pymc_rt.reading.side_files import read_pairs, read_weights
 
 
@@ -36,7 +36,7 @@ def test_bad_pairs(text, message):
     ],
 )
 def test_weights_start_at_lag_one(text):
-    assert read_weights(io.StringIO(text)).tolist() == [0.25, 0, 0.75]
+    assert SerialInterval(read_weights(io.StringIO(text))).weights.tolist() == [0.25, 0, 0.75]
 
 
 @pytest.mark.parametrize(
@@ -51,4 +51,4 @@ def test_weights_start_at_lag_one(text):
 )
 def test_bad_weights(text, message):
     with pytest.raises(InputError, match=message):
-        read_weights(io.StringIO(text))
+        SerialInterval(read_weights(io.StringIO(text)))

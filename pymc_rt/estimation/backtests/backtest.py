@@ -14,7 +14,7 @@ from pymc_rt.data.holidays import HolidaysLike
 from pymc_rt.data.settings import DelayLike, read_truncation
 from pymc_rt.data.signal import Data
 from pymc_rt.delays.serial_interval import IntervalLike
-from pymc_rt.errors import InputError
+from pymc_rt.errors import InputError, whole_number
 from pymc_rt.estimation.backtests import refits, scores
 from pymc_rt.estimation.backtests.refits import BAND, Refit, Refitted
 from pymc_rt.estimation.backtests.schedule import Errors, Schedule, Tasks, are_snapshots
@@ -30,7 +30,6 @@ from pymc_rt.report import pages
 from pymc_rt.report.changes import trend_of
 from pymc_rt.report.words import Subject
 from pymc_rt.steps.chains import Seed
-from pymc_rt.tools.limits import whole_number
 from pymc_rt.tools.neighbours import Neighbours
 from pymc_rt.tools.series import Counts, Day, Moment, day_after, indexed_by_time
 
@@ -73,7 +72,7 @@ class Backtest:
     def __init__(self, schedule: Schedule, dates: list[Moment], weeks: int, found: Found) -> None:
         fits = {key: found[key] for key in product(schedule.names, dates) if key in found}
         hindsight = {name: found[name, None] for name in schedule.names}
-        later = {name: _by_day(fit, schedule.end) for name, fit in hindsight.items() if fit.R}
+        later = {name: fit.by_day(schedule.end) for name, fit in hindsight.items() if fit.R}
         forecast = {key: fit for key, fit in fits.items() if fit.quantiles}
         values = np.array([fit.quantiles for fit in forecast.values()], float).reshape(-1, len(LEVELS))
         baselines = np.array([fit.baseline for fit in forecast.values()], float).reshape(values.shape)
@@ -148,11 +147,6 @@ class Backtest:
 
     def __repr__(self) -> str:
         return "\n".join(report.verdict(self._view))
-
-
-def _by_day(fit: Refitted, day: Moment) -> pd.DataFrame:
-    days = [day_after(day, -fit.back - back) for back in range(len(fit.R or []))]
-    return pd.DataFrame(fit.R, days[::-1], BAND)
 
 
 def _answer(name: Hashable, day: Moment, fit: Refitted, later: pd.DataFrame | None) -> dict[str, object]:

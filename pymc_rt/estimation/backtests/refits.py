@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.rules import WEEK
@@ -13,13 +14,12 @@ from pymc_rt.errors import InputError
 from pymc_rt.estimation.backtests import scores
 from pymc_rt.estimation.history import Lessons, informed
 from pymc_rt.estimation.regions import joint
-from pymc_rt.estimation.saved import days_between
 from pymc_rt.estimation.task import Status, Task
 from pymc_rt.estimation.workers import attempt
 from pymc_rt.forecasting.future import weekly_quantiles
 from pymc_rt.report.latest import FAILED
 from pymc_rt.report.view import View
-from pymc_rt.tools.series import Moment
+from pymc_rt.tools.series import Moment, days_between, days_from
 
 BAND = ["R", "R_lower", "R_upper"]
 
@@ -40,6 +40,9 @@ class Refitted(NamedTuple):
     @classmethod
     def failed(cls, error: Exception) -> Self:
         return cls(*Status.of(error)[:2])
+
+    def by_day(self, date: Moment) -> pd.DataFrame:
+        return pd.DataFrame(self.R, days_from(date, np.arange(-len(self.R or []), 0) + 1 - self.back), BAND)
 
 
 @dataclass(frozen=True)

@@ -15,18 +15,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pymc_rt.data.context import by_region, checked, named
 from pymc_rt.data.covariates import periods_dated
-from pymc_rt.data.predictors import by_region, checked, named
 from pymc_rt.data.record import Source, periods_of, with_source_of
 from pymc_rt.data.rules import WEEK
 from pymc_rt.data.signal import Signal, signals_in
 from pymc_rt.data.truncation import reported_by
 from pymc_rt.delays.delay import Delay
-from pymc_rt.errors import InputError
+from pymc_rt.errors import InputError, require_at_most, whole_number
 from pymc_rt.estimation.backtests.scores import Observed
 from pymc_rt.estimation.task import Task, seed_of
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.limits import require_at_most, whole_number
 from pymc_rt.tools.series import (
     Counts,
     Day,

@@ -19,7 +19,7 @@ from pymc_rt.data.truncation import completeness
 from pymc_rt.estimation.task import Task
 from pymc_rt.forecasting.future import LEVELS
 from pymc_rt.tools.arrays import Array, fixed_generator
-from pymc_rt.tools.series import Moment, day_after, on_every_day
+from pymc_rt.tools.series import Moment, day_after, days_from, on_every_day
 
 _BASELINE_DRAWS = 10_000
 # A count is final enough to be scored once it has this share of its cases.
@@ -120,8 +120,9 @@ class Observed(NamedTuple):
 
     def weeks_to(self, day: Moment) -> Array:
         """All the weeks, of which the last ends on that day."""
-        ends = [day_after(day, -WEEK * back) for back in range(len(self.daily) // WEEK + 1)]
-        return self.by_week.reindex(ends[::-1]).to_numpy()
+        return self.by_week.reindex(
+            days_from(day, WEEK * np.arange(-(len(self.daily) // WEEK), 1))
+        ).to_numpy()
 
 
 def _filling_in(earlier: Sequence[pd.Series], latest: pd.Series) -> pd.Series:

@@ -10,16 +10,16 @@ from typing import Any, Literal, TypeAlias
 
 import pandas as pd
 
+from pymc_rt.data.context import Predictors, by_region
 from pymc_rt.data.covariates import few_enough
 from pymc_rt.data.fit import Fit
 from pymc_rt.data.holidays import HolidaysLike
 from pymc_rt.data.inputs import require_size
-from pymc_rt.data.predictors import Predictors, by_region
 from pymc_rt.data.record import count_record, with_source_of
 from pymc_rt.data.settings import DelayLike, Settings, Truncation, read_truncation
 from pymc_rt.data.signal import Signal, first_record, signals_in
 from pymc_rt.delays.serial_interval import IntervalLike
-from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.errors import InputError, ReliabilityWarning, require_at_most
 from pymc_rt.estimation.history import informed, lessons_among
 from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.regions import joint
@@ -29,7 +29,6 @@ from pymc_rt.estimation.task import Status, Task, seed_of
 from pymc_rt.estimation.workers import Client, Workers
 from pymc_rt.report.latest import FAILED, NOT_CONVERGED
 from pymc_rt.steps.chains import Seed
-from pymc_rt.tools.limits import require_at_most
 from pymc_rt.tools.neighbours import Neighbours
 from pymc_rt.tools.series import Day, indexed_by_time, positive_number, window
 

@@ -14,10 +14,11 @@ from pymc_rt.errors import InputError
 from pymc_rt.estimation import saved
 from pymc_rt.estimation.regions.joint import Border, joint_model, regions_of
 from pymc_rt.estimation.regions.saved import FitsOnDisk, posterior_of, write
-from pymc_rt.estimation.result import Estimate, Frame, Result, Shown
+from pymc_rt.estimation.result import Estimate, Result, Shown
 from pymc_rt.estimation.task import Groups, Status
 from pymc_rt.report.changes import Answers
 from pymc_rt.report.view import View
+from pymc_rt.report.words import Subject
 from pymc_rt.tools.groups import from_groups
 
 if TYPE_CHECKING:
@@ -129,8 +130,8 @@ class RegionalEstimates(Result):
         views = ((name, View.for_a_page(fit, days, transmission)) for name, fit in self._some_fits().items())
         return Overview(views, self.status, self.total, self.population, earlier)
 
-    def _shown(self, days: int, scenario: Scenario | None, earlier: Answers | None, frame: Frame) -> Shown:
-        overview = self._overview(days, scenario, earlier)
+    def _shown(self, days: int, factor: Scenario | None, earlier: Answers | None, of: Subject) -> Shown:
+        overview = self._overview(days, factor, earlier)
         lines = [repr(self), " ".join(overview.headline[:-1])]
         if (total := overview.total) is not None:
             peak = [total.peak.sentence] if total.peak else []
@@ -140,7 +141,7 @@ class RegionalEstimates(Result):
         for place in overview.places[:_MOST_LISTED]:
             warned = " It has a warning: see status.csv." * bool(place.warnings)
             lines.append(f"  {place.name}: {place.answer[0]}{warned}")
-        return Shown(overview.page(len(self.borders), *frame), overview.heat_map_png, overview.rows, lines)
+        return Shown(overview.page(len(self.borders), of), overview.heat_map_png, overview.rows, lines)
 
     def _write(self, file: IOBase) -> None:
         names = list(self._reasons)
