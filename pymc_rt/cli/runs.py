@@ -45,9 +45,8 @@ def estimate(plan: Plan) -> None:
             _require_some(regions.status, "No region has an estimate.")
             files["status.csv"] = as_csv(regions.status)
         else:
-            with warnings.catch_warnings():
-                # The answer lists them.
-                warnings.simplefilter("ignore", ReliabilityWarning)
+            # The answer lists them.
+            with warnings.catch_warnings(action="ignore", category=ReliabilityWarning):
                 result = rt.estimate(plan.data, **plan.options)
         if earlier is not None:
             with within(run.where_given("previous")):

@@ -133,9 +133,8 @@ def _fit(cells: Cells, dates: Array, half_life: float) -> _Fits:
     # The cells by date of report, weekday and delay, so that a weighted sum over reports is one product.
     row, delay = np.nonzero(cells.usable & (before >= lost))
     by_report = np.zeros((dates[-1] + 1, 4, period, width))
-    by_report[row + delay, :, row % period, delay] = np.column_stack(
-        [values[row, delay] for values in (gained, before + gained, lost, before)]
-    )
+    tallies = np.dstack([gained, before + gained, lost, before])
+    by_report[row + delay, :, row % period, delay] = tallies[row, delay]
     cases = by_report[:, 0].sum(axis=(1, 2))
     weight, half_lives = _recency(dates, cases, half_life)
     # Scaled so that a weighted sum of cases is as informative as that many unweighted ones.
@@ -291,10 +290,8 @@ def without_backlogs(cells: Cells) -> tuple[Cells, dict[int, float]]:
     # Only the closest reports give the typical size, since an epidemic changes it quickly.
     least = _LEAST_SHARE[cells.step] * np.median(np.abs(added).sum(axis=1)[nearest[:, :7]], axis=1)
 
-    gained, lost = (
-        _excess(signed.clip(0) * (held > 0), held, nearest, same_weekday, least) for signed in (added, -added)
-    )
-    excess = gained - lost
+    changes = (signed.clip(0) * (held > 0) for signed in (added, -added))
+    excess = np.subtract(*(_excess(changed, held, nearest, same_weekday, least) for changed in changes))
     found = np.flatnonzero(excess.any(axis=1))
     cleaned, usable = cells.added.copy(), cells.usable.copy()
     cleaned[row, delay] -= excess[report, delay]

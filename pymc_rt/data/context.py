@@ -104,9 +104,8 @@ def weekly_totals(daily: Array) -> Array:
 
 def weeks_of(context: Context, daily: Array) -> Array:
     """The weekly totals up to the last of the fit's `daily` values, with the earlier ones."""
-    return weekly_totals(
-        np.append(np.repeat(np.array(context.earlier, dtype=float) / WEEK, WEEK), daily[context.overlap :])
-    )
+    earlier = np.repeat(np.array(context.earlier, dtype=float) / WEEK, WEEK)
+    return weekly_totals(np.append(earlier, daily[context.overlap :]))
 
 
 def named(predictors: object) -> Iterator[tuple[str, Counts]]:

@@ -54,9 +54,7 @@ def checked_frame(frame: pd.DataFrame, name: str, rows: pd.Index) -> DatedTable:
             column = column.astype("string").str.strip("% ").str.replace("−", "-")
         by_day = in_given_order(column, f"The column {label!r} of {name}", repeats=True).groupby(level=0)
         if (uneven := by_day.nunique() > 1).any():
-            raise InputError(
-                f"{name} has several values of {label!r} on {day_label(uneven.idxmax())}. Keep one."
-            )
+            raise InputError(f"{name} has two values of {label!r} on {day_label(uneven.idxmax())}. Keep one.")
         columns[label] = by_day.first()
     checked = pd.DataFrame(columns)
     if (dated := isinstance(checked.index, pd.DatetimeIndex)) != isinstance(rows, pd.DatetimeIndex):

@@ -224,20 +224,16 @@ class LatentDays(Days):
         }
         arrays = {name: np.full(len(dates), value) for value, names in blank.items() for name in names}
         arrays |= dict.fromkeys(("spike", "flags", "span"), np.zeros(len(dates), dtype=int))
-        arrays |= dict.fromkeys(
-            ("shown", "estimated", "reported", "held", "modelled"), np.zeros(len(dates), dtype=bool)
-        )
+        marks = ("shown", "estimated", "reported", "held", "modelled")
+        arrays |= dict.fromkeys(marks, np.zeros(len(dates), dtype=bool))
         return cls(dates=dates, share_effects=np.zeros((len(dates), SHARE_EFFECTS)), **arrays)
 
     def on(self, dates: pd.Index) -> "LatentDays":
         """On a longer run of days."""
         longer = self.empty(dates)
-        arrays, rows = (
-            {name: values.copy() for name, values in longer._arrays().items()},
-            longer.rows_of(self.dates),
-        )
+        arrays = {name: values.copy() for name, values in longer._arrays().items()}
         for name, values in self._arrays().items():
-            arrays[name][rows] = values
+            arrays[name][longer.rows_of(self.dates)] = values
         return replace(longer, **arrays)
 
 

@@ -69,16 +69,14 @@ class OddEnd(NamedTuple):
 
     @property
     def kind(self) -> str:
-        return (
-            f"{'surge' if self.fault == 'backlog' else 'drop'} in {'totals' if self.are_totals else 'days'}"
-        )
+        way = "surge" if self.fault == "backlog" else "drop"
+        return f"{way} in {'totals' if self.are_totals else 'days'}"
 
 
 def habitual(is_empty: Array) -> Array:
     """The days whose weekday was empty the week before, or in both weeks before that."""
-    last, second, third = (
-        np.append(np.zeros(weeks * WEEK, bool), is_empty)[: len(is_empty)] for weeks in (1, 2, 3)
-    )
+    padded = np.append(np.zeros(3 * WEEK, bool), is_empty)
+    third, second, last = (padded[weeks * WEEK :][: len(is_empty)] for weeks in range(3))
     return last | (second & third)
 
 
@@ -120,11 +118,8 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
         sign, sound, is_believed = 1, ends[:-leaping], True
     else:
         sound = ends[: len(np.trim_zeros(reports.spike[ends] != sign, "b"))] if sign else ends
-    if (
-        not sign
-        or len(sound) < _FEWEST_TO_JUDGE - 1
-        or len(values) - sound[-1] > rules.LONGEST_EXTRAPOLATION + 1
-    ):
+    is_recent = len(sound) and len(values) - sound[-1] <= rules.LONGEST_EXTRAPOLATION + 1
+    if not (sign and is_recent) or len(sound) < _FEWEST_TO_JUDGE - 1:
         return None
     doubted = slice(int(sound[-1]) + 1, int(np.flatnonzero(values >= 0)[-1]) + 1)
     are_totals = np.median(reports.span[sound[-3:]]) >= rules.LONG_TOTAL
@@ -140,15 +135,14 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     due, rate = float(recent + HALF_CASE / WEEK), float((cases + HALF_CASE) / exposure)
     size, step = float(np.clip(sign * np.log(rate / due), 0, 5)), 1 if are_totals else WEEK
     changes = np.append(np.zeros(2), np.diff(logs[::-step][::-1])).clip(-1, 1)
+    faults = (reports.spike[sound] == sign).sum() + (~reports.observed[: doubted.start]).any()
     traits = {
         "constant": 1.0,
         "size": size,
         "cases due": min(np.log(due * span + 1), 8) / 4,
         "size past fivefold by cases due": max(size - np.log(5), 0) * min(np.log(due * span + 1), 8) / 4,
         "noise": np.log(np.median(abs(np.diff(logs[-rules.NOISE_REPORTS :]))) + 0.05),
-        "earlier faults": min(
-            ((reports.spike[sound] == sign).sum() + (~reports.observed[: doubted.start]).any()) / 3, 1
-        ),
+        "earlier faults": min(faults / 3, 1),
         "last change": changes[-1],
         "change before": changes[-2],
         "change over five": changes[-5:].sum() / 2,

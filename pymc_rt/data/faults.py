@@ -10,12 +10,7 @@ import pandas as pd
 from scipy import linalg, ndimage
 
 from pymc_rt.data import rules
-from pymc_rt.data.gaps import (
-    UNOBSERVED,
-    assign_reports,
-    same_weekday_median,
-    same_weekday_sum,
-)
+from pymc_rt.data.gaps import UNOBSERVED, assign_reports, same_weekday_median, same_weekday_sum
 from pymc_rt.data.rules import HALF_CASE, WEEK
 from pymc_rt.tools.arrays import Array, running_median
 from pymc_rt.tools.series import interpolated
@@ -157,19 +152,13 @@ def _spikes(adjusted: Array, report: Array, exposure: Array, span: Array) -> Arr
     reference = np.exp(np.where(long, narrow, wide))
     jumps = np.nan_to_num(running_median(abs(np.diff(logs, prepend=np.nan)), rules.NOISE_REPORTS, 2), nan=1.0)
     # For normal noise, the median jump between neighbours is about one standard deviation.
-    limit = np.where(
-        long,
-        np.log(rules.TOTAL_SPIKE_RATIO),
-        np.maximum(np.log(rules.SPIKE_RATIO), rules.SPIKE_DEVIATIONS * jumps),
-    )
+    daily_limit = np.maximum(np.log(rules.SPIKE_RATIO), rules.SPIKE_DEVIATIONS * jumps)
+    limit = np.where(long, np.log(rules.TOTAL_SPIKE_RATIO), daily_limit)
     deviation, surplus = np.log(rate / reference), abs(rate - reference) * exposure[days]
     stands_out = (abs(deviation) > limit) & (reference > rules.SPIKE_LEVEL)
     stands_out &= surplus > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(reference * exposure[days])
-    if (
-        long[-1]
-        and len(days) > rules.FEWEST_FOR_MEDIAN
-        and (last := _last_total_spike(rate, exposure[days[-1]]))
-    ):
+    ends_in_totals = long[-1] and len(days) > rules.FEWEST_FOR_MEDIAN
+    if ends_in_totals and (last := _last_total_spike(rate, exposure[days[-1]])):
         deviation[-1], stands_out[-1] = last, True
     by_report = np.zeros(len(report) + 1, dtype=int)
     by_report[days] = np.sign(deviation) * stands_out
@@ -182,7 +171,7 @@ def _last_total_spike(rate: Array, exposure: float) -> int:
     errors = steps[1:] - rules.LAST_TOTAL_GROWTH * steps[:-1]
     usual = np.median(np.abs(errors[-rules.WEEK - 1 : -1]))
     limit = np.clip(
-        rules.LAST_TOTAL_DEVIATIONS * usual, np.log(rules.SPIKE_RATIO), np.log(rules.TOTAL_SPIKE_RATIO)
+        rules.LAST_TOTAL_DEVIATIONS * usual, *np.log([rules.SPIKE_RATIO, rules.TOTAL_SPIKE_RATIO])
     )
     surplus, due = abs(rate[-1] - rate[-2]) * exposure, rate[-2] * exposure
     beyond_chance = surplus > rules.SPIKE_CASES + rules.SPIKE_DEVIATIONS * np.sqrt(due)
@@ -208,14 +197,13 @@ def _join_backlogs(reports: Reports) -> Array:
     """Join low days to the next few reports, where those make up for what they lack."""
     report, days = reports.report.copy(), np.arange(len(reports.report))
     # The trend sags where cases were held back, so what was due comes from the week on either side.
-    levels = np.log(
-        pd.Series(reports.cases * reports.weekday).rolling(WEEK, min_periods=1).mean() + HALF_CASE
-    )
+    sound = pd.Series(reports.cases * reports.weekday)
+    levels = np.log(sound.rolling(WEEK, min_periods=1).mean() + HALF_CASE)
     before, growth = levels.shift(1).to_numpy(), levels.diff(WEEK).shift(1).fillna(0).to_numpy() / WEEK
     after = levels.to_numpy()[np.minimum(days + WEEK, days[-1])]
     # A backlog also bends the weekday factors, so its first day must be low beside last week's too.
-    last_week = pd.Series(reports.cases * reports.weekday).shift(WEEK).to_numpy()
-    due = np.fmin(reports.summed(reports.weekday) * np.exp(before), reports.summed(last_week))
+    last_week = reports.summed(sound.shift(WEEK).to_numpy())
+    due = np.fmin(reports.summed(reports.weekday) * np.exp(before), last_week)
     is_low = (report != np.roll(report, 1)) & ~(reports.total > (1 - rules.HELD_SHARE) * due)
     done = WEEK // 2 + 1
     for first in np.flatnonzero(is_low & (reports.observed | (reports.values == 0))).tolist():
@@ -260,25 +248,17 @@ def _end_of_backlog(reports: Reports, first: int, ends: Array, before: float, af
         & (surplus > np.maximum((rules.SPIKE_RATIO - 1) / releases.clip(1), rules.HELD_SHARE) * released)
         & (abs(lack - surplus) < rules.BACKLOG_MISFIT * surplus)
     )
-    return (
-        int(ends[np.argmax(is_backlog * (surplus - rules.HELD_SHARE * released))])
-        if is_backlog.any()
-        else None
-    )
+    best = np.argmax(is_backlog * (surplus - rules.HELD_SHARE * released))
+    return int(ends[best]) if is_backlog.any() else None
 
 
 def _pool_erratic_days(reports: Reports) -> Array:
     """Where the noise is large, join reports into totals of a week or more, counting back from the last."""
     report, span = reports.report.copy(), reports.span
-    erratic = (
-        reports.observed
-        & (reports.noise > rules.NOISE_TO_POOL)
-        & (span < WEEK)
-        & (reports.trend > rules.LEVEL_FOR_NOISE)
-    )
+    erratic = reports.observed & (reports.noise > rules.NOISE_TO_POOL) & (span < WEEK)
     # Zeros before an outbreak are true.
     begun = np.cumsum(reports.total > 0) > 0
-    erratic &= begun & (begun.sum() >= rules.FEWEST_TO_POOL)
+    erratic &= begun & (begun.sum() >= rules.FEWEST_TO_POOL) & (reports.trend > rules.LEVEL_FOR_NOISE)
     extreme = (reports.spike > 0) & (reports.total > rules.DUMP_TOO_LARGE_TO_POOL * reports.expected)
     target, covered = UNOBSERVED, np.inf
     for day in np.unique(report[erratic & ~extreme])[::-1]:
@@ -305,13 +285,8 @@ def smooth_trend(values: Array, known: Array, guess: Array) -> Array:
         weight = np.where(known, np.maximum(information(curve), 0.01), 1e-6)
         response = np.log(curve) + np.where(known, np.minimum(values / curve - 1, 1.5), 0.0)
         system = bands + np.outer([1, 0, 0], weight)
-        curve = np.exp(
-            np.clip(
-                linalg.solveh_banded(system, weight * response, lower=True),
-                np.log(rules.LOWEST_TREND),
-                np.log(most),
-            )
-        )
+        logs = linalg.solveh_banded(system, weight * response, lower=True)
+        curve = np.exp(logs.clip(np.log(rules.LOWEST_TREND), np.log(most)))
     return curve
 
 

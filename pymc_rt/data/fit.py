@@ -1,9 +1,11 @@
 """A finished fit, and the interface of the method that made it."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import TYPE_CHECKING, ClassVar, Generic, NamedTuple, TypeAlias
 
 import numpy as np
@@ -263,24 +265,17 @@ class Coefficient(NamedTuple):
 
 def coefficients(inputs: FitInputs, posterior: xr.Dataset) -> list[Coefficient]:
     """Each is labelled by its column's name, with its signal's if another has the same."""
-    found, dates = [], posterior.indexes["date"]
-    tables = [("R", "covariate_effect", "R", inputs.covariates)]
+    tables = {"covariate_effect": ("R", "R", inputs.covariates)}
     for number, signal in enumerate(inputs.signals):
-        tables.append(
-            (signal.name, f"effect{suffix_of(number)}", f"denoised{suffix_of(number)}", signal.effects)
-        )
-        tables.append((signal.name, f"holiday_effect{suffix_of(number)}", "", None))
-    for owner, name, target, frame in tables:
-        if name in posterior:
-            for label in posterior[name][dim := posterior[name].dims[-1]].values.tolist():
-                column = None if frame is None else frame[label].loc[dates]
-                found.append(
-                    (owner, Coefficient(label, pooled(posterior[name].sel({dim: label})), column, target))
-                )
-    labels = [coefficient.label for _, coefficient in found]
-    return [
-        coefficient._replace(label=f"{coefficient.label} ({owner})")
-        if labels.count(coefficient.label) > 1
-        else coefficient
-        for owner, coefficient in found
-    ]
+        tables[f"effect{suffix_of(number)}"] = signal.name, f"denoised{suffix_of(number)}", signal.effects
+        tables[f"holiday_effect{suffix_of(number)}"] = signal.name, "", None
+    labels = {name: posterior.indexes[posterior[name].dims[-1]] for name in tables if name in posterior}
+    found, uses = [], Counter(chain(*labels.values()))
+    for name in labels:
+        owner, target, frame = tables[name]
+        for label, draws in zip(labels[name], pooled(posterior[name]).T, strict=True):
+            column = None if frame is None else frame[label].loc[posterior.indexes["date"]]
+            found.append(
+                Coefficient(f"{label} ({owner})" if uses[label] > 1 else label, draws, column, target)
+            )
+    return found

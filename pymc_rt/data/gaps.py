@@ -60,9 +60,8 @@ def _implausibly_low(counts: Array, blank: Array, final: bool) -> Array:
     low = trickle | (counts == 0)
     weeks = np.ones(rules.HABITUAL_WEEKS)
     expected = same_weekday_sum(level * ~blank, weeks)
-    habitual = (expected >= rules.IMPLAUSIBLE_CASES) & (
-        same_weekday_sum(counts, weeks) <= rules.HABITUAL_SHARE * expected
-    )
+    is_empty = same_weekday_sum(counts, weeks) <= rules.HABITUAL_SHARE * expected
+    habitual = is_empty & (expected >= rules.IMPLAUSIBLE_CASES)
     implausible = np.zeros(length, dtype=bool)
     for start, stop in stretches(low):
         before = counts[max(start - FORTNIGHT, 0) : start].mean() if start else 0.0
@@ -75,17 +74,16 @@ def _implausibly_low(counts: Array, blank: Array, final: bool) -> Array:
             telling = max(rules.TELLING_LAST_ZEROS, int(np.argmin(blank[start:stop])) + 1)
             missing = min(before, last_week, last_days) * min(stop - start, telling)
         else:
-            missing = min(before, float(mean(np.array(start), np.array(stop + FORTNIGHT)))) * min(
-                stop - start, WEEK
-            )
+            after = float(mean(np.array(start), np.array(stop + FORTNIGHT)))
+            missing = min(before, after) * min(stop - start, WEEK)
         usual = habitual[start:stop][~blank[start:stop]].all() and stop - start < WEEK
         implausible[start:stop] = (
-            missing >= rules.IMPLAUSIBLE_CASES or usual or _between_batches(counts, blank, start)
+            missing >= rules.IMPLAUSIBLE_CASES or usual or _in_batches(counts, blank, start)
         )
     return implausible
 
 
-def _between_batches(counts: Array, blank: Array, day: int) -> bool:
+def _in_batches(counts: Array, blank: Array, day: int) -> bool:
     """Whether the reports around a day are lumps between zeros, as from a place that reports now and then."""
     reports = np.flatnonzero(counts[1:] > 0) + 1
     earlier = int(np.searchsorted(reports, day))
@@ -111,9 +109,8 @@ def _caught_up(counts: Array, blank: Array, silent: Array, gaps: list[tuple[int,
     one_day = running_median(singles, FORTNIGHT + 1, rules.FEWEST_FOR_MEDIAN)
     one_day = one_day * same_weekday_median(singles / one_day)
     # 0 where the report is as large as one day's, 1 where it is as large as all its days', or none compare.
-    evidence = np.nan_to_num(
-        np.log((counts[stops] + HALF_CASE) / one_day[stops]) / np.log(lengths + 1), nan=1.0
-    )
+    evidence = np.log((counts[stops] + HALF_CASE) / one_day[stops]) / np.log(lengths + 1)
+    evidence[np.isnan(evidence)] = 1.0
     decisions = []
     for number, (start, stop) in enumerate(gaps):
         near = abs(stops - stop) <= rules.HABIT_DAYS
@@ -139,14 +136,10 @@ def _drop_skipped_totals(counts: Array, report: Array) -> None:
     for number, day in enumerate(days):
         others = [other for other in (number - 1, number + 1) if 0 <= other < len(days)]
         usual = int(lengths[others].max(initial=0))
-        overlong = (
-            others
-            and lengths[others].min() > rules.LONG_TOTAL
-            and lengths[number] >= rules.SKIPPED_TOTAL * usual
-        )
-        if overlong and rates[number] < np.exp(np.log(rates[others]).mean()) * np.sqrt(
-            usual / lengths[number]
-        ):
+        is_overlong = lengths[number] >= rules.SKIPPED_TOTAL * usual
+        if not (others and is_overlong and lengths[others].min() > rules.LONG_TOTAL):
+            continue
+        if rates[number] < np.exp(np.log(rates[others]).mean()) * np.sqrt(usual / lengths[number]):
             report[day - lengths[number] + 1 : day - usual + 1] = UNOBSERVED
 
 
@@ -156,10 +149,6 @@ def _fit_first_total(counts: Array, report: Array) -> None:
     first = int(np.argmax(counts[days] > 0)) if len(days) else 0
     following = lengths[first + 1 : first + 3]
     # February is shorter than the next two months, and is whole.
-    if (
-        len(following) == 2
-        and following.min() > 2
-        and lengths[first] < min(following.min(), rules.SHORTEST_MONTH)
-    ):
+    if len(following) == 2 and following.min() > 2 and lengths[first] < min(*following, rules.SHORTEST_MONTH):
         start = days[first] + 1 - following.min()
         report[max(start, 0) : days[first] + 1] = days[first] if start >= 0 else UNOBSERVED

@@ -67,8 +67,7 @@ def _days_of(calendar: calendars.HolidayBase) -> set[pd.Timestamp]:
 @lru_cache(maxsize=4096)
 def _year(country: str, part: str | None, year: int, *kinds: str) -> tuple[set[pd.Timestamp], bool]:
     """The days off of those kinds, or else the public ones, and whether the package knows of gaps."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+    with warnings.catch_warnings(record=True, action="always") as caught:
         blank = calendars.country_holidays(country)
         asked = set(kinds or (blank.default_category, _DE_FACTO))
         if not (categories := tuple(asked & set(blank.supported_categories))):

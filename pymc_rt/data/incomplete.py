@@ -136,11 +136,8 @@ def find_incomplete_end(counts: pd.Series, source: Source, interval: float) -> D
         evidence, share = _weigh(reports, _curves(reports, hint), interval, breaks)
         if evidence <= _evidence_needed(reports, hint) or share[-1] >= _TRUSTED_SHARE:
             return None
-    if (
-        hint.prior > _NO_HINT.prior
-        and evidence < _CLEAR_EVIDENCE
-        and _undoes_a_peak(reports, share, interval)
-    ):
+    rests_on_hint = hint.prior > _NO_HINT.prior and evidence < _CLEAR_EVIDENCE
+    if rests_on_hint and _undoes_a_peak(reports, share, interval):
         hint = _NO_HINT
         if evidence <= _evidence_needed(reports, hint):
             return None
@@ -192,9 +189,8 @@ def _curves(reports: _Reports, hint: _Hint) -> Array:
     if not reports.are_totals:
         return _CURVES
     curves = np.vstack([_CURVES, _PART_FILLED])
-    return (
-        curves if hint.prior > _NO_HINT.prior else curves[_shares(reports, curves)[:, -2] >= _TRUSTED_SHARE]
-    )
+    spares_earlier = _shares(reports, curves)[:, -2] >= _TRUSTED_SHARE
+    return curves if hint.prior > _NO_HINT.prior else curves[spares_earlier]
 
 
 def _weigh(reports: _Reports, curves: Array, interval: float, breaks: bool) -> tuple[float, Array]:
@@ -253,9 +249,8 @@ def _log_likelihoods(reports: _Reports, shares: Array, interval: float, breaks: 
         state[0] += step * state[1]
         covariance[0] += step * covariance[1]
         covariance[:, 0] += step * covariance[:, 1]
-        covariance[:2, :2] += (
-            np.array([[step**3 / 3, step**2 / 2], [step**2 / 2, step]])[:, :, None] * pace**2
-        )
+        wander = np.array([[step**3 / 3, step**2 / 2], [step**2 / 2, step]])
+        covariance[:2, :2] += wander[:, :, None] * pace**2
         covariance[weekday, weekday] += (_WEEKDAY_DRIFT * noise) ** 2
 
         shared = covariance[0] + covariance[weekday]

@@ -20,7 +20,6 @@ from pymc_rt.data.record import DatedTable, Record, Remarks, stray_last_cases
 from pymc_rt.data.settings import Settings
 from pymc_rt.delays.delay import NO_DELAY
 from pymc_rt.errors import InputError, require_room, within
-from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import day_label, days_beyond, indexed_by_time, window
 
 Signals: TypeAlias = Sequence[PreparedSignal[LatentDays]]
@@ -33,15 +32,13 @@ def checked_end(record: Record, settings: Settings) -> DoubtedEnd | None:
     if record.truncation is not None:
         return None
     holidays = record.dates.isin(holidays_among(settings.holidays, record.dates))
-    found = (
-        None
-        if record.complete
-        else find_incomplete_end(record.values, record.source, settings.serial_interval.mean)
-    )
+    mean = settings.serial_interval.mean
+    found = None if record.complete else find_incomplete_end(record.values, record.source, mean)
     if found is not None:
         # Counts that fell on a holiday need no other explanation, unless they are known to fill in.
-        is_explained = _opens_on_a_holiday(record.values.iloc[-found.days :], holidays[-found.days :])
-        return None if is_explained and not found.left_out else found
+        # It must be among the first days, or within the first total.
+        opening = max(rules.OPENING_DAYS, int((record.values.to_numpy()[-found.days :] > 0).argmax()) + 1)
+        return None if holidays[-found.days :][:opening].any() and not found.left_out else found
     rows = slice(window(record.dates, None, settings.end).stop)
     sudden = weighed(odd_end(record.values.to_numpy()[rows], holidays[rows]))
     if sudden is None or (record.complete and sudden.fault != "backlog"):
@@ -140,9 +137,8 @@ def _of_signals(
                     f"There are no values from {day_label(shown[0])} to {day_label(shown[-1])}. Leave the "
                     "signal out, or change start and end."
                 )
-            signal, found = _signal_of(
-                record, method, replace(settings, start=inside[0], end=inside[-1]), check_end
-            )
+            its_settings = replace(settings, start=inside[0], end=inside[-1])
+            signal, found = _signal_of(record, method, its_settings, check_end)
         signals.append(replace(signal, drifts=not alone and not record.steady, maximum=record.maximum))
         remarks += found.prefixed("" if alone else f"{record.name}: ")
     signals = together(signals, shown)
@@ -150,17 +146,14 @@ def _of_signals(
     remarks += Remarks(list(_notes_on_scale(signals)), [*_undelayed(signals), *_apart(signals)])
     first, provisional = records[0], not settings.complete and shown[-1] == dates[-1]
     if first.is_level:
-        context = Context(
-            levels=as_saved(weekly_means(first.up_to(shown[-1]).to_numpy())), provisional=provisional
-        )
+        means = weekly_means(first.up_to(shown[-1]).to_numpy())
+        context = Context(levels=as_saved(means), provisional=provisional)
     else:
         local = (first.values - first.imported).reindex(first.dates.union(signals[0].days.dates))
         days = signals[0].days
         context = context_of(local, days.dates, days.week_end, provisional and first.truncation is None)
-    title = first.title if alone else ""
-    return FitInputs(title, method, tuple(signals), settings.serial_interval, context=context).with_remarks(
-        remarks
-    )
+    inputs = FitInputs(first.title * alone, method, tuple(signals), settings.serial_interval, context=context)
+    return inputs.with_remarks(remarks)
 
 
 def _signal_of(
@@ -181,16 +174,9 @@ def _signal_of(
     return inputs.signal, Remarks(inputs.notes, [*inputs.cautions, *doubt])
 
 
-def _opens_on_a_holiday(doubted: pd.Series, holidays: Array) -> bool:
-    """Whether one is among the first days, or within the first total."""
-    return bool(holidays[: max(rules.OPENING_DAYS, int((doubted.to_numpy() > 0).argmax()) + 1)].any())
-
-
 def require_size(dates: pd.Index, signals: int, method: Method, settings: Settings) -> None:
-    days, budget = (
-        len(dates[window(dates, settings.start, settings.end)]),
-        settings.budget_among(method.budgets),
-    )
+    days = len(dates[window(dates, settings.start, settings.end)])
+    budget = settings.budget_among(method.budgets)
     if days > method.longest:
         raise InputError(
             f"method={method.name!r} takes up to {method.longest:,} days, and these are {days:,}. Set start "

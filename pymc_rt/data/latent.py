@@ -55,12 +55,10 @@ def latent_days(
     in_model = modelled & ends & (share > 0)
     is_informed = informed(np.where(reports.observed, seen.share, 0.0), delay)
     seeded_days = memory(interval, 1 - rules.ASSUMED_TO_FLAG)
-    from_seed = modelled & (np.arange(len(ends)) < modelled.argmax() + seeded_days)
+    seeded = modelled & renewal.infectious & (np.arange(len(ends)) < modelled.argmax() + seeded_days)
     partial = ends & (share < rules.COMPLETE_SHARE)
-    flags = days.flags | combined(
-        {Flag.PARTIAL: partial, Flag.UNINFORMED: ~is_informed, Flag.ASSUMED: from_seed & renewal.infectious}
-    )
-    days = replace(days, estimated=days.estimated & modelled, flags=flags)
+    flags = {Flag.PARTIAL: partial, Flag.UNINFORMED: ~is_informed, Flag.ASSUMED: seeded}
+    days = replace(days, estimated=days.estimated & modelled, flags=days.flags | combined(flags))
     is_stated = stretch.final and not stretch.doubts.any()
     is_last = np.arange(len(ends)) > np.flatnonzero(ends)[-1] - rules.WEEK
     believed = stretch.surge | (is_stated & is_last & (reports.spike == 0))
@@ -101,9 +99,8 @@ def _explained(stretch: Stretch, share: Array) -> Reports:
     filling = np.isin(report_day, positions[(mean_share < rules.COMPLETE_SHARE) & (values >= 0)])
     # The model has terms for a known holiday and its catch-up, which a total would hide from it.
     apart = reports.joined & (reports.summed(stretch.holidays) > 0)
-    report = np.where(
-        filling, report_day, np.where(apart, assign_reports(completed, stretch.final), reports.report)
-    )
+    report = np.where(apart, assign_reports(completed, stretch.final), reports.report)
+    report[filling] = report_day[filling]
     report[~filling & filling[reports.report] & reports.observed] = UNOBSERVED
     return replace(
         reports, values=values, report=report, spike=reports.spike * ~filling,
@@ -146,9 +143,7 @@ def _notes_on(readings: pd.DataFrame) -> Iterator[str]:
         )
     if censored := int(readings["censored"].sum()):
         guess = readings["value"][readings["guessed"]]
-        limit = (
-            f"{guess.iloc[0]:.3g}, the smallest other reading" if len(guess) else "their limit of detection"
-        )
+        limit = f"{guess.iloc[0]:.3g}, the smallest other reading" if len(guess) else "their limit"
         yield f"{censored} of the {len(readings)} readings are only known to be under {limit}."
 
 
@@ -161,9 +156,7 @@ def level_days(
     dates = dates[max(start - memory(interval), 0) :]
     readings = readings[readings.index >= dates[0]]
     require_longer_than(delay, len(dates))
-    levels = Levels(
-        dates.get_indexer(readings.index), *(readings[name].to_numpy() for name in Levels._fields[1:])
-    )
+    levels = Levels(dates.get_indexer(readings.index), readings["value"].values, readings["censored"].values)
     number, detected = (np.bincount(levels.row, weights, len(dates)) for weights in (None, ~levels.censored))
     logs = np.log(levels.value) - np.log(2) * levels.censored
     with np.errstate(invalid="ignore"):

@@ -52,11 +52,8 @@ class Stretch:
 def stretch_of(record: Record, doubted_end: DoubtedEnd | None, settings: Settings) -> Stretch:
     counts, days = record.values.to_numpy(), window(record.dates, settings.start, settings.end)
     rows = slice(max(days.start - len(settings.serial_interval) - rules.CONTEXT_DAYS, 0), days.stop)
-    count, doubted, first = (
-        counts[rows],
-        doubted_days(doubted_end, len(counts))[rows],
-        days.start - rows.start,
-    )
+    count, first = counts[rows], days.start - rows.start
+    doubted = doubted_days(doubted_end, len(counts))[rows]
     left_out = doubted_end is not None and doubted_end.left_out
     fault = "incomplete" if doubted_end is None else doubted_end.fault
     # Zeros at the end may just be a report that has not come, unless the user says otherwise.
@@ -158,9 +155,8 @@ def explained_days(stretch: Stretch, reports: Reports, renewal: Infectiousness, 
         | Flag.HOLIDAY * stretch.holidays,
     )
     informative = used & days.estimated
-    fewest = (
-        rules.FEWEST_TOTALS if (reports.span[informative] >= rules.LONG_TOTAL).any() else rules.FEWEST_REPORTS
-    )
+    has_totals = (reports.span[informative] >= rules.LONG_TOTAL).any()
+    fewest = rules.FEWEST_TOTALS if has_totals else rules.FEWEST_REPORTS
     _require_reports(int(informative.sum()), fewest, "with any infectiousness ")
     return days
 
@@ -203,9 +199,8 @@ def _day_flags(reports: Reports, phi: Array, infectious: Array, assumed: Array, 
 def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays, list[str]]:
     """The days, and notes on what was done to them."""
     factors, doubts = holiday_factors(stretch.values, stretch.holidays, stretch.final)
-    reports = explain(
-        np.round(stretch.values / factors), final=stretch.final, holidays=stretch.holidays, real=stretch.surge
-    )
+    raised = np.round(stretch.values / factors)
+    reports = explain(raised, final=stretch.final, holidays=stretch.holidays, real=stretch.surge)
     bursts = infecting_shares(reports, Infectiousness(stretch, reports, interval).phi, interval)
     reports = replace(reports, infecting=bursts)
     renewal = Infectiousness(stretch, reports, interval)
@@ -263,10 +258,8 @@ def infecting_shares(reports: Reports, phi: Array, interval: SerialInterval) -> 
     """
     found, days, shares = np.zeros(len(phi)), np.arange(len(phi)), np.linspace(0, 1, 11)
     prior = np.where(shares == 0, 1 - rules.INFECTING_BURSTS, rules.INFECTING_BURSTS / (len(shares) - 1))
-    reach = max(
-        round(interval.mean + 3 * interval.sd),
-        rules.WEEK * int(np.nanmax(reports.span) // rules.LONG_TOTAL + 1),
-    )
+    weeks = int(np.nanmax(reports.span) // rules.LONG_TOTAL + 1)
+    reach = max(round(interval.mean + 3 * interval.sd), rules.WEEK * weeks)
     is_sound = (reports.report == days) & (reports.spike == 0) & (phi > 0)
     for day in np.flatnonzero((reports.report == days) & (reports.spike > 0)):
         near, own = is_sound & (abs(days - day) <= reach), reports.report == day
@@ -295,20 +288,16 @@ def _to_middle(reports: Reports, exposure: Array) -> Array:
 
 def _breaks(stretch: Stretch, infectious: Array) -> Array:
     """The days on which R owes nothing to its past: a sudden end that is taken as real, and a new chain."""
-    is_sudden = (stretch.doubts & (Flag.SURGE | Flag.EMPTY) != 0) & (
-        stretch.values[stretch.doubts != 0] >= 0
-    ).any()
+    is_kept = (stretch.values[stretch.doubts != 0] >= 0).any()
+    is_sudden = is_kept & (stretch.doubts & (Flag.SURGE | Flag.EMPTY) != 0)
     is_quiet = ~infectious & (np.cumsum(infectious) > 0)
     return is_sudden | (is_quiet & (earlier_by(infectious, 2) | earlier_by(infectious, 1)))
 
 
 def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array, breaks: Array) -> Array:
     """How much more than usual R may bend each day, so that one sharp turn loosens no other day."""
-    rough, ones = (
-        (reports.trend + rules.ROUGH_CASES) / (trend_phi + rules.ROUGH_CASES),
-        np.ones(len(trend_phi)),
-    )
-    bends = np.pad(np.abs(np.diff(rough, 2)), (2, 0), mode="edge")
+    rough = (reports.trend + rules.ROUGH_CASES) / (trend_phi + rules.ROUGH_CASES)
+    bends, ones = np.pad(np.abs(np.diff(rough, 2)), (2, 0), mode="edge"), np.ones(len(rough))
     nearby = local_mean(bends, ones, rules.BEND_DAYS) + rules.LEAST_BEND
     scale = np.clip(nearby / np.median(nearby[estimated]), 1, rules.SHARPEST_BEND) ** rules.BEND_POWER
     unseen = slice(max(np.flatnonzero(reports.observed)[-1] - rules.UNSEEN_DAYS, 0), None)
@@ -341,10 +330,8 @@ def holiday_factors(values: Array, holidays: Array, final: bool) -> tuple[Array,
         if len(later := np.flatnonzero(~touched[at:])):
             expected, error = logs[at - 1] + (logs[at + later[0]] - logs[at - 1]) / (later[0] + 1), usual
         else:
-            expected, error = (
-                logs[at - 1] + rules.LAST_TOTAL_GROWTH * (logs[at - 1] - logs[max(at - 2, 0)]),
-                1.5 * usual,
-            )
+            growth = logs[at - 1] - logs[max(at - 2, 0)]
+            expected, error = logs[at - 1] + rules.LAST_TOTAL_GROWTH * growth, 1.5 * usual
         sd, variance = min(number[at], 3) * rules.HOLIDAY_LOSS_SD, error**2 + 1 / (total[at] + 1)
         gain = sd**2 / (sd**2 + variance)
         loss = min(gain * (logs[at] - expected), 0.0)

@@ -191,9 +191,7 @@ def count_record(counts: Counts, imported: Counts | None = None, dated_by: str |
         kind = "missing" if series.isna().all() else "zeros"
         raise InputError(f"The counts are all {kind}, which says nothing about R. Choose days with cases.")
     if series.abs().max() > _LARGEST_COUNT:
-        raise InputError(
-            f"The value on {day_label(series.abs().idxmax())} is too large to be a count of cases."
-        )
+        raise InputError(f"The value on {day_label(series.abs().idxmax())} is too large to be a count.")
     level = source.occupancy or measures.named(str(series.name))
     notes, series = list(_on_rounding(series, level)), series.round()
     if not isinstance(series.index, pd.DatetimeIndex) and not oldest_first:
@@ -386,9 +384,7 @@ def _limits(limit: float | ArrayLike | None, series: pd.Series) -> Array:
     if by_date and limits.index.is_unique and series.dropna().index.isin(limits.index).all():
         limits = limits.reindex(series.index)
     elif by_date or len(limits) != len(series):
-        raise InputError(
-            f"limit must be one number, or one for each of the {len(series)} readings, in order."
-        )
+        raise InputError(f"limit must be one number, or one for each of the {len(series)} readings in turn.")
     if (limits <= 0).any() or limits.isna().all():
         raise InputError("limit must be above 0, and on the scale of the values. Without one, leave it out.")
     return limits.to_numpy()
@@ -412,9 +408,7 @@ def read_levels(values: Counts, limit: float | ArrayLike | None) -> pd.DataFrame
     """
     series = in_given_order(values, "values", repeats=True)
     busiest = int(series.index.value_counts().iloc[0])
-    require_at_most(
-        busiest, "readings on one day", "Average them, or fit each site as its own signal or region."
-    )
+    require_at_most(busiest, "readings on one day", "Average them, or fit each site as a signal or region.")
     if (negative := series < 0).any():
         raise InputError(
             f"The level on {day_label(series.index[negative][0])} is negative. Give levels on their "

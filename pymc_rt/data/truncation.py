@@ -206,9 +206,8 @@ def _from_triangle(triangle: _Triangle, days: Array, last: int) -> Completeness:
 
 
 def _backlog_words(triangle: _Triangle, report: int, cases: float) -> str:
-    when = "the week of " * (triangle.step > 1) + day_label(
-        day_after(triangle.label, int(report) * triangle.step)
-    )
+    day = day_after(triangle.label, int(report) * triangle.step)
+    when = "the week of " * (triangle.step > 1) + day_label(day)
     change, error = ("added a backlog of", "low") if cases > 0 else ("removed", "high")
     return (
         f"The report of {when} {change} about {abs(cases):,.0f} older cases. The counts keep that change, "
@@ -266,18 +265,15 @@ def _with_tail(learnt: Learnt, unit: str) -> tuple[Learnt, float]:
     more = int(third * np.log(_NEGLIGIBLE) / np.log(fall))
     unseen = tail / (1 + tail) * np.r_[np.ones(width), fall ** (np.arange(1, more + 1) / third)]
     unseen[-1] = 0
-    share, loadings, noise, batches = (
-        values[:, np.arange(width + more).clip(max=width - 1)] for values in learnt[:4]
-    )
+    ages = np.arange(width + more).clip(max=width - 1)
+    share, loadings, noise, batches = (values[:, ages] for values in learnt[:4])
     loadings = np.dstack([loadings, np.broadcast_to(_TAIL_ERROR * unseen, share.shape)])
     return Learnt(share * (1 - unseen), loadings, noise, batches, learnt.surprise), tail / (1 + tail)
 
 
 def _read(frame: pd.DataFrame, dated: bool, dated_by: str | None) -> _Triangle:
     if not isinstance(frame, pd.DataFrame) or frame.empty:
-        raise InputError(
-            f"The truncation must be a triangle with a row a date and a column a delay, {_OR_A_DELAY}"
-        )
+        raise InputError(f"The truncation must be a triangle, by date and by delay, {_OR_A_DELAY}")
     index, delays = time_index(frame.index, "the triangle"), _column_delays(frame.columns)
     if isinstance(index, pd.DatetimeIndex) != dated:
         wanted = "dates" if dated else "day numbers"

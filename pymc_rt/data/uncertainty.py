@@ -39,9 +39,8 @@ def with_other_hypothesis(posterior: xr.Dataset, other: Fit, end: DoubtedEnd) ->
             f"R_if_{end.fault}": R,
             f"denoised_if_{end.fault}": R.copy(data=denoised.reshape(R.shape)),
         }
-    return posterior.assign(
-        {name: values.reindex(date=posterior["date"], method="nearest") for name, values in draws.items()}
-    )
+    dates = posterior["date"]
+    return posterior.assign({name: draws[name].reindex(date=dates, method="nearest") for name in draws})
 
 
 def other_R(fit: Fit) -> Array | None:
@@ -54,10 +53,9 @@ def other_R(fit: Fit) -> Array | None:
 
 def from_other(fit: Fit) -> Array:
     """A column that marks the draws to take from the other hypothesis."""
-    assert fit.inputs.doubted_end is not None
-    share = (
-        1 - fit.inputs.doubted_end.probability if fit.inputs.left_out else fit.inputs.doubted_end.probability
-    )
+    end = fit.inputs.doubted_end
+    assert end is not None
+    share = 1 - end.probability if end.left_out else end.probability
     return fixed_generator().random((len(fit.draws("R")), 1)) < share
 
 
@@ -101,8 +99,6 @@ def widened(fit: Fit, R: Array) -> Array:
 def _interval_factors(fit: Fit, draws: int, rng: np.random.Generator) -> Array:
     """Σ w_u I_{t−u} / Σ w′_u I_{t−u}, by draw and day of the posterior, for drawn weights w′."""
     interval: SerialInterval = fit.inputs.interval
-    if not interval.uncertain:
-        return np.ones((1, 1))
     drawn, infections = interval.drawn(_DRAWN, rng), fit.inputs.method.infections(fit)
     lags = drawn.shape[1]
     padded = np.concatenate([assumed_history(infections, lags), infections])
@@ -119,7 +115,5 @@ def _redated(R: Array, delay: Delay, rng: np.random.Generator) -> Array:
     more_variance = drawn @ lags**2 - mean**2 - delay.sd**2
     curvature = ndimage.gaussian_filter1d(np.log(np.median(R, axis=0)), max(delay.sd, 1.0), mode="nearest")
     curvature = np.gradient(np.gradient(curvature))
-    moved = np.array(
-        [np.interp(days + by, days, draw) for by, draw in zip(mean - delay.mean, R, strict=True)]
-    )
-    return moved * np.exp(-0.5 * np.outer(more_variance, curvature))
+    moved = [np.interp(days + by, days, draw) for by, draw in zip(mean - delay.mean, R, strict=True)]
+    return np.array(moved) * np.exp(-0.5 * np.outer(more_variance, curvature))

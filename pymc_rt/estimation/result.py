@@ -20,7 +20,7 @@ from pymc_rt.estimation.task import Groups
 from pymc_rt.forecasting import hub
 from pymc_rt.forecasting.future import future_of
 from pymc_rt.forecasting.hub_config import Config
-from pymc_rt.forecasting.introductions import probability_ended
+from pymc_rt.forecasting.origin import probability_ended
 from pymc_rt.report import latest, words
 from pymc_rt.report.changes import NOT_ESTIMATED, Answer, Answers, Change, comparable
 from pymc_rt.report.view import View, forecast_of

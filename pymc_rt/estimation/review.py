@@ -49,9 +49,7 @@ def reviewed(inputs: FitInputs, posterior: xr.Dataset, convergence: Convergence,
         warnings.append(end_warning(days[shown], inputs.doubted_end))
     if extreme[-rules.WEEK :].any():
         day = day_label(days.dates[extreme][-1])
-        warnings.append(
-            f"R is extreme on {day}. Check the data for imported infections or a change in reporting."
-        )
+        warnings.append(f"R is extreme on {day}. Check for imported infections or a change in reporting.")
     signals = inputs.signals
     for signal in signals:
         if signal.levels is None:
@@ -59,10 +57,8 @@ def reviewed(inputs: FitInputs, posterior: xr.Dataset, convergence: Convergence,
             warnings += [prefix + text for text in _doubts_about_last_reports(signal.days[shown])]
     if len(signals) == 1 and signals[0].levels is None:
         warnings += _doubts_about_the_latest(days[shown], inputs.left_out)
-    elif days.dates[days.estimated][-1] not in days.dates[-rules.WEEK :]:
-        warnings.append(
-            f"There is too little to estimate R since {day_label(days.dates[days.estimated][-1])}."
-        )
+    elif (last := days.dates[days.estimated][-1]) not in days.dates[-rules.WEEK :]:
+        warnings.append(f"There is too little to estimate R since {day_label(last)}.")
     return Fit(inputs, posterior, convergence, p_outlier, extreme, warnings)
 
 
@@ -139,11 +135,6 @@ def _log_shares(inputs: FitInputs, posterior: xr.Dataset) -> Array:
     return shares
 
 
-def _largest_move(path: Array) -> tuple[int, int]:
-    ends = np.nanargmin(path), np.nanargmax(path)
-    return int(min(ends)), int(max(ends))
-
-
 def moved_shares(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
     """Only a share's change against the others' is well known, so that is what is told."""
     signals, dates = inputs.signals, posterior.indexes["date"]
@@ -159,7 +150,7 @@ def moved_shares(inputs: FitInputs, posterior: xr.Dataset) -> Iterator[str]:
         if not signal.drifts or np.isnan(against).all():
             continue
         path = np.median(against, axis=0)
-        first, last = _largest_move(path)
+        first, last = sorted([int(np.nanargmin(path)), int(np.nanargmax(path))])
         change, its_change = (logs[:, last] - logs[:, first] for logs in (against, shares[number]))
         median, lower, upper = np.exp(np.quantile(change, [0.5, 0.025, 0.975]))
         if 1 / _MOVED < median < _MOVED or lower < 1 < upper or np.median(its_change / change) < 1 / 2:

@@ -26,10 +26,9 @@ from pymc_rt.estimation.methods import method_for
 from pymc_rt.estimation.review import awkward_units, moved_shares, reviewed, unclear_effects
 from pymc_rt.forecasting.law import shipped_law
 from pymc_rt.report.latest import FAILED, NO_ESTIMATE, NOT_CONVERGED, OK
-from pymc_rt.steps.chains import Budget, SampleOptions, Seed, ThreadedChains, converge
+from pymc_rt.steps.chains import Budget, SampleOptions, Seed, ThreadedChains, converge, progress_bar
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.mixing import Convergence
-from pymc_rt.tools.progress import progress_bar
 from pymc_rt.tools.series import Counts
 
 if TYPE_CHECKING:

@@ -32,9 +32,8 @@ from pymc_rt.errors import InputError, whole_number
 from pymc_rt.estimation.saved import FORMAT_VERSION
 from pymc_rt.estimation.task import seed_of
 from pymc_rt.forecasting.law import shipped_law
-from pymc_rt.steps.chains import Seed
+from pymc_rt.steps.chains import Seed, progress_bar
 from pymc_rt.tools.files import writing
-from pymc_rt.tools.progress import progress_bar
 
 SUFFIX = ".region.npz"
 # In seconds: what the first fit spends on loading the kernels; the least that workers must save, since each

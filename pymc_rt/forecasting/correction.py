@@ -114,9 +114,8 @@ def _ridge(terms: Array, sds: Sequence[float], past: _Hindcast) -> tuple[Array, 
     precision = weighted @ rows + np.diag(np.power(sds, -2.0))
     pull = weighted @ past.error.reshape(-1, law.WEEKS_AHEAD).T[..., None]
     coefficients = np.linalg.solve(precision, pull)
-    evidence = ((coefficients * pull).sum(axis=(1, 2)) - np.linalg.slogdet(precision)[1]) / 2 - np.log(
-        sds
-    ).sum()
+    fit = (coefficients * pull).sum(axis=(1, 2))
+    evidence = (fit - np.linalg.slogdet(precision)[1]) / 2 - np.log(sds).sum()
     return coefficients[..., 0], float(evidence[:_NEAR].mean())
 
 
@@ -138,9 +137,8 @@ def _correlation(past: _Hindcast, priors: Priors) -> float:
 
 
 def corrections(places: Sequence[Weekly], priors: Priors | None = None) -> list[Correction]:
-    with warnings.catch_warnings():
-        # Means over weeks or places that are all unknown.
-        warnings.simplefilter("ignore", RuntimeWarning)
+    # Means over weeks or places that are all unknown.
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
         return _corrections(places, priors or Priors())
 
 
@@ -158,47 +156,32 @@ def _corrections(places: Sequence[Weekly], priors: Priors) -> list[Correction]:
     by_size = np.argsort(-np.nansum(panel, axis=0), kind="stable")
     learnt = ([column for column in by_size if not places[column].is_total] or [0])[:_PLACES_LEARNT]
     weeks = int(np.clip(len(panel) - np.isfinite(panel).any(axis=1).argmax(), _ORIGINS, _WEEKS_LEARNT))
-    past, now = (
-        _hindcast(panel[:, learnt], is_level[learnt], weeks, priors),
-        _hindcast(panel, is_level, _ORIGINS, priors),
-    )
+    past = _hindcast(panel[:, learnt], is_level[learnt], weeks, priors)
+    now = _hindcast(panel, is_level, _ORIGINS, priors)
     season = _seasonal(past, priors)
     terms, todays = [_terms(season + 0 * past.error)], [_terms(season[-_ORIGINS:] + 0 * now.error)]
     # For each term: its prior, the probability that it is of use, and whether it holds the last change.
     sds, chances, of_last = [priors.forecast], [1.0], [0.0]
     overall = np.nanmedian(past.changes, axis=1, keepdims=True)
     of_series = _terms(*_by_lag(past.changes), *_by_lag(overall), past.median, np.ones(1))
-    series_sds = [priors.change] * 6 + [priors.forecast] * 2
+    its_sds = series_sds = [priors.change] * 6 + [priors.forecast] * 2
     for name in dict.fromkeys(name for place in places for name in place.predictors):
         other, levels = _panel(places, name), np.ones(len(places), dtype=bool)
         before = _hindcast(other[:, learnt], levels[learnt], weeks, priors)
         shared = np.nanmean((before.changes - past.changes)[..., :2].clip(-1, 1), axis=1, keepdims=True)
         shared, its_season = shared * (len(places) > 2), _seasonal(before, priors)
-        for found, its, ours in (
-            (terms, before, past),
-            (todays, _hindcast(other, levels, _ORIGINS, priors), now),
-        ):
+        lately = _hindcast(other, levels, _ORIGINS, priors)
+        for found, its, ours in ((terms, before, past), (todays, lately, now)):
             gaps, last = its.changes - ours.changes, slice(-len(its.error), None)
             # A place that lacks the predictor goes without.
             lacking = 0 * gaps[..., :1]
             pooled = _by_lag(shared[last] + lacking)
-            found.append(
-                _terms(
-                    *_by_lag(gaps),
-                    *_by_lag(its.changes[..., :1] + lacking),
-                    *pooled,
-                    its.median - ours.median,
-                    its_season[last] + lacking,
-                )
-            )
-        its_sds = [priors.change] * 6 + [priors.forecast] * 2
+            changes = *_by_lag(gaps), *_by_lag(its.changes[..., :1] + lacking), *pooled
+            found.append(_terms(*changes, its.median - ours.median, its_season[last] + lacking))
         evidence = _ridge(np.concatenate([of_series, terms[-1]], axis=-1), series_sds + its_sds, past)[1]
         chance = special.expit(evidence - _ridge(of_series, series_sds, past)[1] + priors.useful)
-        sds, chances, of_last = (
-            sds + its_sds,
-            chances + [chance] * len(its_sds),
-            [*of_last, 1.0, *[0.0] * (len(its_sds) - 1)],
-        )
+        sds, chances = sds + its_sds, chances + [chance] * len(its_sds)
+        of_last += [1.0] + [0.0] * (len(its_sds) - 1)
     coefficients = _ridge(np.concatenate(terms, axis=-1), sds, past)[0] * chances
     # Errors that reversed from one year to the next are chance.
     coefficients[:, 0] = coefficients[:, 0].clip(0)

@@ -31,9 +31,8 @@ DAYS_AHEAD, DRAWS_FOR_PEAK = WEEK * law.WEEKS_AHEAD, 1000
 def future_of(fit: Fit, days: int, transmission: Scenario | None = None) -> Future:
     if isinstance(days, bool) or not isinstance(days, Integral) or not 1 <= int(days) <= LONGEST_FORECAST:
         raise InputError(f"A forecast lasts 1 to {LONGEST_FORECAST} whole days, not {days!r}.")
-    return fit.inputs.method.future(
-        fit, factors_of(transmission, origin.dates_after(fit.inputs.days, int(days)))
-    )
+    dates = origin.dates_after(fit.inputs.days, int(days))
+    return fit.inputs.method.future(fit, factors_of(transmission, dates))
 
 
 def factors_of(transmission: Scenario | None, dates: pd.Index) -> pd.Series:
@@ -42,17 +41,13 @@ def factors_of(transmission: Scenario | None, dates: pd.Index) -> pd.Series:
         given = as_series(transmission, "transmission").dropna()
         if isinstance(given.index, pd.DatetimeIndex) != isinstance(dates, pd.DatetimeIndex):
             raise InputError("transmission must be indexed as the counts are, by date or by day number.")
-        factors = (
-            given.reindex(given.index.astype(dates.dtype).union(dates)).ffill().reindex(dates).fillna(1.0)
-        )
+        factors = given.reindex(dates, method="ffill").fillna(1.0)
     elif transmission is None or (isinstance(transmission, Real) and not isinstance(transmission, bool)):
         factors = pd.Series(1.0 if transmission is None else float(transmission), dates)
     else:
         raise InputError("transmission must be a factor on R, such as 0.8, or a Series of factors by date.")
     if not (np.isfinite(factors) & (factors >= 0)).all():
-        raise InputError(
-            "transmission (--transmission) is a factor on R, such as 0.8, so it must be finite and 0 or more."
-        )
+        raise InputError("transmission (--transmission) is a factor on R: it must be finite and 0 or more.")
     return factors
 
 
@@ -79,14 +74,11 @@ def known_values(fit: Fit) -> Array:
     counts = np.where(days.has(Flag.GAP), np.nan_to_num(days.count), days.count)
     counts = np.tile(counts, (len(fit.draws("R")), 1))
     if "nowcast" in fit.posterior:
-        counts[:, fit.rows] = np.where(
-            days.has(Flag.PARTIAL)[fit.rows], fit.draws("nowcast"), counts[:, fit.rows]
-        )
+        np.copyto(counts[:, fit.rows], fit.draws("nowcast"), where=days.has(Flag.PARTIAL)[fit.rows])
     revision, rng = origin.revision_of(inputs, days), np.random.default_rng(inputs.context.seed)
     counts[:, observed - 1] *= rng.lognormal(*revision, len(counts))
-    expected = (
-        on_all_days(days, fit.rows, uncertainty.mixed_denoised(fit), np.nan) + days.imported
-    ) * days.weekday
+    local = on_all_days(days, fit.rows, uncertainty.mixed_denoised(fit), np.nan)
+    expected = (local + days.imported) * days.weekday
     # A doubted total is a floor for all its days together.
     doubted, spread = days.has(Flag.INCOMPLETE), spread_out(days.count)
     is_fault = np.ones((len(counts), 1), dtype=bool)
@@ -108,9 +100,8 @@ def weekly_draws(fit: Fit, ends: Array) -> Array:
     daily = [known_values(fit)] if is_past else []
     daily += [future_of(fit, int(ahead)).reported] if (ahead := ends.max() + 1 - len(days)) > 0 else []
     first = 0 if is_past else len(days)
-    values = (
-        week_values(fit.inputs, np.hstack(daily), ends - first, first) if ends.min() >= WEEK - 1 else np.nan
-    )
+    is_covered = ends.min() >= WEEK - 1
+    values = week_values(fit.inputs, np.hstack(daily), ends - first, first) if is_covered else np.nan
     if np.isnan(values).any():
         raise InputError(
             f"The fit does not cover the week to {day_label(day_after(days.dates[0], int(ends.min())))} and "

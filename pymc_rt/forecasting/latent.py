@@ -6,25 +6,15 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from pymc_rt.data import latent
 from pymc_rt.data.context import weekly_means, weekly_totals
-from pymc_rt.data.days import Flag, LatentDays, PreparedSignal
+from pymc_rt.data.days import Flag, LatentDays
 from pymc_rt.data.fit import Fit
-from pymc_rt.data.latent import (
-    WILD_READING_VARIANCE,
-    WILD_READINGS,
-    WILD_SHARE,
-    arrivals,
-    carried_on,
-    data_of,
-    typical_end,
-    with_later_days,
-)
 from pymc_rt.data.preparation import earlier_by
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
 from pymc_rt.forecasting import origin
-from pymc_rt.forecasting.growth import GrowthForecast, History, daily_growth
-from pymc_rt.forecasting.law import WEEKS_AHEAD
+from pymc_rt.forecasting.law import WEEKS_AHEAD, GrowthForecast, History, daily_growth
 from pymc_rt.forecasting.origin import EndHypothesis
 from pymc_rt.forecasting.paths import Projection
 from pymc_rt.models.latent.data import ForecastDays
@@ -43,22 +33,20 @@ class LatentProjection(Projection):
     def __init__(self, fit: Fit[LatentDays], hypothesis: EndHypothesis) -> None:
         super().__init__(fit, hypothesis)
         inputs, signal = fit.inputs, fit.inputs.signal
-        self.data, self.draws = data_of(inputs), fit.all_draws
-        ends = [hypothesis.observed] if len(inputs.signals) == 1 else list(map(_observed, inputs.signals))
+        self.data, self.draws = latent.data_of(inputs), fit.all_draws
+        ends = [origin.observed_days(other.days) for other in inputs.signals]
+        ends = ends if len(ends) > 1 else [hypothesis.observed]
         # The first signal's reports guide the epidemic, unless the others go on for over a week longer.
         self.is_reported = signal.effects.empty and max(ends) - hypothesis.observed < WEEK
         if inputs.shown_signal:
             first = fit.showing(inputs.signals[0].name)
             self.guide = LatentProjection(first, origin.own_hypothesis(first))
-        self.day, self.imported = max(ends) - 1, arrivals(inputs)[-1]
+        self.day, self.imported = max(ends) - 1, latent.arrivals(inputs)[-1]
         self.fitted = self._fitted_infections()
         self.past = self.fitted[: self.day + 1]
-        delays = (
-            [signal.lag.mean + max(ends) - hypothesis.observed]
-            if self.is_reported
-            else [other.lag.mean for other in inputs.signals]
-        )
-        self.lead = min(round(min(delays)), self.day)
+        shortest = min(other.lag.mean for other in inputs.signals)
+        delay = signal.lag.mean + max(ends) - hypothesis.observed if self.is_reported else shortest
+        self.lead = min(round(delay), self.day)
         self.history = self._under_todays_covariates(self._history())
         # The law's level knows nothing of a covariate, or of how much a nowcast may err.
         self.follows_level = inputs.covariates.empty and not inputs.days.has(Flag.PARTIAL).any()
@@ -74,9 +62,8 @@ class LatentProjection(Projection):
         """
         rows, expectation = self.fit.rows, GrowthForecast.of(self.history)
         days = np.arange(max(self.day - self.lead, rows.start) + 1, min(self.day + 1, rows.stop))
-        fitted = growth_rate(
-            np.median(self.hypothesis.R[:, days - rows.start], axis=0), self.fit.inputs.interval
-        )
+        R = np.median(self.hypothesis.R[:, days - rows.start], axis=0)
+        fitted = growth_rate(R, self.fit.inputs.interval)
         ends = np.outer([-_LIKELY_SCORE, _LIKELY_SCORE], np.ones(WEEKS_AHEAD))
         weekly = expectation.growth(ends, 1.0, self.lead // WEEK + 2, self.stream("likely"))
         low, high = np.sort(daily_growth(days - self.day + self.lead, weekly), axis=1).T
@@ -102,9 +89,8 @@ class LatentProjection(Projection):
         if inputs.signal.levels is not None:
             weeks = np.array(inputs.context.levels, dtype=float)
             weeks = weeks if len(weeks) else weekly_means(days.observation[:observed])
-            return History(
-                weeks, True, np.array(inputs.context.peers, dtype=float), origin.revision_of(inputs, days)
-            )
+            peers = np.array(inputs.context.peers, dtype=float)
+            return History(weeks, True, peers, origin.revision_of(inputs, days))
         cases, rows = self.hypothesis.cases.copy(), self.fit.rows
         # A report that is still filling in, or that a holiday held back, says less than the fit does.
         report = np.cumsum(days.reported[::-1])[::-1]
@@ -115,7 +101,7 @@ class LatentProjection(Projection):
     def _covariates(self, days: int) -> Array:
         """By day from the first, over their typical value at the origin."""
         values = self.fit.inputs.covariates.to_numpy()
-        return with_later_days(values, days) - typical_end(values[: self.day + 1])
+        return latent.with_later_days(values, days) - latent.typical_end(values[: self.day + 1])
 
     def _under_todays_covariates(self, history: History) -> History:
         """Otherwise the law would take the effect of a change in them for a trend, and count it again."""
@@ -123,9 +109,7 @@ class LatentProjection(Projection):
             return history
         effect = self._covariates(self.day + 1) @ np.median(self.draws["covariate_effect"], axis=0)
         since = np.append(0.0, effect[: max(self.day + 1 - self.lead - WEEK // 2, 0)][::-1].cumsum())
-        back = np.minimum(
-            WEEK * np.minimum(np.arange(len(history.weeks))[::-1], _WEEKS_RESTATED), len(since) - 1
-        )
+        back = (WEEK * np.arange(len(history.weeks))[::-1].clip(max=_WEEKS_RESTATED)).clip(max=len(since) - 1)
         return history._replace(weeks=history.weeks * np.exp(since[back] / self.fit.inputs.interval.mean))
 
     def effects(self, days: int) -> Array:
@@ -134,9 +118,8 @@ class LatentProjection(Projection):
         return self._covariates(self.day + 1 + days)[self.day :] @ self.draws["covariate_effect"].T
 
     def by_chance(self, expectation: GrowthForecast, rng: np.random.Generator) -> Callable[[Array], Array]:
-        return lambda mean: drawn_infections(
-            mean, self.draws["superspreading"], self.draws["clustering"], rng
-        )
+        superspreading, clustering = self.draws["superspreading"], self.draws["clustering"]
+        return lambda mean: drawn_infections(mean, superspreading, clustering, rng)
 
     def reports(
         self, means: Array, infections: Array, dates: pd.Index, holidays: bool
@@ -147,13 +130,8 @@ class LatentProjection(Projection):
         share = self.draws[inputs.of_shown("denoised")][:, last - self.fit.rows.start]
         share = share / _delayed(self.fitted[: last + 1], weights, last)[0]
         ahead = self._ahead(dates, holidays)
-        cases = continued(
-            self.data,
-            inputs.shown_signal,
-            ahead,
-            "share",
-            (share * _delayed(infections, weights, observed)).T,
-        )
+        delayed = (share * _delayed(infections, weights, observed)).T
+        cases = continued(self.data, inputs.shown_signal, ahead, "share", delayed)
         cases = cases + days.imported[:observed][-FORTNIGHT:].mean()
         floor = origin.floor_from_doubted(days, cases, observed) if self.hypothesis.floored else 1.0
         cases, later = cases * floor, infections[len(days) :].T * floor + self.imported
@@ -167,7 +145,7 @@ class LatentProjection(Projection):
         only_in_totals = on.any() and (known.span[on] != 1).all()
         inputs = inputs if holidays else replace(inputs, holidays=known.dates[on])
         return ForecastDays(
-            carried_on(self.data, inputs, inputs.days.dates.append(dates)),
+            latent.carried_on(self.data, inputs, inputs.days.dates.append(dates)),
             first=observed - inputs.days.model_rows.start,
             draws=self.draws,
             stream=lambda name: self.stream(inputs.of_shown(name)),
@@ -182,29 +160,22 @@ class LatentProjection(Projection):
         inputs, choices, rng = self.fit.inputs, self.data.choices, ahead.stream("noise")
         noise, observed = self.draws[inputs.of_shown("report_noise")], self.hypothesis.observed
         if inputs.signal.levels is not None:
-            variances = _variances(ahead, noise, WILD_READINGS, WILD_READING_VARIANCE)
+            variances = _variances(ahead, noise, latent.WILD_READINGS, latent.WILD_READING_VARIANCE)
             return (means * rng.lognormal(0, np.sqrt(variances)).T)[:, len(inputs.days) - observed :]
         is_spread = self.data.signals[inputs.shown_signal].delay_is_spread
         noise = np.hypot(noise, choices.least_noise * is_spread) / np.sqrt(ahead.span)
-        variances = _variances(ahead, noise, WILD_SHARE * np.sqrt(ahead.span), choices.wild_variance)
+        variances = _variances(ahead, noise, latent.WILD_SHARE * np.sqrt(ahead.span), choices.wild_variance)
         means = means.T * rng.gamma(1 / variances, variances)[ahead.report]
         counts = ahead.stream("counts").poisson(np.ascontiguousarray(means).clip(0, _MOST_CASES))
         return origin.as_delivered(inputs, counts.T.astype(float), observed)
-
-
-def _observed(signal: PreparedSignal) -> int:
-    return origin.observed_days(signal.days)
 
 
 def _delayed(infections: Array, weights: Array, first: int) -> Array:
     """By day from the row `first` on, and draw. The days before the first of all count as equal to it."""
     days = np.arange(first, len(infections))
     matrix = np.zeros((len(days), len(infections)))
-    np.add.at(
-        matrix,
-        (np.arange(len(days))[:, None], np.subtract.outer(days, np.arange(len(weights))).clip(0)),
-        weights,
-    )
+    sources = np.subtract.outer(days, np.arange(len(weights))).clip(0)
+    np.add.at(matrix, (np.arange(len(days))[:, None], sources), weights)
     start = max(first - len(weights), 0)
     return matrix[:, start:] @ infections[start:]
 

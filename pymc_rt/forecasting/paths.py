@@ -20,20 +20,9 @@ from pymc_rt.data import uncertainty
 from pymc_rt.data.fit import Fit, Future
 from pymc_rt.data.rules import LONG_TOTAL, WEEK
 from pymc_rt.delays.serial_interval import growth_rate
-from pymc_rt.forecasting import origin
-from pymc_rt.forecasting.growth import (
-    LEAST_SPREAD,
-    GrowthForecast,
-    History,
-    daily_growth,
-    from_own,
-    log_R_along,
-    own_share,
-    scores_from,
-)
-from pymc_rt.forecasting.introductions import introductions
-from pymc_rt.forecasting.law import WEEKS_AHEAD
-from pymc_rt.forecasting.origin import EndHypothesis, week_values
+from pymc_rt.forecasting import law, origin
+from pymc_rt.forecasting.law import GrowthForecast, History
+from pymc_rt.forecasting.origin import EndHypothesis, introductions, week_values
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
 from pymc_rt.tools.arrays import Array
 
@@ -100,15 +89,14 @@ class Paths:
         self.projection, self.inputs = projection, projection.fit.inputs
         correction = self.inputs.context.correction
         back = max(round((len(self.inputs.days) - correction.lag - projection.hypothesis.observed) / WEEK), 0)
-        self.expectation = GrowthForecast.of(
-            projection.history, correction if projection.is_reported else None, back
-        )
+        learnt = correction if projection.is_reported else None
+        self.expectation = GrowthForecast.of(projection.history, learnt, back)
         self.own = np.log(origin.last_R(projection.fit, projection.hypothesis.R, projection.day).clip(0.02))
         self.introduced = introductions(
             self.inputs, projection.hypothesis, projection.stream("introductions")
         )
-        self.spread, self.shift, self.unseen = np.ones(WEEKS_AHEAD), 0.0, 0.0
-        self._draw(np.full(WEEKS_AHEAD, correction.correlation))
+        self.spread, self.shift, self.unseen = np.ones(law.WEEKS_AHEAD), 0.0, 0.0
+        self._draw(np.full(law.WEEKS_AHEAD, correction.correlation))
         if projection.is_reported:
             self._calibrate()
         if projection.is_reported and correction.correlation:
@@ -117,11 +105,11 @@ class Paths:
 
     def _draw(self, correlation: Array) -> None:
         """The law's normal scores, which have this correlation with another place's in each week."""
-        projection, shape = self.projection, (WEEKS_AHEAD, len(self.own))
+        projection, shape = self.projection, (law.WEEKS_AHEAD, len(self.own))
         shared = np.random.default_rng(self.inputs.context.correction.seed).standard_normal(shape)
         normals = np.sqrt(1 - correlation[:, None]) * projection.stream("law").standard_normal(shape)
         normals += np.sqrt(correlation[:, None]) * shared
-        self.scores, columns = scores_from(self.own, normals)
+        self.scores, columns = law.scores_from(self.own, normals)
         # The places of a run err together, so their draws go in the order of the numbers that they share.
         self.order = columns.argsort() if correlation.any() else np.arange(len(columns))
 
@@ -132,27 +120,24 @@ class Paths:
         if not len(weeks):
             return
         ends = projection.hypothesis.observed - len(days) + WEEK * (weeks + 1)
-        reports = self._run(
-            pd.Series(1.0, origin.dates_after(days, ends[-1])), projection, holidays=False
-        ).reported
+        unchanged = pd.Series(1.0, origin.dates_after(days, ends[-1]))
+        reports = self._run(unchanged, projection, holidays=False).reported
         local = week_values(self.inputs, reports, ends - 1, len(days)) - WEEK * projection.imported
         found = np.quantile(np.log(local.clip(0) + expectation.offset), _TRIAL_QUANTILES, axis=1)
-        wanted = (
-            expectation.change.at(special.ndtri(_TRIAL_QUANTILES)[:, None])[:, weeks]
-            + expectation.shifts[weeks]
-        )
+        wanted = (expectation.change.at(special.ndtri(_TRIAL_QUANTILES)[:, None]) + expectation.shifts)[
+            :, weeks
+        ]
         surplus = ((found[2] - found[0]) / (wanted[2] - wanted[0])) ** 2 - 1
         # A slow disease's few cases are its whole state, and the law knows little of such series.
         is_sparse = expectation.last < 5 * expectation.offset
         trust = min(WEEK / self.inputs.interval.mean, 1) if is_sparse else 1.0
         # The fit's own noise does not grow with the horizon as the law's variance does.
         variance = expectation.change.below * expectation.change.above
-        left = 1 - np.interp(np.arange(len(variance)), weeks, surplus) * np.minimum(
-            variance[weeks[-1]] / variance, 1
-        )
+        fading = np.minimum(variance[weeks[-1]] / variance, 1)
+        left = 1 - np.interp(np.arange(len(variance)), weeks, surplus) * fading
         # Among daily counts the fit's own R holds at first, and takes some of the law's spread away.
         widest = _WIDEST_DAILY if projection.is_daily else 1.0
-        self.spread = np.sqrt(left.clip((trust * LEAST_SPREAD) ** 2, widest**2))
+        self.spread = np.sqrt(left.clip((trust * law.LEAST_SPREAD) ** 2, widest**2))
         by_law = (expectation.last + expectation.offset) * np.exp(wanted[1, :2].mean()) - expectation.offset
         by_fit = np.exp(found[1, :2].mean()) - expectation.offset
         weight = projection.follows_level * trust * (_DAILY_LEVEL_WEIGHT if projection.is_daily else 1.0)
@@ -173,21 +158,16 @@ class Paths:
     def _log_R(self, days: int) -> Array:
         """By day after the origin, and draw."""
         projection, interval, steps = self.projection, self.inputs.interval, np.arange(days + 1)
-        growth = self.expectation.growth(
-            self.scores, self.spread, (days + projection.lead) // WEEK + 2, projection.stream("later")
-        )
+        weeks = (days + projection.lead) // WEEK + 2
+        growth = self.expectation.growth(self.scores, self.spread, weeks, projection.stream("later"))
         # Imported cases do some of the infecting, so local ones hold steady under an R below 1.
         local = projection.past[-WEEK:].mean() + 1e-9
         log_share, effects = np.log(local / (local + projection.imported)), projection.effects(days)
         own = growth_rate(np.exp(self.own - log_share), interval)
-        rates = from_own(own, daily_growth(steps + projection.lead, growth), interval)
+        rates = law.from_own(own, law.daily_growth(steps + projection.lead, growth), interval)
         rates += self.expectation.added_growth(steps + projection.lead)
-        return (
-            log_R_along(own, rates, interval)
-            + log_share
-            + effects[1:]
-            - effects[0] * own_share(days, interval)
-        )
+        log_R = law.log_R_along(own, rates, interval) + log_share
+        return log_R + effects[1:] - effects[0] * law.own_share(days, interval)
 
     def _renewed(self, R: Array) -> tuple[Array, Array]:
         """The means and the infections by day and draw, with the past ones first."""
@@ -195,15 +175,12 @@ class Paths:
         vary, lags = projection.by_chance(self.expectation, projection.stream("chance")), len(weights)
         known = max(len(projection.past), lags)
         infections = np.empty((known + len(R), R.shape[1]))
-        infections[:known] = np.exp(self.shift) * np.pad(
-            projection.past, ((known - len(projection.past), 0), (0, 0)), "edge"
-        )
-        infections[:known] += self.unseen
+        past = np.pad(projection.past, ((known - len(projection.past), 0), (0, 0)), "edge")
+        infections[:known] = np.exp(self.shift) * past + self.unseen
         expected, means, largest = infections.copy(), infections.copy(), np.exp(LARGEST_LOG_MEAN)
         for day, today in enumerate(R, known):
-            expected[day] = np.minimum(
-                today * (weights @ expected[day - lags : day] + projection.imported), largest
-            )
+            pressure = weights @ expected[day - lags : day] + projection.imported
+            expected[day] = np.minimum(today * pressure, largest)
             # R is that of all the cases, so those that are introduced are a part of what it gives.
             transmitted = 1 - np.minimum(self.introduced / (expected[day] + 1e-12), _MOST_INTRODUCED)
             mean = transmitted * today * (weights @ infections[day - lags : day] + projection.imported)
@@ -212,29 +189,23 @@ class Paths:
         return means[known - len(projection.past) :], infections[known - len(projection.past) :]
 
     def _run(self, factors: pd.Series, signal: Projection, holidays: bool) -> Future:
-        before = len(self.inputs.days) - 1 - self.projection.day
+        before, past = len(self.inputs.days) - 1 - self.projection.day, self.projection.past
         R = np.exp(self._log_R(before + len(factors))) * np.append(np.ones(before), factors)[:, None]
         means, infections = self._renewed(R)
         if signal is not self.projection:
             # The shift of level corrects the first signal's next reports, and says nothing of another's.
-            means[: len(self.projection.past)] = infections[: len(self.projection.past)] = (
-                self.projection.past
-            )
+            means[: len(past)] = infections[: len(past)] = past
         return Future(
             factors.index, R[before:].T, *signal.reports(means, infections, factors.index, holidays)
         )
 
     def future(self, factors: pd.Series) -> Future:
-        future, interval, most = (
-            self._run(factors, self.shown, holidays=True),
-            self.inputs.interval,
-            self.shown.fit.inputs.signal.maximum or np.inf,
-        )
+        future = self._run(factors, self.shown, holidays=True)
+        interval, most = self.inputs.interval, self.shown.fit.inputs.signal.maximum or np.inf
         if interval.uncertain:
             # Under a longer serial interval the same growth takes an R further from 1.
             drawn = uncertainty.drawn_weights(interval, len(self.own))
-            future = future._replace(
-                R=future.R ** (drawn @ np.arange(1, drawn.shape[1] + 1) / interval.mean)[:, None]
-            )
+            means = drawn @ np.arange(1, drawn.shape[1] + 1)
+            future = future._replace(R=future.R ** (means / interval.mean)[:, None])
         future = future._replace(cases=future.cases.clip(max=most), reported=future.reported.clip(max=most))
         return Future(future.dates, *(draws[self.order] for draws in future[1:]))

@@ -9,8 +9,7 @@ from pymc_rt.data.days import Days, RobustDays
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.rules import FORTNIGHT, LONG_TOTAL, WEEK
 from pymc_rt.forecasting import origin
-from pymc_rt.forecasting.growth import LEAST_SPREAD, GrowthForecast, from_own, log_R_on, scores_from
-from pymc_rt.forecasting.law import WEEKS_AHEAD
+from pymc_rt.forecasting.law import LEAST_SPREAD, WEEKS_AHEAD, GrowthForecast, from_own, log_R_on, scores_from
 from pymc_rt.forecasting.origin import EndHypothesis
 from pymc_rt.forecasting.paths import Projection
 from pymc_rt.models.latent.data import with_catch_up
@@ -57,9 +56,8 @@ class RegressionProjection(Projection):
         inputs, days, observed = self.fit.inputs, self.fit.inputs.days, self.hypothesis.observed
         cases = means[observed:].T + self.imported
         floor = origin.floor_from_doubted(days, cases, observed) if self.hypothesis.floored else 1.0
-        counts = self.stream("counted").binomial(
-            np.rint(infections[observed:] / self.counted).astype(np.int64), self.counted
-        )
+        all_infections = np.rint(infections[observed:] / self.counted).astype(np.int64)
+        counts = self.stream("counted").binomial(all_infections, self.counted)
         counts = counts + self.stream("imported").poisson(self.imported, counts.shape)
         daily = counts.T * floor * self._reporting_factors(days[:observed], counts.shape)
         on = days.dates.append(dates).isin(inputs.holidays)
@@ -73,10 +71,8 @@ class RegressionProjection(Projection):
         """By draw and day after `days`: its weekday's, and its own noise."""
         recent, error = days[-_DAYS_OF_DUMPS:], self.stream("noise").laplace(0, self.noise, shape)
         # Dumps and dips recur as often, and as large, as they lately did.
-        excess = np.nan_to_num(
-            (recent.count.clip(0) - _days_a_report(recent) * recent.cases) / (recent.cases + 1)
-        )
-        excess = np.where((recent.spike != 0) & recent.reported, excess, 0.0)
+        excess = (recent.count.clip(0) - _days_a_report(recent) * recent.cases) / (recent.cases + 1)
+        excess = np.where((recent.spike != 0) & recent.reported, np.nan_to_num(excess), 0.0)
         error += excess[(len(excess) * self.stream("dumps").random(shape)).astype(int)]
         same_weekday = np.maximum(len(days) - WEEK + np.arange(shape[0]) % WEEK, 0)
         return np.maximum(days.weekday[same_weekday] + error.T, 0)
@@ -103,15 +99,11 @@ def with_last_days_by_law(
     first = middle if is_weekly else observed - 1
     history = origin.history_of_counts(inputs, origin.local_cases(days), observed)
     doubt = np.hypot(history.revision[1], days.assumed_scale[middle] / (days.observation[middle] + 1))
-    expectation = GrowthForecast.of(
-        history._replace(peers=np.zeros(0), revision=(history.revision[0], doubt * is_weekly))
-    )
+    revision = history.revision[0], doubt * is_weekly
+    expectation = GrowthForecast.of(history._replace(peers=np.zeros(0), revision=revision))
     own, later = np.log(R[:, first - rows.start :].T.clip(0.02)), np.arange(first, rows.stop) - (observed - 1)
-    noise = (
-        1
-        / (expectation.last + expectation.offset)
-        / (expectation.change.below[0] * expectation.change.above[0])
-    )
+    variance = expectation.change.below[0] * expectation.change.above[0]
+    noise = 1 / (expectation.last + expectation.offset) / variance
     spread = np.sqrt(max(1 - noise, LEAST_SPREAD**2))
     scores, _ = scores_from(own[-later[0]], rng.standard_normal((WEEKS_AHEAD, len(R))))
     growth = expectation.growth(scores, spread, later[-1] // WEEK + 2, rng)

@@ -22,18 +22,9 @@ from pytensor.tensor.sharedvar import TensorSharedVariable
 
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
+from pymc_rt.models import published_data
 from pymc_rt.models.priors import LaplaceTrend, Outlier, differences
-from pymc_rt.models.published_data import (
-    PUBLISHED_LAMBDA_O,
-    Dims,
-    RenewalData,
-    Value,
-    bend_scale,
-    checked_anchors,
-    denoised,
-    renewal_data,
-    require_identifiable,
-)
+from pymc_rt.models.published_data import Dims, RenewalData, Value
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import draw_of, register_numba_draw
 from pymc_rt.tools.series import Counts, Day, positive_number
@@ -178,9 +169,9 @@ def renewal_model(
         raise InputError("omega belongs to the mixture. Set outliers='mixture' or leave omega out.")
     if lambda_O is not None and outliers is None:
         raise InputError("lambda_O has no effect with outliers=None. Leave it out.")
-    data = renewal_data(counts, infectiousness, serial_interval, start, end)
-    anchors = checked_anchors(r_init)
-    require_identifiable(data, anchors is not None, outliers is not None)
+    data = published_data.renewal_data(counts, infectiousness, serial_interval, start, end)
+    anchors = published_data.checked_anchors(r_init)
+    published_data.require_identifiable(data, anchors is not None, outliers is not None)
     return model_with(lambda: _add_terms(data, anchors, outliers, lambda_R, lambda_O, omega), name)
 
 
@@ -215,7 +206,7 @@ def _add_terms(
     pm.Deterministic("roughness", pt.abs(differences(R, 2, anchors)).sum() / 4)
     O = None
     if outliers == "laplace":
-        lambda_O = PUBLISHED_LAMBDA_O if lambda_O is None else lambda_O
+        lambda_O = published_data.PUBLISHED_LAMBDA_O if lambda_O is None else lambda_O
         rate_O = parameter("lambda_O", _or_default(lambda_O, pm.Gamma.dist(2, 0.2 * typical)))
         O = outliers_of_rate(rate_O, dims)
     elif outliers == "mixture":
@@ -230,14 +221,16 @@ def _add_terms(
     daily = observe_counts(data.counts, phi, R, O, dims, replaceable=True).astype("float64")
     if not data.observed.all():
         daily = pt.full(phi.shape, np.nan, "float64")[np.flatnonzero(data.observed)].set(daily)
-    pm.Deterministic("denoised", denoised(daily, phi, R, O, pt.switch), dims=dims)
+    pm.Deterministic("denoised", published_data.denoised(daily, phi, R, O, pt.switch), dims=dims)
 
 
 def trend(
     lambda_R: Value, bend_multiplier: Value = 1.0, anchors: Array | None = None, *, dims: Dims
 ) -> Tensor:
     """Add R, whose bends are `bend_multiplier` times as large as λ_R alone would have them."""
-    return LaplaceTrend("R", b=bend_scale(lambda_R, bend_multiplier), init=anchors, positive=True, dims=dims)
+    return LaplaceTrend(
+        "R", b=published_data.bend_scale(lambda_R, bend_multiplier), init=anchors, positive=True, dims=dims
+    )
 
 
 def outliers_of_rate(rate: Value, dims: Dims) -> Tensor:

@@ -15,13 +15,8 @@ from scipy.sparse import csgraph
 
 from pymc_rt.delays.serial_interval import SerialInterval
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.models.published_data import (
-    PUBLISHED_LAMBDA_O,
-    RenewalData,
-    checked_anchors,
-    renewal_data,
-    require_identifiable,
-)
+from pymc_rt.models import published_data
+from pymc_rt.models.published_data import RenewalData
 from pymc_rt.point.mode import Penalties, Problem, Solution, stack, trend_penalties
 from pymc_rt.point.solvers import chambolle_pock, interior_point
 from pymc_rt.tools.arrays import Array
@@ -93,17 +88,19 @@ def map_estimate(
     >>> fit["R"].values.round(2).tolist()
     [2.0, 2.0, 2.0, 2.0]
     """
-    solve, anchors = _chosen_solver(solver, max_iterations), checked_anchors(r_init)
+    solve, anchors = _chosen_solver(solver, max_iterations), published_data.checked_anchors(r_init)
     lambda_O = _outlier_rate(outliers, lambda_O)
     lambda_R = None if lambda_R is None else _fixed_rate(lambda_R, "lambda_R")
     if not (isinstance(lambda_space, Real) and 0 <= (border_rate := float(lambda_space)) < np.inf):
         raise InputError(f"lambda_space must be a number of zero or more, not {lambda_space!r}.")
 
     def read(series: Counts, phi: Counts | None) -> RenewalData:
-        data = renewal_data(series, phi, serial_interval=serial_interval, start=start, end=end)
+        data = published_data.renewal_data(series, phi, serial_interval=serial_interval, start=start, end=end)
         if frame is not None and np.nanstd(data.counts) == 0:
             raise InputError("Every count is the same, so its weight 1 / std is infinite. Leave it out.")
-        require_identifiable(data, anchored=anchors is not None, has_outliers=outliers is not None)
+        published_data.require_identifiable(
+            data, anchored=anchors is not None, has_outliers=outliers is not None
+        )
         return data
 
     if (frame := _by_region(counts)) is not None:
@@ -173,7 +170,7 @@ def _outlier_rate(outliers: str | None, lambda_O: float | None) -> float:
             f"map_estimate takes outliers='laplace' or None, not {outliers!r}. "
             "The mixture has no convex objective: sample it with renewal_model."
         )
-    return PUBLISHED_LAMBDA_O if lambda_O is None else _fixed_rate(lambda_O, "lambda_O")
+    return published_data.PUBLISHED_LAMBDA_O if lambda_O is None else _fixed_rate(lambda_O, "lambda_O")
 
 
 def _fixed_rate(value: object, name: str) -> float:

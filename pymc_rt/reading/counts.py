@@ -213,7 +213,7 @@ def _marked_cumulative(columns: Sequence[Column], request: Request) -> bool | No
         # A total of one case or death is also a column of 0 and 1.
         asks = words.says_cumulative(column.name) and column.is_flag and column.name not in words.MEASURE
         running = column.rows_where(words.says_yes if asks else words.says_cumulative)
-        if running.any() and not running.all() and column.name not in (request.count, request.region_column):
+        if (asks or 0 < running.mean() < 1) and column.name not in (request.count, request.region_column):
             if len(kinds := set(running[request.rows(columns)].tolist())) > 1:
                 raise InputError(
                     f"{column} ({listing(column.values)}) tells running totals from new counts, so its rows "

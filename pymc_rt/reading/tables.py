@@ -131,8 +131,7 @@ def _delimited(data: bytes) -> Grid:
         # Titles and footers may be wider than the table; lines are also taken alone in case a quote is open.
         width = max(_widths(head, delimiter) + [_widths([line], delimiter)[0] for line in {*head, *tail}])
         check_cells(data.count(b"\n"), width)
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", pd.errors.ParserWarning)
+        with warnings.catch_warnings(action="error", category=pd.errors.ParserWarning):
             chunks = pd.read_csv(
                 io.BytesIO(data),
                 sep=delimiter,

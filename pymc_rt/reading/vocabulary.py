@@ -165,9 +165,8 @@ def place_level(header: str) -> int | None:
 
 def names_snapshot(header: str) -> bool:
     """Whether a header is "as of", "version" or "release date", and says nothing else."""
-    return header in SNAPSHOT and only_uses(
-        header, SNAPSHOT | DATE | WEEK | FILLER | Words("id file dataset")
-    )
+    known = SNAPSHOT | DATE | WEEK | FILLER | Words("id file dataset")
+    return header in SNAPSHOT and only_uses(header, known)
 
 
 def event_of(header: str) -> str | None:

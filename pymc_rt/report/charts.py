@@ -56,9 +56,8 @@ class Panel:
         ahead = pd.DataFrame(band("denoised", future.cases), future.dates) * self.unit
         if self.view.is_weekly and len(future.dates) >= WEEK:
             weeks = self.view.table(future, "week").filter(regex="^count")
-            ahead = pd.DataFrame(
-                weeks.to_numpy(), future.dates[WEEK // 2 :: WEEK][: len(weeks)], ahead.columns
-            )
+            middles = future.dates[WEEK // 2 :: WEEK][: len(weeks)]
+            ahead = pd.DataFrame(weeks.to_numpy(), middles, ahead.columns)
         return pd.concat([self.curves[ahead.columns].tail(1), ahead])
 
     @property
@@ -111,9 +110,8 @@ def _draw_R(axes: Axes, view: View, first: Moment) -> None:
     wide, narrow = view.summary.loc[first:], view.R_at(0.5).loc[first:]
     drawing.band(axes, wide, "R", drawing.R, "R, 50% and 95%")
     unsure = Flag.UNINFORMED | (DOUBTED if view.plain else Flag(0))
-    _shade(
-        axes, view.dates[view.has(unsure)], "Two readings" if view.read_both_ways else "Too recent to tell"
-    )
+    label = "Two readings" if view.read_both_ways else "Too recent to tell"
+    _shade(axes, view.dates[view.has(unsure)], label)
     axes.fill_between(narrow.index, narrow.R_lower, narrow.R_upper, color=drawing.R, alpha=0.3, linewidth=0)
     for future, colour, _ in _futures(view):
         ahead = pd.DataFrame(band("R", future.R), future.dates)

@@ -13,17 +13,7 @@ from pymc_rt.tools.series import day_label
 # How a place's fit ended.
 OK, NOT_CONVERGED, NO_ESTIMATE, FAILED = "ok", "not converged", "no estimate", "failed"
 _OF_THE_DAY = ["R", "R_lower", "R_upper", "p_above_1", "growth_rate", "doubling_time"]
-_COLUMNS = [
-    "date",
-    *_OF_THE_DAY,
-    "trend",
-    "last_week",
-    "next_week",
-    "next_week_lower",
-    "next_week_upper",
-    "p_rise",
-    "warnings",
-]
+_OF_WEEKS = ["last_week", "next_week", "next_week_lower", "next_week_upper", "p_rise"]
 _RATES = ["last_week_per_100k", "next_week_per_100k"]
 _SINCE = ["previous_date", "previous_R", "previous_trend", "revised_R"]
 
@@ -31,11 +21,9 @@ _SINCE = ["previous_date", "previous_R", "previous_trend", "revised_R"]
 def row_of(view: View, population: float | None = None) -> dict[str, object]:
     latest, stale = view.latest, [f"The latest estimate is for {day_label(view.latest_day)}."] * view.stale
     row = {"date": latest.name, **latest[_OF_THE_DAY], "trend": trend_of(view.p_growing)}
-    row |= dict(zip(_COLUMNS[-6:-1], [view.last_week, *view.next_week, view.p_rise], strict=True))
+    row |= dict(zip(_OF_WEEKS, [view.last_week, *view.next_week, view.p_rise], strict=True))
     if population and not view.is_level:
-        row |= dict(
-            zip(_RATES, 1e5 * np.array([view.last_week, view.next_week[0]]) / population, strict=True)
-        )
+        row |= {f"{week}_per_100k": 1e5 * row[week] / population for week in _OF_WEEKS[:2]}
     return row | {"warnings": " ".join([*no_trend(view), *view.warnings] or stale)}
 
 
@@ -50,5 +38,5 @@ def latest_table(
     rows: Mapping[Hashable, Mapping[str, object]], compared: bool, rates: bool = False
 ) -> pd.DataFrame:
     regions = pd.Index(list(rows), name="region", tupleize_cols=False)
-    columns = _COLUMNS[:-1] + _RATES * rates + _COLUMNS[-1:] + _SINCE * compared
+    columns = ["date", *_OF_THE_DAY, "trend", *_OF_WEEKS, *_RATES * rates, "warnings", *_SINCE * compared]
     return pd.DataFrame(list(rows.values()), regions, columns).infer_objects()

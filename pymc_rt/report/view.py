@@ -24,8 +24,7 @@ from pymc_rt.forecasting.future import (
     peak_of,
     probability_of_rise,
 )
-from pymc_rt.forecasting.introductions import probability_ended
-from pymc_rt.forecasting.origin import new_chain, observed_days, silent_days, week_values
+from pymc_rt.forecasting.origin import new_chain, observed_days, probability_ended, silent_days, week_values
 from pymc_rt.tools.arrays import Array, quantiles
 from pymc_rt.tools.headers import Words, only_uses
 from pymc_rt.tools.series import Day, Moment

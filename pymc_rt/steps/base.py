@@ -1,7 +1,6 @@
 """What every step shares: the contract with `pm.sample` on both PyMC lines."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from numbers import Integral
 from typing import Any, TypeAlias
 
@@ -13,34 +12,20 @@ from rich.progress import TextColumn
 from rich.table import Column
 
 from pymc_rt.errors import InputError
-from pymc_rt.steps.graph.inputs import (
-    Evaluator,
-    Inputs,
-    ModelState,
-    ShapeMismatch,
-    check_values,
-    conjugate_inputs,
-)
+from pymc_rt.steps.graph.inputs import Inputs, ModelState, check_values
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
-from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.steps.guard import Guard, disagreement
 from pymc_rt.steps.state import Point, State
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY, Chain, Thinning, Windows
+from pymc_rt.tools import compat
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.compat import (
-    StepMethodState,
-    dataclass_state,
-    get_random_generator,
-    get_value_vars_from_user_vars,
-    initial_values,
-)
 
 Seed: TypeAlias = int | Sequence[int] | np.random.Generator | None
 Variables: TypeAlias = Variable | Sequence[Variable]
 
 
-@dataclass_state
-class KernelStepState(StepMethodState):
+@compat.dataclass_state
+class KernelStepState(compat.StepMethodState):
     tune: bool
     chain: Chain | None
     windows: Windows
@@ -68,7 +53,7 @@ class KernelStep(BlockedStep):
         self.stats_dtypes_shapes: dict[str, tuple[type, list[int]]] = {
             name: (dtype, []) for name, dtype in dtypes.items()
         }
-        self.rng = get_random_generator(rng)
+        self.rng = compat.get_random_generator(rng)
         self.reset_tuning()
 
     def _start(self, point: Point) -> Chain:
@@ -93,7 +78,7 @@ class KernelStep(BlockedStep):
 
     def set_rng(self, rng: Seed) -> None:
         # The one hook that every chain calls, in a worker or in a compound step.
-        self.rng = get_random_generator(rng, copy=False)
+        self.rng = compat.get_random_generator(rng, copy=False)
         self.reset_tuning()
 
     def setup_chain(self, rng: Seed, tune: int, draws: int) -> None:
@@ -193,23 +178,7 @@ class LaplaceStep(KernelStep):
 
 def listed_variables(model: pm.Model, vars: Variables) -> list[Variable]:
     """The random variables for a `vars` argument."""
-    return [model.values_to_rvs[value] for value in dict.fromkeys(get_value_vars_from_user_vars(vars, model))]
-
-
-def default_point(model: pm.Model) -> Point:
-    """The model's initial point, without the compilation that `model.initial_point()` needs."""
-    names = [model.rvs_to_values[variable].name for variable in model.free_RVs]
-    return Evaluator(model, dict(zip(names, initial_values(model), strict=True)), compiled=False)({})
-
-
-def checked_inputs(structure: Structure, point: Point | None) -> tuple[Inputs, Point]:
-    """The structure as its numbers bear it out: a match on the graph alone cannot see shapes or powers."""
-    model = pm.modelcontext(structure.graph.model)
-    point = default_point(model) if point is None else point
-    inputs = conjugate_inputs(structure, point)
-    try:
-        state = ModelState(inputs, point)
-    except ShapeMismatch:
-        return checked_inputs(replace(structure, renewal=None), point)
-    check_values(state)
-    return inputs, point
+    return [
+        model.values_to_rvs[value]
+        for value in dict.fromkeys(compat.get_value_vars_from_user_vars(vars, model))
+    ]

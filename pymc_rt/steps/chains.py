@@ -1,13 +1,16 @@
 """Runs chains until they converge, and a method's own chains in threads, without PyMC."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, Protocol, Self, TypeAlias
 
 import numpy as np
+from rich.console import Console
+from rich.progress import Progress
 
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY, Chain, Windows
 from pymc_rt.tools.arrays import Array
@@ -206,3 +209,10 @@ class ThreadedChains:
 
         self._for_each_chain(go_on)
         self.sweeps, self.length = np.concatenate([self.sweeps[kept], later[1:]]), length
+
+
+@contextmanager
+def progress_bar(title: str, total: int | None, shown: bool) -> Iterator[Callable[[], None]]:
+    with Progress(console=Console(stderr=True), disable=not shown) as progress:
+        task = progress.add_task(title, total=total)
+        yield lambda: progress.advance(task)

@@ -10,9 +10,9 @@ from pytensor.graph.basic import Variable
 
 from pymc_rt.models.latent.graph import tables_of
 from pymc_rt.steps import choice
-from pymc_rt.steps.base import LaplaceStep, Seed, Variables, checked_inputs, listed_variables
+from pymc_rt.steps.base import LaplaceStep, Seed, Variables, listed_variables
 from pymc_rt.steps.gibbs_chain import GibbsChain
-from pymc_rt.steps.graph.inputs import Inputs
+from pymc_rt.steps.graph.inputs import Inputs, checked_inputs
 from pymc_rt.steps.graph.patterns import TrendBlock, block_of
 from pymc_rt.steps.graph.structure import (
     Graph,
@@ -146,9 +146,7 @@ def _read(graph: Graph, allowed: list[Variable], point: Point | None) -> tuple[I
     if foreign := graph.foreign_terms(blocks, renewal):
         raise refusal(f"cannot handle the term {', '.join(repr(term.name) for term in foreign)}")
     if len(matches) > 1:
-        raise Unsuitable(
-            "These are several renewal series. Give each its own BandedGibbs, or leave out vars."
-        )
+        raise Unsuitable("These are several renewal series. Give each its own step, or leave out vars.")
     if not set(variables) <= set(allowed):
         raise refusal(f"moves {' and '.join(variable.name for variable in variables)} together")
     inputs, point = checked_inputs(read_structure(graph, variables, allowed, regions=True), point)
@@ -207,10 +205,8 @@ def _one_for_each_series(step_class: type[BandedGibbs], options: dict[str, Any])
 def claims(model: pm.Model) -> list[Variable]:
     groups = [*latent_claims(model), *(structure.variables for structure in _series(model))]
     claimed = [variable for group in groups for variable in group]
-    blocks = [block_of(variable, model) for variable in claimed]
-    is_at_zero = any(
-        isinstance(block, TrendBlock) and not (block.positive or block.anchored) for block in blocks
-    )
+    trends = [block for variable in claimed if isinstance(block := block_of(variable, model), TrendBlock)]
+    is_at_zero = any(not (trend.positive or trend.anchored) for trend in trends)
     if is_at_zero and model.free_RVs[0] not in claimed:
         # PyMC would run another step first, while R is still 0. Those that this one hands on run after it.
         return list(dict.fromkeys(claimed + model.free_RVs))

@@ -9,12 +9,11 @@ import pymc as pm
 import pytensor
 import xarray as xr
 
-from pymc_rt.steps.chains import Budget, SampleOptions, Seed
+from pymc_rt.steps.chains import Budget, SampleOptions, Seed, progress_bar
 from pymc_rt.steps.gibbs import BandedGibbs
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import Draw
 from pymc_rt.tools.groups import groups_of
-from pymc_rt.tools.progress import progress_bar
 
 # A step also chooses its thinning while it tunes, which takes this many draws.
 _TUNE = 320

@@ -13,7 +13,8 @@ from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.basic import NegBinomialRV, PoissonRV
 
 from pymc_rt.errors import InputError, ReliabilityWarning
-from pymc_rt.steps.base import LOG_DENSITY, Variables, default_point, listed_variables
+from pymc_rt.steps.base import LOG_DENSITY, Variables, listed_variables
+from pymc_rt.steps.graph.inputs import default_point
 from pymc_rt.steps.graph.patterns import op_of
 from pymc_rt.steps.graph.probing import Formula, substituted
 from pymc_rt.steps.graph.standard import StandardForm, UnhandledKink, may_differ, standard_form, value_of
@@ -60,9 +61,7 @@ def claims_typed_models(claims: Claims) -> Claims:
             return [node for node in ancestors(counts) if node in set(kink.variables)] or claims(model)
         except Exception as error:
             if counts:
-                message = (
-                    f"pymc-rt could not read this model ({error!r}). NUTS is unreliable on any kink in it."
-                )
+                message = f"pymc-rt could not read this model ({error!r}). NUTS is unreliable on any kink."
                 warnings.warn(message, ReliabilityWarning, stacklevel=1)
             form = None
         return claims(model) if form is None else form.given_variables(claims(form.model))
@@ -185,10 +184,8 @@ class Translation:
         point, outputs = point | {name: inner[name] for name in self.unchanged}, self._outward.at(inner)
         for value, output in zip(self.replaced, outputs, strict=False):
             point[value.name] = np.asarray(output, dtype=value.dtype)
-        self.seen, self.latest = (
-            self._fingerprint(point),
-            {new.name: inner[new.name] for new in self.meanings},
-        )
+        self.seen = self._fingerprint(point)
+        self.latest = {new.name: inner[new.name] for new in self.meanings}
         return point, excess + sum(jacobian.sum() for jacobian in outputs[len(self.replaced) :])
 
     def check(self, point: Point) -> str | None:

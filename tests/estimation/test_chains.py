@@ -10,10 +10,9 @@ from scipy import stats
 import pymc_rt as rt
 from pymc_rt.estimation.methods.robust import data_of
 from pymc_rt.estimation.result import fit_of
-from pymc_rt.steps.base import default_point
 from pymc_rt.steps.chains import Budget, ThreadedChains, converge
 from pymc_rt.steps.gibbs_chain import RobustState
-from pymc_rt.steps.graph.inputs import ModelState
+from pymc_rt.steps.graph.inputs import ModelState, default_point
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY
 from tests.exact import assert_matches, sample, weighted
 

@@ -9,7 +9,7 @@ import pytest
 
 from pymc_rt.data.context import context_of
 from pymc_rt.forecasting import law
-from pymc_rt.forecasting.growth import GrowthForecast, History, scores_from
+from pymc_rt.forecasting.law import GrowthForecast, History, scores_from
 
 WEEKS, SCRIPTS = np.arange(20), Path(__file__).parents[2] / "examples" / "law"
 

@@ -13,7 +13,7 @@ import pymc_rt as rt
 from pymc_rt.models.latent import terms
 from pymc_rt.models.latent.graph import model_of as model_of_table
 from pymc_rt.models.latent.terms import table_of
-from pymc_rt.steps.base import default_point
+from pymc_rt.steps.graph.inputs import default_point
 from tests.exact import assert_converged, assert_matches, from_draws, sample, weighted
 from tests.latent import small
 from tests.latent.test_terms import month_end

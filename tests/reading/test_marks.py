@@ -55,7 +55,7 @@ def test_the_two_kinds_are_never_added():
     with pytest.raises(InputError, match="hold the same cases"):
         from_text(mixed("is_cumulative", 0, 1), sum_over="is_cumulative")
     table = mixed("type", "confirmed", "cumulative", bounds=False)
-    with pytest.raises(InputError, match="'cumulative' marks running totals"):
+    with pytest.raises(InputError, match="tells running totals from new counts"):
         from_text(table, sum_over="type")
 
 

@@ -9,7 +9,7 @@ from pymc.distributions.transforms import Interval
 from pytensor.tensor.random.basic import LaplaceRV, PoissonRV
 
 import pymc_rt as rt
-from pymc_rt.steps.base import default_point
+from pymc_rt.steps.graph.inputs import default_point
 from pymc_rt.steps.graph.structure import Graph
 from pymc_rt.tools.compat import register_logp
 from tests.exact import ANCHORS, COUNTS, PHI, TINY, Prior, assert_matches, log_likelihood, sample, weighted

@@ -13,7 +13,7 @@ import pytest
 
 import pymc_rt as rt
 from examples.benchmarks.spellings import SPELLINGS, Case, built, observe, reference
-from pymc_rt.steps.base import default_point
+from pymc_rt.steps.graph.inputs import default_point
 from tests.exact import (
     ANCHORS,
     COUNTS,

@@ -15,9 +15,18 @@ from pymc_rt.data.settings import DelayLike, read_truncation
 from pymc_rt.data.signal import Data
 from pymc_rt.delays.serial_interval import IntervalLike
 from pymc_rt.errors import InputError, whole_number
-from pymc_rt.estimation.backtests import refits, scores
-from pymc_rt.estimation.backtests.refits import BAND, Refit, Refitted
-from pymc_rt.estimation.backtests.schedule import Errors, Schedule, Tasks, are_snapshots
+from pymc_rt.estimation.backtests import scores
+from pymc_rt.estimation.backtests.schedule import (
+    BAND,
+    Errors,
+    Refit,
+    Refitted,
+    Schedule,
+    Tasks,
+    are_snapshots,
+    packed,
+    unpacked,
+)
 from pymc_rt.estimation.history import lessons_among
 from pymc_rt.estimation.regions import estimate as regions
 from pymc_rt.estimation.regions.joint import checked_borders
@@ -261,7 +270,7 @@ def backtest(
         plan(day, weeks, tasks, errors, lessons_among(tasks, known, seed, strict=day == max(days)))
     regions.require_sizes(task for refit in work[::-1] for task, _ in refit.places.values())
     plan(schedule.end, 0, *schedule.tasks_in_hindsight(min(days)), {})
-    for number, outcome in workers.outcomes("Fits", dict(enumerate(work)), refits.packed, refits.unpacked):
+    for number, outcome in workers.outcomes("Fits", dict(enumerate(work)), packed, unpacked):
         refit = work[number]
         fits = [Refitted.failed(outcome)] * len(refit.places) if isinstance(outcome, Exception) else outcome
         for name, fit in zip(refit.places, fits, strict=True):

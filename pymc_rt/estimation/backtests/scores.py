@@ -41,9 +41,8 @@ def bias(observed: Array, quantiles: Array, levels: Array = LEVELS) -> Array:
     observed, median = observed[..., None], quantiles[..., np.isclose(levels, 0.5)]
     too_high = 1 - 2 * np.where(quantiles <= observed, levels, 0.0).max(axis=-1, keepdims=True)
     too_low = 1 - 2 * np.where(quantiles >= observed, levels, 1.0).min(axis=-1, keepdims=True)
-    return np.select(
-        [observed < median, observed > median, observed == median], [too_high, too_low, 0.0], np.nan
-    )[..., 0]
+    sides = [observed < median, observed > median, observed == median]
+    return np.select(sides, [too_high, too_low, 0.0], np.nan)[..., 0]
 
 
 def covers(observed: Array, quantiles: Array, prob: float) -> Array:

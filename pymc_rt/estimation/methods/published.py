@@ -50,9 +50,8 @@ class Published(Method[Days]):
         # Its outliers are for the model alone to find.
         shortfall = doubted_end if doubted_end and doubted_end.fault == "incomplete" else None
         interval, counts, imported = settings.serial_interval, record.values, record.imported
-        data = renewal_data(
-            counts.clip(lower=0), serial_interval=interval, start=settings.start, end=settings.end
-        )
+        window = {"start": settings.start, "end": settings.end}
+        data = renewal_data(counts.clip(lower=0), serial_interval=interval, **window)
         last = counts.index.get_loc(data.dates[-1]) + 1
         used = slice(max(last - len(data.dates) - len(interval), 0), last)
         dates, values, arrivals = counts.index[used], counts.to_numpy()[used], imported.to_numpy()[used]
@@ -95,9 +94,8 @@ class Published(Method[Days]):
         from pymc_rt.models import published
 
         days = inputs.days[inputs.days.model_rows]
-        return published.renewal_model(
-            pd.Series(days.observation, days.dates), infectiousness=days.infectiousness
-        )
+        counts = pd.Series(days.observation, days.dates)
+        return published.renewal_model(counts, infectiousness=days.infectiousness)
 
     def outlier_probability(self, inputs: FitInputs[Days], posterior: xr.Dataset) -> Array:
         """Without a mixture, an outlier is an O beyond twice the Poisson noise."""
@@ -114,16 +112,13 @@ class Published(Method[Days]):
         from pymc_rt.models import published
 
         regions = [fit.inputs.days[fit.inputs.days.rows_of(dates)] for fit in fits]
-        counts, phi = (
-            np.stack([days.observation for days in regions]),
-            np.stack([days.infectiousness for days in regions]),
-        )
+        counts = np.stack([days.observation for days in regions])
+        phi = np.stack([days.infectiousness for days in regions])
 
         def terms(dims: Dims) -> Value:
             R = published.trend(np.array([[published_lambda_R(row)] for row in counts]), dims=dims)
-            published.observe_counts(
-                counts, phi, R, published.outliers_of_rate(PUBLISHED_LAMBDA_O, dims), dims
-            )
+            outliers = published.outliers_of_rate(PUBLISHED_LAMBDA_O, dims)
+            published.observe_counts(counts, phi, R, outliers, dims)
             return R
 
         return terms

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pymc_rt.data.days import Flag, RobustDays, combined
+from pymc_rt.data.days import Flag, RobustDays
 from pymc_rt.data.ends import DoubtedEnd
 from pymc_rt.data.fit import Fit, FitInputs, Future, Method, OwnChains, on_all_days, pooled
 from pymc_rt.data.preparation import robust_days, stretch_of
@@ -89,9 +89,7 @@ class Robust(Method[RobustDays]):
 
     def flags(self, fit: Fit[RobustDays]) -> Array:
         days = fit.inputs.days
-        return days.flags | combined(
-            {Flag.OUTLIER: (fit.p_outlier > 0.5) & (days.spike == 0) & days.reported}
-        )
+        return days.flags | Flag.OUTLIER * ((fit.p_outlier > 1 / 2) & (days.spike == 0) & days.reported)
 
     def completed(
         self, inputs: FitInputs[RobustDays], posterior: xr.Dataset, rng: np.random.Generator
@@ -108,9 +106,6 @@ class Robust(Method[RobustDays]):
         from pymc_rt.models.graphs import robust_terms
 
         regions = [data_of(fit.inputs.days[fit.inputs.days.rows_of(dates)]) for fit in fits]
-        lambda_R, lambda_O = (
-            np.array([[np.median(fit.draws(name))] for fit in fits], dtype=float) for name in _RATES
-        )
-        return partial(
-            robust_terms, RobustData(*map(np.stack, zip(*regions, strict=True))), lambda_R, lambda_O
-        )
+        lambda_R, lambda_O = np.array([[[np.median(fit.draws(name))] for fit in fits] for name in _RATES])
+        stacked = RobustData(*map(np.stack, zip(*regions, strict=True)))
+        return partial(robust_terms, stacked, lambda_R, lambda_O)

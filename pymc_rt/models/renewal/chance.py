@@ -11,17 +11,9 @@ from pytensor.tensor.random.op import RandomVariable
 
 from pymc_rt.delays.convolution import joined
 from pymc_rt.models.latent.table import Table
+from pymc_rt.models.renewal import law
 from pymc_rt.models.renewal.kernels import LARGEST_LOG_MEAN
-from pymc_rt.models.renewal.law import (
-    LEAST_MEAN,
-    Chance,
-    Transmission,
-    Values,
-    daily_exposures,
-    infected_by,
-    law_of_x,
-    mean_exposures,
-)
+from pymc_rt.models.renewal.law import Chance, Transmission, Values, infected_by
 from pymc_rt.models.renewal.recursion import mean_infections
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.compat import draw_of, register_logp, rv_size_is_none, to_tuple
@@ -68,8 +60,8 @@ class RenewalRV(RandomVariable):
         for t in range(shape[-1]):
             day = (..., slice(t, t + 1))
             phi = np.vecdot(infections[..., t : t + lags], oldest_first)[..., None] + given.imported[day]
-            mean = mean_exposures(given, given.log_R[day], phi)
-            centre, variance = law_of_x(mean, infected_by(given, mean, spent), fixed[day], s, p)
+            mean = law.mean_exposures(given, given.log_R[day], phi)
+            centre, variance = law.law_of_x(mean, infected_by(given, mean, spent), fixed[day], s, p)
             x[day] = np.minimum(rng.normal(centre, np.sqrt(variance)), LARGEST_LOG_MEAN)
             infections[..., lags + t] = infected_by(given, np.exp(x[day]), spent)[..., 0]
             spent += np.exp(x[day])
@@ -79,14 +71,16 @@ class RenewalRV(RandomVariable):
         """The mean and the variance of each day's x, given the earlier days'."""
         (chance, given), exposures = self.named(parameters), pt.exp(x)
         spent = exposures.cumsum(axis=-1) - exposures
-        mean = daily_exposures(given, infected_by(given, exposures, spent))
-        return law_of_x(mean, infected_by(given, mean, spent), *chance)
+        mean = law.daily_exposures(given, infected_by(given, exposures, spent))
+        return law.law_of_x(mean, infected_by(given, mean, spent), *chance)
 
     def path(self, *parameters: Values) -> pt.TensorVariable:
         """What x would be without chance variation."""
         infections = mean_infections(given := self.named(parameters)[1])
         return pt.log(
-            infections + LEAST_MEAN if given.population is None else daily_exposures(given, infections)
+            infections + law.LEAST_MEAN
+            if given.population is None
+            else law.daily_exposures(given, infections)
         )
 
 

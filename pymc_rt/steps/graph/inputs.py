@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -22,6 +23,7 @@ from pymc_rt.steps.graph.patterns import Block, SmoothBlock, TrendBlock, op_of, 
 from pymc_rt.steps.graph.structure import Structure
 from pymc_rt.steps.kernels.terms import Scales
 from pymc_rt.steps.state import Point, Slice, State, outside_support
+from pymc_rt.tools import compat
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.labelled import lowering
 
@@ -38,9 +40,8 @@ class Evaluator:
         # Compiling takes longer than interpreting a graph that is evaluated a few times a chain.
         rewrites = RewriteDatabaseQuery(include=tags) if (tags := lowering(used)) else None
         mode = None if compiled else Mode(linker="py", optimizer=rewrites)
-        self.function = pytensor.function(
-            inputs, outputs, mode=mode, on_unused_input="ignore", allow_input_downcast=True
-        )
+        options: dict[str, Any] = {"on_unused_input": "ignore", "allow_input_downcast": True}
+        self.function = pytensor.function(inputs, outputs, mode=mode, **options)
 
     def __call__(self, point: Point) -> dict[str, Array]:
         with np.errstate(all="ignore"):
@@ -131,15 +132,6 @@ class Inputs:
                         slots[scaled] = slot
             columns.append(slots)
         return np.column_stack([columns[0], columns[-1]]), failed
-
-
-def conjugate_inputs(structure: Structure, point: Point) -> Inputs:
-    """The inputs of the structure, less any λ whose power in a rate is not 1."""
-    inputs = Inputs(structure)
-    while failed := inputs.slots(point)[1]:
-        rates = [rate for rate in inputs.structure.rates if rate.variable is not failed[0]]
-        inputs = Inputs(replace(inputs.structure, rates=rates))
-    return inputs
 
 
 class ShapeMismatch(InputError):
@@ -312,6 +304,29 @@ def _is_support_point(block: Block, values: Array) -> bool:
     if isinstance(block, SmoothBlock):
         # Its start may be anything, such as the means of a vector of priors.
         return True
-    return (
-        np.allclose(values, op.unknown.start.ravel()) if isinstance(op, LinearTermsRV) else not np.ptp(values)
-    )
+    if isinstance(op, LinearTermsRV):
+        return np.allclose(values, op.unknown.start.ravel())
+    return not np.ptp(values)
+
+
+def default_point(model: pm.Model) -> Point:
+    """The model's initial point, without the compilation that `model.initial_point()` needs."""
+    names = [model.rvs_to_values[variable].name for variable in model.free_RVs]
+    return Evaluator(model, dict(zip(names, compat.initial_values(model), strict=True)), compiled=False)({})
+
+
+def checked_inputs(structure: Structure, point: Point | None) -> tuple[Inputs, Point]:
+    """The structure as its numbers bear it out: a match on the graph alone cannot see shapes or powers."""
+    model = pm.modelcontext(structure.graph.model)
+    point = default_point(model) if point is None else point
+    inputs = Inputs(structure)
+    # A λ whose power in a rate is not 1 is not conjugate.
+    while failed := inputs.slots(point)[1]:
+        rates = [rate for rate in inputs.structure.rates if rate.variable is not failed[0]]
+        inputs = Inputs(replace(inputs.structure, rates=rates))
+    try:
+        state = ModelState(inputs, point)
+    except ShapeMismatch:
+        return checked_inputs(replace(structure, renewal=None), point)
+    check_values(state)
+    return inputs, point

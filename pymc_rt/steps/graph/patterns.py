@@ -34,18 +34,8 @@ from pymc_rt.tools.compat import ARRAY_INDEXING
 Names = Mapping[Variable, Variable]
 
 _ZERO, _ONE = pt.constant(np.array(0.0)), pt.constant(np.array(1.0))
-_CARRYING = (
-    ps.Mul
-    | ps.TrueDiv
-    | ps.Reciprocal
-    | ps.Neg
-    | ps.Cast
-    | ps.Identity
-    | ViewOp
-    | DimShuffle
-    | MakeVector
-    | Join
-)
+_PRODUCTS = ps.Mul | ps.TrueDiv | ps.Reciprocal | ps.Neg
+_CARRYING = _PRODUCTS | ps.Cast | ps.Identity | ViewOp | DimShuffle | MakeVector | Join
 
 
 def inputs_of(graph: Variable) -> list[Variable]:

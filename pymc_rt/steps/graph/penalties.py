@@ -317,6 +317,5 @@ def _solved(
         noise.name, meanings[noise] = f"{bends.name} spare", rate * ((factor * bends)[spare] + offset)
         known, jacobians = pt.concatenate([known, noise / rate - offset]), [*jacobians, pt.log(rate)]
     *starts, scaled = split(pt.dot(solved, known), list(map(probe.shape, old)))
-    return Replacement(
-        new, trend, meanings, dict(zip(old, [*starts, scaled / factor], strict=True)), jacobians
-    )
+    inverse = dict(zip(old, [*starts, scaled / factor], strict=True))
+    return Replacement(new, trend, meanings, inverse, jacobians)

@@ -143,11 +143,9 @@ class SmoothTerm:
         # Any drift is valid as long as it is finite.
         outputs = [energy, pt.switch(pt.isnan(gradient) | pt.isinf(gradient), 0.0, gradient), *watched]
         # PyMC's logger, so that this shows and falls silent with PyMC's own messages.
-        logging.getLogger("pymc").info(
-            "Compiling the model's terms for pymc-rt. The first time, this takes about a minute."
-        )
+        logging.getLogger("pymc").info("Compiling the model's terms for pymc-rt, which may take a minute.")
         try:
-            return Compiled(*_native([x, context], outputs), has_gradient, [])
+            return _native([x, context], outputs, has_gradient)
         except (numba.NumbaError, NotImplementedError):
             return _calling_python([x, context], outputs, has_gradient)
 
@@ -253,9 +251,7 @@ def _calling_python(inputs: list[Variable], outputs: list[Variable], has_gradien
     return Compiled(_C_FUNCTION(call), function, None, has_gradient, failures)
 
 
-def _native(
-    inputs: list[Variable], outputs: list[Variable]
-) -> tuple[Any, Callable[..., list[Array]], object]:
+def _native(inputs: list[Variable], outputs: list[Variable], has_gradient: bool) -> Compiled:
     function, (size, context_size) = numba_function(inputs, outputs), (x.type.shape[0] for x in inputs)
 
     def call(x: Any, context: Any, gradient: Any) -> float:
@@ -268,11 +264,10 @@ def _native(
         return value.item()
 
     pointer = numba.types.CPointer(numba.float64)
-    with warnings.catch_warnings():
-        # About PyTensor's generated code, which no user can change.
-        warnings.simplefilter("ignore", numba.NumbaPerformanceWarning)
+    # About PyTensor's generated code, which no user can change.
+    with warnings.catch_warnings(action="ignore", category=numba.NumbaPerformanceWarning):
         machine_code = numba.cfunc(numba.float64(pointer, pointer, pointer))(call)
-    return machine_code.ctypes, function, machine_code
+    return Compiled(machine_code.ctypes, function, machine_code, has_gradient, [])
 
 
 def _log_sd(model: pm.Model, renewal: Variable) -> Variable:

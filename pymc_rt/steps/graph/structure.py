@@ -17,17 +17,7 @@ from pymc_rt.models.priors import LaplaceTrendRV, LinearLaplaceRV
 from pymc_rt.models.renewal.chance import RenewalRV
 from pymc_rt.models.renewal.recursion import Recursion
 from pymc_rt.steps.graph import patterns
-from pymc_rt.steps.graph.patterns import (
-    Block,
-    LatentTrendBlock,
-    LinearBlock,
-    SmoothBlock,
-    TrendBlock,
-    bare,
-    block_of,
-    op_of,
-    parameters,
-)
+from pymc_rt.steps.graph.patterns import Block, LatentTrendBlock, LinearBlock, SmoothBlock, TrendBlock, op_of
 from pymc_rt.tools.compat import part_of
 
 
@@ -79,7 +69,7 @@ class Graph:
         self.names |= {model.rvs_to_values[variable]: variable for variable in model.free_RVs}
         self.uses = {term: self.parents(*term.owner.inputs) for term in model.basic_RVs}
         self.uses |= {term: self.parents(term) for term in model.potentials}
-        self.blocks = {variable: block_of(variable, model) for variable in model.free_RVs}
+        self.blocks = {variable: patterns.block_of(variable, model) for variable in model.free_RVs}
         if not skim:
             self._read_densities()
 
@@ -145,7 +135,7 @@ class Graph:
         trends = set(variables).intersection(self._of_kind(TrendBlock | LinearBlock | LatentTrendBlock))
         trends -= {match[0][0].variable for match in self.poisson_terms if not self.foreign_terms(*match)}
         counts = [term for term in self.children(*variables) if isinstance(op_of(term), NegBinomialRV)]
-        dispersions = self.parents(*(parameters(term)[0] for term in counts))
+        dispersions = self.parents(*(patterns.parameters(term)[0] for term in counts))
         tied = self._tied([*trends, *self.renewals(), *self.drivers()], free)
         return [rv for rv in free if rv in tied or (rv in dispersions and not rv.ndim)]
 
@@ -161,13 +151,13 @@ class Graph:
     @cached_property
     def poisson_terms(self) -> list[tuple[list[Block], PoissonTerm]]:
         """Each term of the form Poisson(R Φ + O), with R and O, whatever other terms they are in."""
-        counts = [
-            term for term in dict.fromkeys(self.model.observed_RVs) if isinstance(op_of(term), PoissonRV)
-        ]
-        return list(filter(None, map(self._match, counts)))
+        observed = dict.fromkeys(self.model.observed_RVs)
+        return list(
+            filter(None, (self._match(term) for term in observed if isinstance(op_of(term), PoissonRV)))
+        )
 
     def _match(self, counts: Variable) -> tuple[list[Block], PoissonTerm] | None:
-        intensity, index = patterns.selection(parameters(counts)[0])
+        intensity, index = patterns.selection(patterns.parameters(counts)[0])
         summands = patterns.operands(intensity, ps.Add)
         outliers = [self.blocks[term] for term in summands if type(self.blocks.get(term)) is Block]
         if len(outliers) > 1 or len(summands) != len(outliers) + 1:
@@ -209,12 +199,11 @@ class Graph:
                 and variable.broadcastable == block.variable.broadcastable
                 and patterns.is_elementwise(block.scale, variable, self.names)
             ):
-                (probability,) = parameters(variable)
-                omega = bare(probability)
+                (probability,) = patterns.parameters(variable)
+                omega = patterns.bare(probability)
                 is_beta = omega in allowed and isinstance(op_of(omega), BetaRV) and omega.ndim == 0
-                conjugate = (
-                    is_beta and self.children(omega) == [variable] and self._is_plain_or(logodds, omega)
-                )
+                is_sole = is_beta and self.children(omega) == [variable]
+                conjugate = is_sole and self._is_plain_or(logodds, omega)
                 return Mixture(variable, block, probability, omega if conjugate else None)
         return None
 
@@ -268,10 +257,10 @@ def _is_R(block: Block | None, counts: Variable) -> bool:
 def gamma_prior(variable: Variable) -> tuple[Variable, Variable] | None:
     op = op_of(variable)
     if isinstance(op, GammaRV):
-        shape, scale = parameters(variable)
+        shape, scale = patterns.parameters(variable)
         return shape, 1 / scale.astype("float64")
     if isinstance(op, ExponentialRV):
-        return pt.ones(()), 1 / parameters(variable)[0].astype("float64")
+        return pt.ones(()), 1 / patterns.parameters(variable)[0].astype("float64")
     return (pt.ones(()), pt.zeros(())) if getattr(op, "name", None) == "half_flat" else None
 
 

@@ -13,8 +13,8 @@ from pytensor.graph.traversal import ancestors
 from pymc_rt.errors import InputError
 from pymc_rt.models.renewal.chance import Deviation
 from pymc_rt.steps import choice
-from pymc_rt.steps.base import LaplaceStep, Seed, Variables, checked_inputs, default_point, listed_variables
-from pymc_rt.steps.graph.inputs import Evaluator, Inputs
+from pymc_rt.steps.base import LaplaceStep, Seed, Variables, listed_variables
+from pymc_rt.steps.graph.inputs import Evaluator, Inputs, checked_inputs, default_point
 from pymc_rt.steps.graph.patterns import parameters
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.graph.structure import Graph, Unsuitable, has_trend, read_structure, recursions_in

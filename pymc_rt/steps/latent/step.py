@@ -1,6 +1,7 @@
 """What `BandedGibbs` becomes for the latent model, whose priors and observations it reads from the graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -12,8 +13,8 @@ from scipy import special
 
 from pymc_rt.models.latent.graph import tables_of
 from pymc_rt.models.latent.table import Prior, Scale, Table
-from pymc_rt.steps.base import LOG_DENSITY, KernelStep, Seed, Variables, default_point, listed_variables
-from pymc_rt.steps.graph.inputs import Evaluator
+from pymc_rt.steps.base import LOG_DENSITY, KernelStep, Seed, Variables, listed_variables
+from pymc_rt.steps.graph.inputs import Evaluator, default_point
 from pymc_rt.steps.graph.patterns import op_of, parameters
 from pymc_rt.steps.graph.structure import Graph, Unsuitable, require_all_terms
 from pymc_rt.steps.guard import Density, Guard, disagreement
@@ -144,16 +145,11 @@ class Transforms:
         return float(np.log(slopes).sum())
 
 
-def latent_claims(model: pm.Model) -> list[list[Variable]]:
+def latent_claims(model: pm.Model) -> Iterator[list[Variable]]:
     """The variables of each latent model that, at a first look, can have this step."""
-    tables, found = tables_of(model), []
-    graph = Graph(model, skim=True) if tables else None
-    for prefix, table in tables.items():
-        try:
-            found.append(list(own_variables(graph, prefix, table).values()))  # type: ignore[arg-type]
-        except Unsuitable:
-            continue
-    return found
+    for prefix, table in tables_of(model).items():
+        with suppress(Unsuitable):
+            yield list(own_variables(Graph(model, skim=True), prefix, table).values())
 
 
 def listed_tables(model: pm.Model, vars: Any) -> dict[str, Table]:
@@ -193,9 +189,7 @@ class LatentStep(KernelStep):
             raise refusal(f"moves {', '.join(reading.variables)} together, and nothing else. Leave out vars")
         terms = dict.fromkeys(model.basic_RVs + model.potentials)
         unrelated = [term for term in terms if term not in reading.table_terms]
-        self.unrelated = (
-            Evaluator(model, {"logp": model.logp(unrelated)}, compiled=True) if unrelated else None
-        )
+        self.unrelated = unrelated and Evaluator(model, {"logp": model.logp(unrelated)}, compiled=True)
         values = [model.rvs_to_values[variable] for variable in reading.variables.values()]
         KernelStep.__init__(self, values, thin, [], rng)
         self.guard = Guard(model)
@@ -242,7 +236,7 @@ class LatentStep(KernelStep):
         values = self.chain.terms.unpack(self.chain.position())
         point = self.transforms.stored(values, point)
         total = log_density + self.transforms.log_jacobian(values)
-        total += 0.0 if self.unrelated is None else float(self.unrelated(point)["logp"])
+        total += float(self.unrelated(point)["logp"]) if self.unrelated else 0.0
         # The constants of the user's priors come from one look at the model's own log-density.
         if self.offset is None:
             assert self.guard is not None

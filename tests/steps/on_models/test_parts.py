@@ -8,8 +8,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_rt as rt
-from pymc_rt.steps.base import default_point
-from pymc_rt.steps.graph.inputs import ModelState
+from pymc_rt.steps.graph.inputs import ModelState, default_point
 from pymc_rt.steps.langevin import claims
 from pymc_rt.steps.langevin.curvature import Curvature
 from tests.exact import assert_matches, diagnostic, from_draws, sample, weighted

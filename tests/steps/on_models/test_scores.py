@@ -15,7 +15,7 @@ from scipy import special
 import pymc_rt as rt
 from pymc_rt.models.graphs import robust_model, robust_terms, spatial_model
 from pymc_rt.models.robust import RobustData
-from pymc_rt.steps.base import default_point
+from pymc_rt.steps.graph.inputs import default_point
 from pymc_rt.steps.langevin.steps import LangevinStep
 from tests.score import assert_scores, score_errors
 

@@ -26,17 +26,8 @@ from numpy.random import Generator
 from pymc_rt.steps.kernels import terms
 from pymc_rt.steps.kernels.langevin.metric import Metric, add, colour, innovations, whiten
 from pymc_rt.steps.kernels.terms import PoissonDays, Scales
-from pymc_rt.tools.jit import entry, inner
-from pymc_rt.tools.jit.arguments import (
-    Bundle,
-    Flags,
-    FloatRows,
-    Floats,
-    IntegerRows,
-    Integers,
-    call_address,
-    record_at,
-)
+from pymc_rt.tools.jit import arguments, entry, inner
+from pymc_rt.tools.jit.arguments import Bundle, Flags, FloatRows, Floats, IntegerRows, Integers
 
 # No drift; the residual at x; the residual after a gradient step.
 RANDOM_WALK, MOREAU, PROXIMAL_GRADIENT = 0, 1, 2
@@ -200,7 +191,7 @@ def energy(chain: Langevin, at: Position) -> float:
         if target.positive[i] and not x[i] > 0.0:
             return math.inf
     if target.address:
-        total = call_address(target.address, (x, target.context, at.gradient))
+        total = arguments.call_address(target.address, (x, target.context, at.gradient))
     else:
         total = _poisson_energy(chain.days, x, at.gradient)
     for row in range(len(rate)):
@@ -382,7 +373,7 @@ def stretch(chain: Langevin, current: float, rng: Generator) -> float:
 def run_langevin(bundle: Bundle, iterations: int) -> float:
     """Run the iterations and return the log-density."""
     words, rng = bundle.content
-    chain, smooth = record_at(words, Langevin), 0.0
+    chain, smooth = arguments.record_at(words, Langevin), 0.0
     scales, values, has_stretches = chain.scales, chain.here.terms, len(chain.stretches.place) > 0
     terms.refresh_rates(scales)
     for done in range(0, iterations, STRIDE):
