@@ -1,5 +1,6 @@
 """From the options and the signals' files to the arguments of `estimate` or `estimate_regions`."""
 
+import sys
 import tempfile
 from collections import Counter
 from collections.abc import Sequence
@@ -69,6 +70,7 @@ class Plan:
         self._is_plain = not source.origin and source.kind != "level" and not source.effects
         self.options: dict[str, Any] = FitOptions.among(vars(run)) | self._of_places(first)
         self.options |= {"serial_interval": interval, "random_seed": run.seed, "holidays": self._holidays()}
+        self.options["progressbar"] = sys.stderr.isatty()
         published = {day: [content.published_by(day) for content in contents] for day in first.snapshots}
         self.data = {day: self._data(published[day]) for day in published} or self._data(contents)
 

@@ -4,6 +4,7 @@ These only prepare the data. The posterior comes from the model alone.
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -85,7 +86,7 @@ def explain(
     values: Array,
     pool: bool = True,
     final: bool = False,
-    holidays: Array | None = None,
+    holidays: Array | bool = False,
     real: Array | bool = False,
 ) -> Reports:
     """Find the faults in whole counts on consecutive days, of which at least one is a report.
@@ -94,7 +95,14 @@ def explain(
     `final`, they are not a gap or a dip for being low. `holidays` marks the days known to be such,
     and `real` those that are no spike.
     """
-    holidays = np.zeros(len(values), dtype=bool) if holidays is None else holidays
+    marks = (tuple(np.broadcast_to(days, len(values)).tolist()) for days in (holidays, real))
+    return _explained(values.astype(float).tobytes(), pool, final, *marks)
+
+
+@lru_cache(maxsize=1)
+def _explained(counts: bytes, pool: bool, final: bool, *marks: tuple[bool, ...]) -> Reports:
+    """The check of a series' end and its fit often ask about the same days."""
+    values, (holidays, real) = np.frombuffer(counts), np.array(marks, dtype=bool)
 
     def regrouped(reports: Reports, report: Array) -> Reports:
         if not (changed := report != reports.report).any():
@@ -108,9 +116,7 @@ def explain(
     return replace(regrouped(reports, _pool_erratic_days(reports)) if pool else reports, split=split)
 
 
-def _fit(
-    values: Array, report: Array, joined: Array, holidays: Array, final: bool, real: Array | bool
-) -> Reports:
+def _fit(values: Array, report: Array, joined: Array, holidays: Array, final: bool, real: Array) -> Reports:
     observed, ones = report != UNOBSERVED, np.ones(len(values))
     total, span = _summed(report, np.fmax(values, 0)), _summed(report, ones)
     daily = span < rules.LONG_TOTAL

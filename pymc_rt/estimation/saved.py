@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 import h5netcdf
+import h5py
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -81,13 +82,25 @@ def write(file: IOBase, stored: Stored) -> None:
     groups = {_DISPLACED * _is_ours(name) + name: group for name, group in stored.groups.items()}
     groups |= {f"summary{suffix_of(number)}": summary for number, summary in enumerate(stored.summaries)}
     groups[_TABLES] = xr.Dataset(variables, attrs=attrs | {"content": json.dumps(stored.content)})
+    floats: dict[str, Array] = {}
     # Group by group, since `to_netcdf` imports Dask wherever that is installed.
     with h5netcdf.File(file, "w") as opened:
         opened.attrs.update(attrs)
         for name, group in groups.items():
             large = [key for key in group if group[key].dtype.kind in "biuf" and group[key].size >= _LARGE]
+            later = {key: xr.zeros_like(group[key]) for key in large if group[key].dtype.kind == "f"}
+            floats |= {f"{name}/{key}": group[key].values for key in later}
+            encoding = {key: COMPRESSION | {"chunksizes": group[key].shape} for key in large}
             store = xr.backends.H5NetCDFStore(opened.create_group(name), mode="w")
-            group.dump_to_store(store, encoding=dict.fromkeys(large, COMPRESSION))
+            group.assign(later).dump_to_store(store, encoding=encoding)
+    with h5py.File(file, "a") as opened:
+        for path, values in floats.items():
+            # HDF5 would look for repeated strings, which random digits lack, and take three times as long.
+            deflate = zlib.compressobj(1, strategy=zlib.Z_RLE)
+            shuffled = np.ascontiguousarray(values).view("u1").reshape(-1, values.itemsize).T.tobytes()
+            opened[path].id.write_direct_chunk(
+                [0] * values.ndim, deflate.compress(shuffled) + deflate.flush()
+            )
 
 
 def _is_ours(name: str) -> bool:

@@ -9,8 +9,6 @@ from functools import partial
 from typing import Any, ClassVar, Protocol, Self, TypeAlias
 
 import numpy as np
-from rich.console import Console
-from rich.progress import Progress
 
 from pymc_rt.steps.tuning import ACCEPTANCE, LOG_DENSITY, Chain, Windows
 from pymc_rt.tools.arrays import Array
@@ -72,13 +70,13 @@ def converge(chains: Chains, budget: Budget) -> Convergence:
     while True:
         chains.run_to(length)
         draws = chains.watched()
-        columns = np.arange(draws.shape[-1])
-        some = np.union1d(columns[::_DAYS_APART], columns[-2 * _DAYS_APART :])
-        for looked_at in (draws[..., some], draws):
-            found = Convergence.of(looked_at, budget.effort)
-            if not found.reached and chains.length < budget.longest(found):
-                break
-        else:
+        is_early = np.arange(draws.shape[-1]) % _DAYS_APART == 0
+        is_early[-2 * _DAYS_APART :] = True
+        found = Convergence.of(draws[..., is_early], budget.effort)
+        if (found.reached or chains.length >= budget.longest(found)) and not is_early.all():
+            rest = Convergence.of(draws[..., ~is_early])
+            found = replace(found, rhat=max(found.rhat, rest.rhat), ess=min(found.ess, rest.ess))
+        if found.reached or chains.length >= budget.longest(found):
             return found
         growth = np.clip(_SHARE_OF_NEED * found.shortfall, _LEAST_GROWTH, _MOST_GROWTH)
         length = min(int(growth * chains.length), budget.longest(found))
@@ -213,6 +211,11 @@ class ThreadedChains:
 
 @contextmanager
 def progress_bar(title: str, total: int | None, shown: bool) -> Iterator[Callable[[], None]]:
-    with Progress(console=Console(stderr=True), disable=not shown) as progress:
-        task = progress.add_task(title, total=total)
-        yield lambda: progress.advance(task)
+    """The one progress bar, on standard error."""
+    if not shown:
+        yield lambda: None
+        return
+    from rich import console, progress  # A short fit takes less time than this import.
+
+    with progress.Progress(console=console.Console(stderr=True)) as bar:
+        yield partial(bar.advance, bar.add_task(title, total=total))
