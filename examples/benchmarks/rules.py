@@ -74,9 +74,7 @@ OF_BOTH_METHODS = {
     "weekday factors": (faults, "weekday_factors", lambda ratio, _: np.ones(len(ratio))),
 }
 OF_THE_ROBUST_METHOD = {
-    "holidays lower a total": (
-        preparation, "holiday_factors", lambda values, *_: (np.ones(len(values)), np.zeros(len(values))),
-    ),
+    "wider errors on a holiday's total": (rules, "HOLIDAY_ERROR", 0.0),
     "pooling erratic days": (faults, "_pool_erratic_days", unchanged),
     "assumed history": (preparation, "assumed_history", lambda _, days: np.zeros(days)),
     "wider errors on assumed cases": (rules, "ASSUMED_TO_WIDEN", 2.0),
@@ -84,7 +82,7 @@ OF_THE_ROBUST_METHOD = {
     "loose at sharp turns": (rules, "SHARPEST_BEND", 1.0),
     "loose on the last days": (rules, "UNSEEN_DAYS", -(10**6)),
     "stiff within totals": (rules, "LOOSEST_IN_TOTALS", np.inf),
-}  # fmt: skip
+}
 RULES = OF_BOTH_METHODS | OF_THE_ROBUST_METHOD
 
 

@@ -178,7 +178,7 @@ class RobustDays(Days):
     bend_multiplier: Array
     # The scale of O on an ordinary day, before λ_O divides it.
     ordinary_scale: Array
-    # Where not 0, the scale of O that takes its place because Φ rests on assumed cases.
+    # Where not 0, the scale of O that takes its place because Φ rests on assumed cases, or for a holiday.
     assumed_scale: Array
     # The scale of O if the report is an outlier.
     outlier_scale: Array

@@ -123,9 +123,8 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
         return None
     doubted = slice(int(sound[-1]) + 1, int(np.flatnonzero(values >= 0)[-1]) + 1)
     are_totals = np.median(reports.span[sound[-3:]]) >= rules.LONG_TOTAL
-    # A holiday explains a drop, and a day that catches up. It does not explain a surge in a long total.
-    is_holiday = holidays[doubted.start - (WEEK // 2 if sign > 0 else 0) : doubted.stop].any()
-    if is_holiday and not (sign > 0 and are_totals):
+    # A holiday explains a low day, and one that catches up. A total that stands out may be real all the same.
+    if not are_totals and holidays[doubted.start - (WEEK // 2 if sign > 0 else 0) : doubted.stop].any():
         return None
     span, cases = doubted.stop - doubted.start, np.nansum(values[doubted].clip(0))
     logs = np.log((reports.total[sound] + HALF_CASE) / reports.summed(reports.weekday)[sound])

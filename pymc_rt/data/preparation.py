@@ -13,7 +13,7 @@ from pymc_rt.data import rules
 from pymc_rt.data.days import Days, Flag, RobustDays, combined, dates_in_words, fault_notes
 from pymc_rt.data.ends import FLAGS, DoubtedEnd, doubted_days
 from pymc_rt.data.faults import Reports, explain, local_mean
-from pymc_rt.data.gaps import UNOBSERVED, assign_reports
+from pymc_rt.data.gaps import assign_reports
 from pymc_rt.data.holidays import holidays_among
 from pymc_rt.data.lasting import lasting_sd
 from pymc_rt.data.record import Record
@@ -198,9 +198,7 @@ def _day_flags(reports: Reports, phi: Array, infectious: Array, assumed: Array, 
 
 def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays, list[str]]:
     """The days, and notes on what was done to them."""
-    factors, doubts = holiday_factors(stretch.values, stretch.holidays, stretch.final)
-    raised = np.round(stretch.values / factors)
-    reports = explain(raised, final=stretch.final, holidays=stretch.holidays, real=stretch.surge)
+    reports = explain(stretch.values, final=stretch.final, holidays=stretch.holidays, real=stretch.surge)
     bursts = infecting_shares(reports, Infectiousness(stretch, reports, interval).phi, interval)
     reports = replace(reports, infecting=bursts)
     renewal = Infectiousness(stretch, reports, interval)
@@ -209,6 +207,10 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
     used = (to_observation == 0) & renewal.infectious
     expected, noise = reports.expected + 1, reports.noise + rules.LEAST_NOISE
     assumed = renewal.assumed_share
+    holidays = reports.summed(stretch.holidays).clip(max=3) * (reports.span >= rules.LONG_TOTAL)
+    doubt = (
+        rules.ASSUMED_ERROR * assumed * (assumed > rules.ASSUMED_TO_WIDEN) + rules.HOLIDAY_ERROR * holidays
+    )
     surplus = np.abs(reports.total - reports.expected) * (reports.spike != 0)
     local = reports.total - reports.summed(stretch.imported) + rules.HALF_CASE
     is_sound = used & (reports.spike == 0)
@@ -225,28 +227,14 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
             _breaks(stretch, renewal.infectious) & ((to_observation >= 0) | (reports.total != 0)),
         ),
         ordinary_scale=np.where(used, expected * noise / np.median(noise[used]), 1.0),
-        assumed_scale=np.where(
-            used & (assumed > rules.ASSUMED_TO_WIDEN),
-            expected * (reports.noise + rules.ASSUMED_ERROR * assumed),
-            0.0,
-        ),
+        assumed_scale=np.where(used & (doubt > 0), expected * (reports.noise + doubt), 0.0),
         outlier_scale=np.where(used, np.maximum(expected, surplus), 1.0),
         to_observation=to_observation,
         lasting_sd=lasting_sd(log_ratio, variance, reports.weekday, interval.weights),
     )
-    if (lowered := used & (doubts > 0)).any():
-        days = replace(
-            days, observation=np.round(days.observation * factors), exposure=days.exposure * factors,
-            assumed_scale=np.fmax(days.assumed_scale, lowered * np.nan_to_num(expected) * factors * doubts),
-        )  # fmt: skip
     notes = fault_notes(days)
     if (infected := days.has(Flag.OUTLIER) & days.shown).any():
         notes.append(f"Bursts whose cases went on to infect others: {dates_in_words(days.dates[infected])}.")
-    if (shown := (factors < 1 - rules.VISIBLE_PATTERN) & days.reported & days.shown).any():
-        notes.append(
-            f"Weekly totals with a holiday are taken to lack up to {1 - factors[shown].min():.0%} of their "
-            f"cases: {dates_in_words(days.dates[shown])}."
-        )
     return days[max(stretch.first_shown - len(interval), 0) :], notes
 
 
@@ -307,34 +295,3 @@ def bend_multiplier(reports: Reports, trend_phi: Array, estimated: Array, breaks
     scale[unseen] = np.maximum(scale, np.maximum(least, recent))[unseen]
     scale = np.where(in_totals, np.minimum(scale, rules.LOOSEST_IN_TOTALS), scale)
     return np.maximum(scale, breaks * rules.SHARPEST_BEND)
-
-
-def holiday_factors(values: Array, holidays: Array, final: bool) -> tuple[Array, Array]:
-    """By day, the factor on its report and the sd of that factor's logarithm.
-
-    Only a total that is under the line of its neighbours has lost any: admissions may surge over Christmas.
-    """
-    factors, sds = np.ones(len(values)), np.zeros(len(values))
-    if not holidays.any():
-        return factors, sds
-    report = assign_reports(values, final)
-    ends, total_of = np.unique(report[report != UNOBSERVED], return_inverse=True)
-    span, total, number = (
-        np.bincount(total_of, daily[report != UNOBSERVED])
-        for daily in (factors, np.fmax(values, 0), holidays)
-    )
-    logs, touched = np.log((total + rules.HALF_CASE) / span), (number > 0) & (span >= rules.LONG_TOTAL)
-    bends = abs(np.diff(np.where(touched, np.nan, logs), 2))
-    usual = np.median([*bends[~np.isnan(bends)], rules.USUAL_TOTAL_BEND])
-    for at in (np.flatnonzero(touched[1:]) + 1).tolist():
-        if len(later := np.flatnonzero(~touched[at:])):
-            expected, error = logs[at - 1] + (logs[at + later[0]] - logs[at - 1]) / (later[0] + 1), usual
-        else:
-            growth = logs[at - 1] - logs[max(at - 2, 0)]
-            expected, error = logs[at - 1] + rules.LAST_TOTAL_GROWTH * growth, 1.5 * usual
-        sd, variance = min(number[at], 3) * rules.HOLIDAY_LOSS_SD, error**2 + 1 / (total[at] + 1)
-        gain = sd**2 / (sd**2 + variance)
-        loss = min(gain * (logs[at] - expected), 0.0)
-        logs[at] -= loss
-        factors[report == ends[at]], sds[report == ends[at]] = np.exp(loss), np.sqrt(gain * variance)
-    return factors, sds

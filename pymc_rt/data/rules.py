@@ -72,10 +72,8 @@ HELD_SHARE, BACKLOG_MISFIT = 0.2, 0.5
 # A release takes at most so many reports, and all is over in so many days, as from Christmas Eve on.
 LONGEST_RELEASE, LONGEST_BACKLOG = 4, 14
 
-# The sd of what each holiday takes from the logarithm of its weekly total. Christmas can halve one.
-HOLIDAY_LOSS_SD = 0.12
-# The second difference of log totals that a short series is taken to have.
-USUAL_TOTAL_BEND = 0.1
+# The relative error that each holiday adds to its weekly total. Cases may fall then, and admissions surge.
+HOLIDAY_ERROR = 0.12
 
 # --- A last weekly value that may be revised ---
 
