@@ -207,7 +207,9 @@ def robust_days(stretch: Stretch, interval: SerialInterval) -> tuple[RobustDays,
     used = (to_observation == 0) & renewal.infectious
     expected, noise = reports.expected + 1, reports.noise + rules.LEAST_NOISE
     assumed = renewal.assumed_share
-    holidays = reports.summed(stretch.holidays).clip(max=3) * (reports.span >= rules.LONG_TOTAL)
+    holidays = reports.summed(stretch.holidays).clip(max=rules.MOST_HOLIDAYS) * (
+        reports.span >= rules.LONG_TOTAL
+    )
     doubt = (
         rules.ASSUMED_ERROR * assumed * (assumed > rules.ASSUMED_TO_WIDEN) + rules.HOLIDAY_ERROR * holidays
     )

@@ -72,8 +72,8 @@ HELD_SHARE, BACKLOG_MISFIT = 0.2, 0.5
 # A release takes at most so many reports, and all is over in so many days, as from Christmas Eve on.
 LONGEST_RELEASE, LONGEST_BACKLOG = 4, 14
 
-# The relative error that each holiday adds to its weekly total. Cases may fall then, and admissions surge.
-HOLIDAY_ERROR = 0.12
+# The relative error that each of a few holidays adds to a weekly total: cases may fall, or admissions surge.
+HOLIDAY_ERROR, MOST_HOLIDAYS = 0.12, 3
 
 # --- A last weekly value that may be revised ---
 

@@ -11,7 +11,7 @@ from pymc_rt.data.days import DOUBTED, Days, Flag
 from pymc_rt.data.ends import habitual
 from pymc_rt.data.fit import Fit, FitInputs
 from pymc_rt.data.preparation import assumed_history
-from pymc_rt.data.rules import LONG_TOTAL, REVISION, TELLING_SHARE, WEEK
+from pymc_rt.data.rules import HOLIDAY_ERROR, LONG_TOTAL, MOST_HOLIDAYS, REVISION, TELLING_SHARE, WEEK
 from pymc_rt.data.uncertainty import other_R
 from pymc_rt.errors import InputError
 from pymc_rt.forecasting.law import History
@@ -98,7 +98,10 @@ def history_of_counts(inputs: FitInputs, cases: Array, observed: int) -> History
     lacking = max(3 * WEEK - observed, 0) * (not inputs.context.earlier)
     weeks = weeks_of(inputs.context, np.append(assumed_history(cases[:observed], lacking), cases[:observed]))
     peers = np.array(inputs.context.peers, dtype=float)
-    return History(weeks, False, peers, revision_of(inputs, inputs.days[:observed]))
+    known = inputs.days[:observed]
+    gain, sd = revision_of(inputs, known)
+    holidays = min(known.has(Flag.HOLIDAY)[-WEEK:].sum(), MOST_HOLIDAYS) * (known.usual_span >= LONG_TOTAL)
+    return History(weeks, False, peers, (gain, np.hypot(sd, HOLIDAY_ERROR * holidays)))
 
 
 def week_values(inputs: FitInputs, daily: Array, ends: Array, first_row: int = 0) -> Array:

@@ -98,7 +98,7 @@ def with_last_days_by_law(
         return R
     first = middle if is_weekly else observed - 1
     history = origin.history_of_counts(inputs, origin.local_cases(days), observed)
-    doubt = np.hypot(history.revision[1], days.assumed_scale[middle] / (days.observation[middle] + 1))
+    doubt = max(history.revision[1], days.assumed_scale[middle] / (days.observation[middle] + 1))
     revision = history.revision[0], doubt * is_weekly
     expectation = GrowthForecast.of(history._replace(peers=np.zeros(0), revision=revision))
     own, later = np.log(R[:, first - rows.start :].T.clip(0.02)), np.arange(first, rows.stop) - (observed - 1)
