@@ -53,6 +53,8 @@ HOPKINS_ENDS = {"2021-04-20": None, "2022-01-11": CHRISTMAS, "2022-09-12": None}
 REAL_SERIES = {"real daily": 150, "real weekly": 60}
 MOST_FITTED = {"robust": 25, "latent": 8}
 WEEK = pd.Timedelta(days=7)
+# Its cache would hide a change of rule.
+faults._explained = faults._explained.__wrapped__
 
 
 def unchanged(reports):
@@ -107,7 +109,8 @@ def simulated(chosen_faults, first_seed):
             # The simulator would hold back the days after `end`.
             counts.iloc[70] += counts.iloc[67:70].sum()
             counts.iloc[67:70] = 0
-        yield Case(counts, end, {}, outbreak.R[:end])
+        # A file may begin on any weekday, and so within a total.
+        yield Case(counts.iloc[seed % 7 :], end, {}, outbreak.R[:end].iloc[seed % 7 :])
 
 
 def hopkins():

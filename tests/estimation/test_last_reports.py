@@ -144,6 +144,18 @@ def test_a_surge_in_the_week_of_a_holiday_may_still_be_real(estimate):
     assert "If the surge is real" in repr(fit) and fit.latest().next_week_upper.item() > 800
 
 
+@pytest.mark.parametrize("after", [0, 3])
+def test_a_total_that_christmas_lowers_is_no_sure_decline(after):
+    weeks = pd.date_range("2021-10-03", periods=13 + after, freq="7D")
+    counts = pd.Series(np.random.default_rng(0).poisson(2000, len(weeks)), weeks)
+    counts["2021-12-26"] = 1400
+    options = {"serial_interval": "Covid-19", "complete": True, "random_seed": 0, "progressbar": False}
+    fit = rt.estimate(counts, holidays=["2021-12-24", "2021-12-25", "2021-12-26"], **options)
+    assert (fit.summary().R_upper["2021-12-20":"2021-12-26"] > 1).all()
+    week = fit.forecast(7, by="week").iloc[0]
+    assert week.count_lower < 2000 < week.count_upper
+
+
 def test_a_holiday_does_not_turn_fast_growth_into_an_outlier(estimate):
     totals = np.r_[np.resize([1.0, 0, 2], 9), 4, 7, 6, 29, 55, 120, 390]
     counts = pd.Series(totals, pd.date_range(end="2023-11-25", periods=len(totals), freq="7D"))
