@@ -25,8 +25,10 @@ WEIGHTS = Path(__file__).with_name("ends.json")
 Fault: TypeAlias = Literal["incomplete", "backlog", "unreported"]
 FLAGS: dict[Fault, Flag] = {"incomplete": Flag.INCOMPLETE, "backlog": Flag.SURGE, "unreported": Flag.EMPTY}
 
-# The days that are looked at, and the fewest reports among them from which the last can be judged.
-_DAYS, _FEWEST_TO_JUDGE = 140, 4
+# The days that are looked at.
+_DAYS = 140
+# Two reports make a trend, a third tells its noise, and the fourth can be judged.
+FEWEST_TO_JUDGE = 4
 # A backlog is seldom released over more days than this.
 _LONGEST_LEAP = 3
 # A reading that is less likely than this is outside a 95% interval, and is not fitted.
@@ -103,7 +105,7 @@ def _leaping_days(values: Array) -> int:
 def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     """The last reports, if they stand out from those before or are too low to be reports at all."""
     values, holidays = values[-_DAYS:], holidays[-_DAYS:]
-    if (values > 0).sum() < _FEWEST_TO_JUDGE:
+    if (values > 0).sum() < FEWEST_TO_JUDGE:
         return None
     # Pooling would hide a leap among the days before it.
     leaping = _leaping_days(values)
@@ -119,7 +121,7 @@ def odd_end(values: Array, holidays: Array) -> OddEnd | None:
     else:
         sound = ends[: len(np.trim_zeros(reports.spike[ends] != sign, "b"))] if sign else ends
     is_recent = len(sound) and len(values) - sound[-1] <= rules.LONGEST_EXTRAPOLATION + 1
-    if not (sign and is_recent) or len(sound) < _FEWEST_TO_JUDGE - 1:
+    if not (sign and is_recent) or len(sound) < FEWEST_TO_JUDGE - 1:
         return None
     doubted = slice(int(sound[-1]) + 1, int(np.flatnonzero(values >= 0)[-1]) + 1)
     are_totals = np.median(reports.span[sound[-3:]]) >= rules.LONG_TOTAL

@@ -22,7 +22,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
-from pymc_rt.data.ends import DoubtedEnd
+from pymc_rt.data.ends import FEWEST_TO_JUDGE, DoubtedEnd
 from pymc_rt.data.record import Source
 from pymc_rt.data.rules import LONGEST_EXTRAPOLATION, WEEK
 from pymc_rt.tools.arrays import Array
@@ -47,8 +47,6 @@ _TRUSTED_SHARE = 0.95
 # Six weeks of daily reports fix the weekday effects. Older totals say nothing of today's noise.
 _MOST_REPORTS = 42
 _MOST_DAYS, _REPORTS_KEPT_ANYWAY = 140, 12
-# Two reports make a trend, a third tells its noise, and the fourth can be judged.
-_FEWEST_TO_JUDGE = 4
 # After this many days without a case beyond the usual wait, the outbreak or its reporting is over.
 _LONGEST_SILENCE = 14
 # The error of a curve, relative to its log share: the grid is coarse, and real delays vary by weekday.
@@ -126,7 +124,7 @@ def find_incomplete_end(counts: pd.Series, source: Source, interval: float) -> D
     they are among the days doubted.
     """
     reports = _reports(counts.to_numpy(float, na_value=np.nan))
-    if len(reports.day) < _FEWEST_TO_JUDGE:
+    if len(reports.day) < FEWEST_TO_JUDGE:
         return None
     if len(counts) - 1 - reports.day[-1] > _LONGEST_SILENCE + np.median(reports.span):
         return None

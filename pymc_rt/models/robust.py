@@ -21,7 +21,7 @@ _OUTLIER_SHARE, _OUTLIER_SHARE_OF_SPIKES = 0.01, 0.9
 
 
 class RobustData(NamedTuple):
-    """By day, or by region and day. `reporting.days.RobustDays` explains each."""
+    """By day, or by region and day. `data.days.RobustDays` explains each."""
 
     observation: Array
     exposure: Array

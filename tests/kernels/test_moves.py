@@ -9,6 +9,7 @@ from pymc_rt.steps.kernels import terms as daily
 from pymc_rt.steps.kernels.borders import Borders, draw_borders
 from pymc_rt.steps.kernels.filter import draw, log_mass
 from pymc_rt.steps.kernels.langevin import chain, windows
+from pymc_rt.steps.kernels.rows import rows_of
 from pymc_rt.steps.langevin import metrics
 from tests.kernels.invariance import ANCHORS, BENDS, DAYS, Mixture
 
@@ -226,10 +227,8 @@ def test_moving_knots(phi):
 def langevin_of(model, drift=chain.MOREAU, persistence=0.0, scheme="joint"):
     size, precision, blockwise = 2 * DAYS, term_precisions(model), scheme == "blockwise"
     operator = sparse.csr_matrix(linalg.block_diag(BENDS[:, 2:], np.eye(DAYS)))
-    target = chain.Target(
-        0, np.zeros(1), np.arange(size) < DAYS, operator.indptr.astype(np.int64),
-        operator.indices.astype(np.int64), operator.data, np.r_[BENDS[:, :2] @ ANCHORS, np.zeros(DAYS)],
-    )  # fmt: skip
+    rows = rows_of(operator, np.r_[BENDS[:, :2] @ ANCHORS, np.zeros(DAYS)])
+    target = chain.Target(0, np.zeros(1), np.arange(size) < DAYS, rows)
     matrix = operator.T @ sparse.diags(precision) @ operator + sparse.diags(np.r_[model.phi, 1 / model.phi])
     metric = metrics.banded(matrix, metrics.BandLayout(np.arange(size), 0, 2))
     blocks = np.array([[0, DAYS] * 2, [DAYS, size] * 2] if blockwise else [[0, size] * 2])

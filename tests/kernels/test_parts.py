@@ -1,6 +1,7 @@
 """The kernels' building blocks against dense algebra and closed forms."""
 
 from decimal import Decimal
+from typing import NamedTuple
 
 import numpy as np
 import pytest
@@ -14,8 +15,8 @@ from pymc_rt.steps.kernels.langevin.metric import Metric, innovations, solve
 from pymc_rt.steps.kernels.terms import mixing_from, poisson_change
 from pymc_rt.steps.langevin.metrics import banded, layout_of
 from pymc_rt.steps.state import Slice
-from pymc_rt.tools.jit.arguments import addresses, record_at
-from pymc_rt.tools.jit.vectors import LANES, add_scaled, dot, set_scaled
+from pymc_rt.tools.jit.arguments import LINE, FloatRows, addresses, record_at
+from pymc_rt.tools.jit.vectors import add_scaled, dot, set_scaled
 
 seeds = st.integers(0, 2**32)
 
@@ -116,19 +117,25 @@ def test_the_mixing_variance_is_one_over_an_inverse_gaussian(size):
     assert stats.kstest(1 / draws, stats.invgauss(1 / size).cdf).pvalue > 1e-3
 
 
+class _Matrix(NamedTuple):
+    rows: FloatRows
+
+
 @njit
-def _sums(rows, length):
+def _sums(words, length):
+    rows = record_at(words, _Matrix).rows
     set_scaled(rows[0], (0.5, -2.0), (rows[4], rows[5]), length)
     add_scaled(rows[1], (3.0,), (rows[4],), length)
     add_scaled(rows[2], (1.0, 2.0), (rows[4], rows[5]), length)
     return dot(rows[4], rows[5], length)
 
 
-@given(st.integers(0, 10**6), st.integers(LANES, 5 * LANES))
+@given(st.integers(0, 10**6), st.integers(LINE, 5 * LINE))
 def test_sums_of_vectors_match_numpy(seed, asked):
-    rows, length = np.random.default_rng(seed).normal(size=(6, 5 * LANES)), asked // LANES * LANES
+    rows, length = np.random.default_rng(seed).normal(size=(6, 5 * LINE)), asked // LINE * LINE
     expected, weights = rows.copy(), np.array([[0.5, -2.0], [3.0, 0.0], [1.0, 2.0]])
     expected[0, :length] = 0.0
     expected[:3, :length] += weights @ rows[4:, :length]
-    assert _sums(rows, asked) == pytest.approx(rows[4, :length] @ rows[5, :length])
+    words = np.fromiter(addresses(_Matrix(rows)), np.int64)
+    assert _sums(words, asked) == pytest.approx(rows[4, :length] @ rows[5, :length])
     np.testing.assert_allclose(rows, expected, atol=1e-12)

@@ -12,7 +12,6 @@ from pymc_rt.steps.graph.patterns import Block, LinearBlock, TrendBlock
 from pymc_rt.steps.kernels.langevin.metric import Metric
 from pymc_rt.steps.state import Slice, State
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.arguments import LINE
 from pymc_rt.tools.jit.vectors import padded
 
 _DAMPINGS = 10.0 ** np.arange(-14, 8)
@@ -110,7 +109,7 @@ def diagonal(variances: Array) -> Metric:
 
 def _metric(lags: Array, root: Array) -> Metric:
     """With L[i, i - k] = lags[i, k]."""
-    size, width = len(root), padded(max(lags.shape[1] - 3, 0), LINE) + 2
+    size, width = len(root), padded(max(lags.shape[1] - 3, 0)) + 2
     band = np.pad(lags, ((0, 0), (0, width + 1 - lags.shape[1])))[:, :0:-1].copy()
     no_rows, no_head = np.zeros((0, size)), np.zeros(0, dtype=np.int64)
     return Metric(band, no_rows, root, np.arange(size), no_rows, no_head, np.zeros(width + size))

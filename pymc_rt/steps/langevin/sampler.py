@@ -14,6 +14,7 @@ from pymc_rt.steps.graph.inputs import is_default
 from pymc_rt.steps.graph.patterns import Block
 from pymc_rt.steps.graph.smooth_term import SmoothTerm
 from pymc_rt.steps.kernels.langevin import chain, windows
+from pymc_rt.steps.kernels.rows import rows_of
 from pymc_rt.steps.langevin import curvature, metrics
 from pymc_rt.steps.langevin.shrinkage import Trades, shrunk_in
 from pymc_rt.steps.state import State, start_renewal
@@ -131,11 +132,8 @@ class LangevinChain:
     def _record(self) -> chain.Langevin:
         state, options, smooth, operator = self.state, self.options, self.model.smooth, self.state.operator
         rows, size = operator.shape
-        target = chain.Target(
-            0 if smooth is None else smooth.address, self.context, state.positive,
-            operator.indptr.astype(np.int64), operator.indices.astype(np.int64), operator.data.astype(float),
-            state.offset,
-        )  # fmt: skip
+        address = 0 if smooth is None else smooth.address
+        target = chain.Target(address, self.context, state.positive, rows_of(operator, state.offset))
         flipped = ~np.isnan(state.scales.omega) & (smooth is not None and not options.published)
         proposal = chain.Proposal(
             options.drift, options.persistence, self.blocks, self.step_sizes.values, self.groups,

@@ -76,9 +76,8 @@ class Trades:
         (places, shape, scale), current = self.effects, energy(x)
         for j in rng.integers(len(places), size=attempts):
             old = np.exp(x[places])
-            root = (old[j] / scale[j]) ** shape[j] + math.exp(
-                rng.uniform(*_STEP_SIZES)
-            ) * rng.standard_normal()
+            step = math.exp(rng.uniform(*_STEP_SIZES)) * rng.standard_normal()
+            root = (old[j] / scale[j]) ** shape[j] + step
             new, others = old.copy(), old * (np.arange(len(old)) != j)
             new[j] = scale[j] * abs(root) ** (1 / shape[j])
             if not new[j] > 0:

@@ -12,7 +12,8 @@ from scipy import sparse, special
 from pymc_rt.models.latent.table import Effect, Prior, Scale, Stream, Table
 from pymc_rt.models.renewal.law import fixed_variance, history_slopes
 from pymc_rt.steps.kernels.latent import laws, records
-from pymc_rt.steps.kernels.latent.records import EliminationOrder, Local, SparseRows
+from pymc_rt.steps.kernels.latent.records import EliminationOrder, Local
+from pymc_rt.steps.kernels.rows import rows_of
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit.arguments import LINE
 from pymc_rt.tools.jit.vectors import padded
@@ -51,11 +52,6 @@ def _log_prior_constant(prior: Prior) -> float:
     if prior.family == "Gamma":
         return prior.parameters[0] * math.log(prior.parameters[1]) - math.lgamma(prior.parameters[0])
     return -math.log(prior.parameters[1] * math.sqrt(2 * math.pi)) if prior.family == "LogNormal" else 0.0
-
-
-def _rows(matrix: sparse.csr_array, offset: Array | float = 0.0) -> SparseRows:
-    start, column = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int64)
-    return SparseRows(start, column, matrix.data, np.zeros(matrix.shape[0]) + offset)
 
 
 def _stacked(matrices: Iterable[sparse.csr_array]) -> sparse.csr_array:
@@ -98,7 +94,7 @@ class TermArrays:
     """
 
     def __init__(self, table: Table) -> None:
-        self.table, self.days, self.history = table, table.days, padded(table.history, LINE)
+        self.table, self.days, self.history = table, table.days, padded(table.history)
         starts = {unknown.name: unknown.start for unknown in (*table.unknowns, table.infections)}
         self.at, self.start = places(starts), np.concatenate([start.ravel() for start in starts.values()])
         self.scalar_at = {scalar.name: k for k, scalar in enumerate(table.scalars, 1)}
@@ -150,7 +146,7 @@ class TermArrays:
         self.x = _stacked([before, self._on_theta(table.infections.name, sparse.identity(self.days))])
         self.to_phi = _lags(self.history - 1 + np.arange(self.days), table.generation, width)
         self.renewal = records.RenewalTerms(
-            _rows(self.log_R), _rows(before), _longest_first(table.generation),
+            rows_of(self.log_R), rows_of(before), _longest_first(table.generation),
             np.array(table.imported, dtype=float), fixed_variance(table.generation, self.days),
             self.at[table.infections.name].start,
             self.scalar_at["superspreading"], self.scalar_at["clustering"],
@@ -177,7 +173,7 @@ class TermArrays:
         cycles = [self._cycle(stream) for stream in streams]
         self.averaged, by_stream = _stacked(cycles), _sums(np.array([cycle.shape[0] for cycle in cycles]))
         self.to_divisors = by_stream[self.stream]
-        lengths = np.array([padded(len(stream.delay), LINE) for stream in streams])
+        lengths = np.array([padded(len(stream.delay)) for stream in streams])
         self.observations = records.Observations(
             first=np.searchsorted(self.last_day, np.arange(self.days + 1)),
             family=np.concatenate([_families(stream) for stream in streams])[order],
@@ -188,11 +184,11 @@ class TermArrays:
             noise=np.array([self.scalar_at[stream.noise] for stream in streams])[self.stream],
             stream=self.stream,
             first_part=first_part,
-            parts=_rows(self.parts, offset),
+            parts=rows_of(self.parts, offset),
             part_day=part_day,
             delays=np.array([_longest_first(stream.delay, lengths.max()) for stream in streams]),
             delay_length=lengths,
-            averaged=_rows(self.averaged),
+            averaged=rows_of(self.averaged),
             first_averaged=by_stream.indptr.astype(np.int64),
         )
 
@@ -235,7 +231,7 @@ class TermArrays:
         self.two_scaled = np.argsort(order)[self._by_term(unknown.wide is not None for unknown in unknowns)]
         self.local = self._local(rows[order])
         self.linear = records.Linear(
-            rows=_rows(rows[order], -self._by_term(unknown.centre for unknown in unknowns)[order]),
+            rows=rows_of(rows[order], -self._by_term(unknown.centre for unknown in unknowns)[order]),
             first=np.searchsorted(day[order], np.arange(self.days + 1)),
             day=day[order],
             law=law[order],
@@ -257,7 +253,7 @@ class TermArrays:
                 begin = unknowns.tolist().index(self.at[unknown.name].start)
                 scalars = self.scalar_at[unknown.beside], self.scalar_at[str(unknown.scale.scalar)]
                 lasting.append((begin, begin + unknown.start.size, *scalars))
-        terms, observations = (_rows(matrix.T.tocsr()[unknowns]) for matrix in (rows, by_observation))
+        terms, observations = (rows_of(matrix.T.tocsr()[unknowns]) for matrix in (rows, by_observation))
         return Local(unknowns, terms, observations, np.array(lasting, dtype=np.int64).reshape(-1, 4))
 
     @property
@@ -296,7 +292,7 @@ def _layout(first: Array, last: Array, dated: Array, table: Table) -> Eliminatio
     entering, leaving = np.argsort(first, kind="stable"), np.argsort(last, kind="stable")
     edges = np.arange(table.days + 1)
     enters, leaves = np.searchsorted(first[entering], edges), np.searchsorted(last[leaving], edges)
-    width = padded(int((enters[1:] - leaves[:-1]).max()), LINE)
+    width = padded(int((enters[1:] - leaves[:-1]).max()))
     slot, held, free = np.zeros_like(first), np.zeros((table.days, width), dtype=np.int64), list(range(width))
     for t in range(table.days):
         held[t] = held[t - 1]

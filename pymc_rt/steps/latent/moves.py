@@ -11,7 +11,7 @@ from pymc_rt.steps.kernels.latent.windows import LARGE_MIXING
 from pymc_rt.steps.latent.arrays import TermArrays, places
 from pymc_rt.steps.tuning import StepSizes
 from pymc_rt.tools.arrays import Array
-from pymc_rt.tools.jit.arguments import LINE, zeros
+from pymc_rt.tools.jit.arguments import zeros
 from pymc_rt.tools.jit.vectors import padded
 
 # A longer series also moves in blocks, unless the trajectories of all of θ can take a step of this size.
@@ -77,7 +77,7 @@ class MoveSchedule:
 
     def __init__(self, terms: TermArrays) -> None:
         self.terms, self.proposals, heavy = terms, _proposals(terms), len(terms.linear.heavy)
-        size = padded(min(_WINDOW_DAYS * heavy // terms.days, _MOST_TERMS), LINE)
+        size = padded(min(_WINDOW_DAYS * heavy // terms.days, _MOST_TERMS))
         self.window = zeros(Window, {"heavy": heavy, "window": size})
         self._weights, self._window_weight = np.ones(len(self.proposals.kind)), 1.0
         frequencies = _first_frequencies(terms, self.proposals)

@@ -25,6 +25,7 @@ from numpy.random import Generator
 
 from pymc_rt.steps.kernels import terms
 from pymc_rt.steps.kernels.langevin.metric import Metric, add, colour, innovations, whiten
+from pymc_rt.steps.kernels.rows import SparseRows, add_row, row_times, row_value
 from pymc_rt.steps.kernels.terms import PoissonDays, Scales
 from pymc_rt.tools.jit import arguments, entry, inner
 from pymc_rt.tools.jit.arguments import Bundle, Flags, FloatRows, Floats, IntegerRows, Integers
@@ -40,11 +41,8 @@ class Target(NamedTuple):
     address: int
     context: Floats
     positive: Flags
-    # A in compressed sparse rows.
-    row_start: Integers
-    column: Integers
-    coefficient: Floats
-    offset: Floats
+    # A x + offset.
+    rows: SparseRows
 
 
 class Proposal(NamedTuple):
@@ -156,20 +154,6 @@ def accepts(threshold: Floats, ratio: float, persistence: float, rng: Generator)
 
 
 @inner
-def _row_times(target: Target, row: int, x: Floats) -> float:
-    total = 0.0
-    for k in range(target.row_start[row], target.row_start[row + 1]):
-        total += target.coefficient[k] * x[target.column[k]]
-    return total
-
-
-@inner
-def _add_row(target: Target, row: int, factor: float, out: Floats) -> None:
-    for k in range(target.row_start[row], target.row_start[row + 1]):
-        out[target.column[k]] += target.coefficient[k] * factor
-
-
-@inner
 def _poisson_energy(days: PoissonDays, x: Floats, gradient: Floats) -> float:
     length, total = len(days.R), 0.0
     for t in range(length):
@@ -195,7 +179,7 @@ def energy(chain: Langevin, at: Position) -> float:
     else:
         total = _poisson_energy(chain.days, x, at.gradient)
     for row in range(len(rate)):
-        values[row] = value = _row_times(target, row, x) + target.offset[row]
+        values[row] = value = row_value(target.rows, x, row)
         total += rate[row] * abs(value)
     return total
 
@@ -227,7 +211,7 @@ def _fill_drift(chain: Langevin, at: Position, block: int, group: int) -> None:
     """d = Sᵀ (∇f + Aᵀ r). That of a random walk stays 0."""
     proposal, gradient, force, descent = chain.proposal, at.gradient, chain.work[0], chain.work[1]
     start, stop, step_size = proposal.blocks[block, 0], proposal.blocks[block, 1], proposal.step_size[block]
-    target, rate, values = chain.target, chain.scales.rate, at.terms
+    rows, rate, values = chain.target.rows, chain.scales.rate, at.terms
     if proposal.drift == RANDOM_WALK:
         return
     looks_ahead, variance, stiffness = proposal.drift == PROXIMAL_GRADIENT, proposal.variance, 1.0 / step_size
@@ -239,8 +223,8 @@ def _fill_drift(chain: Langevin, at: Position, block: int, group: int) -> None:
     _copy(gradient, force)
     for row in range(proposal.blocks[block, 2], proposal.blocks[block, 3]):
         if proposal.group[row] < 0 or proposal.group[row] == group:
-            value = values[row] - step_size * _row_times(target, row, descent) if looks_ahead else values[row]
-            _add_row(target, row, residual(value, proposal.precision[row] * stiffness, rate[row]), force)
+            value = values[row] - step_size * row_times(rows, descent, row) if looks_ahead else values[row]
+            add_row(rows, row, residual(value, proposal.precision[row] * stiffness, rate[row]), force)
     whiten(chain.metric, force, at.drift, start, stop)
 
 
@@ -291,12 +275,12 @@ def flip(chain: Langevin, current: float, rng: Generator) -> float:
     component, rate = scales.component[row], scales.rate[row]
     for i in range(len(direction)):
         direction[i] = 0.0
-    _add_row(chain.target, row, 1.0, direction)
+    add_row(chain.target.rows, row, 1.0, direction)
     whiten(chain.metric, direction, direction, 0, len(direction))
     colour(chain.metric, direction, direction, 0, len(direction))
     terms.set_component(scales, row, 1 - component)
     change = chain.here.terms[row] * (rate / scales.rate[row] - 1.0)
-    proposed = _energy_after(chain, change / _row_times(chain.target, row, direction), direction)
+    proposed = _energy_after(chain, change / row_times(chain.target.rows, direction, row), direction)
     odds = scales.omega[row] / (1.0 - scales.omega[row])
     if rng.random() < math.exp(current - proposed) * (1.0 / odds if component else odds):
         _go_there(chain)

@@ -9,9 +9,10 @@ import math
 from numpy.random import Generator
 
 from pymc_rt.steps.kernels.latent import density, laws
-from pymc_rt.steps.kernels.latent.density import linear_scale, observation_variance, row_value
+from pymc_rt.steps.kernels.latent.density import linear_scale, observation_variance
 from pymc_rt.steps.kernels.latent.laws import COUNT, passes, repeats, spread_energy
 from pymc_rt.steps.kernels.latent.records import LatentArrays
+from pymc_rt.steps.kernels.rows import row_value
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import inner
 

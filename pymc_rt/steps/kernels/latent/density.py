@@ -9,24 +9,10 @@ import math
 
 from pymc_rt.steps.kernels.latent import laws
 from pymc_rt.steps.kernels.latent.laws import add_logarithm, mean_energy, slope_and_curvature
-from pymc_rt.steps.kernels.latent.records import DayBlock, LatentArrays, SparseRows
-from pymc_rt.tools.arrays import Array
+from pymc_rt.steps.kernels.latent.records import DayBlock, LatentArrays
+from pymc_rt.steps.kernels.rows import add_row, row_value
 from pymc_rt.tools.jit import inner
 from pymc_rt.tools.jit.vectors import add_scaled, dot
-
-
-@inner
-def row_value(rows: SparseRows, theta: Array, i: int) -> float:
-    total = rows.offset[i]
-    for k in range(rows.start[i], rows.start[i + 1]):
-        total += rows.weight[k] * theta[rows.column[k]]
-    return total
-
-
-@inner
-def _add_row(rows: SparseRows, i: int, scale: float, out: Array) -> None:
-    for k in range(rows.start[i], rows.start[i + 1]):
-        out[rows.column[k]] += scale * rows.weight[k]
 
 
 @inner
@@ -184,13 +170,13 @@ def _observations_gradient(sampler: LatentArrays, start: int, stop: int) -> None
         for part in range(observations.first_part[j], observations.first_part[j + 1]):
             earlier = path.by_infections[today + observations.part_day[part] - lags :]
             add_scaled(earlier, (slope / mean * path.factor[part],), (delay,), lags)
-            _add_row(observations.parts, part, slope / mean * path.expected[part], path.gradient)
+            add_row(observations.parts, part, slope / mean * path.expected[part], path.gradient)
     for stream in range(len(path.divisor)):
         first, last = observations.first_averaged[stream], observations.first_averaged[stream + 1]
         for i in range(first, last):
             share = math.exp(row_value(observations.averaged, sampler.chain.theta, i)) / path.divisor[stream]
             share /= last - first
-            _add_row(observations.averaged, i, path.by_divisor[stream] * share, path.gradient)
+            add_row(observations.averaged, i, path.by_divisor[stream] * share, path.gradient)
 
 
 @inner
@@ -211,7 +197,7 @@ def fill_gradient(sampler: LatentArrays, block: DayBlock) -> None:
         # With c = p / (mean + p), the variance changes by −c (1 − c) for a unit of log mean.
         c = variance - s * s - renewal.fixed_variance[t]
         by_log_phi = -pull - 0.5 * c * (1.0 - c) * (pull - pull * pull + 1.0 / variance)
-        _add_row(renewal.log_R, t, by_log_phi, gradient)
+        add_row(renewal.log_R, t, by_log_phi, gradient)
         by_x = pull + by_infections[now] * path.infections[now]
         gradient[renewal.first_x + t] += by_x + by_coordinate[now]
         if t >= sampler.layout.tail:
@@ -220,7 +206,7 @@ def fill_gradient(sampler: LatentArrays, block: DayBlock) -> None:
         scale = by_log_phi * math.exp(-path.log_phi[t])
         add_scaled(by_infections[now - lags :], (scale,), (renewal.generation,), lags)
     for t in range(history if block.start == 0 else 0):
-        _add_row(renewal.history, t, by_infections[t] * path.infections[t] + by_coordinate[t], gradient)
+        add_row(renewal.history, t, by_infections[t] * path.infections[t] + by_coordinate[t], gradient)
 
 
 @inner
@@ -231,7 +217,7 @@ def add_linear(sampler: LatentArrays, block: DayBlock) -> float:
         value = row_value(linear.rows, theta, term)
         pull = value * sampler.path.precision[term]
         total += pull * value
-        _add_row(linear.rows, term, pull, sampler.path.gradient)
+        add_row(linear.rows, term, pull, sampler.path.gradient)
     return 0.5 * total
 
 

@@ -6,6 +6,7 @@ always 1, for a term that has none. Terms are sorted by day: those of day t are 
 
 from typing import Annotated, NamedTuple, TypeAlias
 
+from pymc_rt.steps.kernels.rows import SparseRows
 from pymc_rt.tools.jit.arguments import FloatRows, Floats, IntegerRows, Integers
 from pymc_rt.tools.jit.vectors import PRODUCTS
 
@@ -16,15 +17,6 @@ ByObservation: TypeAlias = Annotated[Floats, "observations"]
 ByUnknown: TypeAlias = Annotated[Floats, "unknowns"]
 BySlot: TypeAlias = Annotated[Floats, "slots"]
 ByWindowTerm: TypeAlias = Annotated[Floats, "window"]
-
-
-class SparseRows(NamedTuple):
-    """Row i is offset[i] plus the sum of weight × θ[column] over the entries start[i]:start[i + 1]."""
-
-    start: Integers
-    column: Integers
-    weight: Floats
-    offset: Floats
 
 
 class Linear(NamedTuple):

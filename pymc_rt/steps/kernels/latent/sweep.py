@@ -5,11 +5,12 @@ import math
 from numpy.random import Generator
 
 from pymc_rt.steps.kernels.latent import conditionals, density, laws
-from pymc_rt.steps.kernels.latent.density import add_linear, energy, keep, linear_scale, restore, row_value
+from pymc_rt.steps.kernels.latent.density import add_linear, energy, keep, linear_scale, restore
 from pymc_rt.steps.kernels.latent.front import factorise, shift, standardise, whiten
 from pymc_rt.steps.kernels.latent.laws import accepts, bimodal_factor, draw_gamma, repeats, trade
 from pymc_rt.steps.kernels.latent.records import DayBlock, Factors, LatentArrays
 from pymc_rt.steps.kernels.latent.windows import move_windows
+from pymc_rt.steps.kernels.rows import row_value
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import inner, large_entry
 from pymc_rt.tools.jit.arguments import Bundle, record_at

@@ -15,10 +15,11 @@ import math
 
 from numpy.random import Generator
 
-from pymc_rt.steps.kernels.latent.density import block_of, energy, keep, linear_scale, restore, row_value
+from pymc_rt.steps.kernels.latent.density import block_of, energy, keep, linear_scale, restore
 from pymc_rt.steps.kernels.latent.front import factorise, shift, standardise, surrogate_energy
 from pymc_rt.steps.kernels.latent.laws import LAPLACE, STUDENT, passes
 from pymc_rt.steps.kernels.latent.records import LatentArrays, Window
+from pymc_rt.steps.kernels.rows import row_value
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.jit import inner
 from pymc_rt.tools.jit.vectors import add_scaled, set_scaled
