@@ -17,6 +17,7 @@ from scipy import special
 from pymc_rt.data import rules
 from pymc_rt.data.days import DOUBTED, Days, Flag
 from pymc_rt.data.faults import Reports, explain
+from pymc_rt.data.gaps import UNOBSERVED, assign_reports
 from pymc_rt.data.rules import FORTNIGHT, HALF_CASE, WEEK
 from pymc_rt.tools.arrays import Array
 from pymc_rt.tools.series import day_after, day_label
@@ -33,6 +34,8 @@ FEWEST_TO_JUDGE = 4
 _LONGEST_LEAP = 3
 # A reading that is less likely than this is outside a 95% interval, and is not fitted.
 _LEAST_LIKELY = 0.025
+# The Student law by which a total's logarithm strays from the trend in one period: its scale and degrees.
+_TREND_ERROR, _DEGREES = 0.2, 4
 
 
 class DoubtedEnd(NamedTuple):
@@ -175,8 +178,32 @@ def weighed(end: OddEnd | None) -> DoubtedEnd | None:
     return DoubtedEnd(end.days, float(1 - real), False, end.fault)
 
 
+def after_skipped_total(values: Array) -> DoubtedEnd | None:
+    """The chance that the last total also holds those skipped before it, by where the trend was heading."""
+    report = assign_reports(values := values[-_DAYS:])
+    ends, spans = np.unique(report[report != UNOBSERVED], return_counts=True)
+    if len(ends) < FEWEST_TO_JUDGE - 1 or spans[-2:].min() < rules.LONG_TOTAL:
+        return None
+    if (periods := round((ends[-1] - ends[-2]) / spans[-1])) < rules.SKIPPED_TOTAL:
+        return None
+    cases = values[ends[-3:]] + HALF_CASE
+    earlier, previous, last = np.log(cases / spans[-3:])
+    path = previous + (previous - earlier) * np.cumsum(rules.LAST_TOTAL_GROWTH ** np.arange(1, periods + 1))
+    errors = last - np.array([special.logsumexp(path), path[-1]])
+    variance = periods * _TREND_ERROR**2 + (1 / cases[1:]).sum()
+    as_backlog, as_own = -(_DEGREES + 1) / 2 * np.log1p(errors**2 / (_DEGREES * variance))
+    probability = float(special.expit(special.logit(share_caught_up(True)) + as_backlog - as_own))
+    days = int(len(values) - 1 - ends[-1] + spans[-1])
+    return DoubtedEnd(days, probability, False, "backlog") if probability > _LEAST_LIKELY else None
+
+
 def end_warning(days: Days, end: DoubtedEnd, alone: bool = True) -> str:
     first = days.dates[days.has(DOUBTED)][0]
+    if end.fault == "backlog" and days.has(Flag.MISSING)[days.dates < first][-rules.LONG_TOTAL :].all():
+        return (
+            f"There is no report for the days up to {day_label(day_after(first, -1))}, and the next may hold "
+            "their cases too. If you know that it does, share it among those days."
+        )
     if end.fault == "backlog":
         return (
             f"The counts since {day_label(first)} are far above those before. Only later reports can tell a "

@@ -108,6 +108,8 @@ def _caught_up(counts: Array, blank: Array, silent: Array, gaps: list[tuple[int,
     singles = np.where(silent | np.roll(silent, 1), np.nan, counts + HALF_CASE)
     one_day = running_median(singles, FORTNIGHT + 1, rules.FEWEST_FOR_MEDIAN)
     one_day = one_day * same_weekday_median(singles / one_day)
+    # Soon after a long gap, too few days have come to compare with.
+    one_day[stops] = np.where(np.isnan(one_day[stops]), one_day[(starts - 1).clip(0)], one_day[stops])
     # 0 where the report is as large as one day's, 1 where it is as large as all its days', or none compare.
     evidence = np.log((counts[stops] + HALF_CASE) / one_day[stops]) / np.log(lengths + 1)
     evidence[np.isnan(evidence)] = 1.0
@@ -130,7 +132,11 @@ def _caught_up(counts: Array, blank: Array, silent: Array, gaps: list[tuple[int,
 
 
 def _drop_skipped_totals(counts: Array, report: Array) -> None:
-    """Tell a total that follows a skipped one from a late one, by which length better explains its size."""
+    """Tell a total that follows a skipped one from a late one, by which length better explains its size.
+
+    Only a later total can tell a late one from a rise. So if they come regularly, the last is taken as it
+    stands, and `ends` weighs the other reading.
+    """
     days, lengths = np.unique(report[report != UNOBSERVED], return_counts=True)
     rates = (counts[days] + HALF_CASE) / lengths
     for number, day in enumerate(days):
@@ -139,7 +145,10 @@ def _drop_skipped_totals(counts: Array, report: Array) -> None:
         is_overlong = lengths[number] >= rules.SKIPPED_TOTAL * usual
         if not (others and is_overlong and lengths[others].min() > rules.LONG_TOTAL):
             continue
-        if rates[number] < np.exp(np.log(rates[others]).mean()) * np.sqrt(usual / lengths[number]):
+        between = np.exp(np.log(rates[others]).mean()) * np.sqrt(usual / lengths[number])
+        # Weeks are all alike, and months differ by up to three days.
+        is_regular = np.ptp(lengths[-3:-1]) <= usual // WEEK - 1
+        if (day == days[-1] and is_regular) or rates[number] < between:
             report[day - lengths[number] + 1 : day - usual + 1] = UNOBSERVED
 
 

@@ -23,8 +23,9 @@ import pandas as pd
 from scipy import ndimage, special
 
 from pymc_rt.data.ends import FEWEST_TO_JUDGE, DoubtedEnd
+from pymc_rt.data.gaps import assign_reports
 from pymc_rt.data.record import Source
-from pymc_rt.data.rules import LONGEST_EXTRAPOLATION, WEEK
+from pymc_rt.data.rules import LONG_TOTAL, LONGEST_EXTRAPOLATION, SKIPPED_TOTAL, WEEK
 from pymc_rt.tools.arrays import Array
 
 # A hint says little of a fall that has lasted this many days, serial intervals and reports. Only evidence as
@@ -173,6 +174,10 @@ def _reports(values: Array) -> _Reports:
     if len(spans) and np.median(spans) == 1:
         # Among daily counts, a blank is a day that is missing, not one that the next report holds.
         spans = np.diff(np.cumsum(np.isfinite(values))[days])
+    elif len(spans) and spans.max() >= SKIPPED_TOTAL * np.median(spans) > SKIPPED_TOTAL * LONG_TOTAL:
+        # Nor need a total hold the one that was skipped before it.
+        held = np.bincount(assign_reports(values) + 1, minlength=len(values) + 1)[days[1:] + 1]
+        spans = np.where(held >= LONG_TOTAL, np.minimum(spans, held), spans)
     # When the first report began is not known.
     first_span = np.median(spans[:3]).astype(int) if len(spans) else 1
     spans = np.r_[first_span, spans][: len(days)]

@@ -11,7 +11,7 @@ from pymc_rt.data import rules
 from pymc_rt.data.context import Context, as_saved, context_of, weekly_means
 from pymc_rt.data.covariates import checked_frame, covariates_by_day, effects_by_day, periods_dated
 from pymc_rt.data.days import DOUBTED, Days, Flag, LatentDays, PreparedSignal
-from pymc_rt.data.ends import DoubtedEnd, end_warning, odd_end, share_caught_up, weighed
+from pymc_rt.data.ends import DoubtedEnd, after_skipped_total, end_warning, odd_end, share_caught_up, weighed
 from pymc_rt.data.fit import FitInputs, Method
 from pymc_rt.data.holidays import holidays_among, review_holidays
 from pymc_rt.data.incomplete import find_incomplete_end
@@ -38,9 +38,13 @@ def checked_end(record: Record, settings: Settings) -> DoubtedEnd | None:
         # Counts that fell on a holiday need no other explanation, unless they are known to fill in.
         # It must be among the first days, or within the first total.
         opening = max(rules.OPENING_DAYS, int((record.values.to_numpy()[-found.days :] > 0).argmax()) + 1)
-        return None if holidays[-found.days :][:opening].any() and not found.left_out else found
+        if found.left_out or not holidays[-found.days :][:opening].any():
+            return found
     rows = slice(window(record.dates, None, settings.end).stop)
-    sudden = weighed(odd_end(record.values.to_numpy()[rows], holidays[rows]))
+    odd = odd_end(values := record.values.to_numpy()[rows], holidays[rows])
+    sudden = weighed(odd)
+    if (odd is None or (sudden and odd.fault == "backlog")) and (skipped := after_skipped_total(values)):
+        sudden = max(skipped, sudden or skipped, key=lambda end: end.probability)
     if sudden is None or (record.complete and sudden.fault != "backlog"):
         return None
     return sudden._replace(days=sudden.days + len(record.dates) - rows.stop)

@@ -38,6 +38,13 @@ def test_a_report_catches_up_only_if_it_is_large_enough():
     assert assign_reports(changed(steady(), [20, 21], 0))[20:23].tolist() == [UNOBSERVED, UNOBSERVED, 22]
 
 
+@pytest.mark.parametrize("days", [6, 12, 365])
+def test_the_first_report_after_an_outage_is_judged_by_the_days_before_it(days):
+    outage = np.r_[steady(), np.full(days, np.nan)]
+    assert assign_reports(np.r_[outage, 220])[-2] == UNOBSERVED
+    assert assign_reports(np.r_[outage, 200 * days])[-2] == len(outage)
+
+
 def test_a_weekday_that_is_always_empty_is_a_gap_even_in_a_small_place():
     reports = assign_reports(changed(np.resize([5.0, 3, 6, 4, 7], 56), slice(6, None, 7), 0))
     assert (reports[6:49:7] == np.arange(7, 50, 7)).all()

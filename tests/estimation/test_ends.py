@@ -213,3 +213,19 @@ def test_a_mistyped_last_date_in_a_line_list_is_warned_of():
     counts.attrs["line_list"] = True
     assert any("all but stop on 2024-02-09" in warning for warning in estimate(counts).warnings)
     assert not any("all but stop" in warning for warning in estimate(counts, end="2024-02-09").warnings)
+
+
+@pytest.mark.parametrize("method", ["robust", "latent"])
+@pytest.mark.parametrize("blank", [np.nan, 0])
+@pytest.mark.parametrize("caught_up", [False, True])
+def test_a_total_after_a_skipped_one_may_hold_it_or_not(method, blank, caught_up):
+    totals = pd.Series(
+        np.round(500 * 1.25 ** np.arange(11)), pd.date_range("2024-10-05", periods=11, freq="7D")
+    )
+    next_week = 1.25 * totals.iloc[-1]
+    totals.iloc[-2:] = blank, totals.iloc[-1] + caught_up * totals.iloc[-2]
+    fit = estimate(totals, method=method)
+    week = fit.latest().iloc[0]
+    assert week.next_week_lower < next_week < week.next_week_upper and week.p_above_1 > 0.6
+    assert any("may hold their cases too" in warning for warning in fit.warnings)
+    assert not any("look incomplete" in warning for warning in fit.warnings)

@@ -68,12 +68,11 @@ def test_a_percentage_stays_under_its_maximum_and_is_not_summed(quick, tmp_path)
 
 
 @pytest.mark.parametrize("method", ["robust", "latent"])
-def test_a_low_christmas_week_is_no_fall(quick, method):
-    totals = weekly(np.round(2000 * 1.2 ** np.arange(10) * np.r_[np.ones(9), 0.55]), "2024-12-29")
-    fit = quick(totals, holidays="DE", method=method)
-    assert (
-        fit.summary().p_above_1.iloc[-1] > 0.6 and fit.forecast(7).cumulative.iloc[-1] > 0.8 * totals.iloc[-2]
-    )
+@pytest.mark.parametrize("share", [0.55, 0.33])
+def test_a_low_christmas_week_may_be_a_fall_or_not(quick, method, share):
+    totals = weekly(np.round(2000 * 1.2 ** np.arange(10) * np.r_[np.ones(9), share]), "2024-12-29")
+    week = quick(totals, holidays="DE", method=method).latest().iloc[0]
+    assert week.next_week_lower < totals.iloc[-1] and week.next_week_upper > 1.2 * totals.iloc[-2]
 
 
 def test_the_words_join_a_trend_and_its_expected_turn(quick):
