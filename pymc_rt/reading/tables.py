@@ -162,7 +162,10 @@ def _widths(lines: list[str], delimiter: str) -> list[int]:
 
 def _delimiter(lines: list[str]) -> str:
     body = lines[len(lines) // 2 :]
-    if all(is_number(line.strip()) for line in body) and any("," not in line for line in lines):
+    # A title says nothing of the columns, so only the last line of words counts, as the header.
+    header = max((number for number, line in enumerate(lines) if not is_number(line.strip())), default=0)
+    is_bare = any("," not in line and not line.startswith("#") for line in lines[header:])
+    if is_bare and all(is_number(line.strip()) for line in body):
         return _NO_DELIMITER  # One column, whose commas belong to its numbers.
     usual = {}
     for delimiter in "\t;|,":

@@ -52,6 +52,11 @@ def test_titles_and_footers_are_left_out(read, table, cases, footer):
     assert "skipped 2 title rows" in counts.attrs["reading"]
 
 
+@pytest.mark.parametrize("title", ["# Exported today\n", "Daily report\n\n"])
+def test_a_title_does_not_turn_day_numbers_and_counts_into_decimals(read, table, cases, title):
+    assert read(title + table("day,cases", "{i},{n}")).tolist() == cases
+
+
 def test_newest_first_is_turned_round(read, table, cases):
     header, *rows = table("date,new,cumulative", "{d},{n},{total}").splitlines()
     assert read("\n".join([header, *rows[::-1]])).tolist() == cases
