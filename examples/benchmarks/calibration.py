@@ -3,10 +3,12 @@
     python examples/benchmarks/calibration.py
 
 Each simulation lasts 112 days and is scored on its last 84. Cori's window is 7 days, centred; its last three
-days repeat the last window. The published settings get 300 draws, enough for their scores.
+days repeat the last window. The published settings get 300 draws, enough for their scores, and are scored
+only on the series that they do not refuse.
 """
 
 import argparse
+from contextlib import suppress
 from itertools import product
 
 import pandas as pd
@@ -24,8 +26,9 @@ def scored_days(truth, serial_interval="Covid-19"):
     fits = {
         "robust": quiet_estimate(counts, **options).summary(),
         "Cori": rt.cori(counts, serial_interval=serial_interval).reindex(truth.index).shift(-3).ffill(),
-        "published": quiet_estimate(counts, method="paper", chains=2, draws=150, **options).summary(),
     }
+    with suppress(rt.InputError):
+        fits["published"] = quiet_estimate(counts, method="paper", chains=2, draws=150, **options).summary()
     R = truth.R[FIRST_SCORED:]
     tables = [
         scores(fit, R).assign(estimator=name, last=R.index == R.index[-1]) for name, fit in fits.items()
